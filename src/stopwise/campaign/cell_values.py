@@ -1,0 +1,157 @@
+"""Numbers as people write them. The decimal mark is settled for a whole file, and never guessed."""
+
+import datetime
+import math
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from stopwise.campaign.table import Table, locate, show, tidy
+from stopwise.errors import StopwiseError
+
+YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\ufe63", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009\u2007'\u2019", " ")  # what sets thousands apart, besides a point or comma
+    | {chr(0xFEE0 + ord(sign)): sign for sign in "0123456789+-.,"}  # full-width forms
+)
+_GROUPED = r"[1-9]\d{0,2}(?:G\d{3})+|[1-9]\d{0,2}(?: \d{3})+"
+_NUMBER = rf"[+-]?(?:(?:{_GROUPED})(?:M\d*)?|(?:\d+(?:M\d*)?|M\d+)(?:[eE][+-]?\d+)?)"
+_OTHER = {".": ",", ",": "."}
+_PATTERNS = {
+    mark: re.compile(_NUMBER.replace("M", f"[{mark}]").replace("G", f"[{other}]"), re.ASCII)
+    for mark, other in _OTHER.items()
+}
+_MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
+
+
+def readings(cell: object) -> dict[str, float]:
+    """The value of a text cell under each decimal mark that makes it a number."""
+    if not isinstance(cell, str):
+        return {}
+    text = tidy(cell).translate(_PLAIN)
+    return {
+        mark: float(text.replace(" ", "").replace(_OTHER[mark], "").replace(mark, "."))
+        for mark, pattern in _PATTERNS.items()
+        if pattern.fullmatch(text)
+    }
+
+
+def is_number(cell: object) -> bool:
+    return isinstance(cell, int | float) or bool(readings(cell))
+
+
+def is_value(cell: object) -> bool:
+    return is_number(cell) or tidy(cell).lower() in YES_NO
+
+
+def write_number(value: float, mark: str, delimiter: str) -> str:
+    """The shortest text that reads back as `value`, with a zero added where it could pass for thousands."""
+    text = repr(value).removesuffix(".0").replace(".", mark)
+    if len(set(readings(text).values())) > 1 and (mark, delimiter) != (".", ","):
+        return text + "0"
+    return text
+
+
+@dataclass(frozen=True)
+class Style:
+    """What a file shows of how it writes numbers."""
+
+    mark: str = ""  # empty if no cell settles it
+    example: str = ""  # the cell that settles it, for messages
+    grouped: bool = False  # whether the other mark is known to set thousands apart
+
+
+def find_style(table: Table) -> Style:
+    """Go by the first wanted cell that only one mark fits; failing that, by extra columns that all agree."""
+    wanted = set(table.places.values())
+    clues = _clues(table, wanted)
+    if not clues and table.delimiter != ",":  # there a quoted "1,2" in a note is more likely a list
+        named = {place for place, cell in enumerate(table.header.line.cells) if tidy(cell)}
+        clues = _clues(table, named - wanted)
+        if len({mark for mark, _, _ in clues}) > 1:
+            return Style()
+    if not clues:
+        return Style()
+    mark, number, cell = clues[0]
+    grouped = any(found == mark and _OTHER[mark] in text for found, _, text in clues)
+    return Style(mark, f"{show(cell)} in row {number}", grouped or (mark, table.delimiter) == (".", ","))
+
+
+def _clues(table: Table, places: Collection[int]) -> list[tuple[str, int, str]]:
+    return [
+        (next(iter(found)), line.number, str(cell))
+        for line in table.lines
+        for place, cell in enumerate(line.cells)
+        if place in places and len(found := readings(cell)) == 1
+    ]
+
+
+def mark_for_writing(table: Table) -> str:
+    if mark := find_style(table).mark:
+        return mark
+    if any("." in str(line.at(place)) for line in table.lines for place in table.places.values()):
+        return "."
+    return "," if table.delimiter == ";" else "."  # spreadsheets use semicolons where the comma is the decimal mark
+
+
+def read_values(path: Path, table: Table, yes_no: Collection[str]) -> list[dict[str, float]]:
+    """The numbers in each row of `table`, by column name."""
+    style = find_style(table)
+    rows = []
+    for line in table.lines:
+        values = {}
+        for name, place in table.places.items():
+            try:
+                values[name] = _read_cell(line.at(place), style, name in yes_no)
+            except StopwiseError as error:
+                raise StopwiseError(f"{locate(path, line.number, name)}: {error}") from None
+        rows.append(values)
+    return rows
+
+
+def _read_cell(cell: object, style: Style, yes_no: bool) -> float:
+    text = tidy(cell)
+    if not text:
+        raise StopwiseError("the cell is empty. Fill it in, or delete the row.")
+    if yes_no and text.lower() in YES_NO:
+        return YES_NO[text.lower()]
+    if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
+        raise StopwiseError(f"{show(cell)} is a date or time. Format the cell as a number and type the value again.")
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        value = float(text)
+    elif found := readings(cell):
+        value = _choose(text, found, style)
+    elif text.lower().lstrip("+-") in ("nan", "inf", "infinity"):
+        value = math.nan
+    else:
+        remedy = "Write yes, no, 1 or 0" if yes_no else "Write the number alone, without a unit or remark"
+        raise StopwiseError(f"{show(cell)} is not a number. {remedy}, or delete the row.")
+    if not math.isfinite(value):
+        raise StopwiseError(f"{show(cell)} is not a finite number. Correct it, or delete the row.")
+    return value
+
+
+def _choose(text: str, found: dict[str, float], style: Style) -> float:
+    if len(found) == 1:
+        ((mark, value),) = found.items()
+        if mark != style.mark:
+            raise StopwiseError(
+                f"{show(text)} is written for a {_MARK_NAMES[mark]}, but {style.example} for a "
+                f"{_MARK_NAMES[style.mark]}. Use one decimal mark throughout."
+            )
+        return value
+    if found["."] == found[","]:
+        return found["."]
+    written = min(found, key=lambda mark: abs(found[mark]))  # 1.234 or 1,234: the mark that is in the cell
+    if written == (style.mark or "."):
+        return found[written]
+    if style.grouped:
+        return found[style.mark]
+    because = f", since {style.example} has a {_MARK_NAMES[style.mark]}" if style.mark else ""
+    raise StopwiseError(
+        f"{show(text)} is ambiguous{because}. Write {write_number(found[written], style.mark or written, '')} "
+        f"if the mark is decimal, or {found[_OTHER[written]]:.0f} if it sets thousands apart."
+    )

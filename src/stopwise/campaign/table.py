@@ -1,0 +1,153 @@
+"""The cells of a measurement file, whatever its format: finding the header, and saying where a fault is."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from stopwise.errors import StopwiseError
+
+MAX_BYTES = 5_000_000
+MAX_UNPACKED_BYTES = 30_000_000
+MAX_ROWS = 10_000
+MAX_COLUMNS = 500
+HEADER_WITHIN = 100  # rows that are not empty
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
+
+
+@dataclass(frozen=True)
+class Line:
+    """One row of a file. Cells are text, or from a workbook also numbers, booleans and dates."""
+
+    number: int
+    cells: Sequence[object]
+
+    def at(self, place: int) -> object:
+        return self.cells[place] if place < len(self.cells) else ""
+
+    def is_empty(self) -> bool:
+        return not any(tidy(cell) for cell in self.cells if cell != "")
+
+
+@dataclass(frozen=True)
+class Header:
+    """A row that may be the header, with the places (from 0) at which it names each wanted column."""
+
+    line: Line
+    matches: dict[str, list[int]]
+    above: Sequence[Line]
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Header
+    places: dict[str, int]
+    lines: list[Line]  # the rows below the header that are not empty
+    delimiter: str = ""  # none in a workbook
+
+
+def locate(path: Path, row: int, column: str | None = None) -> str:
+    """The start of a message about a row or a cell: "FILE, row N, column 'x'"."""
+    return f"{path}, row {row}" + ("" if column is None else f", column '{column}'")
+
+
+def tidy(cell: object) -> str:
+    """The text of a cell without surrounding space or invisible characters."""
+    text = str(cell)
+    return (text if text.isascii() and text.isprintable() else text.translate(_INVISIBLE)).strip()
+
+
+def show(cell: object) -> str:
+    """A cell as it is quoted in a message."""
+    text = tidy(cell)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _spellings(cell: object) -> tuple[str, str, str]:
+    """A name as written, then without regard to spacing, then without regard to case either."""
+    written = tidy(cell)
+    joined = re.sub(r"[\s_\-\u2010-\u2015]+", "", unicodedata.normalize("NFKC", written)).lstrip("#")
+    return written, joined, joined.casefold().replace("i\u0307", "i")  # Turkish capital I folds to two characters
+
+
+def match_names(cells: Sequence[object], names: Iterable[str]) -> dict[str, list[int]]:
+    """Give each cell to the one name that it spells most closely, so that `t` and `T` stay apart."""
+    spelled = {name: _spellings(name) for name in names}
+    matches: dict[str, list[int]] = {}
+    for place, cell in enumerate(cells[:MAX_COLUMNS]):
+        if cell == "":
+            continue
+        for level, spelling in enumerate(_spellings(cell)):
+            fitting = [name for name in spelled if spelling and spelled[name][level] == spelling]
+            if len(fitting) == 1:
+                matches.setdefault(fitting[0], []).append(place)
+            if fitting:
+                break
+    return matches
+
+
+def find_header(lines: Iterator[Line], columns: Sequence[str]) -> Header | None:
+    """The first row that names every column, leaving `lines` just after it; or else the row that names most."""
+    best = None
+    seen: list[Line] = []
+    for line in islice(lines, HEADER_WITHIN):
+        header = Header(line, match_names(line.cells, columns), tuple(seen))
+        if len(header.matches) == len(columns):
+            return header
+        if best is None or len(header.matches) > len(best.matches):
+            best = header
+        seen.append(line)
+    return best
+
+
+def build_table(
+    path: Path, header: Header, lines: Iterator[Line], columns: Sequence[str], delimiter: str = ""
+) -> Table:
+    """The table under `header`, which must name each column exactly once."""
+    remedy = f"Use the header: {(delimiter or ', ').join(columns)}"
+    where = locate(path, header.line.number)
+    if len(header.line.cells) > MAX_COLUMNS:
+        raise too_wide(path, header.line.number)
+    if not header.matches:
+        first = show((delimiter or ", ").join(map(str, header.line.cells)))
+        raise StopwiseError(
+            f"{path}: found no header in the first {HEADER_WITHIN} rows (row {header.line.number} is {first}). "
+            f"Columns are separated by commas, semicolons or tabs. {remedy}"
+        )
+    if missing := [name for name in columns if name not in header.matches]:
+        found = ", ".join([show(cell) for cell in header.line.cells if tidy(cell)][:20])
+        raise StopwiseError(f"{where}: no column {' or '.join(map(repr, missing))} among {found}. {remedy}")
+    for name, places in header.matches.items():
+        if len(places) > 1:
+            found = " and ".join(f"{show(header.line.at(place))} (column {place + 1})" for place in places)
+            raise StopwiseError(f"{where}: column '{name}' appears more than once, as {found}. Keep one. {remedy}")
+    below = list(islice(lines, MAX_ROWS + 1))
+    if len(below) > MAX_ROWS:
+        raise StopwiseError(f"{path} is past the limit of {MAX_ROWS:,} data rows. Keep one campaign in each file.")
+    return Table(header, {name: header.matches[name][0] for name in columns}, below, delimiter)
+
+
+def too_wide(path: Path, row: int) -> StopwiseError:
+    return StopwiseError(f"{locate(path, row)}: past the limit of {MAX_COLUMNS} columns. Delete those not needed.")
+
+
+def extra_places(path: Path, table: Table, names: Sequence[str]) -> dict[str, int]:
+    """Where the extra columns called `names` are."""
+    cells = ["" if place in table.places.values() else cell for place, cell in enumerate(table.header.line.cells)]
+    matches = match_names(cells, names)
+    for name in names:
+        places = matches.get(name, [])
+        exact = [place for place in places if tidy(cells[place]) == name]
+        matches[name] = places = exact or places
+        where = locate(path, table.header.line.number)
+        if not places:
+            known = ", ".join(show(cell) for cell in cells if tidy(cell)) or "none"
+            raise StopwiseError(
+                f"{where}: no extra column '{name}' (the file has {known}). Add it to the header, or leave it out."
+            )
+        if len(places) > 1:
+            raise StopwiseError(f"{where}: column '{name}' appears more than once. Rename one of them.")
+    return {name: matches[name][0] for name in names}

@@ -1,0 +1,210 @@
+"""Measurement files of delimited text: splitting them into cells, and adding a line in their own format."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from stopwise.campaign.cell_values import is_number, is_value, mark_for_writing, readings, write_number
+from stopwise.campaign.table import (
+    MAX_COLUMNS,
+    Header,
+    Line,
+    Table,
+    build_table,
+    find_header,
+    locate,
+    match_names,
+    show,
+    tidy,
+    too_wide,
+)
+from stopwise.campaign.text_encodings import decodings
+from stopwise.errors import StopwiseError
+
+_DELIMITERS = ",;\t"
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_DECLARED = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?:\r\n|\r|\n|\Z)', re.IGNORECASE)
+_SPLIT_NUMBER = re.compile(r"[+\-\u2212]?\d[\d.]*,\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
+_HEADER_CHARACTERS = 100_000
+
+
+class _Quoted(str):
+    """A cell that was in quotes, and so is not half of a number."""
+
+
+@dataclass(frozen=True)
+class TextFile:
+    path: Path
+    content: bytes
+    text: str
+    encoding: str
+    delimiter: str
+    columns: Sequence[str]
+    table: Table | None  # None if the file is empty
+    extras: Sequence[str] = ()
+
+    def with_header(self) -> bytes:
+        line = self.delimiter.join(self._quote(name) for name in self.columns)
+        mark = "" if self.content or line.isascii() else "\ufeff"  # without it, Excel assumes a code page
+        return self._with_line(mark + line)
+
+    def with_row(self, cells: Mapping[int, object]) -> bytes:
+        assert self.table is not None
+        mark = mark_for_writing(self.table)
+        texts = [self._write_cell(cells.get(place, ""), mark) for place in range(len(self.table.header.line.cells))]
+        return self._with_line(self.delimiter.join(texts))
+
+    def _write_cell(self, value: object, mark: str) -> str:
+        text = write_number(value, mark, self.delimiter) if isinstance(value, float) else str(value)
+        if text.lstrip().startswith(("=", "+", "-", "@")) and not readings(text):
+            text = "'" + text  # a spreadsheet would run it as a formula
+        return self._quote(text)
+
+    def _quote(self, text: str) -> str:
+        # A spreadsheet may split at another delimiter than the file's, and so start a formula inside a cell.
+        if self.delimiter in text or (re.search('[,;\t"\r\n]', text) and not readings(text)):
+            return '"' + text.replace('"', '""') + '"'
+        return text
+
+    def _with_line(self, line: str) -> bytes:
+        ends = _LINE_END.findall(re.sub(r'"[^"]*"', "", self.text)) or ["\n"]
+        start = "" if not self.text or self.text.endswith(("\r", "\n")) else ends[-1]
+        added = start + line + ends[-1]
+        if added.isascii() or self.encoding.startswith("utf"):
+            return self.content + added.encode(self.encoding)
+        try:
+            forms = {added.encode(encoding) for encoding in self._possible_code_pages()}
+        except UnicodeEncodeError:
+            forms = set()
+        if len(forms) != 1:
+            foreign = "".join(dict.fromkeys(character for character in added if not character.isascii()))
+            raise StopwiseError(
+                f"{self.path} is in a code page that may not hold {show(foreign)}. "
+                "Save it as CSV (UTF-8), or leave those characters out."
+            )
+        return self.content + forms.pop()
+
+    def _possible_code_pages(self) -> list[str]:
+        """A file does not name its code page: any in which the header still fits could be the one."""
+        return [
+            encoding
+            for encoding, text in decodings(self.path, self.content)
+            if (header := _best_header(text, self.delimiter, self.columns)[0])
+            and _fit(header, self.extras) == (len(self.columns), len(self.extras))
+        ]
+
+
+def open_text(path: Path, content: bytes, columns: Sequence[str], extras: Sequence[str] = ()) -> TextFile:
+    """Read `content` with the encoding and delimiter under which a row names the most columns, then `extras`."""
+    best: tuple[Header, str, str, str] | None = None
+    delimiters = "\t,;" if path.suffix.lower() in (".tsv", ".tab") else _DELIMITERS
+    for encoding, text in decodings(path, content):
+        declared = _DECLARED.match(text)
+        body = text[declared.end() :] if declared else text
+        if not tidy(re.sub(r'[\s,;"]+', "", body)):
+            return TextFile(path, content, text, encoding, declared[1] if declared else delimiters[0], columns, None)
+        header, delimiter = _best_header(text, declared[1] if declared else delimiters, columns)
+        if header and (best is None or _fit(header, extras) > _fit(best[0], extras)):
+            best = header, delimiter, encoding, text
+            if _fit(header, extras) == (len(columns), len(extras)):
+                break
+    if best is None:
+        raise StopwiseError(f"{path}: found no header near the top. Use the header: {','.join(columns)}")
+    header, delimiter, encoding, text = best
+    below = (line for line in _split(text, delimiter) if line.number > header.line.number)
+    table = build_table(path, header, below, columns, delimiter)
+    # A delimiter after every row is a habit of the writer, not a slip, if the numbers have decimal points.
+    padded = len(table.lines) > 1 and len({len(line.cells) for line in table.lines}) == 1
+    padded = padded and any("." in str(line.at(place)) for line in table.lines for place in table.places.values())
+    for line in table.lines:
+        if len(line.cells) > MAX_COLUMNS:
+            raise too_wide(path, line.number)
+        if delimiter == ",":
+            _check_split_numbers(path, table, line, padded)
+        _check_cells(path, table, line)
+    return TextFile(path, content, text, encoding, delimiter, columns, table, extras)
+
+
+def _fit(header: Header, extras: Sequence[str]) -> tuple[int, int]:
+    return len(header.matches), len(match_names(header.line.cells, extras))
+
+
+def _best_header(text: str, delimiters: str, columns: Sequence[str]) -> tuple[Header | None, str]:
+    found = [(find_header(_split(text[:_HEADER_CHARACTERS], each), columns), each) for each in delimiters]
+    return max(found, key=lambda pair: (len(pair[0].matches), len(pair[0].line.cells)) if pair[0] else (-1, 0))
+
+
+def _split(text: str, delimiter: str) -> Iterator[Line]:
+    """The rows that are not empty, numbered by the line on which they start.
+
+    Unlike the csv module, this takes a quote that is never closed as text, so it cannot hide the rows after it.
+    """
+    between = re.escape(delimiter)
+    cell = re.compile(rf'(?: *+"((?:[^"]++|"")*+)" *|([^{between}\r\n]*))({between}|\r\n|\r|\n|\Z)')
+    blank = re.compile(rf"(?:[ {between}]*+[\r\n]++)*+")
+    declared = _DECLARED.match(text)
+    position, number = (declared.end(), 2) if declared else (0, 1)
+    while position < len(text):
+        start = position
+        if skipped := blank.match(text, position):
+            position = skipped.end()
+        first = number + _count_lines(text[start:position])
+        cells: list[str] = []
+        for match in cell.finditer(text, position):
+            if len(cells) <= MAX_COLUMNS:
+                cells.append(match[2] if match[1] is None else _Quoted(match[1].replace('""', '"')))
+            position = match.end()
+            if match[3] != delimiter:
+                break
+        number += _count_lines(text[start:position])
+        if not (line := Line(first, cells)).is_empty():
+            yield line
+
+
+def _count_lines(text: str) -> int:
+    return text.count("\n") + text.count("\r") - text.count("\r\n")
+
+
+def _check_split_numbers(path: Path, table: Table, line: Line, padded: bool) -> None:
+    """Refuse a row that is too long and would make sense with two of its cells joined, as in 1,5 for 1.5."""
+    header = table.header.line.cells
+    named = max(place for place, cell in enumerate(header) if tidy(cell)) + 1
+    spills = not Line(line.number, line.cells[named:]).is_empty()
+    if not spills and (padded or len(line.cells) <= len(header)):
+        return
+    places = table.places.values()
+    for place in sorted(range(max(places) + 1), key=lambda place: place not in places):
+        pair = line.at(place), line.at(place + 1)
+        joined = f"{tidy(pair[0])},{pair[1]}".rstrip()
+        if any(isinstance(cell, _Quoted) for cell in pair) or not (
+            _SPLIT_NUMBER.fullmatch(joined) and readings(joined)
+        ):
+            continue
+        mended = Line(line.number, [*line.cells[:place], joined, *line.cells[place + 2 :]])
+        if all(is_value(mended.at(wanted)) for wanted in places):
+            name = next((name for name, at in table.places.items() if at == place), tidy(header[place]))
+            raise StopwiseError(
+                f"{locate(path, line.number, name)}: the row has more cells than the header has names, and "
+                f"{show(joined)} may be one number split at its comma. Write numbers with a decimal point and no "
+                "comma, or name every column in the header."
+            )
+
+
+def _check_cells(path: Path, table: Table, line: Line) -> None:
+    """Refuse a row whose cells have shifted, or in which stray quotes enclose another row."""
+    header = table.header.line
+    for place, cell in enumerate(line.cells):
+        if place >= len(header.cells) and is_number(cell):
+            raise StopwiseError(
+                f"{locate(path, line.number)}: {show(cell)} is in column {place + 1}, but the header has only "
+                f"{len(header.cells)}. Remove the cell that is too many, or name every column in the header."
+            )
+        if isinstance(cell, _Quoted) and len(inner := _LINE_END.split(cell)) > 1:
+            parts = [part.split(table.delimiter) for part in inner]
+            rows = [[*line.cells[:place], *parts[0]], *parts[1:-1], [*parts[-1], *line.cells[place + 1 :]]]
+            if sum(all(is_value(Line(0, row).at(at)) for at in table.places.values()) for row in rows) > 1:
+                raise StopwiseError(
+                    f"{locate(path, line.number, tidy(header.at(place)))}: a quote opens here and encloses "
+                    f"{show(cell)}, which looks like another row. Remove the quote or the line break."
+                )

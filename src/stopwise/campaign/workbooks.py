@@ -1,0 +1,130 @@
+"""Measurement files that are xlsx workbooks: finding the one sheet that holds the table, and reading it."""
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from stopwise.campaign import sheet_edits
+from stopwise.campaign.table import (
+    MAX_COLUMNS,
+    MAX_UNPACKED_BYTES,
+    Line,
+    Table,
+    build_table,
+    find_header,
+    locate,
+    too_wide,
+)
+from stopwise.errors import StopwiseError
+
+_LAST_ROW = 1_048_576
+
+
+@dataclass(frozen=True)
+class Workbook:
+    path: Path
+    content: bytes
+    part: str  # the sheet's name inside the zip archive
+    columns: Sequence[str]
+    table: Table | None  # None if every sheet is empty
+
+    def with_header(self) -> bytes:
+        return sheet_edits.add_row(self.path, self.content, self.part, 1, dict(enumerate(self.columns)), False)
+
+    def with_row(self, cells: Mapping[int, object]) -> bytes:
+        assert self.table is not None
+        last = (self.table.lines or [self.table.header.line])[-1]
+        return sheet_edits.add_row(self.path, self.content, self.part, last.number + 1, cells, bool(self.table.lines))
+
+
+def blank_workbook() -> bytes:
+    import openpyxl
+
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    book.worksheets[0].title = "Measurements"
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def open_workbook(path: Path, content: bytes, columns: Sequence[str]) -> Workbook:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl warns of what it would drop on saving, and it never saves
+            if sum(item.file_size for item in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise StopwiseError(
+                    f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. "
+                    "Copy the measurements to a workbook of their own."
+                )
+            return _read(path, content, archive, columns)
+    except (StopwiseError, ImportError):
+        raise
+    except Exception as error:  # zipfile, the XML parser and openpyxl each have their own, and many built-in ones
+        raise StopwiseError(
+            f"{path} is damaged, or is an archive other than an xlsx workbook. Save it again as xlsx or CSV."
+        ) from error
+
+
+def _read(path: Path, content: bytes, archive: zipfile.ZipFile, columns: Sequence[str]) -> Workbook:
+    import openpyxl
+
+    sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False).worksheets
+    found = [(sheet, header) for sheet in sheets if (header := find_header(_lines(sheet), columns))]
+    if not found:
+        return Workbook(path, content, sheets[0]._worksheet_path, columns, None)
+    complete = [repr(sheet.title) for sheet, header in found if len(header.matches) == len(columns)]
+    if len(complete) > 1:
+        raise StopwiseError(
+            f"{path}: sheets {' and '.join(complete)} each have the columns {', '.join(columns)}. "
+            "Keep the campaign on one sheet, and rename a column on the others."
+        )
+    sheet, header = max(found, key=lambda pair: len(pair[1].matches))
+    part = sheet._worksheet_path
+    formulas = sheet_edits.formulas(archive.read(part))
+    wanted = {places[0]: name for name, places in header.matches.items()}
+
+    def below() -> Iterator[Line]:
+        _check_formulas(path, formulas, header.line.number, wanted)
+        for line in _lines(sheet):
+            if len(line.cells) > MAX_COLUMNS:
+                raise too_wide(path, line.number)
+            # An extra column's formula, filled down ahead of the measurements, does not make a row.
+            typed = [cell for at, cell in enumerate(line.cells) if at in wanted or (line.number, at) not in formulas]
+            if line.number > header.line.number and not Line(line.number, typed).is_empty():
+                yield line
+
+    return Workbook(path, content, part, columns, build_table(path, header, below(), columns))
+
+
+def _lines(sheet: Any) -> Iterator[Line]:
+    sheet.reset_dimensions()  # some programs state a size that leaves rows out
+    for number, row in enumerate(islice(sheet.iter_rows(values_only=True), _LAST_ROW), 1):
+        if row.count(None) < len(row):
+            cells = ["" if cell is None else cell for cell in row[: MAX_COLUMNS + 1]]
+            while cells and cells[-1] == "":
+                cells.pop()
+            if not (line := Line(number, cells)).is_empty():
+                yield line
+
+
+def _check_formulas(
+    path: Path, formulas: Mapping[tuple[int, int], tuple[str, bool]], header_row: int, wanted: Mapping[int, str]
+) -> None:
+    for (number, place), (formula, has_value) in formulas.items():
+        if number <= header_row or place not in wanted:
+            continue
+        where, column = locate(path, number, wanted[place]), sheet_edits.letters(place)
+        if not has_value:
+            raise StopwiseError(
+                f"{where}: the formula ={formula} has no saved value. "
+                "Open the workbook in a spreadsheet and save it, or type the number."
+            )
+        if re.match(rf"SUBTOTAL\(|(?:SUM|AVERAGE|MEDIAN)\(\$?{column}\$?\d+:\$?{column}\$?\d+\)", formula):
+            raise StopwiseError(
+                f"{where}: ={formula} sums up the column and is not a measurement. Move it to another sheet."
+            )
