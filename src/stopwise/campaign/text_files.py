@@ -26,6 +26,7 @@ _DELIMITERS = ",;\t"
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _DECLARED = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?:\r\n|\r|\n|\Z)', re.IGNORECASE)
 _SPLIT_NUMBER = re.compile(r"[+\-\u2212]?\d[\d.]*,\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
+_NOTHING = re.compile(r'[\s,;"\ufeff\x1a]*+')
 _HEADER_CHARACTERS = 100_000
 
 
@@ -102,7 +103,7 @@ def open_text(path: Path, content: bytes, columns: Sequence[str], extras: Sequen
     for encoding, text in decodings(path, content):
         declared = _DECLARED.match(text)
         body = text[declared.end() :] if declared else text
-        if not tidy(re.sub(r'[\s,;"]+', "", body)):
+        if _NOTHING.fullmatch(body):
             return TextFile(path, content, text, encoding, declared[1] if declared else delimiters[0], columns, None)
         header, delimiter = _best_header(text, declared[1] if declared else delimiters, columns)
         if header and (best is None or _fit(header, extras) > _fit(best[0], extras)):
@@ -142,7 +143,7 @@ def _split(text: str, delimiter: str) -> Iterator[Line]:
     """
     between = re.escape(delimiter)
     cell = re.compile(rf'(?: *+"((?:[^"]++|"")*+)" *|([^{between}\r\n]*))({between}|\r\n|\r|\n|\Z)')
-    blank = re.compile(rf"(?:[ {between}]*+[\r\n]++)*+")
+    blank = re.compile(rf"(?:[ \t{between}]*+[\r\n]++)*+")
     declared = _DECLARED.match(text)
     position, number = (declared.end(), 2) if declared else (0, 1)
     while position < len(text):
