@@ -1,5 +1,12 @@
 """The error and the warning that stopwise addresses to its user."""
 
+import math
+import sysconfig
+import traceback
+from collections.abc import Collection
+from numbers import Integral, Real
+from pathlib import Path
+
 
 class StopwiseError(ValueError):
     """Something the user can put right. The message names the cause and the remedy, so commands print it alone."""
@@ -7,3 +14,33 @@ class StopwiseError(ValueError):
 
 class StopwiseWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
+
+
+def require_count(key: str, value: object, least: int, most: int | None = None) -> int:
+    """`value` as an int, or an error that names the key and the range it must lie in."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= (most or int(value)):
+        return int(value)
+    limits = f"of at least {least}" if most is None else f"from {least} to {most:,}"
+    raise StopwiseError(f"{key}={value!r} is not allowed: give a whole number {limits}.")
+
+
+def require_number(key: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
+    """`value` as a finite float, or an error that names the key and the range it must lie in."""
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value) and least <= value <= most:  # type: ignore[operator]
+        return float(value)
+    limits = [f"{word} {limit:g}" for word, limit in (("at least", least), ("at most", most)) if math.isfinite(limit)]
+    raise StopwiseError(f"{key}={value!r} is not allowed: give a finite number {' and '.join(limits)}".strip() + ".")
+
+
+def require_option(key: str, value: object, options: Collection[object]) -> None:
+    if value not in list(options):
+        raise StopwiseError(f"{key}={value!r} is unknown: choose one of {', '.join(map(str, options))}.")
+
+
+def describe_failure(error: BaseException) -> str:
+    """An exception from the user's code in one line, with the last place in that code that it passed through."""
+    libraries = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
+    text = str(error).strip().split("\n")[0]
+    what = text if isinstance(error, StopwiseError) else f"{type(error).__name__}: {text}"
+    return f"{what} (at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line})" if frames else what

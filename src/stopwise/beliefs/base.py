@@ -1,0 +1,109 @@
+"""The interface that grids and particles share."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from stopwise.component import Component
+from stopwise.errors import StopwiseError
+from stopwise.problems.declarations import locate
+from stopwise.problems.model import History, Model
+from stopwise.problems.parameters import Parameter
+
+CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
+IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
+
+
+def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:
+    """Slices of `count` rows of `width` numbers each, with about `budget` numbers to a slice."""
+    rows = max(1, budget // width)
+    return [slice(start, min(start + rows, count)) for start in range(0, count, rows)]
+
+
+class Posteriors(ABC):
+    """The posteriors of B episodes, in the parameters' standard coordinates.
+
+    Each is a function of its own history and the seed, never of the other episodes.
+
+    Attributes:
+        information: KL from the prior to the posterior of the parameters of interest, in nats, [B].
+        step_information: KL from the previous posterior to this one, [B].
+        prior_surprise: E[-ln prior] under the posterior, less its value under the prior, [B]. Its expectation is 0
+            at any stopping time, which makes it a control variate.
+        log_evidence: ln p(latest reading | earlier readings), [B].
+        mean, covariance: [B, D] and [B, D, D].
+        unreliable: whether this representation has failed to follow the posterior, [B].
+    """
+
+    mean: Tensor
+    covariance: Tensor
+
+    def __init__(self, model: Model, count: int, dtype: torch.dtype, device: torch.device | None) -> None:
+        self.model, self.count = model, count
+        self.information, self.step_information, self.prior_surprise, self.log_evidence = torch.zeros(
+            4, count, dtype=dtype, device=device
+        )
+        self.unreliable = torch.zeros(count, dtype=torch.bool, device=device)
+
+    @abstractmethod
+    def update(self, history: History) -> None:
+        """Take in the history's last reading. The tensors above are replaced, not overwritten."""
+
+    @abstractmethod
+    def draw(self, count: int, rows: slice = slice(None)) -> Tensor:
+        """Evenly spread, deterministic draws from each posterior, [B, count, D]."""
+
+    @abstractmethod
+    def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
+        """One parameter's coordinates [B or 1, m, size] and their probabilities [B, m]."""
+
+    @abstractmethod
+    def below(self, coordinates: Tensor) -> Tensor:
+        """The marginal probability below each of the coordinates [B, D], [B, D]."""
+
+    def _require_finite(self, history: History) -> None:
+        if (wrong := ~(self.information.isfinite() & self.log_evidence.isfinite())).any():
+            row = int(wrong.nonzero()[0])
+            names = self.model.designs.names + self.model.outcome_names
+            values = torch.cat([history.designs[row, -1], history.observations[row, -1]]).tolist()
+            place = ", ".join(f"{name}={value:.6g}" for name, value in zip(names, values, strict=True))
+            raise StopwiseError(
+                f"{locate(self.model.problem, 'likelihood')} gave a NaN or infinite density for some parameters at "
+                f"{place}, stage {history.stage - 1}. Make the formula hold there, or narrow the prior or the designs."
+            )
+
+
+class Belief(Component, ABC):
+    """A way to represent posteriors."""
+
+    noise_free = False  # whether expectations under it carry no sampling error
+
+    @abstractmethod
+    def start(
+        self, model: Model, count: int, seed: int, dtype: torch.dtype = torch.float32, device: torch.device | None = None
+    ) -> Posteriors:
+        """The prior, for `count` episodes."""
+
+    @abstractmethod
+    def width(self, model: Model) -> int:
+        """How many numbers one episode's posterior holds."""
+
+    @abstractmethod
+    def refined(self, model: Model) -> "Belief":
+        """A more accurate version, to judge a policy with."""
+
+    @abstractmethod
+    def trouble(self, share: float) -> str:
+        """The warning for when this share of the posteriors was unreliable."""
+
+    def fitted(self, model: Model, trial: History) -> "Belief":
+        """This belief with whatever it leaves open decided for the model, from histories of random designs."""
+        return self
+
+    def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> Posteriors:
+        """The posteriors after a whole history."""
+        posteriors = self.start(model, len(history), seed, dtype, history.designs.device)
+        for stage in range(history.stage):
+            posteriors.update(history.until(stage + 1))
+        return posteriors

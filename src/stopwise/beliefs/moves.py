@@ -1,0 +1,96 @@
+"""Metropolis-Hastings moves that leave a tempered posterior unchanged."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from stopwise.problems.model import History, Model
+
+
+@dataclass(frozen=True)
+class Swarm:
+    """P particles in each of B episodes, with the terms of their log posterior."""
+
+    coordinates: Tensor  # [B, D, P]
+    log_prior: Tensor  # [B, P]
+    earlier: Tensor  # the log likelihood of all readings but the latest
+    latest: Tensor
+
+    def parts(self) -> tuple[Tensor, ...]:
+        return self.coordinates, self.log_prior, self.earlier, self.latest
+
+    def rows(self, index: Tensor) -> "Swarm":
+        return Swarm(*(part[index] for part in self.parts()))
+
+    def assign(self, index: Tensor, other: "Swarm") -> None:
+        for mine, theirs in zip(self.parts(), other.parts(), strict=True):
+            mine[index] = theirs
+
+    def take(self, particles: Tensor) -> "Swarm":
+        coordinates = self.coordinates.gather(2, particles[:, None].expand_as(self.coordinates))
+        return Swarm(coordinates, *(part.gather(1, particles) for part in self.parts()[1:]))
+
+
+def weighted_moments(coordinates: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Means [B, D] and covariances [B, D, D]. Sums, unlike matrix products, round alike in a batch of any size."""
+    mean = (coordinates * weights[:, None]).sum(2)
+    centred = coordinates - mean[..., None]
+    weighted = centred * weights[:, None]
+    return mean, torch.stack([(weighted * row[:, None]).sum(2) for row in centred.unbind(1)], 1)
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """A lower-triangular factor, of the diagonal alone where the matrix is singular."""
+    variance = covariance.diagonal(dim1=-2, dim2=-1) + 1e-20
+    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(1e-5 * variance))
+    return factor.where(failed[..., None, None] == 0, torch.diag_embed(variance.sqrt()))
+
+
+def move(swarm: Swarm, model: Model, history: History, power: Tensor, steps: int, random: torch.Generator) -> Tensor:
+    """Move equally weighted particles in place, with the latest likelihood at `power`. Returns the share that moved."""
+    moved = torch.zeros_like(swarm.latest, dtype=torch.bool)
+    for step in range(steps):
+        coordinates, correction = (_gaussian if step % 4 == 0 else _differences)(swarm.coordinates, random)
+        theta = model.values(coordinates.mT)
+        earlier = torch.zeros_like(swarm.earlier)
+        for stage in range(history.stage - 1):
+            earlier += model.log_likelihood(theta, history, stage)
+        latest = model.log_likelihood(theta, history, history.stage - 1).to(earlier).expand_as(earlier)
+        proposal = Swarm(coordinates, model.parameters.log_density(coordinates.mT), earlier, latest)
+        ratio = proposal.log_prior - swarm.log_prior + (earlier - swarm.earlier) + power[:, None] * (latest - swarm.latest)
+        threshold = torch.rand(ratio.shape[1], generator=random).log().to(ratio)
+        accepted = (ratio + correction > threshold) & ratio.isfinite()
+        moved |= accepted & (coordinates != swarm.coordinates).any(1)
+        for mine, theirs in zip(swarm.parts(), proposal.parts(), strict=True):
+            torch.where(accepted[:, None] if mine.dim() == 3 else accepted, theirs, mine, out=mine)
+    return moved.float().mean(1)
+
+
+def _gaussian(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor | float]:
+    """Fresh draws from the particles' Gaussian fit. One step mixes a posterior that is nearly Gaussian."""
+    _, dimensions, size = coordinates.shape
+    mean, covariance = weighted_moments(coordinates, coordinates.new_full((1, size), 1 / size))
+    factor, noise = cholesky(covariance), torch.randn(dimensions, size, generator=random).to(coordinates)
+    proposal, whitened = mean[..., None].expand_as(coordinates).clone(), coordinates - mean[..., None]
+    for index in range(dimensions):  # forward substitution, by hand for the same reason as in weighted_moments
+        proposal += factor[:, :, index, None] * noise[index]
+        whitened[:, index] /= factor[:, index, index, None]
+        whitened[:, index + 1 :] -= factor[:, index + 1 :, index, None] * whitened[:, index, None]
+    return proposal, 0.5 * (noise.square().sum(0) - whitened.square().sum(1))
+
+
+def _differences(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor | float]:
+    """Differential evolution (ter Braak, 2006): step along the difference of two other particles.
+
+    The steps take the posterior's own scale and shape, mode by mode, and a whole difference jumps between modes.
+    """
+    _, dimensions, size = coordinates.shape
+    first, second = (torch.randperm(size, generator=random).to(coordinates.device) for _ in range(2))
+    length = 2.4 / math.sqrt(2 * dimensions) * torch.exp(-2.5 * torch.rand(size, generator=random) ** 2)
+    length[torch.rand(size, generator=random) < 0.1] = 1.0
+    changed = torch.rand(dimensions, size, generator=random) < 0.5
+    changed |= ~changed.any(0) | (torch.rand(size, generator=random) < 0.5)  # half the steps change every coordinate
+    difference = coordinates.index_select(2, first) - coordinates.index_select(2, second)
+    return torch.addcmul(coordinates, difference, (length * changed).to(coordinates)), 0.0

@@ -1,0 +1,175 @@
+"""Posteriors as weighted particles: sequential Monte Carlo with tempering, resampling and MCMC moves."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.base import IMPOSSIBLE, Belief, Posteriors, blocks
+from stopwise.beliefs.moves import Swarm, move, weighted_moments
+from stopwise.beliefs.nuisance import log_marginal_likelihood
+from stopwise.errors import require_count
+from stopwise.problems.model import History, Model
+from stopwise.problems.parameters import Parameter
+from stopwise.randomness import even_points, generator, seeded
+
+MAX_PARTICLES = 1_000_000
+_LEAST_EFFECTIVE = 0.4  # resample before the effective share of the particles falls below this
+_LEAST_MOVED = 0.05  # when fewer than this share move, the particles are copies of a few: they have collapsed
+_MAX_ROUNDS = 100  # of tempering, for one reading
+
+
+class Particles(Belief):
+    """`count` particles, with `moves` MCMC steps after each resampling. None scales either with the dimension."""
+
+    def __init__(self, count: int | None = None, moves: int | None = None) -> None:
+        self.count = count if count is None else require_count("belief.count", count, 8, MAX_PARTICLES)
+        self.moves = moves if moves is None else require_count("belief.moves", moves, 0, 1000)
+
+    def sizes(self, model: Model) -> tuple[int, int]:
+        dimensions = model.parameters.size
+        count = 128 * max(4, dimensions) if self.count is None else self.count
+        return count, max(3, dimensions + 1) if self.moves is None else self.moves
+
+    def start(
+        self, model: Model, count: int, seed: int, dtype: torch.dtype = torch.float32, device: torch.device | None = None
+    ) -> Posteriors:
+        return ParticlePosteriors(model, *self.sizes(model), count, seed, dtype, device)
+
+    def width(self, model: Model) -> int:
+        return self.sizes(model)[0] * (model.parameters.size + 4)
+
+    def refined(self, model: Model) -> "Particles":
+        count, moves = self.sizes(model)
+        return Particles(min(2 * count, MAX_PARTICLES), moves)
+
+    def fitted(self, model: Model, trial: History) -> "Particles":
+        return Particles(*self.sizes(model))
+
+    def trouble(self, share: float) -> str:
+        return (
+            f"The particles collapsed in {share:.0%} of the posteriors: they became copies of a few, so information "
+            f"and intervals are unreliable there. Raise belief.count (now {self.count}) or belief.moves (now {self.moves})."
+        )
+
+
+class ParticlePosteriors(Posteriors):
+    """All episodes use the same random numbers, so that none depends on its place in the batch.
+
+    The information is E[ln likelihood] - ln evidence, with the evidence estimated from the weights.
+    """
+
+    def __init__(
+        self, model: Model, size: int, moves: int, count: int, seed: int, dtype: torch.dtype, device: torch.device | None
+    ) -> None:
+        super().__init__(model, count, dtype, device)
+        self.size, self.moves, self.seed = size, moves, seed
+        with seeded(seed, "particles"):
+            first = model.parameters.sample(size).to(self.information)
+        self._prior_draws = first
+        self._prior_entropy = -model.parameters.log_density(first[:, : model.parameters.interest_size]).mean()
+        self.log_weights = first.new_full((count, size), -math.log(size))
+        self.swarm = Swarm(
+            first.T.repeat(count, 1, 1),
+            model.parameters.log_density(first).repeat(count, 1),
+            torch.zeros_like(self.log_weights),
+            torch.zeros_like(self.log_weights),
+        )
+        self._total_log_evidence = torch.zeros_like(self.information)
+        self.mean, self.covariance = weighted_moments(self.swarm.coordinates, self.log_weights.exp())
+
+    def update(self, history: History) -> None:
+        swarm, parameters = self.swarm, self.model.parameters
+        swarm.earlier.add_(swarm.latest)
+        self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
+        for rows in blocks(self.count, self.size):
+            theta = self.model.values(swarm.coordinates[rows].mT)
+            latest = self.model.log_likelihood(theta, history.rows(rows), history.stage - 1)
+            swarm.latest[rows] = latest.nan_to_num(math.nan, math.inf, IMPOSSIBLE)
+        if not swarm.latest.isfinite().all():
+            self.log_evidence = swarm.latest.sum(1)
+            self._require_finite(history)
+        self._temper(history)
+
+        weights, previous = self.log_weights.clamp(min=-60).exp(), self.information
+        self._total_log_evidence = self._total_log_evidence + self.log_evidence
+        self.mean, self.covariance = weighted_moments(swarm.coordinates, weights)
+        if parameters.has_nuisance:
+            draws = self.draw(max(64, self.size // 16))
+            fit = log_marginal_likelihood(self.model, history, draws, self.mean, self.covariance, self._prior_draws)
+            self.information = fit.mean(1) - self._total_log_evidence
+            self.step_information = self.information - previous  # equal to the step's own KL on average
+            log_prior = parameters.log_density(draws[..., : parameters.interest_size]).mean(1)
+        else:
+            self.information = (weights * (swarm.earlier + swarm.latest)).sum(1) - self._total_log_evidence
+            self.step_information = (weights * swarm.latest).sum(1) - self.log_evidence
+            log_prior = (weights * swarm.log_prior).sum(1)
+        self.prior_surprise = -log_prior - self._prior_entropy
+        self._require_finite(history)
+
+    def _temper(self, history: History) -> None:
+        """Bring the latest likelihood in by powers that leave enough effective particles, moving them in between."""
+        rows = torch.arange(self.count, device=self.log_weights.device)
+        remaining = torch.ones_like(self.information)
+        for round_number in range(_MAX_ROUNDS + 1):
+            log_weights, latest = self.log_weights[rows], self.swarm.latest[rows]
+            best = latest.amax(1, keepdim=True)
+            step = remaining if round_number == _MAX_ROUNDS else _largest_step(log_weights, latest - best, remaining)
+            log_weights = torch.addcmul(log_weights, step[:, None], latest - best)
+            total = log_weights.logsumexp(1)
+            self.log_evidence[rows] += total + step * best[:, 0]
+            self.log_weights[rows] = log_weights - total[:, None]
+            if round_number == _MAX_ROUNDS:
+                self.unreliable[rows] = True
+            rows, remaining = rows[step < remaining], (remaining - step)[step < remaining]
+            if not len(rows):
+                return
+            for block in blocks(len(rows), self.size, 2**16):
+                self._rejuvenate(rows[block], 1 - remaining[block], history, round_number)
+
+    def _rejuvenate(self, rows: Tensor, power: Tensor, history: History, round_number: int) -> None:
+        random = generator(self.seed, history.stage, round_number)
+        levels = (torch.arange(self.size) + torch.rand((), generator=random)) / self.size
+        swarm = self.swarm.rows(rows).take(_quantile_index(self.log_weights[rows], levels))
+        moved = move(swarm, self.model, history.rows(rows), power, self.moves, random)
+        self.swarm.assign(rows, swarm)
+        self.log_weights[rows] = -math.log(self.size)
+        self.unreliable[rows] |= moved < _LEAST_MOVED
+
+    def draw(self, count: int, rows: slice = slice(None)) -> Tensor:
+        """Systematic resampling along the first coordinate, which stratifies that one."""
+        coordinates = self.swarm.coordinates[rows]
+        order = coordinates[:, 0].argsort(dim=1, stable=True)
+        picks = order.gather(1, _quantile_index(self.log_weights[rows].gather(1, order), even_points(count, 1)[:, 0]))
+        return coordinates.gather(2, picks[:, None].expand(-1, coordinates.shape[1], -1)).mT
+
+    def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
+        return dict(self.model.parameters.split(self.swarm.coordinates.mT))[parameter], self.log_weights.exp()
+
+    def below(self, coordinates: Tensor) -> Tensor:
+        return (self.log_weights.exp()[:, None] * (self.swarm.coordinates < coordinates[..., None])).sum(2)
+
+
+def _quantile_index(log_weights: Tensor, levels: Tensor) -> Tensor:
+    cumulative = log_weights.clamp(min=-60).exp_().cumsum(1)
+    return torch.searchsorted(cumulative, levels.to(cumulative) * cumulative[:, -1:]).clamp_(max=cumulative.shape[1] - 1)
+
+
+def _largest_step(log_weights: Tensor, likelihood: Tensor, remaining: Tensor) -> Tensor:
+    """About the largest power of the likelihood, up to `remaining`, that keeps enough particles effective."""
+
+    def enough(rows: Tensor | slice, power: Tensor) -> Tensor:
+        trial = torch.addcmul(log_weights[rows], power[:, None], likelihood[rows])
+        weights = trial.sub_(trial.amax(1, keepdim=True)).clamp_(min=-30).exp_()
+        return weights.sum(1).square() >= _LEAST_EFFECTIVE * weights.shape[1] * weights.square().sum(1)
+
+    step, rows = remaining.clone(), ~enough(slice(None), remaining)
+    if rows.any():
+        high = remaining[rows].log()
+        low = torch.minimum(high - 4, -likelihood[rows].median(1).values.abs().clamp(min=1).log() - 4)
+        for _ in range(6):
+            middle = (low + high) / 2
+            fits = enough(rows, middle.exp())
+            low, high = middle.where(fits, low), high.where(fits, middle)
+        step[rows] = ((low + high) / 2).exp()
+    return step

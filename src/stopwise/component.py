@@ -1,0 +1,32 @@
+"""The base of everything that a saved policy names by class and arguments."""
+
+import inspect
+from typing import Any, Self
+
+
+class Component:
+    """Remembers its constructor's arguments, so that subclasses need no code to be saved."""
+
+    _constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        instance = super().__new__(cls)
+        object.__setattr__(instance, "_constructed_with", (args, kwargs))
+        return instance
+
+
+def arguments_of(component: Component) -> dict[str, Any]:
+    """The constructor's arguments by name. Defaults are included, since a later release may change them."""
+    if type(component).__init__ is object.__init__:
+        return {}
+    args, kwargs = component._constructed_with
+    bound = inspect.signature(component.__init__).bind(*args, **kwargs)  # type: ignore[misc]
+    bound.apply_defaults()
+    arguments: dict[str, Any] = {}
+    for name, value in bound.arguments.items():
+        kind = bound.signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            arguments.update(value)
+        elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
+            arguments[name] = value
+    return arguments

@@ -1,0 +1,94 @@
+"""A trained policy: from a history to a decision."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.base import blocks
+from stopwise.costs import CostLike
+from stopwise.policies import saving
+from stopwise.policies.designers import Designer, Greedy
+from stopwise.policies.situation import Situation
+from stopwise.policies.stopping import Stopping
+from stopwise.problems.base import Problem
+from stopwise.problems.histories import as_history
+from stopwise.problems.model import History
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What to do next, for a batch [...] of histories.
+
+    Attributes:
+        stop: whether to stop, [...]. At the horizon it is always True.
+        design: the next design, [..., d]; with `stop`, the one to run if you go on regardless. From the horizon on
+            it is the design with the best one-step gain.
+        expected_gain: the value of continuing less that of stopping, in nats, [...]. From the horizon on it is 0.
+    """
+
+    stop: Tensor
+    design: Tensor
+    expected_gain: Tensor
+
+
+class Policy:
+    """Chooses designs and decides when to stop. `stopwise.train` and `stopwise.load_policy` make one."""
+
+    def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
+        self._designer, self._stopping, self._seed = designer.cpu().eval(), stopping, seed
+        self._setting = designer.setting
+
+    @property
+    def problem(self) -> Problem:
+        return self._setting.model.problem
+
+    @property
+    def horizon(self) -> int:
+        return self._setting.horizon
+
+    def __repr__(self) -> str:
+        return f"<stopwise policy for {type(self.problem).__name__}, horizon {self.horizon}>"
+
+    def decide(self, designs: Any, observations: Any) -> Decision:
+        """Decide after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
+
+        The design comes back in double precision if `designs` was a double-precision tensor or array.
+        """
+        model = self._setting.model
+        history, batch = as_history(model, designs, observations)
+        parts = [self._decide(history.rows(rows)) for rows in blocks(len(history), self._setting.belief.width(model), 2**22)]
+        stop, unit, gain = (torch.cat(each).reshape(batch + each[0].shape[1:]) for each in zip(*parts, strict=True))
+        double = str(getattr(designs, "dtype", "")).endswith("float64")
+        return Decision(stop, model.designs.from_unit(unit, torch.float64 if double else model.dtype), gain)
+
+    @torch.no_grad()
+    def _decide(self, history: History) -> tuple[Tensor, Tensor, Tensor]:
+        """Whether to stop, the design in unit coordinates, and the gain."""
+        situation = Situation(self._setting, len(history), self._seed)
+        for stage in range(history.stage):
+            situation.advance(history.until(stage + 1))
+        gain = torch.zeros(len(history))
+        if history.stage < self.horizon:
+            proposal = self._designer.propose(situation)
+            stop = self._stopping.stops(proposal.gain, situation.reward, torch.full_like(gain, history.stage))
+            return stop, proposal.unit, proposal.gain
+        if history.stage == self.problem.max_horizon:  # the model has no next experiment to describe
+            return gain == 0, self._setting.model.designs.to_unit(history.designs[:, -1]), gain
+        return gain == 0, Greedy(self._setting).propose(situation).unit, gain
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a folder, as JSON and safetensors."""
+        saving.save(Path(path), self._designer, self._stopping, self._seed)
+
+
+def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, cost: CostLike | None = None) -> Policy:
+    """Open a saved policy. It runs no pickle, and imports nothing from the policy's folder.
+
+    Pass `problem` if its class cannot be imported (it lives in a notebook, say) or took arguments that JSON cannot
+    hold, and `cost` if that was a plain function. Both must behave as they did in training.
+    """
+    return Policy(*saving.load(Path(path), problem, cost))

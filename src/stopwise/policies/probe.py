@@ -1,0 +1,72 @@
+"""A record of how a problem and a cost behave, to tell whether they have changed since training.
+
+It holds numbers, not a hash of the source: comments and refactoring are no change, and an edited constant in
+another file is one.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise.costs import Cost, price
+from stopwise.errors import StopwiseError
+from stopwise.problems.model import Model
+from stopwise.randomness import seeded
+
+_EPISODES = 24
+
+
+def record(model: Model, cost: Cost, horizon: int) -> dict[str, Any]:
+    with seeded("probe"), torch.no_grad():
+        theta, history = model.values(model.parameters.sample(_EPISODES)), model.start(_EPISODES)
+        for stage in range(horizon):
+            designs = model.designs.from_unit(2 * torch.rand(_EPISODES, model.designs.size) - 1, model.dtype)
+            history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))
+        inputs = {"theta": {name: value.tolist() for name, value in theta.items()}}
+        inputs |= {"designs": history.designs.tolist(), "observations": history.observations.tolist()}
+    behaviour = {name: value.tolist() for name, value in _behaviour(model, cost, inputs).items()}
+    return {"declarations": _declarations(model), "inputs": inputs, "behaviour": behaviour}
+
+
+def verify(model: Model, cost: Cost, recorded: dict[str, Any]) -> None:
+    for what, now in _declarations(model).items():
+        if now != recorded["declarations"][what]:
+            raise _changed(model, f"its {what} were {recorded['declarations'][what]} and are now {now}")
+    for what, values in _behaviour(model, cost, recorded["inputs"]).items():
+        then = torch.tensor(recorded["behaviour"][what], dtype=torch.float64)
+        slack = 5e-3 if what == "likelihood" else 1e-4 * float(then.abs().max()) if then.numel() else 0
+        if then.shape != values.shape or not torch.allclose(values, then, rtol=1e-4, atol=slack + 1e-5 * (what == "prior")):
+            raise _changed(model, f"its {what} gives other values")
+
+
+def _changed(model: Model, how: str) -> StopwiseError:
+    return StopwiseError(
+        f"The problem {type(model.problem).__name__} has changed since this policy was trained: {how}. "
+        "Restore it, or train a new policy."
+    )
+
+
+def _declarations(model: Model) -> dict[str, Any]:
+    return {
+        "parameters": {each.name: list(each.shape) for each in model.parameters.parameters},
+        "parameters in order": model.parameters.names,
+        "nuisance parameters": [each.name for each in model.parameters.nuisance],
+        "designs": [[name, repr(axis)] for name, axis in model.designs.axes.items()],
+        "outcomes": model.outcome_names,
+        "physical variables": model.physical_names,
+    }
+
+
+@torch.no_grad()
+def _behaviour(model: Model, cost: Cost, inputs: dict[str, Any]) -> dict[str, Tensor]:
+    theta = {name: torch.tensor(value, dtype=model.dtype) for name, value in inputs["theta"].items()}
+    history = model.replay(*(torch.tensor(inputs[name], dtype=model.dtype) for name in ("designs", "observations")))
+    stages, count = range(history.stage), len(history)
+    behaviour = {
+        "prior": [each.prior.log_prob(theta[each.name]).reshape(count, -1).sum(1) for each in model.parameters.parameters],
+        "physical state": [history.physical],
+        "likelihood": [model.log_likelihood(theta, history, stage, 0).expand(count) for stage in stages],
+        "cost": [price(cost, model, history.designs[:, stage], history.physical[:, stage], stage) for stage in stages],
+    }
+    return {name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30) for name, parts in behaviour.items()}

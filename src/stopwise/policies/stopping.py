@@ -1,0 +1,62 @@
+"""Rules for when to stop before the horizon."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from stopwise.component import Component
+from stopwise.errors import require_count, require_number
+
+
+class Stopping(Component, ABC):
+    @abstractmethod
+    def stops(self, gain: Tensor, reward: Tensor, stage: Tensor) -> Tensor:
+        """Whether to stop, from the gain expected from continuing, the terminal reward and the stage, all one shape."""
+
+    @abstractmethod
+    def reason(self) -> str:
+        """Why it stopped, for a person."""
+
+    def check(self, horizon: int) -> None:  # noqa: B027
+        """Raise an error if the rule makes no sense at this horizon."""
+
+
+class ByValue(Stopping):
+    """Stop when the terminal reward is at least the continuation value."""
+
+    def stops(self, gain: Tensor, reward: Tensor, stage: Tensor) -> Tensor:
+        return gain <= 0
+
+    def reason(self) -> str:
+        return "further experiments are expected to cost more than the information they bring"
+
+
+class Threshold(Stopping):
+    """Stop once the information plus the costs so far reaches `threshold`."""
+
+    def __init__(self, threshold: float) -> None:
+        self.threshold = require_number("stopping.threshold", threshold)
+
+    def stops(self, gain: Tensor, reward: Tensor, stage: Tensor) -> Tensor:
+        return reward >= self.threshold
+
+    def reason(self) -> str:
+        return f"information plus cost has reached the threshold of {self.threshold:g} nats"
+
+
+class Fixed(Stopping):
+    """Stop after `stage` experiments; by default, at the horizon."""
+
+    def __init__(self, stage: int | None = None) -> None:
+        self.stage = stage if stage is None else require_count("stopping.stage", stage, 0)
+
+    def check(self, horizon: int) -> None:
+        if self.stage is not None:
+            require_count("stopping.stage", self.stage, 0, horizon)
+
+    def stops(self, gain: Tensor, reward: Tensor, stage: Tensor) -> Tensor:
+        return torch.zeros_like(gain, dtype=torch.bool) if self.stage is None else stage >= self.stage
+
+    def reason(self) -> str:
+        return f"the policy runs a fixed number of experiments, {self.stage}"

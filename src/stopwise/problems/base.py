@@ -1,0 +1,59 @@
+"""The class that states an experiment."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from stopwise.component import Component
+from stopwise.problems.spaces import Choice, Interval
+
+Values = Mapping[str, Tensor]
+State = Mapping[str, Any]  # "stage", an int that counts from 0, and a tensor for each physical variable
+
+
+class Problem(Component):
+    """A prior, a design space and a likelihood. Subclass it and give those three; the rest is optional.
+
+    Attributes:
+        prior: a `torch.distributions` object for each parameter (θ). Parameters are independent; put dependent
+            ones in one vector parameter.
+        designs: an `Interval` or a `Choice` for each design (ξ).
+        initial_state: the physical variables before the first experiment. `advance` moves them.
+        interest: the parameters whose information counts. By default all do.
+        grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
+        default_horizon: the most experiments, where the command line gives no `horizon`.
+        max_horizon: the most experiments that the model can describe.
+        exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.
+            By default a tenth of each range.
+    """
+
+    prior: Mapping[str, Distribution]
+    designs: Mapping[str, Interval | Choice]
+    initial_state: Mapping[str, float] = {}
+    interest: Sequence[str] | None = None
+    grid_nodes: int | Sequence[int] | None = None
+    default_horizon: int = 4
+    max_horizon: int | None = None
+    exploration_scale: float | None = None
+
+    def likelihood(self, theta: Values, design: Values, state: State) -> Mapping[str, Distribution]:
+        """A distribution for each outcome (y), given the state before the experiment.
+
+        The tensors in `theta`, `design` and `state` broadcast against each other, so write an elementwise formula.
+        A vector parameter carries its own dimensions last. No gradient is ever taken.
+        """
+        raise NotImplementedError("define likelihood(self, theta, design, state)")
+
+    def advance(self, state: State, design: Values) -> Values:
+        """The physical variables that an experiment changes, with their new values."""
+        return {}
+
+    def propose(self, theta: Values, state: State) -> Sequence[Values]:
+        """Designs worth trying if `theta`, a draw from the posterior, were the truth. They join the search."""
+        return []
+
+    def random_design(self, uniform: Values) -> Values | None:
+        """The design of `method=random`, from a uniform number for each name. By default it is even over the space."""
+        return None

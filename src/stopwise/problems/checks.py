@@ -1,0 +1,110 @@
+"""A trial of a problem over its whole prior, design space and horizon, before any training."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from stopwise.errors import StopwiseError, describe_failure
+from stopwise.problems.base import Values
+from stopwise.problems.declarations import locate
+from stopwise.problems.model import History, Model
+from stopwise.randomness import seeded
+
+_TRIALS = 509
+_CROSSED = 61
+
+
+def check_problem(model: Model, horizon: int) -> History:
+    """Raise an error that points at the user's code if the problem misbehaves. Returns the trial's histories."""
+    with seeded("check"), torch.no_grad():
+        coordinates = model.parameters.sample(_TRIALS)
+        for column, (low, high) in enumerate(zip(*model.parameters.reach(), strict=True)):
+            coordinates[-1 - 2 * column, column], coordinates[-2 - 2 * column, column] = low, high
+        theta, history, informative = model.values(coordinates), model.start(_TRIALS), False
+        for _ in range(horizon):
+            unit, landmarks = 2 * torch.rand(_TRIALS, model.designs.size) - 1, model.designs.landmarks()
+            unit[: 2 * len(landmarks)] = landmarks.repeat(2, 1)
+            designs = model.designs.from_unit(unit, model.dtype)
+            history = model.extend(history, designs, _draw(model, theta, designs, history))
+            informative |= _check_crossed(model, theta, history)
+    if not history.physical.isfinite().all():
+        raise StopwiseError(f"{locate(model.problem, 'advance')} gives a NaN or infinite state for some designs.")
+    if not informative:
+        raise StopwiseError(
+            f"{locate(model.problem, 'likelihood')}: the outcomes ignore the parameters, so no experiment can teach "
+            f"anything. Make them depend on theta, which has {model.parameters.names}."
+        )
+    return history
+
+
+def _draw(model: Model, theta: Values, designs: Tensor, history: History) -> Tensor:
+    physical, stage = history.physical[:, -1], history.stage
+    outcomes = model.predict(theta, designs, physical, stage)
+    if list(outcomes) != list(model.outcome_shapes):
+        raise StopwiseError(f"{locate(model.problem, 'likelihood')} must return the same outcomes at every stage.")
+    _check_arguments(model, outcomes, theta, designs, torch.Size([len(designs)]), stage)
+    return model.observe(theta, designs, physical, stage)
+
+
+def _check_arguments(
+    model: Model, outcomes: Mapping[str, Distribution], theta: Values, designs: Tensor, shape: torch.Size, stage: int
+) -> None:
+    """The shapes and arguments of the outcomes' distributions. Theta varies along the last dimension of `shape`."""
+    for name, outcome in outcomes.items():
+        sizes = zip(reversed(outcome.batch_shape), reversed(shape), strict=False)
+        if len(outcome.batch_shape) > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+            raise StopwiseError(
+                f"{locate(model.problem, 'likelihood')}: outcome {name!r} has the wrong shape, "
+                f"{list(outcome.batch_shape)} where theta and design broadcast to {list(shape)}. Write an elementwise "
+                "formula, and wrap a vector outcome in torch.distributions.Independent(..., 1)."
+            )
+        while hasattr(outcome, "base_dist"):
+            outcome = outcome.base_dist
+        for argument, constraint in _constraints(outcome).items():
+            value = vars(outcome).get(argument)
+            if not isinstance(value, Tensor) or constraints.is_dependent(constraint):
+                continue
+            valid = constraint.check(value if argument == "logits" else value.where(value.isfinite(), torch.nan))
+            if not valid.all():
+                rank = len(outcomes[name].batch_shape)
+                invalid = ~valid.reshape(*valid.shape[:rank], -1).all(-1)
+                fault = "is NaN or infinite" if not value.isfinite().all() else f"breaks its constraint {constraint}"
+                _fail_at(model, f"the {argument} of outcome {name!r} {fault}", invalid.expand(shape), theta, designs, stage)
+
+
+def _constraints(distribution: Distribution) -> Mapping[str, constraints.Constraint]:
+    try:
+        return distribution.arg_constraints
+    except NotImplementedError:
+        return {}
+
+
+def _fail_at(model: Model, fault: str, invalid: Tensor, theta: Values, designs: Tensor, stage: int) -> None:
+    index = invalid.nonzero()[0]
+    values = {name: value[index[-1]] for name, value in theta.items()} | dict(model.named(designs[index[0]]))
+    place = ", ".join(f"{name}={value.tolist() if value.dim() else format(value, '.6g')}" for name, value in values.items())
+    raise StopwiseError(
+        f"{locate(model.problem, 'likelihood')}: {fault} at {place}, stage {stage}. Make the formula hold there, "
+        "or narrow the prior or the designs."
+    )
+
+
+def _check_crossed(model: Model, theta: Values, history: History) -> bool:
+    """Score the latest readings under every parameter, as a posterior does. Returns whether they depend on it."""
+    stage, few = history.stage - 1, history.rows(slice(_CROSSED))
+    row = {name: value[None] for name, value in theta.items()}
+    outcomes = model.predict(row, few.designs[:, stage, None], few.physical[:, stage, None], stage)
+    shape = torch.Size([_CROSSED, _TRIALS])
+    _check_arguments(model, outcomes, theta, few.designs[:, stage], shape, stage)
+    crossed = model.log_likelihood(row, few, stage).expand(shape)
+    if not (crossed < torch.inf).all():
+        _fail_at(model, "the log density is NaN or infinite", ~(crossed < torch.inf), theta, few.designs[:, stage], stage)
+    paired = model.log_likelihood({name: value[:_CROSSED, None] for name, value in theta.items()}, few, stage)
+    if not torch.allclose(crossed.diagonal(), paired.expand(_CROSSED, 1)[:, 0], rtol=0.02, atol=0.02):
+        raise StopwiseError(
+            f"{locate(model.problem, 'likelihood')} gives another answer when the shape of its batch changes. Look for "
+            "a sum, mean or index over the leading dimensions, or for random numbers in the formula."
+        )
+    return bool((crossed != crossed[:, :1]).any())

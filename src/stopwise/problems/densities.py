@@ -1,0 +1,32 @@
+"""Log densities of outcomes. The commonest distributions get versions with fewer passes over memory."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli, Distribution, Normal
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def compact(tensor: Tensor) -> Tensor:
+    """Undo broadcasting: dimensions along which the tensor merely repeats shrink to size 1."""
+    return tensor[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in tensor.stride())]
+
+
+def log_density(distribution: Distribution, value: Tensor) -> Tensor:
+    """`distribution.log_prob(value)`, and -inf outside a support that moves with the parameters."""
+    if type(distribution) is Normal:
+        scale = compact(distribution.scale)
+        residual = (value - distribution.loc).mul_(scale.reciprocal())
+        return torch.addcmul(-HALF_LOG_TWO_PI - scale.log(), residual, residual, value=-0.5, out=residual)
+    if type(distribution) is Bernoulli and "logits" not in vars(distribution):
+        return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
+    density = distribution.log_prob(value)
+    try:
+        support = distribution.support
+    except NotImplementedError:
+        return density
+    if support is not None and any(isinstance(bound, Tensor) for bound in vars(support).values()):
+        density = density.masked_fill(~support.check(value), -math.inf)
+    return density

@@ -1,0 +1,80 @@
+"""Arrays from the user, checked and turned into a history."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stopwise.errors import StopwiseError
+from stopwise.problems.model import History, Model
+
+
+def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
+    """The history of designs [..., k, d] and observations [..., k, n] with its batch flattened, and that batch's shape."""
+    design_table = _table("designs", designs, model.designs.names)
+    observation_table = _table("observations", observations, model.outcome_names)
+    if design_table.shape[:-1] != observation_table.shape[:-1]:
+        raise StopwiseError(
+            f"designs have shape {list(design_table.shape)} and observations {list(observation_table.shape)}: "
+            "give one row of each for every experiment."
+        )
+    batch, stages = design_table.shape[:-2], design_table.shape[-2]
+    if not batch.numel():
+        raise StopwiseError(f"designs have shape {list(design_table.shape)}, a batch of no histories: give one or more.")
+    limit = model.problem.max_horizon
+    if limit is not None and stages > limit:
+        raise StopwiseError(f"The history has {stages} experiments, but the model describes at most {limit}.")
+    for name, column in zip(model.outcome_names, observation_table.unbind(-1), strict=True):
+        if (impossible := ~possible(model, name, column)).any():
+            raise StopwiseError(f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}.")
+    tables = (table.reshape(batch.numel(), stages, table.shape[-1]) for table in (design_table, observation_table))
+    return model.replay(*tables), batch
+
+
+def _table(what: str, values: Any, names: list[str]) -> Tensor:
+    try:
+        table = values.detach().cpu().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise StopwiseError(f"{what} must be an array of numbers of shape [..., k, {len(names)}]: {error}") from error
+    if table.shape == (0,):
+        table = table.reshape(0, len(names))
+    if table.dim() < 2 or table.shape[-1] != len(names):
+        raise StopwiseError(
+            f"{what} have shape {list(table.shape)}: give [..., k, {len(names)}], with a row for each experiment "
+            f"and the columns {names}."
+        )
+    if not table.isfinite().all():
+        raise StopwiseError(f"{what} hold a NaN or an infinity at index {(~table.isfinite()).nonzero()[0].tolist()}.")
+    return table
+
+
+def _limits(model: Model, column: str) -> tuple[bool, float, float, bool]:
+    """Whether an outcome is a whole number, its fixed bounds, and whether the lower one is excluded."""
+    name = next(name for name, columns in model.outcome_columns.items() if column in columns)
+    support = model.outcome_supports[name]
+    if support is torch.distributions.constraints.boolean:
+        return True, 0, 1, False
+    lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    # A bound held in a tensor may move with the parameters or the design; the likelihood judges that one.
+    open_below = isinstance(lower, int | float) and not support.check(torch.tensor(float(lower))).all()
+    return (
+        support.is_discrete,
+        lower if isinstance(lower, int | float) else -np.inf,
+        upper if isinstance(upper, int | float) else np.inf,
+        open_below,
+    )
+
+
+def possible(model: Model, column: str, values: Tensor) -> Tensor:
+    """Whether an outcome can take each of these values at all."""
+    whole, lower, upper, open_below = _limits(model, column)
+    inside = (values > lower if open_below else values >= lower) & (values <= upper)
+    return inside & (values == values.round()) if whole else inside
+
+
+def allowed(model: Model, column: str) -> str:
+    whole, lower, upper, open_below = _limits(model, column)
+    bounds = [f"{'above' if open_below else 'at least'} {lower:g}"] * bool(np.isfinite(lower))
+    bounds += [f"at most {upper:g}"] * bool(np.isfinite(upper))
+    return f"the model expects a {'whole ' if whole else ''}number {' and '.join(bounds)}".strip()

@@ -1,0 +1,152 @@
+"""Parameters in standard coordinates: unit-free, of order 1 under the prior, and on a log scale where positive."""
+
+import copy
+import math
+from collections.abc import Iterable, Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions.transforms import identity_transform
+
+from stopwise.randomness import seeded
+
+_PILOT_DRAWS = 20_000
+_REACH = 1.65  # times the distance from the median to the 0.1% quantile: five sd of a Gaussian
+
+
+class Parameter:
+    """One entry of a prior, and the map between its values [..., *shape] and its coordinates [..., size].
+
+    A whole-number parameter is spread evenly over value ± ½. That changes no information, and it lets grids and
+    MCMC treat it as continuous.
+
+    Attributes:
+        lower, upper: the coordinates at which the prior's support ends, perhaps infinite.
+        low, high: a finite range of coordinates that holds all but a trace of the prior.
+    """
+
+    def __init__(self, name: str, prior: Distribution) -> None:
+        self.name, self.prior = name, _without_validation(copy.deepcopy(prior))
+        self.shape = prior.batch_shape + prior.event_shape
+        support = base_support(prior)
+        self.discrete = support.is_discrete
+        lower = torch.as_tensor(getattr(support, "lower_bound", -math.inf)).double()
+        upper = torch.as_tensor(getattr(support, "upper_bound", math.inf)).double()
+        if support is constraints.boolean:
+            lower, upper = torch.zeros(()).double(), torch.ones(()).double()
+        if self.discrete:
+            lower, upper = lower - 0.5, upper + 0.5
+        self._transform = identity_transform
+        if not self.discrete and not (lower.isfinite().all() and upper.isfinite().all()):
+            self._transform = biject_to(support)
+            lower, upper = torch.tensor(-math.inf).double(), torch.tensor(math.inf).double()
+        self._free_shape = self._transform.inverse_shape(self.shape)
+        self.size = math.prod(self._free_shape)
+
+        with seeded("prior pilot"):
+            free = self._draw(_PILOT_DRAWS)
+        levels = torch.tensor([0.001, 0.1587, 0.5, 0.8413, 0.999], dtype=free.dtype)
+        far_low, near_low, self.centre, near_high, far_high = free.quantile(levels, dim=0)
+        self.scale = (near_high - near_low) / 2
+        self.lower, self.upper = (
+            (bound.expand(self._free_shape).reshape(-1) - self.centre) / self.scale for bound in (lower, upper)
+        )
+        self.low = torch.maximum(self.lower, _REACH * (far_low - self.centre) / self.scale)
+        self.high = torch.minimum(self.upper, _REACH * (far_high - self.centre) / self.scale)
+        if self.discrete:  # a rare value still needs its node
+            self.low, self.high = self.lower.where(self.lower > -1e3, self.low), self.upper.where(self.upper < 1e3, self.high)
+        elif self.size == 1:
+            self._find_hidden_bounds()
+
+    def _find_hidden_bounds(self) -> None:
+        """A transformed distribution, a log-uniform say, declares a wider support than it has."""
+        scan = torch.linspace(float(self.low), float(self.high), 8193, dtype=torch.float64)[1:-1, None]
+        inside = scan[self.log_density(scan).isfinite()]
+        if len(inside) and inside[0] > scan[0]:
+            self.lower = self.low = inside[0]
+        if len(inside) and inside[-1] < scan[-1]:
+            self.upper = self.high = inside[-1]
+
+    def _draw(self, count: int) -> Tensor:
+        values = self.prior.sample(torch.Size([count])).double()
+        free = values + torch.rand_like(values) - 0.5 if self.discrete else self._transform.inv(values)
+        return free.reshape(len(values), -1)
+
+    def _unscaled(self, coordinates: Tensor) -> Tensor:
+        free = torch.addcmul(self.centre.to(coordinates), coordinates, self.scale.to(coordinates))
+        return free.reshape(coordinates.shape[:-1] + self._free_shape)
+
+    def sample(self, count: int) -> Tensor:
+        """Coordinates of draws from the prior, by the global generator, [count, size]."""
+        return (self._draw(count) - self.centre) / self.scale
+
+    def value(self, coordinates: Tensor) -> Tensor:
+        """Values at the coordinates. Any outside the support are moved just inside, where the model is defined."""
+        if self.lower.isfinite().any() or self.upper.isfinite().any():
+            margin = 1e-3 / self.scale if self.discrete else 1e-6
+            coordinates = coordinates.clamp((self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates))
+        free = self._unscaled(coordinates)
+        return free.round() if self.discrete else self._transform(free)
+
+    def log_density(self, coordinates: Tensor) -> Tensor:
+        """The prior's log density in coordinates; -inf outside the support, [...]."""
+        here = coordinates.cpu()  # where the user's prior lives
+        if (self.centre.abs() > 1e3 * self.scale).any():
+            here = here.double()
+        batch, value = here.shape[:-1], self.value(here)
+        density = self.prior.log_prob(value).reshape(*batch, -1).sum(-1) + float(self.scale.log().sum())
+        if self._transform != identity_transform:
+            density = density + self._transform.log_abs_det_jacobian(self._unscaled(here), value).reshape(*batch, -1).sum(-1)
+        outside = ((here < self.lower.to(here)) | (here > self.upper.to(here))).any(-1) | density.isnan()
+        return density.masked_fill(outside, -math.inf).to(coordinates)
+
+
+class ParameterSpace:
+    """All the parameters' coordinates as one vector, with those of interest first."""
+
+    def __init__(self, prior: Mapping[str, Distribution], interest: Iterable[str]) -> None:
+        self.names = list(prior)
+        wanted = set(interest)
+        self.parameters = [Parameter(name, prior[name]) for name in sorted(prior, key=lambda name: name not in wanted)]
+        self.sizes = [parameter.size for parameter in self.parameters]
+        self.size = sum(self.sizes)
+        self.interest_size = sum(parameter.size for parameter in self.parameters if parameter.name in wanted)
+        self.nuisance = self.parameters[len(wanted) :]
+        self.has_nuisance = bool(self.nuisance)
+
+    def split(self, coordinates: Tensor) -> list[tuple[Parameter, Tensor]]:
+        """Each parameter with its coordinates. Given those of interest alone, the nuisance is left out."""
+        sizes = self.sizes if coordinates.shape[-1] == self.size else self.sizes[: -len(self.nuisance)]
+        return list(zip(self.parameters, coordinates.split(sizes, -1), strict=False))
+
+    def reach(self) -> tuple[Tensor, Tensor]:
+        """The lowest and highest coordinates that a grid covers, [size] each."""
+        return torch.cat([each.low for each in self.parameters]), torch.cat([each.high for each in self.parameters])
+
+    def sample(self, count: int) -> Tensor:
+        return torch.cat([parameter.sample(count) for parameter in self.parameters], -1)
+
+    def values(self, coordinates: Tensor, dtype: torch.dtype) -> dict[str, Tensor]:
+        return {parameter.name: parameter.value(part.to(dtype)) for parameter, part in self.split(coordinates)}
+
+    def log_density(self, coordinates: Tensor) -> Tensor:
+        return torch.stack([parameter.log_density(part) for parameter, part in self.split(coordinates)]).sum(0)
+
+
+def base_support(distribution: Distribution) -> constraints.Constraint:
+    try:
+        support = distribution.support or constraints.real
+    except NotImplementedError:
+        return constraints.real
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def _without_validation(distribution: Distribution) -> Distribution:
+    distribution._validate_args = False
+    for part in vars(distribution).values():
+        if isinstance(part, Distribution):
+            _without_validation(part)
+    return distribution

@@ -1,0 +1,92 @@
+"""Running a learner under Lightning's Trainer, quietly and interruptibly."""
+
+import contextlib
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.plugins.environments import LightningEnvironment
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+from tqdm import tqdm
+
+from stopwise.errors import StopwiseError
+from stopwise.policies.policy import Policy
+from stopwise.training.learner import Learner
+
+
+class _AfterIteration(pl.Callback):
+    def __init__(self, action: Callable[[], object]) -> None:
+        self.action = action
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.action()
+
+
+def fit(
+    learner: Learner, accelerator: str = "cpu", progress: bool = True, after_iteration: Callable[[], object] = lambda: None
+) -> Policy:
+    """Run the learner's remaining iterations."""
+    if learner.iteration < learner.iterations:
+        with progress_bar("training", learner.iterations, progress, learner.iteration) as bar, _contained():
+
+            def report() -> None:
+                latest = learner.curves[-1]
+                bar.set_postfix_str(f"reward {latest['reward']:.3f}, stage {latest['stop_stage']:.2f}", refresh=False)
+                bar.update()
+                after_iteration()
+
+            trainer(accelerator, _AfterIteration(report)).fit(learner, range(learner.iteration, learner.iterations))
+    return Policy(learner.designer, learner.plan.stopping, learner.plan.seed)
+
+
+def trainer(accelerator: str, *callbacks: pl.Callback) -> pl.Trainer:
+    try:
+        with _contained():
+            return pl.Trainer(
+                accelerator=accelerator,
+                devices=1,
+                max_epochs=1,
+                callbacks=list(callbacks),
+                plugins=[LightningEnvironment()],  # or it would take a Slurm job for a distributed run
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+    except (MisconfigurationException, ValueError) as error:
+        raise StopwiseError(f"accelerator={accelerator!r} is not available here: use accelerator=cpu.") from error
+
+
+def progress_bar(label: str, total: int, shown: bool, done: int = 0) -> tqdm:
+    layout = "{desc:<10} {percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
+    return tqdm(desc=label, total=total, initial=done, disable=not shown, bar_format=layout, mininterval=0.5)
+
+
+@contextlib.contextmanager
+def _contained() -> Iterator[None]:
+    """Silence Lightning, and undo its handling of signals, under which SIGTERM would look like success."""
+    loggers = {logger: logger.level for logger in map(logging.getLogger, ("pytorch_lightning", "lightning_fabric"))}
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        for logger, level in loggers.items():
+            logger.setLevel(level)
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in handlers.items():
+                if handler is not None:
+                    signal.signal(number, handler)

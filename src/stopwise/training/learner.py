@@ -1,0 +1,144 @@
+"""What every training method shares: the plan, the iteration, and the state that a checkpoint holds."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from stopwise.episodes import Episodes, at_stage, simulate
+from stopwise.errors import StopwiseError, require_count
+from stopwise.policies.designers import Designer, Proposal
+from stopwise.policies.networks import Network
+from stopwise.policies.situation import Setting, Situation
+from stopwise.policies.stopping import Stopping
+from stopwise.randomness import derive_seed, seeded
+from stopwise.training.curriculum import Curriculum, Schedule
+
+MAX_EPISODES = 1_000_000
+
+
+class Method(ABC):
+    """A way to get a policy, with its settings."""
+
+    @abstractmethod
+    def budget(self, setting: Setting) -> tuple[int, int]:
+        """The default number of iterations (L), and of episodes in each (M)."""
+
+    @abstractmethod
+    def learner(self, plan: "Plan") -> "Learner": ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything that decides a training run's result."""
+
+    setting: Setting
+    method: Method
+    network: Network
+    stopping: Stopping
+    curriculum: Curriculum
+    schedule: Schedule
+    iterations: int
+    episodes: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        require_count("iterations", self.iterations, 1)
+        require_count("episodes", self.episodes, 2, MAX_EPISODES)
+        require_count("seed", self.seed, 0)
+        self.stopping.check(self.setting.horizon)
+
+
+class Learner(pl.LightningModule):
+    """One training step is one iteration: simulate, then update the critic and the actor.
+
+    An iteration's random numbers depend on the seed and its number alone, so a checkpoint needs no random state.
+    """
+
+    def __init__(self, plan: Plan, designer: Designer) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.plan, self.designer = plan, designer
+        self.iterations = plan.iterations
+        self.curves: list[dict[str, float]] = []  # one entry for each finished iteration
+        self.replay: list[dict[str, Tensor]] = []  # data kept from earlier iterations
+        self.updaters: list[torch.optim.Optimizer] = []
+
+    @property
+    def iteration(self) -> int:
+        return len(self.curves)
+
+    @property
+    def stop_probability(self) -> float:
+        return self.plan.curriculum.stop_probability(self.plan.schedule, self.iteration, self.iterations)
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        for updater in self.updaters:  # reloading moves a resumed optimiser's state to the parameters' device
+            updater.load_state_dict(updater.state_dict())
+        self.replay = [{name: tensor.to(self.device) for name, tensor in part.items()} for part in self.replay]
+        return self.updaters
+
+    def training_step(self, batch: int) -> None:
+        with seeded(self.plan.seed, "updates", self.iteration, device=self.device):
+            metrics = self.iterate()
+        for name, value in metrics.items():
+            if not math.isfinite(value):
+                raise StopwiseError(
+                    f"Training diverged: {name} is {value} in iteration {self.iteration + 1}. Lower the method's "
+                    "learning rates, or rescale the cost. No policy was saved."
+                )
+        self.curves.append(metrics)
+
+    def iterate(self) -> dict[str, float]:
+        """Run one iteration, and return its point on each curve."""
+        raise NotImplementedError
+
+    def simulate(self, propose: Callable[[Situation], Proposal]) -> Episodes:
+        stream = f"training/{self.plan.seed}/{self.iteration}"
+        return simulate(self.plan.setting, propose, self.plan.episodes, stream, derive_seed(stream), self.device)
+
+    def obeyed(self, stops: Tensor) -> Tensor:
+        """The stops that the curriculum lets stand."""
+        return stops & (torch.rand(stops.shape, device=stops.device) < self.stop_probability)
+
+    def summarise(self, episodes: Episodes, stage: Tensor) -> dict[str, float]:
+        return {
+            "reward": float(at_stage(episodes.reward, stage).mean()),
+            "stop_stage": float(stage.float().mean()),
+            "stop_probability": self.stop_probability,
+        }
+
+    def descend(self, updater: torch.optim.Optimizer, loss: Tensor, clip: float | None = None) -> Tensor:
+        """One step down a loss, for the updater's own parameters only."""
+        parameters = updater.param_groups[0]["params"]
+        updater.zero_grad()
+        loss.backward(inputs=parameters)
+        if clip is not None:
+            torch.nn.utils.clip_grad_norm_(parameters, clip, foreach=True)
+        updater.step()
+        return loss.detach()
+
+    def snapshot(self) -> dict[str, Any]:
+        updaters = [updater.state_dict() for updater in self.updaters]
+        return {"weights": self.state_dict(), "updaters": updaters, "replay": self.replay, "curves": self.curves}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self.load_state_dict(snapshot["weights"])
+        for updater, state in zip(self.updaters, snapshot["updaters"], strict=True):
+            updater.load_state_dict(state)
+        self.replay, self.curves = snapshot["replay"], snapshot["curves"]
+
+
+def set_rate(updater: torch.optim.Optimizer, rate: float) -> None:
+    updater.param_groups[0]["lr"] = rate
+
+
+def start(plan: Plan) -> Learner:
+    """The plan's learner, with initial weights from the plan's seed."""
+    with seeded(plan.seed, "weights"):
+        return plan.method.learner(plan)

@@ -1,0 +1,138 @@
+"""The default method: fitted value iteration on the gain from continuing, with a search for the design."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from stopwise.episodes import Episodes, stopping_stage
+from stopwise.errors import require_count, require_number, require_option
+from stopwise.policies.designers import Proposal
+from stopwise.policies.search import COST, pick
+from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
+from stopwise.policies.situation import Setting, Situation
+from stopwise.training.learner import Learner, Method, Plan, set_rate
+
+
+@dataclass(frozen=True)
+class Tuned(Method):
+    """The settings; `conf/method/tuned.yaml` explains each."""
+
+    learning_rate: float = 3e-3
+    critic_steps: int = 100
+    batch_size: int = 512
+    memory: int = 20
+    exploration: float = 0.4
+    trace: float = 0.5
+    one_step_gain: bool = True
+    control_variates: bool = True
+
+    def __post_init__(self) -> None:
+        require_number("method.learning_rate", self.learning_rate, 0)
+        require_number("method.exploration", self.exploration, 0, 1)
+        require_number("method.trace", self.trace, 0, 1)
+        for key in ("critic_steps", "batch_size", "memory"):
+            require_count(f"method.{key}", getattr(self, key), 1)
+        for key in ("one_step_gain", "control_variates"):
+            require_option(f"method.{key}", getattr(self, key), [True, False])
+
+    def budget(self, setting: Setting) -> tuple[int, int]:
+        """More iterations for more dimensions; fewer episodes when each is long."""
+        model = setting.model
+        dimensions = model.parameters.size + model.designs.size + len(model.physical_names)
+        return min(25 * dimensions - 10, 140), max(256, min(1024, 6144 // setting.horizon))
+
+    def learner(self, plan: Plan) -> Learner:
+        return TunedLearner(plan, self)
+
+
+class TunedLearner(Learner):
+    designer: SearchingCritic
+
+    def __init__(self, plan: Plan, method: Tuned) -> None:
+        super().__init__(plan, SearchingCritic(plan.setting, plan.network, method.one_step_gain))
+        self.method = method
+        parts = self.designer.critic, self.designer.actor
+        self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
+
+    @property
+    def exploration(self) -> float:
+        """The share of designs drawn from all the candidates. It falls by half, and long episodes get less."""
+        if self.iteration == 0:  # these episodes set the inputs' scales
+            return max(0.5, self.method.exploration)
+        share = self.method.exploration * min(1.0, 6 / self.plan.setting.horizon)
+        return share * (1 - 0.5 * self.iteration / self.iterations)
+
+    def explore(self, situation: Situation) -> Proposal:
+        state, table, gains = self.designer.consider(situation, training=True)
+        gain, best = gains.max(1)
+        chosen = torch.randint_like(best, table.shape[1]).where(torch.rand_like(gain) < self.exploration, best)
+        candidates = torch.stack([pick(table, chosen), pick(table, best)], 1)
+        notes = {"state": state, "candidates": candidates}
+        return Proposal(candidates[:, 0, : self.designer.dimensions], at_least_cost(gain, candidates[:, 1]), notes)
+
+    def iterate(self) -> dict[str, float]:
+        designer, method, (critic_updater, actor_updater) = self.designer, self.method, self.updaters
+        for updater in self.updaters:
+            set_rate(updater, method.learning_rate * (1 + math.cos(math.pi * self.iteration / self.iterations)) / 2)
+
+        episodes = self.simulate(self.explore)
+        if self.iteration == 0:
+            designer.scale_state.fit(episodes.notes["state"])
+            designer.scale_candidate.fit(episodes.notes["candidates"][..., :COST])
+        self.replay = [*self.replay, self.remember(episodes)][-method.memory :]
+        data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
+
+        targets = self.targets(data).flatten()
+        states, chosen = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)[:, :1]
+        critic_loss = targets.new_zeros(())
+        for batch in torch.randint(len(targets), (method.critic_steps, method.batch_size), device=self.device):
+            error = designer.gain(designer.embed(states[batch]), chosen[batch])[:, 0] - targets[batch]
+            critic_loss += self.descend(critic_updater, error.square().mean()) / method.critic_steps
+
+        states = episodes.notes["state"].flatten(0, 1)
+        best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : designer.dimensions]
+        for batch in torch.randint(len(states), (max(1, method.critic_steps // 5), method.batch_size), device=self.device):
+            distance = (designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
+            # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
+            actor_loss = self.descend(actor_updater, distance.amin(1).mean() + 0.02 * distance.mean())
+
+        metrics = self.summarise(episodes, stopping_stage(self.obeyed(episodes.stops(self.plan.stopping))))
+        return metrics | {"exploration": self.exploration, "critic_loss": float(critic_loss), "actor_loss": float(actor_loss)}
+
+    def remember(self, episodes: Episodes) -> dict[str, Tensor]:
+        """What the targets need, [M, N, ...] each.
+
+        The controls have mean zero whatever the state and design, because the posterior is a martingale. They are
+        the differences between three unbiased measures of a step's information: the KL from the last posterior,
+        the rise in the KL from the prior, and the fall in entropy.
+        """
+        controls = torch.stack([episodes.information.diff() - episodes.step_information, episodes.prior_surprise.diff()], -1)
+        return episodes.notes | {"step_reward": episodes.step_reward, "reward": episodes.reward[:, :-1], "controls": controls}
+
+    @torch.no_grad()
+    def targets(self, data: dict[str, Tensor]) -> Tensor:
+        """The gain from continuing with each chosen design, as the current critic and the rewards see it, [M, N]."""
+        states, candidates = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)
+        parts = zip(states.split(4096), candidates.split(4096), strict=True)
+        gains = torch.cat([self.designer.gain(self.designer.embed(state), pair) for state, pair in parts])
+        chosen, best = gains.view(*data["reward"].shape, 2).unbind(-1)
+
+        # The curriculum blends forced continuation into the stopping rule, in the targets rather than in the data.
+        stages = torch.arange(best.shape[1], device=self.device).expand_as(best)
+        stops = self.plan.stopping.stops(at_least_cost(best, data["candidates"][:, :, 1]), data["reward"], stages)
+        going_on = 1 - self.stop_probability * stops
+        errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
+        if self.method.control_variates:
+            errors = errors - _explained(errors, data["controls"])
+        for stage in reversed(range(errors.shape[1] - 1)):
+            errors[:, stage] += self.method.trace * going_on[:, stage + 1] * errors[:, stage + 1]
+        return chosen + errors
+
+
+def _explained(errors: Tensor, controls: Tensor) -> Tensor:
+    """The part of errors [M, N] that zero-mean controls [M, N, m] account for, by regression within each stage."""
+    by_stage, centred = controls.transpose(0, 1), (errors - errors.mean(0)).T[..., None]
+    gram = by_stage.mT @ by_stage + 1e-4 * len(errors) * torch.eye(controls.shape[-1], device=errors.device)
+    return (by_stage @ torch.linalg.solve(gram, by_stage.mT @ centred))[..., 0].T
