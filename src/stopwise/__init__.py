@@ -1,0 +1,26 @@
+"""Sequential Bayesian experimental design with optimal stopping.
+
+The names in `__all__` are the public interface. Everything in the submodules may change.
+"""
+
+from stopwise.api import train
+from stopwise.beliefs.summary import posterior
+from stopwise.campaign.campaign import Campaign
+from stopwise.costs import Cost
+from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.policies.policy import load_policy
+from stopwise.problems.base import Problem
+from stopwise.problems.spaces import Choice, Interval
+
+__all__ = [
+    "Campaign",
+    "Choice",
+    "Cost",
+    "Interval",
+    "Problem",
+    "StopwiseError",
+    "StopwiseWarning",
+    "load_policy",
+    "posterior",
+    "train",
+]

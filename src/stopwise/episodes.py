@@ -92,7 +92,9 @@ def simulate(
         situation = Situation(setting, rows.stop - rows.start, policy_seed, device, simulated=True)
         parts.append(_run(situation, propose, f"{stream}/{rows.start}"))
         on_block(len(situation))
-    columns = _join([{field.name: getattr(part, field.name) for field in fields(Episodes)} for part in parts], torch.cat, 0)
+    columns = _join(
+        [{field.name: getattr(part, field.name) for field in fields(Episodes)} for part in parts], torch.cat, 0
+    )
     return Episodes(**columns)
 
 

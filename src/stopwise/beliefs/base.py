@@ -1,6 +1,8 @@
 """The interface that grids and particles share."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from stopwise.problems.model import History, Model
 from stopwise.problems.parameters import Parameter
 
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
+TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
 IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
 
 
@@ -19,6 +22,11 @@ def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:
     """Slices of `count` rows of `width` numbers each, with about `budget` numbers to a slice."""
     rows = max(1, budget // width)
     return [slice(start, min(start + rows, count)) for start in range(0, count, rows)]
+
+
+def weights_of(log_weights: Tensor) -> Tensor:
+    """exp(), floored short of the slow denormal numbers, and through exp2, which some processors run faster."""
+    return (log_weights * (1 / math.log(2))).clamp_(min=-90).exp2_()
 
 
 class Posteriors(ABC):
@@ -81,7 +89,12 @@ class Belief(Component, ABC):
 
     @abstractmethod
     def start(
-        self, model: Model, count: int, seed: int, dtype: torch.dtype = torch.float32, device: torch.device | None = None
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | None = None,
     ) -> Posteriors:
         """The prior, for `count` episodes."""
 
@@ -97,8 +110,8 @@ class Belief(Component, ABC):
     def trouble(self, share: float) -> str:
         """The warning for when this share of the posteriors was unreliable."""
 
-    def fitted(self, model: Model, trial: History) -> "Belief":
-        """This belief with whatever it leaves open decided for the model, from histories of random designs."""
+    def fitted(self, model: Model, pilot: Callable[[], Tensor]) -> "Belief":
+        """This belief with whatever it leaves open decided for the model. `pilot()` gives typical final sds, [B, D]."""
         return self
 
     def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> Posteriors:

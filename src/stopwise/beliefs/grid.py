@@ -1,19 +1,18 @@
 """The grid as a belief: how many nodes it has, and when that is too few."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import IMPOSSIBLE, Belief, Posteriors, blocks
+from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.grid_posteriors import Axis, GridPosteriors
-from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError, require_count
-from stopwise.problems.model import History, Model
+from stopwise.problems.model import Model
 
 MAX_NODES = 1_000_000
-_CELLS_PER_SD = 1.2  # under random designs; good ones give narrower posteriors, and half a cell still suffices
+_CELLS_PER_SD = 1.0  # of the narrow posteriors in a pilot; half a cell still suffices
 
 
 class Grid(Belief):
@@ -28,7 +27,9 @@ class Grid(Belief):
     def counts(self, model: Model) -> dict[str, int]:
         names = model.parameters.names
         if vectors := [each.name for each in model.parameters.parameters if each.shape]:
-            raise StopwiseError(f"belief=grid needs scalar parameters, but {vectors[0]!r} is a vector: use belief=particles.")
+            raise StopwiseError(
+                f"belief=grid needs scalar parameters, but {vectors[0]!r} is a vector: use belief=particles."
+            )
         nodes = self.nodes if isinstance(self.nodes, list | tuple) else [self.nodes] * len(names)
         if len(nodes) != len(names):
             raise StopwiseError(f"belief.nodes={self.nodes} needs one number, or one for each of {names}.")
@@ -47,7 +48,12 @@ class Grid(Belief):
         return self._axes[1]
 
     def start(
-        self, model: Model, count: int, seed: int, dtype: torch.dtype = torch.float32, device: torch.device | None = None
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | None = None,
     ) -> Posteriors:
         return GridPosteriors(model, self.axes(model), count, dtype, device)
 
@@ -59,10 +65,11 @@ class Grid(Belief):
         factor = min(2.0, (MAX_NODES / math.prod(counts)) ** (1 / len(counts)))
         return Grid([int(count * factor) for count in counts])
 
-    def fitted(self, model: Model, trial: History) -> "Grid":
+    def fitted(self, model: Model, pilot: Callable[[], Tensor]) -> "Grid":
         nodes = self.nodes if self.nodes is not None else model.problem.grid_nodes
         if nodes is None:
-            wanted = pilot_nodes(model, trial)
+            Grid(2).counts(model)  # refuses what no grid can hold, before the pilot runs
+            wanted = resolving_nodes(model, pilot())
             shrink = min(1.0, (MAX_NODES / 8 / math.prod(wanted)) ** (1 / len(wanted)))
             nodes = [max(2, int(count * shrink)) for count in wanted]
         grid = Grid(nodes)
@@ -76,15 +83,12 @@ class Grid(Belief):
         )
 
 
-def pilot_nodes(model: Model, trial: History) -> list[int]:
-    """Nodes for each parameter, in the prior's order, that resolve all but the narrowest of the trial's posteriors."""
-    posteriors = Particles().follow(model, trial.rows(slice(100, 164)), seed=0)
-    narrow = posteriors.covariance.diagonal(dim1=1, dim2=2).sqrt().quantile(0.05, dim=0).clamp(min=1e-6)
-    least = 200 if model.parameters.size == 1 else 24
-    nodes = {}
-    for parameter, sd in model.parameters.split(narrow):
-        low, high = float(parameter.low[0]), float(parameter.high[0])
-        span = high - low if high - low <= 14 else 4 * float(torch.asinh(torch.tensor([-low, high]) / 2).sum())
-        needed = max(least, 8 * math.ceil(_CELLS_PER_SD * span / float(sd[0]) / 8))
-        nodes[parameter.name] = math.ceil((high - low) * float(parameter.scale[0])) + 1 if parameter.discrete else needed
+def resolving_nodes(model: Model, sd: Tensor) -> list[int]:
+    """Nodes for each parameter, in the prior's order, that resolve all but the narrowest of posteriors' sds [B, D]."""
+    least, nodes = 200 if model.parameters.size == 1 else 24, {}
+    for parameter, narrow in model.parameters.split(sd.quantile(0.05, dim=0).clamp(min=1e-6)):
+        finest = float(Axis(parameter, 1000).widths.min())
+        needed = max(least, 8 * math.ceil(_CELLS_PER_SD * 1000 * finest / float(narrow) / 8))
+        whole_numbers = math.ceil(float((parameter.high - parameter.low) * parameter.scale)) + 1
+        nodes[parameter.name] = whole_numbers if parameter.discrete else needed
     return [nodes[name] for name in model.parameters.names]

@@ -1,19 +1,16 @@
 """Posteriors on a tensor-product grid, in log space."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import IMPOSSIBLE, Belief, Posteriors, blocks
-from stopwise.errors import StopwiseError, require_count
+from stopwise.beliefs.base import IMPOSSIBLE, Posteriors, blocks, weights_of
 from stopwise.problems.model import History, Model
 from stopwise.problems.parameters import Parameter
 from stopwise.randomness import even_points
 
 _LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
-_FLOOR = -60.0  # exp() of less than this gives denormal numbers, which are slow
 
 
 class Axis:
@@ -27,7 +24,9 @@ class Axis:
             first, last = (float(parameter.value(end)) for end in (parameter.low, parameter.high))
             self.edges = (torch.arange(first - 0.5, last + 1, dtype=torch.float64) - parameter.centre) * unit
         elif high - low > 14:
-            self.edges = 2 * torch.linspace(math.asinh(low / 2), math.asinh(high / 2), nodes + 1, dtype=torch.float64).sinh()
+            self.edges = (
+                2 * torch.linspace(math.asinh(low / 2), math.asinh(high / 2), nodes + 1, dtype=torch.float64).sinh()
+            )
         else:
             self.edges = torch.linspace(low, high, nodes + 1, dtype=torch.float64)
         self.widths = self.edges.diff()
@@ -46,7 +45,9 @@ class Axis:
 class GridPosteriors(Posteriors):
     """Each parameter keeps its own tensor dimension, so that a separable model is evaluated axis by axis."""
 
-    def __init__(self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None) -> None:
+    def __init__(
+        self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
+    ) -> None:
         super().__init__(model, count, dtype, device)
         self.axes, self.shape = axes, [len(axis.centres) for axis in axes]
         like = self.information
@@ -72,7 +73,7 @@ class GridPosteriors(Posteriors):
 
     def update(self, history: History) -> None:
         previous, dimensions = self.log_weights, len(self.shape)
-        if previous.stride(0) == 0 or history.stage == 1:  # the prior is shared until the first reading
+        if history.stage == 1:  # the prior is shared until the first reading
             self.log_weights = previous.new_empty(previous.shape)
         self._marginals = [previous.new_empty(self.count, size) for size in self.shape]
         products = previous.new_zeros(self.count, dimensions, dimensions)
@@ -87,7 +88,7 @@ class GridPosteriors(Posteriors):
 
     def _update_block(self, rows: slice, previous: Tensor, likelihood: Tensor, products: Tensor) -> None:
         """Bayes' rule for a few episodes. Every sum that needs the whole grid is taken here, while it is in cache."""
-        before = self._of_interest(previous.clamp(min=_FLOOR).exp_()) if self.model.parameters.has_nuisance else None
+        before = self._of_interest(weights_of(previous)) if self.model.parameters.has_nuisance else None
         if likelihood.shape != previous.shape:
             likelihood = likelihood.expand_as(previous).clone()
         likelihood = likelihood.flatten(1)
@@ -96,7 +97,7 @@ class GridPosteriors(Posteriors):
         log_weights = self.log_weights[rows].flatten(1)
         torch.add(previous.flatten(1), likelihood, out=log_weights)
         peak = log_weights.amax(1, keepdim=True)
-        weights = log_weights.sub_(peak).clamp(min=_FLOOR).exp_()
+        weights = weights_of(log_weights.sub_(peak))
         total = weights.sum(1)
         self.log_evidence[rows] = (best + peak)[:, 0] + total.log()
         cube = weights.view_as(previous)
@@ -123,9 +124,15 @@ class GridPosteriors(Posteriors):
         pairs = list(zip(self._marginals, self._centres, strict=True))
         self.mean = torch.stack([(marginal * centres).sum(1) for marginal, centres in pairs], 1)
         variance = torch.stack(
-            [(marginal * (centres - self.mean[:, i, None]).square()).sum(1) for i, (marginal, centres) in enumerate(pairs)], 1
+            [
+                (marginal * (centres - self.mean[:, i, None]).square()).sum(1)
+                for i, (marginal, centres) in enumerate(pairs)
+            ],
+            1,
         )
-        tables = torch.stack([marginal @ table for marginal, table in zip(self._marginals, self._tables, strict=True)], 1)
+        tables = torch.stack(
+            [marginal @ table for marginal, table in zip(self._marginals, self._tables, strict=True)], 1
+        )
         _, surprise, cell, cut_off = tables.unbind(-1)
         self.prior_surprise = surprise[:, : self.model.parameters.interest_size].sum(1)
         continuous = cell.new_tensor([not axis.exact for axis in self.axes])
@@ -141,14 +148,13 @@ class GridPosteriors(Posteriors):
         marginal, log_weights = self._marginals[0][rows], self.log_weights[rows]
         cell, value = self._invert(0, marginal, levels[:, 0].expand(len(marginal), -1))
         values = [value]
-        if len(self.shape) > 1:
-            log_weights = log_weights[torch.arange(len(cell), device=cell.device)[:, None], cell].flatten(0, 1)
         for index in range(1, len(self.shape)):
+            first_cells = self.shape[index - 1] * torch.arange(len(cell), device=cell.device)[:, None]
+            log_weights = log_weights.flatten(0, 1).index_select(0, (first_cells + cell).flatten())
             peak = log_weights.flatten(1).amax(1).reshape([-1] + [1] * (log_weights.dim() - 1))
-            weights = _sum_except((log_weights - peak).clamp_(min=_FLOOR).exp_(), 0)
+            weights = _sum_except(weights_of(log_weights - peak), 0)
             cell, value = self._invert(index, weights, levels[:, index].repeat(len(marginal))[:, None])
             values.append(value.view(-1, count))
-            log_weights = log_weights[torch.arange(len(cell), device=cell.device), cell[:, 0]]
         return torch.stack(values, -1)
 
     def _invert(self, index: int, weights: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:

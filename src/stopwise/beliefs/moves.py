@@ -59,7 +59,9 @@ def move(swarm: Swarm, model: Model, history: History, power: Tensor, steps: int
             earlier += model.log_likelihood(theta, history, stage)
         latest = model.log_likelihood(theta, history, history.stage - 1).to(earlier).expand_as(earlier)
         proposal = Swarm(coordinates, model.parameters.log_density(coordinates.mT), earlier, latest)
-        ratio = proposal.log_prior - swarm.log_prior + (earlier - swarm.earlier) + power[:, None] * (latest - swarm.latest)
+        ratio = (
+            proposal.log_prior - swarm.log_prior + (earlier - swarm.earlier) + power[:, None] * (latest - swarm.latest)
+        )
         threshold = torch.rand(ratio.shape[1], generator=random).log().to(ratio)
         accepted = (ratio + correction > threshold) & ratio.isfinite()
         moved |= accepted & (coordinates != swarm.coordinates).any(1)

@@ -17,7 +17,9 @@ _WIDEN = 1.3
 def conditional_gaussian(covariance: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
     """The slope [B, η, φ] of E[η | φ] and a factor [B, η, η] of Cov(η | φ), where φ is the first `wanted` entries."""
     factor = cholesky(covariance)
-    slope = torch.linalg.solve_triangular(factor[:, :wanted, :wanted], factor[:, wanted:, :wanted], upper=False, left=False)
+    slope = torch.linalg.solve_triangular(
+        factor[:, :wanted, :wanted], factor[:, wanted:, :wanted], upper=False, left=False
+    )
     return slope, factor[:, wanted:, wanted:]
 
 

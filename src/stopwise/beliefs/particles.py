@@ -1,11 +1,12 @@
 """Posteriors as weighted particles: sequential Monte Carlo with tempering, resampling and MCMC moves."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import IMPOSSIBLE, Belief, Posteriors, blocks
+from stopwise.beliefs.base import IMPOSSIBLE, Belief, Posteriors, blocks, weights_of
 from stopwise.beliefs.moves import Swarm, move, weighted_moments
 from stopwise.beliefs.nuisance import log_marginal_likelihood
 from stopwise.errors import require_count
@@ -32,7 +33,12 @@ class Particles(Belief):
         return count, max(3, dimensions + 1) if self.moves is None else self.moves
 
     def start(
-        self, model: Model, count: int, seed: int, dtype: torch.dtype = torch.float32, device: torch.device | None = None
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | None = None,
     ) -> Posteriors:
         return ParticlePosteriors(model, *self.sizes(model), count, seed, dtype, device)
 
@@ -43,7 +49,7 @@ class Particles(Belief):
         count, moves = self.sizes(model)
         return Particles(min(2 * count, MAX_PARTICLES), moves)
 
-    def fitted(self, model: Model, trial: History) -> "Particles":
+    def fitted(self, model: Model, pilot: Callable[[], Tensor]) -> "Particles":
         return Particles(*self.sizes(model))
 
     def trouble(self, share: float) -> str:
@@ -60,7 +66,14 @@ class ParticlePosteriors(Posteriors):
     """
 
     def __init__(
-        self, model: Model, size: int, moves: int, count: int, seed: int, dtype: torch.dtype, device: torch.device | None
+        self,
+        model: Model,
+        size: int,
+        moves: int,
+        count: int,
+        seed: int,
+        dtype: torch.dtype,
+        device: torch.device | None,
     ) -> None:
         super().__init__(model, count, dtype, device)
         self.size, self.moves, self.seed = size, moves, seed
@@ -91,7 +104,7 @@ class ParticlePosteriors(Posteriors):
             self._require_finite(history)
         self._temper(history)
 
-        weights, previous = self.log_weights.clamp(min=-60).exp(), self.information
+        weights, previous = weights_of(self.log_weights), self.information
         self._total_log_evidence = self._total_log_evidence + self.log_evidence
         self.mean, self.covariance = weighted_moments(swarm.coordinates, weights)
         if parameters.has_nuisance:
@@ -151,8 +164,10 @@ class ParticlePosteriors(Posteriors):
 
 
 def _quantile_index(log_weights: Tensor, levels: Tensor) -> Tensor:
-    cumulative = log_weights.clamp(min=-60).exp_().cumsum(1)
-    return torch.searchsorted(cumulative, levels.to(cumulative) * cumulative[:, -1:]).clamp_(max=cumulative.shape[1] - 1)
+    cumulative = weights_of(log_weights).cumsum(1)
+    return torch.searchsorted(cumulative, levels.to(cumulative) * cumulative[:, -1:]).clamp_(
+        max=cumulative.shape[1] - 1
+    )
 
 
 def _largest_step(log_weights: Tensor, likelihood: Tensor, remaining: Tensor) -> Tensor:
@@ -160,7 +175,7 @@ def _largest_step(log_weights: Tensor, likelihood: Tensor, remaining: Tensor) ->
 
     def enough(rows: Tensor | slice, power: Tensor) -> Tensor:
         trial = torch.addcmul(log_weights[rows], power[:, None], likelihood[rows])
-        weights = trial.sub_(trial.amax(1, keepdim=True)).clamp_(min=-30).exp_()
+        weights = weights_of(trial.sub_(trial.amax(1, keepdim=True)).clamp_(min=-30))
         return weights.sum(1).square() >= _LEAST_EFFECTIVE * weights.shape[1] * weights.square().sum(1)
 
     step, rows = remaining.clone(), ~enough(slice(None), remaining)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import blocks
+from stopwise.beliefs.base import blocks, weights_of
 from stopwise.episodes import Episodes
 from stopwise.problems.model import Model
 from stopwise.randomness import seeded
@@ -41,7 +41,7 @@ def contrastive_bounds(
             log_ratio = episodes.truth.new_zeros(len(some), chunk.stop - chunk.start)
             for stage in range(some.stage):
                 log_ratio.add_(model.log_likelihood(theta, some, stage)).sub_(own[stage])
-                total[:, stage] += log_ratio.clamp(-_HOPELESS, 70).exp_().sum(1)
+                total[:, stage] += weights_of(log_ratio.clamp(-_HOPELESS, 70)).sum(1)
         totals.append(total)
         on_block(len(some))
     total = torch.cat(totals)

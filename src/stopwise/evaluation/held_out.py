@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Belief, blocks
+from stopwise.beliefs.base import TOLERATED, Belief, blocks
 from stopwise.episodes import Episodes, at_stage, simulate, stopping_stage
 from stopwise.errors import StopwiseError, require_count
 from stopwise.evaluation.bounds import contrastive_bounds
@@ -21,7 +21,6 @@ from stopwise.randomness import derive_seed
 RESULT_FORMAT = 1
 MAX_EPISODES = 2_000_000
 COVERAGE_LEVEL = 0.9
-_TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
 
 
 @dataclass(frozen=True)
@@ -101,10 +100,18 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
         result |= entry("spce", at_stage(lower, stage)) | entry("snmc", at_stage(upper, stage))
         bounded = lower + episodes.spent
         result |= {"contrastive_samples": trial.contrastive} | entry("spce_utility", at_stage(bounded, stage))
-        result |= {f"spce_{key}": value for key, value in _against_fixed_horizons(bounded, at_stage(bounded, stage)).items()}
+        result |= {
+            f"spce_{key}": value for key, value in _against_fixed_horizons(bounded, at_stage(bounded, stage)).items()
+        }
     shares = [float(at_stage(flags, stage).float().mean()) for flags in (episodes.unreliable, unreliable)]
     result |= {"unreliable_share": max(shares), "collapsed_share": 0.0 if judge.noise_free else max(shares)}
-    result["warnings"] = [setting.belief.trouble(max(shares))] if max(shares) > _TOLERATED else []
+    result["warnings"] = [setting.belief.trouble(max(shares))] if max(shares) > TOLERATED else []
+    for name, share in result["coverage"].items():
+        if share + 3 * result["coverage_se"][name] < COVERAGE_LEVEL - 0.03:
+            result["warnings"].append(
+                f"The 90% intervals of {name} hold the truth in only {share:.0%} of episodes, so the posteriors are "
+                "too confident and the information may be overstated. Give the belief more nodes or particles."
+            )
     return Evaluation(result, episodes, stage, utility)
 
 
@@ -123,7 +130,9 @@ def _judge(
         for stage in range(history.stage + 1):
             if stage:
                 posteriors.update(history.until(stage))
-            stages.append((posteriors.information, posteriors.prior_surprise, posteriors.below(truth), posteriors.unreliable))
+            stages.append(
+                (posteriors.information, posteriors.prior_surprise, posteriors.below(truth), posteriors.unreliable)
+            )
         parts.append([torch.stack(each, 1) for each in zip(*stages, strict=True)])
         on_block(len(history))
     return [torch.cat(each) for each in zip(*parts, strict=True)]
@@ -132,7 +141,11 @@ def _judge(
 def _slope(values: Tensor, control: Tensor) -> float:
     """The regression coefficient of a control variate. It is 0 where the control is constant, as under a flat prior."""
     control = control.double() - control.double().mean()
-    return float((values * control).mean() / control.var(correction=0)) if len(values) >= 50 and control.std() > 1e-3 else 0.0
+    return (
+        float((values * control).mean() / control.var(correction=0))
+        if len(values) >= 50 and control.std() > 1e-3
+        else 0.0
+    )
 
 
 def _against_fixed_horizons(reward: Tensor, utility: Tensor) -> dict[str, Any]:
@@ -148,7 +161,10 @@ def _coverage(setting: Setting, rank: Tensor) -> dict[str, Any]:
     covered = ((rank - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
     parts = {each.name: mean_and_error(part.mean(1)) for each, part in setting.model.parameters.split(covered)}
     names = setting.model.parameters.names
-    return {"coverage": {name: parts[name][0] for name in names}, "coverage_se": {name: parts[name][1] for name in names}}
+    return {
+        "coverage": {name: parts[name][0] for name in names},
+        "coverage_se": {name: parts[name][1] for name in names},
+    }
 
 
 def _calibration(gain: Tensor, reward: Tensor, stops: Tensor) -> list[dict[str, float]]:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from stopwise.component import Component
-from stopwise.policies.search import COST, GAIN, Effort, distinct_rows, pick, search
 from stopwise.costs import price
 from stopwise.policies.lookahead import one_step_gain, with_nuisance_groups
+from stopwise.policies.search import COST, GAIN, Effort, pick, search
 from stopwise.policies.situation import Setting, Situation
 from stopwise.randomness import generator
 
@@ -52,8 +52,12 @@ class Random(Designer):
             uniform = torch.rand(1, model.designs.size, generator=generator(situation.seed, "random", stage))
         uniform = uniform.clamp(1e-7, 1 - 1e-7).to(physical.device).expand(len(situation), -1)
         own = model.call(model.problem, "random_design", model.named(uniform))
-        unit = 2 * uniform - 1 if own is None else model.designs.to_unit(model.columns(own, model.designs.names, uniform))
+        unit = (
+            2 * uniform - 1 if own is None else model.designs.to_unit(model.columns(own, model.designs.names, uniform))
+        )
         designs = model.designs.from_unit(unit, model.dtype)
-        groups = with_nuisance_groups(model, situation.posteriors.draw(Greedy.effort.draws), situation.posteriors.covariance)
+        groups = with_nuisance_groups(
+            model, situation.posteriors.draw(Greedy.effort.draws), situation.posteriors.covariance
+        )
         gain = one_step_gain(model, groups, designs[:, None], physical, stage, Greedy.effort.nodes)[:, 0]
         return Proposal(unit, gain + price(self.setting.cost, model, designs, physical, stage))

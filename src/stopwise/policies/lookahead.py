@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from stopwise.beliefs.base import IMPOSSIBLE, blocks
+from stopwise.beliefs.base import IMPOSSIBLE, blocks, weights_of
 from stopwise.beliefs.nuisance import conditional_gaussian
 from stopwise.policies.quantiles import few_values, quantile
 from stopwise.problems.densities import HALF_LOG_TWO_PI, compact
@@ -46,12 +46,16 @@ def one_step_gain(model: Model, groups: Tensor, designs: Tensor, physical: Tenso
         theta = model.values(draws[:, None, None].contiguous())
         for rows in blocks(count, candidates * draws.shape[1] * nodes, 2**19):
             arguments = designs[rows, :, None, None], physical[rows, None, None, None]
-            gains[rows, :, group] = _gain(model, {name: value[rows] for name, value in theta.items()}, *arguments, stage, nodes)
+            gains[rows, :, group] = _gain(
+                model, {name: value[rows] for name, value in theta.items()}, *arguments, stage, nodes
+            )
     gain = gains[..., 0] - gains[..., 1:].mean(-1) if groups.shape[1] > 1 else gains[..., 0]
     return gain.clamp_(min=1e-6)  # an experiment never loses information on average
 
 
-def _gain(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int, nodes: int) -> Tensor:
+def _gain(
+    model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int, nodes: int
+) -> Tensor:
     """I(y; θ) [B, C], for theta [B, 1, 1, M] and designs [B, C, 1, 1, d]."""
     outcomes = model.predict(theta, designs, physical, stage)
     shape = torch.Size([*designs.shape[:3], next(iter(theta.values())).shape[3]])
@@ -61,7 +65,7 @@ def _gain(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: 
             return _gaussian_gain(outcome.loc.expand(shape), compact(outcome.scale.expand(shape)), nodes)
         if (values := few_values(outcome)) is not None:
             log_chance = model.log_density(outcomes, values.to(designs)[:, None, None]).clamp(min=-60)
-            chance = log_chance.exp()
+            chance = weights_of(log_chance)
             average = chance.mean(-1)
             return ((chance * log_chance).mean(-1) - average * average.log()).sum(-1)
     stride = max(1, shape[3] // nodes)
@@ -69,7 +73,7 @@ def _gain(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: 
     observations = _outcomes_for(model, some, designs, physical, stage)
     log_weights = model.log_density(outcomes, observations).expand(*observations.shape[:3], shape[3])
     log_weights = log_weights.float().nan_to_num(IMPOSSIBLE, 0, IMPOSSIBLE).log_softmax(-1).clamp_(min=-60)
-    return (log_weights.exp() * log_weights).sum(-1).mean(-1) + math.log(shape[3])
+    return (weights_of(log_weights) * log_weights).sum(-1).mean(-1) + math.log(shape[3])
 
 
 def _gaussian_gain(mean: Tensor, sd: Tensor, nodes: int) -> Tensor:
@@ -80,10 +84,10 @@ def _gaussian_gain(mean: Tensor, sd: Tensor, nodes: int) -> Tensor:
     low = (mean - 4 * sd).amin(-1, keepdim=True)
     spacing = ((mean + 4 * sd).amax(-1, keepdim=True) - low) / nodes
     position, width = ((mean - low) / spacing).float(), (sd / spacing).float()
-    sharpness = 0.5**0.5 / width.clamp(min=0.5)
+    sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=0.5)
     midpoints = torch.arange(0.5, nodes, device=mean.device)[:, None]
     distance = torch.addcmul(-position * sharpness, midpoints, sharpness)
-    mass = torch.addcmul(sharpness.log(), distance, distance, value=-1, out=distance).clamp_(min=-30).exp_().sum(-1)
+    mass = torch.addcmul(sharpness.log2(), distance, distance, value=-1, out=distance).clamp_(min=-40).exp2_().sum(-1)
     mass /= mass.sum(-1, keepdim=True)
     return -(mass * mass.log()).sum(-1) - width.log().mean((-2, -1)) - (0.5 + HALF_LOG_TWO_PI)
 
@@ -95,10 +99,22 @@ def _outcomes_for(model: Model, theta: Mapping[str, Tensor], designs: Tensor, ph
     levels = even_points(shape[2], len(model.outcome_names) + 1)[:, None, 1:].to(designs).expand(*shape, -1)
     parts = levels.split([len(columns) for columns in model.outcome_columns.values()], -1)
     try:
-        draws = [quantile(each, part.reshape(shape + each.event_shape)) for each, part in zip(outcomes.values(), parts, strict=True)]
+        draws = [
+            quantile(each, part.reshape(shape + each.event_shape))
+            for each, part in zip(outcomes.values(), parts, strict=True)
+        ]
     except NotImplementedError:  # sampling is all there is: use the same random numbers for every episode
         rows = [
-            _sampled(model.predict({name: value[row, None] for name, value in theta.items()}, designs[row, None], physical[row, None], stage), shape, designs.device)
+            _sampled(
+                model.predict(
+                    {name: value[row, None] for name, value in theta.items()},
+                    designs[row, None],
+                    physical[row, None],
+                    stage,
+                ),
+                shape,
+                designs.device,
+            )
             for row in range(len(designs))
         ]
         draws = [torch.cat(each) for each in zip(*rows, strict=True)]

@@ -61,7 +61,9 @@ def _import(module_name: str, class_name: str, folder: Path) -> object:
     places: list[str] = path
     for depth in range(len(parts)):  # finding a spec runs no code
         name = ".".join(parts[: depth + 1])
-        spec = getattr(sys.modules.get(name), "__spec__", None) or importlib.machinery.PathFinder.find_spec(parts[depth], places)
+        spec = getattr(sys.modules.get(name), "__spec__", None) or importlib.machinery.PathFinder.find_spec(
+            parts[depth], places
+        )
         if spec is None and depth == 0:  # an editable install may come with a finder of its own
             finders = (finder for finder in sys.meta_path if finder is not importlib.machinery.PathFinder)
             spec = next(filter(None, (finder.find_spec(name, None) for finder in finders)), None)
@@ -83,7 +85,9 @@ def _import(module_name: str, class_name: str, folder: Path) -> object:
 
 
 def _inside(path: str, folder: Path) -> bool:
-    return Path(path).resolve().is_relative_to(folder.resolve()) or Path(os.path.abspath(path)).is_relative_to(os.path.abspath(folder))
+    return Path(path).resolve().is_relative_to(folder.resolve()) or Path(os.path.abspath(path)).is_relative_to(
+        os.path.abspath(folder)
+    )
 
 
 def _defines(source: str | None, class_name: str) -> bool:

@@ -51,7 +51,9 @@ class PaddedHistory(Network):
         history, missing = situation.history, situation.setting.horizon - 1 - situation.stage
         observations = history.observations.clone()
         observations[:, [stage for stage in history.ignored if stage < history.stage]] = 0
-        padded = [nn.functional.pad(part, (0, 0, 0, missing)).flatten(1).float() for part in (history.designs, observations)]
+        padded = [
+            nn.functional.pad(part, (0, 0, 0, missing)).flatten(1).float() for part in (history.designs, observations)
+        ]
         return torch.cat([_one_hot_stage(situation), *padded], 1)
 
 

@@ -60,7 +60,9 @@ class Policy:
         """
         model = self._setting.model
         history, batch = as_history(model, designs, observations)
-        parts = [self._decide(history.rows(rows)) for rows in blocks(len(history), self._setting.belief.width(model), 2**22)]
+        parts = [
+            self._decide(history.rows(rows)) for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
+        ]
         stop, unit, gain = (torch.cat(each).reshape(batch + each[0].shape[1:]) for each in zip(*parts, strict=True))
         double = str(getattr(designs, "dtype", "")).endswith("float64")
         return Decision(stop, model.designs.from_unit(unit, torch.float64 if double else model.dtype), gain)

@@ -36,7 +36,9 @@ def verify(model: Model, cost: Cost, recorded: dict[str, Any]) -> None:
     for what, values in _behaviour(model, cost, recorded["inputs"]).items():
         then = torch.tensor(recorded["behaviour"][what], dtype=torch.float64)
         slack = 5e-3 if what == "likelihood" else 1e-4 * float(then.abs().max()) if then.numel() else 0
-        if then.shape != values.shape or not torch.allclose(values, then, rtol=1e-4, atol=slack + 1e-5 * (what == "prior")):
+        if then.shape != values.shape or not torch.allclose(
+            values, then, rtol=1e-4, atol=slack + 1e-5 * (what == "prior")
+        ):
             raise _changed(model, f"its {what} gives other values")
 
 
@@ -64,9 +66,14 @@ def _behaviour(model: Model, cost: Cost, inputs: dict[str, Any]) -> dict[str, Te
     history = model.replay(*(torch.tensor(inputs[name], dtype=model.dtype) for name in ("designs", "observations")))
     stages, count = range(history.stage), len(history)
     behaviour = {
-        "prior": [each.prior.log_prob(theta[each.name]).reshape(count, -1).sum(1) for each in model.parameters.parameters],
+        "prior": [
+            each.prior.log_prob(theta[each.name]).reshape(count, -1).sum(1) for each in model.parameters.parameters
+        ],
         "physical state": [history.physical],
         "likelihood": [model.log_likelihood(theta, history, stage, 0).expand(count) for stage in stages],
         "cost": [price(cost, model, history.designs[:, stage], history.physical[:, stage], stage) for stage in stages],
     }
-    return {name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30) for name, parts in behaviour.items()}
+    return {
+        name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30)
+        for name, parts in behaviour.items()
+    }

@@ -51,7 +51,10 @@ def _tabulated(distribution: Distribution, levels: Tensor) -> Tensor:
     if support.is_discrete:  # cells of whole numbers, reaching a little further for the rare counts of a small mean
         edges[-1] += 1
         edges = edges.round() - half
-    lower, upper = (torch.as_tensor(getattr(support, name, end)) for name, end in (("lower_bound", -torch.inf), ("upper_bound", torch.inf)))
+    lower, upper = (
+        torch.as_tensor(getattr(support, name, end))
+        for name, end in (("lower_bound", -torch.inf), ("upper_bound", torch.inf))
+    )
     edges = edges.clamp((lower - half).to(edges), (upper + half).to(edges)).expand(-1, *levels.shape)
     widths = edges.diff(dim=0)
     middles = edges[:-1] + widths / 2

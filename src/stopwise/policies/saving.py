@@ -61,7 +61,9 @@ def save(folder: Path, designer: Designer, stopping: Stopping, seed: int) -> Non
     try:
         _write(folder, _weights_name(manifest), weights, f"{{\n{lines}\n}}\n".encode())
     except OSError as error:
-        raise StopwiseError(f"The policy could not be saved to {folder}: {error.strerror}. Choose another folder.") from error
+        raise StopwiseError(
+            f"The policy could not be saved to {folder}: {error.strerror}. Choose another folder."
+        ) from error
 
 
 def _write(folder: Path, weights_name: str, weights: bytes, manifest: bytes) -> None:
@@ -98,12 +100,22 @@ def load(folder: Path, problem: Problem | None, cost: CostLike | None) -> tuple[
         return _rebuild(folder, manifest, weights, problem, cost)
     except StopwiseError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError) as error:
+    except (
+        OSError,
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RuntimeError,
+        safetensors.SafetensorError,
+    ) as error:
         raise _damaged(folder, f"{type(error).__name__}: {str(error).splitlines()[0]}") from error
 
 
 def _damaged(folder: Path, how: str) -> StopwiseError:
-    return StopwiseError(f"The policy in {folder} is damaged ({how}). Copy it again from its source, or train a new one.")
+    return StopwiseError(
+        f"The policy in {folder} is damaged ({how}). Copy it again from its source, or train a new one."
+    )
 
 
 def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
@@ -127,7 +139,11 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
 
 
 def _rebuild(
-    folder: Path, manifest: dict[str, Any], weights: dict[str, torch.Tensor], problem: Problem | None, cost: CostLike | None
+    folder: Path,
+    manifest: dict[str, Any],
+    weights: dict[str, torch.Tensor],
+    problem: Problem | None,
+    cost: CostLike | None,
 ) -> tuple[Designer, Stopping, int]:
     def part(key: str, base: Any, **given: Any) -> Any:
         try:
@@ -143,7 +159,9 @@ def _rebuild(
     model = Model(part("problem", Problem) if problem is None else problem)
     price = part("cost", Cost) if cost is None else as_cost(cost)
     probe.verify(model, price, manifest["probe"])
-    setting = Setting(model, price, require_count("horizon", manifest["horizon"], 1, MAX_HORIZON), part("belief", Belief))
+    setting = Setting(
+        model, price, require_count("horizon", manifest["horizon"], 1, MAX_HORIZON), part("belief", Belief)
+    )
     network = {"network": part("network", Network)} if manifest["network"] else {}
     with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
         designer = part("designer", Designer, setting=setting, **network)

@@ -90,9 +90,13 @@ def _proposed(situation: Situation, effort: Effort, physical: Tensor) -> list[Te
         return []
     # Not the draws that the gain is estimated from: a design aimed at one of those would flatter itself.
     draws = situation.posteriors.draw(effort.proposals, distinct_rows(situation))
-    proposals = model.call(model.problem, "propose", model.values(draws), model.state(physical[:, None], situation.stage))
+    proposals = model.call(
+        model.problem, "propose", model.values(draws), model.state(physical[:, None], situation.stage)
+    )
     try:
-        return [model.designs.to_unit(model.columns(each, model.designs.names, draws)).nan_to_num(0) for each in proposals]
+        return [
+            model.designs.to_unit(model.columns(each, model.designs.names, draws)).nan_to_num(0) for each in proposals
+        ]
     except (KeyError, TypeError, RuntimeError) as error:
         raise StopwiseError(
             f"{locate(model.problem, 'propose')} must return a list of dicts, each with a value for every one of "

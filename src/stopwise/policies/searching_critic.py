@@ -23,7 +23,9 @@ class Critic(nn.Module):
         super().__init__()
         self.state = network.layers(inputs, _WIDTH + 1)
         self.candidate = nn.Linear(candidate_inputs, _WIDTH, bias=False)
-        self.joint = nn.Sequential(network.activation(), nn.Linear(_WIDTH, _WIDTH), network.activation(), nn.Linear(_WIDTH, 1))
+        self.joint = nn.Sequential(
+            network.activation(), nn.Linear(_WIDTH, _WIDTH), network.activation(), nn.Linear(_WIDTH, 1)
+        )
         for parameter in self.joint[-1].parameters():  # so that the untrained policy is the greedy one
             nn.init.zeros_(parameter)
 
@@ -35,12 +37,12 @@ class Critic(nn.Module):
 class SearchingCritic(Designer):
     """Continuing with design ξ gains c(ξ) + one-step gain(ξ) + remainder(s, ξ). Only the remainder is learned.
 
-    `one_step_gain` and `candidates` switch off the gain's estimate and the search beyond the actor's suggestions.
+    With `one_step_gain` off, that estimate is 0 and the remainder is all there is.
     """
 
-    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True, candidates: bool = True) -> None:
+    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True) -> None:
         super().__init__(setting)
-        self.network, self.one_step_gain, self.candidates = network, one_step_gain, candidates
+        self.network, self.one_step_gain = network, one_step_gain
         self.dimensions = setting.model.designs.size
         inputs, columns = network.size(setting), self.dimensions + len(setting.model.physical_names) + 1
         self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)

@@ -5,12 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.automatic import choose_belief
 from stopwise.beliefs.base import Belief
-from stopwise.costs import Cost, check_cost, price
-from stopwise.errors import StopwiseError, require_count
-from stopwise.problems.base import Problem
-from stopwise.problems.checks import check_problem
+from stopwise.costs import Cost, price
 from stopwise.problems.model import History, Model
 
 MAX_HORIZON = 100
@@ -24,20 +20,6 @@ class Setting:
     cost: Cost
     horizon: int
     belief: Belief
-
-    @classmethod
-    def checked(cls, problem: Problem, cost: Cost, horizon: int | None, belief: Belief | None = None) -> "Setting":
-        """Try the problem and the cost out, and settle whatever is left open."""
-        model = Model(problem)
-        horizon = require_count("horizon", problem.default_horizon if horizon is None else horizon, 1, MAX_HORIZON)
-        if problem.max_horizon is not None and horizon > problem.max_horizon:
-            raise StopwiseError(
-                f"horizon={horizon} is more than this {type(problem).__name__} describes: "
-                f"give at most {problem.max_horizon}."
-            )
-        trial = check_problem(model, horizon)
-        check_cost(cost, model, trial)
-        return cls(model, cost, horizon, choose_belief(model, trial) if belief is None else belief.fitted(model, trial))
 
 
 class Situation:

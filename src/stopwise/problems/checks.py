@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from stopwise.errors import StopwiseError, describe_failure
+from stopwise.errors import StopwiseError
 from stopwise.problems.base import Values
 from stopwise.problems.declarations import locate
 from stopwise.problems.model import History, Model
@@ -71,7 +71,9 @@ def _check_arguments(
                 rank = len(outcomes[name].batch_shape)
                 invalid = ~valid.reshape(*valid.shape[:rank], -1).all(-1)
                 fault = "is NaN or infinite" if not value.isfinite().all() else f"breaks its constraint {constraint}"
-                _fail_at(model, f"the {argument} of outcome {name!r} {fault}", invalid.expand(shape), theta, designs, stage)
+                _fail_at(
+                    model, f"the {argument} of outcome {name!r} {fault}", invalid.expand(shape), theta, designs, stage
+                )
 
 
 def _constraints(distribution: Distribution) -> Mapping[str, constraints.Constraint]:
@@ -84,7 +86,9 @@ def _constraints(distribution: Distribution) -> Mapping[str, constraints.Constra
 def _fail_at(model: Model, fault: str, invalid: Tensor, theta: Values, designs: Tensor, stage: int) -> None:
     index = invalid.nonzero()[0]
     values = {name: value[index[-1]] for name, value in theta.items()} | dict(model.named(designs[index[0]]))
-    place = ", ".join(f"{name}={value.tolist() if value.dim() else format(value, '.6g')}" for name, value in values.items())
+    place = ", ".join(
+        f"{name}={value.tolist() if value.dim() else format(value, '.6g')}" for name, value in values.items()
+    )
     raise StopwiseError(
         f"{locate(model.problem, 'likelihood')}: {fault} at {place}, stage {stage}. Make the formula hold there, "
         "or narrow the prior or the designs."
@@ -100,7 +104,9 @@ def _check_crossed(model: Model, theta: Values, history: History) -> bool:
     _check_arguments(model, outcomes, theta, few.designs[:, stage], shape, stage)
     crossed = model.log_likelihood(row, few, stage).expand(shape)
     if not (crossed < torch.inf).all():
-        _fail_at(model, "the log density is NaN or infinite", ~(crossed < torch.inf), theta, few.designs[:, stage], stage)
+        _fail_at(
+            model, "the log density is NaN or infinite", ~(crossed < torch.inf), theta, few.designs[:, stage], stage
+        )
     paired = model.log_likelihood({name: value[:_CROSSED, None] for name, value in theta.items()}, few, stage)
     if not torch.allclose(crossed.diagonal(), paired.expand(_CROSSED, 1)[:, 0], rtol=0.02, atol=0.02):
         raise StopwiseError(

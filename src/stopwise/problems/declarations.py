@@ -53,15 +53,25 @@ def check_outcomes(problem: Problem, outcomes: object) -> None:
         and outcomes
         and all(isinstance(name, str) and isinstance(each, Distribution) for name, each in outcomes.items())
     ):
-        found = {name: type(each).__name__ for name, each in outcomes.items()} if isinstance(outcomes, Mapping) else type(outcomes).__name__
+        found = (
+            {name: type(each).__name__ for name, each in outcomes.items()}
+            if isinstance(outcomes, Mapping)
+            else type(outcomes).__name__
+        )
         raise StopwiseError(
             f"{locate(problem, 'likelihood')} must return a dict of torch distributions, such as "
             f"{{'signal': Normal(mean, 0.1)}}; it returned {found}."
         )
     for name, outcome in outcomes.items():
         if name in problem.designs:
-            raise StopwiseError(f"{locate(problem, 'likelihood')}: {name!r} names both a design and an outcome; rename one.")
-        if len(outcome.batch_shape) > 2 or outcome.batch_shape[-2:-1].numel() > 1 or outcome.batch_shape[-1:].numel() not in (1, 7):
+            raise StopwiseError(
+                f"{locate(problem, 'likelihood')}: {name!r} names both a design and an outcome; rename one."
+            )
+        if (
+            len(outcome.batch_shape) > 2
+            or outcome.batch_shape[-2:-1].numel() > 1
+            or outcome.batch_shape[-1:].numel() not in (1, 7)
+        ):
             raise StopwiseError(
                 f"{locate(problem, 'likelihood')}: outcome {name!r} has the wrong shape, {list(outcome.batch_shape)} "
                 "for parameters of shape [1, 7]. Write an elementwise formula, and wrap a vector outcome in "

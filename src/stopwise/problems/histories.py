@@ -21,20 +21,28 @@ def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, 
         )
     batch, stages = design_table.shape[:-2], design_table.shape[-2]
     if not batch.numel():
-        raise StopwiseError(f"designs have shape {list(design_table.shape)}, a batch of no histories: give one or more.")
+        raise StopwiseError(
+            f"designs have shape {list(design_table.shape)}, a batch of no histories: give one or more."
+        )
     limit = model.problem.max_horizon
     if limit is not None and stages > limit:
         raise StopwiseError(f"The history has {stages} experiments, but the model describes at most {limit}.")
     for name, column in zip(model.outcome_names, observation_table.unbind(-1), strict=True):
         if (impossible := ~possible(model, name, column)).any():
-            raise StopwiseError(f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}.")
+            raise StopwiseError(
+                f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
+            )
     tables = (table.reshape(batch.numel(), stages, table.shape[-1]) for table in (design_table, observation_table))
     return model.replay(*tables), batch
 
 
 def _table(what: str, values: Any, names: list[str]) -> Tensor:
     try:
-        table = values.detach().cpu().double() if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=float))
+        table = (
+            values.detach().cpu().double()
+            if isinstance(values, Tensor)
+            else torch.tensor(np.array(values, dtype=float))
+        )
     except (TypeError, ValueError) as error:
         raise StopwiseError(f"{what} must be an array of numbers of shape [..., k, {len(names)}]: {error}") from error
     if table.shape == (0,):

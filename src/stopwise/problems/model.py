@@ -40,7 +40,9 @@ class History:
         return History(self.designs[index], self.observations[index], self.physical[index], self.ignored)
 
     def until(self, stage: int) -> "History":
-        return History(self.designs[:, :stage], self.observations[:, :stage], self.physical[:, : stage + 1], self.ignored)
+        return History(
+            self.designs[:, :stage], self.observations[:, :stage], self.physical[:, : stage + 1], self.ignored
+        )
 
 
 class Model:
@@ -85,7 +87,9 @@ class Model:
     def _needs_double(self, outcomes: Mapping[str, Distribution]) -> bool:
         """Whether some quantity is so large beside its own spread that single precision would blur it."""
         ratios = [float((p.centre.abs() / p.scale).max()) for p in self.parameters.parameters]
-        ratios += [abs(axis.low) / (axis.high - axis.low) for axis in self.designs.axes.values() if axis.high > axis.low]
+        ratios += [
+            abs(axis.low) / (axis.high - axis.low) for axis in self.designs.axes.values() if axis.high > axis.low
+        ]
         with seeded("try out"), contextlib.suppress(RuntimeError, ValueError):  # `checks` explains such a failure
             for outcome in outcomes.values():
                 draws = torch.stack([outcome.sample().double() for _ in range(4)])
@@ -120,7 +124,9 @@ class Model:
                 )
             elif isinstance(error, StopwiseError) or not isinstance(error, RuntimeError | ValueError | TypeError):
                 advice = ""
-            raise StopwiseError(f"{locate(owner, method)} failed with {describe_failure(error)}. {advice}".strip()) from error
+            raise StopwiseError(
+                f"{locate(owner, method)} failed with {describe_failure(error)}. {advice}".strip()
+            ) from error
         finally:
             Distribution._validate_args = validating
 

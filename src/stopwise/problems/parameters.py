@@ -55,7 +55,10 @@ class Parameter:
         self.low = torch.maximum(self.lower, _REACH * (far_low - self.centre) / self.scale)
         self.high = torch.minimum(self.upper, _REACH * (far_high - self.centre) / self.scale)
         if self.discrete:  # a rare value still needs its node
-            self.low, self.high = self.lower.where(self.lower > -1e3, self.low), self.upper.where(self.upper < 1e3, self.high)
+            self.low, self.high = (
+                self.lower.where(self.lower > -1e3, self.low),
+                self.upper.where(self.upper < 1e3, self.high),
+            )
         elif self.size == 1:
             self._find_hidden_bounds()
 
@@ -85,7 +88,9 @@ class Parameter:
         """Values at the coordinates. Any outside the support are moved just inside, where the model is defined."""
         if self.lower.isfinite().any() or self.upper.isfinite().any():
             margin = 1e-3 / self.scale if self.discrete else 1e-6
-            coordinates = coordinates.clamp((self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates))
+            coordinates = coordinates.clamp(
+                (self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates)
+            )
         free = self._unscaled(coordinates)
         return free.round() if self.discrete else self._transform(free)
 
@@ -97,7 +102,9 @@ class Parameter:
         batch, value = here.shape[:-1], self.value(here)
         density = self.prior.log_prob(value).reshape(*batch, -1).sum(-1) + float(self.scale.log().sum())
         if self._transform != identity_transform:
-            density = density + self._transform.log_abs_det_jacobian(self._unscaled(here), value).reshape(*batch, -1).sum(-1)
+            density = density + self._transform.log_abs_det_jacobian(self._unscaled(here), value).reshape(
+                *batch, -1
+            ).sum(-1)
         outside = ((here < self.lower.to(here)) | (here > self.upper.to(here))).any(-1) | density.isnan()
         return density.masked_fill(outside, -math.inf).to(coordinates)
 

@@ -11,10 +11,10 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
-from tqdm import tqdm
 
 from stopwise.errors import StopwiseError
 from stopwise.policies.policy import Policy
+from stopwise.progress import progress_bar
 from stopwise.training.learner import Learner
 
 
@@ -27,7 +27,10 @@ class _AfterIteration(pl.Callback):
 
 
 def fit(
-    learner: Learner, accelerator: str = "cpu", progress: bool = True, after_iteration: Callable[[], object] = lambda: None
+    learner: Learner,
+    accelerator: str = "cpu",
+    progress: bool = True,
+    after_iteration: Callable[[], object] = lambda: None,
 ) -> Policy:
     """Run the learner's remaining iterations."""
     if learner.iteration < learner.iterations:
@@ -59,11 +62,6 @@ def trainer(accelerator: str, *callbacks: pl.Callback) -> pl.Trainer:
             )
     except (MisconfigurationException, ValueError) as error:
         raise StopwiseError(f"accelerator={accelerator!r} is not available here: use accelerator=cpu.") from error
-
-
-def progress_bar(label: str, total: int, shown: bool, done: int = 0) -> tqdm:
-    layout = "{desc:<10} {percentage:3.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
-    return tqdm(desc=label, total=total, initial=done, disable=not shown, bar_format=layout, mininterval=0.5)
 
 
 @contextlib.contextmanager

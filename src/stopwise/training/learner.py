@@ -47,11 +47,26 @@ class Plan:
     episodes: int
     seed: int
 
-    def __post_init__(self) -> None:
-        require_count("iterations", self.iterations, 1)
-        require_count("episodes", self.episodes, 2, MAX_EPISODES)
-        require_count("seed", self.seed, 0)
-        self.stopping.check(self.setting.horizon)
+    @classmethod
+    def budgeted(
+        cls,
+        setting: Setting,
+        method: Method,
+        network: Network,
+        stopping: Stopping,
+        curriculum: Curriculum,
+        schedule: Schedule,
+        iterations: int | None,
+        episodes: int | None,
+        seed: int,
+    ) -> "Plan":
+        """A plan in which a budget of None is the method's own."""
+        own_iterations, own_episodes = method.budget(setting)
+        iterations = require_count("iterations", own_iterations if iterations is None else iterations, 1)
+        episodes = require_count("episodes", own_episodes if episodes is None else episodes, 2, MAX_EPISODES)
+        stopping.check(setting.horizon)
+        seed = require_count("seed", seed, 0)
+        return cls(setting, method, network, stopping, curriculum, schedule, iterations, episodes, seed)
 
 
 class Learner(pl.LightningModule):
@@ -111,6 +126,7 @@ class Learner(pl.LightningModule):
             "reward": float(at_stage(episodes.reward, stage).mean()),
             "stop_stage": float(stage.float().mean()),
             "stop_probability": self.stop_probability,
+            "unreliable_share": float(at_stage(episodes.unreliable, stage).float().mean()),
         }
 
     def descend(self, updater: torch.optim.Optimizer, loss: Tensor, clip: float | None = None) -> Tensor:

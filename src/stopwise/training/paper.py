@@ -59,7 +59,10 @@ class Paper(Method):
 
 
 def policy_objective(
-    act: Callable[[Tensor], Tensor], continuation_value: Callable[[Tensor, Tensor], Tensor], states: Tensor, stage: Tensor
+    act: Callable[[Tensor], Tensor],
+    continuation_value: Callable[[Tensor, Tensor], Tensor],
+    states: Tensor,
+    stage: Tensor,
 ) -> Tensor:
     """(1/M) Σ_m Σ_k 1[k < τ] Q(s_k, μ(s_k)), for states [M, N, F] and τ [M].
 
@@ -114,8 +117,11 @@ class PaperLearner(Learner):
 
         states, units = episodes.notes["state"][performed], episodes.notes["unit"][performed]
         targets = self.targets(episodes)[performed]
-        for batch in torch.randint(len(targets), (self.method.critic_steps, self.method.batch_size), device=self.device):
-            error = designer.continuation_value(states[batch], units[batch]) - targets[batch]
+        for batch in torch.randint(
+            len(targets), (self.method.critic_steps, self.method.batch_size), device=self.device
+        ):
+            state, unit, target = (each.index_select(0, batch) for each in (states, units, targets))
+            error = designer.continuation_value(state, unit) - target
             critic_loss = self.descend(critic_updater, error.square().mean(), self.rates.clip)
 
         objective = policy_objective(designer.act, designer.continuation_value, episodes.notes["state"], stage)

@@ -88,18 +88,25 @@ class TunedLearner(Learner):
         states, chosen = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)[:, :1]
         critic_loss = targets.new_zeros(())
         for batch in torch.randint(len(targets), (method.critic_steps, method.batch_size), device=self.device):
-            error = designer.gain(designer.embed(states[batch]), chosen[batch])[:, 0] - targets[batch]
+            state, candidate, target = (each.index_select(0, batch) for each in (states, chosen, targets))
+            error = designer.gain(designer.embed(state), candidate)[:, 0] - target
             critic_loss += self.descend(critic_updater, error.square().mean()) / method.critic_steps
 
         states = episodes.notes["state"].flatten(0, 1)
         best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : designer.dimensions]
-        for batch in torch.randint(len(states), (max(1, method.critic_steps // 5), method.batch_size), device=self.device):
+        for batch in torch.randint(
+            len(states), (max(1, method.critic_steps // 5), method.batch_size), device=self.device
+        ):
             distance = (designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
             # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
             actor_loss = self.descend(actor_updater, distance.amin(1).mean() + 0.02 * distance.mean())
 
         metrics = self.summarise(episodes, stopping_stage(self.obeyed(episodes.stops(self.plan.stopping))))
-        return metrics | {"exploration": self.exploration, "critic_loss": float(critic_loss), "actor_loss": float(actor_loss)}
+        return metrics | {
+            "exploration": self.exploration,
+            "critic_loss": float(critic_loss),
+            "actor_loss": float(actor_loss),
+        }
 
     def remember(self, episodes: Episodes) -> dict[str, Tensor]:
         """What the targets need, [M, N, ...] each.
@@ -108,8 +115,14 @@ class TunedLearner(Learner):
         the differences between three unbiased measures of a step's information: the KL from the last posterior,
         the rise in the KL from the prior, and the fall in entropy.
         """
-        controls = torch.stack([episodes.information.diff() - episodes.step_information, episodes.prior_surprise.diff()], -1)
-        return episodes.notes | {"step_reward": episodes.step_reward, "reward": episodes.reward[:, :-1], "controls": controls}
+        controls = torch.stack(
+            [episodes.information.diff() - episodes.step_information, episodes.prior_surprise.diff()], -1
+        )
+        return episodes.notes | {
+            "step_reward": episodes.step_reward,
+            "reward": episodes.reward[:, :-1],
+            "controls": controls,
+        }
 
     @torch.no_grad()
     def targets(self, data: dict[str, Tensor]) -> Tensor:

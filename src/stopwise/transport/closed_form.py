@@ -16,14 +16,17 @@ _NODES = 16
 
 @functools.cache
 def _puffs(time: float) -> Tensor:
-    """Drift, inverse width and log height of the puffs at the Gauss-Legendre nodes in ln v, [3, nodes]."""
+    """Drift, inverse width and log height of the puffs at the Gauss-Legendre nodes in ln v, [3, nodes].
+
+    The last two are in base 2, since torch's exp2 is several times faster than its exp on some processors.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     half_range = 0.5 * math.log1p(2 * time / SOURCE_WIDTH**2)
     variance = SOURCE_WIDTH**2 * np.exp(half_range * (nodes + 1))
     released = time - (variance - SOURCE_WIDTH**2) / 2
     drift = WIND_ACCELERATION / 2 * (time**2 - released**2)
     height = SOURCE_STRENGTH / (4 * math.pi) * half_range * weights  # ds = v d(ln v) / 2 cancels the 1 / v
-    return torch.tensor(np.stack([drift, (2 * variance) ** -0.5, np.log(height)]), device="cpu")
+    return torch.tensor(np.stack([drift, (2 * math.log(2) * variance) ** -0.5, np.log2(height)]), device="cpu")
 
 
 def concentration(x: Tensor, y: Tensor, source_x: Tensor, source_y: Tensor, time: float) -> Tensor:
@@ -38,6 +41,6 @@ def concentration(x: Tensor, y: Tensor, source_x: Tensor, source_y: Tensor, time
     def factor(offset: Tensor) -> Tensor:
         distance = torch.addcmul(-drift * sharpness, offset[..., None], sharpness)
         # The floor keeps the product of two factors clear of denormal numbers, which are slow.
-        return torch.addcmul(log_height / 2, distance, distance, value=-1).clamp_(min=-35).exp_()
+        return torch.addcmul(log_height / 2, distance, distance, value=-1, out=distance).clamp_(min=-50).exp2_()
 
     return torch.einsum("...q,...q->...", factor(offset_x), factor(offset_y))

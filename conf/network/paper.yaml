@@ -1,0 +1,4 @@
+# The one-hot stage and the zero-padded history.
+_target_: stopwise.policies.networks.PaddedHistory
+hidden: [80, 80]
+activation: relu # or silu, tanh

@@ -1,0 +1,2 @@
+# From 0 to 1 along the ramp.
+_target_: stopwise.training.curriculum.Linear

@@ -1,0 +1,24 @@
+"""Hydra loads sweepers only from this namespace, and imports all of it in every application: keep this file light."""
+
+from typing import Any
+
+from hydra.core.plugins import Plugins
+from hydra.plugins.sweeper import Sweeper
+from hydra.types import HydraContext, TaskFunction
+from omegaconf import DictConfig
+
+
+class StopwiseSweeper(Sweeper):
+    def __init__(self, params: Any = None, cases: Any = None) -> None:
+        self.params, self.cases = params or {}, cases or [""]
+
+    def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
+        self.hydra_context, self.config = hydra_context, config
+        self.launcher = Plugins.instance().instantiate_launcher(
+            hydra_context=hydra_context, task_function=task_function, config=config
+        )
+
+    def sweep(self, arguments: list[str]) -> None:
+        from stopwise.cli.sweep import run_sweep
+
+        run_sweep(self, arguments)

@@ -1,0 +1,162 @@
+"""One run, from its config to its tracked results. A sweep's jobs are the same thing."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from stopwise.cli.evaluate import evaluate_with_progress
+from stopwise.cli.main import speak_plainly
+from stopwise.cli.recipe import GROUPS, Recipe, flattened, read_recipe
+from stopwise.cli.run_folder import RunFolder
+from stopwise.cli.summary import headline, summary
+from stopwise.errors import StopwiseError
+from stopwise.policies.saving import package_versions
+from stopwise.storage import write_json
+from stopwise.tracking import SINGLE_RUNS, Store, Tracker
+from stopwise.training import learner as learners
+from stopwise.training.fit import fit, trainer
+
+_log = logging.getLogger("stopwise")
+
+
+def run_job(config: DictConfig) -> None:
+    speak_plainly()
+    hydra = HydraConfig.get()
+    in_sweep, path = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.output_dir)
+    folder = RunFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    try:
+        recipe = read_recipe(config)
+        trainer(config.accelerator)
+        if (
+            config.resume
+            and not in_sweep
+            and not folder.record.exists()
+            and path.parent.parts[-2:] == ("outputs", "runs")
+        ):
+            raise StopwiseError("resume=true needs the folder of the run to continue: add hydra.run.dir=FOLDER.")
+        store = Store()
+    except StopwiseError:
+        with contextlib.suppress(OSError):
+            path.rmdir()  # Hydra has made it already; this removes it only if it is empty
+        raise
+
+    choices = {group: hydra.runtime.choices[group] for group in GROUPS}
+    name = hydra.job.name.rpartition("-")[0] if in_sweep else _name(recipe, choices)
+    with _owning(folder, wait=in_sweep):
+        _make_way(folder, recipe, config.resume, in_sweep)
+        tags = {
+            f"version.{key}": value
+            for key, value in package_versions("pytorch-lightning", "hydra-core", "mlflow").items()
+        }
+        parameters = choices | {key: value for key, value in flattened(recipe.settings)}
+        tracker = store.open_run(
+            folder.run_id, config.sweep or SINGLE_RUNS, name, parameters, tags | {"stopwise.folder": str(path)}
+        )
+        with _logged(folder, tracker, in_sweep):
+            folder.start(recipe, tracker.run_id)
+            result = (
+                folder.read("result.json")
+                if folder.result.exists()
+                else _train(config, recipe, folder, tracker, not in_sweep)
+            )
+            write_json(folder.result, result := result | {"mlflow_run_id": tracker.run_id})
+            text = summary(result, name, [("files", str(folder.path)), ("MLflow run", tracker.run_id)])
+            with (folder.path / "train.log").open("a", encoding="utf-8") as log:
+                print(text, file=log)
+            tracked = tracker.finish(folder.read("curves.json")["curves"], result, folder.artifacts())
+    print(f"done     {name}: {headline(result)}" if in_sweep else text, flush=True)
+    if not tracked:
+        _log.warning(
+            "The run is saved in %s but not fully tracked. To send it, %s.", folder.path, _again(folder, in_sweep)
+        )
+
+
+def _again(folder: RunFolder, in_sweep: bool) -> str:
+    return "run the sweep again" if in_sweep else f"repeat the command with resume=true hydra.run.dir={folder.path}"
+
+
+def _name(recipe: Recipe, choices: dict[str, str]) -> str:
+    settings = recipe.settings
+    problem = type(recipe.plan.setting.model.problem).__name__ if choices["problem"] == "custom" else choices["problem"]
+    cost = f"{choices['cost']} cost {settings['cost'].get('value', '')}".strip()
+    parts = [problem, choices["method"], f"N={settings['horizon']}", cost, f"seed {settings['seed']}"]
+    return ", ".join(parts + ["QUICK"] * settings["quick"])
+
+
+@contextlib.contextmanager
+def _owning(folder: RunFolder, wait: bool) -> Iterator[None]:
+    try:
+        lock = FileLock(folder.path / ".lock").acquire(timeout=-1 if wait else 0)
+    except Timeout:
+        raise StopwiseError(
+            f"Another run is working in {folder.path}: wait for it, or choose another hydra.run.dir."
+        ) from None
+    with lock:
+        yield
+
+
+def _make_way(folder: RunFolder, recipe: Recipe, resume: bool, in_sweep: bool) -> None:
+    """Keep the folder's files if this run continues them; otherwise move them aside."""
+    if (resume or in_sweep) and folder.record.exists():
+        if not (changes := folder.changes(recipe)):
+            return
+        if not in_sweep:
+            raise StopwiseError(
+                f"resume=true is refused, since the settings have changed: {'; '.join(changes)}. Restore them, or "
+                "start a new run in another folder."
+            )
+    if moved := folder.set_aside():
+        _log.info("The files of an earlier run in this folder are now in %s.", moved)
+
+
+@contextlib.contextmanager
+def _logged(folder: RunFolder, tracker: Tracker, in_sweep: bool) -> Iterator[None]:
+    """Copy messages to the run's log, and record a bad end there and in the store."""
+    handler = logging.FileHandler(folder.path / "train.log", encoding="utf-8")
+    _log.addHandler(handler)
+    try:
+        yield
+    except Exception as error:
+        handler.handle(
+            logging.makeLogRecord({"msg": "The run failed.", "exc_info": (type(error), error, error.__traceback__)})
+        )
+        tracker.abandon("FAILED")
+        raise
+    except BaseException:
+        _log.info("To continue, %s.", _again(folder, in_sweep))
+        tracker.abandon("KILLED")
+        raise
+    finally:
+        _log.removeHandler(handler)
+        handler.close()
+
+
+def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
+    learner = learners.start(recipe.plan)
+    began = time.monotonic() - folder.restore(learner)
+    if learner.iteration:
+        _log.info("Resuming %s after iteration %d of %d.", folder.path, learner.iteration, learner.iterations)
+    seconds, saved = time.monotonic() - began, time.monotonic()
+
+    def checkpoint() -> None:
+        nonlocal seconds, saved
+        seconds = time.monotonic() - began
+        if learner.iteration in (1, learner.iterations) or time.monotonic() - saved >= config.checkpoint_seconds:
+            folder.save_checkpoint(learner, seconds)
+            tracker.log_curves(learner.curves)  # after the checkpoint, so that a resumed run repeats no point
+            saved = time.monotonic()
+
+    policy = fit(learner, config.accelerator, progress, checkpoint)
+    evaluation = evaluate_with_progress(policy, recipe.trial, progress)  # first, since it may yet meet a NaN
+    policy.save(folder.path / "policy")
+    folder.save_evaluation(evaluation, learner.curves, recipe.plan.setting.model.designs.names)
+    spent = {"train_seconds": seconds, "episodes_simulated": learner.iterations * recipe.plan.episodes}
+    return evaluation.result | spent | {"quick": config.quick}

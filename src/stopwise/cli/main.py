@@ -1,0 +1,104 @@
+"""The `stopwise` command. Each subcommand imports what it needs, so that none waits for another's libraries."""
+
+import argparse
+import importlib
+import importlib.metadata
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from stopwise.errors import StopwiseError, StopwiseWarning
+
+
+class Terminated(BaseException):
+    """SIGTERM, as an exception that unwinds like Ctrl-C."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="stopwise", description="Sequential Bayesian experimental design with optimal stopping."
+    )
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("stopwise"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands.add_parser("train", help="train a policy, or run a sweep, with Hydra overrides", add_help=False)
+
+    evaluate = commands.add_parser("evaluate", help="a policy's utility on held-out episodes")
+    advise = commands.add_parser("next", help="the next experiment of a real campaign, or STOP")
+    for command in evaluate, advise:
+        command.add_argument("policy", type=Path, metavar="POLICY", help="a policy folder")
+        command.add_argument("--json", action="store_true", help="print JSON")
+    evaluate.add_argument("--episodes", type=int, metavar="N", help="by default scaled to the problem")
+    evaluate.add_argument("--seed", type=int, default=0, metavar="S", help="of the episodes (default 0)")
+    evaluate.add_argument(
+        "--contrastive", type=int, default=0, metavar="L", help="add the sPCE and sNMC bounds, from L samples"
+    )
+    evaluate.add_argument(
+        "--against", type=Path, metavar="POLICY", help="compare with this policy on the same episodes"
+    )
+    advise.add_argument(
+        "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
+    )
+    advise.add_argument("--plot", type=Path, metavar="FILE", help="draw the posterior (.png, .pdf or .svg)")
+
+    report = commands.add_parser("report", help="tables and figures from the tracked runs")
+    report.add_argument(
+        "--out", type=Path, default=Path("outputs/report"), metavar="DIR", help="default: outputs/report"
+    )
+    report.add_argument("--sweep", action="append", default=[], metavar="NAME", help="only this sweep; may be repeated")
+    report.add_argument("--quick", action="store_true", help="report the runs made with quick=true")
+
+    ui = commands.add_parser("ui", help="MLflow's UI for this folder's runs, on 127.0.0.1")
+    ui.add_argument("--port", type=int, default=5000, help="default: 5000")
+    return parser
+
+
+def speak_plainly() -> None:
+    """Show stopwise's own warnings and notes as plain lines on stderr."""
+    logger = logging.getLogger("stopwise")
+    if not logger.handlers:
+        logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+    def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+        place = "" if issubclass(category, StopwiseWarning) else f" ({filename}, line {lineno})"
+        logger.warning("Warning: %s%s", message, place)
+
+    warnings.showwarning = show
+
+
+def _terminate(*_: object) -> None:
+    raise Terminated
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    training = arguments[:1] == ["train"]
+    options = _parser().parse_args(arguments[:1] if training else arguments)
+    options.overrides = arguments[1:]
+    speak_plainly()
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a narrow locale must not turn a "±" into a crash
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        importlib.import_module(f"stopwise.cli.{options.command}").run(options)
+    except StopwiseError as error:
+        if os.environ.get("STOPWISE_TRACEBACK"):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except (KeyboardInterrupt, Terminated) as interruption:
+        print("\nInterrupted.", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
+    return 0

@@ -1,0 +1,52 @@
+"""`stopwise next`."""
+
+import argparse
+import json
+import sys
+
+import numpy as np
+
+from stopwise.campaign.advice import Advice
+from stopwise.campaign.campaign import Campaign
+from stopwise.cli.summary import table
+
+
+def run(options: argparse.Namespace) -> None:
+    campaign = Campaign(options.policy, options.measurements)
+    advice = campaign._advise()
+    for warning in advice.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(json.dumps(advice.as_dict() | {"header": campaign._columns}, indent=2) if options.json else _text(advice))
+    if not advice.stage and not options.json:
+        state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
+        print(
+            f"\n{options.measurements} {state}. Record each experiment as a row under this header:\n{','.join(campaign._columns)}"
+        )
+    if options.plot:
+        from stopwise.campaign.plot import plot_posterior  # Matplotlib is slow to import
+
+        plot_posterior(advice.posterior, advice.stage, options.plot)
+
+
+def _text(advice: Advice) -> str:
+    rows = []
+    for name, entry in advice.as_dict()["posterior"].items():
+        columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
+        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
+            label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
+            rows.append(
+                (label, f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}")
+            )
+    account = [
+        ("information so far", f"{advice.information:.3f} nats"),
+        ("cost so far", f"{advice.cost:.3f} nats"),
+        ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
+    ]
+    design = ", ".join(
+        f"{name} = {value:.{6 if abs(value) < 1e3 else 12}g}" for name, value in (advice.design or {}).items()
+    )
+    title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
+    return "\n".join(
+        [title, table(rows), "", table(account), "", f"STOP: {advice.reason}." if advice.stop else f"NEXT: {design}"]
+    )

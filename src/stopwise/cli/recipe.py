@@ -1,0 +1,124 @@
+"""From Hydra's config to plain, checked objects."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from stopwise.beliefs.base import Belief
+from stopwise.costs import Cost
+from stopwise.errors import StopwiseError, describe_failure, require_number, require_option
+from stopwise.evaluation.held_out import Trial
+from stopwise.policies.networks import Network
+from stopwise.policies.stopping import Stopping
+from stopwise.problems.base import Problem
+from stopwise.training.curriculum import Curriculum, Schedule
+from stopwise.training.learner import Method, Plan
+from stopwise.training.preparation import prepare
+
+GROUPS = {
+    "problem": Problem,
+    "cost": Cost,
+    "belief": Belief,
+    "method": Method,
+    "network": Network,
+    "stopping": Stopping,
+    "curriculum": Curriculum,
+    "schedule": Schedule,
+}
+_INCIDENTAL = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    plan: Plan
+    trial: Trial
+    settings: dict[str, Any]  # all that decides the result, with the budgets and the horizon filled in
+
+
+def settings_of(config: DictConfig) -> dict[str, Any]:
+    """The keys that decide the result, as the user gave them."""
+    kept = [str(key) for key in config if key not in _INCIDENTAL]
+    for group in GROUPS:
+        if not isinstance(config[group], DictConfig):
+            raise StopwiseError(f"{group}={config[group]} is unknown: `stopwise train --help` lists the options.")
+        if OmegaConf.is_missing(config[group], "_target_"):
+            raise StopwiseError(f"{group}=custom needs your class: add {group}._target_=my_module.My{group.title()}.")
+    values = {key: config[key] for key in kept}
+    return {
+        key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+        for key, value in values.items()
+    }
+
+
+def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def read_recipe(config: DictConfig) -> Recipe:
+    """Raises an error for any bad input, before anything is trained or written."""
+    if os.getcwd() not in sys.path:  # a console script, or a worker, starts without it
+        sys.path.insert(0, os.getcwd())
+    settings = settings_of(config)
+    for key in "resume", "quick":
+        require_option(key, config[key], [True, False])
+    require_number("checkpoint_seconds", config.checkpoint_seconds, 0)
+    parts = {group: _build(group, settings[group]) for group in GROUPS}
+    if unknown := set(settings) - {*GROUPS, "horizon", "seed", "iterations", "episodes", "quick", "evaluation"} | {
+        f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(Trial()))
+    }:
+        raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
+
+    trial = Trial(**settings["evaluation"])
+    setting = prepare(parts.pop("problem"), parts.pop("cost"), config.horizon, parts.pop("belief"))
+    plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)
+    if config.quick:
+        plan = replace(
+            plan,
+            iterations=config.iterations or -(-plan.iterations // 15),
+            episodes=config.episodes or min(plan.episodes, 200),
+        )
+        trial = Trial(trial.episodes or trial.count(setting) // 20, trial.seed, min(trial.contrastive, 1000))
+    trial = replace(trial, episodes=trial.count(setting))
+
+    settings |= {
+        "horizon": setting.horizon,
+        "iterations": plan.iterations,
+        "episodes": plan.episodes,
+        "evaluation": vars(trial),
+    }
+    if isinstance(settings["cost"].get("value"), int):  # so that 0 and 0.0 are one setting
+        settings["cost"]["value"] = float(settings["cost"]["value"])
+    return Recipe(plan, trial, settings)
+
+
+def _build(group: str, node: dict[str, Any]) -> Any:
+    if group == "belief" and not node:
+        return None
+    target = f"{group}._target_={node.get('_target_')}"
+    try:
+        built = instantiate(node, _convert_="all")
+    except InstantiationException as error:
+        cause: BaseException = error
+        while cause.__cause__ is not None and not isinstance(cause, StopwiseError):
+            cause = cause.__cause__
+        if isinstance(cause, StopwiseError):
+            raise StopwiseError(describe_failure(cause)) from error
+        advice = (
+            "Write it as module.Class, with the module in the working folder or installed."
+            if "Error locating target" in str(error)
+            else f"Its arguments are written +{group}.NAME=VALUE."
+        )
+        raise StopwiseError(f"{target} cannot be built: {describe_failure(cause).rstrip('.')}. {advice}") from error
+    if not isinstance(built, GROUPS[group]):
+        raise StopwiseError(f"{target} must name a subclass of stopwise's {GROUPS[group].__name__}.")
+    return built

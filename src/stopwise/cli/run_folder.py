@@ -1,0 +1,136 @@
+"""The files of one run."""
+
+import io
+import itertools
+import json
+import pickle
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import OmegaConf
+
+from stopwise.cli.recipe import Recipe, flattened
+from stopwise.errors import StopwiseError
+from stopwise.evaluation.held_out import Evaluation
+from stopwise.policies import probe
+from stopwise.report import run_figures
+from stopwise.report.style import save_figure
+from stopwise.storage import write_bytes, write_json
+from stopwise.training.learner import Learner
+
+FORMAT_VERSION = 1  # of run.json, the checkpoint, curves.json and episodes.npz
+_ARTIFACTS = ("result.json", "policy", "figures", "config.yaml", "curves.json", "episodes.npz", "train.log")
+_KEPT_EPISODES = 2000  # whose designs and rewards are stored, for figures
+
+
+class RunFolder:
+    """`run.json` is written first and says whose folder it is; `result.json` is written last and says it is done."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.record, self.checkpoint, self.result = path / "run.json", path / "checkpoint.pt", path / "result.json"
+
+    def read(self, name: str) -> dict[str, Any]:
+        try:
+            content = json.loads((self.path / name).read_bytes())
+            version = content["format_version"]
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            raise StopwiseError(
+                f"{self.path / name} is damaged or missing: start the run afresh, without resume=true."
+            ) from error
+        return _supported(self.path / name, version, content)
+
+    @property
+    def run_id(self) -> str | None:
+        return self.read("run.json")["mlflow_run_id"] if self.record.exists() else None
+
+    def changes(self, recipe: Recipe) -> list[str]:
+        """How the recipe differs from the one that this folder was started with."""
+        record, setting = self.read("run.json"), recipe.plan.setting
+        then, now = dict(flattened(record["settings"])), dict(flattened(recipe.settings))
+        changes = [
+            f"{key} was {then.get(key)} and is now {now.get(key)}"
+            for key in then | now
+            if then.get(key) != now.get(key)
+        ]
+        if not changes:
+            try:
+                probe.verify(setting.model, setting.cost, record["probe"])
+            except StopwiseError:
+                changes.append("the code of the problem or the cost gives other values")
+        return changes
+
+    def set_aside(self) -> Path | None:
+        """Move an earlier run's files to a subfolder, and return that."""
+        names = [name for name in (*_ARTIFACTS, "checkpoint.pt", "run.json") if (self.path / name).exists()]
+        if not names:
+            return None
+        target = next(
+            path for number in itertools.count(1) if not (path := self.path / "previous" / str(number)).exists()
+        )
+        target.mkdir(parents=True)
+        for name in names:
+            (self.path / name).rename(target / name)
+        return target
+
+    def start(self, recipe: Recipe, run_id: str) -> None:
+        setting = recipe.plan.setting
+        behaviour = probe.record(setting.model, setting.cost, setting.horizon)
+        record = {
+            "format_version": FORMAT_VERSION,
+            "mlflow_run_id": run_id,
+            "settings": recipe.settings,
+            "probe": behaviour,
+        }
+        write_bytes(self.record, json.dumps(record).encode())
+        write_bytes(self.path / "config.yaml", OmegaConf.to_yaml(recipe.settings).encode())
+
+    def save_checkpoint(self, learner: Learner, seconds: float) -> None:
+        buffer, state = io.BytesIO(), learner.snapshot()
+        if learner.iteration == learner.iterations:
+            state["replay"] = []  # it is large, and nothing more will be learned from it
+        torch.save({"format_version": FORMAT_VERSION, "seconds": seconds, **state}, buffer)
+        write_bytes(self.checkpoint, buffer.getvalue())
+
+    def restore(self, learner: Learner) -> float:
+        """Load the checkpoint, if there is one. Returns the seconds of training that it holds."""
+        if not self.checkpoint.exists():
+            return 0.0
+        try:
+            state = torch.load(self.checkpoint, "cpu", weights_only=True)
+            learner.restore(_supported(self.checkpoint, state["format_version"], state))
+        except (RuntimeError, OSError, EOFError, LookupError, pickle.UnpicklingError) as error:
+            raise StopwiseError(
+                f"{self.checkpoint} is damaged: delete it, and the run starts from iteration 1."
+            ) from error
+        return state["seconds"]
+
+    def save_evaluation(self, evaluation: Evaluation, curves: list[dict[str, float]], design_names: list[str]) -> None:
+        episodes, result, buffer = evaluation.episodes, evaluation.result, io.BytesIO()
+        arrays = {"utility": evaluation.utility, "stage": evaluation.stage.short()}
+        arrays |= {"designs": episodes.designs[:_KEPT_EPISODES], "reward": episodes.reward[:_KEPT_EPISODES]}
+        tables: dict[str, Any] = {name: tensor.numpy() for name, tensor in arrays.items()}
+        np.savez_compressed(buffer, format_version=FORMAT_VERSION, **tables)
+        write_bytes(self.path / "episodes.npz", buffer.getvalue())
+        write_json(self.path / "curves.json", {"format_version": FORMAT_VERSION, "curves": curves})
+        figures = {
+            "behaviour": run_figures.behaviour(
+                result, tables["designs"], tables["stage"][:_KEPT_EPISODES], design_names
+            ),
+            "trust": run_figures.trust(result),
+        }
+        if curves:
+            figures["training"] = run_figures.training_curves(curves, result)
+        for name, figure in figures.items():
+            save_figure(figure, self.path / "figures" / f"{name}.png")
+
+    def artifacts(self) -> list[Path]:
+        return [self.path / name for name in _ARTIFACTS if (self.path / name).exists()]
+
+
+def _supported(path: Path, version: int, content: dict[str, Any]) -> dict[str, Any]:
+    if version > FORMAT_VERSION:
+        raise StopwiseError(f"{path} has format version {version}, newer than this release reads: upgrade stopwise.")
+    return content

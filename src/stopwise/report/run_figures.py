@@ -1,0 +1,81 @@
+"""The figures of a single run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from stopwise.report.style import COLOURS, new_figure, plain
+
+_CURVES = {"reward": "reward (nats)", "stop_stage": "stopping stage", "critic_loss": "critic loss"}
+
+
+def training_curves(curves: Sequence[dict[str, float]], result: dict[str, Any]) -> Figure:
+    figure, axes = new_figure(1, len(_CURVES), panel=(3.7, 3.0))
+    for panel, (name, label) in zip(axes.flat, _CURVES.items(), strict=True):
+        panel.plot([point.get(name, np.nan) for point in curves], color=COLOURS[0], label="training, with exploration")
+        panel.set(xlabel="iteration", ylabel=label)
+    for panel, key in zip(axes.flat, ("utility", "mean_stop"), strict=False):
+        panel.axhline(result[key], color=COLOURS[1], label="held out")
+    if "optimum" in result:
+        axes[0, 0].axhline(result["optimum"], color="black", linestyle=":", label="optimum")
+    axes[0, 0].legend(frameon=False, fontsize=8)
+    axes[0, 2].set_yscale("log")
+    return figure
+
+
+def behaviour(result: dict[str, Any], designs: np.ndarray, stage: np.ndarray, names: Sequence[str]) -> Figure:
+    """When the policy stops, and which designs [B, N, d] it runs until then."""
+    figure, axes = new_figure(1, 1 + min(len(names), 4), panel=(3.7, 3.0))
+    counts = np.array(result["stop_counts"])
+    axes[0, 0].bar(range(len(counts)), counts / counts.sum(), color=COLOURS[0])
+    axes[0, 0].set(xlabel="stopping stage", ylabel="share of episodes")
+    axes[0, 0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    performed = designs[np.arange(designs.shape[1]) < stage[:, None]]
+    for panel, name, values in zip(axes[0, 1:], names, performed.T, strict=False):
+        design_histogram(panel, values)
+        panel.set_xlabel(plain(name))
+    return figure
+
+
+def design_histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
+    panel.set_ylabel("share of experiments")
+    if not len(values):
+        panel.text(0.5, 0.5, "no experiment is run", ha="center", transform=panel.transAxes)
+        return
+    low, high = float(values.min()), float(values.max())
+    if low > 0 and high > 1000 * low:
+        bins = np.geomspace(low, high, 41)
+        panel.set_xscale("log")
+    else:
+        margin = 0.05 * (abs(high) or 1) if high - low <= 1e-5 * abs(high) else 0
+        bins = np.linspace(low - margin, high + margin, 42)
+    panel.hist(values, bins, weights=np.full(len(values), 1 / len(values)), **({"color": COLOURS[0]} | style))
+
+
+def trust(result: dict[str, Any]) -> Figure:
+    """The predicted against the realised gain by stage, and the coverage of the 90% intervals."""
+    figure, axes = new_figure(1, 2, panel=(4.4, 3.2))
+    gains, coverage = axes.flat
+    stage, predicted, realised, error = (
+        np.array([row[key] for row in result["calibration"]])
+        for key in ("stage", "predicted", "realised", "realised_se")
+    )
+    gains.axhline(0, color=COLOURS[7], linewidth=0.8)
+    gains.plot(stage, predicted, "s-", color=COLOURS[1], fillstyle="none", markersize=8, label="predicted")
+    gains.errorbar(stage, realised, 2 * error, fmt="o", color=COLOURS[0], markersize=4, label="realised ± 2 se")
+    gains.set(xlabel="stage", ylabel="gain from continuing (nats)")
+    gains.xaxis.set_major_locator(MaxNLocator(integer=True))
+    gains.legend(frameon=False)
+    shares, errors = (np.array(list(result[key].values())) for key in ("coverage", "coverage_se"))
+    coverage.axhline(0.9, color="black", linestyle=":")
+    coverage.errorbar(range(len(shares)), shares, 2 * errors, fmt="o", color=COLOURS[0])
+    coverage.set_xticks(range(len(shares)), [plain(name) for name in result["coverage"]])
+    coverage.set(
+        ylabel="coverage of 90% intervals ± 2 se",
+        ylim=(min(0.8, shares.min() - 0.05), 1),
+        xlim=(-0.5, len(shares) - 0.5),
+    )
+    return figure

@@ -1,0 +1,243 @@
+"""Runs in MLflow. No other file imports it.
+
+The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI points. A run carries the tag
+`stopwise.format`, the version of this layout of parameters, metrics and artifacts.
+"""
+
+import contextlib
+import logging
+import os
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from stopwise.errors import StopwiseError
+from stopwise.storage import draft_of
+
+for _name, _value in {
+    "MLFLOW_DISABLE_TELEMETRY": "true",  # no network call that the user did not ask for
+    "MLFLOW_DISABLE_AGENT_HINT": "1",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",  # by default a dead server holds each call up for minutes
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+}.items():
+    os.environ.setdefault(_name, _value)
+
+from mlflow import MlflowClient  # noqa: E402
+from mlflow.entities import Metric, Param  # noqa: E402
+from mlflow.exceptions import MlflowException  # noqa: E402
+
+FORMAT_VERSION = 1
+SINGLE_RUNS = "stopwise"  # the experiment of runs outside a sweep
+_log = logging.getLogger("stopwise")
+
+
+@dataclass(frozen=True)
+class TrackedRun:
+    id: str
+    name: str
+    experiment: str
+    started: int
+    parameters: dict[str, str]
+    tags: dict[str, str]
+
+
+class Store:
+    """A connection to the tracking store. Making one proves that the store can be reached."""
+
+    def __init__(self, create: bool = True) -> None:
+        self.uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path('mlflow.db').resolve()}"
+        self.shown = re.sub(r"//[^/@]+@", "//", self.uri)  # without any password
+        local = self.uri.startswith("sqlite:///")
+        self._file = Path(self.uri.removeprefix("sqlite:///").partition("?")[0]).resolve() if local else None
+        if self._file and not self._file.exists() and not create:
+            raise StopwiseError(f"There are no tracked runs in {self._file.parent}: run `stopwise train` there first.")
+        with self._reaching(), self._lock():
+            if self._file and not self._file.exists():
+                # A kill during the migrations would leave a store that never opens, so build it under another name.
+                draft = draft_of(self._file)
+                MlflowClient(f"sqlite:///{draft}").search_experiments(max_results=1)
+                draft.rename(self._file)
+            self._client = MlflowClient(self.uri)
+            self._client.search_experiments(max_results=1)
+
+    def _lock(self) -> contextlib.AbstractContextManager[Any]:
+        return FileLock(f"{self._file}.lock") if self._file else contextlib.nullcontext()
+
+    @contextlib.contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            cause = str(error).strip().split("\n")[0].replace(self.uri, self.shown)[:160]
+            raise StopwiseError(
+                f"The MLflow tracking store at {self.shown} cannot be reached ({cause}). Check it, or unset "
+                "MLFLOW_TRACKING_URI to track in the working folder."
+            ) from error
+
+    def _experiment(self, name: str) -> str:
+        location = (self._file.parent / "mlartifacts").as_uri() if self._file else None
+        with self._lock():
+            if self._client.get_experiment_by_name(name) is None:
+                with contextlib.suppress(MlflowException):  # on a server, another job may be first
+                    self._client.create_experiment(name, location)
+            experiment = self._client.get_experiment_by_name(name)
+            if experiment is None:
+                raise RuntimeError(f"the experiment {name!r} cannot be created")
+            if experiment.lifecycle_stage != "active":
+                self._client.restore_experiment(experiment.experiment_id)
+        return experiment.experiment_id
+
+    def status(self, run_id: str | None) -> str | None:
+        """RUNNING, FINISHED and so on; None if the store has no such run, or it was deleted."""
+        with self._reaching():
+            try:
+                info = self._client.get_run(run_id).info if run_id else None
+            except MlflowException as error:
+                if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                    raise
+                return None
+        return info.status if info and info.lifecycle_stage == "active" else None
+
+    def open_run(
+        self, run_id: str | None, experiment: str, name: str, parameters: Mapping[str, Any], tags: Mapping[str, str]
+    ) -> "Tracker":
+        """Continue the run with this id, or start one if the store does not have it."""
+        known = self.status(run_id)
+        with self._reaching():
+            if run_id and known:
+                self._client.update_run(run_id, status="RUNNING")
+            else:
+                tags = {"stopwise.format": str(FORMAT_VERSION), **tags, **_commits()}
+                run_id = self._client.create_run(self._experiment(experiment), run_name=name, tags=tags).info.run_id
+            logged = self._client.get_run(run_id).data.params  # a parameter cannot be logged twice
+            pairs = ((re.sub(r"[^\w.\-/ ]", "_", key), str(value)[:6000]) for key, value in parameters.items())
+            self._client.log_batch(run_id, params=[Param(key, value) for key, value in pairs if key not in logged])
+            return Tracker(self._client, run_id, len(self._client.get_metric_history(run_id, "reward")))
+
+    def finished_runs(self) -> list[TrackedRun]:
+        """Oldest first. A killed run stays RUNNING for ever, and is not among them."""
+        with self._reaching():
+            names = {each.experiment_id: each.name for each in _all_pages(self._client.search_experiments)}
+            runs = _all_pages(self._client.search_runs, list(names), "attributes.status = 'FINISHED'")
+        return [
+            TrackedRun(
+                run.info.run_id,
+                run.info.run_name,
+                names[run.info.experiment_id],
+                run.info.start_time,
+                run.data.params,
+                run.data.tags,
+            )
+            for run in sorted(runs, key=lambda run: run.info.start_time)
+            if "stopwise.format" in run.data.tags
+        ]
+
+    def download(self, run: TrackedRun, artifact: str, folder: Path) -> Path:
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            return Path(self._client.download_artifacts(run.id, artifact, str(folder)))
+        except (MlflowException, OSError) as error:
+            raise StopwiseError(f"{artifact} of the run {run.name} ({run.id}) cannot be read from the store") from error
+
+    def ui_command(self, port: int) -> tuple[list[str], dict[str, str]]:
+        """The command and environment that serve MLflow's UI, to this machine alone."""
+        command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", self.uri, "--no-serve-artifacts"]
+        command += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
+        # With docker on the PATH the server would contact it, and with jobs on it would start a dozen processes.
+        return command, os.environ | {
+            "PATH": str(Path(sys.executable).parent),
+            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        }
+
+
+class Tracker:
+    """One run's logging. Losing the store never stops the run: what is missed is sent with the next call."""
+
+    def __init__(self, client: MlflowClient, run_id: str, points_logged: int) -> None:
+        self._client, self.run_id, self._points_logged = client, run_id, points_logged
+        self._lost = False
+
+    def log_curves(self, curves: Sequence[Mapping[str, float]]) -> None:
+        if not self._lost:  # once it is lost, only the end tries again, so that training is not held up
+            with self._surviving():
+                self._send_curves(curves)
+
+    def _send_curves(self, curves: Sequence[Mapping[str, float]]) -> None:
+        now, new = int(time.time() * 1000), list(enumerate(curves))[self._points_logged :]
+        self._client.log_batch(
+            self.run_id, [Metric(key, value, now, step) for step, point in new for key, value in point.items()]
+        )
+        self._points_logged = len(curves)
+
+    def finish(
+        self, curves: Sequence[Mapping[str, float]], result: Mapping[str, Any], artifacts: Sequence[Path]
+    ) -> bool:
+        """Log the results and files. Returns whether the store has it all."""
+        self._lost = False
+        numbers = {
+            key: value for key, value in result.items() if isinstance(value, int | float) and key != "format_version"
+        }
+        numbers |= {"coverage." + re.sub(r"[^\w.\- ]", "_", name): share for name, share in result["coverage"].items()}
+        with self._surviving():
+            self._send_curves(curves)
+            self._client.log_batch(
+                self.run_id, [Metric(key, value, int(time.time() * 1000), 0) for key, value in numbers.items()]
+            )
+            for path in artifacts:
+                if path.is_dir():
+                    self._client.log_artifacts(self.run_id, str(path), path.name)
+                else:
+                    self._client.log_artifact(self.run_id, str(path))
+            self._client.set_terminated(self.run_id, "FINISHED")
+        return not self._lost
+
+    def abandon(self, status: str) -> None:
+        if not self._lost:
+            with self._surviving():
+                self._client.set_terminated(self.run_id, status)
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._lost = True
+            _log.warning(
+                "The tracking store is not answering (%s). The run's own files are not affected.", type(error).__name__
+            )
+
+
+def _all_pages(search: Any, *arguments: Any) -> list[Any]:
+    page = search(*arguments)
+    found = list(page)
+    while page.token:
+        page = search(*arguments, page_token=page.token)
+        found += page
+    return found
+
+
+def _commits() -> dict[str, str]:
+    """The git commits of the working folder and, if it runs from a checkout, of stopwise."""
+    places = {"mlflow.source.git.commit": Path.cwd()}
+    if Path(__file__).parents[1].name == "src":
+        places["stopwise.commit"] = Path(__file__).parent
+    commits = {}
+    for tag, place in places.items():
+        command = ["git", "-C", str(place), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            commits[tag] = subprocess.run(
+                command, capture_output=True, text=True, check=True, timeout=10
+            ).stdout.strip()
+    return commits

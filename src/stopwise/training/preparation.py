@@ -1,0 +1,36 @@
+"""From what the user gave to a setting that is safe to train on."""
+
+from torch import Tensor
+
+from stopwise.beliefs.automatic import choose_belief
+from stopwise.beliefs.base import Belief
+from stopwise.beliefs.particles import Particles
+from stopwise.costs import Constant, Cost, check_cost
+from stopwise.episodes import simulate
+from stopwise.errors import StopwiseError, require_count
+from stopwise.policies.designers import Greedy
+from stopwise.policies.situation import MAX_HORIZON, Setting
+from stopwise.problems.base import Problem
+from stopwise.problems.checks import check_problem
+from stopwise.problems.model import Model
+
+_PILOT_EPISODES = 64
+
+
+def prepare(problem: Problem, cost: Cost, horizon: int | None, belief: Belief | None = None) -> Setting:
+    """Try the problem and the cost out, and settle whatever is left open."""
+    model = Model(problem)
+    stages = require_count("horizon", problem.default_horizon if horizon is None else horizon, 1, MAX_HORIZON)
+    if problem.max_horizon is not None and stages > problem.max_horizon:
+        raise StopwiseError(
+            f"horizon={stages} is more than this {type(problem).__name__} describes: give at most {problem.max_horizon}."
+        )
+    check_cost(cost, model, check_problem(model, stages))
+
+    def pilot() -> Tensor:
+        """The sds of the final posteriors under greedy designs, which are about as narrow as any policy's."""
+        free = Setting(model, Constant(0.0), stages, Particles())
+        history = simulate(free, Greedy(free).propose, _PILOT_EPISODES, "pilot", 0).history
+        return free.belief.follow(model, history, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt()
+
+    return Setting(model, cost, stages, choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot))
