@@ -3,7 +3,7 @@ defaults:
   - _self_
   - problem: linear_gaussian
   - cost: constant
-  - curriculum: gradual
+  - curriculum: none
   - schedule: sigmoid
   - network: summary
   - stopping: value

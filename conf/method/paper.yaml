@@ -2,6 +2,7 @@
 # Algorithm 1 as published: 300 iterations of 1,000 episodes.
 defaults:
   - override /network: paper
+  - override /curriculum: gradual
 method:
   _target_: stopwise.training.paper.Paper
   # scripts: Adam at 0.01, times 0.98 an iteration, with gradients clipped at 1, as in the authors' code.

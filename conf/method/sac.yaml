@@ -2,7 +2,6 @@
 # A hybrid-action soft actor-critic, with the paper's networks and its 300 iterations of 1,000 episodes.
 defaults:
   - override /network: paper
-  - override /curriculum: none
 method:
   _target_: stopwise.training.sac.SoftActorCritic
   learning_rate: 0.001

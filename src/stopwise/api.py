@@ -1,8 +1,9 @@
 """Training from Python. Lightning is imported on the first call, since it takes seconds."""
 
 import warnings
+from collections.abc import Callable
 
-from stopwise.beliefs.base import TOLERATED
+from stopwise.beliefs.base import TOLERATED, Belief
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.costs import CostLike, as_cost
@@ -12,7 +13,7 @@ from stopwise.policies.policy import Policy
 from stopwise.policies.stopping import ByValue, Fixed
 from stopwise.problems.base import Problem
 
-_BELIEFS = {"auto": lambda: None, "grid": Grid, "particles": Particles}
+_BELIEFS: dict[str, Callable[[], Belief | None]] = {"auto": lambda: None, "grid": Grid, "particles": Particles}
 
 
 def train(
@@ -44,12 +45,13 @@ def train(
     from stopwise.training.preparation import prepare
 
     summary, history, gradual = BeliefSummary([96, 96], "silu"), PaddedHistory([80, 80], "relu"), curriculum.Gradual()
+    none = curriculum.Curriculum()
     recipes = {
-        "tuned": (tuned.Tuned(), summary, ByValue(), gradual),
+        "tuned": (tuned.Tuned(), summary, ByValue(), none),
         "paper": (paper.Paper(), history, ByValue(), gradual),
-        "sac": (sac.SoftActorCritic(), history, ByValue(), curriculum.Curriculum()),
-        "greedy": (baselines.Greedy(), summary, ByValue(), gradual),
-        "random": (baselines.Random(), summary, Fixed(), gradual),
+        "sac": (sac.SoftActorCritic(), history, ByValue(), none),
+        "greedy": (baselines.Greedy(), summary, ByValue(), none),
+        "random": (baselines.Random(), summary, Fixed(), none),
     }
     require_option("method", method, recipes)
     require_option("belief", belief, _BELIEFS)

@@ -124,6 +124,7 @@ def check_cost(cost: Cost, model: Model, trial: History) -> None:
         if (wrong := ~(prices.isfinite() & (prices <= 0))).any():
             design = dict(zip(model.designs.names, trial.designs[wrong][0, stage].tolist(), strict=True))
             raise StopwiseError(
-                f"The cost {locate(cost, '__call__')} is {float(prices[wrong][0]):g} at {design}, stage {stage}. A cost "
+                f"The cost {locate(cost, '__call__')} is {float(prices[wrong][0]):g} at {design}, stage "
+                f"{stage}. A cost "
                 "is added to the information, so it must be finite and at most 0: return minus the price in nats."
             )

@@ -86,6 +86,9 @@ def simulate(
 
     `stream` fixes the true parameters and the noise. Policies given the same stream and belief meet the same ones.
     """
+    # glibc hands freed memory back to the system, and pays a page fault for every page that is asked for again, until
+    # it has seen a block this large freed. Those faults would otherwise take half the time.
+    torch.empty(31 * 2**20, dtype=torch.uint8)
     width = max(setting.belief.width(setting.model), _BLOCK_NUMBERS // _BLOCK_EPISODES)
     parts = []
     for rows in blocks(count, width, _BLOCK_NUMBERS):

@@ -15,7 +15,6 @@ from stopwise.problems.parameters import Parameter
 
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
 TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
-IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
 
 
 def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:

@@ -1,15 +1,18 @@
 """Posteriors on a tensor-product grid, in log space."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import IMPOSSIBLE, Posteriors, blocks, weights_of
+from stopwise.beliefs.base import CACHE_ELEMENTS, Posteriors, blocks
+from stopwise.problems.densities import IMPOSSIBLE
 from stopwise.problems.model import History, Model
 from stopwise.problems.parameters import Parameter
 from stopwise.randomness import even_points
 
+_LN2 = math.log(2)
 _LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
 
 
@@ -43,7 +46,10 @@ class Axis:
 
 
 class GridPosteriors(Posteriors):
-    """Each parameter keeps its own tensor dimension, so that a separable model is evaluated axis by axis."""
+    """Each parameter keeps its own tensor dimension, so that a separable model is evaluated axis by axis.
+
+    `log_weights` are in base 2 and not normalised, which saves passes over the grid.
+    """
 
     def __init__(
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
@@ -61,7 +67,8 @@ class GridPosteriors(Posteriors):
         }
         wanted = model.parameters.interest_size
         log_priors = [along(index, axis.log_prior.to(like)) for index, axis in enumerate(axes)]
-        self.log_weights = sum(log_priors[1:], log_priors[0]).expand(count, *self.shape)
+        self.log_weights = (sum(log_priors[1:], log_priors[0]) / _LN2).expand(count, *self.shape)
+        self._log_total = torch.zeros_like(like)
         self._log_prior_of_interest = sum(log_priors[1:wanted], log_priors[0]).flatten()
         self._centres = [axis.centres.to(like) for axis in axes]
         self._tables = [
@@ -75,45 +82,52 @@ class GridPosteriors(Posteriors):
         previous, dimensions = self.log_weights, len(self.shape)
         if history.stage == 1:  # the prior is shared until the first reading
             self.log_weights = previous.new_empty(previous.shape)
-        self._marginals = [previous.new_empty(self.count, size) for size in self.shape]
-        products = previous.new_zeros(self.count, dimensions, dimensions)
-        self.log_evidence, self.information, self.step_information = previous.new_empty(3, self.count)
-        for rows in blocks(self.count, math.prod(self.shape)):
+        parts = []
+        for rows in blocks(self.count, math.prod(self.shape), 2 * CACHE_ELEMENTS):
             likelihood = self.model.log_likelihood(self.theta, history.rows(rows), history.stage - 1, dimensions)
-            self._update_block(rows, previous[rows], likelihood.to(previous), products[rows])
+            parts.append(self._update_block(previous[rows], likelihood.to(previous), self.log_weights[rows]))
+        peak, first, second, *sums = (torch.cat(each) for each in zip(*parts, strict=True))
+
+        total = sums[0].sum(1)
+        self._marginals = [each / total[:, None] for each in sums[:dimensions]]
+        products = total.new_zeros(self.count, dimensions, dimensions)
+        for (other, index), product in zip(
+            itertools.combinations(range(dimensions), 2), sums[dimensions:], strict=True
+        ):
+            products[:, index, other] = product / total
         tables = self._summarise(products, centred=False)
-        if not self.model.parameters.has_nuisance:
-            self.information -= tables[..., 0].sum(1)
+        self.log_evidence = peak * _LN2 + total.log() - self._log_total
+        self._log_total = total.log()
+        if self.model.parameters.has_nuisance:
+            self.step_information, self.information = first, second
+        else:
+            self.step_information = first / total - self.log_evidence
+            self.information = second * _LN2 / total - self._log_total - tables[..., 0].sum(1)
         self._require_finite(history)
 
-    def _update_block(self, rows: slice, previous: Tensor, likelihood: Tensor, products: Tensor) -> None:
-        """Bayes' rule for a few episodes. Every sum that needs the whole grid is taken here, while it is in cache."""
-        before = self._of_interest(weights_of(previous)) if self.model.parameters.has_nuisance else None
-        if likelihood.shape != previous.shape:
-            likelihood = likelihood.expand_as(previous).clone()
-        likelihood = likelihood.flatten(1)
-        best = likelihood.amax(1, keepdim=True).clamp_(min=-1e30)
-        likelihood.sub_(best).clamp_(min=IMPOSSIBLE)
-        log_weights = self.log_weights[rows].flatten(1)
-        torch.add(previous.flatten(1), likelihood, out=log_weights)
-        peak = log_weights.amax(1, keepdim=True)
-        weights = weights_of(log_weights.sub_(peak))
-        total = weights.sum(1)
-        self.log_evidence[rows] = (best + peak)[:, 0] + total.log()
-        cube = weights.view_as(previous)
-        if before is None:
-            self.step_information[rows] = likelihood.mul_(weights).sum(1) / total - peak[:, 0] - total.log()
-            self.information[rows] = torch.mul(weights, log_weights, out=likelihood).sum(1) / total - total.log()
-        else:
+    def _update_block(self, previous: Tensor, likelihood: Tensor, out: Tensor) -> list[Tensor]:
+        """Bayes' rule for a few episodes, with every sum that needs the whole grid, while that is in the cache.
+
+        Returns the peak that was taken off the log weights; the weighted sums of the log likelihood and of the log
+        weights (with a nuisance, the two KL divergences themselves); each axis's marginal; and each pair's Σ w u v.
+        """
+        before = self._of_interest(_exp2(previous)) if self.model.parameters.has_nuisance else None
+        log_weights = torch.add(previous, likelihood, alpha=1 / _LN2, out=out).flatten(1)
+        peak = log_weights.amax(1)
+        weights = _exp2(log_weights.sub_(peak[:, None]))
+        cube = weights.view_as(out)
+        sums = [_sum_except(cube, index).clone() for index in range(len(self.shape))]
+        for other, index in itertools.combinations(range(len(self.shape)), 2):
+            sums.append(_sum_except(cube, other, index) @ self._centres[index] @ self._centres[other])
+        if before is not None:
             after = self._of_interest(cube)
-            self.step_information[rows] = (after * (after.log() - before.log())).sum(1)
-            self.information[rows] = (after * (after.log() - self._log_prior_of_interest)).sum(1)
-        log_weights.sub_(total.log()[:, None])
-        for index, centres in enumerate(self._centres):
-            self._marginals[index][rows] = _sum_except(cube, index) / total[:, None]
-            for other in range(index):
-                pair = _sum_except(cube, other, index)
-                products[:, index, other] = ((pair @ centres) * self._centres[other]).sum(1) / total
+            return [
+                peak,
+                *((after * (after.log() - base)).sum(1) for base in (before.log(), self._log_prior_of_interest)),
+                *sums,
+            ]
+        weighted = likelihood.mul_(cube) if likelihood.shape == cube.shape else likelihood * cube
+        return [peak, weighted.flatten(1).sum(1), weights.mul_(log_weights).sum(1), *sums]
 
     def _of_interest(self, weights: Tensor) -> Tensor:
         marginal = weights.reshape(len(weights), len(self._log_prior_of_interest), -1).sum(2)
@@ -152,7 +166,7 @@ class GridPosteriors(Posteriors):
             first_cells = self.shape[index - 1] * torch.arange(len(cell), device=cell.device)[:, None]
             log_weights = log_weights.flatten(0, 1).index_select(0, (first_cells + cell).flatten())
             peak = log_weights.flatten(1).amax(1).reshape([-1] + [1] * (log_weights.dim() - 1))
-            weights = _sum_except(weights_of(log_weights - peak), 0)
+            weights = _sum_except(_exp2(log_weights - peak), 0)
             cell, value = self._invert(index, weights, levels[:, index].repeat(len(marginal))[:, None])
             values.append(value.view(-1, count))
         return torch.stack(values, -1)
@@ -175,6 +189,10 @@ class GridPosteriors(Posteriors):
             covered = (coordinates[:, index, None].to(centres) - centres) / self._tables[index][:, 2] + 0.5
             shares.append((marginal * covered.clamp(0, 1)).sum(1))
         return torch.stack(shares, 1)
+
+
+def _exp2(log_weights: Tensor) -> Tensor:
+    return log_weights.clamp(min=-90).exp2_()  # the floor keeps out denormal numbers, which are slow
 
 
 def _sum_except(weights: Tensor, *kept: int) -> Tensor:

@@ -63,8 +63,8 @@ def move(swarm: Swarm, model: Model, history: History, power: Tensor, steps: int
             proposal.log_prior - swarm.log_prior + (earlier - swarm.earlier) + power[:, None] * (latest - swarm.latest)
         )
         threshold = torch.rand(ratio.shape[1], generator=random).log().to(ratio)
-        accepted = (ratio + correction > threshold) & ratio.isfinite()
-        moved |= accepted & (coordinates != swarm.coordinates).any(1)
+        accepted = ratio + correction > threshold  # never where the ratio is NaN
+        moved |= accepted & ((coordinates - swarm.coordinates).abs_().sum(1) > 0)
         for mine, theirs in zip(swarm.parts(), proposal.parts(), strict=True):
             torch.where(accepted[:, None] if mine.dim() == 3 else accepted, theirs, mine, out=mine)
     return moved.float().mean(1)
@@ -94,5 +94,7 @@ def _differences(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, 
     length[torch.rand(size, generator=random) < 0.1] = 1.0
     changed = torch.rand(dimensions, size, generator=random) < 0.5
     changed |= ~changed.any(0) | (torch.rand(size, generator=random) < 0.5)  # half the steps change every coordinate
-    difference = coordinates.index_select(2, first) - coordinates.index_select(2, second)
+    difference = coordinates.gather(2, first.expand_as(coordinates)) - coordinates.gather(
+        2, second.expand_as(coordinates)
+    )
     return torch.addcmul(coordinates, difference, (length * changed).to(coordinates)), 0.0

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import IMPOSSIBLE, blocks
+from stopwise.beliefs.base import blocks
 from stopwise.beliefs.moves import cholesky
+from stopwise.problems.densities import IMPOSSIBLE
 from stopwise.problems.model import History, Model
 from stopwise.randomness import even_points
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import IMPOSSIBLE, Belief, Posteriors, blocks, weights_of
+from stopwise.beliefs.base import Belief, Posteriors, blocks, weights_of
 from stopwise.beliefs.moves import Swarm, move, weighted_moments
 from stopwise.beliefs.nuisance import log_marginal_likelihood
 from stopwise.errors import require_count
@@ -55,7 +55,8 @@ class Particles(Belief):
     def trouble(self, share: float) -> str:
         return (
             f"The particles collapsed in {share:.0%} of the posteriors: they became copies of a few, so information "
-            f"and intervals are unreliable there. Raise belief.count (now {self.count}) or belief.moves (now {self.moves})."
+            f"and intervals are unreliable there. Raise belief.count (now {self.count}) or belief.moves "
+            f"(now {self.moves})."
         )
 
 
@@ -97,8 +98,7 @@ class ParticlePosteriors(Posteriors):
         self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
         for rows in blocks(self.count, self.size):
             theta = self.model.values(swarm.coordinates[rows].mT)
-            latest = self.model.log_likelihood(theta, history.rows(rows), history.stage - 1)
-            swarm.latest[rows] = latest.nan_to_num(math.nan, math.inf, IMPOSSIBLE)
+            swarm.latest[rows] = self.model.log_likelihood(theta, history.rows(rows), history.stage - 1)
         if not swarm.latest.isfinite().all():
             self.log_evidence = swarm.latest.sum(1)
             self._require_finite(history)

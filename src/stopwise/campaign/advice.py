@@ -74,7 +74,8 @@ def advise(policy: Policy, path: Path, rows: list[Row]) -> Advice:
     stage = len(rows)
     if limit is not None and stage > limit:
         notes.append(
-            f"{locate(path, rows[limit].number)} and later rows are left out: the model describes only {limit} experiments."
+            f"{locate(path, rows[limit].number)} and later rows are left out: the model describes only "
+            f"{limit} experiments."
         )
         rows = rows[:limit]
 
@@ -90,6 +91,7 @@ def advise(policy: Policy, path: Path, rows: list[Row]) -> Advice:
     if screened.posteriors.unreliable.any():
         notes.append(COLLAPSE)
 
+    reason: str | None
     if stage >= policy.horizon:
         design, gain, reason = None, 0.0, f"the horizon of {policy.horizon} experiments is reached"
     else:

@@ -20,8 +20,8 @@ def plot_posterior(posterior: Posterior, stage: int, path: Path) -> None:
     names = list(columns)[:_MOST_PARAMETERS]
     size = len(names)
     figure, axes = new_figure(size, size, panel=(2.6, 2.3) if size > 1 else (5.5, 3.5))
-    limits = {name: np.quantile(columns[name], [0.001, 0.999]) for name in names}
-    limits = {name: (low, high) if low < high else (low - 0.5, high + 0.5) for name, (low, high) in limits.items()}
+    ends = {name: np.quantile(columns[name], [0.001, 0.999]) for name in names}
+    limits = {name: (low, high) if low < high else (low - 0.5, high + 0.5) for name, (low, high) in ends.items()}
     for row, name in enumerate(names):
         for column, other in enumerate(names):
             panel = axes[row, column]

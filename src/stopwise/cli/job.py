@@ -56,7 +56,7 @@ def run_job(config: DictConfig) -> None:
             f"version.{key}": value
             for key, value in package_versions("pytorch-lightning", "hydra-core", "mlflow").items()
         }
-        parameters = choices | {key: value for key, value in flattened(recipe.settings)}
+        parameters = choices | dict(flattened(recipe.settings))
         tracker = store.open_run(
             folder.run_id, config.sweep or SINGLE_RUNS, name, parameters, tags | {"stopwise.folder": str(path)}
         )
@@ -158,5 +158,5 @@ def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Track
     evaluation = evaluate_with_progress(policy, recipe.trial, progress)  # first, since it may yet meet a NaN
     policy.save(folder.path / "policy")
     folder.save_evaluation(evaluation, learner.curves, recipe.plan.setting.model.designs.names)
-    spent = {"train_seconds": seconds, "episodes_simulated": learner.iterations * recipe.plan.episodes}
+    spent = {"train_seconds": seconds, "episodes_simulated": int(learner.episodes_simulated)}
     return evaluation.result | spent | {"quick": config.quick}

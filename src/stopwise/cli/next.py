@@ -20,7 +20,8 @@ def run(options: argparse.Namespace) -> None:
     if not advice.stage and not options.json:
         state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
         print(
-            f"\n{options.measurements} {state}. Record each experiment as a row under this header:\n{','.join(campaign._columns)}"
+            f"\n{options.measurements} {state}. Record each experiment as a row under this "
+            f"header:\n{','.join(campaign._columns)}"
         )
     if options.plot:
         from stopwise.campaign.plot import plot_posterior  # Matplotlib is slow to import

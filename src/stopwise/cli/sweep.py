@@ -51,7 +51,8 @@ def run_sweep(sweeper: Any, arguments: list[str]) -> None:
         lines = "".join(f"\n  {job}: {why}" for job, why in failures.items())
         raise StopwiseError(f"{len(failures)} of {len(jobs)} jobs failed. Running the sweep again retries them.{lines}")
     print(
-        f"Sweep {name} is complete, in {sweeper.config.hydra.sweep.dir}. See it with `stopwise report` or `stopwise ui`."
+        f"Sweep {name} is complete, in {sweeper.config.hydra.sweep.dir}. See it with `stopwise report` "
+        "or `stopwise ui`."
     )
 
 

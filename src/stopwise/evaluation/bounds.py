@@ -1,8 +1,9 @@
 """Bounds on the expected information that owe nothing to any posterior approximation (Foster et al., 2021).
 
 With θ₀ the true parameter and θ₁ … θ_L fresh draws from the prior,
-    sPCE = E ln[ p(h | θ₀) / mean over 0 … L of p(h | θ_l) ]  ≤  information  ≤  sNMC, the same with the mean over 1 … L.
-sPCE cannot exceed ln(L + 1). Both hold at a stopping time too, since stopping depends on the history alone.
+    sPCE = E ln[ p(h | θ₀) / mean over 0 … L of p(h | θ_l) ]  ≤  information  ≤  sNMC,
+where sNMC takes the mean over 1 … L. sPCE cannot exceed ln(L + 1). Both hold at a stopping time too,
+since stopping depends on the history alone.
 """
 
 import math

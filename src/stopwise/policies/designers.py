@@ -33,7 +33,7 @@ class Designer(Component, nn.Module, ABC):
 class Greedy(Designer):
     """The design with the best one-step information gain net of cost. That net gain is its value of going on."""
 
-    effort = Effort(draws=96, nodes=32, spread=12, proposals=8, rounds=2, local=8)
+    effort = Effort(draws=64, nodes=32, spread=12, proposals=8, rounds=2, local=8)
 
     def propose(self, situation: Situation) -> Proposal:
         table, scores = search(situation, self.effort, lambda table: table[..., GAIN] + table[..., COST])

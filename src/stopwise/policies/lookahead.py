@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from stopwise.beliefs.base import IMPOSSIBLE, blocks, weights_of
+from stopwise.beliefs.base import blocks, weights_of
 from stopwise.beliefs.nuisance import conditional_gaussian
 from stopwise.policies.quantiles import few_values, quantile
-from stopwise.problems.densities import HALF_LOG_TWO_PI, compact
+from stopwise.problems.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact
 from stopwise.problems.model import Model
 from stopwise.randomness import even_points, seeded
 
@@ -86,7 +86,7 @@ def _gaussian_gain(mean: Tensor, sd: Tensor, nodes: int) -> Tensor:
     position, width = ((mean - low) / spacing).float(), (sd / spacing).float()
     sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=0.5)
     midpoints = torch.arange(0.5, nodes, device=mean.device)[:, None]
-    distance = torch.addcmul(-position * sharpness, midpoints, sharpness)
+    distance = (midpoints - position).mul_(sharpness)
     mass = torch.addcmul(sharpness.log2(), distance, distance, value=-1, out=distance).clamp_(min=-40).exp2_().sum(-1)
     mass /= mass.sum(-1, keepdim=True)
     return -(mass * mass.log()).sum(-1) - width.log().mean((-2, -1)) - (0.5 + HALF_LOG_TWO_PI)

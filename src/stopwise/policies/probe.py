@@ -23,7 +23,7 @@ def record(model: Model, cost: Cost, horizon: int) -> dict[str, Any]:
         for stage in range(horizon):
             designs = model.designs.from_unit(2 * torch.rand(_EPISODES, model.designs.size) - 1, model.dtype)
             history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))
-        inputs = {"theta": {name: value.tolist() for name, value in theta.items()}}
+        inputs: dict[str, Any] = {"theta": {name: value.tolist() for name, value in theta.items()}}
         inputs |= {"designs": history.designs.tolist(), "observations": history.observations.tolist()}
     behaviour = {name: value.tolist() for name, value in _behaviour(model, cost, inputs).items()}
     return {"declarations": _declarations(model), "inputs": inputs, "behaviour": behaviour}

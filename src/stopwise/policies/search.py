@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from stopwise.costs import price
 from stopwise.errors import StopwiseError
@@ -15,6 +16,7 @@ from stopwise.problems.base import Problem
 from stopwise.problems.declarations import locate
 from stopwise.randomness import even_points, generator
 
+_FIRST_STAGE = 16  # times the draws, where one search serves every episode
 GAIN, COST = -2, -1  # columns of the table of candidates
 
 
@@ -47,7 +49,10 @@ def search(
     """
     model, stage, rows = situation.setting.model, situation.stage, distinct_rows(situation)
     physical, dimensions = situation.physical[rows], model.designs.size
-    draws = situation.posteriors.draw(max(effort.draws, effort.proposals), rows)
+    # More draws where they are needed, past two parameters, or cheap, for a yes/no outcome.
+    generous = model.parameters.size > 2 or list(model.outcome_supports.values()) == [constraints.boolean]
+    multiple = _FIRST_STAGE if stage == 0 else 3 if generous else 1
+    draws = situation.posteriors.draw(max(effort.draws * multiple, 8), rows)
     groups = with_nuisance_groups(model, draws, situation.posteriors.covariance[rows])
     random = generator(situation.seed, "candidates", stage)
 

@@ -40,6 +40,9 @@ class SearchingCritic(Designer):
     With `one_step_gain` off, that estimate is 0 and the remainder is all there is.
     """
 
+    level: Tensor
+    myopia: Tensor
+
     def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True) -> None:
         super().__init__(setting)
         self.network, self.one_step_gain = network, one_step_gain
@@ -48,6 +51,10 @@ class SearchingCritic(Designer):
         self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)
         self.actor = network.layers(inputs, _SUGGESTIONS * self.dimensions)
         self.critic = Critic(network, inputs, columns)
+        self.register_buffer("level", torch.zeros(setting.horizon))  # each stage's constant part of the remainder
+        self.register_buffer(
+            "myopia", torch.zeros(())
+        )  # the extra weight of the one-step net gain in choosing a design
 
     def suggest(self, state: Tensor) -> Tensor:
         """The actor's designs, [B, suggestions, d]. They may overshoot the bounds, and the search clips them."""
@@ -57,23 +64,28 @@ class SearchingCritic(Designer):
         return self.critic.state(self.scale_state(state))
 
     def gain(self, embedded: Tensor, table: Tensor) -> Tensor:
-        """The gain from continuing [B, C] with each of a table of candidates."""
+        """The gain from continuing [B, C] with each of a table of candidates, less the stage's level."""
         return table[..., COST] + table[..., GAIN] + self.critic(embedded, self.scale_candidate(table[..., :COST]))
 
     def consider(self, situation: Situation, training: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The encoded states [B, F], the candidates' table [B, C, ...] and their gains [B, C]."""
+        """The encoded states [B, F], the candidates [B, C, ...] and their scores [B, C], in training their gains."""
         effort = _TRAINING if training else _DEPLOYED
         state = self.network.encode(situation)
         distinct = state[distinct_rows(situation)]
         embedded = self.embed(distinct)
         effort = effort if self.one_step_gain else replace(effort, draws=0)
-        table, gains = search(situation, effort, lambda table: self.gain(embedded, table), self.suggest(distinct))
-        return state, table, gains
+
+        def score(table: Tensor) -> Tensor:
+            return self.gain(embedded, table) + self.myopia * (table[..., GAIN] + table[..., COST])
+
+        table, scores = search(situation, effort, score, self.suggest(distinct))
+        return state, table, scores + self.level[situation.stage]
 
     def propose(self, situation: Situation) -> Proposal:
-        _, table, gains = self.consider(situation, training=False)
-        gain, index = gains.max(1)
+        _, table, scores = self.consider(situation, training=False)
+        score, index = scores.max(1)
         best = pick(table, index)
+        gain = score - self.myopia * (best[:, GAIN] + best[:, COST])
         return Proposal(best[:, : self.dimensions], at_least_cost(gain, best))
 
 

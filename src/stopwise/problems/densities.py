@@ -1,11 +1,13 @@
 """Log densities of outcomes. The commonest distributions get versions with fewer passes over memory."""
 
+import contextlib
 import math
 
 import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Normal
 
+IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -15,7 +17,7 @@ def compact(tensor: Tensor) -> Tensor:
 
 
 def log_density(distribution: Distribution, value: Tensor) -> Tensor:
-    """`distribution.log_prob(value)`, and -inf outside a support that moves with the parameters."""
+    """`distribution.log_prob(value)`, with IMPOSSIBLE for -inf and outside a support that moves with the parameters."""
     if type(distribution) is Normal:
         scale = compact(distribution.scale)
         residual = (value - distribution.loc).mul_(scale.reciprocal())
@@ -23,10 +25,8 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
         return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
     density = distribution.log_prob(value)
-    try:
+    with contextlib.suppress(NotImplementedError):
         support = distribution.support
-    except NotImplementedError:
-        return density
-    if support is not None and any(isinstance(bound, Tensor) for bound in vars(support).values()):
-        density = density.masked_fill(~support.check(value), -math.inf)
-    return density
+        if support is not None and any(isinstance(bound, Tensor) for bound in vars(support).values()):
+            density = density.masked_fill(~support.check(value), -math.inf)
+    return density.nan_to_num(math.nan, math.inf, IMPOSSIBLE)

@@ -11,7 +11,7 @@ from stopwise.problems.model import History, Model
 
 
 def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
-    """The history of designs [..., k, d] and observations [..., k, n] with its batch flattened, and that batch's shape."""
+    """The history of designs [..., k, d] and observations [..., k, n], flattened, and the shape of its batch."""
     design_table = _table("designs", designs, model.designs.names)
     observation_table = _table("observations", observations, model.outcome_names)
     if design_table.shape[:-1] != observation_table.shape[:-1]:

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, biject_to, constraints
+from torch.distributions import Distribution, LogNormal, Normal, biject_to, constraints
 from torch.distributions.transforms import identity_transform
 
+from stopwise.problems.densities import HALF_LOG_TWO_PI
 from stopwise.randomness import seeded
 
 _PILOT_DRAWS = 20_000
@@ -54,6 +55,8 @@ class Parameter:
         )
         self.low = torch.maximum(self.lower, _REACH * (far_low - self.centre) / self.scale)
         self.high = torch.minimum(self.upper, _REACH * (far_high - self.centre) / self.scale)
+        self._bounded = bool(self.lower.isfinite().any() or self.upper.isfinite().any())
+        self._far_out = bool((self.centre.abs() > 1e3 * self.scale).any())
         if self.discrete:  # a rare value still needs its node
             self.low, self.high = (
                 self.lower.where(self.lower > -1e3, self.low),
@@ -67,9 +70,9 @@ class Parameter:
         scan = torch.linspace(float(self.low), float(self.high), 8193, dtype=torch.float64)[1:-1, None]
         inside = scan[self.log_density(scan).isfinite()]
         if len(inside) and inside[0] > scan[0]:
-            self.lower = self.low = inside[0]
+            self.lower, self.low, self._bounded = inside[0], inside[0], True
         if len(inside) and inside[-1] < scan[-1]:
-            self.upper = self.high = inside[-1]
+            self.upper, self.high, self._bounded = inside[-1], inside[-1], True
 
     def _draw(self, count: int) -> Tensor:
         values = self.prior.sample(torch.Size([count])).double()
@@ -86,7 +89,7 @@ class Parameter:
 
     def value(self, coordinates: Tensor) -> Tensor:
         """Values at the coordinates. Any outside the support are moved just inside, where the model is defined."""
-        if self.lower.isfinite().any() or self.upper.isfinite().any():
+        if self._bounded:
             margin = 1e-3 / self.scale if self.discrete else 1e-6
             coordinates = coordinates.clamp(
                 (self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates)
@@ -96,9 +99,12 @@ class Parameter:
 
     def log_density(self, coordinates: Tensor) -> Tensor:
         """The prior's log density in coordinates; -inf outside the support, [...]."""
-        here = coordinates.cpu()  # where the user's prior lives
-        if (self.centre.abs() > 1e3 * self.scale).any():
-            here = here.double()
+        prior = self.prior
+        if isinstance(prior, Normal | LogNormal) and type(prior) in (Normal, LogNormal) and not self.shape:
+            sd = float(prior.scale) / float(self.scale)  # Gaussian in coordinates: the common case, and a cheap one
+            distance = (coordinates[..., 0] - (float(prior.loc) - float(self.centre)) / float(self.scale)).square_()
+            return distance.mul_(-0.5 / sd**2).sub_(math.log(sd) + HALF_LOG_TWO_PI)
+        here = coordinates.to("cpu", torch.float64 if self._far_out else coordinates.dtype)  # where the prior lives
         batch, value = here.shape[:-1], self.value(here)
         density = self.prior.log_prob(value).reshape(*batch, -1).sum(-1) + float(self.scale.log().sum())
         if self._transform != identity_transform:

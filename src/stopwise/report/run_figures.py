@@ -40,19 +40,19 @@ def behaviour(result: dict[str, Any], designs: np.ndarray, stage: np.ndarray, na
     return figure
 
 
-def design_histogram(panel: Any, values: np.ndarray, **style: Any) -> None:
+def design_histogram(panel: Any, values: np.ndarray, limits: tuple[float, float] | None = None) -> None:
     panel.set_ylabel("share of experiments")
     if not len(values):
         panel.text(0.5, 0.5, "no experiment is run", ha="center", transform=panel.transAxes)
         return
-    low, high = float(values.min()), float(values.max())
+    low, high = limits or (float(values.min()), float(values.max()))
     if low > 0 and high > 1000 * low:
         bins = np.geomspace(low, high, 41)
         panel.set_xscale("log")
     else:
         margin = 0.05 * (abs(high) or 1) if high - low <= 1e-5 * abs(high) else 0
         bins = np.linspace(low - margin, high + margin, 42)
-    panel.hist(values, bins, weights=np.full(len(values), 1 / len(values)), **({"color": COLOURS[0]} | style))
+    panel.hist(values, bins, weights=np.full(len(values), 1 / len(values)), color=COLOURS[0])
 
 
 def trust(result: dict[str, Any]) -> Figure:

@@ -75,6 +75,8 @@ class Learner(pl.LightningModule):
     An iteration's random numbers depend on the seed and its number alone, so a checkpoint needs no random state.
     """
 
+    episodes_simulated: Tensor
+
     def __init__(self, plan: Plan, designer: Designer) -> None:
         super().__init__()
         self.automatic_optimization = False
@@ -82,6 +84,7 @@ class Learner(pl.LightningModule):
         self.iterations = plan.iterations
         self.curves: list[dict[str, float]] = []  # one entry for each finished iteration
         self.replay: list[dict[str, Tensor]] = []  # data kept from earlier iterations
+        self.register_buffer("episodes_simulated", torch.zeros((), dtype=torch.long))
         self.updaters: list[torch.optim.Optimizer] = []
 
     @property
@@ -113,8 +116,9 @@ class Learner(pl.LightningModule):
         """Run one iteration, and return its point on each curve."""
         raise NotImplementedError
 
-    def simulate(self, propose: Callable[[Situation], Proposal]) -> Episodes:
-        stream = f"training/{self.plan.seed}/{self.iteration}"
+    def simulate(self, propose: Callable[[Situation], Proposal], purpose: str = "training") -> Episodes:
+        self.episodes_simulated += self.plan.episodes
+        stream = f"{purpose}/{self.plan.seed}/{self.iteration}"
         return simulate(self.plan.setting, propose, self.plan.episodes, stream, derive_seed(stream), self.device)
 
     def obeyed(self, stops: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ def prepare(problem: Problem, cost: Cost, horizon: int | None, belief: Belief | 
     stages = require_count("horizon", problem.default_horizon if horizon is None else horizon, 1, MAX_HORIZON)
     if problem.max_horizon is not None and stages > problem.max_horizon:
         raise StopwiseError(
-            f"horizon={stages} is more than this {type(problem).__name__} describes: give at most {problem.max_horizon}."
+            f"horizon={stages} is more than this {type(problem).__name__} describes: give at most "
+            f"{problem.max_horizon}."
         )
     check_cost(cost, model, check_problem(model, stages))
 

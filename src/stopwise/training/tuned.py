@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.episodes import Episodes, stopping_stage
+from stopwise.episodes import Episodes, at_stage, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
 from stopwise.policies.designers import Proposal
 from stopwise.policies.search import COST, pick
@@ -14,37 +14,45 @@ from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
 from stopwise.policies.situation import Setting, Situation
 from stopwise.training.learner import Learner, Method, Plan, set_rate
 
+_MYOPIAS = (0.0, 1.0, 10.0)
+
 
 @dataclass(frozen=True)
 class Tuned(Method):
     """The settings; `conf/method/tuned.yaml` explains each."""
 
-    learning_rate: float = 3e-3
-    critic_steps: int = 100
+    learning_rate: float = 5e-3
+    critic_steps: int | None = None
     batch_size: int = 512
     memory: int = 20
     exploration: float = 0.4
     trace: float = 0.5
     one_step_gain: bool = True
     control_variates: bool = True
+    validation: bool = True
 
     def __post_init__(self) -> None:
         require_number("method.learning_rate", self.learning_rate, 0)
         require_number("method.exploration", self.exploration, 0, 1)
         require_number("method.trace", self.trace, 0, 1)
-        for key in ("critic_steps", "batch_size", "memory"):
+        if self.critic_steps is not None:
+            require_count("method.critic_steps", self.critic_steps, 1)
+        for key in ("batch_size", "memory"):
             require_count(f"method.{key}", getattr(self, key), 1)
-        for key in ("one_step_gain", "control_variates"):
+        for key in ("one_step_gain", "control_variates", "validation"):
             require_option(f"method.{key}", getattr(self, key), [True, False])
 
     def budget(self, setting: Setting) -> tuple[int, int]:
         """More iterations for more dimensions; fewer episodes when each is long."""
-        model = setting.model
-        dimensions = model.parameters.size + model.designs.size + len(model.physical_names)
-        return min(25 * dimensions - 10, 140), max(256, min(1024, 6144 // setting.horizon))
+        return min(12 * _dimensions(setting) + 6, 80), max(256, min(1024, 4096 // setting.horizon))
 
     def learner(self, plan: Plan) -> Learner:
         return TunedLearner(plan, self)
+
+
+def _dimensions(setting: Setting) -> int:
+    model = setting.model
+    return model.parameters.size + model.designs.size + len(model.physical_names)
 
 
 class TunedLearner(Learner):
@@ -67,9 +75,19 @@ class TunedLearner(Learner):
     def explore(self, situation: Situation) -> Proposal:
         state, table, gains = self.designer.consider(situation, training=True)
         gain, best = gains.max(1)
-        chosen = torch.randint_like(best, table.shape[1]).where(torch.rand_like(gain) < self.exploration, best)
+        # Softmax draws at temperatures from 0.01 to 1 nat: close rivals of the best design need the most data.
+        temperature = 0.01 ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
+        if situation.stage == 0 and self.method.exploration:
+            # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
+            # too. So every episode explores it, at a temperature that falls slowly.
+            temperature = 0.3 * 0.01 ** (self.iteration / self.iterations) * 5 ** torch.rand_like(gain)
+        chosen = (gains - temperature[:, None] * torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()).argmax(
+            1
+        )
         candidates = torch.stack([pick(table, chosen), pick(table, best)], 1)
-        notes = {"state": state, "candidates": candidates}
+        mean, covariance = situation.posteriors.mean, situation.posteriors.covariance
+        moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)
+        notes = {"state": state, "candidates": candidates, "moments": moments}
         return Proposal(candidates[:, 0, : self.designer.dimensions], at_least_cost(gain, candidates[:, 1]), notes)
 
     def iterate(self) -> dict[str, float]:
@@ -85,22 +103,23 @@ class TunedLearner(Learner):
         data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
 
         targets = self.targets(data).flatten()
+        steps = method.critic_steps or min(20 * _dimensions(self.plan.setting), 200)
         states, chosen = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)[:, :1]
         critic_loss = targets.new_zeros(())
-        for batch in torch.randint(len(targets), (method.critic_steps, method.batch_size), device=self.device):
+        for batch in torch.randint(len(targets), (steps, method.batch_size), device=self.device):
             state, candidate, target = (each.index_select(0, batch) for each in (states, chosen, targets))
             error = designer.gain(designer.embed(state), candidate)[:, 0] - target
-            critic_loss += self.descend(critic_updater, error.square().mean()) / method.critic_steps
+            critic_loss += self.descend(critic_updater, error.square().mean()) / steps
 
         states = episodes.notes["state"].flatten(0, 1)
         best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : designer.dimensions]
-        for batch in torch.randint(
-            len(states), (max(1, method.critic_steps // 5), method.batch_size), device=self.device
-        ):
+        for batch in torch.randint(len(states), (max(1, steps // 5), method.batch_size), device=self.device):
             distance = (designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
             # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
             actor_loss = self.descend(actor_updater, distance.amin(1).mean() + 0.02 * distance.mean())
 
+        if method.validation and self.iteration + 1 == self.iterations:
+            self.choose_myopia()
         metrics = self.summarise(episodes, stopping_stage(self.obeyed(episodes.stops(self.plan.stopping))))
         return metrics | {
             "exploration": self.exploration,
@@ -108,29 +127,42 @@ class TunedLearner(Learner):
             "actor_loss": float(actor_loss),
         }
 
+    def choose_myopia(self) -> None:
+        """Lean towards the greedy design if that does clearly better on fresh, shared episodes.
+
+        Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings.
+        """
+        utilities = []
+        for myopia in _MYOPIAS:
+            self.designer.myopia.fill_(myopia)
+            episodes = self.simulate(self.designer.propose, "validation")
+            stage = stopping_stage(episodes.stops(self.plan.stopping))
+            utilities.append(at_stage(episodes.reward - episodes.prior_surprise, stage))
+        gains = torch.stack(utilities) - utilities[0]
+        sure_gains = gains.mean(1) - 1.5 * gains.std(1) / math.sqrt(self.plan.episodes)
+        self.designer.myopia.fill_(_MYOPIAS[int(sure_gains.argmax())])
+
     def remember(self, episodes: Episodes) -> dict[str, Tensor]:
         """What the targets need, [M, N, ...] each.
 
         The controls have mean zero whatever the state and design, because the posterior is a martingale. They are
-        the differences between three unbiased measures of a step's information: the KL from the last posterior,
-        the rise in the KL from the prior, and the fall in entropy.
+        the differences between three unbiased measures of a step's information (the KL from the last posterior,
+        the rise in the KL from the prior, and the fall in entropy), and the changes in the first two moments.
         """
-        controls = torch.stack(
-            [episodes.information.diff() - episodes.step_information, episodes.prior_surprise.diff()], -1
-        )
-        return episodes.notes | {
-            "step_reward": episodes.step_reward,
-            "reward": episodes.reward[:, :-1],
-            "controls": controls,
-        }
+        notes = dict(episodes.notes)
+        measures = [episodes.information.diff() - episodes.step_information, episodes.prior_surprise.diff()]
+        moments = torch.nn.functional.pad(notes.pop("moments").diff(dim=1), (0, 0, 0, 1))
+        controls = torch.cat([torch.stack(measures, -1), moments], -1)
+        return notes | {"step_reward": episodes.step_reward, "reward": episodes.reward[:, :-1], "controls": controls}
 
     @torch.no_grad()
     def targets(self, data: dict[str, Tensor]) -> Tensor:
-        """The gain from continuing with each chosen design, as the current critic and the rewards see it, [M, N]."""
+        """The gain from continuing with each chosen design, less the stage's level, [M, N]. It refits the levels."""
+        level = self.designer.level
         states, candidates = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)
         parts = zip(states.split(4096), candidates.split(4096), strict=True)
         gains = torch.cat([self.designer.gain(self.designer.embed(state), pair) for state, pair in parts])
-        chosen, best = gains.view(*data["reward"].shape, 2).unbind(-1)
+        chosen, best = (gains.view(*data["reward"].shape, 2) + level[:, None]).unbind(-1)
 
         # The curriculum blends forced continuation into the stopping rule, in the targets rather than in the data.
         stages = torch.arange(best.shape[1], device=self.device).expand_as(best)
@@ -139,9 +171,17 @@ class TunedLearner(Learner):
         errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
         if self.method.control_variates:
             errors = errors - _explained(errors, data["controls"])
-        for stage in reversed(range(errors.shape[1] - 1)):
-            errors[:, stage] += self.method.trace * going_on[:, stage + 1] * errors[:, stage + 1]
-        return chosen + errors
+        targets = chosen - level
+
+        # Each stage's mean error goes to its level, last stage first: values cross a long horizon in one iteration.
+        onward = errors.new_zeros(len(errors))
+        for stage in reversed(range(len(level))):
+            shift = (errors[:, stage] + onward).mean()
+            level[stage] += shift
+            error = errors[:, stage] + onward - shift
+            targets[:, stage] += error
+            onward = going_on[:, stage] * (shift + self.method.trace * error)
+        return targets
 
 
 def _explained(errors: Tensor, controls: Tensor) -> Tensor:

@@ -1,0 +1,71 @@
+# `make help` lists the targets. Each builds the pinned environment first, if need be.
+PYTHON ?= python3
+VENV ?= .venv
+SEEDS ?= 0,1,2
+ARGS ?=
+
+BIN := $(VENV)/bin
+READY := $(VENV)/.ready
+STUDIES := linear_gaussian nonlinear source_detection movement schedules sac methods costs
+BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs location_finding_costs
+
+.DEFAULT_GOAL := help
+.NOTPARALLEL:
+.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench quality ablation benchmarks ui $(STUDIES)
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+	@echo "  One study:       $(STUDIES)"
+	@echo "  Variables:       SEEDS=$(SEEDS), and ARGS for more Hydra overrides"
+
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+install: $(READY) ## Build the pinned environment in .venv
+
+run: $(READY) ## Train source detection at cost -0.5
+	$(BIN)/stopwise train problem=source_detection cost.value=-0.5 $(ARGS)
+
+test: $(READY) ## Run the tests
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: $(READY) ## Run ruff on everything, and mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy src
+
+surrogate: $(READY) ## Build and cache the field's neural surrogate, and measure it
+	$(BIN)/python benchmarks/surrogate.py $(SURROGATE)
+
+$(STUDIES): $(READY)
+	$(BIN)/stopwise train multirun=$@ seed=$(SEEDS) $(ARGS)
+
+# A study that fails does not hold up the others or the report, but make still fails in the end.
+reproduce: $(READY) ## Run the paper's studies and write the report; finished jobs are skipped
+	@$(MAKE) --no-print-directory --keep-going surrogate $(STUDIES); status=$$?; \
+	$(BIN)/stopwise report $(REPORT) && exit $$status
+
+reproduce-quick: ## The same at a small size and one seed, labelled as such
+	@$(MAKE) --no-print-directory reproduce SEEDS=0 ARGS="quick=true $(ARGS)" SURROGATE=--quick \
+		REPORT="--quick --out outputs/report-quick"
+
+report: $(READY) ## Write outputs/report/index.html from the tracked runs
+	$(BIN)/stopwise report
+
+bench: $(READY) ## Measure speed and memory; use a quiet machine
+	$(BIN)/python benchmarks/speed.py
+
+quality ablation: $(READY)
+	$(BIN)/stopwise train multirun=$@ $(ARGS)
+	$(BIN)/stopwise report --sweep $@ --out outputs/report-$@
+quality: ## Check the default method against exact optima and on many episodes
+ablation: ## Measure what each part of the default method buys
+
+benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps
+	@status=0; for sweep in $(BENCHMARKS); do $(BIN)/stopwise train multirun=$$sweep $(ARGS) || status=1; done; \
+	$(BIN)/stopwise report $(BENCHMARKS:%=--sweep %) --out outputs/report-benchmarks && exit $$status
+
+ui: $(READY) ## Serve MLflow's UI on 127.0.0.1
+	$(BIN)/stopwise ui

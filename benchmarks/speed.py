@@ -1,0 +1,129 @@
+"""Speed and memory, measured side by side in one run: `make bench`. Use a quiet machine."""
+
+import argparse
+import math
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import stopwise
+from stopwise.beliefs.grid import Grid
+from stopwise.costs import Constant
+from stopwise.episodes import Episodes, simulate
+from stopwise.policies.actor_critic import ActorCritic
+from stopwise.policies.networks import PaddedHistory
+from stopwise.problems.nonlinear import Nonlinear
+from stopwise.problems.source_detection import NOISE_SD, SourceDetection
+from stopwise.training.preparation import prepare
+
+
+def seconds(action: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    action()
+    return time.perf_counter() - start
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def simulation(episodes: int = 1000, nodes: int = 50, horizon: int = 4) -> Callable[[], Episodes]:
+    """Source episodes under the paper's networks: designs, readings, posteriors, information and stopping values."""
+    setting = prepare(SourceDetection(), Constant(-0.5), horizon, Grid(nodes))
+    designer = ActorCritic(setting, PaddedHistory([80, 80], "relu"), incremental=False)
+    return lambda: simulate(setting, designer.propose, episodes, "bench", 0)
+
+
+def numpy_information(positions: np.ndarray, readings: np.ndarray) -> float:
+    """One episode's posteriors as a plain NumPy loop would compute them, from the same closed form."""
+    centres = (np.arange(50) + 0.5) / 50
+    source_x, source_y = (axis.reshape(-1, 1) for axis in np.meshgrid(centres, centres, indexing="ij"))
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    log_posterior = np.zeros(2500)
+    for stage, ((x, y), reading) in enumerate(zip(positions, readings, strict=True)):
+        now = 0.05 * (stage + 1)
+        half_range = 0.5 * math.log1p(2 * now / 0.05**2)
+        variance = 0.05**2 * np.exp(half_range * (nodes + 1))
+        drift = 25 * (now**2 - (now - (variance - 0.05**2) / 2) ** 2)
+        distance = (x - source_x - drift) ** 2 + (y - source_y - drift) ** 2
+        field = np.exp(-distance / (2 * variance)) @ weights * half_range / (2 * math.pi)
+        log_posterior -= 0.5 * ((reading - field) / NOISE_SD) ** 2
+        log_posterior -= np.logaddexp.reduce(log_posterior)
+        information = np.exp(log_posterior) @ (log_posterior + math.log(2500))
+    return float(information)
+
+
+def against_yardsticks() -> None:
+    run, tensor = simulation(), torch.randn(1000, 2500)
+    episodes = run()
+    pairs = [(seconds(run), seconds(lambda: [torch.log_softmax(tensor, 1).shape for _ in range(4)])) for _ in range(40)]
+    ours, passes = (statistics.median(each) for each in zip(*pairs, strict=True))
+    print(f"1,000 four-stage source episodes on 50 x 50: {ours * 1e3:.1f} ms")
+    print(f"  four log_softmax passes: {passes * 1e3:.1f} ms; ratio {ours / passes:.1f} (target: at most 5)")
+    start = time.perf_counter()
+    plain = [
+        numpy_information(episodes.physical[row, 1:].numpy(), episodes.observations[row, :, 0].numpy())
+        for row in range(1000)
+    ]
+    loop = time.perf_counter() - start
+    gap = np.abs(np.array(plain) - episodes.information[:, -1].numpy()).max()
+    print(
+        f"  per-episode NumPy loop: {loop * 1e3:.0f} ms; speed-up {loop / ours:.0f}; largest difference {gap:.1e} nats"
+    )
+
+
+def scaled(arguments: dict[str, int]) -> tuple[float, float]:
+    run = simulation(**arguments)
+    return statistics.median(seconds(run) for _ in range(7)), peak_megabytes()
+
+
+def trained(problem: stopwise.Problem, horizon: int, cost: float) -> tuple[float, float, list[float]]:
+    stopwise.train(problem, horizon=1, iterations=1, episodes=8, progress=False)  # so that imports are not timed
+    start = time.perf_counter()
+    policy = stopwise.train(problem, horizon=horizon, cost=cost, progress=False)
+    elapsed = time.perf_counter() - start
+    histories = [(np.full((stage, len(problem.designs)), 0.1), np.full((stage, 1), 0.2)) for stage in range(horizon)]
+    decisions = [
+        statistics.median(seconds(lambda each=each: policy.decide(*each)) for _ in range(50)) for each in histories
+    ]
+    return elapsed, peak_megabytes(), decisions
+
+
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call in a fresh process, so that the peak memory is that call's own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--no-training", action="store_true")
+    options = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    sizes = {
+        "base": {},
+        "10 x episodes": {"episodes": 10_000},
+        "10 x nodes": {"nodes": 158},
+        "10 x horizon": {"horizon": 40},
+    }
+    measured = {label: apart(scaled, arguments) for label, arguments in sizes.items()}
+    for label, (elapsed, memory) in measured.items():
+        print(f"{label:<14} {elapsed * 1e3:6.0f} ms ({elapsed / measured['base'][0]:4.1f} x), peak {memory:.0f} MB")
+    for problem, horizon, cost in (
+        [] if options.no_training else [(SourceDetection(), 4, -0.5), (Nonlinear(), 3, -0.5), (Nonlinear(), 6, -0.2)]
+    ):
+        elapsed, memory, decisions = apart(trained, problem, horizon, cost)
+        print(f"training {type(problem).__name__}, N={horizon}: {elapsed:.1f} s, peak {memory:.0f} MB")
+        print(f"  policy.decide by stage: {', '.join(f'{each * 1e3:.1f}' for each in decisions)} ms (target: under 10)")
+    against_yardsticks()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""`stopwise report`."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from stopwise.report.page import write_report
+from stopwise.report.paper import paper_sections
+from stopwise.report.runs import gather
+from stopwise.report.studies import SWEEPS, Studies
+from stopwise.report.sweeps import sweep_section
+from stopwise.tracking import Store
+
+
+def run(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        sweeps, quick = gather(Store(create=False), Path(scratch), options.sweep, options.quick)
+        studies = Studies(sweeps)
+        sections = paper_sections(studies, quick) if studies.cases else []
+        sections += [sweep_section(name, cases, with_curves=name not in SWEEPS) for name, cases in sweeps.items()]
+        page = write_report(sections, quick, options.out)
+    count = sum(len(case.runs) for cases in sweeps.values() for case in cases)
+    print(f"Reported {count} {'QUICK ' * quick}runs in {page}, with figures/ and tables/ beside it.")

@@ -1,0 +1,124 @@
+"""Finished runs, gathered into cases: runs that differ only in their seed."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stopwise.errors import StopwiseError
+from stopwise.tracking import FORMAT_VERSION, SINGLE_RUNS, Store, TrackedRun
+
+
+@dataclass
+class Run:
+    tracked: TrackedRun
+    store: Store
+    scratch: Path
+
+    def file(self, name: str) -> Path:
+        folder = self.scratch / self.tracked.id
+        return folder / name if (folder / name).exists() else self.store.download(self.tracked, name, folder)
+
+    @cached_property
+    def result(self) -> dict[str, Any]:
+        return json.loads(self.file("result.json").read_bytes())
+
+    @cached_property
+    def curves(self) -> list[dict[str, float]]:
+        return json.loads(self.file("curves.json").read_bytes())["curves"]
+
+    @cached_property
+    def episodes(self) -> dict[str, np.ndarray]:
+        with np.load(self.file("episodes.npz")) as arrays:
+            return dict(arrays)
+
+    def performed(self, stage: int | None = None) -> np.ndarray:
+        """The designs [count, d] that were run before stopping, at one stage or at all."""
+        designs = self.episodes["designs"]
+        ran = np.arange(designs.shape[1]) < self.episodes["stage"][: len(designs), None]
+        return designs[ran] if stage is None else designs[ran[:, stage], stage]
+
+
+@dataclass
+class Case:
+    settings: dict[str, str]  # the runs' parameters, without the seed
+    runs: list[Run]  # by seed
+
+    def values(self, key: str) -> np.ndarray:
+        return np.array([run.result[key] for run in self.runs])
+
+    def mean(self, key: str = "utility") -> float:
+        return float(self.values(key).mean())
+
+    def error(self, key: str = "utility") -> float:
+        """The standard error of that mean. All seeds meet the same episodes, so their error does not average out."""
+        return math.hypot(_seed_error(self.values(key)), self.mean(f"{key}_se"))
+
+    def estimate(self, key: str = "utility") -> str:
+        return f"{self.mean(key):.3f} ± {self.error(key):.3f}"
+
+    def curve(self, name: str) -> np.ndarray:
+        """[seeds, iterations]."""
+        return np.array([[point.get(name, np.nan) for point in run.curves] for run in self.runs])
+
+    def matches(self, wanted: Mapping[str, object]) -> bool:
+        return all(self.settings.get(key) == str(value) for key, value in wanted.items())
+
+
+def _seed_error(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / math.sqrt(len(values))) if len(values) > 1 else 0.0
+
+
+def difference(first: Case, second: Case) -> tuple[float, float]:
+    """The first's utility less the second's, and its standard error: paired over shared episodes, plus the seeds'."""
+    count = min(len(run.episodes["utility"]) for run in first.runs + second.runs)
+    ours, theirs = (
+        np.array([run.episodes["utility"][:count] for run in case.runs], dtype=float) for case in (first, second)
+    )
+    paired = ours.mean(0) - theirs.mean(0)
+    return float(paired.mean()), math.hypot(_seed_error(paired), _seed_error(ours.mean(1)), _seed_error(theirs.mean(1)))
+
+
+def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> tuple[dict[str, list[Case]], bool]:
+    """The cases of each sweep, and whether they are quick runs. Quick and full runs are never mixed.
+
+    Where a sweep's job was run again with other settings, the latest counts.
+    """
+    tracked, names = store.finished_runs(), set(sweeps)
+    if newer := [run for run in tracked if int(run.tags["stopwise.format"]) > FORMAT_VERSION]:
+        raise StopwiseError(
+            f"The run {newer[0].name} was tracked in a newer format than this release reads: upgrade stopwise."
+        )
+    known = sorted({run.experiment for run in tracked})
+    if unknown := names - {*known, *(name.removesuffix("-quick") for name in known)}:
+        raise StopwiseError(f"--sweep {min(unknown)} has no finished runs; these have: {', '.join(known) or 'none'}.")
+    tracked = [run for run in tracked if not names or names & {run.experiment, run.experiment.removesuffix("-quick")}]
+    quick = quick or all(run.parameters["quick"] == "True" for run in tracked)
+    latest = {
+        (
+            run.experiment,
+            _key(run.parameters) if run.experiment == SINGLE_RUNS else run.name,
+            run.parameters["seed"],
+        ): run
+        for run in tracked
+        if run.parameters["quick"] == str(quick)
+    }
+    if not latest:
+        raise StopwiseError(
+            f"{store.shown} has no finished {'quick ' * bool(tracked)}runs to report: run `stopwise train` first."
+        )
+    cases: dict[str, dict[str, Case]] = {}
+    for run in sorted(latest.values(), key=lambda run: int(run.parameters["seed"])):
+        settings = {key: value for key, value in run.parameters.items() if key != "seed"}
+        sweep = cases.setdefault(run.experiment.removesuffix("-quick") if quick else run.experiment, {})
+        sweep.setdefault(_key(settings), Case(settings, [])).runs.append(Run(run, store, scratch))
+    return {name: [sweep[key] for key in sorted(sweep)] for name, sweep in sorted(cases.items())}, quick
+
+
+def _key(settings: Mapping[str, str]) -> str:
+    return json.dumps(settings, sort_keys=True)

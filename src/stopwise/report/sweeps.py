@@ -1,0 +1,121 @@
+"""A table and figures for any sweep, whatever it varies."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from stopwise.report.content import BANDS, Picture, Section, Table, convergence
+from stopwise.report.runs import Case, difference
+from stopwise.report.style import COLOURS, new_figure, plain
+
+_MOST_CURVES = 12
+_FIRST = ["problem", "cost", "cost.value", "horizon", "method", "curriculum", "stopping"]
+_BUDGETS = ["iterations", "episodes", "evaluation.episodes", "evaluation.contrastive", "network"]
+
+
+def varied(cases: list[Case]) -> list[str]:
+    """The keys that tell the cases apart, leaving out those that merely follow from another's choice."""
+    keys = {key for case in cases for key in case.settings if len({other.settings.get(key) for other in cases}) > 1}
+    rank = {key: number for number, key in enumerate(_FIRST)} | dict.fromkeys(_BUDGETS, 99)
+    kept: list[str] = []
+    for key in sorted(keys, key=lambda key: (rank.get(key, 50 + key.count(".")), key)):
+        told_apart = [len({tuple(map(case.settings.get, each)) for case in cases}) for each in (kept, [*kept, key])]
+        if told_apart[1] > told_apart[0] or key in _FIRST[:5]:
+            kept.append(key)
+    return kept
+
+
+def label(case: Case, keys: list[str]) -> str:
+    return ", ".join(f"{key}={case.settings[key]}" for key in keys if key in case.settings) or "the run"
+
+
+def _number(text: str | None) -> float | str:
+    with contextlib.suppress(ValueError):
+        return float(text or "")
+    return text or ""
+
+
+def _row(case: Case, keys: list[str], cases: list[Case]) -> dict[str, Any]:
+    row: dict[str, Any] = {key: case.settings.get(key, "") for key in keys}
+    row |= {
+        "seeds": " ".join(run.tracked.parameters["seed"] for run in case.runs),
+        "utility": case.mean(),
+        "se": case.error(),
+    }
+    row |= {"median": float(np.median(case.values("utility"))), "lowest": float(case.values("utility").min())}
+    row |= {"experiments": case.mean("mean_stop")}
+    result = case.runs[0].result
+    if "optimum" in result:
+        row["optimum"] = result["optimum"]
+    if "spce" in result:
+        row |= {"sPCE": case.mean("spce"), "sPCE se": case.error("spce"), "sNMC": case.mean("snmc")}
+    row |= {
+        "best fixed horizon": case.mean("best_fixed_horizon"),
+        "over it": case.mean("gain_over_fixed"),
+        "over it se": case.error("gain_over_fixed"),
+    }
+    task = {
+        key: value
+        for key, value in case.settings.items()
+        if key.startswith(("problem", "cost", "horizon", "evaluation.seed"))
+    }
+    greedy = next((other for other in cases if other.matches(task | {"method": "greedy", "stopping": "value"})), None)
+    if greedy is not None and greedy is not case:
+        row["over greedy"], row["over greedy se"] = difference(case, greedy)
+    return row | {
+        "training (s)": case.mean("train_seconds"),
+        "warnings": sum(len(run.result["warnings"]) for run in case.runs),
+    }
+
+
+def sweep_section(name: str, cases: list[Case], with_curves: bool) -> Section:
+    keys = varied(cases)
+    cases = sorted(
+        cases, key=lambda case: [(isinstance(value := _number(case.settings.get(key)), str), value) for key in keys]
+    )
+    caption = "Held-out utility in nats, as the mean, median and lowest over seeds. Differences are paired."
+    shown = keys or ["problem", "cost", "horizon", "method"]
+    section = Section(f"Sweep: {name}", [Table(f"sweep-{name}", caption, [_row(case, shown, cases) for case in cases])])
+    numeric = [key for key in keys if all(isinstance(_number(case.settings.get(key)), float) for case in cases)]
+    if with_curves and numeric:
+        along = max(numeric, key=lambda key: len({case.settings[key] for case in cases}))
+        section.items.append(_against(name, cases, along, [key for key in keys if key != along]))
+    trained = [case for case in cases if case.runs[0].curves]
+    if with_curves and 0 < len(trained) <= _MOST_CURVES:
+        figure = convergence({name: {label(case, keys): case for case in trained}})
+        section.items.append(Picture(f"sweep-{name}-curves", BANDS, figure))
+    return section
+
+
+def _against(name: str, cases: list[Case], along: str, others: list[str]) -> Picture:
+    """Utility and stopping stage against one swept number, with a row of panels for each problem."""
+    problems = list(dict.fromkeys(case.settings["problem"] for case in cases))
+    figure, axes = new_figure(len(problems), 2, panel=(4.6, 3.3))
+    for problem, panels in zip(problems, axes, strict=True):
+        own, lines = [case for case in cases if case.settings["problem"] == problem], dict[str, list[Case]]()
+        keys = [key for key in others if len({case.settings.get(key) for case in own}) > 1]
+        for case in sorted(own, key=lambda case: float(case.settings[along])):
+            lines.setdefault(label(case, keys) if keys else case.settings["method"], []).append(case)
+        for index, (text, line) in enumerate(lines.items()):
+            positions = [float(case.settings[along]) for case in line]
+            for panel, key, best in zip(
+                panels, ("utility", "mean_stop"), ("optimum", "optimum_mean_stop"), strict=True
+            ):
+                means, errors = [case.mean(key) for case in line], [2 * case.error(key) for case in line]
+                panel.errorbar(
+                    positions,
+                    means,
+                    errors,
+                    fmt="o-",
+                    markersize=4,
+                    color=COLOURS[index % len(COLOURS)],
+                    label=plain(text),
+                )
+                if all(best in case.runs[0].result for case in line):
+                    optima = [case.mean(best) for case in line]
+                    panel.plot(positions, optima, "kx", markersize=8, label="optimum" if index == 0 else None)
+        panels[0].set(xlabel=plain(along), ylabel="utility (nats)", title=plain(problem))
+        panels[1].set(xlabel=plain(along), ylabel="stopping stage")
+        panels[0].legend(frameon=False, fontsize=8)
+    return Picture(f"sweep-{name}", f"Held-out means over seeds against {along}, with two standard errors.", figure)
