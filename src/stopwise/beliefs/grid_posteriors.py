@@ -74,8 +74,11 @@ class GridPosteriors(Posteriors):
         self._tables = [
             torch.stack([axis.log_prior, axis.surprise, axis.widths, axis.cut_off], -1).to(like) for axis in axes
         ]
-        self._marginals = [axis.log_prior.exp().to(like).expand(count, -1) for axis in axes]
-        self._summarise(like.new_zeros(count, len(axes), len(axes)), centred=True)
+        self._marginals = [axis.log_prior.exp().to(like)[None] for axis in axes]
+        self._summarise(None)
+        self._marginals = [marginal.expand(count, -1) for marginal in self._marginals]
+        self.mean, self.covariance = self.mean.expand(count, -1), self.covariance.expand(count, -1, -1)
+        self.unreliable = torch.zeros_like(like, dtype=torch.bool)
         self.prior_surprise = torch.zeros_like(like)
 
     def update(self, history: History) -> None:
@@ -95,7 +98,7 @@ class GridPosteriors(Posteriors):
             itertools.combinations(range(dimensions), 2), sums[dimensions:], strict=True
         ):
             products[:, index, other] = product / total
-        tables = self._summarise(products, centred=False)
+        tables = self._summarise(products)
         self.log_evidence = peak * _LN2 + total.log() - self._log_total
         self._log_total = total.log()
         if self.model.parameters.has_nuisance:
@@ -116,7 +119,7 @@ class GridPosteriors(Posteriors):
         peak = log_weights.amax(1)
         weights = _exp2(log_weights.sub_(peak[:, None]))
         cube = weights.view_as(out)
-        sums = [_sum_except(cube, index).clone() for index in range(len(self.shape))]
+        sums = [_sum_except(cube, index) for index in range(len(self.shape))]
         for other, index in itertools.combinations(range(len(self.shape)), 2):
             sums.append(_sum_except(cube, other, index) @ self._centres[index] @ self._centres[other])
         if before is not None:
@@ -126,15 +129,18 @@ class GridPosteriors(Posteriors):
                 *((after * (after.log() - base)).sum(1) for base in (before.log(), self._log_prior_of_interest)),
                 *sums,
             ]
-        weighted = likelihood.mul_(cube) if likelihood.shape == cube.shape else likelihood * cube
-        return [peak, weighted.flatten(1).sum(1), weights.mul_(log_weights).sum(1), *sums]
+        weighted = (likelihood.mul_(cube) if likelihood.shape == cube.shape else likelihood * cube).flatten(1)
+        return [peak, weighted.sum(1), torch.mul(weights, log_weights, out=weighted).sum(1), *sums]
 
     def _of_interest(self, weights: Tensor) -> Tensor:
         marginal = weights.reshape(len(weights), len(self._log_prior_of_interest), -1).sum(2)
         return marginal / marginal.sum(1, keepdim=True)
 
-    def _summarise(self, products: Tensor, centred: bool) -> Tensor:
-        """Set the moments from the marginals and the lower triangle of E[u uᵀ]. Returns the tables' means."""
+    def _summarise(self, products: Tensor | None) -> Tensor:
+        """Set the moments from the marginals and the lower triangle of E[u uᵀ], which independence makes None.
+
+        Returns the tables' means.
+        """
         pairs = list(zip(self._marginals, self._centres, strict=True))
         self.mean = torch.stack([(marginal * centres).sum(1) for marginal, centres in pairs], 1)
         variance = torch.stack(
@@ -152,8 +158,10 @@ class GridPosteriors(Posteriors):
         continuous = cell.new_tensor([not axis.exact for axis in self.axes])
         self.sd_in_cells = (variance.sqrt() / cell).where(continuous > 0, math.inf)
         self.unreliable = ((self.sd_in_cells < _LEAST_SD) | (cut_off > 1e-3)).any(1)
-        lower = products if centred else (products - self.mean[:, :, None] * self.mean[:, None]).tril(-1)
-        self.covariance = lower + lower.mT + torch.diag_embed(variance + cell.square() / 12)
+        self.covariance = torch.diag_embed(variance + cell.square() / 12)
+        if products is not None:
+            lower = (products - self.mean[:, :, None] * self.mean[:, None]).tril(-1)
+            self.covariance += lower + lower.mT
         return tables
 
     def draw(self, count: int, rows: slice = slice(None)) -> Tensor:

@@ -20,7 +20,10 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     """`distribution.log_prob(value)`, with IMPOSSIBLE for -inf and outside a support that moves with the parameters."""
     if type(distribution) is Normal:
         scale = compact(distribution.scale)
-        residual = (value - distribution.loc).mul_(scale.reciprocal())
+        if scale.numel() == 1 and 0 < (sd := float(scale)) < math.inf and distribution.loc.dtype == value.dtype:
+            residual = torch.add(value / sd, distribution.loc, alpha=-1 / sd)
+        else:
+            residual = (value - distribution.loc).div_(scale)
         return torch.addcmul(-HALF_LOG_TWO_PI - scale.log(), residual, residual, value=-0.5, out=residual)
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
         return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
