@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
+from stopwise.problems.densities import log_density
 from stopwise.problems.parameters import base_support
 
 _EDGES = 0.6 * torch.linspace(-3.0, 3.0, 25).sinh()  # in sd from the centre: fine in the middle, out to 6
@@ -30,7 +31,7 @@ def quantile(distribution: Distribution, levels: Tensor) -> Tensor:
         raise NotImplementedError
     if (values := few_values(distribution)) is not None:
         values = values.to(levels)
-        cumulative = distribution.log_prob(values.reshape([-1] + [1] * levels.dim())).exp().cumsum(0)
+        cumulative = log_density(distribution, values.reshape([-1] + [1] * levels.dim())).exp().cumsum(0)
         return values[(cumulative < levels).sum(0).clamp_(max=len(values) - 1)]
     try:
         return distribution.icdf(levels)
@@ -58,7 +59,7 @@ def _tabulated(distribution: Distribution, levels: Tensor) -> Tensor:
     edges = edges.clamp((lower - half).to(edges), (upper + half).to(edges)).expand(-1, *levels.shape)
     widths = edges.diff(dim=0)
     middles = edges[:-1] + widths / 2
-    density = distribution.log_prob(middles.floor() if support.is_discrete else middles)
+    density = log_density(distribution, middles.floor() if support.is_discrete else middles)
     mass = (density + widths.log()).nan_to_num(-1e4, -1e4, -1e4).softmax(0)
     cumulative = mass.cumsum(0)
     cell = (cumulative < levels).sum(0, keepdim=True).clamp_(max=len(mass) - 1)

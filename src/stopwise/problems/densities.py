@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,6 +10,16 @@ from torch.distributions import Bernoulli, Distribution, Normal
 
 IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Turn torch's validation off. It is slow, and it raises where a density should simply be zero."""
+    validating, Distribution._validate_args = Distribution._validate_args, False
+    try:
+        yield
+    finally:
+        Distribution._validate_args = validating
 
 
 def compact(tensor: Tensor) -> Tensor:
@@ -27,7 +38,8 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
         return torch.addcmul(-HALF_LOG_TWO_PI - scale.log(), residual, residual, value=-0.5, out=residual)
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
         return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
-    density = distribution.log_prob(value)
+    with unvalidated():
+        density = distribution.log_prob(value)
     with contextlib.suppress(NotImplementedError):
         support = distribution.support
         if support is not None and any(isinstance(bound, Tensor) for bound in vars(support).values()):

@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from stopwise.errors import StopwiseError, describe_failure
 from stopwise.problems.base import Problem, State, Values
 from stopwise.problems.declarations import check_declarations, check_outcomes, locate
-from stopwise.problems.densities import log_density
+from stopwise.problems.densities import log_density, unvalidated
 from stopwise.problems.parameters import ParameterSpace, base_support
 from stopwise.problems.spaces import DesignSpace
 from stopwise.randomness import seeded
@@ -110,11 +110,10 @@ class Model:
         return self.parameters.values(coordinates, self.dtype)
 
     def call(self, owner: object, method: str, *arguments: Any) -> Any:
-        """Run the user's method, with torch's slow argument validation off: `checks` has done that job once."""
-        validating = Distribution._validate_args
-        Distribution._validate_args = False
+        """Run the user's method. `checks` has validated the distributions' arguments once, so torch need not."""
         try:
-            return getattr(owner, method)(*arguments)
+            with unvalidated():
+                return getattr(owner, method)(*arguments)
         except Exception as error:
             advice = "Write an elementwise formula: the tensors in theta, design and state broadcast together."
             if isinstance(error, KeyError):
@@ -127,8 +126,6 @@ class Model:
             raise StopwiseError(
                 f"{locate(owner, method)} failed with {describe_failure(error)}. {advice}".strip()
             ) from error
-        finally:
-            Distribution._validate_args = validating
 
     def named(self, designs: Tensor) -> Values:
         return dict(zip(self.designs.names, designs.unbind(-1), strict=True))

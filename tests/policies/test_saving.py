@@ -1,0 +1,152 @@
+import importlib
+import json
+import os
+import shutil
+import sys
+
+import pytest
+import torch
+from support import ROOT, Decay
+from torch.distributions import Uniform
+
+import stopwise
+from stopwise.policies import saving
+
+MODULE = """
+from pathlib import Path
+from support import Decay
+Path("imported").touch()
+class Mine(Decay):
+    pass
+"""
+
+
+@pytest.fixture(scope="module")
+def policy():
+    return stopwise.train(Decay(0.2), horizon=2, cost=-0.1, iterations=1, episodes=16, progress=False)
+
+
+@pytest.fixture
+def folder(policy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    importlib.invalidate_caches()
+    policy.save("policy")
+    yield tmp_path / "policy"
+    sys.modules.pop("mine", None)
+
+
+def forge(folder, key, value):
+    """Edit the manifest and mend its checksum, as anyone can."""
+    manifest = json.loads((folder / "policy.json").read_text()) | {key: value}
+    (folder / "policy.json").write_text(json.dumps(manifest | {"checksum": saving._checksum(manifest)}))
+
+
+def test_the_folder_holds_json_and_safetensors_only(folder):
+    assert sorted(path.suffix for path in folder.iterdir()) == [".json", ".safetensors"]
+    assert stopwise.load_policy(folder).problem.noise == 0.2
+
+
+@pytest.mark.parametrize("name", ["tuned", "paper"])
+def test_format_1_still_decides_as_it_did(name):
+    fixture = ROOT / "tests" / "fixtures" / "format_1"
+    expected = json.loads((fixture / "decisions.json").read_text())
+    decision = stopwise.load_policy(fixture / name).decide(expected["designs"], expected["observations"])
+    assert decision.stop.tolist() == expected[name]["stop"]
+    assert decision.expected_gain.tolist() == pytest.approx(expected[name]["expected_gain"], abs=2e-3)
+    assert decision.design.flatten().tolist() == pytest.approx(expected[name]["design"], abs=0.02)
+
+
+@pytest.mark.parametrize("key", ["problem", "cost", "belief", "designer", "network", "stopping"])
+@pytest.mark.parametrize(
+    "name", ["os:mkdir", "pathlib:Path", "stopwise.storage:write_json", "stopwise.api:train.__call__"]
+)
+def test_json_cannot_name_a_callable(folder, key, name):
+    forge(folder, key, {"class": name, "arguments": {"path": "made"}})
+    with pytest.raises(stopwise.StopwiseError, match="cannot be loaded"):
+        stopwise.load_policy(folder)
+    assert not os.path.exists("made")
+
+
+@pytest.mark.parametrize(("module", "inside"), [("mine", False), ("mine", True), ("policy.mine", False)])
+def test_nothing_is_imported_from_the_policy_folder(folder, monkeypatch, module, inside):
+    (folder / "mine.py").write_text(MODULE)
+    forge(folder, "problem", {"class": f"{module}:Mine", "arguments": {"noise": 0.2}})
+    monkeypatch.chdir(folder if inside else folder.parent)
+    with pytest.raises(stopwise.StopwiseError, match="cannot be loaded"):
+        stopwise.load_policy(folder)
+    assert not os.path.exists("imported")
+
+
+def test_a_module_of_the_working_folder_is_imported_only_for_a_class_that_it_defines(folder):
+    (folder.parent / "mine.py").write_text(MODULE)
+    forge(folder, "problem", {"class": "mine:Other", "arguments": {}})
+    with pytest.raises(stopwise.StopwiseError, match="defines no subclass named Other"):
+        stopwise.load_policy(folder)
+    assert not os.path.exists("imported")
+    forge(folder, "problem", {"class": "mine:Mine", "arguments": {"noise": 0.2}})
+    assert type(stopwise.load_policy(folder).problem).__name__ == "Mine"
+
+
+@pytest.mark.parametrize(
+    ("pattern", "change", "message"),
+    [
+        ("*.json", lambda content: content[:200], "damaged"),
+        ("*.json", lambda content: b"[]", "damaged"),
+        ("*.json", lambda content: content.replace(b'"horizon": 2', b'"horizon": 3'), "checksum"),
+        ("*.json", lambda content: content.replace(b'"format_version": 1', b'"format_version": 2'), "upgrade stopwise"),
+        ("*.safetensors", lambda content: content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
+    ],
+)
+def test_damage_is_refused(folder, pattern, change, message):
+    (path,) = folder.glob(pattern)
+    path.write_bytes(change(path.read_bytes()))
+    with pytest.raises(stopwise.StopwiseError, match=message):
+        stopwise.load_policy(folder)
+
+
+@pytest.mark.parametrize(
+    ("attribute", "value", "message"),
+    [
+        ("noise", 0.21, "likelihood gives other values"),
+        ("prior", Decay.prior | {"amplitude": Uniform(1.0, 5.5)}, "prior gives other values"),
+        ("designs", {"time": stopwise.Interval(0, 9)}, "designs were"),
+        ("interest", ["rate"], "nuisance parameters were"),
+    ],
+)
+def test_a_changed_problem_is_refused(folder, attribute, value, message):
+    problem = Decay(0.2)
+    setattr(problem, attribute, value)
+    with pytest.raises(stopwise.StopwiseError, match=f"has changed since .*{message}"):
+        stopwise.load_policy(folder, problem=problem)
+
+
+def test_what_json_cannot_name_is_passed_again(tmp_path):
+    def cost(design, state):
+        return -0.1 * design["time"]
+
+    problem = Decay(torch.tensor(0.1))
+    stopwise.train(problem, horizon=2, cost=cost, method="greedy").save(tmp_path)
+    with pytest.raises(stopwise.StopwiseError, match=r"load_policy\(path, problem=...\)"):
+        stopwise.load_policy(tmp_path)
+    with pytest.raises(stopwise.StopwiseError, match=r"load_policy\(path, cost=...\)"):
+        stopwise.load_policy(tmp_path, problem)
+    assert stopwise.load_policy(tmp_path, problem, cost).horizon == 2
+
+
+@pytest.mark.parametrize("fresh", [True, False])
+def test_a_save_that_fails_halfway_leaves_what_was_there(folder, monkeypatch, fresh):
+    other, write = stopwise.train(Decay(), horizon=3, method="greedy"), saving.write_bytes
+
+    def full_disk(path, content):
+        if path.suffix == ".json":
+            raise OSError(28, "No space left on device")
+        write(path, content)
+
+    if fresh:
+        shutil.rmtree(folder)
+    with monkeypatch.context() as patch, pytest.raises(stopwise.StopwiseError, match="No space"):
+        patch.setattr(saving, "write_bytes", full_disk)
+        other.save(folder)
+    assert not list(folder.parent.iterdir()) if fresh else stopwise.load_policy(folder).horizon == 2
+    other.save(folder)
+    assert stopwise.load_policy(folder).horizon == 3 and len(list(folder.iterdir())) == 2

@@ -1,0 +1,57 @@
+"""Problems and shortcuts that several test files use."""
+
+import math
+import sys
+from pathlib import Path
+
+import torch
+from torch.distributions import LogNormal, Normal, Uniform
+
+import stopwise
+from stopwise.costs import as_cost
+from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.training.preparation import prepare
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "stopwise"]
+TINY = ["iterations=2", "episodes=16", "evaluation.episodes=32"]
+
+
+class Decay(stopwise.Problem):
+    prior = {"amplitude": Uniform(1.0, 5.0), "rate": LogNormal(0.0, 0.5)}
+    designs = {"time": stopwise.Interval(0.0, 10.0)}
+
+    def __init__(self, noise=0.1):
+        self.noise = noise
+
+    def likelihood(self, theta, design, state):
+        return {"signal": Normal(theta["amplitude"] * torch.exp(-theta["rate"] * design["time"]), self.noise)}
+
+
+def problem_of(prior, likelihood, designs=None, **attributes):
+    members = {"prior": prior, "designs": designs or {"x": stopwise.Interval(0.0, 1.0)}, **attributes}
+    return type("Toy", (stopwise.Problem,), members | {"likelihood": lambda self, t, d, s: likelihood(t, d)})()
+
+
+def setting_of(problem, cost=0.0, horizon=3, belief=None):
+    return prepare(problem, as_cost(cost), horizon, belief)
+
+
+def held_out(policy, episodes=2000, **options):
+    return evaluate(policy, Trial(episodes, **options))
+
+
+def gaussian_posterior(features, observations, noise):
+    """The mean and covariance of weights with a standard normal prior, given features [k, p] and observations [k]."""
+    covariance = torch.linalg.inv(torch.eye(features.shape[-1]) + features.mT @ features / noise**2)
+    return (covariance @ features.mT @ observations[..., None])[..., 0] / noise**2, covariance
+
+
+def gaussian_information(mean, covariance):
+    """KL from a standard normal."""
+    trace = covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return 0.5 * (trace + mean.square().sum(-1) - mean.shape[-1] - covariance.logdet())
+
+
+def standard_error(values):
+    return float(values.std()) / math.sqrt(len(values))

@@ -1,0 +1,60 @@
+"""The package as a whole: its public names, its layers, and its wheel."""
+
+import ast
+import os
+import subprocess
+import sys
+import zipfile
+
+from support import ROOT, TINY
+
+import stopwise
+
+LAYERS = [
+    ["errors", "storage", "randomness", "component", "progress"],
+    *(["transport"], ["problems"], ["beliefs"], ["costs"], ["policies"], ["episodes"], ["training"], ["evaluation"]),
+    *(["tracking"], ["report"], ["campaign"], ["api"], ["cli"], ["__init__", "__main__"]),
+]
+
+
+def test_the_public_names():
+    expected = "Campaign Choice Cost Interval Problem StopwiseError StopwiseWarning load_policy posterior train"
+    assert stopwise.__all__ == expected.split()
+
+
+def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
+    height, package = {name: number for number, names in enumerate(LAYERS) for name in names}, ROOT / "src" / "stopwise"
+    homes = {"mlflow": "tracking", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "training"}
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            modules = (
+                [node.module]
+                if isinstance(node, ast.ImportFrom)
+                else [each.name for each in node.names]
+                if isinstance(node, ast.Import)
+                else []
+            )
+            for top, *rest in (module.split(".") for module in modules):
+                assert homes.get(top, layer) == layer, path
+                assert top != "stopwise" or height[rest[0]] <= height[layer], path
+
+
+def test_the_wheel_trains_a_users_problem_in_a_parallel_sweep(work, tmp_path_factory):
+    site = tmp_path_factory.mktemp("site")
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", site],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    (wheel,) = site.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(site)
+        assert {"stopwise/multirun/costs.yaml", "stopwise/report/page.html"} <= set(archive.namelist())
+    source = (ROOT / "examples" / "decay.py").read_text()
+    (work / "mine.py").write_text(f"{source}\nassert stopwise.__file__.startswith({str(site)!r})\n")
+    overrides = ["-m", "problem=custom", "problem._target_=mine.Decay", "horizon=2", "seed=0,1", *TINY]
+    command = [sys.executable, "-P", "-m", "stopwise", "train", *overrides]  # -P, as in a console script
+    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, text=True)
+    assert done.returncode == 0 and len(list(work.glob("outputs/sweeps/*/*/result.json"))) == 2, done.stderr
