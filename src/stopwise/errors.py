@@ -39,7 +39,13 @@ def require_option(key: str, value: object, options: Collection[object]) -> None
 
 def describe_failure(error: BaseException) -> str:
     """An exception from the user's code in one line, with the last place in that code that it passed through."""
-    libraries = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<frozen")
+    libraries = (
+        str(Path(__file__).parent),
+        sysconfig.get_path("stdlib"),
+        sysconfig.get_path("purelib"),
+        "<frozen",
+        "<string>",
+    )
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
     text = str(error).strip().split("\n")[0]
     what = text if isinstance(error, StopwiseError) else f"{type(error).__name__}: {text}"

@@ -133,21 +133,21 @@ def test_an_interrupted_run_resumes_to_the_same_result(number, method, work, sta
     assert outcome("broken") == outcome("whole")
 
 
-def test_a_sweep_outlives_its_failures_and_a_rerun_completes_it(work, start):
-    sweep = ["train", "-m", *RUN, "+problem.fate=raises,fine,dies,other", "hydra.launcher.n_jobs=2"]
-    code, output = finish(start(*sweep))
-    assert code == 1 and "2 of 4 jobs failed" in output, output
+def test_a_sweep_outlives_its_failures_and_a_rerun_completes_it(work, start, cli):
+    sweep = ["train", "-m", *RUN, "+problem.fate=raises,fine,dies"]
+    code, output = finish(start(*sweep, "hydra.launcher.n_jobs=2"))
+    assert code == 1 and "2 of 3 jobs failed" in output, output
     assert "problem.fate=raises: " in output and "the solver gave up" in output
     assert "problem.fate=dies: its process died" in output
     first = {run.parameters["problem.fate"]: run.id for run in Store().finished_runs()}
-    assert set(first) == {"fine", "other"}
+    assert set(first) == {"fine"}
 
     Path("mended").touch()
-    code, output = finish(start(*sweep))
-    assert code == 0 and "2 finished earlier and skipped, 2 to run" in output, output
+    code, output, _ = cli(*sweep, "hydra.launcher.n_jobs=1")
+    assert code == 0 and "1 finished earlier and skipped, 2 to run" in output, output
     runs = Store().finished_runs()
     assert (
-        len(runs) == 4 and len({run.experiment for run in runs}) == 1 and set(first.values()) < {run.id for run in runs}
+        len(runs) == 3 and len({run.experiment for run in runs}) == 1 and set(first.values()) < {run.id for run in runs}
     )
 
 

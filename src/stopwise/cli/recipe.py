@@ -31,7 +31,7 @@ GROUPS = {
     "curriculum": Curriculum,
     "schedule": Schedule,
 }
-_INCIDENTAL = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
+INCIDENTAL = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Recipe:
 
 def settings_of(config: DictConfig) -> dict[str, Any]:
     """The keys that decide the result, as the user gave them."""
-    kept = [str(key) for key in config if key not in _INCIDENTAL]
+    kept = [str(key) for key in config if key not in INCIDENTAL]
     for group in GROUPS:
         if not isinstance(config[group], DictConfig):
             raise StopwiseError(f"{group}={config[group]} is unknown: `stopwise train --help` lists the options.")

@@ -14,7 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.utils import JobStatus
 from omegaconf import DictConfig, open_dict
 
-from stopwise.cli.recipe import read_recipe, settings_of
+from stopwise.cli.recipe import INCIDENTAL, read_recipe, settings_of
 from stopwise.cli.run_folder import RunFolder
 from stopwise.errors import StopwiseError, describe_failure
 from stopwise.tracking import Store
@@ -106,11 +106,7 @@ def _jobs(sweeper: Any, arguments: list[str]) -> list[Job]:
         key for key in dict.fromkeys(key for each in combinations for key in each) if key in own or key not in fixed
     ]
     if master.sweep is None:
-        constant = sorted(
-            line
-            for key, line in combinations[0].items()
-            if key not in swept and key not in ("resume", "checkpoint_seconds")
-        )
+        constant = sorted(line for key, line in combinations[0].items() if key not in swept and key not in INCIDENTAL)
         master.sweep = f"by-{'-'.join(swept) or 'nothing'}-{_digest(constant)}"
     master.sweep = _safe(str(master.sweep)) + "-quick" * bool(master.quick)
 

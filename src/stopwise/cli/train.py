@@ -9,7 +9,9 @@ from pathlib import Path
 import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -68,10 +70,19 @@ def explain(error: Exception) -> StopwiseError:
     return StopwiseError(" ".join(text.split("Config search path")[0].split()))
 
 
+class _PastHydra(BaseException):
+    """Carries a single run's error past Hydra, which would print a line of its own before an Exception."""
+
+
 def _task(config: DictConfig) -> None:
     from stopwise.cli.job import run_job  # only now, so that a mistyped override is reported at once
 
-    run_job(config)
+    try:
+        run_job(config)
+    except StopwiseError as error:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            raise
+        raise _PastHydra(error) from None
 
 
 def run(options: argparse.Namespace) -> None:
@@ -81,5 +92,7 @@ def run(options: argparse.Namespace) -> None:
     sys.argv = ["stopwise train", *options.overrides]
     try:
         hydra.main(str(shipped("conf")), "config", version_base="1.3")(_task)()
+    except _PastHydra as carrier:
+        raise carrier.args[0] from carrier.args[0].__cause__
     except (HydraException, OmegaConfBaseException) as error:
         raise explain(error) from error

@@ -27,9 +27,12 @@ class ActorCritic(Designer):
         """Designs in unit coordinates, bounded by a sigmoid."""
         return 2 * torch.sigmoid(self.actor(state)) - 1
 
-    def continuation_value(self, state: Tensor, unit: Tensor) -> Tensor:
+    def critic_inputs(self, state: Tensor, unit: Tensor) -> Tensor:
         centre, radius = self.get_buffer("bounds")  # the paper's critic reads the design in its own units
-        return self.critic(torch.cat([state, centre + radius * unit], -1))[..., 0]
+        return torch.cat([state, centre + radius * unit], -1)
+
+    def continuation_value(self, state: Tensor, unit: Tensor) -> Tensor:
+        return self.critic(self.critic_inputs(state, unit))[..., 0]
 
     def propose(self, situation: Situation) -> Proposal:
         state = self.network.encode(situation)

@@ -13,6 +13,7 @@ from stopwise.policies.designers import Proposal
 from stopwise.policies.situation import Setting, Situation
 from stopwise.problems.spaces import Interval
 from stopwise.training.learner import Learner, Method, Plan, set_rate
+from stopwise.training.regression import regress
 
 
 @dataclass(frozen=True)
@@ -115,14 +116,10 @@ class PaperLearner(Learner):
         if not performed.any():
             return metrics
 
-        states, units = episodes.notes["state"][performed], episodes.notes["unit"][performed]
+        inputs = designer.critic_inputs(episodes.notes["state"], episodes.notes["unit"])[performed]
+        batches = torch.randint(len(inputs), (self.method.critic_steps, self.method.batch_size), device=self.device)
         targets = self.targets(episodes)[performed]
-        for batch in torch.randint(
-            len(targets), (self.method.critic_steps, self.method.batch_size), device=self.device
-        ):
-            state, unit, target = (each.index_select(0, batch) for each in (states, units, targets))
-            error = designer.continuation_value(state, unit) - target
-            critic_loss = self.descend(critic_updater, error.square().mean(), self.rates.clip)
+        critic_loss = regress(designer.critic, critic_updater, inputs, targets, batches, self.rates.clip)
 
         objective = policy_objective(designer.act, designer.continuation_value, episodes.notes["state"], stage)
         actor_loss = self.descend(actor_updater, -objective, self.rates.clip)
