@@ -60,7 +60,7 @@ bench: $(READY) ## Measure speed and memory; use a quiet machine
 quality ablation: $(READY)
 	$(BIN)/stopwise train multirun=$@ $(ARGS)
 	$(BIN)/stopwise report --sweep $@ --out outputs/report-$@
-quality: ## Check the default method against exact optima and on many episodes
+quality: ## Check the default method against exact optima
 ablation: ## Measure what each part of the default method buys
 
 benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps

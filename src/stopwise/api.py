@@ -60,6 +60,6 @@ def train(
         learner.Plan.budgeted(setting, *recipes[method], curriculum.Sigmoid(), iterations, episodes, seed)
     )
     policy = fit(run, accelerator, progress)
-    if run.curves and run.curves[-1]["unreliable_share"] > TOLERATED:
-        warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_share"]), StopwiseWarning, stacklevel=2)
+    if run.curves and run.curves[-1]["unreliable_posteriors"] > TOLERATED:
+        warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=2)
     return policy

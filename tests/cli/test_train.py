@@ -10,6 +10,7 @@ from support import COMMAND, ROOT, TINY
 import stopwise
 from stopwise.problems.nonlinear import Nonlinear
 from stopwise.tracking import Store
+from stopwise.transport import surrogate
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(ROOT.glob("conf/*/*.yaml"))]
 NEEDS = {
@@ -160,3 +161,17 @@ def test_advice_imports_neither_lightning_nor_mlflow(tmp_path):
     arguments = ["next", ROOT / "tests/fixtures/format_1/tuned", tmp_path / "none.csv"]
     done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
     assert done.returncode == 0 and "NEXT" in done.stdout, done.stderr
+
+
+def test_the_surrogate_trains_and_scores_like_the_closed_form(work, cli, monkeypatch, recwarn):
+    monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
+    monkeypatch.setattr(surrogate, "FULL", surrogate.QUICK)
+    for field in "surrogate", "closed_form":
+        overrides = ["problem=source_detection", f"problem.field={field}", "method=paper", *TINY]
+        assert cli("train", *overrides, f"hydra.run.dir={field}")[0] == 0
+    ours, exact = (json.loads(Path(name, "result.json").read_text()) for name in ("surrogate", "closed_form"))
+    assert ours["fixed_horizon_utilities"] == pytest.approx(exact["fixed_horizon_utilities"], abs=0.1)
+    assert ours["utility"] != exact["utility"] and not [
+        each for each in recwarn if each.category is stopwise.StopwiseWarning
+    ]
+    assert "give at most 4" in cli("train", "problem=source_detection", "problem.field=surrogate", "horizon=5")[2]

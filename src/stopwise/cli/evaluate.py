@@ -33,7 +33,7 @@ def run(options: argparse.Namespace) -> None:
     evaluation = evaluate_with_progress(policy, trial, not options.json)
     result, more = evaluation.result, []
     if other:
-        rival = evaluate_with_progress(other, Trial(options.episodes, options.seed), not options.json).utility
+        rival = evaluate_with_progress(other, Trial(options.episodes, options.seed, 0), not options.json).utility
         result |= entry("against_utility", rival) | entry("gain_over_against", evaluation.utility - rival)
         gain = estimate(result, "gain_over_against", "+")
         more = [("against", f"{options.against} earns {result['against_utility']:.4f}; this one gains {gain} (paired)")]

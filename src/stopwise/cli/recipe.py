@@ -81,14 +81,12 @@ def read_recipe(config: DictConfig) -> Recipe:
     trial = Trial(**settings["evaluation"])
     setting = prepare(parts.pop("problem"), parts.pop("cost"), config.horizon, parts.pop("belief"))
     plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)
+    episodes, samples = trial.sizes(setting)
     if config.quick:
-        plan = replace(
-            plan,
-            iterations=config.iterations or -(-plan.iterations // 15),
-            episodes=config.episodes or min(plan.episodes, 200),
-        )
-        trial = Trial(trial.episodes or trial.count(setting) // 20, trial.seed, min(trial.contrastive, 1000))
-    trial = replace(trial, episodes=trial.count(setting))
+        iterations = config.iterations or -(-plan.iterations // 15)
+        plan = replace(plan, iterations=iterations, episodes=config.episodes or min(plan.episodes, 200))
+        episodes, samples = trial.episodes or episodes // 20, min(samples, 1000)
+    trial = Trial(episodes, trial.seed, samples)
 
     settings |= {
         "horizon": setting.horizon,

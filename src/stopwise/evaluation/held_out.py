@@ -25,27 +25,24 @@ COVERAGE_LEVEL = 0.9
 
 @dataclass(frozen=True)
 class Trial:
-    """How to evaluate. With no `episodes`, the belief's cost decides; `contrastive` > 0 adds sPCE and sNMC."""
+    """How to evaluate. `contrastive` > 0 adds the sPCE and sNMC bounds. None leaves a size to the setting."""
 
     episodes: int | None = None
     seed: int = 0
-    contrastive: int = 0
+    contrastive: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.episodes is not None:
-            require_count("evaluation.episodes", self.episodes, 2, MAX_EPISODES)
+    def sizes(self, setting: Setting) -> tuple[int, int]:
+        """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
         require_count("evaluation.seed", self.seed, 0)
-        require_count("evaluation.contrastive", self.contrastive, 0)
-
-    def count(self, setting: Setting) -> int:
-        """The number of episodes, once the trial is seen to suit the setting."""
-        if self.contrastive and setting.model.parameters.has_nuisance:
+        steps = 120_000 if setting.belief.noise_free else 30_000
+        episodes = max(1000, steps // max(6, setting.horizon)) if self.episodes is None else self.episodes
+        samples = setting.model.problem.default_contrastive if self.contrastive is None else self.contrastive
+        if require_count("evaluation.contrastive", samples, 0) and setting.model.parameters.has_nuisance:
             raise StopwiseError(
-                f"evaluation.contrastive={self.contrastive} bounds the information about all parameters, but this "
+                f"evaluation.contrastive={samples} bounds the information about all parameters, but this "
                 "problem names parameters of interest: set it to 0."
             )
-        steps = 120_000 if setting.belief.noise_free else 30_000
-        return self.episodes or max(1000, min(steps // 6, steps // setting.horizon))
+        return require_count("evaluation.episodes", episodes, 2, MAX_EPISODES), samples
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,8 @@ def entry(name: str, values: Tensor) -> dict[str, float]:
 def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object] = lambda share: None) -> Evaluation:
     """The episodes come from a stream that training never uses, and are the same for every policy."""
     setting, stream = policy._setting, f"evaluation/{trial.seed}"
-    count, passes = trial.count(setting), 2 + bool(trial.contrastive)
+    count, samples = trial.sizes(setting)
+    passes = 2 + bool(samples)
 
     def advance(episodes_done: int) -> None:
         on_progress(episodes_done / count / passes)
@@ -95,11 +93,11 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
     result |= _against_fixed_horizons(reward, utility)
     result |= _coverage(setting, at_stage(rank, stage))
     result["calibration"] = _calibration(episodes.gain, reward, episodes.stops(policy._stopping))
-    if trial.contrastive:
-        lower, upper = contrastive_bounds(setting.model, episodes, trial.contrastive, stream, advance)
+    if samples:
+        lower, upper = contrastive_bounds(setting.model, episodes, samples, stream, advance)
         result |= entry("spce", at_stage(lower, stage)) | entry("snmc", at_stage(upper, stage))
         bounded = lower + episodes.spent
-        result |= {"contrastive_samples": trial.contrastive} | entry("spce_utility", at_stage(bounded, stage))
+        result |= {"contrastive_samples": samples} | entry("spce_utility", at_stage(bounded, stage))
         result |= {
             f"spce_{key}": value for key, value in _against_fixed_horizons(bounded, at_stage(bounded, stage)).items()
         }

@@ -24,6 +24,7 @@ class Problem(Component):
         interest: the parameters whose information counts. By default all do.
         grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
         default_horizon: the most experiments, where the command line gives no `horizon`.
+        default_contrastive: prior samples for the sPCE and sNMC bounds, where an evaluation names no number.
         max_horizon: the most experiments that the model can describe.
         exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.
             By default a tenth of each range.
@@ -35,6 +36,7 @@ class Problem(Component):
     interest: Sequence[str] | None = None
     grid_nodes: int | Sequence[int] | None = None
     default_horizon: int = 4
+    default_contrastive: int = 0
     max_horizon: int | None = None
     exploration_scale: float | None = None
 

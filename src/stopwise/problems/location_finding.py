@@ -13,6 +13,7 @@ class LocationFinding(Problem):
     prior = {name: Normal(0.0, 1.0) for name in ("x1", "y1", "x2", "y2")}
     designs = {"x": Interval(-5.0, 5.0), "y": Interval(-5.0, 5.0)}
     default_horizon = 30
+    default_contrastive = 100_000
 
     def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
         first = 1 / (1e-4 + (theta["x1"] - design["x"]) ** 2 + (theta["y1"] - design["y"]) ** 2)

@@ -21,6 +21,7 @@ class Pharmacokinetic(Problem):
     }
     designs = {"time": Interval(0.0, 24.0)}
     default_horizon = 10
+    default_contrastive = 50_000
 
     def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
         ka, ke, time = theta["ka"], theta["ke"], design["time"]

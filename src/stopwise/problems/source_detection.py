@@ -23,7 +23,7 @@ class SourceDetection(Problem):
         require_option("problem.field", field, ["closed_form", "surrogate"])
         self._concentration = closed_form.concentration
         if field == "surrogate":
-            networks = surrogate.load_surrogate()
+            networks = surrogate.load_surrogate(surrogate.FULL)
             self._concentration, self.max_horizon = networks.concentration, len(networks.times)
 
     def advance(self, state: State, design: Values) -> Values:

@@ -13,6 +13,7 @@ class TemporalDiscounting(Problem):
     prior = {"k": LogNormal(-4.25, 1.5), "alpha": HalfNormal(2.0)}
     designs = {"delay": Interval(1e-4, 1e6, log=True), "reward": Interval(0.0, 100.0)}
     default_horizon = 20
+    default_contrastive = 50_000
 
     def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Bernoulli]:
         margin = 100 / (1 + theta["k"] * design["delay"]) - design["reward"]

@@ -60,7 +60,7 @@ def paper_sections(s: Studies, quick: bool) -> list[Section]:
             {LINEAR[0].title: {"paper, no curriculum": s.vanilla(LINEAR[0]), "SAC": s.method(LINEAR[0], "sac")}}
         )
 
-    settings, speed_up, field = surrogate.QUICK if quick else surrogate.SurrogateSettings(), None, []
+    settings, speed_up, field = surrogate.QUICK if quick else surrogate.FULL, None, []
     if surrogate.is_cached(settings):
         figure, speed_up = source_figures.field_contours(surrogate.load_surrogate(settings), settings)
         field = [

@@ -44,7 +44,7 @@ def _row(case: Case, keys: list[str], cases: list[Case]) -> dict[str, Any]:
         "se": case.error(),
     }
     row |= {"median": float(np.median(case.values("utility"))), "lowest": float(case.values("utility").min())}
-    row |= {"experiments": case.mean("mean_stop")}
+    row |= {"information": case.mean("information"), "experiments": case.mean("mean_stop")}
     result = case.runs[0].result
     if "optimum" in result:
         row["optimum"] = result["optimum"]

@@ -130,7 +130,7 @@ class Learner(pl.LightningModule):
             "reward": float(at_stage(episodes.reward, stage).mean()),
             "stop_stage": float(stage.float().mean()),
             "stop_probability": self.stop_probability,
-            "unreliable_share": float(at_stage(episodes.unreliable, stage).float().mean()),
+            "unreliable_posteriors": float(at_stage(episodes.unreliable, stage).float().mean()),
         }
 
     def descend(self, updater: torch.optim.Optimizer, loss: Tensor, clip: float | None = None) -> Tensor:

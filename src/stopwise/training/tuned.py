@@ -81,9 +81,8 @@ class TunedLearner(Learner):
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
             temperature = 0.3 * 0.01 ** (self.iteration / self.iterations) * 5 ** torch.rand_like(gain)
-        chosen = (gains - temperature[:, None] * torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()).argmax(
-            1
-        )
+        gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
+        chosen = (gains + temperature[:, None] * gumbel).argmax(1)
         candidates = torch.stack([pick(table, chosen), pick(table, best)], 1)
         mean, covariance = situation.posteriors.mean, situation.posteriors.covariance
         moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)

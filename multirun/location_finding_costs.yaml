@@ -1,0 +1,8 @@
+# What learned stopping saves. sPCE is left out: these policies pass the ceiling of any affordable bound.
+hydra:
+  sweeper:
+    params:
+      seed: "0"
+    cases:
+      - problem=location_finding cost.value=-0.5,-0.75 method=tuned iterations=30 evaluation.episodes=512 evaluation.contrastive=0
+      - problem=location_finding cost.value=-0.5,-0.75 method=greedy evaluation.episodes=512 evaluation.contrastive=0

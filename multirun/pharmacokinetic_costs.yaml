@@ -1,0 +1,7 @@
+# What learned stopping saves, against the best fixed horizon and greedy.
+hydra:
+  sweeper:
+    params:
+      seed: "0"
+    cases:
+      - problem=pharmacokinetic cost.value=-0.15,-0.25,-0.4 method=tuned,greedy evaluation.episodes=2000 evaluation.contrastive=20000

@@ -1,0 +1,7 @@
+# What learned stopping saves, against the best fixed horizon and greedy.
+hydra:
+  sweeper:
+    params:
+      seed: "0"
+    cases:
+      - problem=temporal_discounting cost.value=-0.12,-0.2,-0.3 method=tuned,greedy evaluation.episodes=1500 evaluation.contrastive=20000
