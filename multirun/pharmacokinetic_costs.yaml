@@ -4,4 +4,4 @@ hydra:
     params:
       seed: "0"
     cases:
-      - problem=pharmacokinetic cost.value=-0.15,-0.25,-0.4 method=tuned,greedy evaluation.episodes=2000 evaluation.contrastive=20000
+      - problem=pharmacokinetic cost.value=-0.15,-0.3 method=tuned,greedy evaluation.episodes=2000 evaluation.contrastive=20000

@@ -4,4 +4,4 @@ hydra:
     params:
       seed: "0"
     cases:
-      - problem=temporal_discounting cost.value=-0.12,-0.2,-0.3 method=tuned,greedy evaluation.episodes=1500 evaluation.contrastive=20000
+      - problem=temporal_discounting cost.value=-0.12,-0.25 method=tuned,greedy evaluation.episodes=1500 evaluation.contrastive=20000

@@ -77,6 +77,7 @@ def test_the_default_method_is_no_worse_than_greedy_or_a_fixed_horizon(name, pro
 
 
 def test_the_scipy_example_measures_near_the_diffusion_length(capsys, monkeypatch):
+    monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, episodes=128))
     example("scipy_model", "--iterations", 2, monkeypatch=monkeypatch)
     assert 1e-6 < float(capsys.readouterr().out.split()[-2]) < 5e-6  # the length is about 3e-6 m
 
@@ -94,5 +95,6 @@ def test_the_posterior_of_all_real_readings():
 
 @needs_chwirut
 def test_the_real_replay_stops_by_itself(capsys, monkeypatch):
+    monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, episodes=64))
     example("chwirut", CHWIRUT, "--iterations", 2, "--replays", 2, monkeypatch=monkeypatch)
     assert 3 < float(re.search(r"^policy +([\d.]+)", capsys.readouterr().out, re.MULTILINE)[1]) < 20

@@ -11,7 +11,7 @@ from support import ROOT, TINY
 import stopwise
 
 LAYERS = [
-    ["errors", "storage", "randomness", "component", "progress"],
+    ["errors", "storage", "randomness", "component", "progress", "precision"],
     *(["transport"], ["problems"], ["beliefs"], ["costs"], ["policies"], ["episodes"], ["training"], ["evaluation"]),
     *(["tracking"], ["report"], ["campaign"], ["api"], ["cli"], ["__init__", "__main__"]),
 ]

@@ -4,7 +4,7 @@ The names in `__all__` are the public interface. Everything in the submodules ma
 """
 
 from stopwise.api import train
-from stopwise.beliefs.summary import posterior
+from stopwise.beliefs.posterior import posterior
 from stopwise.campaign.campaign import Campaign
 from stopwise.costs import Cost
 from stopwise.errors import StopwiseError, StopwiseWarning

@@ -11,11 +11,13 @@ from stopwise.errors import StopwiseWarning, require_option
 from stopwise.policies.networks import BeliefSummary, PaddedHistory
 from stopwise.policies.policy import Policy
 from stopwise.policies.stopping import ByValue, Fixed
+from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 
 _BELIEFS: dict[str, Callable[[], Belief | None]] = {"auto": lambda: None, "grid": Grid, "particles": Particles}
 
 
+@own_default()
 def train(
     problem: Problem,
     *,
@@ -61,5 +63,5 @@ def train(
     )
     policy = fit(run, accelerator, progress)
     if run.curves and run.curves[-1]["unreliable_posteriors"] > TOLERATED:
-        warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=2)
+        warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=3)
     return policy

@@ -10,6 +10,8 @@ class Component:
     _constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if (args or kwargs) and cls.__init__ is object.__init__:  # defining __new__ turns Python's own check off
+            raise TypeError(f"{cls.__name__}() takes no arguments: give it an __init__ that does")
         instance = super().__new__(cls)
         object.__setattr__(instance, "_constructed_with", (args, kwargs))
         return instance

@@ -88,10 +88,10 @@ class Function(Cost):
     """A plain function as a cost. A saved policy cannot name it, so loading needs it passed again."""
 
     def __init__(self, function: Callable[[Values, State], Any]) -> None:
-        self.function = function
+        self.__wrapped__ = function
 
     def __call__(self, design: Values, state: State) -> Tensor | float:
-        return self.function(design, state)
+        return self.__wrapped__(design, state)
 
 
 CostLike = float | Sequence[float] | Cost | Callable[[Values, State], Any]
@@ -102,6 +102,7 @@ def as_cost(cost: CostLike) -> Cost:
         return cost
     if callable(cost):
         return Function(cost)
+    cost = cost.tolist() if hasattr(cost, "tolist") else cost
     if isinstance(cost, list | tuple):
         return PerStage(cost)
     return Constant(_at_most_zero("cost", cost))

@@ -48,7 +48,6 @@ class TrackedRun:
     id: str
     name: str
     experiment: str
-    started: int
     parameters: dict[str, str]
     tags: dict[str, str]
 
@@ -126,6 +125,11 @@ class Store:
             self._client.log_batch(run_id, params=[Param(key, value) for key, value in pairs if key not in logged])
             return Tracker(self._client, run_id, len(self._client.get_metric_history(run_id, "reward")))
 
+    def select(self, run_id: str) -> None:
+        """Make a finished run the latest of its job again, when a sweep returns to its settings."""
+        with self._reaching():
+            self._client.set_tag(run_id, "stopwise.selected", str(int(time.time() * 1000)))
+
     def finished_runs(self) -> list[TrackedRun]:
         """Oldest first. A killed run stays RUNNING for ever, and is not among them."""
         with self._reaching():
@@ -136,11 +140,10 @@ class Store:
                 run.info.run_id,
                 run.info.run_name,
                 names[run.info.experiment_id],
-                run.info.start_time,
                 run.data.params,
                 run.data.tags,
             )
-            for run in sorted(runs, key=lambda run: run.info.start_time)
+            for run in sorted(runs, key=lambda run: int(run.data.tags.get("stopwise.selected", run.info.start_time)))
             if "stopwise.format" in run.data.tags
         ]
 

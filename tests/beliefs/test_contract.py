@@ -12,7 +12,7 @@ from torch.distributions import Normal
 from stopwise import Interval
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.posterior import Posterior
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.model import Model
 from stopwise.problems.nonlinear import Nonlinear

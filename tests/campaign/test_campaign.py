@@ -7,6 +7,7 @@ from support import Decay, problem_of
 from torch.distributions import Bernoulli, Normal, Poisson, Uniform
 
 import stopwise
+from stopwise.cli.next import _exact_enough
 from stopwise.problems.linear_gaussian import LinearGaussian
 
 GOOD = "time,signal\n0,3.05\n1,1.12\n"
@@ -135,3 +136,13 @@ def test_rows_that_the_model_cannot_describe_are_left_out_with_a_warning():
     with pytest.warns(stopwise.StopwiseWarning, match="row 4 and later rows are left out"):
         advice = ask(stopwise.train(problem, horizon=2, method="greedy"), "x,y\n" + "0,1.5\n" * 3)
     assert float(advice.posterior.mean["a"]) == pytest.approx(1, abs=1e-3)
+
+
+def test_a_network_as_the_model_and_a_narrow_range():
+    layer = torch.nn.Linear(1, 1)
+    problem = problem_of(
+        {"a": Normal(0.0, 1.0)}, lambda t, d: {"y": Normal(layer(t["a"].float()[..., None])[..., 0] + d["x"], 1.0)}
+    )
+    with pytest.warns(stopwise.StopwiseWarning, match="outside the trained range"):
+        assert ask(stopwise.train(problem, horizon=2, method="greedy"), "x,y\n1.2,1\n").stage == 1
+    assert float(_exact_enough(780.241398, stopwise.Interval(780.2410, 780.2414))) == 780.241398

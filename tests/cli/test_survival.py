@@ -168,6 +168,7 @@ def test_a_job_whose_settings_or_code_changed_is_not_skipped(work, cli, monkeypa
     assert "2 to run" in cli(*sweep)[1]
     assert "2 finished earlier and skipped, 1 to run" in cli(*sweep, "seed=0,1,2")[1]
     assert "2 to run" in cli(*sweep, "horizon=2")[1]
+    assert "0 to run" in cli(*sweep)[1] and Store().finished_runs()[-1].parameters["horizon"] == "4"
     monkeypatch.setattr(support.Decay, "designs", {"time": support.stopwise.Interval(0, 5)})
     assert "2 to run" in cli(*sweep)[1]
 

@@ -116,6 +116,7 @@ def test_the_summary_says_when_stopping_adds_nothing(cost, note, work, cli):
         ("method=paper method.rates=fast", "choose one of scripts, table"),
         ("problem=custom", "problem._target_=my_module.MyProblem"),
         ("problem=custom problem._target_=nowhere.Mine", "No module named 'nowhere'"),
+        ("problem=nonlinear +problem.noise=3", "takes no arguments"),
         ("accelerator=abacus", "use accelerator=cpu"),
         ("resume=true", "add hydra.run.dir=FOLDER"),
     ],
@@ -150,6 +151,12 @@ def test_a_second_run_in_a_folder_keeps_the_first(work, cli):
     first = Path("run/result.json").read_text()
     assert cli("train", "method=random", *TINY, "hydra.run.dir=run")[0] == 0
     assert Path("run/previous/1/result.json").read_text() == first != Path("run/result.json").read_text()
+
+
+def test_a_folder_with_the_users_own_files_is_left_alone(work, cli):
+    Path("config.yaml").write_text("mine")
+    assert "choose another hydra.run.dir" in cli("train", *TINY, "hydra.run.dir=.")[2]
+    assert Path("config.yaml").read_text() == "mine"
 
 
 def test_advice_imports_neither_lightning_nor_mlflow(tmp_path):

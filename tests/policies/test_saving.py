@@ -1,6 +1,7 @@
 import importlib
 import json
 import os
+import runpy
 import shutil
 import sys
 
@@ -109,6 +110,7 @@ def test_damage_is_refused(folder, pattern, change, message):
     [
         ("noise", 0.21, "likelihood gives other values"),
         ("prior", Decay.prior | {"amplitude": Uniform(1.0, 5.5)}, "prior gives other values"),
+        ("prior", Decay.prior | {"amplitude": Uniform(1.01, 5.01)}, "prior gives other values"),
         ("designs", {"time": stopwise.Interval(0, 9)}, "designs were"),
         ("interest", ["rate"], "nuisance parameters were"),
     ],
@@ -125,7 +127,8 @@ def test_what_json_cannot_name_is_passed_again(tmp_path):
         return -0.1 * design["time"]
 
     problem = Decay(torch.tensor(0.1))
-    stopwise.train(problem, horizon=2, cost=cost, method="greedy").save(tmp_path)
+    with pytest.warns(stopwise.StopwiseWarning, match="cannot be named in a file"):
+        stopwise.train(problem, horizon=2, cost=cost, method="greedy").save(tmp_path)
     with pytest.raises(stopwise.StopwiseError, match=r"load_policy\(path, problem=...\)"):
         stopwise.load_policy(tmp_path)
     with pytest.raises(stopwise.StopwiseError, match=r"load_policy\(path, cost=...\)"):
@@ -150,3 +153,33 @@ def test_a_save_that_fails_halfway_leaves_what_was_there(folder, monkeypatch, fr
     assert not list(folder.parent.iterdir()) if fresh else stopwise.load_policy(folder).horizon == 2
     other.save(folder)
     assert stopwise.load_policy(folder).horizon == 3 and len(list(folder.iterdir())) == 2
+
+
+def test_a_problem_changed_between_training_and_saving_is_refused(tmp_path):
+    policy = stopwise.train(Decay(), horizon=2, method="greedy")
+    policy.problem.noise = 5.0
+    with pytest.raises(stopwise.StopwiseError, match="has changed since"):
+        policy.save(tmp_path / "policy")
+
+
+def test_a_guarded_script_saves_a_policy_that_others_can_import(policy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "mine.py"
+    script.write_text(
+        f"{MODULE}if __name__ == '__main__':\n    import stopwise\n    stopwise.train(Mine(), horizon=1, "
+        "method='greedy').save('policy')\n"
+    )
+    runpy.run_path(str(script), run_name="__main__")
+    assert type(stopwise.load_policy("policy").problem).__module__ == "mine"
+    del sys.modules["mine"]
+
+
+def test_the_callers_default_precision_changes_no_decision(policy, folder):
+    torch.set_default_dtype(torch.float64)
+    try:
+        stopwise.train(Decay(), horizon=2, iterations=1, episodes=8, progress=False)
+        design = stopwise.load_policy(folder).decide([[0.0]], [[3.0]]).design
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert float(design) == pytest.approx(float(policy.decide([[0.0]], [[3.0]]).design), abs=1e-4)

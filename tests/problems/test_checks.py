@@ -50,7 +50,7 @@ def test_a_class_in_place_of_an_instance():
 
 
 def test_a_positive_cost_function_is_refused():
-    with pytest.raises(stopwise.StopwiseError, match="at most 0"):
+    with pytest.raises(stopwise.StopwiseError, match=r"<lambda> \(.*test_checks.py.*at most 0"):
         setting_of(Decay(), cost=lambda design, state: 0.1 * design["time"])
 
 

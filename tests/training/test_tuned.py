@@ -72,7 +72,7 @@ def test_parameters_of_interest_change_the_design_and_the_stop(interest, design,
     assert evaluation.result["utility"] == pytest.approx(exact, abs=0.05 + 3 * evaluation.result["utility_se"])
 
 
-@pytest.mark.parametrize(("size", "origin"), [(1e-9, 0.0), (1e9, 0.0), (1.0, 1e6)])
+@pytest.mark.parametrize(("size", "origin"), [(1e-9, 0.0), (1e-25, 0.0), (1e9, 0.0), (1.0, 1e6)])
 def test_units_do_not_matter(size, origin):
     def twin(size, origin):
         def likelihood(theta, design):

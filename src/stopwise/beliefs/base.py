@@ -24,8 +24,8 @@ def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:
 
 
 def weights_of(log_weights: Tensor) -> Tensor:
-    """exp(), floored short of the slow denormal numbers, and through exp2, which some processors run faster."""
-    return (log_weights * (1 / math.log(2))).clamp_(min=-90).exp2_()
+    """exp(), with 0 in place of the slow denormal numbers, and through exp2, which some processors run faster."""
+    return torch.threshold_(log_weights * (1 / math.log(2)), -90, -math.inf).exp2_()
 
 
 class Posteriors(ABC):
@@ -69,6 +69,10 @@ class Posteriors(ABC):
     def below(self, coordinates: Tensor) -> Tensor:
         """The marginal probability below each of the coordinates [B, D], [B, D]."""
 
+    def scrutinise(self, cells: float) -> Tensor:
+        """`unreliable`, by a closer and slower test where there is one: a grid needs `cells` cells to an sd."""
+        return self.unreliable
+
     def _require_finite(self, history: History) -> None:
         if (wrong := ~(self.information.isfinite() & self.log_evidence.isfinite())).any():
             row = int(wrong.nonzero()[0])
@@ -109,8 +113,8 @@ class Belief(Component, ABC):
     def trouble(self, share: float) -> str:
         """The warning for when this share of the posteriors was unreliable."""
 
-    def fitted(self, model: Model, pilot: Callable[[], Tensor]) -> "Belief":
-        """This belief with whatever it leaves open decided for the model. `pilot()` gives typical final sds, [B, D]."""
+    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Belief":
+        """This belief with whatever it leaves open decided for the model. `pilot()` gives typical histories."""
         return self
 
     def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> Posteriors:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.grid_posteriors import Axis, GridPosteriors
+from stopwise.beliefs.grid_posteriors import LEAST_SD, Axis, GridPosteriors
+from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError, require_count
-from stopwise.problems.model import Model
+from stopwise.problems.model import History, Model
 
 MAX_NODES = 1_000_000
 _CELLS_PER_SD = 1.0  # of the narrow posteriors in a pilot; half a cell still suffices
@@ -65,13 +65,13 @@ class Grid(Belief):
         factor = min(2.0, (MAX_NODES / math.prod(counts)) ** (1 / len(counts)))
         return Grid([int(count * factor) for count in counts])
 
-    def fitted(self, model: Model, pilot: Callable[[], Tensor]) -> "Grid":
+    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Grid":
         nodes = self.nodes if self.nodes is not None else model.problem.grid_nodes
         if nodes is None:
             Grid(2).counts(model)  # refuses what no grid can hold, before the pilot runs
-            wanted = resolving_nodes(model, pilot())
-            shrink = min(1.0, (MAX_NODES / 8 / math.prod(wanted)) ** (1 / len(wanted)))
-            nodes = [max(2, int(count * shrink)) for count in wanted]
+            nodes = resolving_nodes(model, pilot(), MAX_NODES // 8) or int(
+                (MAX_NODES / 8) ** (1 / model.parameters.size)
+            )
         grid = Grid(nodes)
         grid.counts(model)
         return grid
@@ -83,12 +83,22 @@ class Grid(Belief):
         )
 
 
-def resolving_nodes(model: Model, sd: Tensor) -> list[int]:
-    """Nodes for each parameter, in the prior's order, that resolve all but the narrowest of posteriors' sds [B, D]."""
-    least, nodes = 200 if model.parameters.size == 1 else 24, {}
+def resolving_nodes(model: Model, pilot: History, most: int) -> list[int] | None:
+    """Nodes for each parameter that resolve nearly all of a pilot's posteriors, or None if that takes over `most`."""
+    sd = Particles().follow(model, pilot, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt()
+    least, by_name = 200 if model.parameters.size == 1 else 24, {}
     for parameter, narrow in model.parameters.split(sd.quantile(0.05, dim=0).clamp(min=1e-6)):
         finest = float(Axis(parameter, 1000).widths.min())
         needed = max(least, 8 * math.ceil(_CELLS_PER_SD * 1000 * finest / float(narrow) / 8))
         whole_numbers = math.ceil(float((parameter.high - parameter.low) * parameter.scale)) + 1
-        nodes[parameter.name] = whole_numbers if parameter.discrete else needed
-    return [nodes[name] for name in model.parameters.names]
+        by_name[parameter.name] = whole_numbers if parameter.discrete else needed
+    nodes = [by_name[name] for name in model.parameters.names]
+    while math.prod(nodes) <= most:  # the marginal sds say nothing of thin ridges or of separate modes
+        posteriors, shares = Grid(nodes).start(model, len(pilot), 0), []
+        for stage in range(pilot.stage):
+            posteriors.update(pilot.until(stage + 1))
+            shares.append(float(posteriors.scrutinise(LEAST_SD).float().mean()))
+        if max(shares) <= 0.1:
+            return nodes
+        nodes = [count * 3 // 2 for count in nodes]
+    return None

@@ -13,7 +13,7 @@ from stopwise.problems.parameters import Parameter
 from stopwise.randomness import even_points
 
 _LN2 = math.log(2)
-_LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
+LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
 
 
 class Axis:
@@ -134,7 +134,7 @@ class GridPosteriors(Posteriors):
 
     def _of_interest(self, weights: Tensor) -> Tensor:
         marginal = weights.reshape(len(weights), len(self._log_prior_of_interest), -1).sum(2)
-        return marginal / marginal.sum(1, keepdim=True)
+        return (marginal / marginal.sum(1, keepdim=True)).clamp_(min=1e-30)
 
     def _summarise(self, products: Tensor | None) -> Tensor:
         """Set the moments from the marginals and the lower triangle of E[u uᵀ], which independence makes None.
@@ -156,8 +156,8 @@ class GridPosteriors(Posteriors):
         _, surprise, cell, cut_off = tables.unbind(-1)
         self.prior_surprise = surprise[:, : self.model.parameters.interest_size].sum(1)
         continuous = cell.new_tensor([not axis.exact for axis in self.axes])
-        self.sd_in_cells = (variance.sqrt() / cell).where(continuous > 0, math.inf)
-        self.unreliable = ((self.sd_in_cells < _LEAST_SD) | (cut_off > 1e-3)).any(1)
+        self._sd_in_cells = (variance.sqrt() / cell).where(continuous > 0, math.inf)
+        self.unreliable = ((self._sd_in_cells < LEAST_SD) | (cut_off > 1e-3)).any(1)
         self.covariance = torch.diag_embed(variance + cell.square() / 12)
         if products is not None:
             lower = (products - self.mean[:, :, None] * self.mean[:, None]).tril(-1)
@@ -187,6 +187,21 @@ class GridPosteriors(Posteriors):
         excess = ((cumulative.gather(1, cell) - target) / weights.gather(1, cell)).clamp_(0, 1)
         return cell, self._centres[index][cell] + (0.5 - excess) * self._tables[index][cell, 2]
 
+    def scrutinise(self, cells: float) -> Tensor:
+        """A thin ridge or ring has wide marginals. Its width shows in the log weights' curvature along each axis."""
+        doubtful = self.unreliable | (self._sd_in_cells < cells).any(1)
+        for rows in blocks(self.count, math.prod(self.shape)):
+            log_weights = self.log_weights[rows]
+            weights = _exp2(log_weights)
+            for index, (axis, size) in enumerate(zip(self.axes, self.shape, strict=True), 1):
+                if not axis.exact and size > 2:
+                    bend = (-_LN2 * log_weights.diff(2, index)).clamp_(max=30)  # a hard edge is not a ridge
+                    curvature = (bend * weights.narrow(index, 1, size - 2)).flatten(1).sum(1) / weights.flatten(1).sum(
+                        1
+                    )
+                    doubtful[rows] |= curvature > cells**-2
+        return doubtful
+
     def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
         index = self.model.parameters.parameters.index(parameter)
         return self._centres[index][None, :, None], self._marginals[index]
@@ -200,7 +215,7 @@ class GridPosteriors(Posteriors):
 
 
 def _exp2(log_weights: Tensor) -> Tensor:
-    return log_weights.clamp(min=-90).exp2_()  # the floor keeps out denormal numbers, which are slow
+    return torch.threshold(log_weights, -90, -math.inf).exp2_()  # 0 in place of denormal numbers, which are slow
 
 
 def _sum_except(weights: Tensor, *kept: int) -> Tensor:

@@ -49,7 +49,7 @@ class Particles(Belief):
         count, moves = self.sizes(model)
         return Particles(min(2 * count, MAX_PARTICLES), moves)
 
-    def fitted(self, model: Model, pilot: Callable[[], Tensor]) -> "Particles":
+    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Particles":
         return Particles(*self.sizes(model))
 
     def trouble(self, share: float) -> str:

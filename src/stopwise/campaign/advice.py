@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 
-from stopwise.beliefs.summary import COLLAPSE, Posterior
+from stopwise.beliefs.posterior import COLLAPSE, Posterior
+from stopwise.beliefs.screening import follow
 from stopwise.campaign.measurements import Row, locate
-from stopwise.campaign.screening import screen
 from stopwise.costs import price
 from stopwise.errors import StopwiseError
 from stopwise.policies.policy import Policy
-from stopwise.problems.histories import allowed, possible
+from stopwise.precision import own_default
+from stopwise.problems.histories import allowed, beyond_bounds, possible
 from stopwise.problems.model import History, Model
 
 
@@ -60,6 +61,8 @@ def check_reading(model: Model, column: str, value: float, place: str) -> None:
         raise StopwiseError(f"{place}: {value:g} is impossible; {allowed(model, column)}.")
 
 
+@torch.no_grad()
+@own_default()
 def advise(policy: Policy, path: Path, rows: list[Row]) -> Advice:
     setting, model = policy._setting, policy._setting.model.precise()
     notes, limit = [], model.problem.max_horizon
@@ -80,8 +83,8 @@ def advise(policy: Policy, path: Path, rows: list[Row]) -> Advice:
         rows = rows[:limit]
 
     history = _history(model, path, rows)
-    screened = screen(model, history)
-    for index in sorted([*screened.history.ignored, *screened.improbable]):
+    screened = follow(model, history, leave_out=True)
+    for index in screened.accused:
         reading = ", ".join(f"{name}={rows[index].values[name]:g}" for name in model.outcome_names)
         use = "It is used, but" if index in screened.improbable else "It is left out of the posterior and the advice;"
         notes.append(
@@ -124,4 +127,6 @@ def _history(model: Model, path: Path, rows: list[Row]) -> History:
                 f"{locate(path, row.number, outside[0])}: the model is not defined at {row.values[outside[0]]:g}. "
                 f"Correct the row; the trained range is {model.designs.axes[outside[0]]}."
             )
+        for name, value in beyond_bounds(model, history, stage).items():
+            raise StopwiseError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.")
     return history

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.posterior import Posterior
 from stopwise.errors import StopwiseError
 from stopwise.report.style import COLOURS, new_figure, plain, save_figure
 

@@ -113,6 +113,8 @@ def _make_way(folder: RunFolder, recipe: Recipe, resume: bool, in_sweep: bool) -
                 f"resume=true is refused, since the settings have changed: {'; '.join(changes)}. Restore them, or "
                 "start a new run in another folder."
             )
+    elif resume and not in_sweep:
+        _log.info("%s holds no run to resume, so a new one starts there.", folder.path)
     if moved := folder.set_aside():
         _log.info("The files of an earlier run in this folder are now in %s.", moved)
 

@@ -9,6 +9,7 @@ import numpy as np
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.campaign import Campaign
 from stopwise.cli.summary import table
+from stopwise.problems.spaces import Choice, DesignSpace, Interval
 
 
 def run(options: argparse.Namespace) -> None:
@@ -16,7 +17,11 @@ def run(options: argparse.Namespace) -> None:
     advice = campaign._advise()
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    print(json.dumps(advice.as_dict() | {"header": campaign._columns}, indent=2) if options.json else _text(advice))
+    print(
+        json.dumps(advice.as_dict() | {"header": campaign._columns}, indent=2)
+        if options.json
+        else _text(advice, campaign._model.designs)
+    )
     if not advice.stage and not options.json:
         state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
         print(
@@ -29,7 +34,14 @@ def run(options: argparse.Namespace) -> None:
         plot_posterior(advice.posterior, advice.stage, options.plot)
 
 
-def _text(advice: Advice) -> str:
+def _exact_enough(value: float, axis: Interval | Choice) -> str:
+    """With the digits that tell a choice from the others, or that place a value within its interval."""
+    if isinstance(axis, Choice):
+        return f"{value:.15g}"
+    return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"
+
+
+def _text(advice: Advice, space: DesignSpace) -> str:
     rows = []
     for name, entry in advice.as_dict()["posterior"].items():
         columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
@@ -45,7 +57,7 @@ def _text(advice: Advice) -> str:
         ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
     ]
     design = ", ".join(
-        f"{name} = {value:.{6 if abs(value) < 1e3 else 12}g}" for name, value in (advice.design or {}).items()
+        f"{name} = {_exact_enough(value, space.axes[name])}" for name, value in (advice.design or {}).items()
     )
     title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
     return "\n".join(

@@ -67,6 +67,13 @@ class RunFolder:
         names = [name for name in (*_ARTIFACTS, "checkpoint.pt", "run.json") if (self.path / name).exists()]
         if not names:
             return None
+        if not self.record.exists():
+            if names == ["train.log"]:  # a run that was killed as it began
+                return None
+            raise StopwiseError(
+                f"{self.path} already holds {', '.join(names)}, from something other than a run: choose "
+                "another hydra.run.dir."
+            )
         target = next(
             path for number in itertools.count(1) if not (path := self.path / "previous" / str(number)).exists()
         )

@@ -41,6 +41,8 @@ def run_sweep(sweeper: Any, arguments: list[str]) -> None:
                 folder.result.exists() and not folder.changes(recipe) and store.status(folder.run_id) == "FINISHED"
             ):
                 waiting.append(job)
+            else:
+                store.select(str(folder.run_id))
         except StopwiseError as error:
             failures[job.name] = str(error)
             print(f"refused  {job.name}: {error}", flush=True)

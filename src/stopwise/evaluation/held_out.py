@@ -21,6 +21,7 @@ from stopwise.randomness import derive_seed
 RESULT_FORMAT = 1
 MAX_EPISODES = 2_000_000
 COVERAGE_LEVEL = 0.9
+_THINNEST_RIDGE = 0.35  # in cells. Errors along a ridge mostly cancel, so it may be thinner than a peak
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ def entry(name: str, values: Tensor) -> dict[str, float]:
     return dict(zip((name, f"{name}_se"), mean_and_error(values), strict=True))
 
 
+@torch.no_grad()
 def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object] = lambda share: None) -> Evaluation:
     """The episodes come from a stream that training never uses, and are the same for every policy."""
     setting, stream = policy._setting, f"evaluation/{trial.seed}"
@@ -102,6 +104,7 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
             f"spce_{key}": value for key, value in _against_fixed_horizons(bounded, at_stage(bounded, stage)).items()
         }
     shares = [float(at_stage(flags, stage).float().mean()) for flags in (episodes.unreliable, unreliable)]
+    shares.append(_scrutinised(setting, judge, episodes, stage))
     result |= {"unreliable_share": max(shares), "collapsed_share": 0.0 if judge.noise_free else max(shares)}
     result["warnings"] = [setting.belief.trouble(max(shares))] if max(shares) > TOLERATED else []
     for name, share in result["coverage"].items():
@@ -113,7 +116,6 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
     return Evaluation(result, episodes, stage, utility)
 
 
-@torch.no_grad()
 def _judge(
     setting: Setting, judge: Belief, episodes: Episodes, stream: str, on_block: Callable[[int], object]
 ) -> list[Tensor]:
@@ -134,6 +136,19 @@ def _judge(
         parts.append([torch.stack(each, 1) for each in zip(*stages, strict=True)])
         on_block(len(history))
     return [torch.cat(each) for each in zip(*parts, strict=True)]
+
+
+def _scrutinised(setting: Setting, judge: Belief, episodes: Episodes, stage: Tensor) -> float:
+    """The share of some episodes whose posteriors at the stop fail a grid's slower test."""
+    if not judge.noise_free:
+        return 0.0
+    rows = blocks(len(stage), max(judge.width(setting.model), 2**14), 2**22)[0]
+    history = episodes.history.rows(rows)
+    posteriors, failed = judge.start(setting.model, len(history), 0), 0
+    for done in range(1, history.stage + 1):
+        posteriors.update(history.until(done))
+        failed += int(posteriors.scrutinise(_THINNEST_RIDGE)[stage[rows] == done].sum())
+    return failed / len(history)
 
 
 def _slope(values: Tensor, control: Tensor) -> float:

@@ -22,7 +22,23 @@ def describe(component: Component, without: tuple[str, ...] = ()) -> dict[str, A
         arguments = json.loads(json.dumps(arguments, allow_nan=False))
     except (TypeError, ValueError):
         arguments = None
-    return {"class": f"{type(component).__module__}:{type(component).__qualname__}", "arguments": arguments}
+    return {"class": f"{_module_of(type(component))}:{type(component).__qualname__}", "arguments": arguments}
+
+
+def portable(description: dict[str, Any]) -> bool:
+    """Whether another process could build it."""
+    name = description["class"]
+    return description["arguments"] is not None and not name.startswith("__main__:") and "<locals>" not in name
+
+
+def _module_of(cls: type) -> str:
+    """A script's classes go by the script's own name, if importing it would not run its work again."""
+    script = Path(getattr(sys.modules.get(cls.__module__), "__file__", None) or "")
+    if cls.__module__ == "__main__" and script.stem.isidentifier() and _defines(str(script), cls.__name__):
+        tests = [ast.unparse(node.test) for node in ast.parse(script.read_bytes()).body if isinstance(node, ast.If)]
+        if "__name__ == '__main__'" in tests:
+            return getattr(sys.modules["__main__"].__spec__, "name", script.stem)
+    return cls.__module__
 
 
 def build(description: dict[str, Any], base: type[C], folder: Path, **given: Any) -> C:

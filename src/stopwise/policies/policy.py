@@ -10,10 +10,11 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
-from stopwise.policies import saving
+from stopwise.policies import probe, saving
 from stopwise.policies.designers import Designer, Greedy
 from stopwise.policies.situation import Situation
 from stopwise.policies.stopping import Stopping
+from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.problems.histories import as_history
 from stopwise.problems.model import History
@@ -40,7 +41,8 @@ class Policy:
 
     def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
         self._designer, self._stopping, self._seed = designer.cpu().eval(), stopping, seed
-        self._setting = designer.setting
+        self._setting = setting = designer.setting
+        self._probe = probe.record(setting.model, setting.cost, setting.horizon)  # the problem as it was trained on
 
     @property
     def problem(self) -> Problem:
@@ -53,6 +55,7 @@ class Policy:
     def __repr__(self) -> str:
         return f"<stopwise policy for {type(self.problem).__name__}, horizon {self.horizon}>"
 
+    @own_default()
     def decide(self, designs: Any, observations: Any) -> Decision:
         """Decide after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
 
@@ -82,11 +85,13 @@ class Policy:
             return gain == 0, self._setting.model.designs.to_unit(history.designs[:, -1]), gain
         return gain == 0, Greedy(self._setting).propose(situation).unit, gain
 
+    @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a folder, as JSON and safetensors."""
-        saving.save(Path(path), self._designer, self._stopping, self._seed)
+        saving.save(Path(path), self._designer, self._stopping, self._seed, self._probe)
 
 
+@own_default()
 def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, cost: CostLike | None = None) -> Policy:
     """Open a saved policy. It runs no pickle, and imports nothing from the policy's folder.
 

@@ -19,7 +19,9 @@ _EPISODES = 24
 
 def record(model: Model, cost: Cost, horizon: int) -> dict[str, Any]:
     with seeded("probe"), torch.no_grad():
-        theta, history = model.values(model.parameters.sample(_EPISODES)), model.start(_EPISODES)
+        coordinates, (low, high) = model.parameters.sample(_EPISODES), model.parameters.reach()
+        coordinates[0], coordinates[1] = low + 1e-3, high - 1e-3  # so that a shifted bound shows
+        theta, history = model.values(coordinates), model.start(_EPISODES)
         for stage in range(horizon):
             designs = model.designs.from_unit(2 * torch.rand(_EPISODES, model.designs.size) - 1, model.dtype)
             history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))

@@ -5,6 +5,7 @@ import importlib.metadata
 import json
 import platform
 import shutil
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,10 @@ import torch
 
 from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost, CostLike, as_cost
-from stopwise.errors import StopwiseError, require_count
+from stopwise.errors import StopwiseError, StopwiseWarning, require_count
 from stopwise.policies import probe
 from stopwise.policies.designers import Designer
-from stopwise.policies.naming import build, describe
+from stopwise.policies.naming import build, describe, portable
 from stopwise.policies.networks import Network
 from stopwise.policies.situation import MAX_HORIZON, Setting
 from stopwise.policies.stopping import Stopping
@@ -28,6 +29,7 @@ from stopwise.storage import draft_of, write_bytes
 
 FORMAT_VERSION = 1
 _MANIFEST = "policy.json"
+_PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
 _LARGEST_MANIFEST = 50_000_000
 
 
@@ -36,13 +38,14 @@ def package_versions(*others: str) -> dict[str, str]:
     return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
 
 
-def save(folder: Path, designer: Designer, stopping: Stopping, seed: int) -> None:
+def save(folder: Path, designer: Designer, stopping: Stopping, seed: int, behaviour: dict[str, Any]) -> None:
     setting, tensors = designer.setting, designer.state_dict()
+    probe.verify(setting.model, setting.cost, behaviour)
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise StopwiseError("The policy's weights hold a NaN or an infinity, so it was not saved.")
     weights = safetensors.torch.save({name: tensor.contiguous() for name, tensor in tensors.items()})
     network = getattr(designer, "network", None)
-    manifest = {
+    manifest: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "problem": describe(setting.model.problem),
         "cost": describe(setting.cost),
@@ -54,8 +57,15 @@ def save(folder: Path, designer: Designer, stopping: Stopping, seed: int) -> Non
         "seed": seed,
         "versions": package_versions(),
         "weights_sha256": hashlib.sha256(weights).hexdigest(),
-        "probe": probe.record(setting.model, setting.cost, setting.horizon),
+        "probe": behaviour,
     }
+    for key in "problem", "cost":
+        if not portable(manifest[key]):
+            message = (
+                f"This policy's {key} cannot be named in a file, so `stopwise next` cannot open it, and Python needs "
+                f"load_policy(path, {key}=...). {_PORTABLE}"
+            )
+            warnings.warn(message, StopwiseWarning, stacklevel=4)
     manifest["checksum"] = _checksum(manifest)
     lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items())
     try:
@@ -150,7 +160,8 @@ def _rebuild(
             return build(manifest[key], base, folder, **given)
         except StopwiseError as error:
             remedy = (
-                f" Define it in a module in the working folder, or pass it yourself: load_policy(path, {key}=...)."
+                f" Work in the folder that holds its module, or pass it yourself: load_policy(path, {key}=...). "
+                "Saving that policy again records where the class now lives."
                 if key in ("problem", "cost")
                 else ""
             )

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Multinomial, OneHotCategorical
 
 from stopwise.errors import StopwiseError, require_number
 from stopwise.problems.base import Problem
@@ -16,6 +16,8 @@ def locate(owner: object, method: str | None = None) -> str:
     name = type(owner).__name__ + (f".{method}" if method else "")
     try:
         target = getattr(type(owner), method) if method else type(owner)
+        if hasattr(owner, "__wrapped__"):  # it stands for a function of the user's
+            target, name = owner.__wrapped__, owner.__wrapped__.__name__
         return f"{name} ({inspect.getsourcefile(target)}, line {inspect.getsourcelines(target)[1]})"
     except (OSError, TypeError, AttributeError):
         return name
@@ -27,6 +29,12 @@ def check_declarations(problem: Problem) -> None:
         raise StopwiseError(f"The problem must be an instance of a stopwise.Problem subclass, not {problem!r}{hint}.")
     _check_table(problem, "prior", Distribution, "{'rate': LogNormal(0.0, 1.0)}")
     _check_table(problem, "designs", Interval | Choice, "{'time': stopwise.Interval(0.0, 10.0)}")
+    for name, prior in problem.prior.items():
+        if isinstance(prior, OneHotCategorical | Multinomial):
+            raise StopwiseError(
+                f"{locate(problem)}: prior[{name!r}] has entries tied to a fixed total, which is not supported. "
+                "Use Categorical for one of several cases, or Dirichlet for shares."
+            )
     interest = problem.interest
     if interest is not None and (isinstance(interest, str) or not interest or not set(interest) <= set(problem.prior)):
         raise StopwiseError(

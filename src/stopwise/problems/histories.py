@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from stopwise.errors import StopwiseError
+from stopwise.problems.densities import compact
 from stopwise.problems.model import History, Model
+from stopwise.problems.parameters import base_support
 
 
 def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
@@ -33,10 +35,37 @@ def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, 
                 f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
             )
     tables = (table.reshape(batch.numel(), stages, table.shape[-1]) for table in (design_table, observation_table))
-    return model.replay(*tables), batch
+    history = model.replay(*tables)
+    for stage in range(stages):
+        for name, value in beyond_bounds(model, history, stage).items():
+            raise StopwiseError(f"observations: {name}={value:g}, at index {stage}, is impossible at its design.")
+    return history, batch
+
+
+@torch.no_grad()
+def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float]:
+    """A stage's readings that break a bound which no parameter moves, such as a Binomial's count."""
+    found = {}
+    for name, support in model.outcome_supports.items():
+        if name in model.outcome_names and any(isinstance(bound, Tensor) for bound in vars(support).values()):
+            theta = model.values(torch.zeros(1, 2, model.parameters.size))
+            outcomes = model.predict(theta, history.designs[:, stage, None], history.physical[:, stage, None], stage)
+            here, values = (
+                base_support(outcomes[name]),
+                history.observations[:, stage, model.outcome_names.index(name), None],
+            )
+            bounds = [compact(bound) for bound in vars(here).values() if isinstance(bound, Tensor)]
+            if (
+                all(bound.shape[-1:].numel() == 1 for bound in bounds)
+                and not (inside := here.check(values).all(-1)).all()
+            ):
+                found[name] = float(values[~inside][0])
+    return found
 
 
 def _table(what: str, values: Any, names: list[str]) -> Tensor:
+    if set(names) <= set(getattr(values, "columns", ())):  # a data frame
+        values = values[names]
     try:
         table = (
             values.detach().cpu().double()

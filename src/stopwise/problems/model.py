@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from stopwise.errors import StopwiseError, describe_failure
+from stopwise.precision import callers_default
 from stopwise.problems.base import Problem, State, Values
 from stopwise.problems.declarations import check_declarations, check_outcomes, locate
 from stopwise.problems.densities import log_density, unvalidated
@@ -85,16 +86,19 @@ class Model:
         return self.predict(theta, design, self.start(1).physical, 0)
 
     def _needs_double(self, outcomes: Mapping[str, Distribution]) -> bool:
-        """Whether some quantity is so large beside its own spread that single precision would blur it."""
+        """Whether some quantity is too large beside its own spread, or too far from 1, for single precision."""
         ratios = [float((p.centre.abs() / p.scale).max()) for p in self.parameters.parameters]
         ratios += [
             abs(axis.low) / (axis.high - axis.low) for axis in self.designs.axes.values() if axis.high > axis.low
         ]
+        ends = self.parameters.values(torch.stack(self.parameters.reach()), torch.float64).values()
+        sizes = [float(each.abs().max()) for each in ends]
         with seeded("try out"), contextlib.suppress(RuntimeError, ValueError):  # `checks` explains such a failure
             for outcome in outcomes.values():
                 draws = torch.stack([outcome.sample().double() for _ in range(4)])
                 ratios.append(float((draws.abs().mean() / draws.std(0).mean()).nan_to_num(0)) / 10)
-        return max(ratios) > 1e3
+                sizes.append(float(draws.abs().median()))
+        return max(ratios) > 1e3 or any(size > 1e12 or 0 < size < 1e-12 for size in sizes)
 
     def precise(self) -> "Model":
         """This model in double precision, if the problem's code accepts that."""
@@ -112,7 +116,7 @@ class Model:
     def call(self, owner: object, method: str, *arguments: Any) -> Any:
         """Run the user's method. `checks` has validated the distributions' arguments once, so torch need not."""
         try:
-            with unvalidated():
+            with unvalidated(), callers_default():
                 return getattr(owner, method)(*arguments)
         except Exception as error:
             advice = "Write an elementwise formula: the tensors in theta, design and state broadcast together."

@@ -6,14 +6,15 @@ from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal, biject_to, constraints
+from torch.distributions import Distribution, LogNormal, MixtureSameFamily, Normal, VonMises, biject_to, constraints
 from torch.distributions.transforms import identity_transform
 
+from stopwise.errors import StopwiseError
 from stopwise.problems.densities import HALF_LOG_TWO_PI
 from stopwise.randomness import seeded
 
 _PILOT_DRAWS = 20_000
-_REACH = 1.65  # times the distance from the median to the 0.1% quantile: five sd of a Gaussian
+_LEVELS = [0.001, 0.01, 0.1587, 0.5, 0.8413, 0.99, 0.999]
 
 
 class Parameter:
@@ -28,12 +29,16 @@ class Parameter:
     """
 
     def __init__(self, name: str, prior: Distribution) -> None:
-        self.name, self.prior = name, _without_validation(copy.deepcopy(prior))
+        self.name = name
         self.shape = prior.batch_shape + prior.event_shape
         support = base_support(prior)
         self.discrete = support.is_discrete
         lower = torch.as_tensor(getattr(support, "lower_bound", -math.inf)).double()
         upper = torch.as_tensor(getattr(support, "upper_bound", math.inf)).double()
+        if isinstance(prior, MixtureSameFamily):
+            lower, upper = lower.min(), upper.max()
+        if isinstance(prior, VonMises):  # it declares the whole line, on which it repeats
+            lower, upper = torch.tensor([-math.pi, math.pi], dtype=torch.float64)
         if support is constraints.boolean:
             lower, upper = torch.zeros(()).double(), torch.ones(()).double()
         if self.discrete:
@@ -45,16 +50,30 @@ class Parameter:
         self._free_shape = self._transform.inverse_shape(self.shape)
         self.size = math.prod(self._free_shape)
 
-        with seeded("prior pilot"):
-            free = self._draw(_PILOT_DRAWS)
-        levels = torch.tensor([0.001, 0.1587, 0.5, 0.8413, 0.999], dtype=free.dtype)
-        far_low, near_low, self.centre, near_high, far_high = free.quantile(levels, dim=0)
-        self.scale = (near_high - near_low) / 2
+        for double in False, True:  # single precision rounds a prior far from zero, or with very long tails, away
+            self.prior = _private_copy(prior, double)
+            with seeded("prior pilot"):
+                free = self._draw(_PILOT_DRAWS)
+            far_low, low, near_low, self.centre, near_high, high, far_high = free.quantile(
+                free.new_tensor(_LEVELS), dim=0
+            )
+            self.scale = (near_high - near_low) / 2
+            if (self.centre.abs() < 1e3 * self.scale).all() and (far_low < low).all():
+                break
+        if not ((self.scale > 0) & self.scale.isfinite()).all():
+            raise StopwiseError(
+                f"prior[{name!r}] = {prior} has no spread that can be computed with: widen or rescale it."
+            )
         self.lower, self.upper = (
             (bound.expand(self._free_shape).reshape(-1) - self.centre) / self.scale for bound in (lower, upper)
         )
-        self.low = torch.maximum(self.lower, _REACH * (far_low - self.centre) / self.scale)
-        self.high = torch.minimum(self.upper, _REACH * (far_high - self.centre) / self.scale)
+        # Either reach is a little over five sd for a Gaussian. The second is the shorter on a tail that drops steeply.
+        below = torch.maximum(1.65 * (far_low - self.centre), far_low - self.centre + 4 * (far_low - low))
+        above = torch.minimum(1.65 * (far_high - self.centre), far_high - self.centre + 4 * (far_high - high))
+        self.low, self.high = (
+            torch.maximum(self.lower, below / self.scale),
+            torch.minimum(self.upper, above / self.scale),
+        )
         self._bounded = bool(self.lower.isfinite().any() or self.upper.isfinite().any())
         self._far_out = bool((self.centre.abs() > 1e3 * self.scale).any())
         if self.discrete:  # a rare value still needs its node
@@ -157,9 +176,13 @@ def base_support(distribution: Distribution) -> constraints.Constraint:
     return support
 
 
-def _without_validation(distribution: Distribution) -> Distribution:
+def _private_copy(distribution: Distribution, double: bool) -> Distribution:
+    """A copy that validates nothing, perhaps in double precision."""
+    distribution = copy.copy(distribution)
     distribution._validate_args = False
-    for part in vars(distribution).values():
+    for name, part in vars(distribution).items():
         if isinstance(part, Distribution):
-            _without_validation(part)
+            vars(distribution)[name] = _private_copy(part, double)
+        elif double and isinstance(part, Tensor) and part.is_floating_point():
+            vars(distribution)[name] = part.double()
     return distribution

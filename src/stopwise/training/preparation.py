@@ -1,6 +1,6 @@
 """From what the user gave to a setting that is safe to train on."""
 
-from torch import Tensor
+import torch
 
 from stopwise.beliefs.automatic import choose_belief
 from stopwise.beliefs.base import Belief
@@ -12,11 +12,12 @@ from stopwise.policies.designers import Greedy
 from stopwise.policies.situation import MAX_HORIZON, Setting
 from stopwise.problems.base import Problem
 from stopwise.problems.checks import check_problem
-from stopwise.problems.model import Model
+from stopwise.problems.model import History, Model
 
 _PILOT_EPISODES = 64
 
 
+@torch.no_grad()
 def prepare(problem: Problem, cost: Cost, horizon: int | None, belief: Belief | None = None) -> Setting:
     """Try the problem and the cost out, and settle whatever is left open."""
     model = Model(problem)
@@ -28,10 +29,9 @@ def prepare(problem: Problem, cost: Cost, horizon: int | None, belief: Belief | 
         )
     check_cost(cost, model, check_problem(model, stages))
 
-    def pilot() -> Tensor:
-        """The sds of the final posteriors under greedy designs, which are about as narrow as any policy's."""
+    def pilot() -> History:
+        """Greedy designs, whose posteriors are about as narrow as any policy's."""
         free = Setting(model, Constant(0.0), stages, Particles())
-        history = simulate(free, Greedy(free).propose, _PILOT_EPISODES, "pilot", 0).history
-        return free.belief.follow(model, history, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt()
+        return simulate(free, Greedy(free).propose, _PILOT_EPISODES, "pilot", 0).history
 
     return Setting(model, cost, stages, choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot))

@@ -5,13 +5,13 @@ import math
 import pytest
 import torch
 from scipy import stats
-from support import Decay, gaussian_information, gaussian_posterior, problem_of
+from support import Decay, gaussian_information, gaussian_posterior, held_out, problem_of, setting_of
 from torch import distributions as D
 
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.posterior import Posterior
 from stopwise.problems.model import Model
 
 CONJUGATE = {
@@ -117,3 +117,65 @@ def test_a_grid_refuses_a_vector():
     model = Model(problem_of({"w": D.Normal(torch.zeros(2), 1.0)}, lambda t, d: {"y": D.Normal(t["w"].sum(-1), 1.0)}))
     with pytest.raises(stopwise.StopwiseError, match="belief=particles"):
         Grid(10).start(model, 1, 0)
+
+
+def test_a_thin_ridge_is_not_mistaken_for_a_wide_posterior():
+    problem = problem_of(dict.fromkeys("ab", D.Normal(0.0, 1.0)), lambda t, d: {"y": D.Normal(t["a"] + t["b"], 1e-3)})
+    exact = gaussian_information(*gaussian_posterior(torch.ones(1, 2).double(), torch.tensor([0.3]).double(), 1e-3))
+    assert float(stopwise.posterior(problem, [[0.0]], [[0.3]]).information) == pytest.approx(float(exact), abs=0.1)
+    assert isinstance(setting_of(problem, horizon=1).belief, Particles)
+    on_a_grid = stopwise.train(
+        problem_of(problem.prior, lambda t, d: problem.likelihood(t, d, {}), grid_nodes=24), horizon=1, method="random"
+    )
+    assert "too coarse" in held_out(on_a_grid, 64).result["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("prior", "outcome", "reading", "mean", "sd"),
+    [
+        (D.Gamma(0.01, 0.01), D.Poisson, 20.0, 20.01 / 1.01, 20.01**0.5 / 1.01),
+        (D.Gamma(0.001, 0.001), D.Poisson, 20.0, 20.001 / 1.001, 20.001**0.5 / 1.001),
+        (D.Normal(1e9, 10.0), lambda a: D.Normal(a - 1e9, 10.0), 10.0, 1e9 + 5, 50**0.5),
+        (D.VonMises(0.0, 1e-3), lambda a: D.Normal(a.cos(), 1e3), 0.0, 0.0, math.pi / 3**0.5),
+        (
+            D.MixtureSameFamily(
+                D.Categorical(torch.ones(2)), D.Uniform(torch.tensor([0.0, 2]), torch.tensor([1.0, 3]))
+            ),
+            lambda a: D.Bernoulli((a > 1.5).double()),
+            1.0,
+            2.5,
+            12**-0.5,
+        ),
+    ],
+    ids=["vague", "vaguer", "far from zero", "angle", "mixture"],
+)
+def test_awkward_priors(prior, outcome, reading, mean, sd):
+    found = stopwise.posterior(problem_of({"a": prior}, lambda t, d: {"y": outcome(t["a"])}), [[0.0]], [[reading]])
+    assert float(found.mean["a"]) == pytest.approx(mean, abs=0.05 * sd)
+    assert float(found.sd["a"]) == pytest.approx(sd, rel=0.05) and 0 <= float(found.information) < 15
+
+
+def test_only_readings_that_the_model_cannot_explain_are_flagged(recwarn):
+    precise = problem_of(
+        {"w": D.Normal(torch.zeros(4), 1.0)}, lambda t, d: {"y": D.Independent(D.Normal(2 * t["w"], 1e-3), 1)}
+    )
+    assert stopwise.posterior(precise, [[0.0]] * 2, [[0.1] * 4] * 2).mean["w"].tolist() == pytest.approx(
+        [0.05] * 4, abs=1e-4
+    )
+    assert not recwarn
+    with pytest.warns(stopwise.StopwiseWarning, match=r"index \[2\] are very improbable"):
+        stopwise.posterior(Decay(), [[0.0]] * 3, [[1.5], [1.52], [4.1]])
+    with pytest.raises(stopwise.StopwiseError, match="y=12, at index 1, is impossible"):
+        stopwise.posterior(
+            problem_of({"p": D.Beta(1.0, 1.0)}, lambda t, d: {"y": D.Binomial(10, t["p"])}), [[0.0]] * 2, [[10], [12]]
+        )
+
+
+def test_a_data_frame_is_read_by_name():
+    problem = problem_of(
+        {"a": D.Normal(0.0, 1.0)},
+        lambda t, d: {"y": D.Normal(t["a"] * d["x"], 1.0)},
+        dict.fromkeys("xz", stopwise.Interval(0, 1)),
+    )
+    found = stopwise.posterior(problem, pytest.importorskip("pandas").DataFrame({"z": [0.0], "x": [1.0]}), [[2.0]])
+    assert float(found.mean["a"]) == pytest.approx(1, abs=1e-3)

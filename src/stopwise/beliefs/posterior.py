@@ -1,4 +1,4 @@
-"""The posterior as a user reads it: by name, in the parameters' own units, and as accurate as can be had quickly."""
+"""The posterior as a user reads it: by name, in the parameters' own units."""
 
 import warnings
 from typing import Any
@@ -6,20 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.grid import Grid
-from stopwise.beliefs.grid_posteriors import GridPosteriors
-from stopwise.beliefs.particles import Particles
+from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.screening import follow
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
+from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.problems.histories import as_history
 from stopwise.problems.model import Model
 from stopwise.randomness import generator
 
-_GRID_NODES = {1: 8192, 2: 400}  # along each axis, by the number of parameters
-_PARTICLES = 16_384
 _QUANTILE_DRAWS = 8192
-_BATCH_NUMBERS = 2**25
 COLLAPSE = (
     "The particles collapsed, so this posterior is unreliable. The readings may contradict the model, or leave it "
     "only a sliver of the prior."
@@ -83,31 +79,18 @@ class Posterior:
         return f"<stopwise posterior: {', '.join(parts)}; {self.information:.3f} nats>"
 
 
-def accurate_beliefs(model: Model, count: int = 1) -> list[Belief]:
-    """Beliefs to try in turn: a fine grid if one is possible, then many particles, which follow any narrowing."""
-    size = model.parameters.size
-    particles = Particles(max(1024, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size))
-    if size not in _GRID_NODES or any(each.shape for each in model.parameters.parameters):
-        return [particles]
-    return [Grid(max(50, min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size))))), particles]
-
-
-def resolved(posteriors: Posteriors) -> bool:
-    """Whether there is no call to try the next belief."""
-    if not isinstance(posteriors, GridPosteriors):
-        return True
-    return not bool(posteriors.unreliable.any() or (posteriors.sd_in_cells < 1.5).any())
-
-
+@own_default()
 def posterior(problem: Problem, designs: Any, observations: Any) -> Posterior:
     """The posterior after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0."""
     model = Model(problem).precise()
     history, batch = as_history(model, designs, observations)
-    with torch.no_grad():
-        for belief in accurate_beliefs(model, len(history)):
-            posteriors = belief.follow(model, history, seed=0, dtype=torch.float64)
-            if resolved(posteriors):
-                break
-    if posteriors.unreliable.any():
-        warnings.warn(COLLAPSE, StopwiseWarning, stacklevel=2)
-    return Posterior(posteriors, batch)
+    followed = follow(model, history, leave_out=False)
+    if followed.improbable:
+        message = (
+            f"The readings at index {followed.improbable} are very improbable under the model, given the earlier "
+            "ones, and may have dragged the posterior far off."
+        )
+        warnings.warn(message, StopwiseWarning, stacklevel=3)
+    if followed.posteriors.unreliable.any():
+        warnings.warn(COLLAPSE, StopwiseWarning, stacklevel=3)
+    return Posterior(followed.posteriors, batch)
