@@ -1,10 +1,11 @@
-# The default method with one part taken out at a time, on its hardest case among the paper's, at 30 iterations.
+# The default method with one part taken out at a time, on its hardest case among the paper's, at 20 iterations.
 hydra:
   sweeper:
     params:
       problem: source_detection
       cost.value: -0.8
-      iterations: 30
+      iterations: 20
+      evaluation.episodes: 10000
       seed: 0,1
     cases:
       - curriculum=none
