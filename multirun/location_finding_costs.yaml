@@ -4,5 +4,5 @@ hydra:
     params:
       seed: "0"
     cases:
-      - problem=location_finding cost.value=-0.5,-0.75 method=tuned iterations=15 evaluation.episodes=512 evaluation.contrastive=0
-      - problem=location_finding cost.value=-0.5,-0.75 method=greedy evaluation.episodes=512 evaluation.contrastive=0
+      - problem=location_finding cost.value=-0.5,-0.75 method=tuned iterations=15 evaluation.episodes=256 evaluation.contrastive=0
+      - problem=location_finding cost.value=-0.5,-0.75 method=greedy evaluation.episodes=256 evaluation.contrastive=0

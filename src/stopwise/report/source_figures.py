@@ -78,11 +78,12 @@ def sensor_paths(policies: Mapping[str, Policy]) -> Figure:
             panel.contourf(
                 nodes, nodes, posteriors.log_weights[0].exp2().T.numpy(), np.linspace(0, 1.0001, 11), cmap="Blues"
             )
-            panel.plot(*history.physical[0].T.numpy(), "o-", color=COLOURS[1], markersize=4, clip_on=False)
+            panel.plot(*history.physical[0].T.numpy(), "o-", color=COLOURS[1], markersize=4)
             panel.plot(*PATH_SOURCE, "*", color=COLOURS[4], markeredgecolor="black", markersize=11)
             reward = float(posteriors.information) + spent
             panel.set_title(f"{name}, experiment {stage + 1}\nreward so far {reward:.2f}", fontsize=10)
-            panel.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+            limits = min(0, float(history.physical.min()) - 0.03), max(1, float(history.physical.max()) + 0.03)
+            panel.set(xlim=limits, ylim=limits, aspect="equal")  # the sensor may leave the unit square
     return figure
 
 
