@@ -1,0 +1,10 @@
+# The default method against greedy on the two example studies. Run it from examples/, which holds their modules.
+hydra:
+  sweeper:
+    params:
+      problem: custom
+      method: tuned,greedy
+      evaluation.episodes: 4000
+    cases:
+      - problem._target_=decay.Decay horizon=6 cost.value=-0.3
+      - problem._target_=dose_response.DoseResponse horizon=12 cost.value=-0.08
