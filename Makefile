@@ -57,15 +57,20 @@ report: $(READY) ## Write outputs/report/index.html from the tracked runs
 bench: $(READY) ## Measure speed and memory; use a quiet machine
 	$(BIN)/python benchmarks/speed.py
 
-quality ablation: $(READY)
-	$(BIN)/stopwise train multirun=$@ $(ARGS)
-	$(BIN)/stopwise report --sweep $@ --out outputs/report-$@
-quality: ## Check the default method against exact optima
-ablation: ## Measure what each part of the default method buys
+# Run the sweeps in $(1), then report them apart from the others.
+define sweeps
+	@status=0; for sweep in $(1); do $(BIN)/stopwise train multirun=$$sweep $(ARGS) || status=1; done; \
+	$(BIN)/stopwise report $(1:%=--sweep %) --out outputs/report-$@ && exit $$status
+endef
+
+quality: $(READY) ## Check the default method against exact optima
+	$(call sweeps,quality)
+
+ablation: $(READY) ## Measure what each part of the default method buys
+	$(call sweeps,ablation ablation_elsewhere)
 
 benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps
-	@status=0; for sweep in $(BENCHMARKS); do $(BIN)/stopwise train multirun=$$sweep $(ARGS) || status=1; done; \
-	$(BIN)/stopwise report $(BENCHMARKS:%=--sweep %) --out outputs/report-benchmarks && exit $$status
+	$(call sweeps,$(BENCHMARKS))
 
 ui: $(READY) ## Serve MLflow's UI on 127.0.0.1
 	$(BIN)/stopwise ui

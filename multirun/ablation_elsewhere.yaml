@@ -1,0 +1,12 @@
+# The parts whose worth the ablation's own case does not settle, on two other cases.
+hydra:
+  sweeper:
+    params:
+      evaluation.episodes: 10000
+      seed: 0,1
+    cases:
+      - problem=nonlinear horizon=6 cost.value=-0.15 method.control_variates=true,false
+      - problem=nonlinear horizon=6 cost.value=-0.15 method.memory=1
+      - problem=nonlinear horizon=6 cost.value=-0.15 method.trace=0
+      - problem=nonlinear horizon=6 cost.value=-0.15 method.exploration=0
+      - problem=source_detection cost.value=0 iterations=20 method.exploration=0.4,0
