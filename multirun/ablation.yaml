@@ -10,9 +10,9 @@ hydra:
     cases:
       - curriculum=none
       - method.one_step_gain=false
-      - method.control_variates=false
-      - method.exploration=0
-      - method.memory=1
-      - method.trace=0
+      - +method.control_variates=false
+      - +method.exploration=0
+      - +method.memory=1
+      - +method.trace=0
       - network=paper
       - curriculum=gradual

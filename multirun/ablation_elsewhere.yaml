@@ -1,12 +1,14 @@
-# The parts whose worth the ablation's own case does not settle, on two other cases.
+# The parts whose worth the ablation's own case does not settle, on other cases. Run it from the checkout, for examples/.
 hydra:
   sweeper:
     params:
       evaluation.episodes: 10000
       seed: 0,1
     cases:
-      - problem=nonlinear horizon=6 cost.value=-0.15 method.control_variates=true,false
-      - problem=nonlinear horizon=6 cost.value=-0.15 method.memory=1
-      - problem=nonlinear horizon=6 cost.value=-0.15 method.trace=0
-      - problem=nonlinear horizon=6 cost.value=-0.15 method.exploration=0
-      - problem=source_detection cost.value=0 iterations=20 method.exploration=0.4,0
+      - problem=nonlinear horizon=6 cost.value=-0.15 +method.control_variates=true,false
+      - problem=nonlinear horizon=6 cost.value=-0.15 +method.memory=1
+      - problem=nonlinear horizon=6 cost.value=-0.15 +method.trace=0
+      - problem=nonlinear horizon=6 cost.value=-0.15 +method.exploration=0
+      - problem=source_detection cost.value=0 iterations=20 +method.exploration=0.4,0
+      - problem=linear_gaussian horizon=6 cost.value=-0.095 +method.control_variates=true,false
+      - problem=custom problem._target_=examples.detour.Detour horizon=2 +method.exploration=0.4,0

@@ -1,8 +1,9 @@
 import math
+import runpy
 
 import pytest
 import torch
-from support import Decay, held_out, problem_of, setting_of, standard_error
+from support import ROOT, Decay, held_out, problem_of, setting_of, standard_error
 from torch import distributions as D
 
 import stopwise
@@ -31,23 +32,9 @@ def test_nonlinear_optimum_with_honest_predictions():
     assert all(abs(row["predicted"] - row["realised"]) < 0.01 + 3 * row["realised_se"] for row in result["calibration"])
 
 
-class Detour(stopwise.Problem):
-    """A useless first step to the right opens a far better measurement, which greedy never sees."""
-
-    prior = {"a": D.Normal(0.0, 1.0)}
-    designs = {"step": stopwise.Choice([0, 1])}
-    initial_state = {"place": 0.0}
-
-    def advance(self, state, design):
-        return {"place": state["place"] + design["step"]}
-
-    def likelihood(self, theta, design, state):
-        place = state["place"] + design["step"]
-        return {"y": D.Normal(theta["a"] * ((place == 0) + 10.0 * (place == 2)), 1.0)}
-
-
 def test_it_looks_further_ahead_than_greedy():
-    tuned, greedy = (held_out(train(Detour(), 12, horizon=2, method=method)).result for method in ("tuned", "greedy"))
+    problem = runpy.run_path(str(ROOT / "examples" / "detour.py"))["Detour"]()
+    tuned, greedy = (held_out(train(problem, 12, horizon=2, method=method)).result for method in ("tuned", "greedy"))
     assert tuned["utility"] == pytest.approx(0.5 * math.log(101), abs=0.01)
     assert greedy["utility"] == pytest.approx(0.5 * math.log(3), abs=0.01)
 

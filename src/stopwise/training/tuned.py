@@ -19,17 +19,18 @@ _MYOPIAS = (0.0, 1.0, 10.0)
 
 @dataclass(frozen=True)
 class Tuned(Method):
-    """The settings; `conf/method/tuned.yaml` explains each."""
+    """The settings; `conf/method/tuned.yaml` explains the supported ones."""
 
     learning_rate: float = 5e-3
     critic_steps: int | None = None
     batch_size: int = 512
-    memory: int = 20
-    exploration: float = 0.4
-    trace: float = 0.5
     one_step_gain: bool = True
-    control_variates: bool = True
     validation: bool = True
+    # The ablation switches the rest. They are no config keys, since it has not shown that they are worth keeping.
+    memory: int = 20  # iterations whose episodes the critic trains on
+    exploration: float = 0.4  # the share of designs drawn from among the candidates, at first
+    trace: float = 0.5  # λ: how much of later stages' errors enters a target
+    control_variates: bool = True
 
     def __post_init__(self) -> None:
         require_number("method.learning_rate", self.learning_rate, 0)
