@@ -50,6 +50,10 @@ def optimal(*cases: Case) -> Finding:
     return f"gap {' and '.join(f'{gap:.3f}' for gap in gaps)}; {stages}", right and max(gaps) <= NATS
 
 
+def _not(finding: Finding) -> Finding:
+    return finding[0], not finding[1]
+
+
 def _later(first: Case, second: Case) -> Finding:
     stages = first.mean("mean_stop"), second.mean("mean_stop")
     return f"stage {stages[0]:.2f} against {stages[1]:.2f}", stages[0] > stages[1] + STAGES
@@ -147,6 +151,10 @@ def _claims(
     yield (
         "Soft actor-critic: the paper's method is better",
         lambda: better(s.vanilla(LINEAR[0]), s.method(LINEAR[0], "sac")),
+    )
+    yield (
+        "Soft actor-critic: it misses the optimal stopping stage",
+        lambda: _not(stops_near(3, s.method(LINEAR[0], "sac"))),
     )
     yield "Surrogate: a test mean squared error of order 1e-6 or less", partial(_surrogate, settings, _accuracy)
     yield "Surrogate: about 100,000 times faster than the solver", fast_enough

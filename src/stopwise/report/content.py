@@ -59,7 +59,7 @@ def convergence(columns: Mapping[str, Mapping[str, Case]]) -> Figure:
     entries = {
         label: handle for panel in axes[0] for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    across = 1 if max(map(len, entries), default=0) > 40 else 3 * min(len(columns), 2)
+    across = max(1, int(10 * figure.get_figwidth()) // (max(map(len, entries)) + 8))  # about ten letters an inch
     figure.set_figheight(figure.get_figheight() + 0.22 * -(-len(entries) // across))
     figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=across, frameon=False)
     return figure

@@ -1,6 +1,8 @@
 """A table and figures for any sweep, whatever it varies."""
 
 import contextlib
+import statistics
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from stopwise.report.runs import Case, difference
 from stopwise.report.style import COLOURS, new_figure, plain
 
 _MOST_CURVES = 12
-_FIRST = ["problem", "cost", "cost.value", "horizon", "method", "curriculum", "stopping"]
+_FIRST = ["problem", "problem._target_", "cost", "cost.value", "horizon", "method", "curriculum", "stopping"]
 _BUDGETS = ["iterations", "episodes", "evaluation.episodes", "evaluation.contrastive", "network"]
 
 
@@ -21,13 +23,36 @@ def varied(cases: list[Case]) -> list[str]:
     kept: list[str] = []
     for key in sorted(keys, key=lambda key: (rank.get(key, 50 + key.count(".")), key)):
         told_apart = [len({tuple(map(case.settings.get, each)) for case in cases}) for each in (kept, [*kept, key])]
-        if told_apart[1] > told_apart[0] or key in _FIRST[:5]:
+        if told_apart[1] > told_apart[0] or key in ("cost.value", "horizon"):
             kept.append(key)
     return kept
 
 
-def label(case: Case, keys: list[str]) -> str:
-    return ", ".join(f"{key}={case.settings[key]}" for key in keys if key in case.settings) or "the run"
+def labels(cases: list[Case]) -> list[str]:
+    """What sets each case apart. Of many keys, only those are named in which it leaves the commonest value."""
+    keys = varied(cases)
+    usual = {key: statistics.mode(case.settings.get(key) for case in cases) for key in keys} if len(keys) > 2 else {}
+    texts = [
+        ", ".join(f"{key}={case.settings[key]}" for key in keys if case.settings.get(key) not in (None, usual.get(key)))
+        for case in cases
+    ]
+    return [textwrap.fill(text or ("the rest as usual" if keys else cases[0].settings["method"]), 60) for text in texts]
+
+
+def _problem(case: Case) -> str:
+    return case.settings["problem._target_" if case.settings["problem"] == "custom" else "problem"]
+
+
+def _by_problem(cases: list[Case]) -> dict[str, list[Case]]:
+    return {name: [case for case in cases if _problem(case) == name] for name in dict.fromkeys(map(_problem, cases))}
+
+
+def _lines(cases: list[Case], along: str) -> list[list[Case]]:
+    """The runs of two or more cases that differ in the number `along` and in no other swept key."""
+    others, lines = [key for key in varied(cases) if key != along], dict[tuple[str | None, ...], list[Case]]()
+    for case in sorted(cases, key=lambda case: float(case.settings[along])):
+        lines.setdefault(tuple(map(case.settings.get, others)), []).append(case)
+    return [line for line in lines.values() if len(line) > 1]
 
 
 def _number(text: str | None) -> float | str:
@@ -78,40 +103,31 @@ def sweep_section(name: str, cases: list[Case], with_curves: bool) -> Section:
     shown = keys or ["problem", "cost", "horizon", "method"]
     section = Section(f"Sweep: {name}", [Table(f"sweep-{name}", caption, [_row(case, shown, cases) for case in cases])])
     numeric = [key for key in keys if all(isinstance(_number(case.settings.get(key)), float) for case in cases)]
-    if with_curves and numeric:
-        along = max(numeric, key=lambda key: len({case.settings[key] for case in cases}))
-        section.items.append(_against(name, cases, along, [key for key in keys if key != along]))
-    trained = [case for case in cases if case.runs[0].curves]
-    if with_curves and 0 < len(trained) <= _MOST_CURVES:
-        figure = convergence({name: {label(case, keys): case for case in trained}})
-        section.items.append(Picture(f"sweep-{name}-curves", BANDS, figure))
+    if not with_curves:
+        return section
+    for along in numeric:
+        rows = {problem: lines for problem, own in _by_problem(cases).items() if (lines := _lines(own, along))}
+        if 2 * sum(len(line) for lines in rows.values() for line in lines) > len(cases):
+            section.items.append(_against(name, rows, along))
+            break
+    if 0 < len(trained := [case for case in cases if case.runs[0].curves]) <= _MOST_CURVES:
+        columns = {problem: dict(zip(labels(own), own, strict=True)) for problem, own in _by_problem(trained).items()}
+        section.items.append(Picture(f"sweep-{name}-curves", BANDS, convergence(columns)))
     return section
 
 
-def _against(name: str, cases: list[Case], along: str, others: list[str]) -> Picture:
+def _against(name: str, rows: dict[str, list[list[Case]]], along: str) -> Picture:
     """Utility and stopping stage against one swept number, with a row of panels for each problem."""
-    problems = list(dict.fromkeys(case.settings["problem"] for case in cases))
-    figure, axes = new_figure(len(problems), 2, panel=(4.6, 3.3))
-    for problem, panels in zip(problems, axes, strict=True):
-        own, lines = [case for case in cases if case.settings["problem"] == problem], dict[str, list[Case]]()
-        keys = [key for key in others if len({case.settings.get(key) for case in own}) > 1]
-        for case in sorted(own, key=lambda case: float(case.settings[along])):
-            lines.setdefault(label(case, keys) if keys else case.settings["method"], []).append(case)
-        for index, (text, line) in enumerate(lines.items()):
-            positions = [float(case.settings[along]) for case in line]
+    figure, axes = new_figure(len(rows), 2, panel=(4.6, 3.3))
+    for (problem, lines), panels in zip(rows.items(), axes, strict=True):
+        texts = labels([Case(line[0].settings | {along: ""}, []) for line in lines])
+        for index, (text, line) in enumerate(zip(texts, lines, strict=True)):
+            positions, colour = [float(case.settings[along]) for case in line], COLOURS[index % len(COLOURS)]
             for panel, key, best in zip(
                 panels, ("utility", "mean_stop"), ("optimum", "optimum_mean_stop"), strict=True
             ):
                 means, errors = [case.mean(key) for case in line], [2 * case.error(key) for case in line]
-                panel.errorbar(
-                    positions,
-                    means,
-                    errors,
-                    fmt="o-",
-                    markersize=4,
-                    color=COLOURS[index % len(COLOURS)],
-                    label=plain(text),
-                )
+                panel.errorbar(positions, means, errors, fmt="o-", markersize=4, color=colour, label=plain(text))
                 if all(best in case.runs[0].result for case in line):
                     optima = [case.mean(best) for case in line]
                     panel.plot(positions, optima, "kx", markersize=8, label="optimum" if index == 0 else None)
