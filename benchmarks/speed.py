@@ -8,6 +8,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,8 @@ def trained(problem: stopwise.Problem, horizon: int, cost: float) -> tuple[float
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call in a fresh process, so that the peak memory is that call's own."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def main() -> None:

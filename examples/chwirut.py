@@ -41,7 +41,7 @@ def read(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the path of Chwirut1.dat")
-    parser.add_argument("--replays", type=int, default=100, help="each with the readings in another order")
+    parser.add_argument("--replays", type=int, default=60, help="each with the readings in another order")
     parser.add_argument("--iterations", type=int, help="fewer train faster, and worse")
     options = parser.parse_args()
     try:

@@ -48,6 +48,13 @@ def test_pages(pages, work, cli, monkeypatch):
         assert names["advice"].stage == len(Path("measurements.csv").read_text().splitlines()) - 1
 
 
+def test_the_readme_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, iterations=1, episodes=16))
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1], {})
+    assert Path("measurements.csv").read_text().splitlines() == ["time,signal", "0,3.05"]
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
