@@ -61,7 +61,8 @@ def test_links_lead_somewhere():
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
             if anchor:
-                assert f"# {anchor.replace('-', ' ')}\n" in path.read_text(encoding="utf-8").lower(), (page, anchor)
+                headings = path.read_text(encoding="utf-8").lower().replace("`", "")
+                assert f"# {anchor.replace('-', ' ')}\n" in headings, (page, anchor)
 
 
 @pytest.mark.parametrize("name", ["decay", "dose_response"])
