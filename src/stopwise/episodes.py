@@ -10,6 +10,7 @@ from torch import Tensor
 from stopwise.beliefs.base import blocks
 from stopwise.errors import StopwiseError
 from stopwise.policies.designers import Proposal
+from stopwise.policies.search import pick
 from stopwise.policies.situation import Setting, Situation
 from stopwise.policies.stopping import Stopping
 from stopwise.problems.model import History
@@ -69,7 +70,7 @@ def stopping_stage(stops: Tensor) -> Tensor:
 
 def at_stage(values: Tensor, stage: Tensor) -> Tensor:
     """Each episode's entry of values [B, N + 1, ...] at its own stage [B]."""
-    return values[torch.arange(len(values), device=values.device), stage]
+    return pick(values, stage)
 
 
 @torch.no_grad()

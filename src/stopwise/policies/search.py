@@ -33,7 +33,7 @@ class Effort:
 
 
 def pick(table: Tensor, index: Tensor) -> Tensor:
-    """One candidate's row [B, ...] for each episode, from a table [B, C, ...]."""
+    """Each episode's entry [B, ...] of a table [B, C, ...], at its own index [B]."""
     return table[torch.arange(len(table), device=table.device), index]
 
 

@@ -52,9 +52,7 @@ class SearchingCritic(Designer):
         self.actor = network.layers(inputs, _SUGGESTIONS * self.dimensions)
         self.critic = Critic(network, inputs, columns)
         self.register_buffer("level", torch.zeros(setting.horizon))  # each stage's constant part of the remainder
-        self.register_buffer(
-            "myopia", torch.zeros(())
-        )  # the extra weight of the one-step net gain in choosing a design
+        self.register_buffer("myopia", torch.zeros(()))  # extra weight of the one-step net gain in choosing a design
 
     def suggest(self, state: Tensor) -> Tensor:
         """The actor's designs, [B, suggestions, d]. They may overshoot the bounds, and the search clips them."""
