@@ -55,3 +55,12 @@ def gaussian_information(mean, covariance):
 
 def standard_error(values):
     return float(values.std()) / math.sqrt(len(values))
+
+
+class UnknownNoise(stopwise.Problem):
+    prior = {"mean": Normal(0.0, 2.0), "noise": LogNormal(-0.5, 0.8)}
+    designs = {"x": stopwise.Interval(0.5, 1.0)}
+    interest = ["mean"]
+
+    def likelihood(self, theta, design, state):
+        return {"y": Normal(theta["mean"] * design["x"], theta["noise"])}

@@ -165,7 +165,7 @@ def test_advice_imports_neither_lightning_nor_mlflow(tmp_path):
         "heavy = {'pytorch_lightning', 'mlflow', 'hydra', 'matplotlib', 'scipy'} & set(sys.modules); "
         "sys.exit(code or str(heavy) * bool(heavy) or 0)"
     )
-    arguments = ["next", ROOT / "tests/fixtures/format_1/tuned", tmp_path / "none.csv"]
+    arguments = ["next", ROOT / "tests/fixtures/format_1/policies/tuned_source", tmp_path / "none.csv"]
     done = subprocess.run([sys.executable, "-c", script, *arguments], capture_output=True, text=True)
     assert done.returncode == 0 and "NEXT" in done.stdout, done.stderr
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 import torch
-from support import ROOT, Decay
+from support import Decay
 from torch.distributions import Uniform
 
 import stopwise
@@ -45,16 +45,6 @@ def forge(folder, key, value):
 def test_the_folder_holds_json_and_safetensors_only(folder):
     assert sorted(path.suffix for path in folder.iterdir()) == [".json", ".safetensors"]
     assert stopwise.load_policy(folder).problem.noise == 0.2
-
-
-@pytest.mark.parametrize("name", ["tuned", "paper"])
-def test_format_1_still_decides_as_it_did(name):
-    fixture = ROOT / "tests" / "fixtures" / "format_1"
-    expected = json.loads((fixture / "decisions.json").read_text())
-    decision = stopwise.load_policy(fixture / name).decide(expected["designs"], expected["observations"])
-    assert decision.stop.tolist() == expected[name]["stop"]
-    assert decision.expected_gain.tolist() == pytest.approx(expected[name]["expected_gain"], abs=2e-3)
-    assert decision.design.flatten().tolist() == pytest.approx(expected[name]["design"], abs=0.02)
 
 
 @pytest.mark.parametrize("key", ["problem", "cost", "belief", "designer", "network", "stopping"])

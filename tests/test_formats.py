@@ -1,0 +1,79 @@
+"""What format 1 stored still opens, whole."""
+
+import contextlib
+import json
+import shutil
+import sqlite3
+from pathlib import Path
+
+import pytest
+from support import ROOT, held_out
+
+import stopwise
+from stopwise.tracking import Store
+
+PINNED = ROOT / "tests" / "fixtures" / "format_1"
+DECISIONS = json.loads((PINNED / "policies" / "decisions.json").read_text())
+SETTINGS = [
+    "problem=nonlinear",
+    "horizon=3",
+    "cost.value=-0.3",
+    "network.hidden=[12]",
+    "episodes=64",
+    "evaluation.episodes=32",
+]
+
+
+@pytest.mark.parametrize("name", DECISIONS)
+def test_a_policy_decides_as_it_did_and_can_be_saved_again(name, tmp_path):
+    then, policy = DECISIONS[name], stopwise.load_policy(PINNED / "policies" / name)
+    policy.save(tmp_path)
+    for each in policy, stopwise.load_policy(tmp_path):
+        now = each.decide(then["designs"], then["observations"])
+        assert now.stop.tolist() == then["stop"]
+        assert now.expected_gain.tolist() == pytest.approx(then["expected_gain"], abs=2e-3)
+        assert now.design.flatten().tolist() == pytest.approx(then["design"], abs=0.02)
+
+
+def test_a_policy_with_parameters_of_interest_earns_what_it_did():
+    result = held_out(stopwise.load_policy(PINNED / "policies" / "tuned_interest"), 500).result
+    assert result["utility"] == pytest.approx(1.027, abs=3 * result["utility_se"])
+    assert result["mean_stop"] == pytest.approx(2.97, abs=0.3)
+
+
+def resume(name, cli):
+    shutil.copytree(PINNED / "runs" / name, name)
+    code, out, err = cli("train", *SETTINGS, "iterations=4", "resume=true", f"hydra.run.dir={name}")
+    assert code == 0, err
+    return out, err
+
+
+def test_a_finished_run_is_shown_and_tracked_without_training_again(work, cli):
+    out, _ = resume("finished", cli)
+    then, now = (json.loads((folder / "finished" / "result.json").read_text()) for folder in (PINNED / "runs", work))
+    assert now == then | {"mlflow_run_id": Store().finished_runs()[0].id}
+    assert "2.0522 ± 0.0747" in out
+
+
+def test_an_interrupted_run_resumes(work, cli):
+    _, err = resume("interrupted", cli)
+    then, now = (Path(folder, "curves.json") for folder in (PINNED / "runs" / "finished", "interrupted"))
+    then, now = (json.loads(path.read_text())["curves"] for path in (then, now))
+    assert "after iteration 2 of 4" in err and now[:2] == then[:2] and len(now) == 4
+    assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.1)
+
+
+def test_a_tracked_sweep_is_reported_and_not_run_again(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    with contextlib.closing(sqlite3.connect("mlflow.db")) as store:
+        store.executescript((PINNED / "sweep" / "store.sql").read_text().replace("{folder}", tmp_path.as_posix()))
+    shutil.copytree(PINNED / "sweep" / "artifacts", "mlartifacts")
+    shutil.copytree(PINNED / "sweep" / "jobs", "outputs/sweeps/pinned")
+
+    code, out, err = cli("report")
+    assert code == 0 and "Reported 2 runs" in out, err
+    page = Path("outputs/report/index.html").read_text(encoding="utf-8")
+    for path in (PINNED / "sweep" / "jobs").glob("*/result.json"):
+        assert f"{json.loads(path.read_text())['utility']:.3f}" in page
+    out = cli("train", "-m", *SETTINGS, "iterations=3", "method=greedy,paper", "sweep=pinned")[1]
+    assert "2 finished earlier and skipped, 0 to run" in out
