@@ -11,8 +11,18 @@ from support import ROOT, TINY
 import stopwise
 
 LAYERS = [
-    ["errors", "storage", "randomness", "component", "progress", "precision"],
-    *(["transport"], ["problems"], ["beliefs"], ["costs"], ["policies"], ["episodes"], ["training"], ["evaluation"]),
+    ["errors", "storage", "randomness", "component", "progress", "precision", "moved"],
+    *(
+        ["transport"],
+        ["problems"],
+        ["model"],
+        ["beliefs"],
+        ["costs"],
+        ["policies"],
+        ["episodes"],
+        ["training"],
+        ["evaluation"],
+    ),
     *(["tracking"], ["report"], ["campaign"], ["api"], ["cli"], ["__init__", "__main__"]),
 ]
 

@@ -8,6 +8,7 @@ from stopwise.beliefs.posterior import posterior
 from stopwise.campaign.campaign import Campaign
 from stopwise.costs import Cost
 from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.moved import keep_old_paths as _keep_old_paths
 from stopwise.policies.policy import load_policy
 from stopwise.problems.base import Problem
 from stopwise.problems.spaces import Choice, Interval
@@ -24,3 +25,5 @@ __all__ = [
     "posterior",
     "train",
 ]
+
+_keep_old_paths()

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from stopwise.component import Component
 from stopwise.errors import StopwiseError, require_number
+from stopwise.model.declarations import locate
+from stopwise.model.model import History, Model
 from stopwise.problems.base import State, Values
-from stopwise.problems.declarations import locate
-from stopwise.problems.model import History, Model
 
 
 class Cost(Component):

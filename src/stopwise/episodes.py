@@ -9,11 +9,11 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.errors import StopwiseError
+from stopwise.model.model import History
 from stopwise.policies.designers import Proposal
 from stopwise.policies.search import pick
 from stopwise.policies.situation import Setting, Situation
 from stopwise.policies.stopping import Stopping
-from stopwise.problems.model import History
 from stopwise.randomness import seeded
 
 _BLOCK_EPISODES = 1024

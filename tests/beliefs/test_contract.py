@@ -13,8 +13,8 @@ from stopwise import Interval
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.posterior import Posterior
+from stopwise.model.model import Model
 from stopwise.problems.linear_gaussian import LinearGaussian
-from stopwise.problems.model import Model
 from stopwise.problems.nonlinear import Nonlinear
 from stopwise.problems.source_detection import SourceDetection
 

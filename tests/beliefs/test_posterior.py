@@ -12,7 +12,7 @@ import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.posterior import Posterior
-from stopwise.problems.model import Model
+from stopwise.model.model import Model
 
 CONJUGATE = {
     "beta": (D.Beta(0.5, 0.5), lambda a: D.Bernoulli(a), [1, 1, 0, 1], stats.beta(3.5, 1.5)),

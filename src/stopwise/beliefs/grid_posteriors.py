@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import CACHE_ELEMENTS, Posteriors, blocks
-from stopwise.problems.densities import IMPOSSIBLE
-from stopwise.problems.model import History, Model
-from stopwise.problems.parameters import Parameter
+from stopwise.model.densities import IMPOSSIBLE
+from stopwise.model.model import History, Model
+from stopwise.model.parameters import Parameter
 from stopwise.randomness import even_points
 
 _LN2 = math.log(2)

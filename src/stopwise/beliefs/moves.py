@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.problems.model import History, Model
+from stopwise.model.model import History, Model
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.beliefs.moves import cholesky
-from stopwise.problems.densities import IMPOSSIBLE
-from stopwise.problems.model import History, Model
+from stopwise.model.densities import IMPOSSIBLE
+from stopwise.model.model import History, Model
 from stopwise.randomness import even_points
 
 _INNER = 32

@@ -9,10 +9,10 @@ from torch import Tensor
 from stopwise.beliefs.base import Posteriors
 from stopwise.beliefs.screening import follow
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
+from stopwise.model.histories import as_history
+from stopwise.model.model import Model
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
-from stopwise.problems.histories import as_history
-from stopwise.problems.model import Model
 from stopwise.randomness import generator
 
 _QUANTILE_DRAWS = 8192

@@ -10,7 +10,7 @@ from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError
-from stopwise.problems.model import History, Model
+from stopwise.model.model import History, Model
 from stopwise.randomness import seeded
 
 # A reading's misfit is how far its log predictive density lies below that of all but 1% of the readings that the

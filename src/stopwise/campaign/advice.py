@@ -12,10 +12,10 @@ from stopwise.beliefs.screening import follow
 from stopwise.campaign.measurements import Row, locate
 from stopwise.costs import price
 from stopwise.errors import StopwiseError
+from stopwise.model.histories import allowed, beyond_bounds, possible
+from stopwise.model.model import History, Model
 from stopwise.policies.policy import Policy
 from stopwise.precision import own_default
-from stopwise.problems.histories import allowed, beyond_bounds, possible
-from stopwise.problems.model import History, Model
 
 
 @dataclass(frozen=True)

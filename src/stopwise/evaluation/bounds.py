@@ -14,7 +14,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks, weights_of
 from stopwise.episodes import Episodes
-from stopwise.problems.model import Model
+from stopwise.model.model import Model
 from stopwise.randomness import seeded
 
 _SAMPLES_AT_ONCE = 2**12

@@ -12,9 +12,9 @@ from torch.distributions import Distribution, Normal
 
 from stopwise.beliefs.base import blocks, weights_of
 from stopwise.beliefs.nuisance import conditional_gaussian
-from stopwise.policies.quantiles import few_values, quantile
-from stopwise.problems.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact
-from stopwise.problems.model import Model
+from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact
+from stopwise.model.model import Model
+from stopwise.model.quantiles import few_values, quantile
 from stopwise.randomness import even_points, seeded
 
 _GROUPS = 3  # values of the parameters of interest at which the nuisance's share of the gain is estimated

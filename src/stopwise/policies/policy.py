@@ -10,14 +10,14 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
+from stopwise.model.histories import as_history
+from stopwise.model.model import History
 from stopwise.policies import probe, saving
 from stopwise.policies.designers import Designer, Greedy
 from stopwise.policies.situation import Situation
 from stopwise.policies.stopping import Stopping
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
-from stopwise.problems.histories import as_history
-from stopwise.problems.model import History
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stopwise.costs import Cost, price
 from stopwise.errors import StopwiseError
-from stopwise.problems.model import Model
+from stopwise.model.model import Model
 from stopwise.randomness import seeded
 
 _EPISODES = 24

@@ -16,6 +16,7 @@ import torch
 from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost, CostLike, as_cost
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
+from stopwise.model.model import Model
 from stopwise.policies import probe
 from stopwise.policies.designers import Designer
 from stopwise.policies.naming import build, describe, portable
@@ -23,7 +24,6 @@ from stopwise.policies.networks import Network
 from stopwise.policies.situation import MAX_HORIZON, Setting
 from stopwise.policies.stopping import Stopping
 from stopwise.problems.base import Problem
-from stopwise.problems.model import Model
 from stopwise.randomness import seeded
 from stopwise.storage import draft_of, write_bytes
 

@@ -10,10 +10,10 @@ from torch.distributions import constraints
 
 from stopwise.costs import price
 from stopwise.errors import StopwiseError
+from stopwise.model.declarations import locate
 from stopwise.policies.lookahead import one_step_gain, with_nuisance_groups
 from stopwise.policies.situation import Situation
 from stopwise.problems.base import Problem
-from stopwise.problems.declarations import locate
 from stopwise.randomness import even_points, generator
 
 _FIRST_STAGE = 16  # times the draws, where one search serves every episode

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost, price
-from stopwise.problems.model import History, Model
+from stopwise.model.model import History, Model
 
 MAX_HORIZON = 100
 

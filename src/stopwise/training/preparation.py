@@ -8,11 +8,11 @@ from stopwise.beliefs.particles import Particles
 from stopwise.costs import Constant, Cost, check_cost
 from stopwise.episodes import simulate
 from stopwise.errors import StopwiseError, require_count
+from stopwise.model.checks import check_problem
+from stopwise.model.model import History, Model
 from stopwise.policies.designers import Greedy
 from stopwise.policies.situation import MAX_HORIZON, Setting
 from stopwise.problems.base import Problem
-from stopwise.problems.checks import check_problem
-from stopwise.problems.model import History, Model
 
 _PILOT_EPISODES = 64
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
-from stopwise.problems.densities import log_density
-from stopwise.problems.parameters import base_support
+from stopwise.model.densities import log_density
+from stopwise.model.parameters import base_support
 
 _EDGES = 0.6 * torch.linspace(-3.0, 3.0, 25).sinh()  # in sd from the centre: fine in the middle, out to 6
 

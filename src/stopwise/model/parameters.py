@@ -10,7 +10,7 @@ from torch.distributions import Distribution, LogNormal, MixtureSameFamily, Norm
 from torch.distributions.transforms import identity_transform
 
 from stopwise.errors import StopwiseError
-from stopwise.problems.densities import HALF_LOG_TWO_PI
+from stopwise.model.densities import HALF_LOG_TWO_PI
 from stopwise.randomness import seeded
 
 _PILOT_DRAWS = 20_000

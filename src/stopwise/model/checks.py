@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from stopwise.errors import StopwiseError
+from stopwise.model.declarations import locate
+from stopwise.model.model import History, Model
 from stopwise.problems.base import Values
-from stopwise.problems.declarations import locate
-from stopwise.problems.model import History, Model
 from stopwise.randomness import seeded
 
 _TRIALS = 509

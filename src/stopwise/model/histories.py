@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from stopwise.errors import StopwiseError
-from stopwise.problems.densities import compact
-from stopwise.problems.model import History, Model
-from stopwise.problems.parameters import base_support
+from stopwise.model.densities import compact
+from stopwise.model.model import History, Model
+from stopwise.model.parameters import base_support
 
 
 def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:

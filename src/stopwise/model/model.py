@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from stopwise.errors import StopwiseError, describe_failure
+from stopwise.model.declarations import check_declarations, check_outcomes, locate
+from stopwise.model.densities import log_density, unvalidated
+from stopwise.model.parameters import ParameterSpace, base_support
 from stopwise.precision import callers_default
 from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.declarations import check_declarations, check_outcomes, locate
-from stopwise.problems.densities import log_density, unvalidated
-from stopwise.problems.parameters import ParameterSpace, base_support
 from stopwise.problems.spaces import DesignSpace
 from stopwise.randomness import seeded
 
