@@ -13,6 +13,13 @@ MOVED = {
     "stopwise.problems.model": "stopwise.model.model",
     "stopwise.problems.parameters": "stopwise.model.parameters",
     "stopwise.policies.quantiles": "stopwise.model.quantiles",
+    "stopwise.campaign.cell_values": "stopwise.measurements.cell_values",
+    "stopwise.campaign.measurements": "stopwise.measurements.files",
+    "stopwise.campaign.sheet_edits": "stopwise.measurements.sheet_edits",
+    "stopwise.campaign.table": "stopwise.measurements.table",
+    "stopwise.campaign.text_encodings": "stopwise.measurements.text_encodings",
+    "stopwise.campaign.text_files": "stopwise.measurements.text_files",
+    "stopwise.campaign.workbooks": "stopwise.measurements.workbooks",
 }
 
 

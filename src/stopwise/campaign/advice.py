@@ -9,9 +9,9 @@ import torch
 
 from stopwise.beliefs.posterior import COLLAPSE, Posterior
 from stopwise.beliefs.screening import follow
-from stopwise.campaign.measurements import Row, locate
 from stopwise.costs import price
 from stopwise.errors import StopwiseError
+from stopwise.measurements.files import Row, locate
 from stopwise.model.histories import allowed, beyond_bounds, possible
 from stopwise.model.model import History, Model
 from stopwise.policies.policy import Policy

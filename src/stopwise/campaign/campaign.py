@@ -8,8 +8,8 @@ from typing import Any
 from torch.distributions import constraints
 
 from stopwise.campaign.advice import Advice, advise, check_reading
-from stopwise.campaign.measurements import append_measurement, read_measurements
 from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.measurements.files import append_measurement, read_measurements
 from stopwise.policies.policy import Policy, load_policy
 
 

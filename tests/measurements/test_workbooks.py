@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 from openpyxl.worksheet.table import Table
 
-from stopwise.campaign.measurements import Row, append_measurement, read_measurements
 from stopwise.errors import StopwiseError
+from stopwise.measurements.files import Row, append_measurement, read_measurements
 
 COLUMNS = ["x", "y"]
 VALUES = {"x": 0.1 + 0.2, "y": -1e-300}

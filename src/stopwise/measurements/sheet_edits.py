@@ -12,8 +12,8 @@ import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 
-from stopwise.campaign.table import locate
 from stopwise.errors import StopwiseError
+from stopwise.measurements.table import locate
 
 _PREFIX = r"(?:\w+:)?"
 _RANGE = re.compile(r"([A-Z]+)(\d+)(?::([A-Z]+)(\d+))?")

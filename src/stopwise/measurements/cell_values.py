@@ -7,8 +7,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from stopwise.campaign.table import Table, locate, show, tidy
 from stopwise.errors import StopwiseError
+from stopwise.measurements.table import Table, locate, show, tidy
 
 YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from stopwise.campaign.measurements import Row, locate, read_measurements
 from stopwise.errors import StopwiseError
+from stopwise.measurements.files import Row, locate, read_measurements
 
 COLUMNS = ["dose_rate", "y"]
 

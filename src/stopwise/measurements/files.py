@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
 
-from stopwise.campaign.cell_values import YES_NO, is_number, read_values
-from stopwise.campaign.table import MAX_BYTES, Table, extra_places, locate, show, tidy
-from stopwise.campaign.text_files import TextFile, open_text
-from stopwise.campaign.workbooks import Workbook, blank_workbook, open_workbook
 from stopwise.errors import StopwiseError
+from stopwise.measurements.cell_values import YES_NO, is_number, read_values
+from stopwise.measurements.table import MAX_BYTES, Table, extra_places, locate, show, tidy
+from stopwise.measurements.text_files import TextFile, open_text
+from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workbook
 from stopwise.storage import write_bytes
 
 __all__ = ["Row", "append_measurement", "locate", "read_measurements"]

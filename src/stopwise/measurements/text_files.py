@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from stopwise.campaign.cell_values import is_number, is_value, mark_for_writing, readings, write_number
-from stopwise.campaign.table import (
+from stopwise.errors import StopwiseError
+from stopwise.measurements.cell_values import is_number, is_value, mark_for_writing, readings, write_number
+from stopwise.measurements.table import (
     MAX_COLUMNS,
     Header,
     Line,
@@ -19,8 +20,7 @@ from stopwise.campaign.table import (
     tidy,
     too_wide,
 )
-from stopwise.campaign.text_encodings import decodings
-from stopwise.errors import StopwiseError
+from stopwise.measurements.text_encodings import decodings
 
 _DELIMITERS = ",;\t"
 _LINE_END = re.compile(r"\r\n|\r|\n")

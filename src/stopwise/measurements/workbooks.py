@@ -10,8 +10,9 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from stopwise.campaign import sheet_edits
-from stopwise.campaign.table import (
+from stopwise.errors import StopwiseError
+from stopwise.measurements import sheet_edits
+from stopwise.measurements.table import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
     Line,
@@ -21,7 +22,6 @@ from stopwise.campaign.table import (
     locate,
     too_wide,
 )
-from stopwise.errors import StopwiseError
 
 _LAST_ROW = 1_048_576
 
