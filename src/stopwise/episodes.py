@@ -11,10 +11,10 @@ from stopwise.beliefs.base import blocks
 from stopwise.errors import StopwiseError
 from stopwise.model.model import History
 from stopwise.policies.designers import Proposal
-from stopwise.policies.search import pick
-from stopwise.policies.situation import Setting, Situation
 from stopwise.policies.stopping import Stopping
 from stopwise.randomness import seeded
+from stopwise.search.search import pick
+from stopwise.situation import Setting, Situation
 
 _BLOCK_EPISODES = 1024
 _BLOCK_NUMBERS = 2**25

@@ -20,6 +20,12 @@ MOVED = {
     "stopwise.campaign.text_encodings": "stopwise.measurements.text_encodings",
     "stopwise.campaign.text_files": "stopwise.measurements.text_files",
     "stopwise.campaign.workbooks": "stopwise.measurements.workbooks",
+    "stopwise.policies.situation": "stopwise.situation",
+    "stopwise.policies.search": "stopwise.search.search",
+    "stopwise.policies.lookahead": "stopwise.goals.information",
+    "stopwise.policies.naming": "stopwise.saving.naming",
+    "stopwise.policies.probe": "stopwise.saving.probe",
+    "stopwise.policies.saving": "stopwise.policies.manifest",
 }
 
 

@@ -11,7 +11,7 @@ from support import Decay
 from torch.distributions import Uniform
 
 import stopwise
-from stopwise.policies import saving
+from stopwise.saving import folder as saving
 
 MODULE = """
 from pathlib import Path

@@ -5,10 +5,10 @@ from support import held_out, setting_of
 import stopwise
 from stopwise.episodes import stopping_stage
 from stopwise.policies.networks import PaddedHistory
-from stopwise.policies.situation import Situation
 from stopwise.policies.stopping import ByValue
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.source_detection import SourceDetection
+from stopwise.situation import Situation
 from stopwise.training import curriculum, learner
 from stopwise.training.fit import fit
 from stopwise.training.paper import Paper, policy_objective

@@ -6,9 +6,9 @@ import json
 from stopwise.cli.summary import estimate, summary
 from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import Evaluation, Trial, entry, evaluate
-from stopwise.policies.naming import describe
 from stopwise.policies.policy import Policy, load_policy
 from stopwise.progress import progress_bar
+from stopwise.saving.naming import describe
 
 
 def evaluate_with_progress(policy: Policy, trial: Trial, shown: bool) -> Evaluation:

@@ -18,7 +18,7 @@ from stopwise.cli.recipe import GROUPS, Recipe, flattened, read_recipe
 from stopwise.cli.run_folder import RunFolder
 from stopwise.cli.summary import headline, summary
 from stopwise.errors import StopwiseError
-from stopwise.policies.saving import package_versions
+from stopwise.saving.folder import package_versions
 from stopwise.storage import write_json
 from stopwise.tracking import SINGLE_RUNS, Store, Tracker
 from stopwise.training import learner as learners

@@ -14,9 +14,9 @@ from omegaconf import OmegaConf
 from stopwise.cli.recipe import Recipe, flattened
 from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import Evaluation
-from stopwise.policies import probe
 from stopwise.report import run_figures
 from stopwise.report.style import save_figure
+from stopwise.saving import probe
 from stopwise.storage import write_bytes, write_json
 from stopwise.training.learner import Learner
 

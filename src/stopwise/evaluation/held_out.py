@@ -15,8 +15,8 @@ from stopwise.evaluation.bounds import contrastive_bounds
 from stopwise.evaluation.optima import known_optimum
 from stopwise.policies.designers import Proposal
 from stopwise.policies.policy import Policy
-from stopwise.policies.situation import Setting, Situation
 from stopwise.randomness import derive_seed
+from stopwise.situation import Setting, Situation
 
 RESULT_FORMAT = 1
 MAX_EPISODES = 2_000_000

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.policies.situation import Setting
 from stopwise.problems import linear_gaussian, nonlinear
 from stopwise.problems.base import Problem
+from stopwise.situation import Setting
 
 LONGEST_INDUCTION = 10
 

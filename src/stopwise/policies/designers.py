@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from stopwise.component import Component
 from stopwise.costs import price
-from stopwise.policies.lookahead import one_step_gain, with_nuisance_groups
-from stopwise.policies.search import COST, GAIN, Effort, pick, search
-from stopwise.policies.situation import Setting, Situation
+from stopwise.goals.information import one_step_gain, with_nuisance_groups
 from stopwise.randomness import generator
+from stopwise.search.search import COST, GAIN, Effort, pick, search
+from stopwise.situation import Setting, Situation
 
 
 @dataclass(frozen=True)

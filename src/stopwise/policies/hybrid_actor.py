@@ -5,7 +5,7 @@ from torch import Tensor
 
 from stopwise.policies.designers import Designer, Proposal
 from stopwise.policies.networks import Network
-from stopwise.policies.situation import Setting, Situation
+from stopwise.situation import Setting, Situation
 
 
 class HybridActor(Designer):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from stopwise.component import Component
 from stopwise.errors import StopwiseError, require_count, require_option
-from stopwise.policies.situation import Setting, Situation
+from stopwise.situation import Setting, Situation
 
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
 

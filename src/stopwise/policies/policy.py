@@ -12,12 +12,13 @@ from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
 from stopwise.model.histories import as_history
 from stopwise.model.model import History
-from stopwise.policies import probe, saving
+from stopwise.policies import manifest
 from stopwise.policies.designers import Designer, Greedy
-from stopwise.policies.situation import Situation
 from stopwise.policies.stopping import Stopping
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
+from stopwise.saving import probe
+from stopwise.situation import Situation
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Policy:
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a folder, as JSON and safetensors."""
-        saving.save(Path(path), self._designer, self._stopping, self._seed, self._probe)
+        manifest.save(Path(path), self._designer, self._stopping, self._seed, self._probe)
 
 
 @own_default()
@@ -98,4 +99,4 @@ def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, co
     Pass `problem` if its class cannot be imported (it lives in a notebook, say) or took arguments that JSON cannot
     hold, and `cost` if that was a plain function. Both must behave as they did in training.
     """
-    return Policy(*saving.load(Path(path), problem, cost))
+    return Policy(*manifest.load(Path(path), problem, cost))

@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from stopwise.policies.designers import Designer, Proposal
 from stopwise.policies.networks import Network, Standardise
-from stopwise.policies.search import COST, GAIN, Effort, distinct_rows, pick, search
-from stopwise.policies.situation import Setting, Situation
+from stopwise.search.search import COST, GAIN, Effort, distinct_rows, pick, search
+from stopwise.situation import Setting, Situation
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate

@@ -1,7 +1,7 @@
 """The methods that need no training."""
 
 from stopwise.policies import designers
-from stopwise.policies.situation import Setting
+from stopwise.situation import Setting
 from stopwise.training.learner import Learner, Method, Plan
 
 

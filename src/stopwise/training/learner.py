@@ -14,9 +14,9 @@ from stopwise.episodes import Episodes, at_stage, simulate
 from stopwise.errors import StopwiseError, require_count
 from stopwise.policies.designers import Designer, Proposal
 from stopwise.policies.networks import Network
-from stopwise.policies.situation import Setting, Situation
 from stopwise.policies.stopping import Stopping
 from stopwise.randomness import derive_seed, seeded
+from stopwise.situation import Setting, Situation
 from stopwise.training.curriculum import Curriculum, Schedule
 
 MAX_EPISODES = 1_000_000

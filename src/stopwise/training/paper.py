@@ -10,8 +10,8 @@ from stopwise.episodes import Episodes, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
 from stopwise.policies.actor_critic import ActorCritic
 from stopwise.policies.designers import Proposal
-from stopwise.policies.situation import Setting, Situation
 from stopwise.problems.spaces import Interval
+from stopwise.situation import Setting, Situation
 from stopwise.training.learner import Learner, Method, Plan, set_rate
 from stopwise.training.regression import regress
 

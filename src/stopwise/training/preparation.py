@@ -11,8 +11,8 @@ from stopwise.errors import StopwiseError, require_count
 from stopwise.model.checks import check_problem
 from stopwise.model.model import History, Model
 from stopwise.policies.designers import Greedy
-from stopwise.policies.situation import MAX_HORIZON, Setting
 from stopwise.problems.base import Problem
+from stopwise.situation import MAX_HORIZON, Setting
 
 _PILOT_EPISODES = 64
 

@@ -13,7 +13,7 @@ from stopwise.errors import require_count, require_number
 from stopwise.model.densities import HALF_LOG_TWO_PI
 from stopwise.policies.designers import Proposal
 from stopwise.policies.hybrid_actor import HybridActor
-from stopwise.policies.situation import Setting, Situation
+from stopwise.situation import Setting, Situation
 from stopwise.training.learner import Learner, Method, Plan
 
 _MEMORY = 50  # iterations in the replay buffer

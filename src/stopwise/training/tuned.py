@@ -9,9 +9,9 @@ from torch import Tensor
 from stopwise.episodes import Episodes, at_stage, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
 from stopwise.policies.designers import Proposal
-from stopwise.policies.search import COST, pick
 from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
-from stopwise.policies.situation import Setting, Situation
+from stopwise.search.search import COST, pick
+from stopwise.situation import Setting, Situation
 from stopwise.training.learner import Learner, Method, Plan, set_rate
 
 _MYOPIAS = (0.0, 1.0, 10.0)

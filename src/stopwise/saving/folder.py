@@ -1,11 +1,12 @@
-"""The policy folder, format 1: `policy.json` and the safetensors file that it names."""
+"""The policy folder: `policy.json` and the safetensors file that it names."""
 
+import contextlib
 import hashlib
 import importlib.metadata
 import json
 import platform
 import shutil
-import warnings
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +14,13 @@ import safetensors
 import safetensors.torch
 import torch
 
-from stopwise.beliefs.base import Belief
-from stopwise.costs import Cost, CostLike, as_cost
-from stopwise.errors import StopwiseError, StopwiseWarning, require_count
-from stopwise.model.model import Model
-from stopwise.policies import probe
-from stopwise.policies.designers import Designer
-from stopwise.policies.naming import build, describe, portable
-from stopwise.policies.networks import Network
-from stopwise.policies.situation import MAX_HORIZON, Setting
-from stopwise.policies.stopping import Stopping
-from stopwise.problems.base import Problem
-from stopwise.randomness import seeded
+from stopwise.errors import StopwiseError, require_count
 from stopwise.storage import draft_of, write_bytes
 
 FORMAT_VERSION = 1
 _MANIFEST = "policy.json"
-_PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
 _LARGEST_MANIFEST = 50_000_000
+_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError
 
 
 def package_versions(*others: str) -> dict[str, str]:
@@ -38,34 +28,12 @@ def package_versions(*others: str) -> dict[str, str]:
     return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
 
 
-def save(folder: Path, designer: Designer, stopping: Stopping, seed: int, behaviour: dict[str, Any]) -> None:
-    setting, tensors = designer.setting, designer.state_dict()
-    probe.verify(setting.model, setting.cost, behaviour)
+def write(folder: Path, entries: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise StopwiseError("The policy's weights hold a NaN or an infinity, so it was not saved.")
     weights = safetensors.torch.save({name: tensor.contiguous() for name, tensor in tensors.items()})
-    network = getattr(designer, "network", None)
-    manifest: dict[str, Any] = {
-        "format_version": FORMAT_VERSION,
-        "problem": describe(setting.model.problem),
-        "cost": describe(setting.cost),
-        "horizon": setting.horizon,
-        "belief": describe(setting.belief),
-        "designer": describe(designer, without=("setting", "network")),
-        "network": network and describe(network),
-        "stopping": describe(stopping),
-        "seed": seed,
-        "versions": package_versions(),
-        "weights_sha256": hashlib.sha256(weights).hexdigest(),
-        "probe": behaviour,
-    }
-    for key in "problem", "cost":
-        if not portable(manifest[key]):
-            message = (
-                f"This policy's {key} cannot be named in a file, so `stopwise next` cannot open it, and Python needs "
-                f"load_policy(path, {key}=...). {_PORTABLE}"
-            )
-            warnings.warn(message, StopwiseWarning, stacklevel=4)
+    manifest = {"format_version": FORMAT_VERSION, **entries, "versions": package_versions()}
+    manifest["weights_sha256"] = hashlib.sha256(weights).hexdigest()
     manifest["checksum"] = _checksum(manifest)
     lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items())
     try:
@@ -101,24 +69,17 @@ def _checksum(manifest: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
-def load(folder: Path, problem: Problem | None, cost: CostLike | None) -> tuple[Designer, Stopping, int]:
+@contextlib.contextmanager
+def opened(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, torch.Tensor]]]:
+    """The manifest and the weights. A failure to make sense of them is reported as damage."""
     if not (folder / _MANIFEST).is_file():
         hint = f"; did you mean {folder / 'policy'}?" if (folder / "policy" / _MANIFEST).is_file() else "."
         raise StopwiseError(f"{folder} is not a policy folder, since it has no {_MANIFEST}{hint}")
     try:
-        manifest, weights = _read(folder)
-        return _rebuild(folder, manifest, weights, problem, cost)
+        yield _read(folder)
     except StopwiseError:
         raise
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        safetensors.SafetensorError,
-    ) as error:
+    except _DAMAGE as error:
         raise _damaged(folder, f"{type(error).__name__}: {str(error).splitlines()[0]}") from error
 
 
@@ -146,35 +107,3 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise _damaged(folder, "the weights hold a NaN or an infinity")
     return manifest, tensors
-
-
-def _rebuild(
-    folder: Path,
-    manifest: dict[str, Any],
-    weights: dict[str, torch.Tensor],
-    problem: Problem | None,
-    cost: CostLike | None,
-) -> tuple[Designer, Stopping, int]:
-    def part(key: str, base: Any, **given: Any) -> Any:
-        try:
-            return build(manifest[key], base, folder, **given)
-        except StopwiseError as error:
-            remedy = (
-                f" Work in the folder that holds its module, or pass it yourself: load_policy(path, {key}=...). "
-                "Saving that policy again records where the class now lives."
-                if key in ("problem", "cost")
-                else ""
-            )
-            raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
-
-    model = Model(part("problem", Problem) if problem is None else problem)
-    price = part("cost", Cost) if cost is None else as_cost(cost)
-    probe.verify(model, price, manifest["probe"])
-    setting = Setting(
-        model, price, require_count("horizon", manifest["horizon"], 1, MAX_HORIZON), part("belief", Belief)
-    )
-    network = {"network": part("network", Network)} if manifest["network"] else {}
-    with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
-        designer = part("designer", Designer, setting=setting, **network)
-    designer.load_state_dict(weights)
-    return designer, part("stopping", Stopping), require_count("seed", manifest["seed"], 0)

@@ -10,11 +10,11 @@ from torch.distributions import constraints
 
 from stopwise.costs import price
 from stopwise.errors import StopwiseError
+from stopwise.goals.information import one_step_gain, with_nuisance_groups
 from stopwise.model.declarations import locate
-from stopwise.policies.lookahead import one_step_gain, with_nuisance_groups
-from stopwise.policies.situation import Situation
 from stopwise.problems.base import Problem
 from stopwise.randomness import even_points, generator
+from stopwise.situation import Situation
 
 _FIRST_STAGE = 16  # times the draws, where one search serves every episode
 GAIN, COST = -2, -1  # columns of the table of candidates

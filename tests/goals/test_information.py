@@ -8,8 +8,8 @@ from support import problem_of
 from torch import distributions as D
 
 from stopwise.beliefs.grid import Grid
+from stopwise.goals.information import one_step_gain, with_nuisance_groups
 from stopwise.model.model import Model
-from stopwise.policies.lookahead import one_step_gain, with_nuisance_groups
 
 
 def estimated(problem):

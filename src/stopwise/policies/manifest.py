@@ -1,0 +1,85 @@
+"""A policy's parts as the entries of its manifest, and back."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from stopwise.beliefs.base import Belief
+from stopwise.costs import Cost, CostLike, as_cost
+from stopwise.errors import StopwiseError, StopwiseWarning, require_count
+from stopwise.model.model import Model
+from stopwise.policies.designers import Designer
+from stopwise.policies.networks import Network
+from stopwise.policies.stopping import Stopping
+from stopwise.problems.base import Problem
+from stopwise.randomness import seeded
+from stopwise.saving import probe
+from stopwise.saving.folder import opened, write
+from stopwise.saving.naming import build, describe, portable
+from stopwise.situation import MAX_HORIZON, Setting
+
+_PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
+
+
+def save(folder: Path, designer: Designer, stopping: Stopping, seed: int, behaviour: dict[str, Any]) -> None:
+    setting, tensors = designer.setting, designer.state_dict()
+    probe.verify(setting.model, setting.cost, behaviour)
+    network = getattr(designer, "network", None)
+    manifest: dict[str, Any] = {
+        "problem": describe(setting.model.problem),
+        "cost": describe(setting.cost),
+        "horizon": setting.horizon,
+        "belief": describe(setting.belief),
+        "designer": describe(designer, without=("setting", "network")),
+        "network": network and describe(network),
+        "stopping": describe(stopping),
+        "seed": seed,
+        "probe": behaviour,
+    }
+    for key in "problem", "cost":
+        if not portable(manifest[key]):
+            message = (
+                f"This policy's {key} cannot be named in a file, so `stopwise next` cannot open it, and Python needs "
+                f"load_policy(path, {key}=...). {_PORTABLE}"
+            )
+            warnings.warn(message, StopwiseWarning, stacklevel=4)
+    write(folder, manifest, tensors)
+
+
+def load(folder: Path, problem: Problem | None, cost: CostLike | None) -> tuple[Designer, Stopping, int]:
+    with opened(folder) as (manifest, weights):
+        return _rebuild(folder, manifest, weights, problem, cost)
+
+
+def _rebuild(
+    folder: Path,
+    manifest: dict[str, Any],
+    weights: dict[str, torch.Tensor],
+    problem: Problem | None,
+    cost: CostLike | None,
+) -> tuple[Designer, Stopping, int]:
+    def part(key: str, base: Any, **given: Any) -> Any:
+        try:
+            return build(manifest[key], base, folder, **given)
+        except StopwiseError as error:
+            remedy = (
+                f" Work in the folder that holds its module, or pass it yourself: load_policy(path, {key}=...). "
+                "Saving that policy again records where the class now lives."
+                if key in ("problem", "cost")
+                else ""
+            )
+            raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
+
+    model = Model(part("problem", Problem) if problem is None else problem)
+    price = part("cost", Cost) if cost is None else as_cost(cost)
+    probe.verify(model, price, manifest["probe"])
+    setting = Setting(
+        model, price, require_count("horizon", manifest["horizon"], 1, MAX_HORIZON), part("belief", Belief)
+    )
+    network = {"network": part("network", Network)} if manifest["network"] else {}
+    with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
+        designer = part("designer", Designer, setting=setting, **network)
+    designer.load_state_dict(weights)
+    return designer, part("stopping", Stopping), require_count("seed", manifest["seed"], 0)
