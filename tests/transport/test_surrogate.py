@@ -8,7 +8,8 @@ import torch
 from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.transport import closed_form
 from stopwise.transport.fitting import fit_surrogate
-from stopwise.transport.surrogate import QUICK, Surrogate, evaluate
+from stopwise.transport.networks import Surrogate, evaluate
+from stopwise.transport.surrogate import QUICK
 
 pytestmark = pytest.mark.filterwarnings("error::stopwise.errors.StopwiseWarning")
 

@@ -16,7 +16,7 @@ from stopwise.randomness import seeded
 from stopwise.report.runs import Case
 from stopwise.report.style import COLOURS, new_figure
 from stopwise.transport import finite_volume
-from stopwise.transport.surrogate import Surrogate, SurrogateSettings
+from stopwise.transport.networks import Surrogate, SurrogateSettings
 
 FIELD_SOURCE = (0.43, 0.22)
 PATH_SOURCE = (0.61, 0.73)

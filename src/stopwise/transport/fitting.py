@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from stopwise.errors import StopwiseError
 from stopwise.transport.finite_volume import WALLS, Array, Mesh, solve_at_cells
-from stopwise.transport.surrogate import HIDDEN_SIZES, Network, Surrogate, SurrogateSettings, evaluate
+from stopwise.transport.networks import HIDDEN_SIZES, Network, Surrogate, SurrogateSettings, evaluate
 
 _OFFSET_SCALE = 5.0  # the plume is a few tenths wide
 _SOURCE_SCALE = 0.1  # the source's own position matters only through the distant walls
