@@ -1,14 +1,18 @@
 """The package as a whole: its public names, its layers, and its wheel."""
 
 import ast
+import graphlib
+import importlib
 import os
 import subprocess
 import sys
 import zipfile
 
+import pytest
 from support import ROOT, TINY
 
 import stopwise
+from stopwise.moved import MOVED
 
 LAYERS = [
     ["errors", "storage", "randomness", "component", "progress", "precision", "moved"],
@@ -48,6 +52,22 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
             for top, *rest in (module.split(".") for module in modules):
                 assert homes.get(top, layer) == layer, path
                 assert top != "stopwise" or height[rest[0]] <= height[layer], path
+
+
+def test_no_modules_import_each_other():
+    imports = {}
+    for path in (ROOT / "src" / "stopwise").rglob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)]
+        names = {node.module for node in nodes} | {
+            f"{node.module}.{each.name}" for node in nodes for each in node.names
+        }
+        imports[".".join(path.relative_to(ROOT / "src").with_suffix("").parts)] = names
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
+
+
+@pytest.mark.parametrize("old", MOVED)
+def test_a_moved_module_keeps_its_old_path(old):
+    assert importlib.import_module(old) is importlib.import_module(MOVED[old])
 
 
 def test_the_wheel_trains_a_users_problem_in_a_parallel_sweep(work, tmp_path_factory):

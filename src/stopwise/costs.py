@@ -21,7 +21,6 @@ class Cost(Component):
         raise NotImplementedError("define __call__(self, design, state)")
 
     def _by_stage(self, horizon: int) -> list[float] | None:
-        """Each stage's cost, if the design plays no part in it."""
         return None
 
 
@@ -106,6 +105,11 @@ def as_cost(cost: CostLike) -> Cost:
     if isinstance(cost, list | tuple):
         return PerStage(cost)
     return Constant(_at_most_zero("cost", cost))
+
+
+def stage_costs(cost: Cost, horizon: int) -> list[float] | None:
+    """Each stage's cost, if the design plays no part in it."""
+    return cost._by_stage(horizon)
 
 
 def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:

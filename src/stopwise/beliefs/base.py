@@ -76,9 +76,8 @@ class Posteriors(ABC):
     def _require_finite(self, history: History) -> None:
         if (wrong := ~(self.information.isfinite() & self.log_evidence.isfinite())).any():
             row = int(wrong.nonzero()[0])
-            names = self.model.designs.names + self.model.outcome_names
             values = torch.cat([history.designs[row, -1], history.observations[row, -1]]).tolist()
-            place = ", ".join(f"{name}={value:.6g}" for name, value in zip(names, values, strict=True))
+            place = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.model.header, values, strict=True))
             raise StopwiseError(
                 f"{locate(self.model.problem, 'likelihood')} gave a NaN or infinite density for some parameters at "
                 f"{place}, stage {history.stage - 1}. Make the formula hold there, or narrow the prior or the designs."

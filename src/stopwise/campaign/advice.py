@@ -14,7 +14,7 @@ from stopwise.errors import StopwiseError
 from stopwise.measurements.files import Row, locate
 from stopwise.model.histories import allowed, beyond_bounds, possible
 from stopwise.model.model import History, Model
-from stopwise.policies.policy import Policy
+from stopwise.policies.controller import Controller
 from stopwise.precision import own_default
 
 
@@ -63,8 +63,8 @@ def check_reading(model: Model, column: str, value: float, place: str) -> None:
 
 @torch.no_grad()
 @own_default()
-def advise(policy: Policy, path: Path, rows: list[Row]) -> Advice:
-    setting, model = policy._setting, policy._setting.model.precise()
+def advise(controller: Controller, path: Path, rows: list[Row]) -> Advice:
+    setting, model = controller.setting, controller.setting.model.precise()
     notes, limit = [], model.problem.max_horizon
     for row in rows:
         for column in model.outcome_names:
@@ -95,14 +95,14 @@ def advise(policy: Policy, path: Path, rows: list[Row]) -> Advice:
         notes.append(COLLAPSE)
 
     reason: str | None
-    if stage >= policy.horizon:
-        design, gain, reason = None, 0.0, f"the horizon of {policy.horizon} experiments is reached"
+    if stage >= setting.horizon:
+        design, gain, reason = None, 0.0, f"the horizon of {setting.horizon} experiments is reached"
     else:
         own = setting.model.replay(history.designs, history.observations)
-        stop, unit, gains = policy._decide(replace(own, ignored=screened.history.ignored))
+        stop, unit, gains = controller.decide(replace(own, ignored=screened.history.ignored))
         values = model.designs.from_unit(unit[0], torch.float64).tolist()
         design = None if stop else dict(zip(model.designs.names, values, strict=True))
-        gain, reason = float(gains), policy._stopping.reason() if stop else None
+        gain, reason = float(gains), controller.stopping.reason() if stop else None
     prices = [price(setting.cost, model, history.designs[:, k], history.physical[:, k], k) for k in range(len(rows))]
     posterior = Posterior(screened.posteriors, torch.Size())
     cost = round(sum(map(float, prices), 0.0), 6)

@@ -6,7 +6,7 @@ import json
 from stopwise.cli.summary import estimate, summary
 from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import Evaluation, Trial, entry, evaluate
-from stopwise.policies.policy import Policy, load_policy
+from stopwise.policies.policy import Policy, controller_of, load_policy
 from stopwise.progress import progress_bar
 from stopwise.saving.naming import describe
 
@@ -17,7 +17,7 @@ def evaluate_with_progress(policy: Policy, trial: Trial, shown: bool) -> Evaluat
 
 
 def _task_of(policy: Policy) -> dict[str, object]:
-    setting = policy._setting
+    setting = controller_of(policy).setting
     parts = {"problem": policy.problem, "cost": setting.cost, "belief": setting.belief}
     return {"horizon": policy.horizon} | {name: describe(part) for name, part in parts.items()}
 

@@ -6,27 +6,29 @@ import sys
 
 import numpy as np
 
-from stopwise.campaign.advice import Advice
-from stopwise.campaign.campaign import Campaign
+from stopwise.campaign.advice import Advice, advise
 from stopwise.cli.summary import table
+from stopwise.measurements.files import read_measurements
+from stopwise.policies.policy import controller_of, load_policy
 from stopwise.problems.spaces import Choice, DesignSpace, Interval
 
 
 def run(options: argparse.Namespace) -> None:
-    campaign = Campaign(options.policy, options.measurements)
-    advice = campaign._advise()
+    controller = controller_of(load_policy(options.policy))
+    model, path = controller.setting.model, options.measurements
+    advice = advise(controller, path, read_measurements(path, model.header, yes_no=model.yes_no))
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(
-        json.dumps(advice.as_dict() | {"header": campaign._columns}, indent=2)
+        json.dumps(advice.as_dict() | {"header": model.header}, indent=2)
         if options.json
-        else _text(advice, campaign._model.designs)
+        else _text(advice, model.designs)
     )
     if not advice.stage and not options.json:
         state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
         print(
             f"\n{options.measurements} {state}. Record each experiment as a row under this "
-            f"header:\n{','.join(campaign._columns)}"
+            f"header:\n{','.join(model.header)}"
         )
     if options.plot:
         from stopwise.campaign.plot import plot_posterior  # Matplotlib is slow to import

@@ -14,7 +14,7 @@ from stopwise.errors import StopwiseError, require_count
 from stopwise.evaluation.bounds import contrastive_bounds
 from stopwise.evaluation.optima import known_optimum
 from stopwise.policies.designers import Proposal
-from stopwise.policies.policy import Policy
+from stopwise.policies.policy import Policy, controller_of
 from stopwise.randomness import derive_seed
 from stopwise.situation import Setting, Situation
 
@@ -66,7 +66,8 @@ def entry(name: str, values: Tensor) -> dict[str, float]:
 @torch.no_grad()
 def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object] = lambda share: None) -> Evaluation:
     """The episodes come from a stream that training never uses, and are the same for every policy."""
-    setting, stream = policy._setting, f"evaluation/{trial.seed}"
+    controller = controller_of(policy)
+    setting, stream = controller.setting, f"evaluation/{trial.seed}"
     count, samples = trial.sizes(setting)
     passes = 2 + bool(samples)
 
@@ -74,10 +75,10 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
         on_progress(episodes_done / count / passes)
 
     def propose(situation: Situation) -> Proposal:
-        return replace(policy._designer.propose(situation), notes={})
+        return replace(controller.designer.propose(situation), notes={})
 
-    episodes = simulate(setting, propose, count, stream, policy._seed, on_block=advance)
-    stage = stopping_stage(episodes.stops(policy._stopping))
+    episodes = simulate(setting, propose, count, stream, controller.seed, on_block=advance)
+    stage = stopping_stage(episodes.stops(controller.stopping))
     judge = setting.belief.refined(setting.model)
     information, surprise, rank, unreliable = _judge(setting, judge, episodes, stream, advance)
     if judge.noise_free:
@@ -94,7 +95,7 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
         result |= {"optimum_gap": optimum.utility - result["utility"]}
     result |= _against_fixed_horizons(reward, utility)
     result |= _coverage(setting, at_stage(rank, stage))
-    result["calibration"] = _calibration(episodes.gain, reward, episodes.stops(policy._stopping))
+    result["calibration"] = _calibration(episodes.gain, reward, episodes.stops(controller.stopping))
     if samples:
         lower, upper = contrastive_bounds(setting.model, episodes, samples, stream, advance)
         result |= entry("spce", at_stage(lower, stage)) | entry("snmc", at_stage(upper, stage))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from stopwise.costs import stage_costs
 from stopwise.problems import linear_gaussian, nonlinear
 from stopwise.problems.base import Problem
 from stopwise.situation import Setting
@@ -88,5 +89,5 @@ _SOLVERS: dict[type[Problem], Callable[[Sequence[float]], Optimum | None]] = {
 
 
 def known_optimum(setting: Setting) -> Optimum | None:
-    solver, costs = _SOLVERS.get(type(setting.model.problem)), setting.cost._by_stage(setting.horizon)
+    solver, costs = _SOLVERS.get(type(setting.model.problem)), stage_costs(setting.cost, setting.horizon)
     return solver(costs) if solver and costs else None

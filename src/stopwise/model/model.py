@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, constraints
 
 from stopwise.errors import StopwiseError, describe_failure
 from stopwise.model.declarations import check_declarations, check_outcomes, locate
@@ -78,6 +78,16 @@ class Model:
         self.outcome_names = [column for columns in self.outcome_columns.values() for column in columns]
         if self._needs_double(outcomes):
             self.dtype = self.precise().dtype
+
+    @property
+    def header(self) -> list[str]:
+        """The columns of a measurement file."""
+        return self.designs.names + self.outcome_names
+
+    @property
+    def yes_no(self) -> list[str]:
+        """The outcomes that are 1 or 0."""
+        return [name for name, support in self.outcome_supports.items() if support is constraints.boolean]
 
     def _try_out(self) -> Mapping[str, Distribution]:
         with seeded("try out"):

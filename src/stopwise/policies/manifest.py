@@ -10,6 +10,7 @@ from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost, CostLike, as_cost
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
 from stopwise.model.model import Model
+from stopwise.policies.controller import Controller
 from stopwise.policies.designers import Designer
 from stopwise.policies.networks import Network
 from stopwise.policies.stopping import Stopping
@@ -23,7 +24,8 @@ from stopwise.situation import MAX_HORIZON, Setting
 _PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
 
 
-def save(folder: Path, designer: Designer, stopping: Stopping, seed: int, behaviour: dict[str, Any]) -> None:
+def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> None:
+    designer = controller.designer
     setting, tensors = designer.setting, designer.state_dict()
     probe.verify(setting.model, setting.cost, behaviour)
     network = getattr(designer, "network", None)
@@ -34,8 +36,8 @@ def save(folder: Path, designer: Designer, stopping: Stopping, seed: int, behavi
         "belief": describe(setting.belief),
         "designer": describe(designer, without=("setting", "network")),
         "network": network and describe(network),
-        "stopping": describe(stopping),
-        "seed": seed,
+        "stopping": describe(controller.stopping),
+        "seed": controller.seed,
         "probe": behaviour,
     }
     for key in "problem", "cost":

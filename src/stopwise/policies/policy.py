@@ -11,14 +11,13 @@ from torch import Tensor
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
 from stopwise.model.histories import as_history
-from stopwise.model.model import History
 from stopwise.policies import manifest
-from stopwise.policies.designers import Designer, Greedy
+from stopwise.policies.controller import Controller
+from stopwise.policies.designers import Designer
 from stopwise.policies.stopping import Stopping
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.saving import probe
-from stopwise.situation import Situation
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Policy:
     """Chooses designs and decides when to stop. `stopwise.train` and `stopwise.load_policy` make one."""
 
     def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
-        self._designer, self._stopping, self._seed = designer.cpu().eval(), stopping, seed
+        self._controller = Controller(designer.cpu().eval(), stopping, seed)
         self._setting = setting = designer.setting
         self._probe = probe.record(setting.model, setting.cost, setting.horizon)  # the problem as it was trained on
 
@@ -65,31 +64,22 @@ class Policy:
         model = self._setting.model
         history, batch = as_history(model, designs, observations)
         parts = [
-            self._decide(history.rows(rows)) for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
+            self._controller.decide(history.rows(rows))
+            for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
         ]
         stop, unit, gain = (torch.cat(each).reshape(batch + each[0].shape[1:]) for each in zip(*parts, strict=True))
         double = str(getattr(designs, "dtype", "")).endswith("float64")
         return Decision(stop, model.designs.from_unit(unit, torch.float64 if double else model.dtype), gain)
 
-    @torch.no_grad()
-    def _decide(self, history: History) -> tuple[Tensor, Tensor, Tensor]:
-        """Whether to stop, the design in unit coordinates, and the gain."""
-        situation = Situation(self._setting, len(history), self._seed)
-        for stage in range(history.stage):
-            situation.advance(history.until(stage + 1))
-        gain = torch.zeros(len(history))
-        if history.stage < self.horizon:
-            proposal = self._designer.propose(situation)
-            stop = self._stopping.stops(proposal.gain, situation.reward, torch.full_like(gain, history.stage))
-            return stop, proposal.unit, proposal.gain
-        if history.stage == self.problem.max_horizon:  # the model has no next experiment to describe
-            return gain == 0, self._setting.model.designs.to_unit(history.designs[:, -1]), gain
-        return gain == 0, Greedy(self._setting).propose(situation).unit, gain
-
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a folder, as JSON and safetensors."""
-        manifest.save(Path(path), self._designer, self._stopping, self._seed, self._probe)
+        manifest.save(Path(path), self._controller, self._probe)
+
+
+def controller_of(policy: Policy) -> Controller:
+    """The policy's parts, which are kept off its public face."""
+    return policy._controller
 
 
 @own_default()

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.grid_posteriors import GridPosteriors
 from stopwise.costs import price
-from stopwise.policies.policy import Policy
+from stopwise.policies.policy import Policy, controller_of
 from stopwise.randomness import seeded
 from stopwise.report.runs import Case
 from stopwise.report.style import COLOURS, new_figure
@@ -57,7 +57,7 @@ def sensor_paths(policies: Mapping[str, Policy]) -> Figure:
     figure, axes = new_figure(len(policies), horizon, panel=(2.8, 2.9))
     theta = dict(zip(("source_x", "source_y"), torch.tensor(PATH_SOURCE)[:, None], strict=True))
     for (name, policy), panels in zip(policies.items(), axes, strict=True):
-        model = policy._setting.model
+        model = controller_of(policy).setting.model
         history, posteriors, spent = model.start(1), Grid(120).start(model, 1, 0), 0.0
         assert isinstance(posteriors, GridPosteriors)
         for panel in panels:
@@ -67,7 +67,9 @@ def sensor_paths(policies: Mapping[str, Policy]) -> Figure:
             if decision.stop:
                 panel.text(0.5, 0.5, f"{name}\nstops after {stage}", ha="center", transform=panel.transAxes)
                 break
-            spent += float(price(policy._setting.cost, model, decision.design, history.physical[:, -1], stage))
+            spent += float(
+                price(controller_of(policy).setting.cost, model, decision.design, history.physical[:, -1], stage)
+            )
             with seeded("path", stage):
                 history = model.extend(
                     history, decision.design, model.observe(theta, decision.design, history.physical[:, -1], stage)
