@@ -14,21 +14,11 @@ from support import ROOT, TINY
 import stopwise
 from stopwise.moved import MOVED
 
-LAYERS = [
-    ["errors", "storage", "randomness", "component", "progress", "precision", "moved"],
-    *(
-        ["transport"],
-        ["problems"],
-        ["model"],
-        ["beliefs"],
-        ["costs"],
-        ["policies"],
-        ["episodes"],
-        ["training"],
-        ["evaluation"],
-    ),
-    *(["tracking"], ["report"], ["campaign"], ["api"], ["cli"], ["__init__", "__main__"]),
-]
+LAYERS = """
+    errors,storage,randomness,component,progress,precision,moved measurements transport problems model beliefs costs
+    goals situation search saving policies episodes training evaluation tracking report campaign api cli
+    __init__,__main__
+""".split()  # noqa: SIM905
 
 
 def test_the_public_names():
@@ -37,7 +27,10 @@ def test_the_public_names():
 
 
 def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
-    height, package = {name: number for number, names in enumerate(LAYERS) for name in names}, ROOT / "src" / "stopwise"
+    height, package = (
+        {name: number for number, names in enumerate(LAYERS) for name in names.split(",")},
+        ROOT / "src" / "stopwise",
+    )
     homes = {"mlflow": "tracking", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "training"}
     for path in package.rglob("*.py"):
         layer = path.relative_to(package).with_suffix("").parts[0]
