@@ -9,7 +9,8 @@ from torch import Tensor
 from stopwise.component import Component
 from stopwise.errors import StopwiseError, require_number
 from stopwise.model.declarations import locate
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.problems.base import State, Values
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.errors import StopwiseError
-from stopwise.model.model import History
+from stopwise.model.history import History
 from stopwise.policies.designers import Proposal
 from stopwise.policies.stopping import Stopping
 from stopwise.randomness import seeded

@@ -48,5 +48,5 @@ def describe_failure(error: BaseException) -> str:
     )
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(libraries)]
     text = str(error).strip().split("\n")[0]
-    what = text if isinstance(error, StopwiseError) else f"{type(error).__name__}: {text}"
+    what = text if isinstance(error, StopwiseError) else f"{type(error).__name__}: {text}".rstrip(": ")
     return f"{what} (at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line})" if frames else what

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost, price
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 
 MAX_HORIZON = 100
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from stopwise.beliefs.base import Belief
 from stopwise.beliefs.grid import Grid, resolving_nodes
 from stopwise.beliefs.particles import Particles
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 
 _LARGEST_GRID = 20_000  # past this, particles are faster
 

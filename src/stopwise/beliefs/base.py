@@ -10,8 +10,9 @@ from torch import Tensor
 from stopwise.component import Component
 from stopwise.errors import StopwiseError
 from stopwise.model.declarations import locate
-from stopwise.model.model import History, Model
-from stopwise.model.parameters import Parameter
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
 
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
 TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning

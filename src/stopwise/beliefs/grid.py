@@ -9,7 +9,8 @@ from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.grid_posteriors import LEAST_SD, Axis, GridPosteriors
 from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError, require_count
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 
 MAX_NODES = 1_000_000
 _CELLS_PER_SD = 1.0  # of the narrow posteriors in a pilot; half a cell still suffices

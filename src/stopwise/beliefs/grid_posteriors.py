@@ -8,8 +8,9 @@ from torch import Tensor
 
 from stopwise.beliefs.base import CACHE_ELEMENTS, Posteriors, blocks
 from stopwise.model.densities import IMPOSSIBLE
-from stopwise.model.model import History, Model
-from stopwise.model.parameters import Parameter
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
 from stopwise.randomness import even_points
 
 _LN2 = math.log(2)
@@ -24,7 +25,7 @@ class Axis:
         unit = 1 / float(parameter.scale)
         self.exact = parameter.discrete and (high - low) / unit <= max(nodes, 64)
         if self.exact:  # a cell for each whole number
-            first, last = (float(parameter.value(end)) for end in (parameter.low, parameter.high))
+            first, last = (float(parameter.base_value(end)) for end in (parameter.low, parameter.high))
             self.edges = (torch.arange(first - 0.5, last + 1, dtype=torch.float64) - parameter.centre) * unit
         elif high - low > 14:
             self.edges = (

@@ -8,7 +8,8 @@ from torch import Tensor
 from stopwise.beliefs.base import blocks
 from stopwise.beliefs.moves import cholesky
 from stopwise.model.densities import IMPOSSIBLE
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.randomness import even_points
 
 _INNER = 32

@@ -10,8 +10,9 @@ from stopwise.beliefs.base import Belief, Posteriors, blocks, weights_of
 from stopwise.beliefs.moves import Swarm, move, weighted_moments
 from stopwise.beliefs.nuisance import log_marginal_likelihood
 from stopwise.errors import require_count
-from stopwise.model.model import History, Model
-from stopwise.model.parameters import Parameter
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
 from stopwise.randomness import even_points, generator, seeded
 
 MAX_PARTICLES = 1_000_000

@@ -10,7 +10,8 @@ from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.randomness import seeded
 
 # A reading's misfit is how far its log predictive density lies below that of all but 1% of the readings that the
@@ -111,7 +112,7 @@ def _predictive(model: Model, posteriors: Posteriors, history: History, stage: i
     density[1:, ::2].fill_diagonal_(-math.inf)  # a replicate's own parameter would flatter it
     density = density.logsumexp(1) - math.log(2 * _REPLICATES)
     usual = float(density[1:].quantile(0.01, interpolation="lower"))
-    if not any(support.is_discrete for support in model.outcome_supports.values()):
+    if not model.discrete_outcomes:
         # A precise instrument leaves gaps between the draws. A Gaussian fit has none, and errs on the low side too.
         spread = replicates.double().std(0)
         fit = -0.5 * ((replicates - replicates.mean(0)) / spread).square() - (math.sqrt(2 * math.pi) * spread).log()

@@ -13,7 +13,8 @@ from stopwise.costs import price
 from stopwise.errors import StopwiseError
 from stopwise.measurements.files import Row, locate
 from stopwise.model.histories import allowed, beyond_bounds, possible
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.policies.controller import Controller
 from stopwise.precision import own_default
 

@@ -12,7 +12,7 @@ from torch.distributions import Distribution, Normal
 
 from stopwise.beliefs.base import blocks, weights_of
 from stopwise.beliefs.nuisance import conditional_gaussian
-from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact
+from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact, sample
 from stopwise.model.model import Model
 from stopwise.model.quantiles import few_values, quantile
 from stopwise.randomness import even_points, seeded
@@ -124,4 +124,4 @@ def _outcomes_for(model: Model, theta: Mapping[str, Tensor], designs: Tensor, ph
 def _sampled(outcomes: Mapping[str, Distribution], shape: torch.Size, device: torch.device) -> list[Tensor]:
     one = torch.Size([1, *shape[1:]])
     with seeded("lookahead", device=device):
-        return [(each if each.batch_shape == one else each.expand(one)).sample() for each in outcomes.values()]
+        return [sample(each, one) for each in outcomes.values()]

@@ -8,7 +8,8 @@ from torch.distributions import Distribution, constraints
 
 from stopwise.errors import StopwiseError
 from stopwise.model.declarations import locate
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.problems.base import Values
 from stopwise.randomness import seeded
 
@@ -45,7 +46,10 @@ def _draw(model: Model, theta: Values, designs: Tensor, history: History) -> Ten
     if list(outcomes) != list(model.outcome_shapes):
         raise StopwiseError(f"{locate(model.problem, 'likelihood')} must return the same outcomes at every stage.")
     _check_arguments(model, outcomes, theta, designs, torch.Size([len(designs)]), stage)
-    return model.observe(theta, designs, physical, stage)
+    observations = model.observe(theta, designs, physical, stage)
+    if observations.isnan().any():
+        _fail_at(model, "a reading is NaN", observations.isnan().any(1), theta, designs, stage)
+    return observations
 
 
 def _check_arguments(

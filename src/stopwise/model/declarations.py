@@ -1,14 +1,18 @@
 """Checks of what a problem declares. They are quick, so every use of a problem runs them."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
+import torch
 from torch.distributions import Distribution, Multinomial, OneHotCategorical
 
-from stopwise.errors import StopwiseError, require_number
+from stopwise.errors import StopwiseError, describe_failure, require_count, require_number
+from stopwise.model.densities import log_density, sample, unvalidated
+from stopwise.model.supports import innermost, is_discrete, peeled
 from stopwise.problems.base import Problem
 from stopwise.problems.spaces import Choice, Interval
+from stopwise.randomness import seeded
 
 
 def locate(owner: object, method: str | None = None) -> str:
@@ -30,20 +34,29 @@ def check_declarations(problem: Problem) -> None:
     _check_table(problem, "prior", Distribution, "{'rate': LogNormal(0.0, 1.0)}")
     _check_table(problem, "designs", Interval | Choice, "{'time': stopwise.Interval(0.0, 10.0)}")
     for name, prior in problem.prior.items():
-        if isinstance(prior, OneHotCategorical | Multinomial):
+        if isinstance(innermost(prior), OneHotCategorical | Multinomial):
             raise StopwiseError(
                 f"{locate(problem)}: prior[{name!r}] has entries tied to a fixed total, which is not supported. "
                 "Use Categorical for one of several cases, or Dirichlet for shares."
             )
     interest = problem.interest
-    if interest is not None and (isinstance(interest, str) or not interest or not set(interest) <= set(problem.prior)):
+    listed = isinstance(interest, Collection) and not isinstance(interest, str) and len(interest) > 0
+    if interest is not None and not (listed and all(name in list(problem.prior) for name in interest)):
         raise StopwiseError(
             f"{locate(problem)}: interest={interest!r} must be a list of names from the prior, {list(problem.prior)}."
+        )
+    if problem.max_horizon is not None:
+        require_count(f"{type(problem).__name__}.max_horizon", problem.max_horizon, 1)
+    if not isinstance(problem.initial_state, Mapping):
+        raise StopwiseError(
+            f"{locate(problem)}: initial_state={problem.initial_state!r} must be a dict such as {{'position': 0.0}}."
         )
     if "stage" in problem.initial_state:
         raise StopwiseError(f"{locate(problem)}: 'stage' is counted for you; take it out of initial_state.")
     for name, value in problem.initial_state.items():
-        require_number(f"{type(problem).__name__}.initial_state[{name!r}]", value)
+        key = f"{type(problem).__name__}.initial_state[{name!r}]"
+        if require_number(key, value) != value and isinstance(value, int):
+            raise StopwiseError(f"{key}={value} is too large to hold exactly: split it over several variables.")
 
 
 def _check_table(problem: Problem, attribute: str, kind: Any, example: str) -> None:
@@ -85,3 +98,27 @@ def check_outcomes(problem: Problem, outcomes: object) -> None:
                 "for parameters of shape [1, 7]. Write an elementwise formula, and wrap a vector outcome in "
                 "torch.distributions.Independent(..., 1)."
             )
+
+
+def check_densities(problem: Problem, outcomes: Mapping[str, Distribution], nudged: Mapping[str, Distribution]) -> None:
+    """`nudged` are the outcomes after the continuous parameters have moved a little."""
+    for name, outcome in outcomes.items():
+        try:
+            with seeded("try out"), unvalidated():
+                log_density(outcome, sample(outcome, outcome.batch_shape))
+        except (NotImplementedError, TypeError, AttributeError) as error:
+            raise StopwiseError(
+                f"{locate(problem, 'likelihood')}: outcome {name!r}, a {type(outcome).__name__}, needs `sample`, "
+                f"`log_prob` and `expand`: {describe_failure(error)}."
+            ) from error
+        except (RuntimeError, ValueError):
+            continue  # a NaN among its arguments, which `check_problem` locates
+        if is_discrete(outcome):
+            counts = torch.arange(2.0).reshape([2] + [1] * len(outcome.batch_shape + outcome.event_shape))
+            here, there = (peeled(each)[1](counts) for each in (outcome, nudged[name]))
+            if not torch.equal(here, there):
+                raise StopwiseError(
+                    f"{locate(problem, 'likelihood')}: outcome {name!r} is discrete, but a continuous parameter shifts "
+                    "or scales it, so a reading would be impossible under almost every value. Put the parameter in "
+                    "the distribution's own arguments, or add noise."
+                )

@@ -6,10 +6,23 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, Normal
+from torch.distributions import (
+    Bernoulli,
+    Categorical,
+    ComposeTransform,
+    Distribution,
+    Independent,
+    MixtureSameFamily,
+    Normal,
+    TransformedDistribution,
+    constraints,
+)
+
+from stopwise.model.supports import declared_support, is_discrete, is_mapped, peeled
 
 IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+_NEARLY_WHOLE = 0.02  # a count that was scaled, then rounded or typed with few digits, is still that count
 
 
 @contextlib.contextmanager
@@ -39,9 +52,54 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
         return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
     with unvalidated():
-        density = distribution.log_prob(value)
-    with contextlib.suppress(NotImplementedError):
-        support = distribution.support
-        if support is not None and any(isinstance(bound, Tensor) for bound in vars(support).values()):
-            density = density.masked_fill(~support.check(value), -math.inf)
-    return density.nan_to_num(math.nan, math.inf, IMPOSSIBLE)
+        return log_prob(distribution, value).nan_to_num(math.nan, math.inf, IMPOSSIBLE)
+
+
+def log_prob(distribution: Distribution, value: Tensor, screened: bool = True) -> Tensor:
+    """The log density or probability, which unlike torch's own is -inf wherever the distribution has no mass.
+
+    A `screened` value is known to respect any bounds that are plain numbers.
+    """
+    if type(distribution) is Independent:
+        return _summed(log_prob(distribution.base_dist, value, screened), distribution.reinterpreted_batch_ndims)
+    if type(distribution) is MixtureSameFamily:
+        each = log_prob(distribution.component_distribution, value.unsqueeze(-1 - len(distribution.event_shape)), False)
+        return (each + distribution.mixture_distribution.logits).logsumexp(-1)
+    if is_mapped(distribution):
+        return _mapped_log_prob(distribution, value)
+    support = declared_support(distribution)
+    if screened and not any(isinstance(bound, Tensor) for bound in vars(support).values()):
+        return distribution.log_prob(value)
+    if support is constraints.real:
+        return distribution.log_prob(value)
+    inside = distribution.support.check(value)  # type: ignore[union-attr]
+    if isinstance(distribution, Categorical):  # it looks the value up
+        value = value.where(inside, 0)
+    return distribution.log_prob(value).masked_fill(~inside, -math.inf)
+
+
+def _mapped_log_prob(distribution: TransformedDistribution, value: Tensor) -> Tensor:
+    base, transform = distribution.base_dist, ComposeTransform(distribution.transforms)
+    inner = transform.inv(value)
+    if is_discrete(base):  # probabilities, unlike densities, do not change with the scale
+        whole = inner if is_mapped(base) else inner.round()
+        between = _summed(~((inner - whole).abs() < _NEARLY_WHOLE), len(base.event_shape)) > 0
+        return log_prob(base, whole.nan_to_num(0, 0, 0), False).masked_fill(between, -math.inf)
+    density = log_prob(base, inner, False)
+    stretch = _summed(transform.log_abs_det_jacobian(inner, value), len(base.event_shape) - transform.domain.event_dim)
+    # Rounding can put a value exactly on a bound at which the density is infinite.
+    outside = density.isinf() | (_summed(~inner.isfinite(), len(base.event_shape)) > 0)
+    return (density - stretch).masked_fill(outside, -math.inf)
+
+
+def _summed(values: Tensor, dimensions: int) -> Tensor:
+    """Over the last dimensions."""
+    return values.sum(list(range(-dimensions, 0))) if dimensions else values
+
+
+def sample(distribution: Distribution, batch: torch.Size, *counts: int) -> Tensor:
+    """Draws [*counts, *batch, *event], by the global generator."""
+    # A mixture whose weights lack its components' batch shape fails to sample until it is expanded.
+    if distribution.batch_shape != batch or isinstance(peeled(distribution)[0], MixtureSameFamily):
+        distribution = distribution.expand(batch)
+    return distribution.sample(torch.Size(counts)) if counts else distribution.sample()

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from stopwise.errors import StopwiseError
 from stopwise.model.densities import compact
-from stopwise.model.model import History, Model
-from stopwise.model.parameters import base_support
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.supports import declared_support
 
 
 def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
@@ -51,7 +52,7 @@ def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float
             theta = model.values(torch.zeros(1, 2, model.parameters.size))
             outcomes = model.predict(theta, history.designs[:, stage, None], history.physical[:, stage, None], stage)
             here, values = (
-                base_support(outcomes[name]),
+                declared_support(outcomes[name]),
                 history.observations[:, stage, model.outcome_names.index(name), None],
             )
             bounds = [compact(bound) for bound in vars(here).values() if isinstance(bound, Tensor)]

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,38 +12,19 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from stopwise.errors import StopwiseError, describe_failure
-from stopwise.model.declarations import check_declarations, check_outcomes, locate
-from stopwise.model.densities import log_density, unvalidated
-from stopwise.model.parameters import ParameterSpace, base_support
+from stopwise.model.declarations import check_declarations, check_densities, check_outcomes, locate
+from stopwise.model.densities import log_density, sample, unvalidated
+from stopwise.model.history import History
+from stopwise.model.parameters import ParameterSpace
+from stopwise.model.supports import declared_support, is_discrete
 from stopwise.precision import callers_default
 from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import DesignSpace
+from stopwise.problems.spaces import Choice, DesignSpace
 from stopwise.randomness import seeded
 
-
-@dataclass(frozen=True)
-class History:
-    """The k experiments so far in each of B episodes."""
-
-    designs: Tensor  # [B, k, d]
-    observations: Tensor  # [B, k, n]
-    physical: Tensor  # [B, k + 1, s], before each experiment and after the last
-    ignored: frozenset[int] = frozenset()  # stages whose readings say nothing about the parameters
-
-    @property
-    def stage(self) -> int:
-        return self.designs.shape[1]
-
-    def __len__(self) -> int:
-        return len(self.designs)
-
-    def rows(self, index: slice | Tensor) -> "History":
-        return History(self.designs[index], self.observations[index], self.physical[index], self.ignored)
-
-    def until(self, stage: int) -> "History":
-        return History(
-            self.designs[:, :stage], self.observations[:, :stage], self.physical[:, : stage + 1], self.ignored
-        )
+_NUDGE = 0.37  # prior sds by which a trial moves the continuous parameters, to see what moves with them
+_STATE_TRIALS = 64
+_STATE_STAGES = 30
 
 
 class Model:
@@ -70,13 +51,15 @@ class Model:
                 raise error from error.__cause__
         check_outcomes(problem, outcomes)
         self.outcome_shapes = {name: outcome.event_shape for name, outcome in outcomes.items()}
-        self.outcome_supports = {name: base_support(outcome) for name, outcome in outcomes.items()}
+        self.outcome_supports = {name: declared_support(outcome) for name, outcome in outcomes.items()}
+        self.discrete_outcomes = [name for name, outcome in outcomes.items() if is_discrete(outcome)]
         self.outcome_columns = {
             name: [f"{name}_{i}" for i in range(math.prod(shape))] if shape else [name]
             for name, shape in self.outcome_shapes.items()
         }
         self.outcome_names = [column for columns in self.outcome_columns.values() for column in columns]
-        if self._needs_double(outcomes):
+        check_densities(problem, outcomes, self._try_out(nudge=_NUDGE))
+        if self._needs_double(outcomes) or self._state_needs_double():
             self.dtype = self.precise().dtype
 
     @property
@@ -89,9 +72,13 @@ class Model:
         """The outcomes that are 1 or 0."""
         return [name for name, support in self.outcome_supports.items() if support is constraints.boolean]
 
-    def _try_out(self) -> Mapping[str, Distribution]:
+    def _try_out(self, nudge: float = 0.0) -> Mapping[str, Distribution]:
         with seeded("try out"):
-            theta = self.values(self.parameters.sample(7)[None])
+            coordinates = self.parameters.sample(7)[None]
+        theta = {
+            parameter.name: parameter.value((part + nudge * (not parameter.discrete)).to(self.dtype))
+            for parameter, part in self.parameters.split(coordinates)
+        }
         design = self.designs.from_unit(torch.zeros(1, 1, self.designs.size), self.dtype)
         return self.predict(theta, design, self.start(1).physical, 0)
 
@@ -105,15 +92,34 @@ class Model:
         sizes = [float(each.abs().max()) for each in ends]
         with seeded("try out"), contextlib.suppress(RuntimeError, ValueError):  # `checks` explains such a failure
             for outcome in outcomes.values():
-                draws = torch.stack([outcome.sample().double() for _ in range(4)])
+                draws = torch.stack([sample(outcome, outcome.batch_shape).double() for _ in range(4)])
                 ratios.append(float((draws.abs().mean() / draws.std(0).mean()).nan_to_num(0)) / 10)
                 sizes.append(float(draws.abs().median()))
+        choices = [axis.values for axis in self.designs.axes.values() if isinstance(axis, Choice)]
+        if any(_rounds_whole_numbers(torch.tensor(values, dtype=torch.float64)) for values in choices):
+            return True
         return max(ratios) > 1e3 or any(size > 1e12 or 0 < size < 1e-12 for size in sizes)
+
+    def _state_needs_double(self) -> bool:
+        """Whether random designs lead to whole numbers in the state that single precision would round."""
+        if not self.physical_names:
+            return False
+        twin = self.in_precision(torch.float64)
+        states = [twin.start(_STATE_TRIALS).physical[:, 0]]
+        with seeded("try out"), contextlib.suppress(StopwiseError):  # the horizon may be shorter
+            for stage in range(_STATE_STAGES):
+                designs = self.designs.from_unit(2 * torch.rand(_STATE_TRIALS, self.designs.size) - 1, torch.float64)
+                states.append(twin.advance(states[-1], designs, stage))
+        return _rounds_whole_numbers(torch.cat(states))
+
+    def in_precision(self, dtype: torch.dtype) -> "Model":
+        twin = copy.copy(self)
+        twin.dtype = dtype
+        return twin
 
     def precise(self) -> "Model":
         """This model in double precision, if the problem's code accepts that."""
-        twin = copy.copy(self)
-        twin.dtype = torch.float64
+        twin = self.in_precision(torch.float64)
         try:
             twin._try_out()
         except StopwiseError:
@@ -155,7 +161,7 @@ class Model:
         """One reading for each of B episodes, by the global generator, [B, n]."""
         outcomes, batch = self.predict(theta, designs, physical, stage), torch.Size([len(designs)])
         try:
-            draws = [(each if each.batch_shape == batch else each.expand(batch)).sample() for each in outcomes.values()]
+            draws = [sample(each, batch) for each in outcomes.values()]
         except (RuntimeError, ValueError) as error:
             raise StopwiseError(
                 f"{locate(self.problem, 'likelihood')}: its outcomes cannot be sampled at stage {stage}, perhaps for "
@@ -163,15 +169,18 @@ class Model:
             ) from error
         return torch.cat([draw.reshape(len(designs), -1).to(designs) for draw in draws], -1)
 
+    def readings(self, observations: Tensor) -> dict[str, Tensor]:
+        """Observations [..., n] by outcome, each in its own shape."""
+        parts = observations.split([len(columns) for columns in self.outcome_columns.values()], -1)
+        return {
+            name: part.reshape(observations.shape[:-1] + shape)
+            for (name, shape), part in zip(self.outcome_shapes.items(), parts, strict=True)
+        }
+
     def log_density(self, outcomes: Mapping[str, Distribution], observations: Tensor) -> Tensor:
         """The joint log density of readings [..., n] that broadcast with the outcomes' distributions."""
-        total, start = None, 0
-        for name, shape in self.outcome_shapes.items():
-            value = observations[..., start : start + math.prod(shape)].reshape(observations.shape[:-1] + shape)
-            density = log_density(outcomes[name], value)
-            total, start = density if total is None else total + density, start + math.prod(shape)
-        assert total is not None
-        return total
+        first, *others = (log_density(outcomes[name], value) for name, value in self.readings(observations).items())
+        return sum(others, first)
 
     def log_likelihood(self, theta: Values, history: History, stage: int, rank: int = 1) -> Tensor:
         """ln p(y | θ, ξ) of one stage's readings, [B, ...], for theta with `rank` dimensions after the episodes'."""
@@ -192,12 +201,29 @@ class Model:
                 f"{locate(self.problem, 'advance')} must return a dict with names from initial_state, "
                 f"{self.physical_names}; it returned {list(changed) if isinstance(changed, Mapping) else changed}."
             )
-        return self.columns({**state, **changed}, self.physical_names, designs)
+        after = self.columns({**state, **changed}, self.physical_names, designs, "advance")
+        for name, value in changed.items():
+            exact = torch.as_tensor(value)
+            if not exact.is_floating_point() and not torch.equal(exact.to(self.dtype).to(exact.dtype), exact):
+                raise StopwiseError(
+                    f"{locate(self.problem, 'advance')} gives {name!r} a whole number, {int(exact.abs().max())}, that "
+                    "the state cannot hold exactly. Split it over several variables, each under 16 million."
+                )
+        return after
 
-    def columns(self, values: Mapping[str, Any], names: list[str], like: Tensor) -> Tensor:
-        """Named numbers or tensors as the last dimension of one tensor, otherwise shaped as `like`."""
-        parts = [torch.as_tensor(values[name], dtype=self.dtype, device=like.device) for name in names]
-        return torch.stack([part.expand(like.shape[:-1]) for part in parts], -1)
+    def columns(self, values: Mapping[str, Any], names: list[str], like: Tensor, method: str) -> Tensor:
+        """Named numbers or tensors as the last dimension of one tensor, otherwise shaped as `like`.
+
+        `method` is the problem's that gave them.
+        """
+        try:
+            parts = [torch.as_tensor(values[name], dtype=self.dtype, device=like.device) for name in names]
+            return torch.stack([part.expand(like.shape[:-1]) for part in parts], -1)
+        except (LookupError, TypeError, ValueError, RuntimeError) as error:
+            raise StopwiseError(
+                f"{locate(self.problem, method)} must give each of {names}, by name, as a number or a tensor in the "
+                f"shape of its arguments: {describe_failure(error)}."
+            ) from error
 
     def start(self, count: int, device: torch.device | None = None) -> History:
         """The empty history of `count` episodes."""
@@ -223,3 +249,8 @@ class Model:
         for design, observation in zip(designs.unbind(1), observations.unbind(1), strict=True):
             history = self.extend(history, design.to(self.dtype), observation.to(self.dtype))
         return history
+
+
+def _rounds_whole_numbers(values: Tensor) -> bool:
+    """Whether single precision would alter some whole number among these doubles."""
+    return bool(((values == values.round()) & (values.float().double() != values)).any())

@@ -2,16 +2,24 @@
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import ComposeTransform, Distribution, Independent, MixtureSameFamily, MultivariateNormal
 
 from stopwise.model.densities import log_density
-from stopwise.model.parameters import base_support
+from stopwise.model.supports import declared_support, is_mapped
 
 _EDGES = 0.6 * torch.linspace(-3.0, 3.0, 25).sinh()  # in sd from the centre: fine in the middle, out to 6
 
 
 def few_values(distribution: Distribution) -> Tensor | None:
     """Every value of a scalar distribution that has only a few."""
+    if is_mapped(distribution) and not distribution.event_shape:
+        inner = few_values(distribution.base_dist)
+        if inner is None:
+            return None
+        mapped = ComposeTransform(distribution.transforms)(
+            inner.float().reshape([-1] + [1] * len(distribution.batch_shape))
+        )
+        return mapped.flatten() if mapped.numel() == len(inner) else None  # the values may move with the design
     if not distribution.has_enumerate_support or distribution.event_shape:
         return None
     try:
@@ -22,13 +30,20 @@ def few_values(distribution: Distribution) -> Tensor | None:
 
 
 def quantile(distribution: Distribution, levels: Tensor) -> Tensor:
-    """The outcomes at `levels` [*batch, *event]. Raises NotImplementedError for a distribution with no such map."""
+    """The outcomes at `levels` [*batch, *event]: even levels give outcomes that follow the distribution.
+
+    Raises NotImplementedError for a distribution with no such map.
+    """
     if isinstance(distribution, Independent):
         return quantile(distribution.base_dist, levels)
     if isinstance(distribution, MultivariateNormal):
         return distribution.loc + (distribution.scale_tril * torch.special.ndtri(levels)[..., None, :]).sum(-1)
+    if is_mapped(distribution) and distribution.event_shape == distribution.base_dist.event_shape:
+        return ComposeTransform(distribution.transforms)(quantile(distribution.base_dist, levels))
     if distribution.event_shape:
         raise NotImplementedError
+    if isinstance(distribution, MixtureSameFamily):
+        return _mixed(distribution, levels)
     if (values := few_values(distribution)) is not None:
         values = values.to(levels)
         cumulative = log_density(distribution, values.reshape([-1] + [1] * levels.dim())).exp().cumsum(0)
@@ -39,12 +54,21 @@ def quantile(distribution: Distribution, levels: Tensor) -> Tensor:
         return _tabulated(distribution, levels)
 
 
+def _mixed(mixture: MixtureSameFamily, levels: Tensor) -> Tensor:
+    """Each component takes its share of the levels."""
+    weights = mixture.mixture_distribution.probs.to(levels).expand(*levels.shape, -1)
+    within = (levels[..., None] - weights.cumsum(-1)) / weights + 1
+    component = (within > 1).sum(-1, keepdim=True).clamp_(max=weights.shape[-1] - 1)
+    values = quantile(mixture.component_distribution, within.nan_to_num(0.5).clamp(1e-4, 1 - 1e-4))
+    return values.gather(-1, component)[..., 0]
+
+
 def _tabulated(distribution: Distribution, levels: Tensor) -> Tensor:
     """Invert a histogram of the density around its centre."""
     centre, spread = getattr(distribution, "loc", None), getattr(distribution, "scale", None)
     if centre is None or spread is None:
         centre, spread = distribution.mean, distribution.stddev
-    support = base_support(distribution)
+    support = declared_support(distribution)
     edges = centre + spread * _EDGES.to(levels).reshape([-1] + [1] * levels.dim())
     if not edges.isfinite().all():
         raise NotImplementedError

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.model.model import History
+from stopwise.model.history import History
 from stopwise.policies.designers import Designer, Greedy
 from stopwise.policies.stopping import Stopping
 from stopwise.situation import Setting, Situation

@@ -53,7 +53,9 @@ class Random(Designer):
         uniform = uniform.clamp(1e-7, 1 - 1e-7).to(physical.device).expand(len(situation), -1)
         own = model.call(model.problem, "random_design", model.named(uniform))
         unit = (
-            2 * uniform - 1 if own is None else model.designs.to_unit(model.columns(own, model.designs.names, uniform))
+            2 * uniform - 1
+            if own is None
+            else model.designs.to_unit(model.columns(own, model.designs.names, uniform, "random_design"))
         )
         designs = model.designs.from_unit(unit, model.dtype)
         groups = with_nuisance_groups(

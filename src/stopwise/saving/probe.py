@@ -11,7 +11,11 @@ from torch import Tensor
 
 from stopwise.costs import Cost, price
 from stopwise.errors import StopwiseError
+from stopwise.model.densities import IMPOSSIBLE, log_density, unvalidated
+from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.supports import peeled
+from stopwise.problems.base import Values
 from stopwise.randomness import seeded
 
 _EPISODES = 24
@@ -35,13 +39,20 @@ def verify(model: Model, cost: Cost, recorded: dict[str, Any]) -> None:
     for what, now in _declarations(model).items():
         if now != recorded["declarations"][what]:
             raise _changed(model, f"its {what} were {recorded['declarations'][what]} and are now {now}")
+    # The record may be in single precision although the problem is now seen to need double.
+    if (part := _difference(model, cost, recorded)) and _difference(model.in_precision(torch.float32), cost, recorded):
+        raise _changed(model, f"its {part} gives other values")
+
+
+def _difference(model: Model, cost: Cost, recorded: dict[str, Any]) -> str | None:
     for what, values in _behaviour(model, cost, recorded["inputs"]).items():
         then = torch.tensor(recorded["behaviour"][what], dtype=torch.float64)
         slack = 5e-3 if what == "likelihood" else 1e-4 * float(then.abs().max()) if then.numel() else 0
         if then.shape != values.shape or not torch.allclose(
             values, then, rtol=1e-4, atol=slack + 1e-5 * (what == "prior")
         ):
-            raise _changed(model, f"its {what} gives other values")
+            return what
+    return None
 
 
 def _changed(model: Model, how: str) -> StopwiseError:
@@ -72,10 +83,22 @@ def _behaviour(model: Model, cost: Cost, inputs: dict[str, Any]) -> dict[str, Te
             each.prior.log_prob(theta[each.name]).reshape(count, -1).sum(1) for each in model.parameters.parameters
         ],
         "physical state": [history.physical],
-        "likelihood": [model.log_likelihood(theta, history, stage, 0).expand(count) for stage in stages],
+        "likelihood": [_own_log_prob(model, theta, history, stage).expand(count) for stage in stages],
         "cost": [price(cost, model, history.designs[:, stage], history.physical[:, stage], stage) for stage in stages],
     }
     return {
         name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30)
         for name, parts in behaviour.items()
     }
+
+
+def _own_log_prob(model: Model, theta: Values, history: History, stage: int) -> Tensor:
+    """The log likelihood, with transformed outcomes as torch scores them: the record is of the user's code alone."""
+    outcomes = model.predict(theta, history.designs[:, stage], history.physical[:, stage], stage)
+    total = torch.zeros((), dtype=torch.float64)
+    for name, value in model.readings(history.observations[:, stage]).items():
+        outcome = outcomes[name]
+        with unvalidated():
+            density = outcome.log_prob(value) if peeled(outcome)[1].parts else log_density(outcome, value)
+        total = total + density.nan_to_num(torch.nan, torch.inf, IMPOSSIBLE)
+    return total

@@ -100,7 +100,8 @@ def _proposed(situation: Situation, effort: Effort, physical: Tensor) -> list[Te
     )
     try:
         return [
-            model.designs.to_unit(model.columns(each, model.designs.names, draws)).nan_to_num(0) for each in proposals
+            model.designs.to_unit(model.columns(each, model.designs.names, draws, "propose")).nan_to_num(0)
+            for each in proposals
         ]
     except (KeyError, TypeError, RuntimeError) as error:
         raise StopwiseError(

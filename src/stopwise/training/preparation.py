@@ -9,7 +9,8 @@ from stopwise.costs import Constant, Cost, check_cost
 from stopwise.episodes import simulate
 from stopwise.errors import StopwiseError, require_count
 from stopwise.model.checks import check_problem
-from stopwise.model.model import History, Model
+from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.policies.designers import Greedy
 from stopwise.problems.base import Problem
 from stopwise.situation import MAX_HORIZON, Setting

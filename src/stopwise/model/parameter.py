@@ -1,0 +1,203 @@
+"""A parameter in standard coordinates: unit-free, of order 1 under the prior, and on a log scale where positive.
+
+Saved networks read these coordinates, so a prior that works must keep the ones it has.
+"""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import AffineTransform, Distribution, LogNormal, Normal, VonMises, biject_to, constraints
+from torch.distributions.transforms import Transform, identity_transform
+
+from stopwise.errors import StopwiseError, describe_failure
+from stopwise.model.densities import HALF_LOG_TWO_PI, log_prob, sample
+from stopwise.model.supports import declared_bounds, declared_support, innermost, is_discrete, peeled, true_bounds
+from stopwise.randomness import seeded
+
+_PILOT_DRAWS = 20_000
+_LEVELS = [0.001, 0.01, 0.1587, 0.5, 0.8413, 0.99, 0.999]
+_FAR = 1e3  # sds from zero, past which single precision rounds a prior away
+_PILED_UP = 0.1  # sds. A prior with a sixth of its mass this close to its one bound needs a log scale
+
+
+class Parameter:
+    """One entry of a prior, and the map between its values [..., *shape] and its coordinates [..., size].
+
+    A discrete parameter is spread evenly over each whole number ± ½. That changes no information, and it lets grids
+    and MCMC treat it as continuous.
+
+    Attributes:
+        lower, upper: the coordinates at which the prior's support ends, perhaps infinite.
+        low, high: a finite range of coordinates that holds all but a trace of the prior.
+        period: after which the values repeat, if the prior is an angle's.
+    """
+
+    def __init__(self, name: str, prior: Distribution) -> None:
+        self.name = name
+        self.shape = prior.batch_shape + prior.event_shape
+        self.discrete = is_discrete(prior)
+        self.period = _period(prior)
+        try:
+            self._fit(prior, on_base=False)
+            if self._needs_base(prior):
+                self._fit(prior, on_base=True)
+            if self.size == 1 and not self.discrete:
+                self._find_hidden_bounds()
+            self.log_density(torch.zeros(1, self.size))
+        except (NotImplementedError, RuntimeError, TypeError, AttributeError) as error:
+            raise StopwiseError(
+                f"prior[{name!r}], a {type(prior).__name__}, cannot be used ({describe_failure(error)}). A prior needs "
+                "`sample`, `log_prob` and a support of numbers or shares. For earlier samples, fit a distribution "
+                "to them."
+            ) from error
+
+    def _needs_base(self, prior: Distribution) -> bool:
+        """Whether a transformed prior's own values would make poor coordinates."""
+        base, transform = peeled(prior)
+        if not transform.parts:
+            return False
+        if self.discrete or isinstance(innermost(prior), VonMises) or declared_support(base).event_dim:
+            return True
+        one_sided = self.lower.isfinite() != self.upper.isfinite()
+        room = torch.minimum(self._near_low - self.lower, self.upper - self._near_high)
+        return bool((one_sided & (room < _PILED_UP)).any())
+
+    def _fit(self, prior: Distribution, on_base: bool) -> None:
+        """Set the coordinates: from the prior's values or, `on_base`, from those before its transforms."""
+        for double in False, True:  # single precision rounds a prior far from zero, or with very long tails, away
+            self.prior = _private_copy(prior, double)
+            self._base, self._outer = peeled(self.prior) if on_base else (self.prior, identity_transform)
+            self._inner = identity_transform if self.discrete else _from_the_line(self._base)
+            self._free_shape = self._inner.inverse_shape(self._base.batch_shape + self._base.event_shape)
+            self.size = math.prod(self._free_shape)
+            with seeded("prior pilot"):
+                free = self._draw(_PILOT_DRAWS)
+            quantiles = free.quantile(free.new_tensor(_LEVELS), dim=0)
+            far_low, low, near_low, self.centre, near_high, high, far_high = quantiles
+            self.scale = (near_high - near_low) / 2
+            if (self.centre.abs() < _FAR * self.scale).all() and (far_low < low).all():
+                break
+        if not ((self.scale > 0) & self.scale.isfinite()).all():
+            raise StopwiseError(
+                f"prior[{self.name!r}] = {prior} has no spread that can be computed with: widen or rescale it."
+            )
+        far_low, low, self._near_low, _, self._near_high, high, far_high = (quantiles - self.centre) / self.scale
+        self.lower, self.upper = ((bound - self.centre) / self.scale for bound in self._free_bounds())
+        # Either reach is a little over five sd for a Gaussian. The second is the shorter on a tail that drops steeply.
+        self.low = torch.maximum(self.lower, torch.maximum(1.65 * far_low, far_low + 4 * (far_low - low)))
+        self.high = torch.minimum(self.upper, torch.minimum(1.65 * far_high, far_high + 4 * (far_high - high)))
+        self._bounded = bool(self.lower.isfinite().any() or self.upper.isfinite().any())
+        self._far_out = bool((self.centre.abs() > _FAR * self.scale).any())
+        if self.discrete:  # a rare value still needs its node
+            self.low = self.lower.where(self.lower > -_FAR, self.low)
+            self.high = self.upper.where(self.upper < _FAR, self.high)
+
+    def _free_bounds(self) -> list[Tensor]:
+        """The ends of the support before standardising, [size] each."""
+        lower, upper = true_bounds(self._base)
+        if isinstance(innermost(self._base), VonMises):  # it declares the whole line, on which it repeats
+            lower, upper = torch.tensor([-math.pi, math.pi], dtype=torch.float64)
+        if self.discrete:
+            lower, upper = lower - 0.5, upper + 0.5
+        elif self._inner.domain.event_dim:
+            lower, upper = torch.tensor([-math.inf, math.inf], dtype=torch.float64)
+        else:
+            first, second = self._inner.inv(lower), self._inner.inv(upper)
+            lower = torch.minimum(first, second).nan_to_num(-math.inf, math.inf, -math.inf)
+            upper = torch.maximum(first, second).nan_to_num(math.inf, math.inf, -math.inf)
+        return [bound.expand(self._free_shape).reshape(-1) for bound in (lower, upper)]
+
+    def _find_hidden_bounds(self) -> None:
+        """A mixture, or a distribution of the user's, may declare a wider support than it has."""
+        scan = torch.linspace(float(self.low), float(self.high), 8193, dtype=torch.float64)[1:-1, None]
+        inside = scan[self.log_density(scan).isfinite()]
+        if len(inside) and inside[0] > scan[0]:
+            self.lower, self.low, self._bounded = inside[0], inside[0], True
+        if len(inside) and inside[-1] < scan[-1]:
+            self.upper, self.high, self._bounded = inside[-1], inside[-1], True
+
+    def _draw(self, count: int) -> Tensor:
+        values = sample(self._base, self._base.batch_shape, count).double()
+        if self.discrete and peeled(self._base)[0] is self._base and not torch.equal(values, values.round()):
+            raise NotImplementedError("its components' values are not whole numbers")
+        free = values + torch.rand_like(values) - 0.5 if self.discrete else self._inner.inv(values)
+        return free.reshape(len(values), -1)
+
+    def _unscaled(self, coordinates: Tensor) -> Tensor:
+        free = torch.addcmul(self.centre.to(coordinates), coordinates, self.scale.to(coordinates))
+        return free.reshape(coordinates.shape[:-1] + self._free_shape)
+
+    def sample(self, count: int) -> Tensor:
+        """Coordinates of draws from the prior, by the global generator, [count, size]."""
+        return (self._draw(count) - self.centre) / self.scale
+
+    def base_value(self, coordinates: Tensor) -> Tensor:
+        """`value`, but for a discrete parameter the whole number from which any shift or scale makes it."""
+        if self._bounded:
+            margin = 1e-3 / self.scale if self.discrete else 1e-6
+            coordinates = coordinates.clamp(
+                (self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates)
+            )
+        free = self._unscaled(coordinates)
+        return free.round() if self.discrete else self._inner(free)
+
+    def value(self, coordinates: Tensor) -> Tensor:
+        """Values at the coordinates. Any outside the support are moved just inside, where the model is defined."""
+        return self._outer(self.base_value(coordinates)).to(coordinates)
+
+    def coordinates(self, value: Tensor) -> Tensor:
+        """The inverse of `value`. A discrete value gets the middle of its cell."""
+        free = self._inner.inv(self._outer.inv(value))
+        free = free.reshape(*value.shape[: value.dim() - len(self.shape)], self.size)
+        return ((free - self.centre.to(value)) / self.scale.to(value)).to(value)
+
+    def log_density(self, coordinates: Tensor) -> Tensor:
+        """The prior's log density in coordinates; -inf outside the support, [...]."""
+        base = self._base
+        if isinstance(base, Normal | LogNormal) and type(base) in (Normal, LogNormal) and not self.shape:
+            sd = float(base.scale) / float(self.scale)  # Gaussian in coordinates: the common case, and a cheap one
+            distance = (coordinates[..., 0] - (float(base.loc) - float(self.centre)) / float(self.scale)).square_()
+            return distance.mul_(-0.5 / sd**2).sub_(math.log(sd) + HALF_LOG_TWO_PI)
+        here = coordinates.to("cpu", torch.float64 if self._far_out else coordinates.dtype)  # where the prior lives
+        batch, value = here.shape[:-1], self.base_value(here)
+        density = log_prob(base, value).reshape(*batch, -1).sum(-1) + float(self.scale.log().sum())
+        if self._inner != identity_transform:
+            stretch = self._inner.log_abs_det_jacobian(self._unscaled(here), value)
+            density = density + stretch.reshape(*batch, -1).sum(-1)
+        outside = ((here < self.lower.to(here)) | (here > self.upper.to(here))).any(-1) | density.isnan()
+        return density.masked_fill(outside, -math.inf).to(coordinates)
+
+
+def _from_the_line(distribution: Distribution) -> Transform:
+    """The map from free numbers to the declared support. An interval keeps its own scale."""
+    support = declared_support(distribution)
+    if support.event_dim:
+        return biject_to(support)
+    lower, upper = declared_bounds(distribution)
+    if lower.isfinite().all() and upper.isinf().all():
+        return biject_to(constraints.greater_than(lower if lower.dim() else float(lower)))
+    if lower.isinf().all() and upper.isfinite().all():
+        return biject_to(constraints.less_than(upper if upper.dim() else float(upper)))
+    return identity_transform
+
+
+def _period(prior: Distribution) -> Tensor | None:
+    parts = peeled(prior)[1].parts
+    scales = [part.scale for part in parts if isinstance(part, AffineTransform)]
+    if not isinstance(innermost(prior), VonMises) or len(scales) < len(parts):
+        return None
+    return 2 * math.pi * torch.as_tensor(math.prod(scales), dtype=torch.float64).abs()
+
+
+def _private_copy(distribution: Distribution, double: bool) -> Distribution:
+    """A copy that validates nothing, perhaps in double precision."""
+    distribution = copy.copy(distribution)
+    distribution._validate_args = False
+    for name, part in vars(distribution).items():
+        if isinstance(part, Distribution):
+            vars(distribution)[name] = _private_copy(part, double)
+        elif double and isinstance(part, Tensor) and part.is_floating_point():
+            vars(distribution)[name] = part.double()
+    return distribution
