@@ -9,13 +9,13 @@ from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.nonlinear import Nonlinear
 
 
-def constant(unit):
-    return lambda situation: Proposal(torch.full((len(situation), 1), unit), torch.ones(len(situation)))
+def constant(design):
+    return lambda situation: Proposal(torch.full((len(situation), 1), design), torch.ones(len(situation)))
 
 
 @pytest.mark.parametrize("problem", [LinearGaussian(), Nonlinear()])
 def test_terminal_and_incremental_utilities_agree_at_a_stopping_time_that_depends_on_the_data(problem):
-    episodes = simulate(setting_of(problem, -0.1, 4), constant(0.5), 20_000, "test", 0)
+    episodes = simulate(setting_of(problem, -0.1, 4), constant(0.75), 20_000, "test", 0)
     stage = stopping_stage(episodes.stops(Threshold(2.0)))
     terminal = at_stage(episodes.reward, stage)
     incremental = (episodes.step_reward * (episodes.stages < stage[:, None])).sum(1)

@@ -13,7 +13,6 @@ from stopwise.model.history import History
 from stopwise.policies.designers import Proposal
 from stopwise.policies.stopping import Stopping
 from stopwise.randomness import seeded
-from stopwise.search.search import pick
 from stopwise.situation import Setting, Situation
 
 _BLOCK_EPISODES = 1024
@@ -70,7 +69,7 @@ def stopping_stage(stops: Tensor) -> Tensor:
 
 def at_stage(values: Tensor, stage: Tensor) -> Tensor:
     """Each episode's entry of values [B, N + 1, ...] at its own stage [B]."""
-    return pick(values, stage)
+    return values[torch.arange(len(values), device=values.device), stage]
 
 
 @torch.no_grad()
@@ -116,12 +115,12 @@ def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream:
     for stage in range(situation.setting.horizon):
         with seeded(stream, "policy", stage, device=device):
             proposal = propose(situation)
-        if not (proposal.unit.isfinite().all() and proposal.gain.isfinite().all()):
+        if not (proposal.design.isfinite().all() and proposal.gain.isfinite().all()):
             raise StopwiseError(
                 f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "
                 "it tried, or training has diverged, in which case lower the learning rate."
             )
-        designs = model.designs.from_unit(proposal.unit, model.dtype)
+        designs = proposal.design
         with seeded(stream, "noise", stage, device=device):
             observations = model.observe(theta, designs, situation.physical, stage)
         situation.advance(model.extend(situation.history, designs, observations))

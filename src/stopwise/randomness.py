@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -38,3 +39,12 @@ def even_points(count: int, dimensions: int) -> Tensor:
     sobol = torch.quasirandom.SobolEngine(max(dimensions - 1, 1)).draw(count)[:, : dimensions - 1]
     ranks = torch.cat([torch.arange(count)[:, None], sobol.argsort(dim=0, stable=True).argsort(dim=0)], dim=1)
     return (ranks.double() + 0.5) / count
+
+
+@functools.cache
+def lattice_points(count: int, dimensions: int) -> Tensor:
+    """Like `even_points`, but from another family, so that the two show no pattern when paired, [count, dims]."""
+    primes = (number for number in itertools.count(2) if all(number % each for each in range(2, number)))
+    steps = torch.tensor(list(itertools.islice(primes, dimensions)), dtype=torch.float64).sqrt()
+    points = (torch.arange(count)[:, None] + 0.5) * steps % 1
+    return (points.argsort(dim=0).argsort(dim=0).double() + 0.5) / count

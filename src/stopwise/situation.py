@@ -36,9 +36,21 @@ class Situation:
         self.history = setting.model.start(count, device)
         self.posteriors = setting.belief.start(setting.model, count, seed, device=device)
         self.spent = torch.zeros(count, device=device)  # the costs so far
+        self.stopped = torch.zeros(count, dtype=torch.bool, device=device)  # a simulation runs on past its stop
+
+    @classmethod
+    def after(cls, setting: Setting, history: History, seed: int) -> "Situation":
+        situation = cls(setting, len(history), seed)
+        for stage in range(history.stage):
+            situation.advance(history.until(stage + 1))
+        return situation
 
     def __len__(self) -> int:
         return len(self.history)
+
+    @property
+    def rows(self) -> Tensor:
+        return torch.arange(len(self), device=self.spent.device)
 
     @property
     def stage(self) -> int:

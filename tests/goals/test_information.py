@@ -1,34 +1,154 @@
-"""The one-step gain, against closed forms and plain nested Monte Carlo."""
+"""The one-step gain, against closed forms, quadrature and plain nested Monte Carlo."""
 
 import math
 
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 from support import problem_of
 from torch import distributions as D
 
 from stopwise.beliefs.grid import Grid
-from stopwise.goals.information import one_step_gain, with_nuisance_groups
+from stopwise.beliefs.particles import Particles
+from stopwise.costs import Constant
+from stopwise.goals.information import InformationGain
 from stopwise.model.model import Model
+from stopwise.search.effort import FINE, scaled
+from stopwise.situation import Setting
+
+T = torch.tensor
+BELIEFS = pytest.mark.parametrize("belief", [Grid(200), Particles()], ids=["grid", "particles"])
 
 
-def estimated(problem):
+def estimated(problem, belief=None, readings=(), design=1.0):
     model = Model(problem)
-    prior = Grid(200).start(model, 1, 0)
-    groups = with_nuisance_groups(model, prior.draw(256), prior.covariance)
-    return float(one_step_gain(model, groups, torch.ones(1, 1, 1), torch.zeros(1, 0), 0, nodes=64))
+    observations = T(readings).reshape(1, len(readings), len(model.outcome_names))
+    history = model.replay(torch.ones(1, len(readings), 1), observations)
+    setting = Setting(model, Constant(), 9, belief or Grid(200))
+    posteriors, row, accuracy = setting.belief.follow(model, history, 0), T([0]), scaled(FINE, setting, history.stage)
+    return float(InformationGain(posteriors, history, row, accuracy)(torch.full((1, 1, 1), design), row))
 
 
-@pytest.mark.parametrize("noise", [0.02, 0.3, 3.0])
+@pytest.mark.parametrize("noise", [1e-4, 0.02, 0.3, 3.0])
 def test_gaussian(noise):
     problem = problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": D.Normal(t["a"] * d["x"], noise)})
-    assert estimated(problem) == pytest.approx(0.5 * math.log1p(noise**-2), rel=0.02)
+    assert estimated(problem) == pytest.approx(0.5 * math.log1p(noise**-2), rel=0.01)
 
 
-def test_gaussian_with_a_nuisance():
-    prior = {"b": D.Normal(0.0, 1.0), "a": D.Normal(0.0, 2.0)}
-    problem = problem_of(prior, lambda t, d: {"y": D.Normal(t["a"] + t["b"], 0.5)}, interest=["a"])
-    assert estimated(problem) == pytest.approx(0.5 * math.log1p(4 / 1.25), abs=0.04)
+def test_a_grids_cells_do_not_inflate_a_small_gain():
+    problem = problem_of({"a": D.Normal(0.0, 3.0)}, lambda t, d: {"y": D.Normal(3 * t["a"], 1.0)})
+    assert estimated(problem, readings=[1.0] * 5) == pytest.approx(0.5 * math.log(487 / 406), rel=0.01)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 0.3, 3.0])
+def test_several_gaussian_outcomes_however_sharp(noise):
+    prior = dict.fromkeys("ab", D.Normal(0.0, 1.0))
+    problem = problem_of(prior, lambda t, d: {"y": D.Normal(t["a"], noise), "z": D.Normal(t["a"] + t["b"], noise)})
+    exact = 0.5 * float(torch.logdet(torch.eye(2) + T([[1.0, 1], [1, 2]]) / noise**2))
+    assert estimated(problem) == pytest.approx(exact, rel=0.02)
+
+
+@pytest.mark.parametrize("outcomes", [1, 2])
+def test_a_sharp_reading_of_a_few_cases_tells_only_which(outcomes):
+    chances = T([0.2, 0.5, 0.3])
+    problem = problem_of(
+        {"a": D.Categorical(chances)}, lambda t, d: {f"y{i}": D.Normal(t["a"] + i, 1e-3) for i in range(outcomes)}
+    )
+    assert estimated(problem) == pytest.approx(stats.entropy(chances), abs=0.06)
+
+
+def test_a_sharp_reading_of_a_long_tail():
+    problem = problem_of({"a": D.LogNormal(0.0, 2.0)}, lambda t, d: {"y": D.Normal(t["a"], 1e-4)})
+    assert estimated(problem, Grid(2000)) == pytest.approx(math.log(2 / 1e-4), rel=0.02)
+
+
+@BELIEFS
+@pytest.mark.parametrize(("signal", "clutter"), [(2.0, 1.0), (1.0, 4.0), (40.0, 1.0)])
+@pytest.mark.parametrize("count", [0, 2])
+def test_gaussian_with_a_nuisance(belief, signal, clutter, count):
+    """Earlier readings at x = 1 tie the two together; the next is at x = 0.5."""
+    prior = dict.fromkeys("ba", D.Normal(0.0, 1.0))
+    problem = problem_of(
+        prior, lambda t, d: {"y": D.Normal(signal * t["a"] * d["x"] + clutter * t["b"], 0.5)}, interest=["a"]
+    )
+    old, new = np.array([[signal, clutter]]) / 0.5, np.array([[signal / 2, clutter]]) / 0.5
+    before, after = (np.linalg.inv(np.eye(2) + count * old.T @ old + more) for more in (0, new.T @ new))
+    belief = Grid(1000) if isinstance(belief, Grid) and signal > 10 else belief
+    exact = 0.5 * math.log(before[0, 0] / after[0, 0])
+    assert estimated(problem, belief, [0.4] * count, 0.5) == pytest.approx(exact, rel=0.1, abs=0.02)
+
+
+def quantiles(twin, count=300):
+    return T(twin.ppf((np.arange(count) + 0.5) / count))
+
+
+# The priors of a and of the nuisance b with their SciPy twins, the outcome, its range, and earlier readings.
+NUISANCES = {
+    "noise level": (
+        (D.Normal(0.0, 1.0), stats.norm()),
+        (D.LogNormal(-0.5, 0.7), stats.lognorm(0.7, scale=math.exp(-0.5))),
+        lambda a, b, x: D.Normal(a * x, b),
+        torch.linspace(-9, 9, 600),
+        [0.9, 0.3],
+    ),
+    "model index": (
+        (D.Binomial(2, 0.3), stats.binom(2, 0.3)),
+        (D.Normal(1.0, 0.4), stats.norm(1, 0.4)),
+        lambda a, b, x: D.Normal(b * (2 * x) ** (a + 1), 0.2),
+        torch.linspace(-3, 7, 600),
+        [3.5],
+    ),
+    "sign": (
+        (D.Normal(0.5, 1.0), stats.norm(0.5)),
+        (D.Bernoulli(0.3), stats.bernoulli(0.3)),
+        lambda a, b, x: D.Normal(a * x * (1 - 2 * b) + b * (1 - x), 0.3),
+        torch.linspace(-5, 5, 400),
+        [0.8],
+    ),
+    "background counts": (
+        (D.Gamma(3.0, 1.0), stats.gamma(3)),
+        (D.Exponential(0.5), stats.expon(scale=2)),
+        lambda a, b, x: D.Poisson(4 * a * x + b),
+        torch.arange(80.0),
+        [14.0],
+    ),
+    "slope of a yes or no": (
+        (D.Normal(0.0, 1.0), stats.norm()),
+        (D.LogNormal(1.0, 1.0), stats.lognorm(1, scale=math.e)),
+        lambda a, b, x: D.Bernoulli(logits=b * (x - a)),
+        torch.arange(2.0),
+        [1.0, 0.0],
+    ),
+    "heavy tails": (
+        (D.Uniform(-1.0, 1.0), stats.uniform(-1, 2)),
+        (D.Gamma(2.0, 2.0), stats.gamma(2, scale=0.5)),
+        lambda a, b, x: D.StudentT(3.0, a + b * x, 0.3),
+        torch.linspace(-8, 10, 500),
+        [1.1],
+    ),
+}
+
+
+@BELIEFS
+@pytest.mark.parametrize("informed", [False, True])
+@pytest.mark.parametrize("name", NUISANCES)
+def test_any_nuisance(name, informed, belief):
+    (first, a), (second, b), outcome, values, readings = NUISANCES[name]
+    a, b, readings = quantiles(a)[:, None], quantiles(b, 100), readings if informed else []
+    weights = sum((outcome(a, b, 1.0).log_prob(T(y)) for y in readings), 0 * a * b).exp()
+    joint = torch.stack([(weights * outcome(a, b, 0.6).log_prob(y).exp()).sum(1) for y in values.double()])
+    joint = (joint / joint.sum()).numpy()
+    exact = stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1)) - stats.entropy(joint.ravel())
+    problem = problem_of({"a": first, "b": second}, lambda t, d: {"y": outcome(t["a"], t["b"], d["x"])}, interest=["a"])
+    assert estimated(problem, belief, readings, 0.6) == pytest.approx(exact, rel=0.1, abs=0.02)
+
+
+def test_two_parameters_of_interest():
+    prior = dict.fromkeys("abc", D.Normal(0.0, 1.0))
+    problem = problem_of(prior, lambda t, d: {"y": D.Normal(t["a"] + 2 * t["b"] + t["c"], 1.0)}, interest=["a", "b"])
+    for belief in Grid(30), Particles():
+        assert estimated(problem, belief) == pytest.approx(0.5 * math.log1p(5 / 2), rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_a_module_of_the_working_folder_is_imported_only_for_a_class_that_it_def
         ("*.json", lambda content: content[:200], "damaged"),
         ("*.json", lambda content: b"[]", "damaged"),
         ("*.json", lambda content: content.replace(b'"horizon": 2', b'"horizon": 3'), "checksum"),
-        ("*.json", lambda content: content.replace(b'"format_version": 1', b'"format_version": 2'), "upgrade stopwise"),
+        ("*.json", lambda content: content.replace(b'"format_version": 2', b'"format_version": 9'), "upgrade stopwise"),
         ("*.safetensors", lambda content: content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
     ],
 )

@@ -41,6 +41,7 @@ class Posteriors(ABC):
             at any stopping time, which makes it a control variate.
         log_evidence: ln p(latest reading | earlier readings), [B].
         mean, covariance: [B, D] and [B, D, D].
+        blur: the share of each variance that is only the spread within a grid's cells, [B, D].
         unreliable: whether this representation has failed to follow the posterior, [B].
     """
 
@@ -52,6 +53,7 @@ class Posteriors(ABC):
         self.information, self.step_information, self.prior_surprise, self.log_evidence = torch.zeros(
             4, count, dtype=dtype, device=device
         )
+        self.blur = self.information.new_zeros(count, model.parameters.size)
         self.unreliable = torch.zeros(count, dtype=torch.bool, device=device)
 
     @abstractmethod
@@ -59,8 +61,19 @@ class Posteriors(ABC):
         """Take in the history's last reading. The tensors above are replaced, not overwritten."""
 
     @abstractmethod
-    def draw(self, count: int, rows: slice = slice(None)) -> Tensor:
+    def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Evenly spread, deterministic draws from each posterior, [B, count, D]."""
+
+    def draw_afresh(self, count: int, history: History, rows: Tensor) -> Tensor:
+        """`draw`, with more work where that buys accuracy. They come in order of their first coordinate."""
+        return self.draw(count, rows)
+
+    @abstractmethod
+    def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:
+        """Draws [R, G, count, D - w] of the nuisance, given G values [R, G, w] of the parameters of interest.
+
+        `history` is that of all the episodes, and `rows` [R] picks among them.
+        """
 
     @abstractmethod
     def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:

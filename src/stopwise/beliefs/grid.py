@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 
 import torch
 
+from stopwise.beliefs.axis import Axis
 from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.grid_posteriors import LEAST_SD, Axis, GridPosteriors
+from stopwise.beliefs.grid_posteriors import LEAST_SD, GridPosteriors
 from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError, require_count
 from stopwise.model.history import History

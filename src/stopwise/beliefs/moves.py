@@ -30,7 +30,7 @@ class Swarm:
             mine[index] = theirs
 
     def take(self, particles: Tensor) -> "Swarm":
-        coordinates = self.coordinates.gather(2, particles[:, None].expand_as(self.coordinates))
+        coordinates = self.coordinates.gather(2, particles[:, None].expand(-1, self.coordinates.shape[1], -1))
         return Swarm(coordinates, *(part.gather(1, particles) for part in self.parts()[1:]))
 
 
@@ -42,24 +42,36 @@ def weighted_moments(coordinates: Tensor, weights: Tensor) -> tuple[Tensor, Tens
     return mean, torch.stack([(weighted * row[:, None]).sum(2) for row in centred.unbind(1)], 1)
 
 
-def cholesky(covariance: Tensor) -> Tensor:
+def cholesky(covariance: Tensor, jitter: float = 1e-5) -> Tensor:
     """A lower-triangular factor, of the diagonal alone where the matrix is singular."""
     variance = covariance.diagonal(dim1=-2, dim2=-1) + 1e-20
-    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(1e-5 * variance))
+    factor, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(jitter * variance))
     return factor.where(failed[..., None, None] == 0, torch.diag_embed(variance.sqrt()))
 
 
-def move(swarm: Swarm, model: Model, history: History, power: Tensor, steps: int, random: torch.Generator) -> Tensor:
-    """Move equally weighted particles in place, with the latest likelihood at `power`. Returns the share that moved."""
+def scored(coordinates: Tensor, model: Model, history: History) -> Swarm:
+    """Particles [B, D, P] with the terms of their log posterior, after one or more readings."""
+    theta, earlier = model.values(coordinates.mT), torch.zeros_like(coordinates[:, 0])
+    for stage in range(history.stage - 1):
+        earlier += model.log_likelihood(theta, history, stage)
+    latest = model.log_likelihood(theta, history, history.stage - 1).to(earlier).expand_as(earlier)
+    return Swarm(coordinates, model.parameters.log_density(coordinates.mT), earlier, latest)
+
+
+def move(
+    swarm: Swarm, model: Model, history: History, power: Tensor, steps: int, random: torch.Generator, held: int = 0
+) -> Tensor:
+    """Move equally weighted particles in place, with the latest likelihood at `power`. Returns the share that moved.
+
+    The first `held` coordinates stay as they are.
+    """
     moved = torch.zeros_like(swarm.latest, dtype=torch.bool)
     for step in range(steps):
-        coordinates, correction = (_gaussian if step % 4 == 0 else _differences)(swarm.coordinates, random)
-        theta = model.values(coordinates.mT)
-        earlier = torch.zeros_like(swarm.earlier)
-        for stage in range(history.stage - 1):
-            earlier += model.log_likelihood(theta, history, stage)
-        latest = model.log_likelihood(theta, history, history.stage - 1).to(earlier).expand_as(earlier)
-        proposal = Swarm(coordinates, model.parameters.log_density(coordinates.mT), earlier, latest)
+        coordinates, correction = (_gaussian if step % 4 == 0 else _differences)(swarm.coordinates[:, held:], random)
+        if held:
+            coordinates = torch.cat([swarm.coordinates[:, :held], coordinates], 1)
+        proposal = scored(coordinates, model, history)
+        earlier, latest = proposal.earlier, proposal.latest
         ratio = (
             proposal.log_prior - swarm.log_prior + (earlier - swarm.earlier) + power[:, None] * (latest - swarm.latest)
         )

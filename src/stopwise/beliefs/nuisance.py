@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import blocks
-from stopwise.beliefs.moves import cholesky
+from stopwise.beliefs.moves import Swarm, cholesky, move, scored
 from stopwise.model.densities import IMPOSSIBLE
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -14,6 +14,10 @@ from stopwise.randomness import even_points
 
 _INNER = 32
 _WIDEN = 1.3
+NEIGHBOURHOOD = 512  # posterior draws among which to look for a value's neighbours
+_NEIGHBOURS = 48
+_SETTLING_STEPS = 1, 6  # of MCMC, with the stragglers dropped before each run
+_STRAGGLING = 6.0  # nats below a group's best particle, plus one for each dimension
 
 
 def conditional_gaussian(covariance: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
@@ -58,3 +62,46 @@ def log_marginal_likelihood(
             log_weights += model.log_likelihood(theta, history.rows(rows), stage, 2)
         results.append(log_weights.nan_to_num(IMPOSSIBLE, neginf=IMPOSSIBLE).logsumexp(2) - math.log(samples.shape[2]))
     return torch.cat(results)
+
+
+def nuisance_given(
+    model: Model, history: History, draws: Tensor, interest: Tensor, count: int, random: torch.Generator
+) -> Tensor:
+    """Draws [B, G, count, η] from p(η | φ, history) at each φ of `interest` [B, G, w], given joint draws [B, P, D].
+
+    The η of the draws nearest in φ start an MCMC with φ held fixed, so no shape is assumed.
+    """
+    _, groups, wanted = interest.shape
+    if not history.stage:  # parameters are independent under the prior
+        picks = (even_points(count, 1)[:, 0] * draws.shape[1]).long()
+        ordered = draws[:, draws[0, :, wanted].argsort(stable=True)]
+        return ordered[:, None, picks, wanted:].expand(-1, groups, -1, -1)
+    starts = _neighbours(draws, interest)
+    starts = starts[:, :, torch.arange(count) % starts.shape[2]]
+    coordinates = torch.cat([interest[:, :, None].expand(-1, -1, count, -1), starts], -1).flatten(0, 1).mT
+    history = history.rows(torch.arange(len(history)).repeat_interleave(groups))
+    swarm, power = scored(coordinates, model, history), coordinates.new_ones(len(coordinates))
+    for steps in _SETTLING_STEPS:
+        swarm = _without_stragglers(swarm, _STRAGGLING + starts.shape[-1])
+        move(swarm, model, history, power, steps, random, held=wanted)
+    return swarm.coordinates[:, wanted:].mT.unflatten(0, (-1, groups))
+
+
+def _neighbours(draws: Tensor, interest: Tensor) -> Tensor:
+    """The η [B, G, m, η] of the draws nearest to each φ, carried there along their own regression on φ."""
+    wanted = interest.shape[-1]
+    spread = draws[..., :wanted].std(1, keepdim=True).clamp(min=1e-12)
+    offsets = (draws[:, None, :, :wanted] - interest[:, :, None]) / spread[:, None]
+    nearest = offsets.square().sum(-1).argsort(dim=-1, stable=True)[..., :_NEIGHBOURS, None]
+    offsets, nuisance = offsets.take_along_dim(nearest, 2), draws[:, None, :, wanted:].take_along_dim(nearest, 2)
+    centred = offsets - offsets.mean(2, keepdim=True)
+    gram = centred.mT @ centred + 1e-2 * torch.eye(wanted).to(centred)
+    return nuisance - offsets @ torch.linalg.solve(gram, centred.mT @ (nuisance - nuisance.mean(2, keepdim=True)))
+
+
+def _without_stragglers(swarm: Swarm, margin: float) -> Swarm:
+    """Replace particles that are far less probable than their swarm's best by copies of the others."""
+    density = (swarm.log_prior + swarm.earlier + swarm.latest).nan_to_num(-math.inf, neginf=-math.inf)
+    kept = density >= density.amax(1, keepdim=True) - margin
+    order = (~kept).byte().argsort(dim=1, stable=True)
+    return swarm.take(order.gather(1, torch.arange(kept.shape[1], device=kept.device) % kept.sum(1, keepdim=True)))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors, blocks, weights_of
 from stopwise.beliefs.moves import Swarm, move, weighted_moments
-from stopwise.beliefs.nuisance import log_marginal_likelihood
+from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
 from stopwise.errors import require_count
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -18,6 +18,8 @@ from stopwise.randomness import even_points, generator, seeded
 MAX_PARTICLES = 1_000_000
 _LEAST_EFFECTIVE = 0.4  # resample before the effective share of the particles falls below this
 _LEAST_MOVED = 0.05  # when fewer than this share move, the particles are copies of a few: they have collapsed
+_FRESH_MOVES = 5
+_PRIOR_SURPLUS = 8  # draws from the prior, of which one is kept, evenly along the first coordinate
 _MAX_ROUNDS = 100  # of tempering, for one reading
 
 
@@ -150,12 +152,41 @@ class ParticlePosteriors(Posteriors):
         self.log_weights[rows] = -math.log(self.size)
         self.unreliable[rows] |= moved < _LEAST_MOVED
 
-    def draw(self, count: int, rows: slice = slice(None)) -> Tensor:
+    def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Systematic resampling along the first coordinate, which stratifies that one."""
         coordinates = self.swarm.coordinates[rows]
         order = coordinates[:, 0].argsort(dim=1, stable=True)
         picks = order.gather(1, _quantile_index(self.log_weights[rows].gather(1, order), even_points(count, 1)[:, 0]))
         return coordinates.gather(2, picks[:, None].expand(-1, coordinates.shape[1], -1)).mT
+
+    def draw_afresh(self, count: int, history: History, rows: Tensor) -> Tensor:
+        """Copies of the particles, moved apart, which follow the posterior better than the particles themselves."""
+        if not history.stage:
+            with seeded(self.seed, "afresh"):
+                draws = self.model.parameters.sample(_PRIOR_SURPLUS * count).to(self.mean)
+            return draws[draws[:, 0].argsort()][_PRIOR_SURPLUS // 2 :: _PRIOR_SURPLUS].expand(len(rows), -1, -1)
+        parts = []
+        for block in blocks(len(rows), count, 2**16):
+            some = rows[block]
+            swarm = self.swarm.rows(some).take(_quantile_index(self.log_weights[some], even_points(count, 1)[:, 0]))
+            random = generator(self.seed, "afresh", history.stage)
+            move(swarm, self.model, history.rows(some), self.mean.new_ones(len(some)), _FRESH_MOVES, random)
+            parts.append(swarm.take(swarm.coordinates[:, 0].argsort(dim=1, stable=True)).coordinates.mT)
+        return torch.cat(parts)
+
+    def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:
+        parts = [
+            nuisance_given(
+                self.model,
+                history.rows(rows[block]),
+                self.draw(min(self.size, NEIGHBOURHOOD), rows[block]),
+                interest[block],
+                count,
+                generator(self.seed, "nuisance", history.stage),
+            )
+            for block in blocks(len(rows), interest.shape[1] * max(count, NEIGHBOURHOOD // 4), 2**16)
+        ]
+        return torch.cat(parts)
 
     def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
         return dict(self.model.parameters.split(self.swarm.coordinates.mT))[parameter], self.log_weights.exp()

@@ -100,8 +100,10 @@ def advise(controller: Controller, path: Path, rows: list[Row]) -> Advice:
         design, gain, reason = None, 0.0, f"the horizon of {setting.horizon} experiments is reached"
     else:
         own = setting.model.replay(history.designs, history.observations)
-        stop, unit, gains = controller.decide(replace(own, ignored=screened.history.ignored))
-        values = model.designs.from_unit(unit[0], torch.float64).tolist()
+        stop, chosen, gains = controller.decide(
+            controller.situation_after(replace(own, ignored=screened.history.ignored))
+        )
+        values = model.designs.in_double(chosen, history.designs.double())[0].tolist()
         design = None if stop else dict(zip(model.designs.names, values, strict=True))
         gain, reason = float(gains), controller.stopping.reason() if stop else None
     prices = [price(setting.cost, model, history.designs[:, k], history.physical[:, k], k) for k in range(len(rows))]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,10 +13,9 @@ from stopwise.episodes import Episodes, at_stage, simulate, stopping_stage
 from stopwise.errors import StopwiseError, require_count
 from stopwise.evaluation.bounds import contrastive_bounds
 from stopwise.evaluation.optima import known_optimum
-from stopwise.policies.designers import Proposal
 from stopwise.policies.policy import Policy, controller_of
 from stopwise.randomness import derive_seed
-from stopwise.situation import Setting, Situation
+from stopwise.situation import Setting
 
 RESULT_FORMAT = 1
 MAX_EPISODES = 2_000_000
@@ -74,10 +73,7 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
     def advance(episodes_done: int) -> None:
         on_progress(episodes_done / count / passes)
 
-    def propose(situation: Situation) -> Proposal:
-        return replace(controller.designer.propose(situation), notes={})
-
-    episodes = simulate(setting, propose, count, stream, controller.seed, on_block=advance)
+    episodes = simulate(setting, controller.propose, count, stream, controller.seed, on_block=advance)
     stage = stopping_stage(episodes.stops(controller.stopping))
     judge = setting.belief.refined(setting.model)
     information, surprise, rank, unreliable = _judge(setting, judge, episodes, stream, advance)

@@ -1,127 +1,88 @@
 """The expected information gain of one more experiment, from evenly spread draws of the posterior.
 
-No random number enters, so the estimate is a function of the posterior and the design, and smooth in both.
+No random number enters, so the estimate is a function of the posterior and the design.
 """
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
 
-from stopwise.beliefs.base import blocks, weights_of
-from stopwise.beliefs.nuisance import conditional_gaussian
-from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact, sample
-from stopwise.model.model import Model
-from stopwise.model.quantiles import few_values, quantile
-from stopwise.randomness import even_points, seeded
+from stopwise.beliefs.base import Posteriors, blocks
+from stopwise.goals.interest import gain_about_interest, grouped
+from stopwise.goals.mutual_information import mutual_information
+from stopwise.goals.readings import Prospect
+from stopwise.model.history import History
 
-_GROUPS = 3  # values of the parameters of interest at which the nuisance's share of the gain is estimated
-
-
-def with_nuisance_groups(model: Model, draws: Tensor, covariance: Tensor) -> Tensor:
-    """Draws [B, M, D] as groups [B, G, M, D]: themselves, then draws of the nuisance given some fixed φ.
-
-    The conditional draws are the same ones, shifted along the posterior's regression of the nuisance on φ.
-    """
-    if not model.parameters.has_nuisance:
-        return draws[:, None]
-    wanted, count = model.parameters.interest_size, draws.shape[1]
-    slope, _ = conditional_gaussian(covariance, wanted)
-    fixed = draws[:, count // (2 * _GROUPS) :: -(-count // _GROUPS), None, :wanted]
-    nuisance = draws[:, None, :, wanted:] + (fixed - draws[:, None, :, :wanted]) @ slope.mT[:, None]
-    return torch.cat([draws[:, None], torch.cat([fixed.expand(-1, -1, count, -1), nuisance], -1)], 1)
+LEAST_GAIN = 1e-6  # an experiment never loses information on average
+_BLOCK_NUMBERS = 2**19
+_POOL_SURPLUS = 4  # times the draws, from which the groups' values are taken
 
 
-def one_step_gain(model: Model, groups: Tensor, designs: Tensor, physical: Tensor, stage: int, nodes: int) -> Tensor:
-    """I(y; φ) = I(y; θ) - I(y; nuisance | φ) in nats, [B, C].
+@dataclass(frozen=True)
+class Accuracy:
+    """How finely to estimate a gain."""
 
-    `groups` [B, G, M, D] come from `with_nuisance_groups`; designs are [B, C, d] and physical states [B, s].
-    `nodes` is the number of outcomes that stand for the predictive distribution.
-    """
-    count, candidates = designs.shape[:2]
-    gains = groups.new_empty(count, candidates, groups.shape[1])
-    for group, draws in enumerate(groups.unbind(1)):
-        theta = model.values(draws[:, None, None].contiguous())
-        for rows in blocks(count, candidates * draws.shape[1] * nodes, 2**19):
-            arguments = designs[rows, :, None, None], physical[rows, None, None, None]
-            gains[rows, :, group] = _gain(
-                model, {name: value[rows] for name, value in theta.items()}, *arguments, stage, nodes
-            )
-    gain = gains[..., 0] - gains[..., 1:].mean(-1) if groups.shape[1] > 1 else gains[..., 0]
-    return gain.clamp_(min=1e-6)  # an experiment never loses information on average
+    draws: int  # from the posterior
+    nodes: int  # readings that stand for the predictive distribution
+    groups: int  # with a nuisance: values of the parameters of interest
+    members: int  # and draws of the nuisance at each
+    afresh: bool = False  # whether the draws are worth more work than picking among particles
 
 
-def _gain(
-    model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int, nodes: int
-) -> Tensor:
-    """I(y; θ) [B, C], for theta [B, 1, 1, M] and designs [B, C, 1, 1, d]."""
-    outcomes = model.predict(theta, designs, physical, stage)
-    shape = torch.Size([*designs.shape[:3], next(iter(theta.values())).shape[3]])
-    if len(outcomes) == 1:
-        (outcome,) = outcomes.values()
-        if type(outcome) is Normal:
-            return _gaussian_gain(outcome.loc.expand(shape), compact(outcome.scale.expand(shape)), nodes)
-        if (values := few_values(outcome)) is not None:
-            log_chance = model.log_density(outcomes, values.to(designs)[:, None, None]).clamp(min=-60)
-            chance = weights_of(log_chance)
-            average = chance.mean(-1)
-            return ((chance * log_chance).mean(-1) - average * average.log()).sum(-1)
-    stride = max(1, shape[3] // nodes)
-    some = {name: value[:, :, :, stride // 2 :: stride].transpose(2, 3) for name, value in theta.items()}
-    observations = _outcomes_for(model, some, designs, physical, stage)
-    log_weights = model.log_density(outcomes, observations).expand(*observations.shape[:3], shape[3])
-    log_weights = log_weights.float().nan_to_num(IMPOSSIBLE, 0, IMPOSSIBLE).log_softmax(-1).clamp_(min=-60)
-    return (weights_of(log_weights) * log_weights).sum(-1).mean(-1) + math.log(shape[3])
+class Gain:
+    """The gain of designs in some episodes, `rows` [R], which may be asked about many times."""
+
+    def __init__(self, posteriors: Posteriors, history: History, rows: Tensor) -> None:
+        self.model, self.stage, self.physical = posteriors.model, history.stage, history.physical[rows, -1]
+
+    def __call__(self, designs: Tensor, lanes: Tensor) -> Tensor:
+        """The gains [L, C] of designs [L, C, d], where `lanes` [L] says which of the R episodes each row is for."""
+        raise NotImplementedError
+
+    def in_blocks(
+        self, draws: Tensor, designs: Tensor, lanes: Tensor, nodes: int, estimate: Callable[[Prospect, Tensor], Tensor]
+    ) -> Tensor:
+        """`estimate` of a few lanes and designs at a time, so that its work stays in the cache."""
+        gains, width = self.physical.new_empty(designs.shape[:2], dtype=torch.float32), draws.shape[1] * nodes
+        for block in blocks(len(designs), designs.shape[1] * width, _BLOCK_NUMBERS):
+            some = lanes[block]
+            theta, physical = self.model.values(draws[some, None, None]), self.physical[some, None, None, None]
+            for columns in blocks(designs.shape[1], width, _BLOCK_NUMBERS):
+                prospect = Prospect(self.model, theta, designs[block, columns, None, None], physical, self.stage)
+                gains[block, columns] = estimate(prospect, some)
+        return gains
 
 
-def _gaussian_gain(mean: Tensor, sd: Tensor, nodes: int) -> Tensor:
-    """H(y) - H(y | θ) for means [B, C, 1, M], with the mixture's entropy H(y) by the midpoint rule.
+class InformationGain(Gain):
+    """I(y; φ) in nats, where φ are the parameters of interest."""
 
-    Components narrower than the nodes' spacing are widened to it, which makes the mixture a kernel density estimate.
-    """
-    low = (mean - 4 * sd).amin(-1, keepdim=True)
-    spacing = ((mean + 4 * sd).amax(-1, keepdim=True) - low) / nodes
-    position, width = ((mean - low) / spacing).float(), (sd / spacing).float()
-    sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=0.5)
-    midpoints = torch.arange(0.5, nodes, device=mean.device)[:, None]
-    distance = (midpoints - position).mul_(sharpness)
-    mass = torch.addcmul(sharpness.log2(), distance, distance, value=-1, out=distance).clamp_(min=-40).exp2_().sum(-1)
-    mass /= mass.sum(-1, keepdim=True)
-    return -(mass * mass.log()).sum(-1) - width.log().mean((-2, -1)) - (0.5 + HALF_LOG_TWO_PI)
+    def __init__(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> None:
+        super().__init__(posteriors, history, rows)
+        self.nodes = 2 if self.model.one_yes_no else accuracy.nodes
+        mean, sharpening = posteriors.mean[rows, None], (1 - posteriors.blur[rows, None]).sqrt()
 
+        def draw(count: int) -> Tensor:
+            draws = posteriors.draw_afresh(count, history, rows) if accuracy.afresh else posteriors.draw(count, rows)
+            return mean + (draws - mean) * sharpening
 
-def _outcomes_for(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int) -> Tensor:
-    """A typical spread of readings, one for each parameter in theta [B, 1, K, 1], [B, C, K, 1, n]."""
-    outcomes = model.predict(theta, designs, physical, stage)
-    shape = torch.Size([*designs.shape[:2], next(iter(theta.values())).shape[2], 1])
-    levels = even_points(shape[2], len(model.outcome_names) + 1)[:, None, 1:].to(designs).expand(*shape, -1)
-    parts = levels.split([len(columns) for columns in model.outcome_columns.values()], -1)
-    try:
-        draws = [
-            quantile(each, part.reshape(shape + each.event_shape))
-            for each, part in zip(outcomes.values(), parts, strict=True)
-        ]
-    except NotImplementedError:  # sampling is all there is: use the same random numbers for every episode
-        rows = [
-            _sampled(
-                model.predict(
-                    {name: value[row, None] for name, value in theta.items()},
-                    designs[row, None],
-                    physical[row, None],
-                    stage,
-                ),
-                shape,
-                designs.device,
-            )
-            for row in range(len(designs))
-        ]
-        draws = [torch.cat(each) for each in zip(*rows, strict=True)]
-    return torch.cat([draw.reshape(*shape, -1).to(designs) for draw in draws], -1)
+        self.groups = None
+        if self.model.parameters.has_nuisance:
+            pool = draw(_POOL_SURPLUS * accuracy.draws)
+            self.groups = grouped(posteriors, history, rows, pool, accuracy.groups, accuracy.members)
+            self.draws = pool[:, (torch.arange(accuracy.draws) * _POOL_SURPLUS + _POOL_SURPLUS // 2)]
+        else:
+            self.draws = draw(accuracy.draws)
 
+    def __call__(self, designs: Tensor, lanes: Tensor) -> Tensor:
+        draws = self.draws if self.groups is None else self.groups.draws.flatten(1, 2)
+        return self.in_blocks(draws, designs, lanes, self.nodes, self._estimate).clamp_(min=LEAST_GAIN)
 
-def _sampled(outcomes: Mapping[str, Distribution], shape: torch.Size, device: torch.device) -> list[Tensor]:
-    one = torch.Size([1, *shape[1:]])
-    with seeded("lookahead", device=device):
-        return [sample(each, one) for each in outcomes.values()]
+    def _estimate(self, prospect: Prospect, lanes: Tensor) -> Tensor:
+        if self.groups is None:
+            return mutual_information(prospect, self.nodes)
+        joint = (
+            None if self.groups.complete else replace(prospect, theta=self.model.values(self.draws[lanes, None, None]))
+        )
+        return gain_about_interest(prospect, self.groups.weights[lanes], joint, self.nodes)

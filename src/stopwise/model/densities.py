@@ -49,6 +49,8 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
         else:
             residual = (value - distribution.loc).div_(scale)
         return torch.addcmul(-HALF_LOG_TWO_PI - scale.log(), residual, residual, value=-0.5, out=residual)
+    if type(distribution) is Independent:
+        return _summed(log_density(distribution.base_dist, value), distribution.reinterpreted_batch_ndims)
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
         return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
     with unvalidated():

@@ -15,8 +15,8 @@ from stopwise.model.supports import declared_support
 
 def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
     """The history of designs [..., k, d] and observations [..., k, n], flattened, and the shape of its batch."""
-    design_table = _table("designs", designs, model.designs.names)
-    observation_table = _table("observations", observations, model.outcome_names)
+    design_table = as_table("designs", designs, model.designs.names)
+    observation_table = as_table("observations", observations, model.outcome_names)
     if design_table.shape[:-1] != observation_table.shape[:-1]:
         raise StopwiseError(
             f"designs have shape {list(design_table.shape)} and observations {list(observation_table.shape)}: "
@@ -64,7 +64,7 @@ def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float
     return found
 
 
-def _table(what: str, values: Any, names: list[str]) -> Tensor:
+def as_table(what: str, values: Any, names: list[str]) -> Tensor:
     if set(names) <= set(getattr(values, "columns", ())):  # a data frame
         values = values[names]
     try:

@@ -72,6 +72,11 @@ class Model:
         """The outcomes that are 1 or 0."""
         return [name for name, support in self.outcome_supports.items() if support is constraints.boolean]
 
+    @property
+    def one_yes_no(self) -> bool:
+        """Whether an experiment gives a single 1 or 0."""
+        return self.yes_no == self.outcome_names and len(self.yes_no) == 1
+
     def _try_out(self, nudge: float = 0.0) -> Mapping[str, Distribution]:
         with seeded("try out"):
             coordinates = self.parameters.sample(7)[None]

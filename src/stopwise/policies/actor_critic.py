@@ -38,4 +38,5 @@ class ActorCritic(Designer):
         state = self.network.encode(situation)
         unit = self.act(state)
         value = self.continuation_value(state, unit)
-        return Proposal(unit, value if self.incremental else value - situation.reward, {"state": state})
+        gain = value if self.incremental else value - situation.reward
+        return Proposal(self.from_unit(unit), gain, {"state": state, "unit": unit})

@@ -1,14 +1,24 @@
 """A policy as the package itself uses it: on histories and situations."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from stopwise.model.history import History
-from stopwise.policies.designers import Designer, Greedy
+from stopwise.policies.designers import Designer, Greedy, Proposal
 from stopwise.policies.stopping import Stopping
+from stopwise.search.effort import THOROUGH
+from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
+
+
+class Verdict(NamedTuple):
+    stop: Tensor  # [B]
+    design: Tensor  # [B, d]
+    gain: Tensor  # [B]
 
 
 @dataclass(frozen=True)
@@ -21,18 +31,40 @@ class Controller:
     def setting(self) -> Setting:
         return self.designer.setting
 
+    def propose(self, situation: Situation) -> Proposal:
+        """The designer's proposal, unless that would mean STOP and a harder search finds a better experiment.
+
+        One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
+        """
+        proposal = self.designer.propose(situation)
+        design, gain = proposal.design.clone(), proposal.gain.clone()
+        rows = ((gain <= 0) & ~situation.stopped).nonzero()[:, 0]
+        if self.designer.searches and self.stopping.by_value and len(rows):
+            best = search(situation, THOROUGH, rows).best()
+            better = best.net[:, 0] > gain[rows]
+            design[rows[better]], gain[rows[better]] = best.design[better, 0], best.net[better, 0]
+            situation.stopped[rows] = gain[rows] <= 0
+        return Proposal(design, gain)
+
+    def situation_after(self, history: History) -> Situation:
+        return Situation.after(self.setting, history, self.seed)
+
     @torch.no_grad()
-    def decide(self, history: History) -> tuple[Tensor, Tensor, Tensor]:
-        """Whether to stop, the design in unit coordinates, and the gain."""
-        setting = self.setting
-        situation = Situation(setting, len(history), self.seed)
-        for stage in range(history.stage):
-            situation.advance(history.until(stage + 1))
-        gain = torch.zeros(len(history))
-        if history.stage < setting.horizon:
-            proposal = self.designer.propose(situation)
-            stop = self.stopping.stops(proposal.gain, situation.reward, torch.full_like(gain, history.stage))
-            return stop, proposal.unit, proposal.gain
-        if history.stage == setting.model.problem.max_horizon:  # the model has no next experiment to describe
-            return gain == 0, setting.model.designs.to_unit(history.designs[:, -1]), gain
-        return gain == 0, Greedy(setting).propose(situation).unit, gain
+    def decide(self, situation: Situation) -> Verdict:
+        setting, stage = self.setting, situation.stage
+        if stage == 0:
+            return Verdict(*(part[[0] * len(situation)] for part in self._first_verdict))
+        if stage < setting.horizon:
+            return self._verdict(situation)
+        at_the_end = stage == setting.model.problem.max_horizon  # the model has no next experiment to describe
+        design = situation.history.designs[:, -1] if at_the_end else Greedy(setting).propose(situation).design
+        return Verdict(torch.ones_like(situation.stopped), design, torch.zeros_like(situation.spent))
+
+    def _verdict(self, situation: Situation) -> Verdict:
+        proposal = self.propose(situation)
+        stop = self.stopping.stops(proposal.gain, situation.reward, torch.full_like(proposal.gain, situation.stage))
+        return Verdict(stop, proposal.design, proposal.gain)
+
+    @cached_property
+    def _first_verdict(self) -> Verdict:
+        return self._verdict(Situation(self.setting, 1, self.seed))

@@ -7,24 +7,29 @@ import torch
 from torch import Tensor, nn
 
 from stopwise.component import Component
-from stopwise.costs import price
-from stopwise.goals.information import one_step_gain, with_nuisance_groups
 from stopwise.randomness import generator
-from stopwise.search.search import COST, GAIN, Effort, pick, search
+from stopwise.search.assessor import assess_one
+from stopwise.search.effort import GOOD, GREEDY, THOROUGH, patient
+from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
 
 @dataclass(frozen=True)
 class Proposal:
-    unit: Tensor  # the next design in unit coordinates, [B, d]
+    design: Tensor  # [B, d]
     gain: Tensor  # the continuation value less the terminal reward, in nats, [B]
     notes: dict[str, Tensor] = field(default_factory=dict)  # whatever training wants to keep, [B, ...] each
 
 
 class Designer(Component, nn.Module, ABC):
+    searches = False  # whether it finds its designs by a search, which a harder one may then overrule
+
     def __init__(self, setting: Setting) -> None:
         nn.Module.__init__(self)
         self.setting = setting
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return self.setting.model.designs.from_unit(unit, self.setting.model.dtype)
 
     @abstractmethod
     def propose(self, situation: Situation) -> Proposal: ...
@@ -33,12 +38,11 @@ class Designer(Component, nn.Module, ABC):
 class Greedy(Designer):
     """The design with the best one-step information gain net of cost. That net gain is its value of going on."""
 
-    effort = Effort(draws=64, nodes=32, spread=12, proposals=8, rounds=2, local=8)
+    searches = True
 
     def propose(self, situation: Situation) -> Proposal:
-        table, scores = search(situation, self.effort, lambda table: table[..., GAIN] + table[..., COST])
-        gain, best = scores.max(1)
-        return Proposal(pick(table, best)[:, : self.setting.model.designs.size], gain)
+        best = search(situation, GREEDY if situation.stage else patient(THOROUGH)).best()
+        return Proposal(best.design[:, 0], best.net[:, 0])
 
 
 class Random(Designer):
@@ -57,9 +61,5 @@ class Random(Designer):
             if own is None
             else model.designs.to_unit(model.columns(own, model.designs.names, uniform, "random_design"))
         )
-        designs = model.designs.from_unit(unit, model.dtype)
-        groups = with_nuisance_groups(
-            model, situation.posteriors.draw(Greedy.effort.draws), situation.posteriors.covariance
-        )
-        gain = one_step_gain(model, groups, designs[:, None], physical, stage, Greedy.effort.nodes)[:, 0]
-        return Proposal(unit, gain + price(self.setting.cost, model, designs, physical, stage))
+        designs = self.from_unit(unit)
+        return Proposal(designs, assess_one(situation, designs, GOOD).net[:, 0])

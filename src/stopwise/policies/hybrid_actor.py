@@ -30,4 +30,4 @@ class HybridActor(Designer):
 
     def propose(self, situation: Situation) -> Proposal:
         odds, mean, _ = self.heads(self.network.encode(situation))
-        return Proposal(mean.tanh(), odds * self.temperature)
+        return Proposal(self.from_unit(mean.tanh()), odds * self.temperature)

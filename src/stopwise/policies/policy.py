@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
-from stopwise.model.histories import as_history
+from stopwise.model.histories import as_history, as_table
 from stopwise.policies import manifest
 from stopwise.policies.controller import Controller
 from stopwise.policies.designers import Designer
@@ -61,15 +61,18 @@ class Policy:
 
         The design comes back in double precision if `designs` was a double-precision tensor or array.
         """
-        model = self._setting.model
+        model, controller = self._setting.model, self._controller
         history, batch = as_history(model, designs, observations)
         parts = [
-            self._controller.decide(history.rows(rows))
+            controller.decide(controller.situation_after(history.rows(rows)))
             for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
         ]
-        stop, unit, gain = (torch.cat(each).reshape(batch + each[0].shape[1:]) for each in zip(*parts, strict=True))
-        double = str(getattr(designs, "dtype", "")).endswith("float64")
-        return Decision(stop, model.designs.from_unit(unit, torch.float64 if double else model.dtype), gain)
+        stop, design, gain = map(torch.cat, zip(*parts, strict=True))
+        if str(getattr(designs, "dtype", "")).endswith("float64"):
+            design = model.designs.in_double(
+                design, as_table("designs", designs, model.designs.names).reshape(history.designs.shape)
+            )
+        return Decision(stop.reshape(batch), design.reshape(*batch, -1), gain.reshape(batch))
 
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:

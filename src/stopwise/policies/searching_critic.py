@@ -5,15 +5,21 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from stopwise.policies.designers import Designer, Proposal
+from stopwise.goals.first_estimate import FirstEstimate
+from stopwise.goals.information import LEAST_GAIN, InformationGain
+from stopwise.policies.designers import Designer, Greedy, Proposal
 from stopwise.policies.networks import Network, Standardise
-from stopwise.search.search import COST, GAIN, Effort, distinct_rows, pick, search
+from stopwise.search.assessor import Score, assess_one
+from stopwise.search.candidates import Candidates
+from stopwise.search.effort import WIDE, Effort, patient
+from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate
-_TRAINING = Effort(draws=32, nodes=20, spread=3, proposals=4, rounds=1, local=4)
-_DEPLOYED = replace(_TRAINING, spread=6, proposals=8, rounds=2, local=6)
+_ESTIMATORS = {1: FirstEstimate, 2: InformationGain}
+GREEDY_DESIGNS = 10.0  # the myopia from which greedy chooses the designs, and the critic only when to stop
+GREEDY_STOPS = 100.0  # and that from which greedy chooses both
 
 
 class Critic(nn.Module):
@@ -37,15 +43,18 @@ class Critic(nn.Module):
 class SearchingCritic(Designer):
     """Continuing with design ξ gains c(ξ) + one-step gain(ξ) + remainder(s, ξ). Only the remainder is learned.
 
-    With `one_step_gain` off, that estimate is 0 and the remainder is all there is.
+    With `one_step_gain` off, that estimate is 0 and the remainder is all there is. `estimate` is the version of the
+    estimate that it was trained on.
     """
 
+    searches = True
     level: Tensor
     myopia: Tensor
 
-    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True) -> None:
+    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True, estimate: int = 2) -> None:
         super().__init__(setting)
         self.network, self.one_step_gain = network, one_step_gain
+        self.estimator = _ESTIMATORS[estimate]
         self.dimensions = setting.model.designs.size
         inputs, columns = network.size(setting), self.dimensions + len(setting.model.physical_names) + 1
         self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)
@@ -61,32 +70,48 @@ class SearchingCritic(Designer):
     def embed(self, state: Tensor) -> Tensor:
         return self.critic.state(self.scale_state(state))
 
-    def gain(self, embedded: Tensor, table: Tensor) -> Tensor:
-        """The gain from continuing [B, C] with each of a table of candidates, less the stage's level."""
-        return table[..., COST] + table[..., GAIN] + self.critic(embedded, self.scale_candidate(table[..., :COST]))
+    def features(self, situation: Situation, candidates: Candidates, rows: Tensor | slice = slice(None)) -> Tensor:
+        """What the critic reads, [B, C, d + s + 1]: the unit design, the state after it, and its one-step gain."""
+        model = self.setting.model
+        after = model.advance(situation.physical[rows, None], candidates.design, situation.stage).float()
+        return torch.cat([model.designs.to_unit(candidates.design), after, candidates.gain[..., None]], -1)
 
-    def consider(self, situation: Situation, training: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """The encoded states [B, F], the candidates [B, C, ...] and their scores [B, C], in training their gains."""
-        effort = _TRAINING if training else _DEPLOYED
-        state = self.network.encode(situation)
-        distinct = state[distinct_rows(situation)]
-        embedded = self.embed(distinct)
-        effort = effort if self.one_step_gain else replace(effort, draws=0)
+    def gain(self, embedded: Tensor, features: Tensor, cost: Tensor) -> Tensor:
+        """The gain from continuing with each candidate, less the stage's level, [B, C]."""
+        return cost + features[..., -1] + self.critic(embedded, self.scale_candidate(features))
 
-        def score(table: Tensor) -> Tensor:
-            return self.gain(embedded, table) + self.myopia * (table[..., GAIN] + table[..., COST])
+    def _scorer(self, situation: Situation, state: Tensor, myopia: float) -> Score:
+        embedded, level = self.embed(state), self.level[situation.stage]
 
-        table, scores = search(situation, effort, score, self.suggest(distinct))
-        return state, table, scores + self.level[situation.stage]
+        def score(candidates: Candidates, rows: Tensor) -> Tensor:
+            gain = self.gain(embedded[rows], self.features(situation, candidates, rows), candidates.cost)
+            return gain + level + myopia * candidates.net
+
+        return score
+
+    def consider(self, situation: Situation, state: Tensor, effort: Effort, myopia: float = 0.0) -> Candidates:
+        """Designs scored by the gain from continuing with them, plus `myopia` times their one-step net gain."""
+        effort = effort if self.one_step_gain else replace(effort, accuracy=None, pool=0)
+        suggestions = self.from_unit(self.suggest(state).clamp(-1, 1))
+        return search(situation, effort, None, self._scorer(situation, state, myopia), suggestions, self.estimator)
 
     def propose(self, situation: Situation) -> Proposal:
-        _, table, scores = self.consider(situation, training=False)
-        score, index = scores.max(1)
-        best = pick(table, index)
-        gain = score - self.myopia * (best[:, GAIN] + best[:, COST])
-        return Proposal(best[:, : self.dimensions], at_least_cost(gain, best))
+        myopia, last = float(self.myopia), situation.stage == self.setting.horizon - 1
+        if myopia >= GREEDY_STOPS or (last and self.one_step_gain):  # with nothing to follow, greedy is optimal
+            return Greedy(self.setting).propose(situation)
+        state = self.network.encode(situation)
+        if myopia >= GREEDY_DESIGNS:
+            return self._second_opinion(situation, state, Greedy(self.setting).propose(situation))
+        best = self.consider(situation, state, WIDE if situation.stage else patient(WIDE), myopia).best()
+        return Proposal(best.design[:, 0], at_least_cost(best.score - myopia * best.net, best.cost)[:, 0])
+
+    def _second_opinion(self, situation: Situation, state: Tensor, greedy: Proposal) -> Proposal:
+        """Greedy's design, with the critic's value of going on where that is the higher."""
+        accuracy, score = WIDE.accuracy if self.one_step_gain else None, self._scorer(situation, state, 0.0)
+        gain = assess_one(situation, greedy.design, accuracy, score, self.estimator).score[:, 0]
+        return Proposal(greedy.design, torch.maximum(gain, greedy.gain))
 
 
-def at_least_cost(gain: Tensor, candidate: Tensor) -> Tensor:
+def at_least_cost(gain: Tensor, cost: Tensor) -> Tensor:
     """One more experiment and then stopping is always open, so a free experiment is never worth less than nothing."""
-    return torch.maximum(gain, candidate[..., COST] + 1e-6)
+    return torch.maximum(gain, cost + LEAST_GAIN)

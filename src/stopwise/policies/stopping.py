@@ -10,6 +10,8 @@ from stopwise.errors import require_count, require_number
 
 
 class Stopping(Component, ABC):
+    by_value = False  # whether a stop means that no experiment is thought to pay
+
     @abstractmethod
     def stops(self, gain: Tensor, reward: Tensor, stage: Tensor) -> Tensor:
         """Whether to stop, from the gain expected from continuing, the terminal reward and the stage, all one shape."""
@@ -24,6 +26,8 @@ class Stopping(Component, ABC):
 
 class ByValue(Stopping):
     """Stop when the terminal reward is at least the continuation value."""
+
+    by_value = True
 
     def stops(self, gain: Tensor, reward: Tensor, stage: Tensor) -> Tensor:
         return gain <= 0

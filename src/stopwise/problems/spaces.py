@@ -1,7 +1,9 @@
 """Where designs may lie. Networks and searches see each design as a unit coordinate in [-1, 1]."""
 
 import math
+import reprlib
 from collections.abc import Iterable, Mapping
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -32,6 +34,9 @@ class Interval:
     def _to_unit(self, value: Tensor) -> Tensor:
         return ((value.clamp(min=self.low / 10).log() if self.log else value) - self._centre) / self._radius
 
+    def _clip(self, value: Tensor) -> Tensor:
+        return value.clamp(self.low, self.high)
+
     def _contains(self, value: float) -> bool:
         slack = 0 if self.log else 1e-5 * self._radius  # advice is printed, and so typed back, with a few digits
         return self.low - slack - 1e-6 * abs(self.low) <= value <= self.high + slack + 1e-6 * abs(self.high)
@@ -41,23 +46,41 @@ class Choice:
     """One of a finite set of numbers."""
 
     def __init__(self, values: Iterable[float]) -> None:
-        listed = values.tolist() if hasattr(values, "tolist") else list(values)
-        if not listed or not all(isinstance(value, int | float) or hasattr(value, "item") for value in listed):
-            raise StopwiseError(f"Choice({listed!r}) needs one or more numbers: give named options a number each.")
+        if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
+            raise StopwiseError(
+                f"Choice({values!r}) needs a list of numbers, such as Choice([1, 2]) or Choice(range(5))."
+            )
+        listed = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+        if any(isinstance(value, list | tuple) for value in listed):
+            raise StopwiseError(
+                f"Choice({reprlib.repr(listed)}) needs plain numbers, not rows: write Choice(range({len(listed)})), "
+                "and look each row up by its number in the likelihood."
+            )
+        if not listed or not all(isinstance(value, Real) for value in listed):
+            raise StopwiseError(
+                f"Choice({reprlib.repr(listed)}) needs one or more numbers: give named options a number each."
+            )
         self.values = sorted({require_number("Choice value", float(value)) for value in listed})
+        if altered := [value for value in listed if isinstance(value, int) and float(value) != value]:
+            raise StopwiseError(f"The choice {altered[0]} is too large to hold exactly: number the options from 0.")
         self.low, self.high = self.values[0], self.values[-1]
+        self._table = torch.tensor(self.values, dtype=torch.float64, device="cpu")
 
     def __repr__(self) -> str:
         return f"Choice({self.values!r})"
 
     def _from_unit(self, unit: Tensor) -> Tensor:
         index = ((unit + 1) / 2 * len(self.values)).long().clamp(0, len(self.values) - 1)
-        return unit.new_tensor(self.values)[index]
+        return self._table.to(unit)[index]
+
+    def _nearest(self, value: Tensor) -> Tensor:
+        return torch.bucketize(value.contiguous(), ((self._table[1:] + self._table[:-1]) / 2).to(value))
 
     def _to_unit(self, value: Tensor) -> Tensor:
-        values = value.new_tensor(self.values)
-        nearest = torch.bucketize(value.contiguous(), (values[1:] + values[:-1]) / 2)
-        return (2 * nearest + 1).to(value) / len(self.values) - 1
+        return (2 * self._nearest(value) + 1).to(value) / len(self.values) - 1
+
+    def _clip(self, value: Tensor) -> Tensor:
+        return self._table.to(value)[self._nearest(value)]
 
     def _contains(self, value: float) -> bool:
         return any(math.isclose(value, option, rel_tol=1e-5) for option in self.values)
@@ -70,6 +93,8 @@ class DesignSpace:
         self.axes = dict(axes)
         self.names = list(axes)
         self.size = len(axes)
+        self.choice_counts = [len(axis.values) if isinstance(axis, Choice) else 0 for axis in axes.values()]
+        self.count = math.prod(self.choice_counts) or math.inf  # of designs
 
     def from_unit(self, unit: Tensor, dtype: torch.dtype) -> Tensor:
         columns = zip(self.axes.values(), unit.to(dtype).unbind(-1), strict=True)
@@ -78,6 +103,33 @@ class DesignSpace:
     def to_unit(self, designs: Tensor) -> Tensor:
         columns = zip(self.axes.values(), designs.unbind(-1), strict=True)
         return torch.stack([axis._to_unit(column) for axis, column in columns], -1).float()
+
+    def clip(self, designs: Tensor) -> Tensor:
+        """The nearest designs in the space. Those in it already stay exactly as they are."""
+        return torch.stack(
+            [axis._clip(column) for axis, column in zip(self.axes.values(), designs.unbind(-1), strict=True)], -1
+        )
+
+    def shifted(self, designs: Tensor, unit: Tensor) -> Tensor:
+        """The designs moved to unit coordinates, within the bounds. A coordinate that stays keeps its exact value."""
+        unit = unit.clamp(-1, 1)
+        return self.from_unit(unit, designs.dtype).where(unit != self.to_unit(designs), designs)
+
+    def every(self, dtype: torch.dtype) -> Tensor:
+        """All the designs of a finite space, [count, d]."""
+        values = [axis._table.to(dtype) for axis in self.axes.values() if isinstance(axis, Choice)]
+        return torch.cartesian_prod(*values).reshape(-1, self.size)
+
+    def in_double(self, designs: Tensor, earlier: Tensor) -> Tensor:
+        """Designs [B, d] as the doubles that they were rounded from, if those are known.
+
+        These are the choices, the bounds and the `earlier` designs [B, k, d], so that "the same again" is the same.
+        """
+        bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.axes.values()]).T
+        exact = designs.double()
+        for known in *earlier.unbind(1), *bounds:
+            exact = known.where(known.to(designs) == designs, exact)
+        return self.clip(exact)
 
     def outside(self, design: Mapping[str, float]) -> list[str]:
         """The names whose values lie outside the space."""
@@ -92,7 +144,7 @@ class DesignSpace:
         marks = []
         for axis in self.axes.values():
             if isinstance(axis, Choice) and len(axis.values) <= 24:
-                marks.append(axis._to_unit(torch.tensor(axis.values, dtype=torch.float64)).float())
+                marks.append(axis._to_unit(axis._table).float())
             else:
                 rest = float(axis._to_unit(torch.zeros(1))) if axis.low < 0 < axis.high else 0.0
                 marks.append(torch.tensor([-1.0, rest, 1.0]))

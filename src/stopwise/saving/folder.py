@@ -17,7 +17,7 @@ import torch
 from stopwise.errors import StopwiseError, require_count
 from stopwise.storage import draft_of, write_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "policy.json"
 _LARGEST_MANIFEST = 50_000_000
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError
@@ -106,4 +106,11 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
     tensors = safetensors.torch.load(weights)
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise _damaged(folder, "the weights hold a NaN or an infinity")
-    return manifest, tensors
+    return _migrated(manifest), tensors
+
+
+def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
+    """The manifest as the present format would have it."""
+    if manifest["format_version"] < 2 and manifest["designer"]["class"].endswith(":SearchingCritic"):
+        manifest["designer"]["arguments"]["estimate"] = 1
+    return manifest

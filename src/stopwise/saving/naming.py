@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 from stopwise.component import Component, arguments_of
 from stopwise.errors import StopwiseError, describe_failure
+from stopwise.moved import MOVED
+from stopwise.saving.names import BUILT_IN, SHORT_NAMES
 
 C = TypeVar("C", bound=Component)
 
@@ -22,7 +24,8 @@ def describe(component: Component, without: tuple[str, ...] = ()) -> dict[str, A
         arguments = json.loads(json.dumps(arguments, allow_nan=False))
     except (TypeError, ValueError):
         arguments = None
-    return {"class": f"{_module_of(type(component))}:{type(component).__qualname__}", "arguments": arguments}
+    path = f"{_module_of(type(component))}:{type(component).__qualname__}"
+    return {"class": SHORT_NAMES.get(path, path), "arguments": arguments}
 
 
 def portable(description: dict[str, Any]) -> bool:
@@ -56,7 +59,8 @@ def build(description: dict[str, Any], base: type[C], folder: Path, **given: Any
 
 
 def _find_class(name: str, folder: Path) -> object:
-    module_name, _, class_name = name.partition(":")
+    module_name, _, class_name = BUILT_IN.get(name, name).partition(":")
+    module_name = MOVED.get(module_name, module_name)
     if not all(part.isidentifier() for part in [*module_name.split("."), *class_name.split(".")]):
         raise StopwiseError(f"{name} is not a class that can be imported")
     found: object = sys.modules.get(module_name) or _import(module_name, class_name, folder)

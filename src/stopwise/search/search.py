@@ -1,110 +1,94 @@
-"""The search for the best next design: score a spread of candidates, then some close to the best."""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+"""The search for the next design: screen many, score the promising ones, climb from the best, judge the last few."""
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
-from stopwise.costs import price
-from stopwise.errors import StopwiseError
-from stopwise.goals.information import one_step_gain, with_nuisance_groups
-from stopwise.model.declarations import locate
-from stopwise.problems.base import Problem
-from stopwise.randomness import even_points, generator
+from stopwise.beliefs.base import blocks
+from stopwise.goals.information import InformationGain
+from stopwise.search import starts
+from stopwise.search.assessor import Assessor, Estimator, Score
+from stopwise.search.candidates import Candidates, joined
+from stopwise.search.climb import climb
+from stopwise.search.effort import Effort
 from stopwise.situation import Situation
 
-_FIRST_STAGE = 16  # times the draws, where one search serves every episode
-GAIN, COST = -2, -1  # columns of the table of candidates
-
-
-@dataclass(frozen=True)
-class Effort:
-    """How hard to search."""
-
-    draws: int  # from the posterior, for the one-step gain; 0 does without that gain
-    nodes: int  # outcomes, for the one-step gain
-    spread: int  # candidates over the whole space, for each design dimension
-    proposals: int  # posterior draws handed to the problem's `propose`
-    rounds: int  # of local search
-    local: int  # candidates in each round
-
-
-def pick(table: Tensor, index: Tensor) -> Tensor:
-    """Each episode's entry [B, ...] of a table [B, C, ...], at its own index [B]."""
-    return table[torch.arange(len(table), device=table.device), index]
+_FEW = 32  # a finite space of at most this many designs needs no screening
+_ALL_PER_POOL = 160  # a finite space is screened whole if it has at most this many times the effort's pool
+_LONGER_SHORTLIST = 5  # times as long, from a whole space
+_BLOCK_CANDIDATES = 2**21
 
 
 def search(
-    situation: Situation, effort: Effort, score: Callable[[Tensor], Tensor], suggestions: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Every candidate tried, as a table [B, C, d + s + 2], and their scores [B, C].
+    situation: Situation,
+    effort: Effort,
+    rows: Tensor | None = None,
+    score: Score | None = None,
+    suggestions: Tensor | None = None,
+    estimator: Estimator = InformationGain,
+) -> Candidates:
+    """The best designs found for the episodes `rows`, by default all; without finalists, the first ones tried too.
 
-    A row holds the design in unit coordinates, the physical state after it, the one-step gain and the cost.
-
-    At stage 0 all episodes are alike, so only the first is searched: `score` and `suggestions` [B, m, d] must then
-    be for one episode. See `distinct_rows`.
+    `score` is by default the one-step gain net of cost. `suggestions` [B, m, d] are for all the episodes.
     """
-    model, stage, rows = situation.setting.model, situation.stage, distinct_rows(situation)
-    physical, dimensions = situation.physical[rows], model.designs.size
-    # More draws where they are needed, past two parameters, or cheap, for a yes/no outcome.
-    generous = model.parameters.size > 2 or list(model.outcome_supports.values()) == [constraints.boolean]
-    multiple = _FIRST_STAGE if stage == 0 else 3 if generous else 1
-    draws = situation.posteriors.draw(max(effort.draws * multiple, 8), rows)
-    groups = with_nuisance_groups(model, draws, situation.posteriors.covariance[rows])
-    random = generator(situation.seed, "candidates", stage)
-
-    def assess(unit: Tensor) -> Tensor:
-        designs = model.designs.from_unit(unit.clamp(-1, 1), model.dtype)
-        cost = price(situation.setting.cost, model, designs, physical[:, None], stage)
-        gain = one_step_gain(model, groups, designs, physical, stage, effort.nodes) if effort.draws else cost * 0
-        after = model.advance(physical[:, None], designs, stage).float()
-        return torch.cat([model.designs.to_unit(designs), after, gain[..., None], cost[..., None]], -1)
-
-    spread = (even_points(effort.spread * dimensions, dimensions) + torch.rand(dimensions, generator=random)) % 1
-    shared = torch.cat([model.designs.landmarks(), 2 * spread.float() - 1]).to(draws).expand(len(draws), -1, -1)
-    first = [shared, *_proposed(situation, effort, physical), *([] if suggestions is None else [suggestions])]
-    table = assess(torch.cat(first, 1))
-    scores = score(table)
-    for number in range(effort.rounds):
-        best = pick(table, scores.argmax(1))[:, None, :dimensions]
-        near = assess(best + _steps(effort.local, dimensions, number, random).to(best))
-        table, scores = torch.cat([table, near], 1), torch.cat([scores, score(near)], 1)
-    return table.expand(len(situation), -1, -1), scores.expand(len(situation), -1)
+    rows = situation.rows if rows is None else rows
+    if situation.stage == 0:  # all episodes are alike
+        found = _search(situation, effort, rows[:1], score, suggestions, estimator)
+        return found.rows(torch.zeros_like(rows))
+    space = situation.setting.model.designs
+    width = space.size * (space.count if _screens_all(situation, effort) else 2 * effort.pool * space.size + _FEW)
+    parts = [
+        _search(situation, effort, rows[block], score, suggestions, estimator)
+        for block in blocks(len(rows), int(width), _BLOCK_CANDIDATES)
+    ]
+    return Candidates(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def distinct_rows(situation: Situation) -> slice:
-    return slice(1) if situation.stage == 0 else slice(None)
+def _screens_all(situation: Situation, effort: Effort) -> bool:
+    return situation.setting.model.designs.count <= max(_FEW, _ALL_PER_POOL * effort.pool)
 
 
-def _steps(count: int, dimensions: int, round_number: int, random: torch.Generator) -> Tensor:
-    """Opposite pairs of steps in random directions, with lengths spread over a range that shrinks by the round."""
-    pairs = count // 2
-    directions = torch.nn.functional.normalize(torch.randn(pairs, dimensions, generator=random), dim=1)
-    levels = (torch.arange(pairs) + torch.rand(pairs, generator=random)) / pairs
-    steps = directions * (0.4 * 0.35**round_number * torch.exp(-math.log(20) * levels))[:, None]
-    return torch.cat([steps, -steps])
+def _search(
+    situation: Situation,
+    effort: Effort,
+    rows: Tensor,
+    score: Score | None,
+    suggestions: Tensor | None,
+    estimator: Estimator,
+) -> Candidates:
+    space, lanes = situation.setting.model.designs, torch.arange(len(rows), device=rows.device)
+    assess = Assessor(situation, rows, effort.accuracy, score, estimator)
+    tried = assess(_first_designs(situation, effort, rows, suggestions))
+    if space.count > _FEW and not (space.size == 1 and _screens_all(situation, effort)):
+        first = tried.distinct_best(effort.lanes, space)
+        count, key = first.score.shape[1], f"{situation.seed}/{situation.stage}"
+        apart = Candidates(*(part.flatten(0, 1)[:, None] for part in first))
+        reached = climb(assess, apart, lanes.repeat_interleave(count), space, effort, key)
+        tried = joined(tried, Candidates(*(part.unflatten(0, (-1, count)).flatten(1, 2) for part in reached)))
+    if not effort.finalists:
+        return tried
+    finalists = effort.finalists * (2 if space.count < torch.inf else 1)
+    return Assessor(situation, rows, effort.judging, score)(tried.distinct_best(finalists, space).design)
 
 
-def _proposed(situation: Situation, effort: Effort, physical: Tensor) -> list[Tensor]:
-    """The problem's own candidates, [B, m, d] each."""
+def _first_designs(situation: Situation, effort: Effort, rows: Tensor, suggestions: Tensor | None) -> Tensor:
     model = situation.setting.model
-    if type(model.problem).propose is Problem.propose:
-        return []
-    # Not the draws that the gain is estimated from: a design aimed at one of those would flatter itself.
-    draws = situation.posteriors.draw(effort.proposals, distinct_rows(situation))
-    proposals = model.call(
-        model.problem, "propose", model.values(draws), model.state(physical[:, None], situation.stage)
-    )
-    try:
-        return [
-            model.designs.to_unit(model.columns(each, model.designs.names, draws, "propose")).nan_to_num(0)
-            for each in proposals
-        ]
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise StopwiseError(
-            f"{locate(model.problem, 'propose')} must return a list of dicts, each with a value for every one of "
-            f"{model.designs.names} in the shape of a scalar parameter."
-        ) from error
+    space = model.designs
+
+    def together(parts: list[Tensor]) -> Tensor:
+        return torch.cat([part.to(rows.device).expand(len(rows), -1, -1) for part in parts], 1)
+
+    if space.count <= _FEW:
+        return together([space.every(model.dtype)[None]])
+    special = starts.landmarks(situation, rows) + starts.proposed(situation, rows, effort.proposals)
+    first = [] if suggestions is None else [suggestions[rows]]
+    if effort.spread:
+        first += [*special, starts.spread(situation, effort.spread * space.size)]
+    if effort.pool:
+        screen = Assessor(situation, rows, effort.screening)
+        if _screens_all(situation, effort):
+            best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)
+        else:
+            pool = together(special + starts.pool(situation, rows, effort.pool * space.size))
+            best = screen(pool).distinct_best(effort.shortlist, space)
+        first.append(best.design)
+    return together(first)

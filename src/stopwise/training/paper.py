@@ -97,9 +97,9 @@ class PaperLearner(Learner):
 
     def explore(self, situation: Situation) -> Proposal:
         proposal = self.designer.propose(situation)
-        noise = self.exploration * proposal.unit.new_tensor(self.first_noise) * torch.randn_like(proposal.unit)
-        unit = (proposal.unit + noise).clamp(-1, 1)
-        return replace(proposal, unit=unit, notes=proposal.notes | {"unit": unit})
+        unit = proposal.notes["unit"]
+        unit = (unit + self.exploration * unit.new_tensor(self.first_noise) * torch.randn_like(unit)).clamp(-1, 1)
+        return replace(proposal, design=self.designer.from_unit(unit), notes=proposal.notes | {"unit": unit})
 
     def iterate(self) -> dict[str, float]:
         designer, (critic_updater, actor_updater) = self.designer, self.updaters

@@ -76,7 +76,9 @@ class SoftLearner(Learner):
     def explore(self, situation: Situation) -> Proposal:
         state = self.plan.network.encode(situation)
         odds, unit, _ = self.draw(state)
-        return Proposal(unit, odds + torch.rand_like(odds).logit(1e-6), {"state": state, "unit": unit})
+        return Proposal(
+            self.designer.from_unit(unit), odds + torch.rand_like(odds).logit(1e-6), {"state": state, "unit": unit}
+        )
 
     def iterate(self) -> dict[str, float]:
         method, (critic_updater, actor_updater) = self.method, self.updaters

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.episodes import Episodes, at_stage, stopping_stage
+from stopwise.episodes import Episodes, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
 from stopwise.policies.designers import Proposal
 from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
-from stopwise.search.search import COST, pick
 from stopwise.situation import Setting, Situation
+from stopwise.training.choices import choose_myopia, training_effort
 from stopwise.training.learner import Learner, Method, Plan, set_rate
 
-_MYOPIAS = (0.0, 1.0, 10.0)
+_COST = -1  # a candidate is kept as the critic's features, then its cost
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class TunedLearner(Learner):
 
     def __init__(self, plan: Plan, method: Tuned) -> None:
         super().__init__(plan, SearchingCritic(plan.setting, plan.network, method.one_step_gain))
-        self.method = method
+        self.method, self.effort = method, training_effort(plan.setting)
         parts = self.designer.critic, self.designer.actor
         self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
 
@@ -74,7 +74,9 @@ class TunedLearner(Learner):
         return share * (1 - 0.5 * self.iteration / self.iterations)
 
     def explore(self, situation: Situation) -> Proposal:
-        state, table, gains = self.designer.consider(situation, training=True)
+        state = self.designer.network.encode(situation)
+        table = self.designer.consider(situation, state, self.effort)
+        gains = table.score
         gain, best = gains.max(1)
         # Softmax draws at temperatures from 0.01 to 1 nat: close rivals of the best design need the most data.
         temperature = 0.01 ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
@@ -84,11 +86,12 @@ class TunedLearner(Learner):
             temperature = 0.3 * 0.01 ** (self.iteration / self.iterations) * 5 ** torch.rand_like(gain)
         gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
         chosen = (gains + temperature[:, None] * gumbel).argmax(1)
-        candidates = torch.stack([pick(table, chosen), pick(table, best)], 1)
+        pair = table.columns(torch.stack([chosen, best], 1))
+        candidates = torch.cat([self.designer.features(situation, pair), pair.cost[..., None]], -1)
         mean, covariance = situation.posteriors.mean, situation.posteriors.covariance
         moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)
         notes = {"state": state, "candidates": candidates, "moments": moments}
-        return Proposal(candidates[:, 0, : self.designer.dimensions], at_least_cost(gain, candidates[:, 1]), notes)
+        return Proposal(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), notes)
 
     def iterate(self) -> dict[str, float]:
         designer, method, (critic_updater, actor_updater) = self.designer, self.method, self.updaters
@@ -98,7 +101,7 @@ class TunedLearner(Learner):
         episodes = self.simulate(self.explore)
         if self.iteration == 0:
             designer.scale_state.fit(episodes.notes["state"])
-            designer.scale_candidate.fit(episodes.notes["candidates"][..., :COST])
+            designer.scale_candidate.fit(episodes.notes["candidates"][..., :_COST])
         self.replay = [*self.replay, self.remember(episodes)][-method.memory :]
         data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
 
@@ -108,7 +111,7 @@ class TunedLearner(Learner):
         critic_loss = targets.new_zeros(())
         for batch in torch.randint(len(targets), (steps, method.batch_size), device=self.device):
             state, candidate, target = (each.index_select(0, batch) for each in (states, chosen, targets))
-            error = designer.gain(designer.embed(state), candidate)[:, 0] - target
+            error = self.gain(state, candidate)[:, 0] - target
             critic_loss += self.descend(critic_updater, error.square().mean()) / steps
 
         states = episodes.notes["state"].flatten(0, 1)
@@ -119,7 +122,7 @@ class TunedLearner(Learner):
             actor_loss = self.descend(actor_updater, distance.amin(1).mean() + 0.02 * distance.mean())
 
         if method.validation and self.iteration + 1 == self.iterations:
-            self.choose_myopia()
+            choose_myopia(designer, self.plan.stopping, lambda propose: self.simulate(propose, "validation"))
         metrics = self.summarise(episodes, stopping_stage(self.obeyed(episodes.stops(self.plan.stopping))))
         return metrics | {
             "exploration": self.exploration,
@@ -127,20 +130,8 @@ class TunedLearner(Learner):
             "actor_loss": float(actor_loss),
         }
 
-    def choose_myopia(self) -> None:
-        """Lean towards the greedy design if that does clearly better on fresh, shared episodes.
-
-        Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings.
-        """
-        utilities = []
-        for myopia in _MYOPIAS:
-            self.designer.myopia.fill_(myopia)
-            episodes = self.simulate(self.designer.propose, "validation")
-            stage = stopping_stage(episodes.stops(self.plan.stopping))
-            utilities.append(at_stage(episodes.reward - episodes.prior_surprise, stage))
-        gains = torch.stack(utilities) - utilities[0]
-        sure_gains = gains.mean(1) - 1.5 * gains.std(1) / math.sqrt(self.plan.episodes)
-        self.designer.myopia.fill_(_MYOPIAS[int(sure_gains.argmax())])
+    def gain(self, states: Tensor, candidates: Tensor) -> Tensor:
+        return self.designer.gain(self.designer.embed(states), candidates[..., :_COST], candidates[..., _COST])
 
     def remember(self, episodes: Episodes) -> dict[str, Tensor]:
         """What the targets need, [M, N, ...] each.
@@ -161,12 +152,14 @@ class TunedLearner(Learner):
         level = self.designer.level
         states, candidates = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)
         parts = zip(states.split(4096), candidates.split(4096), strict=True)
-        gains = torch.cat([self.designer.gain(self.designer.embed(state), pair) for state, pair in parts])
+        gains = torch.cat([self.gain(state, pair) for state, pair in parts])
         chosen, best = (gains.view(*data["reward"].shape, 2) + level[:, None]).unbind(-1)
 
         # The curriculum blends forced continuation into the stopping rule, in the targets rather than in the data.
         stages = torch.arange(best.shape[1], device=self.device).expand_as(best)
-        stops = self.plan.stopping.stops(at_least_cost(best, data["candidates"][:, :, 1]), data["reward"], stages)
+        stops = self.plan.stopping.stops(
+            at_least_cost(best, data["candidates"][:, :, 1, _COST]), data["reward"], stages
+        )
         going_on = 1 - self.stop_probability * stops
         errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
         if self.method.control_variates:

@@ -1,0 +1,64 @@
+"""What the default method settles by trial: how hard training searches, and how far the policy looks ahead."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from stopwise.episodes import Episodes, simulate, stopping_stage
+from stopwise.policies.designers import Proposal
+from stopwise.policies.searching_critic import GREEDY_DESIGNS, GREEDY_STOPS, SearchingCritic
+from stopwise.policies.stopping import Stopping
+from stopwise.search.assessor import Assessor
+from stopwise.search.effort import FINE, LIGHT, SCOUTING, WIDE, Effort
+from stopwise.search.search import search
+from stopwise.situation import Setting, Situation
+
+_PILOT_EPISODES = 16
+_TOLERATED_LOSS = 0.08  # the share of the one-step gain that a light search may miss; the actor makes up for some
+_LEANING = 1.0  # the myopia of a policy that leans towards the greedy design
+_CLEARLY = 1.5  # standard errors
+
+
+def training_effort(setting: Setting) -> Effort:
+    """The light search, unless a pilot shows that it misses the good designs."""
+
+    def propose(situation: Situation) -> Proposal:
+        wide, light = search(situation, WIDE).best(), search(situation, LIGHT).best()
+        return Proposal(wide.design[:, 0], wide.gain[:, 0], {"loss": (wide.net - light.net)[:, 0]})
+
+    pilot = simulate(setting, propose, _PILOT_EPISODES, "effort", 0)
+    return LIGHT if pilot.notes["loss"].sum() <= _TOLERATED_LOSS * pilot.gain.sum() else SCOUTING
+
+
+def choose_myopia(
+    designer: SearchingCritic, stopping: Stopping, run: Callable[[Callable[[Situation], Proposal]], Episodes]
+) -> None:
+    """Keep as much of greedy as does best on fresh, shared episodes.
+
+    Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings. Utilities are
+    sums of expected gains, which have the same mean as the realised ones and far less noise.
+    """
+
+    def propose(situation: Situation) -> Proposal:
+        proposal, rows = designer.propose(situation), situation.rows[: None if situation.stage else 1]
+        net = Assessor(situation, rows, FINE)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
+        return Proposal(proposal.design, torch.maximum(proposal.gain, net), {"net": net})
+
+    def utility(episodes: Episodes, gain: Tensor) -> Tensor:
+        stage = stopping_stage(stopping.stops(gain, episodes.reward[:, :-1], episodes.stages))
+        return (episodes.notes["net"] * (episodes.stages < stage[:, None])).sum(1)
+
+    utilities = {}
+    for myopia in 0.0, _LEANING, GREEDY_DESIGNS:
+        designer.myopia.fill_(myopia)
+        episodes = run(propose)
+        utilities[myopia] = utility(episodes, episodes.gain)
+    utilities[GREEDY_STOPS] = utility(episodes, episodes.notes["net"])
+
+    lead = utilities[_LEANING] - utilities[0.0]
+    planner = _LEANING if lead.mean() > _CLEARLY * lead.std() / math.sqrt(len(lead)) else 0.0
+    designer.myopia.fill_(
+        max(GREEDY_STOPS, GREEDY_DESIGNS, planner, key=lambda myopia: float(utilities[myopia].mean()))
+    )
