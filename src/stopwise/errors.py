@@ -1,11 +1,14 @@
 """The error and the warning that stopwise addresses to its user."""
 
 import math
+import os
 import sysconfig
 import traceback
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from pathlib import Path
+
+_MOST_LISTED = 5
 
 
 class StopwiseError(ValueError):
@@ -32,9 +35,23 @@ def require_number(key: str, value: object, least: float = -math.inf, most: floa
     raise StopwiseError(f"{key}={value!r} is not allowed: give a finite number {' and '.join(limits)}".strip() + ".")
 
 
+def require_path(key: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise StopwiseError(f"{key} must be the path of a file or folder, not {type(value).__name__}.")
+    return Path(value)
+
+
 def require_option(key: str, value: object, options: Collection[object]) -> None:
     if value not in list(options):
         raise StopwiseError(f"{key}={value!r} is unknown: choose one of {', '.join(map(str, options))}.")
+
+
+def listed(items: Sequence[object], last: str = " and ") -> str:
+    """The items in a phrase that stays short however many they are."""
+    shown = [str(item) for item in items[:_MOST_LISTED]]
+    if len(items) > _MOST_LISTED:
+        return f"{', '.join(shown)} and {len(items) - _MOST_LISTED} more"
+    return last.join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def describe_failure(error: BaseException) -> str:

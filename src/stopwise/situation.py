@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Belief
+from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.costs import Cost, price
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -43,6 +43,13 @@ class Situation:
         situation = cls(setting, len(history), seed)
         for stage in range(history.stage):
             situation.advance(history.until(stage + 1))
+        return situation
+
+    @classmethod
+    def holding(cls, setting: Setting, history: History, posteriors: Posteriors) -> "Situation":
+        """A situation to search in, on posteriors that are known already."""
+        situation = cls(setting, len(history), seed=0)
+        situation.history, situation.posteriors = history, posteriors
         return situation
 
     def __len__(self) -> int:

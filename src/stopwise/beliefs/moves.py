@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.symmetries import images
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,17 @@ def move(
         for mine, theirs in zip(swarm.parts(), proposal.parts(), strict=True):
             torch.where(accepted[:, None] if mine.dim() == 3 else accepted, theirs, mine, out=mine)
     return moved.float().mean(1)
+
+
+def mirror(swarm: Swarm, model: Model, random: torch.Generator) -> None:
+    """Send each particle to a random one of its images, itself included. Its likelihood stays as it is."""
+    options = torch.stack([swarm.coordinates, *(image.mT for image in images(model, swarm.coordinates.mT))])
+    picks = torch.randperm(options.shape[-1], generator=random).to(options.device) % len(options)
+    chosen = options.take_along_dim(picks[None, None, None], 0)[0]
+    log_prior = model.parameters.log_density(chosen.mT)
+    inside = log_prior.isfinite()  # rounding can carry a particle at a bound across it
+    swarm.coordinates.copy_(chosen.where(inside[:, None], swarm.coordinates))
+    swarm.log_prior.copy_(log_prior.where(inside, swarm.log_prior))
 
 
 def _gaussian(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor | float]:

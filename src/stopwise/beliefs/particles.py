@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors, blocks, weights_of
-from stopwise.beliefs.moves import Swarm, move, weighted_moments
+from stopwise.beliefs.moves import Swarm, mirror, move, weighted_moments
 from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
 from stopwise.errors import require_count
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
+from stopwise.model.symmetries import has_symmetries
 from stopwise.randomness import even_points, generator, seeded
 
 MAX_PARTICLES = 1_000_000
@@ -148,6 +149,8 @@ class ParticlePosteriors(Posteriors):
         levels = (torch.arange(self.size) + torch.rand((), generator=random)) / self.size
         swarm = self.swarm.rows(rows).take(_quantile_index(self.log_weights[rows], levels))
         moved = move(swarm, self.model, history.rows(rows), power, self.moves, random)
+        if has_symmetries(self.model):
+            mirror(swarm, self.model, random)
         self.swarm.assign(rows, swarm)
         self.log_weights[rows] = -math.log(self.size)
         self.unreliable[rows] |= moved < _LEAST_MOVED

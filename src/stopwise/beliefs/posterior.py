@@ -1,25 +1,28 @@
 """The posterior as a user reads it: by name, in the parameters' own units."""
 
 import warnings
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.doubts import doubts
 from stopwise.beliefs.screening import follow
-from stopwise.errors import StopwiseError, StopwiseWarning, require_count
+from stopwise.beliefs.summaries import Mode, circular_mean, modes_in_words, probabilities, separate_modes, unwrapped
+from stopwise.errors import StopwiseError, StopwiseWarning, listed, require_count
+from stopwise.model.angles import period_of
 from stopwise.model.histories import as_history
 from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.randomness import generator
 
 _QUANTILE_DRAWS = 8192
-COLLAPSE = (
-    "The particles collapsed, so this posterior is unreliable. The readings may contradict the model, or leave it "
-    "only a sliver of the prior."
-)
+_SHOWN_VALUES = 6
 
 
 class Posterior:
@@ -28,6 +31,9 @@ class Posterior:
     Attributes:
         mean, sd: by parameter name.
         information: the KL divergence from the prior, in nats, for the parameters of interest.
+            An angle's mean is its mean direction, and its sd the root mean square of its distance from that.
+        probabilities: for each discrete parameter with at most 200 values in play, each value's probability.
+        periods: for each angle, after which it repeats.
         collapsed: whether the particles collapsed, in which case none of this can be trusted.
     """
 
@@ -37,12 +43,37 @@ class Posterior:
         self.collapsed = self._shaped(posteriors.unreliable)
         self.mean: dict[str, Tensor] = {}
         self.sd: dict[str, Tensor] = {}
+        self.probabilities: dict[str, dict[float, Tensor]] = {}
+        self.periods: dict[str, Tensor] = {}
         for parameter in sorted(self._space.parameters, key=lambda each: self._space.names.index(each.name)):
-            coordinates, weights = posteriors.marginal(parameter)
-            values, weights = parameter.value(coordinates), weights.reshape(weights.shape + (1,) * len(parameter.shape))
+            self._summarise(parameter)
+
+    def _summarise(self, parameter: Parameter) -> None:
+        name, (coordinates, weights) = parameter.name, self._posteriors.marginal(parameter)
+        values, weights = parameter.value(coordinates), weights.reshape(weights.shape + (1,) * len(parameter.shape))
+        if (period := period_of(self._posteriors.model, parameter)) is None:
             mean = (weights * values).sum(1)
-            self.mean[parameter.name] = self._shaped(mean)
-            self.sd[parameter.name] = self._shaped((weights * (values - mean[:, None]).square()).sum(1).sqrt())
+        else:
+            mean = circular_mean(values, weights, period, parameter.value((parameter.lower + parameter.upper) / 2))
+            values, self.periods[name] = unwrapped(values, mean[:, None], period), period
+        self.mean[name] = self._shaped(mean)
+        self.sd[name] = self._shaped((weights * (values - mean[:, None]).square()).sum(1).sqrt())
+        if parameter.discrete and (table := probabilities(values, weights)):
+            self.probabilities[name] = {value: self._shaped(chance) for value, chance in table.items()}
+
+    @cached_property
+    def separate_modes(self) -> dict[str, list[Mode]]:
+        """For a single posterior, the modes of each continuous parameter, or entry of one, that has several."""
+        found = {}
+        for name, draws in {} if self._batch else self._draws(_QUANTILE_DRAWS).items():
+            if any(each.name == name and each.discrete for each in self._space.parameters):
+                continue
+            columns = draws.reshape(_QUANTILE_DRAWS, -1).T
+            periods = self.periods[name].expand(draws.shape[2:]).flatten().tolist() if name in self.periods else None
+            for index, column in enumerate(columns):
+                if modes := separate_modes(column, periods[index] if periods else None):
+                    found[f"{name}[{index}]" if draws.dim() > 2 else name] = modes
+        return found
 
     def _shaped(self, values: Tensor) -> Tensor:
         return values.reshape(self._batch + values.shape[1:])
@@ -52,11 +83,17 @@ class Posterior:
         return {name: values[name] for name in self._space.names}
 
     def interval(self, level: float = 0.9) -> dict[str, tuple[Tensor, Tensor]]:
-        """The central interval (low, high) that holds this share of each parameter's probability."""
-        if not 0 < level < 1:
+        """The central interval (low, high) that holds this share of each parameter's probability.
+
+        An angle's interval runs through its mean, and so may pass the end of the prior's range.
+        """
+        if not (isinstance(level, Real) and 0 < level < 1):
             raise StopwiseError(f"level={level!r} must lie between 0 and 1: write 0.9 for a 90% interval.")
         low = int((1 - level) / 2 * _QUANTILE_DRAWS)
-        ordered = {name: draws.sort(1).values for name, draws in self._draws(_QUANTILE_DRAWS).items()}
+        values = self._draws(_QUANTILE_DRAWS)
+        for name, period in self.periods.items():
+            values[name] = unwrapped(values[name], self.mean[name].reshape(values[name][:, :1].shape), period)
+        ordered = {name: draws.sort(1).values for name, draws in values.items()}
         return {
             name: (self._shaped(draws[:, low]), self._shaped(draws[:, -1 - low])) for name, draws in ordered.items()
         }
@@ -73,10 +110,22 @@ class Posterior:
     def __repr__(self) -> str:
         if self._batch:
             return f"<stopwise posteriors, batch {list(self._batch)}>"
-        parts = [
-            f"{name} = {mean:.4g} ± {self.sd[name]:.2g}" if not mean.dim() else name for name, mean in self.mean.items()
-        ]
+        parts = [f"{name} = {self._in_words(name)}" if not mean.dim() else name for name, mean in self.mean.items()]
         return f"<stopwise posterior: {', '.join(parts)}; {self.information:.3f} nats>"
+
+    def _in_words(self, name: str) -> str:
+        if name in self.probabilities:
+            return likeliest({value: float(chance) for value, chance in self.probabilities[name].items()})
+        if name in self.separate_modes:
+            return "separate modes at " + modes_in_words(self.separate_modes[name])
+        return f"{self.mean[name]:.4g} ± {self.sd[name]:.2g}"
+
+
+def likeliest(chances: dict[float, float]) -> str:
+    """A discrete parameter's likeliest values, in words."""
+    shown = sorted(sorted(chances, key=lambda value: -chances[value])[:_SHOWN_VALUES])
+    rest = f" or others ({1 - sum(chances[value] for value in shown):.0%})" if len(shown) < len(chances) else ""
+    return " or ".join(f"{value} ({chances[value]:.0%})" for value in shown) + rest
 
 
 @own_default()
@@ -85,12 +134,12 @@ def posterior(problem: Problem, designs: Any, observations: Any) -> Posterior:
     model = Model(problem).precise()
     history, batch = as_history(model, designs, observations)
     followed = follow(model, history, leave_out=False)
+    found, notes = Posterior(followed.posteriors, batch), []
     if followed.improbable:
-        message = (
-            f"The readings at index {followed.improbable} are very improbable under the model, given the earlier "
-            "ones, and may have dragged the posterior far off."
+        notes.append(
+            f"The readings at index [{listed(followed.improbable, last=', ')}] are very improbable under the model, "
+            "given the earlier ones, and may have dragged the posterior far off."
         )
-        warnings.warn(message, StopwiseWarning, stacklevel=3)
-    if followed.posteriors.unreliable.any():
-        warnings.warn(COLLAPSE, StopwiseWarning, stacklevel=3)
-    return Posterior(followed.posteriors, batch)
+    for note in notes + doubts(followed, found.separate_modes):
+        warnings.warn(note, StopwiseWarning, stacklevel=3)
+    return found

@@ -6,31 +6,38 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from stopwise.beliefs.agreement import disputed
 from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.grid import Grid
+from stopwise.beliefs.misfit import Misfit
 from stopwise.beliefs.particles import Particles
+from stopwise.beliefs.predictive import Predictive
 from stopwise.errors import StopwiseError
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.randomness import seeded
+from stopwise.model.symmetries import check_symmetries
 
 # A reading's misfit is how far its log predictive density lies below that of all but 1% of the readings that the
 # model would give. For Gaussian predictions, the two limits are about 4.3 and 6.8 sd.
 IMPROBABLE = 6.0
 INCREDIBLE = 20.0
-_REPLICATES = 256
 _SUSPECTS = 6
 _GRID_NODES = {1: 8192, 2: 400}  # along each axis, by the number of parameters
 _CELLS_PER_SD = 1.0
 _PARTICLES = 16_384
 _BATCH_NUMBERS = 2**25
+_WITNESSES = 3  # independent swarms, each a quarter the size
+_DISAGREEMENT = 0.15  # in cumulative probability
 
 
 @dataclass(frozen=True)
 class Followed:
     history: History  # with any readings that were left out marked as ignored
+    belief: Belief
     posteriors: Posteriors
     improbable: list[int]  # stages that still count
+    misfit: str | None  # how the readings as a whole depart from the model, if they do
+    disputed: tuple[str, ...] = ()  # parameters about which independent swarms disagree
 
     @property
     def accused(self) -> list[int]:
@@ -43,6 +50,7 @@ def follow(model: Model, history: History, leave_out: bool) -> Followed:
 
     A single history's readings are each judged by the ones before. With `leave_out`, incredible ones are ignored.
     """
+    check_symmetries(model, history)
     *grids, particles = _beliefs(model, len(history))
 
     def attempt(history: History) -> Followed:
@@ -60,8 +68,22 @@ def follow(model: Model, history: History, leave_out: bool) -> Followed:
         for suspect in range(min(followed.accused[0], _SUSPECTS)):
             other = attempt(replace(history, ignored=frozenset([suspect])))
             if len(other.accused) < len(followed.accused):
-                return other
-    return followed
+                followed = other
+                break
+    return replace(followed, disputed=_disputed(model, followed))
+
+
+def _disputed(model: Model, followed: Followed) -> tuple[str, ...]:
+    """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
+    if not isinstance(followed.belief, Particles) or not followed.history.stage:
+        return ()
+    count, moves = followed.belief.sizes(model)
+    witness = Particles(max(count // 4, min(count, 1024)), moves)
+    for seed in range(1, _WITNESSES + 1):
+        other = witness.follow(model, followed.history, seed, torch.float64)
+        if names := disputed(followed.posteriors, other, _DISAGREEMENT):
+            return tuple(names)
+    return ()
 
 
 def _beliefs(model: Model, count: int) -> list[Belief]:
@@ -79,14 +101,17 @@ def _resolved(posteriors: Posteriors) -> bool:
 def _follow(model: Model, belief: Belief, history: History, leave_out: bool) -> Followed | None:
     """None if a grid is too coarse to judge a reading."""
     posteriors, improbable = belief.start(model, len(history), 0, torch.float64), []
+    predictive, overall = Predictive(model) if len(history) == 1 and history.stage else None, Misfit()
     for stage in range(history.stage):
-        if len(history) == 1 and stage not in history.ignored:
-            rough, usual = _predictive(model, posteriors, history, stage)
+        if predictive and stage not in history.ignored:
+            comparison = predictive.compare(posteriors, history, stage)
+            overall.add(comparison)
+            rough, usual = float(comparison.log_density[0]), comparison.usual
             if usual - rough > IMPROBABLE:  # a few draws miss the far tails, so take the evidence from a real update
                 trial = copy.deepcopy(posteriors, {id(model): model})
                 try:
                     trial.update(history.until(stage + 1))
-                    misfit = usual - float(trial.log_evidence)
+                    misfit = usual - float(trial.log_evidence + comparison.offset[0])
                     if belief.noise_free and misfit > IMPROBABLE and not _resolved(trial):
                         return None
                 except StopwiseError:  # so far out that its density overflows
@@ -96,25 +121,4 @@ def _follow(model: Model, belief: Belief, history: History, leave_out: bool) -> 
                 elif misfit > IMPROBABLE:
                     improbable.append(stage)
         posteriors.update(history.until(stage + 1))
-    return Followed(history, posteriors, improbable)
-
-
-def _predictive(model: Model, posteriors: Posteriors, history: History, stage: int) -> tuple[float, float]:
-    """The log predictive density of the stage's reading, and its 1% quantile over replicated readings."""
-    theta = model.values(posteriors.draw(2 * _REPLICATES))
-    designs, physical = history.designs[:, stage], history.physical[:, stage]
-    some = {name: value[0, ::2] for name, value in theta.items()}
-    with seeded("screening"):
-        replicates = model.observe(some, designs.expand(_REPLICATES, -1), physical.expand(_REPLICATES, -1), stage)
-    readings = torch.cat([history.observations[:, stage], replicates])[:, None]
-    density = model.log_density(model.predict(theta, designs[:, None], physical[:, None], stage), readings)
-    density = density.double().nan_to_num(-math.inf, neginf=-math.inf).expand(-1, 2 * _REPLICATES).clone()
-    density[1:, ::2].fill_diagonal_(-math.inf)  # a replicate's own parameter would flatter it
-    density = density.logsumexp(1) - math.log(2 * _REPLICATES)
-    usual = float(density[1:].quantile(0.01, interpolation="lower"))
-    if not model.discrete_outcomes:
-        # A precise instrument leaves gaps between the draws. A Gaussian fit has none, and errs on the low side too.
-        spread = replicates.double().std(0)
-        fit = -0.5 * ((replicates - replicates.mean(0)) / spread).square() - (math.sqrt(2 * math.pi) * spread).log()
-        usual = max(usual, float(fit.sum(1).min()) - 2)
-    return float(density[0]), usual
+    return Followed(history, belief, posteriors, improbable, overall.found)

@@ -2,12 +2,15 @@
 
 import os
 import warnings
-from pathlib import Path
 from typing import Any
 
-from stopwise.campaign.advice import Advice, advise, check_reading
-from stopwise.errors import StopwiseError, StopwiseWarning
-from stopwise.measurements.files import append_measurement, read_measurements
+import numpy as np
+
+from stopwise.campaign.advice import Advice, advise
+from stopwise.campaign.rows import check_reading, sheet_for
+from stopwise.errors import StopwiseError, StopwiseWarning, require_path
+from stopwise.measurements.cell_values import YES_NO
+from stopwise.measurements.files import append_measurement
 from stopwise.policies.policy import Policy, controller_of, load_policy
 
 
@@ -19,13 +22,12 @@ class Campaign:
 
     def __init__(self, policy: Policy | str | os.PathLike[str], path: str | os.PathLike[str]) -> None:
         self._controller = controller_of(policy if isinstance(policy, Policy) else load_policy(policy))
-        self._path, self._model = Path(path).absolute(), self._controller.setting.model
-        self._shown_path = Path(path)
+        self._shown_path = require_path("path", path)
+        self._path, self._model = self._shown_path.absolute(), self._controller.setting.model
 
     def ask(self) -> Advice:
         """The advice, given the rows in the file. Its warnings are raised as Python warnings too."""
-        rows = read_measurements(self._path, self._model.header, yes_no=self._model.yes_no)
-        advice = advise(self._controller, self._shown_path, rows)
+        advice = advise(self._controller, self._shown_path, sheet_for(self._model, self._path))
         for note in advice.warnings:
             warnings.warn(note, StopwiseWarning, stacklevel=2)
         return advice
@@ -40,13 +42,18 @@ class Campaign:
                 f"tell() lacks {', '.join(missing)}: it needs {', '.join(self._model.header)} and got "
                 f"{', '.join(values) or 'nothing'}. Nothing was written."
             )
-        numbers = {}
-        for name in self._model.header:
-            try:
-                numbers[name] = float(values[name])
-            except (TypeError, ValueError, RuntimeError) as error:
-                raise StopwiseError(f"tell({name}={values[name]!r}): give one number. Nothing was written.") from error
+        numbers = {name: self._number(name, values[name]) for name in self._model.header}
         for name in self._model.outcome_names:
             check_reading(self._model, name, numbers[name], f"tell({name}=...)")
         extra = {name: value for name, value in values.items() if name not in numbers}
         append_measurement(self._path, self._model.header, numbers, extra, yes_no=self._model.yes_no)
+
+    def _number(self, name: str, value: Any) -> float:
+        if isinstance(value, str) and name in self._model.yes_no:
+            value = YES_NO.get(value.strip().lower(), value)
+        try:
+            if np.ma.is_masked(value) or isinstance(value, np.complexfloating):  # float() would alter either
+                raise ValueError
+            return float(value)
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+            raise StopwiseError(f"tell({name}={value!r}): give one number. Nothing was written.") from error

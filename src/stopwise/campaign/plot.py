@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from stopwise.beliefs.posterior import Posterior
+from stopwise.beliefs.summaries import unwrapped
 from stopwise.errors import StopwiseError
 from stopwise.report.style import COLOURS, new_figure, plain, save_figure
 
@@ -12,9 +13,13 @@ _MOST_PARAMETERS = 6
 
 
 def plot_posterior(posterior: Posterior, stage: int, path: Path) -> None:
+    sample = posterior.sample(8000)
+    sample |= {
+        name: unwrapped(sample[name], posterior.mean[name], period) for name, period in posterior.periods.items()
+    }
     columns = {
         name + (f"[{index}]" if draws.dim() > 1 else ""): column.numpy()
-        for name, draws in posterior.sample(8000).items()
+        for name, draws in sample.items()
         for index, column in enumerate(draws.reshape(len(draws), -1).T)
     }
     names = list(columns)[:_MOST_PARAMETERS]

@@ -6,9 +6,11 @@ import sys
 
 import numpy as np
 
+from stopwise.beliefs.posterior import likeliest
+from stopwise.beliefs.summaries import modes_in_words
 from stopwise.campaign.advice import Advice, advise
+from stopwise.campaign.rows import sheet_for
 from stopwise.cli.summary import table
-from stopwise.measurements.files import read_measurements
 from stopwise.policies.policy import controller_of, load_policy
 from stopwise.problems.spaces import Choice, DesignSpace, Interval
 
@@ -16,7 +18,7 @@ from stopwise.problems.spaces import Choice, DesignSpace, Interval
 def run(options: argparse.Namespace) -> None:
     controller = controller_of(load_policy(options.policy))
     model, path = controller.setting.model, options.measurements
-    advice = advise(controller, path, read_measurements(path, model.header, yes_no=model.yes_no))
+    advice = advise(controller, path, sheet_for(model, path))
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     print(
@@ -43,16 +45,23 @@ def _exact_enough(value: float, axis: Interval | Choice) -> str:
     return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"
 
 
-def _text(advice: Advice, space: DesignSpace) -> str:
+def _parameter_rows(advice: Advice) -> list[tuple[str, str]]:
     rows = []
     for name, entry in advice.as_dict()["posterior"].items():
         columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
         for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
-            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
             label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
-            rows.append(
-                (label, f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}")
-            )
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
+            text = f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}"
+            if chances := advice.posterior.probabilities.get(name):
+                text = likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})
+            elif modes := advice.posterior.separate_modes.get(label):
+                text = f"separate modes at {modes_in_words(modes)}"
+            rows.append((label, text + " (an angle)" * (name in advice.posterior.periods)))
+    return rows
+
+
+def _text(advice: Advice, space: DesignSpace) -> str:
     account = [
         ("information so far", f"{advice.information:.3f} nats"),
         ("cost so far", f"{advice.cost:.3f} nats"),
@@ -63,5 +72,12 @@ def _text(advice: Advice, space: DesignSpace) -> str:
     )
     title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
     return "\n".join(
-        [title, table(rows), "", table(account), "", f"STOP: {advice.reason}." if advice.stop else f"NEXT: {design}"]
+        [
+            title,
+            table(_parameter_rows(advice)),
+            "",
+            table(account),
+            "",
+            f"STOP: {advice.reason}." if advice.stop else f"NEXT: {design}",
+        ]
     )

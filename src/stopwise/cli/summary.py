@@ -34,6 +34,11 @@ def summary(result: Mapping[str, Any], title: str, more: Sequence[tuple[str, str
         rows.append(("information bounds", f"{bounds} ({result['contrastive_samples']:,} samples)"))
     fixed = f"{result['best_fixed_utility']:.4f} at {result['best_fixed_horizon']}"
     rows.append(("best fixed horizon", f"{fixed}; stopping gains {estimate(result, 'gain_over_fixed', '+')} (paired)"))
+    if result.get("audited_stops"):
+        audit = (
+            f"{result['false_stop_share']:.1%} of campaigns, by a stronger search at {result['audited_stops']} stops"
+        )
+        rows.append(("stopped too early", audit))
     rows.append(("90% intervals cover", ", ".join(f"{name} {share:.1%}" for name, share in result["coverage"].items())))
     gains = [f"{row['stage']}: {row['predicted']:.2f}/{row['realised']:.2f}" for row in result["calibration"]]
     rows.append(("predicted/realised gain", ", ".join(gains[:: -(-len(gains) // 6)])))

@@ -13,6 +13,7 @@ from stopwise.episodes import Episodes, at_stage, simulate, stopping_stage
 from stopwise.errors import StopwiseError, require_count
 from stopwise.evaluation.bounds import contrastive_bounds
 from stopwise.evaluation.optima import known_optimum
+from stopwise.evaluation.stops import audit_stops, audit_warnings
 from stopwise.policies.policy import Policy, controller_of
 from stopwise.randomness import derive_seed
 from stopwise.situation import Setting
@@ -110,6 +111,9 @@ def evaluate(policy: Policy, trial: Trial, on_progress: Callable[[float], object
                 f"The 90% intervals of {name} hold the truth in only {share:.0%} of episodes, so the posteriors are "
                 "too confident and the information may be overstated. Give the belief more nodes or particles."
             )
+    result |= audit_stops(setting, judge, episodes.history, stage, stream)
+    if controller.stopping.by_value:  # the other rules stop where the user told them to
+        result["warnings"] += audit_warnings(result)
     return Evaluation(result, episodes, stage, utility)
 
 

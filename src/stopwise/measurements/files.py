@@ -13,12 +13,12 @@ from types import MappingProxyType
 
 from stopwise.errors import StopwiseError
 from stopwise.measurements.cell_values import YES_NO, is_number, read_values
-from stopwise.measurements.table import MAX_BYTES, Table, extra_places, locate, show, tidy
+from stopwise.measurements.table import MAX_BYTES, Table, extra_headers, extra_places, locate, match_names, show, tidy
 from stopwise.measurements.text_files import TextFile, open_text
 from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workbook
 from stopwise.storage import write_bytes
 
-__all__ = ["Row", "append_measurement", "locate", "read_measurements"]
+__all__ = ["Row", "Sheet", "append_measurement", "locate", "read_measurements", "read_sheet"]
 
 LOCK_SECONDS = 30.0
 
@@ -32,12 +32,25 @@ class Row:
     values: dict[str, float]
 
 
+@dataclass(frozen=True)
+class Sheet:
+    rows: list[Row]
+    watched: list[str]  # the names that were looked out for, and head an extra column
+
+
+def read_sheet(
+    path: Path, columns: Sequence[str], *, yes_no: Collection[str] = (), watched: Sequence[str] = ()
+) -> Sheet:
+    file = _open(path, _load(path), columns)
+    return Sheet(_rows(file, yes_no), list(match_names(extra_headers(file.table), watched)) if file.table else [])
+
+
 def read_measurements(path: Path, columns: Sequence[str], *, yes_no: Collection[str] = ()) -> list[Row]:
     """The experiments in a file, in order; none if it is missing, empty or only a header.
 
     Columns named in `yes_no` may hold yes, no, true or false for 1 and 0.
     """
-    return _rows(_open(path, _load(path), columns), yes_no)
+    return read_sheet(path, columns, yes_no=yes_no).rows
 
 
 def append_measurement(

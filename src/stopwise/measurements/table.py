@@ -134,9 +134,14 @@ def too_wide(path: Path, row: int) -> StopwiseError:
     return StopwiseError(f"{locate(path, row)}: past the limit of {MAX_COLUMNS} columns. Delete those not needed.")
 
 
+def extra_headers(table: Table) -> list[object]:
+    """The header's cells, with those of the wanted columns left empty."""
+    return ["" if place in table.places.values() else cell for place, cell in enumerate(table.header.line.cells)]
+
+
 def extra_places(path: Path, table: Table, names: Sequence[str]) -> dict[str, int]:
     """Where the extra columns called `names` are."""
-    cells = ["" if place in table.places.values() else cell for place, cell in enumerate(table.header.line.cells)]
+    cells = extra_headers(table)
     matches = match_names(cells, names)
     for name in names:
         places = matches.get(name, [])

@@ -10,6 +10,7 @@ from stopwise.errors import StopwiseError
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.symmetries import check_symmetries
 from stopwise.problems.base import Values
 from stopwise.randomness import seeded
 
@@ -37,6 +38,7 @@ def check_problem(model: Model, horizon: int) -> History:
             f"{locate(model.problem, 'likelihood')}: the outcomes ignore the parameters, so no experiment can teach "
             f"anything. Make them depend on theta, which has {model.parameters.names}."
         )
+    check_symmetries(model, history)
     return history
 
 

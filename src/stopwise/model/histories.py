@@ -1,12 +1,13 @@
 """Arrays from the user, checked and turned into a history."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from stopwise.errors import StopwiseError
+from stopwise.errors import StopwiseError, StopwiseWarning, listed
 from stopwise.model.densities import compact
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -15,6 +16,11 @@ from stopwise.model.supports import declared_support
 
 def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
     """The history of designs [..., k, d] and observations [..., k, n], flattened, and the shape of its batch."""
+    extra = {column for table in (designs, observations) for column in getattr(table, "columns", ())} - set(
+        model.header
+    )
+    if unused := [name for name in model.physical_names if name in extra]:
+        warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=4)
     design_table = as_table("designs", designs, model.designs.names)
     observation_table = as_table("observations", observations, model.outcome_names)
     if design_table.shape[:-1] != observation_table.shape[:-1]:
@@ -64,17 +70,43 @@ def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float
     return found
 
 
+def unused_state(names: list[str]) -> str:
+    """The warning for columns that are named like state variables."""
+    return (
+        f"the column {listed([repr(name) for name in names])} is named like a state variable, but is not used: the "
+        "state follows from initial_state and advance alone. To have the model read it, make it a design; otherwise "
+        "rename the column."
+    )
+
+
+def _by_name(what: str, values: Any, names: list[str]) -> Any:
+    """A data frame's columns in the order of `names`. One with none of those names is taken as it stands."""
+    columns = list(getattr(values, "columns", ()))
+    if set(names) <= set(columns):
+        return values[names]
+    if any(name in columns and columns.index(name) != place for place, name in enumerate(names)):
+        raise StopwiseError(f"{what} have the columns {columns}: name them {names}.")
+    return values
+
+
+def _is_masked(values: Any) -> bool:
+    return any(map(_is_masked, values)) if isinstance(values, list | tuple) else np.ma.is_masked(values)
+
+
 def as_table(what: str, values: Any, names: list[str]) -> Tensor:
-    if set(names) <= set(getattr(values, "columns", ())):  # a data frame
-        values = values[names]
+    values = _by_name(what, values, names)
     try:
-        table = (
-            values.detach().cpu().double()
-            if isinstance(values, Tensor)
-            else torch.tensor(np.array(values, dtype=float))
-        )
-    except (TypeError, ValueError) as error:
+        if isinstance(values, Tensor):
+            values = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64)).numpy()
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        table = torch.tensor(np.array(values, dtype=float))
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise StopwiseError(f"{what} must be an array of numbers of shape [..., k, {len(names)}]: {error}") from error
+    if _is_masked(values):
+        raise StopwiseError(
+            f"{what} have masked entries, and a missing value cannot be used. Give only complete experiments."
+        )
     if table.shape == (0,):
         table = table.reshape(0, len(names))
     if table.dim() < 2 or table.shape[-1] != len(names):

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
+from stopwise.errors import require_path
 from stopwise.model.histories import as_history, as_table
 from stopwise.policies import manifest
 from stopwise.policies.controller import Controller
@@ -77,7 +77,7 @@ class Policy:
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the policy to a folder, as JSON and safetensors."""
-        manifest.save(Path(path), self._controller, self._probe)
+        manifest.save(require_path("path", path), self._controller, self._probe)
 
 
 def controller_of(policy: Policy) -> Controller:
@@ -92,4 +92,4 @@ def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, co
     Pass `problem` if its class cannot be imported (it lives in a notebook, say) or took arguments that JSON cannot
     hold, and `cost` if that was a plain function. Both must behave as they did in training.
     """
-    return Policy(*manifest.load(Path(path), problem, cost))
+    return Policy(*manifest.load(require_path("The policy", path), problem, cost))

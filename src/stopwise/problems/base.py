@@ -56,6 +56,13 @@ class Problem(Component):
         """Designs worth trying if `theta`, a draw from the posterior, were the truth. They join the search."""
         return []
 
+    def symmetries(self, theta: Values) -> Sequence[Values]:
+        """Other parameter values that neither the prior nor the likelihood can tell from `theta`.
+
+        Each is a dict of the parameters that change. Particles then keep all the mirrored modes.
+        """
+        return []
+
     def random_design(self, uniform: Values) -> Values | None:
         """The design of `method=random`, from a uniform number for each name. By default it is even over the space."""
         return None

@@ -23,5 +23,8 @@ class LocationFinding(Problem):
     def propose(self, theta: Values, state: State) -> list[Values]:
         return [{"x": theta["x1"], "y": theta["y1"]}, {"x": theta["x2"], "y": theta["y2"]}]
 
+    def symmetries(self, theta: Values) -> list[Values]:
+        return [{"x1": theta["x2"], "y1": theta["y2"], "x2": theta["x1"], "y2": theta["y1"]}]
+
     def random_design(self, uniform: Values) -> Values:
         return {name: torch.special.ndtri(value) for name, value in uniform.items()}

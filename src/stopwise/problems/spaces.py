@@ -10,6 +10,8 @@ from torch import Tensor
 
 from stopwise.errors import StopwiseError, require_number
 
+_MOST_SHOWN = 8
+
 
 class Interval:
     """Any value from `low` to `high`. With `log=True` it is searched on a logarithmic scale."""
@@ -130,6 +132,13 @@ class DesignSpace:
         for known in *earlier.unbind(1), *bounds:
             exact = known.where(known.to(designs) == designs, exact)
         return self.clip(exact)
+
+    def in_words(self, name: str) -> str:
+        """One design's range, briefly."""
+        axis = self.axes[name]
+        if isinstance(axis, Choice) and len(axis.values) > _MOST_SHOWN:
+            return f"a Choice of {len(axis.values):,} values from {axis.low:g} to {axis.high:g}"
+        return repr(axis)
 
     def outside(self, design: Mapping[str, float]) -> list[str]:
         """The names whose values lie outside the space."""

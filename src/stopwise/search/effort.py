@@ -7,6 +7,7 @@ from stopwise.situation import Setting
 
 ROUGH = Accuracy(draws=16, nodes=8, groups=4, members=6)  # to pick out promising designs among many
 KEEN = Accuracy(draws=24, nodes=12, groups=4, members=8)  # the same, where a rare reading may be what pays
+KEENEST = replace(KEEN, draws=48)
 PLAIN = Accuracy(draws=32, nodes=20, groups=6, members=12)  # what a critic reads
 GOOD = Accuracy(draws=64, nodes=20, groups=8, members=12)
 FINE = Accuracy(draws=256, nodes=32, groups=20, members=48)  # to settle a few finalists
@@ -57,7 +58,7 @@ THOROUGH = replace(
     GREEDY, pool=128, screening=KEEN, shortlist=12, lanes=2, rounds=5, patience=3, finalists=4, judging=FINEST
 )
 AUDIT = replace(
-    THOROUGH, pool=1024, screening=GOOD, shortlist=48, lanes=6, moves=8, rounds=12, patience=4, finalists=16
+    THOROUGH, pool=1024, screening=KEENEST, shortlist=48, lanes=6, moves=8, rounds=12, patience=4, finalists=16
 )
 
 
@@ -71,12 +72,12 @@ def scaled(accuracy: Accuracy, setting: Setting, stage: int) -> Accuracy:
     model, fine = setting.model, accuracy.draws >= FINE.draws
     if accuracy == ROUGH:
         multiple = 1
-    elif accuracy == KEEN:
+    elif accuracy in (KEEN, KEENEST):
         multiple = _KEEN_ON_YES_NO if model.one_yes_no else 1
     else:
         multiple = _GENEROUS if model.parameters.size > 2 or model.one_yes_no else 1
     if stage == 0:
-        multiple = _GENEROUS * multiple if accuracy in (ROUGH, KEEN) else _FIRST_STAGE
+        multiple = _GENEROUS * multiple if accuracy in (ROUGH, KEEN, KEENEST) else _FIRST_STAGE
     noisy_groups = fine and model.parameters.has_nuisance and not setting.belief.noise_free
     return replace(
         accuracy,

@@ -17,7 +17,7 @@ def _limit(best: Candidates) -> Tensor:
 
 
 def cut_short(assess: Assessor, space: DesignSpace, designs: Tensor, best: Candidates, lanes: Tensor) -> Tensor:
-    """Designs [L, m, d], with those beyond a wall drawn back towards the `best` [L, 1] until they are just before it."""
+    """Designs [L, m, d], with any beyond a wall drawn back towards the `best` [L, 1], to just before it."""
     limit = _limit(best)
     lane, move = (assess.cost(designs, lanes) < limit).nonzero().unbind(1)
     if not len(lane):

@@ -1,0 +1,68 @@
+"""A problem's `symmetries`, as maps of the coordinates."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from stopwise.errors import StopwiseError
+from stopwise.model.declarations import locate
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.problems.base import Problem
+from stopwise.randomness import seeded
+
+_TRIALS = 64
+_STEP = 1e-5  # of the finite differences for a map's Jacobian
+_AGREEING = 0.9  # the share of trials that must agree, since rounding can put a few on the wrong side of an edge
+
+
+def has_symmetries(model: Model) -> bool:
+    return type(model.problem).symmetries is not Problem.symmetries
+
+
+def images(model: Model, coordinates: Tensor) -> list[Tensor]:
+    """The coordinates [..., D] under each symmetry."""
+    space = model.parameters
+    theta = space.values(coordinates, coordinates.dtype)
+    changes = model.call(model.problem, "symmetries", theta)
+    try:
+        if not isinstance(changes, list | tuple) or not all(
+            isinstance(each, Mapping) and set(each) <= set(theta) for each in changes
+        ):
+            raise TypeError
+        own = space.coordinates(theta)
+        within_cells = torch.cat([part * each.discrete for each, part in space.split(coordinates - own)], -1)
+        return [space.coordinates(theta | dict(change)) + within_cells for change in changes]
+    except (TypeError, RuntimeError, AttributeError) as error:
+        raise StopwiseError(
+            f"{locate(model.problem, 'symmetries')} must return a list of dicts, with names from {space.names} and "
+            "values in the shapes of theta's, such as [{'a': theta['b'], 'b': theta['a']}]."
+        ) from error
+
+
+def check_symmetries(model: Model, history: History) -> None:
+    """Refuse a symmetry that is none, since it would make every posterior wrong."""
+    if not has_symmetries(model):
+        return
+    with seeded("symmetries"):
+        coordinates = model.parameters.sample(_TRIALS)
+    some = history.rows(slice(_TRIALS))
+
+    def log_likelihood(points: Tensor) -> Tensor:
+        theta = model.values(points[None])
+        return sum((model.log_likelihood(theta, some, stage) for stage in range(some.stage)), points.new_zeros(()))
+
+    nudged = images(model, coordinates[:, None] + _STEP * torch.eye(model.parameters.size))
+    for number, (image, near) in enumerate(zip(images(model, coordinates), nudged, strict=True)):
+        stretch = torch.linalg.slogdet((near - image[:, None]) / _STEP).logabsdet
+        pairs = {
+            "prior": (model.parameters.log_density(image) + stretch, model.parameters.log_density(coordinates)),
+            "likelihood": (log_likelihood(image), log_likelihood(coordinates)),
+        }
+        for what, pair in pairs.items():
+            if torch.isclose(*pair, rtol=1e-3, atol=0.02).float().mean() < _AGREEING:
+                raise StopwiseError(
+                    f"{locate(model.problem, 'symmetries')}: entry {number} is no symmetry, since the {what} tells it "
+                    "from theta. Correct it, or take it out."
+                )
