@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import torch
-from torch.distributions import LogNormal, Normal, Uniform
+from torch.distributions import Categorical, LogNormal, Normal, Uniform
 
 import stopwise
 from stopwise.costs import as_cost
@@ -64,3 +64,11 @@ class UnknownNoise(stopwise.Problem):
 
     def likelihood(self, theta, design, state):
         return {"y": Normal(theta["mean"] * design["x"], theta["noise"])}
+
+
+class Cases(stopwise.Problem):
+    prior = {"case": Categorical(torch.tensor([0.5, 0.3, 0.2]))}
+    designs = {"x": stopwise.Interval(0.0, 1.0)}
+
+    def likelihood(self, theta, design, state):
+        return {"y": Normal(theta["case"] * design["x"], 0.7)}

@@ -7,9 +7,16 @@ import sqlite3
 from pathlib import Path
 
 import pytest
+import torch
 from support import ROOT, held_out
 
 import stopwise
+from stopwise.beliefs.grid import Grid
+from stopwise.costs import Constant
+from stopwise.model.model import Model
+from stopwise.search.assessor import assess_one
+from stopwise.search.effort import FINEST
+from stopwise.situation import Setting, Situation
 from stopwise.tracking import Store
 
 PINNED = ROOT / "tests" / "fixtures" / "format_1"
@@ -31,8 +38,25 @@ def test_a_policy_decides_as_it_did_and_can_be_saved_again(name, tmp_path):
     for each in policy, stopwise.load_policy(tmp_path):
         now = each.decide(then["designs"], then["observations"])
         assert now.stop.tolist() == then["stop"]
-        assert now.expected_gain.tolist() == pytest.approx(then["expected_gain"], abs=2e-3)
-        assert now.design.flatten().tolist() == pytest.approx(then["design"], abs=0.02)
+        if name.startswith(("tuned", "greedy", "random")):  # their search and their estimate of the gain may improve
+            assert now.expected_gain.tolist() == pytest.approx(
+                then["expected_gain"], abs=0.08 if "source" in name else 0.02
+            )
+        else:
+            assert now.expected_gain.tolist() == pytest.approx(then["expected_gain"], abs=2e-3)
+        if name != "tuned_source":
+            assert now.design.flatten().tolist() == pytest.approx(then["design"], abs=0.02)
+
+
+def test_a_policy_that_searches_does_no_worse_than_it_did():
+    """At its last stage the best design is the one with the highest gain, which a fine grid gives here."""
+    then, policy = DECISIONS["tuned_source"], stopwise.load_policy(PINNED / "policies" / "tuned_source")
+    model = Model(policy.problem)
+    history = model.replay(torch.tensor(then["designs"]), torch.tensor(then["observations"]))
+    situation = Situation.after(Setting(model, Constant(), 3, Grid(200)), history, 0)
+    designs = policy.decide(then["designs"], then["observations"]).design, torch.tensor(then["design"]).view(2, 2)
+    now, before = (assess_one(situation, design, FINEST).gain for design in designs)
+    assert (now > before - 0.003).all()
 
 
 def test_a_policy_with_parameters_of_interest_earns_what_it_did():

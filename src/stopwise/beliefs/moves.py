@@ -1,6 +1,7 @@
 """Metropolis-Hastings moves that leave a tempered posterior unchanged."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,6 @@ from torch import Tensor
 
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.symmetries import images
 
 
 @dataclass(frozen=True)
@@ -60,11 +60,18 @@ def scored(coordinates: Tensor, model: Model, history: History) -> Swarm:
 
 
 def move(
-    swarm: Swarm, model: Model, history: History, power: Tensor, steps: int, random: torch.Generator, held: int = 0
+    swarm: Swarm,
+    model: Model,
+    history: History,
+    power: Tensor,
+    steps: int,
+    random: torch.Generator,
+    held: int = 0,
+    admits: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Move equally weighted particles in place, with the latest likelihood at `power`. Returns the share that moved.
 
-    The first `held` coordinates stay as they are.
+    The first `held` coordinates stay as they are. `admits` says which coordinates [B, D, P] may be moved to.
     """
     moved = torch.zeros_like(swarm.latest, dtype=torch.bool)
     for step in range(steps):
@@ -78,21 +85,12 @@ def move(
         )
         threshold = torch.rand(ratio.shape[1], generator=random).log().to(ratio)
         accepted = ratio + correction > threshold  # never where the ratio is NaN
+        if admits:
+            accepted &= admits(coordinates)
         moved |= accepted & ((coordinates - swarm.coordinates).abs_().sum(1) > 0)
         for mine, theirs in zip(swarm.parts(), proposal.parts(), strict=True):
             torch.where(accepted[:, None] if mine.dim() == 3 else accepted, theirs, mine, out=mine)
     return moved.float().mean(1)
-
-
-def mirror(swarm: Swarm, model: Model, random: torch.Generator) -> None:
-    """Send each particle to a random one of its images, itself included. Its likelihood stays as it is."""
-    options = torch.stack([swarm.coordinates, *(image.mT for image in images(model, swarm.coordinates.mT))])
-    picks = torch.randperm(options.shape[-1], generator=random).to(options.device) % len(options)
-    chosen = options.take_along_dim(picks[None, None, None], 0)[0]
-    log_prior = model.parameters.log_density(chosen.mT)
-    inside = log_prior.isfinite()  # rounding can carry a particle at a bound across it
-    swarm.coordinates.copy_(chosen.where(inside[:, None], swarm.coordinates))
-    swarm.log_prior.copy_(log_prior.where(inside, swarm.log_prior))
 
 
 def _gaussian(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor | float]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors, blocks, weights_of
-from stopwise.beliefs.moves import Swarm, mirror, move, weighted_moments
+from stopwise.beliefs.mirrors import Mirrors
+from stopwise.beliefs.moves import Swarm, move, weighted_moments
 from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
 from stopwise.errors import require_count
 from stopwise.model.history import History
@@ -85,6 +86,8 @@ class ParticlePosteriors(Posteriors):
         with seeded(seed, "particles"):
             first = model.parameters.sample(size).to(self.information)
         self._prior_draws = first
+        self._mirrors = Mirrors(model) if has_symmetries(model) else None
+        self._order: Tensor | None = None  # of the particles along the first coordinate
         self._prior_entropy = -model.parameters.log_density(first[:, : model.parameters.interest_size]).mean()
         self.log_weights = first.new_full((count, size), -math.log(size))
         self.swarm = Swarm(
@@ -107,6 +110,7 @@ class ParticlePosteriors(Posteriors):
             self.log_evidence = swarm.latest.sum(1)
             self._require_finite(history)
         self._temper(history)
+        self._order = None
 
         weights, previous = weights_of(self.log_weights), self.information
         self._total_log_evidence = self._total_log_evidence + self.log_evidence
@@ -148,17 +152,19 @@ class ParticlePosteriors(Posteriors):
         random = generator(self.seed, history.stage, round_number)
         levels = (torch.arange(self.size) + torch.rand((), generator=random)) / self.size
         swarm = self.swarm.rows(rows).take(_quantile_index(self.log_weights[rows], levels))
-        moved = move(swarm, self.model, history.rows(rows), power, self.moves, random)
-        if has_symmetries(self.model):
-            mirror(swarm, self.model, random)
+        admits = self._mirrors.fold(swarm) if self._mirrors else None
+        moved = move(swarm, self.model, history.rows(rows), power, self.moves, random, admits=admits)
+        if self._mirrors:
+            self._mirrors.spread(swarm, random)
         self.swarm.assign(rows, swarm)
         self.log_weights[rows] = -math.log(self.size)
         self.unreliable[rows] |= moved < _LEAST_MOVED
 
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Systematic resampling along the first coordinate, which stratifies that one."""
-        coordinates = self.swarm.coordinates[rows]
-        order = coordinates[:, 0].argsort(dim=1, stable=True)
+        if self._order is None:
+            self._order = self.swarm.coordinates[:, 0].argsort(dim=1, stable=True)
+        coordinates, order = self.swarm.coordinates[rows], self._order[rows]
         picks = order.gather(1, _quantile_index(self.log_weights[rows].gather(1, order), even_points(count, 1)[:, 0]))
         return coordinates.gather(2, picks[:, None].expand(-1, coordinates.shape[1], -1)).mT
 

@@ -79,7 +79,7 @@ def advise(controller: Controller, path: Path, sheet: Sheet) -> Advice:
         own = replace(setting.model.replay(history.designs, history.observations), ignored=followed.history.ignored)
         situation = controller.situation_after(own)
         verdict = controller.decide(situation)
-        values = model.designs.in_double(verdict.design, history.designs.double())[0].tolist()
+        values = model.in_double(verdict.design, history.designs.double())[0].tolist()
         design = None if verdict.stop else dict(zip(model.designs.names, values, strict=True))
         gain, reason = float(verdict.gain), controller.stopping.reason() if verdict.stop else None
         objections = belief_warnings(situation, followed)

@@ -131,6 +131,18 @@ class Model:
             return self
         return twin
 
+    def in_double(self, designs: Tensor, earlier: Tensor) -> Tensor:
+        """Designs [B, d] as the doubles that they were rounded from, if those are known.
+
+        These are the choices, the bounds, the initial state and the `earlier` designs [B, k, d]. So "the same place
+        again" is exactly the same.
+        """
+        bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.designs.axes.values()]).T
+        initial, exact = earlier.new_tensor(list(self.problem.initial_state.values())), designs.double()
+        for known in *initial, *earlier.unbind(1), *bounds:
+            exact = known.where(known.to(designs) == designs, exact)
+        return self.designs.clip(exact)
+
     def values(self, coordinates: Tensor) -> dict[str, Tensor]:
         return self.parameters.values(coordinates, self.dtype)
 

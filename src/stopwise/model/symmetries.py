@@ -9,6 +9,7 @@ from stopwise.errors import StopwiseError
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
 from stopwise.problems.base import Problem
 from stopwise.randomness import seeded
 
@@ -31,14 +32,32 @@ def images(model: Model, coordinates: Tensor) -> list[Tensor]:
             isinstance(each, Mapping) and set(each) <= set(theta) for each in changes
         ):
             raise TypeError
-        own = space.coordinates(theta)
-        within_cells = torch.cat([part * each.discrete for each, part in space.split(coordinates - own)], -1)
-        return [space.coordinates(theta | dict(change)) + within_cells for change in changes]
+        return [
+            torch.cat([_changed(each, part, change.get(each.name)) for each, part in space.split(coordinates)], -1)
+            for change in changes
+        ]
     except (TypeError, RuntimeError, AttributeError) as error:
         raise StopwiseError(
             f"{locate(model.problem, 'symmetries')} must return a list of dicts, with names from {space.names} and "
             "values in the shapes of theta's, such as [{'a': theta['b'], 'b': theta['a']}]."
         ) from error
+
+
+def _changed(parameter: Parameter, coordinates: Tensor, value: Tensor | None) -> Tensor:
+    if value is None:
+        return coordinates
+    image = parameter.coordinates(value).reshape(coordinates.shape)
+    if parameter.discrete:  # it keeps its place within the cell
+        return image + coordinates - parameter.coordinates(parameter.value(coordinates))
+    return image
+
+
+def is_group(model: Model) -> bool:
+    """Whether one symmetry after another always gives a listed one, or theta itself."""
+    with seeded("symmetries"):
+        points = model.parameters.sample(_TRIALS)
+    orbit = torch.stack([points, *images(model, points)])
+    return all(((image[:, None] - orbit).abs().mean((2, 3)).amin(1) < 1e-4).all() for image in images(model, orbit))
 
 
 def check_symmetries(model: Model, history: History) -> None:

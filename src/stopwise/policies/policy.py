@@ -69,7 +69,7 @@ class Policy:
         ]
         stop, design, gain = map(torch.cat, zip(*parts, strict=True))
         if str(getattr(designs, "dtype", "")).endswith("float64"):
-            design = model.designs.in_double(
+            design = model.in_double(
                 design, as_table("designs", designs, model.designs.names).reshape(history.designs.shape)
             )
         return Decision(stop.reshape(batch), design.reshape(*batch, -1), gain.reshape(batch))

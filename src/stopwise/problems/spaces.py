@@ -122,17 +122,6 @@ class DesignSpace:
         values = [axis._table.to(dtype) for axis in self.axes.values() if isinstance(axis, Choice)]
         return torch.cartesian_prod(*values).reshape(-1, self.size)
 
-    def in_double(self, designs: Tensor, earlier: Tensor) -> Tensor:
-        """Designs [B, d] as the doubles that they were rounded from, if those are known.
-
-        These are the choices, the bounds and the `earlier` designs [B, k, d], so that "the same again" is the same.
-        """
-        bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.axes.values()]).T
-        exact = designs.double()
-        for known in *earlier.unbind(1), *bounds:
-            exact = known.where(known.to(designs) == designs, exact)
-        return self.clip(exact)
-
     def in_words(self, name: str) -> str:
         """One design's range, briefly."""
         axis = self.axes[name]
