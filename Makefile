@@ -11,7 +11,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench quality ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench search quality ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -56,6 +56,10 @@ report: $(READY) ## Write outputs/report/index.html from the tracked runs
 
 bench: $(READY) ## Measure speed and memory; use a quiet machine
 	$(BIN)/python benchmarks/speed.py
+
+search: $(READY) ## Check the search against exhaustive ones, and count false alarms of misfit
+	$(BIN)/python benchmarks/search.py
+	$(BIN)/python benchmarks/alarms.py
 
 # Run the sweeps in $(1), then report them apart from the others.
 define sweeps

@@ -32,6 +32,18 @@ class Controller:
         return self.designer.setting
 
     def propose(self, situation: Situation) -> Proposal:
+        if situation.stage or not self.designer.searches:
+            return self._confirmed(situation)
+        first = self._first_proposal
+        situation.stopped |= first.gain <= 0
+        return Proposal(first.design.repeat(len(situation), 1), first.gain.repeat(len(situation)))
+
+    @cached_property
+    def _first_proposal(self) -> Proposal:
+        """It is the same in every episode, and its search is the longest."""
+        return self._confirmed(Situation(self.setting, 1, self.seed))
+
+    def _confirmed(self, situation: Situation) -> Proposal:
         """The designer's proposal, unless that would mean STOP and a harder search finds a better experiment.
 
         One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
@@ -52,19 +64,10 @@ class Controller:
     @torch.no_grad()
     def decide(self, situation: Situation) -> Verdict:
         setting, stage = self.setting, situation.stage
-        if stage == 0:
-            return Verdict(*(part[[0] * len(situation)] for part in self._first_verdict))
         if stage < setting.horizon:
-            return self._verdict(situation)
+            proposal = self.propose(situation)
+            stop = self.stopping.stops(proposal.gain, situation.reward, torch.full_like(proposal.gain, stage))
+            return Verdict(stop, proposal.design, proposal.gain)
         at_the_end = stage == setting.model.problem.max_horizon  # the model has no next experiment to describe
         design = situation.history.designs[:, -1] if at_the_end else Greedy(setting).propose(situation).design
         return Verdict(torch.ones_like(situation.stopped), design, torch.zeros_like(situation.spent))
-
-    def _verdict(self, situation: Situation) -> Verdict:
-        proposal = self.propose(situation)
-        stop = self.stopping.stops(proposal.gain, situation.reward, torch.full_like(proposal.gain, situation.stage))
-        return Verdict(stop, proposal.design, proposal.gain)
-
-    @cached_property
-    def _first_verdict(self) -> Verdict:
-        return self._verdict(Situation(self.setting, 1, self.seed))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from stopwise.component import Component
 from stopwise.randomness import generator
 from stopwise.search.assessor import assess_one
-from stopwise.search.effort import GOOD, GREEDY, THOROUGH, patient
+from stopwise.search.effort import GOOD, GREEDY, THOROUGH
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -41,7 +41,7 @@ class Greedy(Designer):
     searches = True
 
     def propose(self, situation: Situation) -> Proposal:
-        best = search(situation, GREEDY if situation.stage else patient(THOROUGH)).best()
+        best = search(situation, GREEDY if situation.stage else THOROUGH).best()
         return Proposal(best.design[:, 0], best.net[:, 0])
 
 

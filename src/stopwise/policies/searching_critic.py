@@ -11,7 +11,7 @@ from stopwise.policies.designers import Designer, Greedy, Proposal
 from stopwise.policies.networks import Network, Standardise
 from stopwise.search.assessor import Score, assess_one
 from stopwise.search.candidates import Candidates
-from stopwise.search.effort import WIDE, Effort, patient
+from stopwise.search.effort import WIDE, Effort
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -102,7 +102,7 @@ class SearchingCritic(Designer):
         state = self.network.encode(situation)
         if myopia >= GREEDY_DESIGNS:
             return self._second_opinion(situation, state, Greedy(self.setting).propose(situation))
-        best = self.consider(situation, state, WIDE if situation.stage else patient(WIDE), myopia).best()
+        best = self.consider(situation, state, WIDE, myopia).best()
         return Proposal(best.design[:, 0], at_least_cost(best.score - myopia * best.net, best.cost)[:, 0])
 
     def _second_opinion(self, situation: Situation, state: Tensor, greedy: Proposal) -> Proposal:

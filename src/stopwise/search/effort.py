@@ -16,6 +16,7 @@ FINEST = Accuracy(draws=512, nodes=48, groups=24, members=64, afresh=True)
 _GENEROUS = 3  # times the draws where they are needed, past two parameters, or cheap, for a yes/no outcome
 _KEEN_ON_YES_NO = 8
 _FIRST_STAGE = 16  # times the draws, where one search serves every episode
+_FIRST_LANES = 3
 _MOST_DRAWS = 4096
 
 
@@ -64,7 +65,8 @@ AUDIT = replace(
 
 def patient(effort: Effort) -> Effort:
     """For the first design, where one search serves every episode."""
-    return replace(effort, lanes=3, rounds=2 * effort.rounds, patience=2 * effort.patience)
+    lanes = max(effort.lanes, _FIRST_LANES) if effort.rounds else effort.lanes
+    return replace(effort, lanes=lanes, rounds=2 * effort.rounds, patience=2 * effort.patience)
 
 
 def scaled(accuracy: Accuracy, setting: Setting, stage: int) -> Accuracy:

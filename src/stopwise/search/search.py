@@ -9,7 +9,7 @@ from stopwise.search import starts
 from stopwise.search.assessor import Assessor, Estimator, Score
 from stopwise.search.candidates import Candidates, joined
 from stopwise.search.climb import climb
-from stopwise.search.effort import Effort
+from stopwise.search.effort import Effort, patient
 from stopwise.situation import Situation
 
 _FEW = 32  # a finite space of at most this many designs needs no screening
@@ -32,7 +32,7 @@ def search(
     """
     rows = situation.rows if rows is None else rows
     if situation.stage == 0:  # all episodes are alike
-        found = _search(situation, effort, rows[:1], score, suggestions, estimator)
+        found = _search(situation, patient(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
     space = situation.setting.model.designs
     width = space.size * (space.count if _screens_all(situation, effort) else 2 * effort.pool * space.size + _FEW)
