@@ -10,6 +10,7 @@ from torch.distributions import Categorical, LogNormal, Normal, Uniform
 import stopwise
 from stopwise.costs import as_cost
 from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.measurements.files import read_sheet
 from stopwise.training.preparation import prepare
 
 ROOT = Path(__file__).parents[1]
@@ -35,6 +36,10 @@ def problem_of(prior, likelihood, designs=None, **attributes):
 
 def setting_of(problem, cost=0.0, horizon=3, belief=None):
     return prepare(problem, as_cost(cost), horizon, belief)
+
+
+def read_measurements(*arguments, **options):
+    return read_sheet(*arguments, **options).rows
 
 
 def held_out(policy, episodes=2000, **options):

@@ -80,7 +80,7 @@ def test_the_default_method_is_no_worse_than_greedy_or_a_fixed_horizon(name, pro
     options = {"horizon": horizon, "cost": cost, "iterations": 10, "progress": False}
     tuned, greedy = (held_out(stopwise.train(problem, method=method, **options), 500) for method in ("tuned", "greedy"))
     gains = tuned.utility - greedy.utility
-    assert gains.mean() > -2 * standard_error(gains)
+    assert gains.mean() >= -2 * standard_error(gains)
     assert tuned.result["gain_over_fixed"] > -2 * tuned.result["gain_over_fixed_se"]
 
 

@@ -56,7 +56,7 @@ def test_a_policy_that_searches_does_no_worse_than_it_did():
     situation = Situation.after(Setting(model, Constant(), 3, Grid(200)), history, 0)
     designs = policy.decide(then["designs"], then["observations"]).design, torch.tensor(then["design"]).view(2, 2)
     now, before = (assess_one(situation, design, FINEST).gain for design in designs)
-    assert (now > before - 0.003).all()
+    assert now.mean() >= before.mean() and (now > 0.98 * before).all()
 
 
 def test_a_policy_with_parameters_of_interest_earns_what_it_did():

@@ -1,9 +1,10 @@
 """Text files as people save them give the right values, or a message that says where the fault is."""
 
 import pytest
+from support import read_measurements
 
 from stopwise.errors import StopwiseError
-from stopwise.measurements.files import Row, locate, read_measurements
+from stopwise.measurements.files import Row, locate
 
 COLUMNS = ["dose_rate", "y"]
 

@@ -18,7 +18,7 @@ from stopwise.measurements.text_files import TextFile, open_text
 from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workbook
 from stopwise.storage import write_bytes
 
-__all__ = ["Row", "Sheet", "append_measurement", "locate", "read_measurements", "read_sheet"]
+__all__ = ["Row", "Sheet", "append_measurement", "locate", "read_sheet"]
 
 LOCK_SECONDS = 30.0
 
@@ -41,16 +41,12 @@ class Sheet:
 def read_sheet(
     path: Path, columns: Sequence[str], *, yes_no: Collection[str] = (), watched: Sequence[str] = ()
 ) -> Sheet:
-    file = _open(path, _load(path), columns)
-    return Sheet(_rows(file, yes_no), list(match_names(extra_headers(file.table), watched)) if file.table else [])
-
-
-def read_measurements(path: Path, columns: Sequence[str], *, yes_no: Collection[str] = ()) -> list[Row]:
     """The experiments in a file, in order; none if it is missing, empty or only a header.
 
     Columns named in `yes_no` may hold yes, no, true or false for 1 and 0.
     """
-    return read_sheet(path, columns, yes_no=yes_no).rows
+    file = _open(path, _load(path), columns)
+    return Sheet(_rows(file, yes_no), list(match_names(extra_headers(file.table), watched)) if file.table else [])
 
 
 def append_measurement(

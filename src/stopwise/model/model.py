@@ -15,11 +15,12 @@ from stopwise.errors import StopwiseError, describe_failure
 from stopwise.model.declarations import check_declarations, check_densities, check_outcomes, locate
 from stopwise.model.densities import log_density, sample, unvalidated
 from stopwise.model.history import History
+from stopwise.model.magnitudes import needs_double
 from stopwise.model.parameters import ParameterSpace
 from stopwise.model.supports import declared_support, is_discrete
 from stopwise.precision import callers_default
 from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Choice, DesignSpace
+from stopwise.problems.spaces import DesignSpace
 from stopwise.randomness import seeded
 
 _NUDGE = 0.37  # prior sds by which a trial moves the continuous parameters, to see what moves with them
@@ -59,7 +60,7 @@ class Model:
         }
         self.outcome_names = [column for columns in self.outcome_columns.values() for column in columns]
         check_densities(problem, outcomes, self._try_out(nudge=_NUDGE))
-        if self._needs_double(outcomes) or self._state_needs_double():
+        if needs_double(self.parameters, self.designs, outcomes, self._random_states()):
             self.dtype = self.precise().dtype
 
     @property
@@ -87,35 +88,15 @@ class Model:
         design = self.designs.from_unit(torch.zeros(1, 1, self.designs.size), self.dtype)
         return self.predict(theta, design, self.start(1).physical, 0)
 
-    def _needs_double(self, outcomes: Mapping[str, Distribution]) -> bool:
-        """Whether some quantity is too large beside its own spread, or too far from 1, for single precision."""
-        ratios = [float((p.centre.abs() / p.scale).max()) for p in self.parameters.parameters]
-        ratios += [
-            abs(axis.low) / (axis.high - axis.low) for axis in self.designs.axes.values() if axis.high > axis.low
-        ]
-        ends = self.parameters.values(torch.stack(self.parameters.reach()), torch.float64).values()
-        sizes = [float(each.abs().max()) for each in ends]
-        with seeded("try out"), contextlib.suppress(RuntimeError, ValueError):  # `checks` explains such a failure
-            for outcome in outcomes.values():
-                draws = torch.stack([sample(outcome, outcome.batch_shape).double() for _ in range(4)])
-                ratios.append(float((draws.abs().mean() / draws.std(0).mean()).nan_to_num(0)) / 10)
-                sizes.append(float(draws.abs().median()))
-        choices = [axis.values for axis in self.designs.axes.values() if isinstance(axis, Choice)]
-        if any(_rounds_whole_numbers(torch.tensor(values, dtype=torch.float64)) for values in choices):
-            return True
-        return max(ratios) > 1e3 or any(size > 1e12 or 0 < size < 1e-12 for size in sizes)
-
-    def _state_needs_double(self) -> bool:
-        """Whether random designs lead to whole numbers in the state that single precision would round."""
-        if not self.physical_names:
-            return False
+    def _random_states(self) -> Tensor:
+        """Physical states [m, s] that random designs lead to, in double precision."""
         twin = self.in_precision(torch.float64)
         states = [twin.start(_STATE_TRIALS).physical[:, 0]]
         with seeded("try out"), contextlib.suppress(StopwiseError):  # the horizon may be shorter
-            for stage in range(_STATE_STAGES):
+            for stage in range(_STATE_STAGES if self.physical_names else 0):
                 designs = self.designs.from_unit(2 * torch.rand(_STATE_TRIALS, self.designs.size) - 1, torch.float64)
                 states.append(twin.advance(states[-1], designs, stage))
-        return _rounds_whole_numbers(torch.cat(states))
+        return torch.cat(states)
 
     def in_precision(self, dtype: torch.dtype) -> "Model":
         twin = copy.copy(self)
@@ -266,8 +247,3 @@ class Model:
         for design, observation in zip(designs.unbind(1), observations.unbind(1), strict=True):
             history = self.extend(history, design.to(self.dtype), observation.to(self.dtype))
         return history
-
-
-def _rounds_whole_numbers(values: Tensor) -> bool:
-    """Whether single precision would alter some whole number among these doubles."""
-    return bool(((values == values.round()) & (values.float().double() != values)).any())

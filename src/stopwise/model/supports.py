@@ -16,12 +16,8 @@ from torch.distributions.transforms import ComposeTransform, Transform
 def is_mapped(distribution: Distribution) -> TypeGuard[TransformedDistribution]:
     """Whether it is a transformed distribution that, unlike LogNormal say, states no support or density of its own."""
     kind = type(distribution)
-    return (
-        isinstance(distribution, TransformedDistribution)
-        and vars(TransformedDistribution)["support"]
-        is next(vars(k)["support"] for k in kind.__mro__ if "support" in vars(k))
-        and kind.log_prob is TransformedDistribution.log_prob
-    )
+    inherited = kind.support is TransformedDistribution.support and kind.log_prob is TransformedDistribution.log_prob
+    return isinstance(distribution, TransformedDistribution) and inherited
 
 
 def peeled(distribution: Distribution) -> tuple[Distribution, ComposeTransform]:

@@ -96,20 +96,21 @@ class SearchingCritic(Designer):
         return search(situation, effort, None, self._scorer(situation, state, myopia), suggestions, self.estimator)
 
     def propose(self, situation: Situation) -> Proposal:
-        myopia, last = float(self.myopia), situation.stage == self.setting.horizon - 1
-        if myopia >= GREEDY_STOPS or (last and self.one_step_gain):  # with nothing to follow, greedy is optimal
+        if situation.stage == self.setting.horizon - 1 and self.one_step_gain:  # with nothing to follow, greedy is best
             return Greedy(self.setting).propose(situation)
-        state = self.network.encode(situation)
+        state, myopia = self.network.encode(situation), float(self.myopia)
         if myopia >= GREEDY_DESIGNS:
-            return self._second_opinion(situation, state, Greedy(self.setting).propose(situation))
+            return self._after_greedy(situation, state, heed_its_stops=myopia >= GREEDY_STOPS)
         best = self.consider(situation, state, WIDE, myopia).best()
         return Proposal(best.design[:, 0], at_least_cost(best.score - myopia * best.net, best.cost)[:, 0])
 
-    def _second_opinion(self, situation: Situation, state: Tensor, greedy: Proposal) -> Proposal:
+    def _after_greedy(self, situation: Situation, state: Tensor, heed_its_stops: bool) -> Proposal:
         """Greedy's design, with the critic's value of going on where that is the higher."""
-        accuracy, score = WIDE.accuracy if self.one_step_gain else None, self._scorer(situation, state, 0.0)
-        gain = assess_one(situation, greedy.design, accuracy, score, self.estimator).score[:, 0]
-        return Proposal(greedy.design, torch.maximum(gain, greedy.gain))
+        greedy, score = Greedy(self.setting).propose(situation), self._scorer(situation, state, 0.0)
+        accuracy = WIDE.accuracy if self.one_step_gain else None
+        own = assess_one(situation, greedy.design, accuracy, score, self.estimator).score[:, 0]
+        gain = torch.maximum(own, greedy.gain)
+        return Proposal(greedy.design, gain.where(greedy.gain > 0, greedy.gain) if heed_its_stops else gain)
 
 
 def at_least_cost(gain: Tensor, cost: Tensor) -> Tensor:
