@@ -74,7 +74,7 @@ def against_yardsticks() -> None:
         for row in range(1000)
     ]
     loop = time.perf_counter() - start
-    gap = np.abs(np.array(plain) - episodes.information[:, -1].numpy()).max()
+    gap = np.abs(np.array(plain) - episodes.value[:, -1].numpy()).max()
     print(
         f"  per-episode NumPy loop: {loop * 1e3:.0f} ms; speed-up {loop / ours:.0f}; largest difference {gap:.1e} nats"
     )

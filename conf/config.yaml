@@ -1,7 +1,8 @@
 # One run. Change anything on the command line: stopwise train problem=nonlinear cost.value=-0.5 seed=1
 defaults:
   - _self_
-  - problem: linear_gaussian
+  - goal: information
+  - problem: linear_gaussian # after the goal, since a problem may change its default
   - cost: constant
   - curriculum: none
   - schedule: sigmoid

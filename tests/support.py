@@ -9,7 +9,8 @@ from torch.distributions import Categorical, LogNormal, Normal, Uniform
 
 import stopwise
 from stopwise.costs import as_cost
-from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.evaluation.held_out import evaluate
+from stopwise.evaluation.trial import Trial
 from stopwise.measurements.files import read_sheet
 from stopwise.training.preparation import prepare
 
@@ -34,8 +35,8 @@ def problem_of(prior, likelihood, designs=None, **attributes):
     return type("Toy", (stopwise.Problem,), members | {"likelihood": lambda self, t, d, s: likelihood(t, d)})()
 
 
-def setting_of(problem, cost=0.0, horizon=3, belief=None):
-    return prepare(problem, as_cost(cost), horizon, belief)
+def setting_of(problem, cost=0.0, horizon=3, belief=None, goal=None):
+    return prepare(problem, as_cost(cost), horizon, belief, goal)
 
 
 def read_measurements(*arguments, **options):
@@ -43,7 +44,7 @@ def read_measurements(*arguments, **options):
 
 
 def held_out(policy, episodes=2000, **options):
-    return evaluate(policy, Trial(episodes, **options))
+    return evaluate(policy, Trial(episodes, **options), with_greedy=False)
 
 
 def gaussian_posterior(features, observations, noise):

@@ -15,15 +15,15 @@ import stopwise
 from stopwise.moved import MOVED
 
 LAYERS = """
-    errors,storage,randomness,component,progress,precision,moved measurements transport problems model beliefs costs
-    goals situation search saving policies episodes training evaluation tracking report campaign api cli
+    errors,storage,randomness,component,progress,precision,statistics,moved measurements transport problems model
+    beliefs costs goals situation search saving policies episodes training evaluation tracking report campaign api cli
     __init__,__main__
 """.split()  # noqa: SIM905
 
 
 def test_the_public_names():
-    expected = "Campaign Choice Cost Interval Problem StopwiseError StopwiseWarning load_policy posterior train"
-    assert stopwise.__all__ == expected.split()
+    expected = "Campaign Choice Cost Interval Precision Problem StopwiseError StopwiseWarning Variance"
+    assert stopwise.__all__ == [*expected.split(), "evaluate", "load_policy", "posterior", "train"]
 
 
 def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():

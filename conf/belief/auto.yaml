@@ -1,2 +1,2 @@
-# The problem's own grid; else one that a pilot run shows to be fine enough; else, if that is large, particles.
+# The problem's own grid; else one that a pilot run shows to be fine enough; else independent grids or particles.
 {}

@@ -1,3 +1,3 @@
-# Stop once the information plus the costs so far reaches the threshold.
+# Stop once the utility so far, costs included, reaches the threshold.
 _target_: stopwise.policies.stopping.Threshold
-threshold: 2.6 # in nats
+threshold: 2.6 # in the goal's unit

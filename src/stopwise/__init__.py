@@ -3,11 +3,13 @@
 The names in `__all__` are the public interface. Everything in the submodules may change.
 """
 
-from stopwise.api import train
+from stopwise.api import evaluate, train
 from stopwise.beliefs.posterior import posterior
 from stopwise.campaign.campaign import Campaign
 from stopwise.costs import Cost
 from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.goals.precision import Precision
+from stopwise.goals.variance import Variance
 from stopwise.moved import keep_old_paths as _keep_old_paths
 from stopwise.policies.policy import load_policy
 from stopwise.problems.base import Problem
@@ -18,9 +20,12 @@ __all__ = [
     "Choice",
     "Cost",
     "Interval",
+    "Precision",
     "Problem",
     "StopwiseError",
     "StopwiseWarning",
+    "Variance",
+    "evaluate",
     "load_policy",
     "posterior",
     "train",

@@ -1,20 +1,41 @@
-"""Training from Python. Lightning is imported on the first call, since it takes seconds."""
+"""Training and evaluating from Python. Lightning is imported on the first call to `train`, since it takes seconds."""
 
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from stopwise.beliefs.base import TOLERATED, Belief
 from stopwise.beliefs.grid import Grid
+from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
 from stopwise.costs import CostLike, as_cost
 from stopwise.errors import StopwiseWarning, require_option
+from stopwise.goals.base import Goal
+from stopwise.goals.decision import Decision
+from stopwise.goals.information import Information
+from stopwise.goals.precision import Precision
+from stopwise.goals.variance import Variance
 from stopwise.policies.networks import BeliefSummary, PaddedHistory
-from stopwise.policies.policy import Policy
+from stopwise.policies.policy import Policy, load_policy
 from stopwise.policies.stopping import ByValue, Fixed
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 
-_BELIEFS: dict[str, Callable[[], Belief | None]] = {"auto": lambda: None, "grid": Grid, "particles": Particles}
+_BELIEFS: dict[str, Callable[[], Belief | None]] = {
+    "auto": lambda: None,
+    "grid": Grid,
+    "independent": Independent,
+    "particles": Particles,
+}
+_GOALS: dict[str, Callable[[], Goal]] = {each.name: each for each in (Information, Decision, Variance, Precision)}
+
+
+def _as_goal(goal: str | Goal) -> Goal:
+    if isinstance(goal, Goal):
+        return goal
+    require_option("goal", goal, _GOALS)
+    return _GOALS[goal]()
 
 
 @own_default()
@@ -23,6 +44,7 @@ def train(
     *,
     horizon: int | None = None,
     cost: CostLike = 0.0,
+    goal: str | Goal = "information",
     seed: int = 0,
     method: str = "tuned",
     belief: str = "auto",
@@ -35,10 +57,12 @@ def train(
 
     Args:
         horizon: the most experiments (N); by default the problem's `default_horizon`.
-        cost: of an experiment, in nats and at most 0: a number, a list with one for each stage, a `stopwise.Cost`,
-            or a function of (design, state).
+        cost: of an experiment, at most 0 and in the goal's unit: a number, a list with one for each stage, a
+            `stopwise.Cost`, or a function of (design, state).
+        goal: what stopping earns. "information" is in nats, and "decision" needs the problem's `payoffs`.
+            "variance" is `stopwise.Variance()`, which may also weight names; `stopwise.Precision` sets targets for sds.
         method: "tuned", "paper", "sac", "greedy" or "random", each with the command line's defaults.
-        belief: "grid", "particles", or "auto" to let a pilot run decide.
+        belief: "grid", "independent", "particles", or "auto" to let a pilot run decide.
         iterations, episodes: the training budget, by default scaled from the problem.
         accelerator: Lightning's. Only "cpu" is tested.
     """
@@ -57,7 +81,7 @@ def train(
     }
     require_option("method", method, recipes)
     require_option("belief", belief, _BELIEFS)
-    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief]())
+    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal))
     run = learner.start(
         learner.Plan.budgeted(setting, *recipes[method], curriculum.Sigmoid(), iterations, episodes, seed)
     )
@@ -65,3 +89,33 @@ def train(
     if run.curves and run.curves[-1]["unreliable_posteriors"] > TOLERATED:
         warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=3)
     return policy
+
+
+@own_default()
+def evaluate(
+    policy: Policy | str | os.PathLike[str],
+    *,
+    episodes: int | None = None,
+    seed: int = 0,
+    truth: Mapping[str, Any] | None = None,
+    contrastive: int | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """A policy's results on held-out episodes, as `stopwise evaluate --json` prints them.
+
+    Its warnings are raised as Python warnings too.
+
+    Args:
+        policy: or the path of one.
+        episodes: by default scaled to the problem.
+        seed: of the episodes.
+        truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior.
+        contrastive: prior samples for the sPCE and sNMC bounds on the information.
+    """
+    from stopwise.evaluation import held_out, trial
+
+    policy = policy if isinstance(policy, Policy) else load_policy(policy)
+    result = held_out.evaluate(policy, trial.Trial(episodes, seed, contrastive), truth, progress=progress).result
+    for note in result["warnings"]:
+        warnings.warn(note, StopwiseWarning, stacklevel=3)
+    return result

@@ -1,4 +1,4 @@
-"""What an experiment costs: c_k(ξ) in nats, at most 0, added to the information."""
+"""What an experiment costs: c_k(ξ), at most 0, in the goal's unit. It is added to what stopping earns."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +18,7 @@ class Cost(Component):
     """Subclass this and define `__call__` for a cost of your own."""
 
     def __call__(self, design: Values, state: State) -> Tensor | float:
-        """The cost in nats, at most 0, of an experiment at `design`, given the state before it."""
+        """The cost, at most 0, of an experiment at `design`, given the state before it."""
         raise NotImplementedError("define __call__(self, design, state)")
 
     def _by_stage(self, horizon: int) -> list[float] | None:
@@ -29,7 +29,7 @@ def _at_most_zero(key: str, value: object) -> float:
     number = require_number(key, value)
     if number > 0:
         raise StopwiseError(
-            f"{key}={number:g} is positive, but a cost is added to the information and so is at most 0: "
+            f"{key}={number:g} is positive, but a cost is added to the utility and so is at most 0: "
             f"write {key}={-number:g}."
         )
     return number
@@ -46,6 +46,12 @@ class Constant(Cost):
         return [self.value] * horizon
 
 
+def _squared_norm(design: Values) -> Tensor:
+    if not design:
+        raise StopwiseError("this cost depends on the design, but the problem has no designs: use cost=constant")
+    return torch.stack(list(design.values())).square().sum(0)
+
+
 class Quadratic(Cost):
     """`value` times the design's squared Euclidean norm."""
 
@@ -53,7 +59,7 @@ class Quadratic(Cost):
         self.value = _at_most_zero("cost.value", value)
 
     def __call__(self, design: Values, state: State) -> Tensor:
-        return self.value * torch.stack(list(design.values())).square().sum(0)
+        return self.value * _squared_norm(design)
 
 
 class Movement(Cost):
@@ -63,7 +69,7 @@ class Movement(Cost):
         self.value = _at_most_zero("cost.value", value)
 
     def __call__(self, design: Values, state: State) -> Tensor:
-        return self.value * torch.stack(list(design.values())).square().sum(0).sqrt()
+        return self.value * _squared_norm(design).sqrt()
 
 
 class PerStage(Cost):
@@ -113,11 +119,16 @@ def stage_costs(cost: Cost, horizon: int) -> list[float] | None:
     return cost._by_stage(horizon)
 
 
-def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
-    """The costs [...] of designs [..., d] from physical states that broadcast with them."""
+def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int, unit: float = 1.0) -> Tensor:
+    """The costs [...] of designs [..., d] from physical states that broadcast with them, as multiples of `unit`."""
+    return (exact_price(cost, model, designs, physical, stage) / unit).float().to(designs.device)
+
+
+def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
+    """In double precision, so that the choice of unit changes no rounding."""
     value = model.call(cost, "__call__", model.named(designs), model.state(physical, stage))
     try:
-        return torch.as_tensor(value, device=designs.device).float().expand(designs.shape[:-1])
+        return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(designs.shape[:-1])
     except (RuntimeError, TypeError) as error:
         raise StopwiseError(f"{locate(cost, '__call__')} must return one number for each design: {error}") from error
 
@@ -132,5 +143,5 @@ def check_cost(cost: Cost, model: Model, trial: History) -> None:
             raise StopwiseError(
                 f"The cost {locate(cost, '__call__')} is {float(prices[wrong][0]):g} at {design}, stage "
                 f"{stage}. A cost "
-                "is added to the information, so it must be finite and at most 0: return minus the price in nats."
+                "is added to the utility, so it must be finite and at most 0: return minus the price."
             )

@@ -1,7 +1,7 @@
 """The batched simulator that training and evaluation share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -9,9 +9,12 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.errors import StopwiseError
+from stopwise.goals.base import Objective
 from stopwise.model.history import History
+from stopwise.model.parameters import with_fixed
 from stopwise.policies.designers import Proposal
-from stopwise.policies.stopping import Stopping
+from stopwise.policies.stopping import Stopping, stops
+from stopwise.problems.base import Values
 from stopwise.randomness import seeded
 from stopwise.situation import Setting, Situation
 
@@ -25,17 +28,20 @@ class Episodes:
 
     Stopping changes nothing that came before it, so any stopping rule can be applied afterwards. Tensors with N + 1
     columns hold a value for each state, the first being the prior's; those with N hold one for each experiment.
+    Values and costs are in the objective's unit.
     """
 
+    objective: Objective
     truth: Tensor  # the true parameters' coordinates, [B, D]
     designs: Tensor  # [B, N, d]
     observations: Tensor  # [B, N, n]
     physical: Tensor  # [B, N + 1, s]
-    information: Tensor  # [B, N + 1]
+    value: Tensor  # of stopping, before costs, [B, N + 1]
     spent: Tensor  # [B, N + 1]
-    prior_surprise: Tensor  # [B, N + 1]
+    duty: Tensor  # [B, N + 1]
     unreliable: Tensor  # [B, N + 1]
-    step_information: Tensor  # [B, N]
+    rise: Tensor  # [B, N]
+    controls: Tensor  # [B, N, J]
     gain: Tensor  # as the policy predicted it, [B, N]
     notes: dict[str, Tensor]  # the proposals' notes, [B, N, ...]
 
@@ -46,20 +52,21 @@ class Episodes:
     @property
     def reward(self) -> Tensor:
         """The terminal reward of stopping at each stage, [B, N + 1]."""
-        return self.information + self.spent
+        return self.value + self.spent
 
     @property
     def step_reward(self) -> Tensor:
         """The incremental reward of each experiment, [B, N]."""
-        return self.step_information + self.spent.diff()
+        return self.rise + self.spent.diff()
 
     @property
     def stages(self) -> Tensor:
         return torch.arange(self.gain.shape[1], device=self.gain.device).expand_as(self.gain)
 
-    def stops(self, rule: Stopping) -> Tensor:
-        """Whether the rule would stop before each experiment, [B, N]."""
-        return rule.stops(self.gain, self.reward[:, :-1], self.stages)
+    def stops(self, rule: Stopping, gain: Tensor | None = None) -> Tensor:
+        """Whether the rule would stop before each experiment, by the policy's gains or by others, [B, N]."""
+        gain = self.gain if gain is None else gain
+        return stops(rule, self.objective, gain, self.reward[:, :-1], self.stages, self.duty[:, :-1])
 
 
 def stopping_stage(stops: Tensor) -> Tensor:
@@ -81,35 +88,35 @@ def simulate(
     policy_seed: int,
     device: torch.device | None = None,
     on_block: Callable[[int], object] = lambda count: None,
+    fixed: Values | None = None,
 ) -> Episodes:
     """Run `count` episodes, a block at a time so that memory is bounded.
 
     `stream` fixes the true parameters and the noise. Policies given the same stream and belief meet the same ones.
+    `fixed` gives true values for some parameters, in place of draws from the prior.
     """
     # glibc hands freed memory back to the system, and pays a page fault for every page that is asked for again, until
     # it has seen a block this large freed. Those faults would otherwise take half the time.
     torch.empty(31 * 2**20, dtype=torch.uint8)
-    width = max(setting.belief.width(setting.model), _BLOCK_NUMBERS // _BLOCK_EPISODES)
     parts = []
-    for rows in blocks(count, width, _BLOCK_NUMBERS):
+    together = max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // setting.belief.width(setting.model)))
+    for rows in blocks(count, 1, together):
         situation = Situation(setting, rows.stop - rows.start, policy_seed, device, simulated=True)
-        parts.append(_run(situation, propose, f"{stream}/{rows.start}"))
+        parts.append(_run(situation, propose, f"{stream}/{rows.start}", fixed or {}))
         on_block(len(situation))
-    columns = _join(
-        [{field.name: getattr(part, field.name) for field in fields(Episodes)} for part in parts], torch.cat, 0
-    )
-    return Episodes(**columns)
+    return Episodes(setting.objective, **join(parts, torch.cat, 0))
 
 
-def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream: str) -> Episodes:
-    model, device, posteriors = situation.setting.model, situation.spent.device, situation.posteriors
+def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream: str, fixed: Values) -> dict[str, Any]:
+    """The fields of `Episodes`, for one block."""
+    model, device = situation.setting.model, situation.spent.device
     with seeded(stream, "truth"):
         truth = model.parameters.sample(len(situation)).to(device, model.dtype)
-    theta = model.values(truth)
+    theta = with_fixed(model.values(truth), fixed)
 
     def state() -> dict[str, Tensor]:
-        names = ("information", "prior_surprise", "unreliable")
-        return {"spent": situation.spent} | {name: getattr(posteriors, name) for name in names}
+        standing, unreliable = situation.standing, situation.posteriors.unreliable
+        return {"spent": situation.spent, "value": standing.value, "duty": standing.duty, "unreliable": unreliable}
 
     states, steps = [state()], []
     for stage in range(situation.setting.horizon):
@@ -123,16 +130,17 @@ def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream:
         designs = proposal.design
         with seeded(stream, "noise", stage, device=device):
             observations = model.observe(theta, designs, situation.physical, stage)
+        before = situation.standing
         situation.advance(model.extend(situation.history, designs, observations))
         states.append(state())
-        steps.append({"step_information": posteriors.step_information, "gain": proposal.gain, "notes": proposal.notes})
-    history = situation.history
-    columns = _join(states, torch.stack, 1) | _join(steps, torch.stack, 1)
-    return Episodes(truth, history.designs, history.observations, history.physical, **columns)
+        earned = {"rise": situation.standing.rise(before), "controls": situation.standing.controls(before)}
+        steps.append(earned | {"gain": proposal.gain, "notes": proposal.notes})
+    history = {name: getattr(situation.history, name) for name in ("designs", "observations", "physical")}
+    return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)
 
 
-def _join(parts: list[Any], join: Callable[..., Tensor], dim: int) -> Any:
+def join(parts: list[Any], how: Callable[..., Tensor], dim: int) -> Any:
     """Join like-named tensors across a list of nested dicts."""
     if isinstance(parts[0], dict):
-        return {name: _join([part[name] for part in parts], join, dim) for name in parts[0]}
-    return join(parts, dim)
+        return {name: join([part[name] for part in parts], how, dim) for name in parts[0]}
+    return how(parts, dim)

@@ -1,12 +1,15 @@
 """What a policy is for, and what it may look at."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.costs import Cost, price
+from stopwise.goals.base import Goal, Objective, Standing
+from stopwise.goals.information import Information
 from stopwise.model.history import History
 from stopwise.model.model import Model
 
@@ -15,12 +18,21 @@ MAX_HORIZON = 100
 
 @dataclass(frozen=True)
 class Setting:
-    """A decision problem: the model, the cost, the most experiments (N), and how posteriors are held."""
+    """A decision problem: the model, the cost, the most experiments (N), how posteriors are held, and the goal."""
 
     model: Model
     cost: Cost
     horizon: int
     belief: Belief
+    goal: Goal = field(default_factory=Information)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return self.goal.objective(self.model, self.cost, self.horizon)
+
+    def price(self, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
+        """Costs in the objective's unit."""
+        return price(self.cost, self.model, designs, physical, stage, self.objective.unit)
 
 
 class Situation:
@@ -37,6 +49,7 @@ class Situation:
         self.posteriors = setting.belief.start(setting.model, count, seed, device=device)
         self.spent = torch.zeros(count, device=device)  # the costs so far
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)  # a simulation runs on past its stop
+        self._standing: Standing | None = None
 
     @classmethod
     def after(cls, setting: Setting, history: History, seed: int) -> "Situation":
@@ -68,13 +81,18 @@ class Situation:
         return self.history.physical[:, -1]
 
     @property
+    def standing(self) -> Standing:
+        if self._standing is None:
+            self._standing = self.setting.objective.standing(self.posteriors, self.stage)
+        return self._standing
+
+    @property
     def reward(self) -> Tensor:
         """The terminal reward r_T: what stopping now would earn."""
-        return self.posteriors.information + self.spent
+        return self.standing.value + self.spent
 
     def advance(self, history: History) -> None:
         """Move on to a history that is one experiment longer."""
-        setting = self.setting
-        self.spent = self.spent + price(setting.cost, setting.model, history.designs[:, -1], self.physical, self.stage)
-        self.history = history
+        self.spent = self.spent + self.setting.price(history.designs[:, -1], self.physical, self.stage)
+        self.history, self._standing = history, None
         self.posteriors.update(history)

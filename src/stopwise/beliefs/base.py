@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +28,24 @@ def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:
 def weights_of(log_weights: Tensor) -> Tensor:
     """exp(), with 0 in place of the slow denormal numbers, and through exp2, which some processors run faster."""
     return torch.threshold_(log_weights * (1 / math.log(2)), -90, -math.inf).exp2_()
+
+
+class Atoms(NamedTuple):
+    """Weighted points that stand for R posteriors."""
+
+    coordinates: Tensor  # [R, M, D]
+    weights: Tensor  # [R, M]
+    exact: bool  # whether they are the whole belief, and not draws from it
+
+
+class Table(NamedTuple):
+    """K functions of the parameters, at M weighted points of each posterior."""
+
+    values: Tensor  # [B, K, M]
+    weights: Tensor  # [B, M]
+
+
+Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [B, K, M]
 
 
 class Posteriors(ABC):
@@ -67,6 +86,26 @@ class Posteriors(ABC):
     def draw_afresh(self, count: int, history: History, rows: Tensor) -> Tensor:
         """`draw`, with more work where that buys accuracy. They come in order of their first coordinate."""
         return self.draw(count, rows)
+
+    def draw_sharply(self, count: int, history: History, rows: Tensor, afresh: bool) -> Tensor:
+        """`draw` or `draw_afresh`, without the spread that a grid's cells add."""
+        return self._unblurred(self.draw_afresh(count, history, rows) if afresh else self.draw(count, rows), rows)
+
+    def _unblurred(self, draws: Tensor, rows: slice | Tensor) -> Tensor:
+        mean = self.mean[rows, None]
+        return mean + (draws - mean) * (1 - self.blur[rows, None]).sqrt()
+
+    def atoms(self, count: int, history: History, rows: Tensor, afresh: bool) -> Atoms:
+        """About `count` points for each posterior."""
+        draws = self.draw_sharply(count, history, rows, afresh)
+        return Atoms(draws, torch.full_like(draws[..., 0], 1 / count), exact=False)
+
+    @abstractmethod
+    def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
+        """The functions wherever the posteriors have weight, for a block of episodes at a time.
+
+        `stepped` functions may jump, so a grid averages them over each cell.
+        """
 
     @abstractmethod
     def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """The grid as a belief: how many nodes it has, and when that is too few."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 
 from stopwise.beliefs.axis import Axis
 from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.grid_posteriors import LEAST_SD, GridPosteriors
+from stopwise.beliefs.cells import LEAST_SD
+from stopwise.beliefs.grid_posteriors import GridPosteriors
 from stopwise.beliefs.particles import Particles
 from stopwise.errors import StopwiseError, require_count
 from stopwise.model.history import History
@@ -21,6 +22,7 @@ class Grid(Belief):
     """`nodes` along each parameter's axis: one number, one for each, or None for the problem's own or a pilot's."""
 
     noise_free = True
+    option = "grid"
 
     def __init__(self, nodes: int | Sequence[int] | None = None) -> None:
         self.nodes = nodes
@@ -30,18 +32,23 @@ class Grid(Belief):
         names = model.parameters.names
         if vectors := [each.name for each in model.parameters.parameters if each.shape]:
             raise StopwiseError(
-                f"belief=grid needs scalar parameters, but {vectors[0]!r} is a vector: use belief=particles."
+                f"belief={self.option} needs scalar parameters, but {vectors[0]!r} is a vector: use belief=particles."
             )
         nodes = self.nodes if isinstance(self.nodes, list | tuple) else [self.nodes] * len(names)
         if len(nodes) != len(names):
             raise StopwiseError(f"belief.nodes={self.nodes} needs one number, or one for each of {names}.")
         counts = {name: require_count("belief.nodes", count, 2) for name, count in zip(names, nodes, strict=True)}
-        if math.prod(counts.values()) > MAX_NODES:
+        if self.total(counts.values()) > MAX_NODES:
             raise StopwiseError(
-                f"belief.nodes={self.nodes} makes a grid of {math.prod(counts.values()):,} nodes, past the limit of "
+                f"belief.nodes={self.nodes} makes a grid of {self.total(counts.values()):,} nodes, past the limit of "
                 f"{MAX_NODES:,}: use fewer nodes, or belief=particles."
             )
         return counts
+
+    @staticmethod
+    def total(counts: Iterable[int]) -> int:
+        """The nodes in all, given those along each axis."""
+        return math.prod(counts)
 
     def axes(self, model: Model) -> list[Axis]:
         if self._axes is None or self._axes[0].parameters is not model.parameters:
@@ -85,8 +92,8 @@ class Grid(Belief):
         )
 
 
-def resolving_nodes(model: Model, pilot: History, most: int) -> list[int] | None:
-    """Nodes for each parameter that resolve nearly all of a pilot's posteriors, or None if that takes over `most`."""
+def marginal_nodes(model: Model, pilot: History) -> list[int]:
+    """Nodes for each parameter that resolve nearly all of a pilot's marginal posteriors."""
     sd = Particles().follow(model, pilot, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt()
     least, by_name = 200 if model.parameters.size == 1 else 24, {}
     for parameter, narrow in model.parameters.split(sd.quantile(0.05, dim=0).clamp(min=1e-6)):
@@ -94,7 +101,12 @@ def resolving_nodes(model: Model, pilot: History, most: int) -> list[int] | None
         needed = max(least, 8 * math.ceil(_CELLS_PER_SD * 1000 * finest / float(narrow) / 8))
         whole_numbers = math.ceil(float((parameter.high - parameter.low) * parameter.scale)) + 1
         by_name[parameter.name] = whole_numbers if parameter.discrete else needed
-    nodes = [by_name[name] for name in model.parameters.names]
+    return [by_name[name] for name in model.parameters.names]
+
+
+def resolving_nodes(model: Model, pilot: History, most: int) -> list[int] | None:
+    """Nodes for each parameter that resolve the joint posteriors too, or None if that takes over `most`."""
+    nodes = marginal_nodes(model, pilot)
     while math.prod(nodes) <= most:  # the marginal sds say nothing of thin ridges or of separate modes
         posteriors, shares = Grid(nodes).start(model, len(pilot), 0), []
         for stage in range(pilot.stage):

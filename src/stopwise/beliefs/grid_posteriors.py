@@ -1,22 +1,26 @@
 """Posteriors on a tensor-product grid, in log space."""
 
+import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from stopwise.beliefs.axis import Axis
-from stopwise.beliefs.base import CACHE_ELEMENTS, Posteriors, blocks
+from stopwise.beliefs.base import CACHE_ELEMENTS, Atoms, Table, Tabulator, blocks
+from stopwise.beliefs.cells import CellPosteriors
 from stopwise.beliefs.grid_draws import Inverse, exp2
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.parameter import Parameter
-from stopwise.randomness import even_points
+from stopwise.randomness import even_points, lattice_points
 
 _LN2 = math.log(2)
-LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
+_ATOMS_SURPLUS = 4  # a grid with at most this many times the points asked for gives its own nodes
+_POINTS_PER_CELL = 16
+_MOST_POINTS = 2**22  # over all the cells
 
 
 class _Sums(NamedTuple):
@@ -34,7 +38,7 @@ class _Sums(NamedTuple):
         return cls(torch.cat(peaks), *([torch.cat(each) for each in zip(*field, strict=True)] for field in lists))
 
 
-class GridPosteriors(Posteriors):
+class GridPosteriors(CellPosteriors):
     """Each parameter keeps its own tensor dimension, so that a separable model is evaluated axis by axis.
 
     `log_weights` are in base 2 and not normalised, which saves passes over the grid.
@@ -43,8 +47,7 @@ class GridPosteriors(Posteriors):
     def __init__(
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:
-        super().__init__(model, count, dtype, device)
-        self.axes, self.shape = axes, [len(axis.centres) for axis in axes]
+        super().__init__(model, axes, count, dtype, device)
         like = self.information
 
         def along(index: int, values: Tensor) -> Tensor:
@@ -60,17 +63,6 @@ class GridPosteriors(Posteriors):
         self._log_total = torch.zeros_like(like)
         self._known_inverse: Inverse | None = None
         self._log_prior_of_interest = sum(log_priors[1:wanted], log_priors[0]).flatten()
-        self._centres = [axis.centres.to(like) for axis in axes]
-        self._tables = [
-            torch.stack([axis.log_prior, axis.surprise, axis.widths, axis.cut_off], -1).to(like) for axis in axes
-        ]
-        self._marginals = [axis.log_prior.exp().to(like)[None] for axis in axes]
-        self._summarise(None)
-        self._marginals = [marginal.expand(count, -1) for marginal in self._marginals]
-        self.mean, self.covariance = self.mean.expand(count, -1), self.covariance.expand(count, -1, -1)
-        self.blur = self.blur.expand(count, -1)
-        self.unreliable = torch.zeros_like(like, dtype=torch.bool)
-        self.prior_surprise = torch.zeros_like(like)
 
     def update(self, history: History) -> None:
         previous, dimensions = self.log_weights, len(self.shape)
@@ -122,40 +114,25 @@ class GridPosteriors(Posteriors):
         marginal = weights.reshape(len(weights), len(self._log_prior_of_interest), -1).sum(2)
         return (marginal / marginal.sum(1, keepdim=True)).clamp_(min=1e-30)
 
-    def _summarise(self, products: Tensor | None) -> Tensor:
-        """Set the moments from the marginals and the lower triangle of E[u uᵀ], which independence makes None.
-
-        Returns the mean log prior of the cells.
-        """
-        pairs = list(zip(self._marginals, self._centres, strict=True))
-        self.mean = torch.stack([(marginal * centres).sum(1) for marginal, centres in pairs], 1)
-        variance = torch.stack(
-            [
-                (marginal * (centres - self.mean[:, i, None]).square()).sum(1)
-                for i, (marginal, centres) in enumerate(pairs)
-            ],
-            1,
-        )
-        tables = torch.stack(
-            [marginal @ table for marginal, table in zip(self._marginals, self._tables, strict=True)], 1
-        )
-        log_prior, surprise, cell, cut_off = tables.unbind(-1)
-        self.prior_surprise = surprise[:, : self.model.parameters.interest_size].sum(1)
-        continuous = cell.new_tensor([not axis.exact for axis in self.axes])
-        self._sd_in_cells = (variance.sqrt() / cell).where(continuous > 0, math.inf)
-        self.unreliable = ((self._sd_in_cells < LEAST_SD) | (cut_off > 1e-3)).any(1)
-        within_cells = cell.square() / 12
-        resolved = self._sd_in_cells.isfinite() & (self._sd_in_cells >= LEAST_SD)
-        self.blur = (within_cells / (variance + within_cells)).where(resolved, 0)
-        self.covariance = torch.diag_embed(variance + within_cells)
-        if products is not None:
-            lower = (products - self.mean[:, :, None] * self.mean[:, None]).tril(-1)
-            self.covariance += lower + lower.mT
-        return log_prior.sum(1)
-
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         line = torch.zeros_like(self.information[rows], dtype=torch.long)[:, None].expand(-1, count)
         return self._inverse().at(even_points(count, len(self.shape)), line, rows)
+
+    def atoms(self, count: int, history: History, rows: Tensor, afresh: bool) -> Atoms:
+        if math.prod(self.shape) > _ATOMS_SURPLUS * count:
+            return super().atoms(count, history, rows, afresh)
+        nodes = _crossed(self._centres).expand(len(rows), -1, -1)
+        return Atoms(nodes, self._weights(rows), exact=True)
+
+    def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
+        values = _tabulated(tuple(self.axes), tabulator, stepped).to(self.information)
+        for rows in blocks(self.count, values.numel(), 4 * CACHE_ELEMENTS):
+            weights = self._weights(rows)
+            yield Table(values.expand(len(weights), -1, -1), weights)
+
+    def _weights(self, rows: slice | Tensor) -> Tensor:
+        weights = exp2(self.log_weights[rows]).flatten(1)
+        return weights.div_(weights.sum(1, keepdim=True))
 
     def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:
         inverse, (_, groups, wanted) = self._inverse(), interest.shape
@@ -183,16 +160,21 @@ class GridPosteriors(Posteriors):
                     doubtful[rows] |= curvature > cells**-2
         return doubtful
 
-    def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
-        index = self.model.parameters.parameters.index(parameter)
-        return self._centres[index][None, :, None], self._marginals[index]
 
-    def below(self, coordinates: Tensor) -> Tensor:
-        shares = []
-        for index, (marginal, centres) in enumerate(zip(self._marginals, self._centres, strict=True)):
-            covered = (coordinates[:, index, None].to(centres) - centres) / self._tables[index][:, 2] + 0.5
-            shares.append((marginal * covered.clamp(0, 1)).sum(1))
-        return torch.stack(shares, 1)
+def _crossed(by_axis: list[Tensor]) -> Tensor:
+    """Every combination, in the order of the flattened grid, [M, D]."""
+    return torch.cartesian_prod(*by_axis).reshape(-1, len(by_axis))
+
+
+@functools.lru_cache(maxsize=8)
+def _tabulated(axes: tuple[Axis, ...], tabulator: Tabulator, stepped: bool) -> Tensor:
+    """The functions at each node, or their averages over each cell, [1, K, M]."""
+    nodes, widths = _crossed([axis.centres for axis in axes]), _crossed([axis.widths for axis in axes])
+    pairs = max(1, min(_POINTS_PER_CELL, _MOST_POINTS // len(nodes)) // 2)
+    half = lattice_points(2 * pairs, len(axes))[:pairs] - 0.5
+    offsets = torch.cat([half, -half]) if stepped else torch.zeros(1, len(axes))  # linear functions stay exact
+    total = sum(tabulator((nodes + offset * widths)[None]) for offset in offsets)
+    return torch.as_tensor(total) / len(offsets)
 
 
 def _sum_except(weights: Tensor, *kept: int) -> Tensor:

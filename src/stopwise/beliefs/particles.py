@@ -1,12 +1,12 @@
 """Posteriors as weighted particles: sequential Monte Carlo with tempering, resampling and MCMC moves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Belief, Posteriors, blocks, weights_of
+from stopwise.beliefs.base import Belief, Posteriors, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.mirrors import Mirrors
 from stopwise.beliefs.moves import Swarm, move, weighted_moments
 from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
@@ -196,6 +196,11 @@ class ParticlePosteriors(Posteriors):
             for block in blocks(len(rows), interest.shape[1] * max(count, NEIGHBOURHOOD // 4), 2**16)
         ]
         return torch.cat(parts)
+
+    def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
+        for rows in blocks(self.count, self.size * self.model.parameters.size):
+            values = tabulator(self.swarm.coordinates[rows].mT).to(self.information)
+            yield Table(values, weights_of(self.log_weights[rows]))
 
     def marginal(self, parameter: Parameter) -> tuple[Tensor, Tensor]:
         return dict(self.model.parameters.split(self.swarm.coordinates.mT))[parameter], self.log_weights.exp()

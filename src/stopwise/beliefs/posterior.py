@@ -14,6 +14,7 @@ from stopwise.beliefs.screening import follow
 from stopwise.beliefs.summaries import Mode, circular_mean, modes_in_words, probabilities, separate_modes, unwrapped
 from stopwise.errors import StopwiseError, StopwiseWarning, listed, require_count
 from stopwise.model.angles import period_of
+from stopwise.model.derived import Derived
 from stopwise.model.histories import as_history
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
@@ -29,9 +30,9 @@ class Posterior:
     """A posterior, or a batch [...] of them. Values are tensors of shape [..., *the parameter's shape].
 
     Attributes:
-        mean, sd: by parameter name.
-        information: the KL divergence from the prior, in nats, for the parameters of interest.
+        mean, sd: by the name of each parameter, and of each of the problem's `quantities`.
             An angle's mean is its mean direction, and its sd the root mean square of its distance from that.
+        information: the KL divergence from the prior, in nats, for the parameters of interest.
         probabilities: for each discrete parameter with at most 200 values in play, each value's probability.
         periods: for each angle, after which it repeats.
         collapsed: whether the particles collapsed, in which case none of this can be trusted.
@@ -47,6 +48,23 @@ class Posterior:
         self.periods: dict[str, Tensor] = {}
         for parameter in sorted(self._space.parameters, key=lambda each: self._space.names.index(each.name)):
             self._summarise(parameter)
+        self._quantities = Derived(posteriors.model, "quantities")
+        if self._quantities.shapes:
+            self._summarise_quantities()
+
+    def _summarise_quantities(self) -> None:
+        hook, parts = self._quantities, []
+
+        def tabulate(coordinates: Tensor) -> Tensor:
+            values = hook(hook.theta(coordinates)).values()
+            return torch.cat([each.reshape(*each.shape[:2], -1) for each in values], 2).mT
+
+        for values, weights in self._posteriors.tables(tabulate):
+            mean = values @ weights[..., None]
+            parts.append(torch.cat([mean, ((values - mean).square() @ weights[..., None]).sqrt()], -1))
+        moments = torch.cat(parts).split([shape.numel() for shape in hook.shapes.values()], 1)
+        for (name, shape), both in zip(hook.shapes.items(), moments, strict=True):
+            self.mean[name], self.sd[name] = (each.reshape(self._batch + shape) for each in both.unbind(-1))
 
     def _summarise(self, parameter: Parameter) -> None:
         name, (coordinates, weights) = parameter.name, self._posteriors.marginal(parameter)
@@ -80,7 +98,7 @@ class Posterior:
 
     def _draws(self, count: int) -> dict[str, Tensor]:
         values = self._space.values(self._posteriors.draw(count), torch.float64)
-        return {name: values[name] for name in self._space.names}
+        return {name: values[name] for name in self._space.names} | self._quantities(values)
 
     def interval(self, level: float = 0.9) -> dict[str, tuple[Tensor, Tensor]]:
         """The central interval (low, high) that holds this share of each parameter's probability.

@@ -11,10 +11,13 @@ from stopwise.beliefs.posterior import Posterior
 from stopwise.beliefs.screening import follow
 from stopwise.campaign.rows import history_of, row_warnings
 from stopwise.campaign.second_opinion import belief_warnings, stop_warnings
-from stopwise.costs import price
+from stopwise.costs import exact_price
+from stopwise.goals.base import STOP
 from stopwise.measurements.files import Sheet
 from stopwise.policies.controller import Controller
 from stopwise.precision import own_default
+
+_COST_DIGITS = 7  # as many as single precision, in which a cost may be computed, holds
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,17 @@ class Advice:
     Attributes:
         stop: whether to stop; `reason` says why, and is None otherwise.
         design: the next design by name, or None on STOP.
-        expected_gain: what going on is expected to bring, net of its costs, in nats.
-        information, cost: gained and spent so far, in nats.
+        expected_gain: what going on is expected to bring, net of its costs, in the goal's unit.
+        information, cost: gained so far, in nats, and spent so far, in the goal's unit.
         stage: the number of experiments so far.
         posterior: as from `stopwise.posterior`.
         warnings: reasons for doubt, each naming any rows that it concerns.
         unreliable: whether one of them is that stopwise's own figures may be wrong: the posterior, the belief that
             the policy decided on, or the evidence for STOP.
+        goal: its name. The fields below are None under goals that lack them.
+        action, chance_wrong: the action that is best now, and the chance that another is in truth better.
+        expected_payoff: what stopping now earns, before costs.
+        targets: each `sd` and its `target`, by name.
     """
 
     stop: bool
@@ -43,6 +50,11 @@ class Advice:
     posterior: Posterior
     warnings: list[str]
     unreliable: bool = False
+    goal: str = "information"
+    action: str | None = None
+    expected_payoff: float | None = None
+    chance_wrong: float | None = None
+    targets: dict[str, dict[str, float]] | None = None
 
     def as_dict(self) -> dict[str, Any]:
         """The advice as plain data, as `stopwise next --json` prints it."""
@@ -71,21 +83,27 @@ def advise(controller: Controller, path: Path, sheet: Sheet) -> Advice:
     posterior = Posterior(followed.posteriors, torch.Size())
     notes = row_warnings(model, path, sheet, followed) + doubts(followed, posterior.separate_modes)
     unreliable = bool(followed.posteriors.unreliable.any() or followed.disputed)
+    standing = setting.objective.standing(followed.posteriors, stage)
 
     reason: str | None
     if stage >= setting.horizon:
-        design, gain, reason = None, 0.0, f"the horizon of {setting.horizon} experiments is reached"
+        horizon = f"the horizon of {setting.horizon} experiments is reached"
+        design, gain, reason = None, 0.0, standing.reason() if standing.duty == STOP else horizon
     else:
         own = replace(setting.model.replay(history.designs, history.observations), ignored=followed.history.ignored)
         situation = controller.situation_after(own)
-        verdict = controller.decide(situation)
+        verdict = controller.decide(situation, standing.duty)
         values = model.in_double(verdict.design, history.designs.double())[0].tolist()
         design = None if verdict.stop else dict(zip(model.designs.names, values, strict=True))
-        gain, reason = float(verdict.gain), controller.stopping.reason() if verdict.stop else None
+        why = standing.reason() if controller.stopping.by_value else controller.stopping.reason()
+        gain, reason = float(verdict.gain), why if verdict.stop else None
         objections = belief_warnings(situation, followed)
-        if verdict.stop and controller.stopping.by_value:
+        if verdict.stop and controller.checks_its_stops:
             objections += stop_warnings(replace(setting, model=model), followed)
         notes, unreliable = notes + objections, unreliable or bool(objections)
-    prices = [price(setting.cost, model, history.designs[:, k], history.physical[:, k], k) for k in range(len(rows))]
-    cost, information = round(sum(map(float, prices), 0.0), 6), float(posterior.information)
-    return Advice(design is None, reason, design, gain, information, cost, stage, posterior, notes, unreliable)
+    prices = [
+        exact_price(setting.cost, model, history.designs[:, k], history.physical[:, k], k) for k in range(len(rows))
+    ]
+    cost, information = float(f"{sum(map(float, prices)):.{_COST_DIGITS}g}"), float(posterior.information)
+    usual = design is None, reason, design, gain, information, cost, stage, posterior, notes, unreliable
+    return Advice(*usual, setting.goal.name, **standing.advice())

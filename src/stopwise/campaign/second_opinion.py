@@ -5,6 +5,7 @@ from dataclasses import replace
 from stopwise.beliefs.agreement import disputed
 from stopwise.beliefs.screening import Followed
 from stopwise.errors import listed
+from stopwise.goals.information import Information
 from stopwise.search.audit import best_missed
 from stopwise.search.effort import THOROUGH
 from stopwise.search.search import search
@@ -12,7 +13,7 @@ from stopwise.situation import Setting, Situation
 
 _DISAGREEMENT = 0.3  # in cumulative probability
 _CLEARLY = 1.1  # times its cost, that an experiment must be worth to cast doubt on a STOP
-_NOTHING = 1e-4  # nats
+_NOTHING = 1e-4  # in the objective's unit
 
 
 def belief_warnings(situation: Situation, followed: Followed) -> list[str]:
@@ -35,13 +36,18 @@ def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
     best = best_missed(situation, _CLEARLY)
     if best.score > 0:
         design = ", ".join(f"{name} = {float(value):.6g}" for name, value in model.named(best.design[0, 0]).items())
+        place, unit = f", at {design}," if design else "", setting.objective.unit
         return [
-            f"The evidence for STOP is weak: a closer look finds that one more experiment, at {design}, is worth "
-            f"{float(best.gain):.3g} nats and costs {-float(best.cost):.3g}."
+            f"The evidence for STOP is weak: a closer look finds that one more experiment{place} is worth "
+            f"{unit * float(best.gain):.3g} and costs {-unit * float(best.cost):.3g}."
         ]
     may_be_known = all(each.discrete for each in model.parameters.parameters if each not in model.parameters.nuisance)
     if best.gain > _NOTHING or may_be_known or model.designs.count < float("inf"):
         return []
+    if not isinstance(setting.goal, Information):  # a design may tell much and yet earn nothing
+        situation = Situation.holding(
+            replace(situation.setting, goal=Information()), followed.history, followed.posteriors
+        )
     if search(situation, THOROUGH, score=lambda each, rows: each.gain).gain.max() > _NOTHING:
         return []
     return [

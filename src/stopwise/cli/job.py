@@ -12,12 +12,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from stopwise.cli.evaluate import evaluate_with_progress
 from stopwise.cli.main import speak_plainly
 from stopwise.cli.recipe import GROUPS, Recipe, flattened, read_recipe
 from stopwise.cli.run_folder import RunFolder
 from stopwise.cli.summary import headline, summary
 from stopwise.errors import StopwiseError
+from stopwise.evaluation.held_out import evaluate
 from stopwise.saving.folder import package_versions
 from stopwise.storage import write_json
 from stopwise.tracking import SINGLE_RUNS, Store, Tracker
@@ -87,7 +87,8 @@ def _name(recipe: Recipe, choices: dict[str, str]) -> str:
     settings = recipe.settings
     problem = type(recipe.plan.setting.model.problem).__name__ if choices["problem"] == "custom" else choices["problem"]
     cost = f"{choices['cost']} cost {settings['cost'].get('value', '')}".strip()
-    parts = [problem, choices["method"], f"N={settings['horizon']}", cost, f"seed {settings['seed']}"]
+    goal = [choices["goal"]] * ("goal" in settings)
+    parts = [problem, *goal, choices["method"], f"N={settings['horizon']}", cost, f"seed {settings['seed']}"]
     return ", ".join(parts + ["QUICK"] * settings["quick"])
 
 
@@ -157,8 +158,8 @@ def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Track
             saved = time.monotonic()
 
     policy = fit(learner, config.accelerator, progress, checkpoint)
-    evaluation = evaluate_with_progress(policy, recipe.trial, progress)  # first, since it may yet meet a NaN
+    evaluation = evaluate(policy, recipe.trial, progress=progress)  # first, since it may yet meet a NaN
     policy.save(folder.path / "policy")
-    folder.save_evaluation(evaluation, learner.curves, recipe.plan.setting.model.designs.names)
+    folder.save_evaluation(evaluation, learner.curves)
     spent = {"train_seconds": seconds, "episodes_simulated": int(learner.episodes_simulated)}
     return evaluation.result | spent | {"quick": config.quick}

@@ -38,6 +38,13 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--against", type=Path, metavar="POLICY", help="compare with this policy on the same episodes"
     )
+    evaluate.add_argument(
+        "--truth",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="fix a parameter's true value; may be repeated",
+    )
     advise.add_argument(
         "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
     )

@@ -14,6 +14,8 @@ from stopwise.cli.summary import table
 from stopwise.policies.policy import controller_of, load_policy
 from stopwise.problems.spaces import Choice, DesignSpace, Interval
 
+_WHOLE_FROM = 1000  # amounts from here up are shown without decimals
+
 
 def run(options: argparse.Namespace) -> None:
     controller = controller_of(load_policy(options.policy))
@@ -61,23 +63,44 @@ def _parameter_rows(advice: Advice) -> list[tuple[str, str]]:
     return rows
 
 
+def _amount(value: float, sign: str = "") -> str:
+    return f"{value:{sign},.0f}" if abs(value) >= _WHOLE_FROM else f"{value:{sign}.4g}"
+
+
+def _account(advice: Advice) -> list[tuple[str, str]]:
+    if advice.goal == "information":
+        return [
+            ("information so far", f"{advice.information:.3f} nats"),
+            ("cost so far", f"{advice.cost:.3f} nats"),
+            ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
+        ]
+    rows = []
+    if advice.action is not None:
+        rows += [("best action now", advice.action), ("chance that it is wrong", f"{advice.chance_wrong:.1%}")]
+    if advice.expected_payoff is not None:
+        rows.append(("expected payoff", _amount(advice.expected_payoff)))
+    for name, each in (advice.targets or {}).items():
+        verdict = "met" if each["sd"] <= each["target"] else "not met"
+        rows.append((f"sd of {name}", f"{each['sd']:.4g}, target {each['target']:.4g}: {verdict}"))
+    rows.append(("cost so far", _amount(advice.cost)))
+    if not advice.targets:
+        rows.append(("expected gain from going on", f"{_amount(advice.expected_gain, '+')}, net of cost"))
+    return rows
+
+
 def _text(advice: Advice, space: DesignSpace) -> str:
-    account = [
-        ("information so far", f"{advice.information:.3f} nats"),
-        ("cost so far", f"{advice.cost:.3f} nats"),
-        ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
-    ]
     design = ", ".join(
         f"{name} = {_exact_enough(value, space.axes[name])}" for name, value in (advice.design or {}).items()
     )
+    choice = f" Choose {advice.action}." if advice.action else ""
     title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
     return "\n".join(
         [
             title,
             table(_parameter_rows(advice)),
             "",
-            table(account),
+            table(_account(advice)),
             "",
-            f"STOP: {advice.reason}." if advice.stop else f"NEXT: {design}",
+            f"STOP: {advice.reason}.{choice}" if advice.stop else f"NEXT: {design or 'one more experiment'}",
         ]
     )

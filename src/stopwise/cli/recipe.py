@@ -13,7 +13,8 @@ from omegaconf import DictConfig, OmegaConf
 from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost
 from stopwise.errors import StopwiseError, describe_failure, require_number, require_option
-from stopwise.evaluation.held_out import Trial
+from stopwise.evaluation.trial import Trial
+from stopwise.goals.base import Goal
 from stopwise.policies.networks import Network
 from stopwise.policies.stopping import Stopping
 from stopwise.problems.base import Problem
@@ -23,6 +24,7 @@ from stopwise.training.preparation import prepare
 
 GROUPS = {
     "problem": Problem,
+    "goal": Goal,
     "cost": Cost,
     "belief": Belief,
     "method": Method,
@@ -32,6 +34,7 @@ GROUPS = {
     "schedule": Schedule,
 }
 INCIDENTAL = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
+_USUAL_GOAL = {"_target_": "stopwise.goals.information.Information"}
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
             raise StopwiseError(f"{group}={config[group]} is unknown: `stopwise train --help` lists the options.")
         if OmegaConf.is_missing(config[group], "_target_"):
             raise StopwiseError(f"{group}=custom needs your class: add {group}._target_=my_module.My{group.title()}.")
+    if config.goal == _USUAL_GOAL:  # left unsaid, so that the folders and sweeps of format 1 are still recognised
+        kept.remove("goal")
     values = {key: config[key] for key in kept}
     return {
         key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
@@ -72,14 +77,14 @@ def read_recipe(config: DictConfig) -> Recipe:
     for key in "resume", "quick":
         require_option(key, config[key], [True, False])
     require_number("checkpoint_seconds", config.checkpoint_seconds, 0)
-    parts = {group: _build(group, settings[group]) for group in GROUPS}
+    parts = {group: _build(group, settings.get(group, _USUAL_GOAL)) for group in GROUPS}
     if unknown := set(settings) - {*GROUPS, "horizon", "seed", "iterations", "episodes", "quick", "evaluation"} | {
         f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(Trial()))
     }:
         raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
 
     trial = Trial(**settings["evaluation"])
-    setting = prepare(parts.pop("problem"), parts.pop("cost"), config.horizon, parts.pop("belief"))
+    setting = prepare(parts.pop("problem"), parts.pop("cost"), config.horizon, parts.pop("belief"), parts.pop("goal"))
     plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)
     episodes, samples = trial.sizes(setting)
     if config.quick:

@@ -57,7 +57,7 @@ class RunFolder:
         ]
         if not changes:
             try:
-                probe.verify(setting.model, setting.cost, record["probe"])
+                probe.verify(setting, record["probe"])
             except StopwiseError:
                 changes.append("the code of the problem or the cost gives other values")
         return changes
@@ -83,13 +83,11 @@ class RunFolder:
         return target
 
     def start(self, recipe: Recipe, run_id: str) -> None:
-        setting = recipe.plan.setting
-        behaviour = probe.record(setting.model, setting.cost, setting.horizon)
         record = {
             "format_version": FORMAT_VERSION,
             "mlflow_run_id": run_id,
             "settings": recipe.settings,
-            "probe": behaviour,
+            "probe": probe.record(recipe.plan.setting),
         }
         write_bytes(self.record, json.dumps(record).encode())
         write_bytes(self.path / "config.yaml", OmegaConf.to_yaml(recipe.settings).encode())
@@ -114,23 +112,17 @@ class RunFolder:
             ) from error
         return state["seconds"]
 
-    def save_evaluation(self, evaluation: Evaluation, curves: list[dict[str, float]], design_names: list[str]) -> None:
-        episodes, result, buffer = evaluation.episodes, evaluation.result, io.BytesIO()
-        arrays = {"utility": evaluation.utility, "stage": evaluation.stage.short()}
-        arrays |= {"designs": episodes.designs[:_KEPT_EPISODES], "reward": episodes.reward[:_KEPT_EPISODES]}
+    def save_evaluation(self, evaluation: Evaluation, curves: list[dict[str, float]]) -> None:
+        scores, buffer = evaluation.scores, io.BytesIO()
+        objective, episodes = scores.episodes.objective, scores.episodes
+        reward = objective.earned(episodes.value) + objective.unit * episodes.spent
+        arrays = {"utility": scores.utility, "stage": scores.stage.short()}
+        arrays |= {"designs": episodes.designs[:_KEPT_EPISODES], "reward": reward[:_KEPT_EPISODES]}
         tables: dict[str, Any] = {name: tensor.numpy() for name, tensor in arrays.items()}
         np.savez_compressed(buffer, format_version=FORMAT_VERSION, **tables)
         write_bytes(self.path / "episodes.npz", buffer.getvalue())
         write_json(self.path / "curves.json", {"format_version": FORMAT_VERSION, "curves": curves})
-        figures = {
-            "behaviour": run_figures.behaviour(
-                result, tables["designs"], tables["stage"][:_KEPT_EPISODES], design_names
-            ),
-            "trust": run_figures.trust(result),
-        }
-        if curves:
-            figures["training"] = run_figures.training_curves(curves, result)
-        for name, figure in figures.items():
+        for name, figure in run_figures.all_figures(evaluation, curves).items():
             save_figure(figure, self.path / "figures" / f"{name}.png")
 
     def artifacts(self) -> list[Path]:

@@ -3,13 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from stopwise.costs import stage_costs
-from stopwise.problems import linear_gaussian, nonlinear
-from stopwise.problems.base import Problem
+from stopwise.evaluation.coins import Array, Counts, Induction, Law, within_reach
+from stopwise.goals.decision import Decision
+from stopwise.goals.information import Information
+from stopwise.goals.variance import Variance
+from stopwise.problems import linear_gaussian, nonlinear, wald
+from stopwise.problems.best_arm import BestArm
 from stopwise.situation import Setting
 
 LONGEST_INDUCTION = 10
@@ -19,6 +26,7 @@ LONGEST_INDUCTION = 10
 class Optimum:
     utility: float
     mean_stop: float
+    induction: Induction | None = None  # which knows what each choice loses
 
 
 def linear_gaussian_utilities(costs: Sequence[float]) -> list[float]:
@@ -81,13 +89,55 @@ def nonlinear_optimum(costs: Sequence[float]) -> Optimum | None:
     return Optimum(round(utility, 10) + 0.0, mean_stop)
 
 
-# By exact class, since a subclass may change the model.
-_SOLVERS: dict[type[Problem], Callable[[Sequence[float]], Optimum | None]] = {
-    linear_gaussian.LinearGaussian: linear_gaussian_optimum,
-    nonlinear.Nonlinear: nonlinear_optimum,
+def linear_gaussian_variance_optimum(weight: float, costs: Sequence[float]) -> Optimum:
+    """The variance is that of the prior times exp(-2 × the information)."""
+    free = linear_gaussian_utilities([0.0] * len(costs))
+    losses = [weight * linear_gaussian.PRIOR_SD**2 * math.exp(-2 * information) for information in free]
+    utilities = [sum(costs[:count]) - loss for count, loss in enumerate(losses)]
+    return Optimum(max(utilities), utilities.index(max(utilities)))
+
+
+def _by_induction(coins: int, chances: Law, payoffs: Law, costs: Sequence[float]) -> Optimum | None:
+    if not within_reach(coins, len(costs)):
+        return None
+    induction = Induction(coins, chances, payoffs, costs)
+    return Optimum(induction.utility, induction.mean_stop, induction)
+
+
+def best_arm_optimum(arms: int, costs: Sequence[float]) -> Optimum | None:
+    def chances(heads: Counts, tails: Counts) -> Array:
+        return (heads + 1) / (heads + tails + 2)
+
+    return _by_induction(arms, chances, chances, costs)
+
+
+def wald_optimum(loss: float, costs: Sequence[float]) -> Optimum | None:
+    def high(successes: Counts, failures: Counts) -> Array:
+        for_high = successes * math.log(wald.HIGH / wald.LOW)
+        return expit(for_high + failures * math.log((1 - wald.HIGH) / (1 - wald.LOW)))
+
+    def chances(successes: Counts, failures: Counts) -> Array:
+        return wald.LOW + (wald.HIGH - wald.LOW) * high(successes, failures)
+
+    def payoffs(successes: Counts, failures: Counts) -> Array:
+        return -loss * np.concatenate([high(successes, failures), 1 - high(successes, failures)], 1)
+
+    return _by_induction(1, chances, payoffs, costs)
+
+
+# By exact classes, since a subclass may change the model. Each solver takes the problem, the goal and the costs.
+_SOLVERS: dict[tuple[type, type], Callable[[Any, Any, Sequence[float]], Optimum | None]] = {
+    (linear_gaussian.LinearGaussian, Information): lambda problem, goal, costs: linear_gaussian_optimum(costs),
+    (linear_gaussian.LinearGaussian, Variance): lambda problem, goal, costs: linear_gaussian_variance_optimum(
+        sum(goal.weights.values()) if goal.weights else 1.0, costs
+    ),
+    (nonlinear.Nonlinear, Information): lambda problem, goal, costs: nonlinear_optimum(costs),
+    (BestArm, Decision): lambda problem, goal, costs: best_arm_optimum(problem.arms, costs),
+    (wald.Wald, Decision): lambda problem, goal, costs: wald_optimum(problem.loss, costs),
 }
 
 
 def known_optimum(setting: Setting) -> Optimum | None:
-    solver, costs = _SOLVERS.get(type(setting.model.problem)), stage_costs(setting.cost, setting.horizon)
-    return solver(costs) if solver and costs else None
+    problem, costs = setting.model.problem, stage_costs(setting.cost, setting.horizon)
+    solver = _SOLVERS.get((type(problem), type(setting.goal)))
+    return solver(problem, setting.goal, costs) if solver and costs else None

@@ -22,10 +22,10 @@ def audit_stops(setting: Setting, judge: Belief, history: History, stage: Tensor
     """The share of campaigns that stopped while one experiment clearly paid, from a sample of the early stops."""
     early = (stage < setting.horizon).nonzero()[:, 0]
     sample = early[: min(_MOST_AUDITED, math.ceil(len(stage) / _EPISODES_PER_AUDIT))]
-    missed = 0
+    finer, missed = replace(setting, belief=judge), 0
     for stop in stage[sample].unique().tolist():
         rows = sample[stage[sample] == stop]
-        situation = Situation.after(replace(setting, belief=judge), history.rows(rows).until(stop), derive_seed(stream))
+        situation = Situation.after(finer, history.rows(rows).until(stop), derive_seed(stream))
         missed += int((best_missed(situation, CLEARLY).score > 0).sum())
     count, stopping_early = max(len(sample), 1), len(early) / len(stage)
     share = missed / count

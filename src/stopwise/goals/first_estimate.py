@@ -10,7 +10,7 @@ from torch.distributions import Normal
 
 from stopwise.beliefs.base import Posteriors
 from stopwise.beliefs.nuisance import conditional_gaussian
-from stopwise.goals.information import LEAST_GAIN, Accuracy, Gain
+from stopwise.goals.gain import LEAST_GAIN, Accuracy, Gain
 from stopwise.goals.mutual_information import by_midpoints, enumerated, nested
 from stopwise.goals.readings import Prospect
 from stopwise.model.densities import compact

@@ -8,8 +8,10 @@ from torch.distributions import Distribution, constraints
 
 from stopwise.errors import StopwiseError
 from stopwise.model.declarations import locate
+from stopwise.model.derived import Derived
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.parameters import with_fixed
 from stopwise.model.symmetries import check_symmetries
 from stopwise.problems.base import Values
 from stopwise.randomness import seeded
@@ -39,7 +41,16 @@ def check_problem(model: Model, horizon: int) -> History:
             f"anything. Make them depend on theta, which has {model.parameters.names}."
         )
     check_symmetries(model, history)
+    Derived(model, "quantities").check()
     return history
+
+
+def check_truth(model: Model, fixed: Values) -> None:
+    """Raise an error if the likelihood is not defined with these parameters fixed."""
+    with seeded("check"), torch.no_grad():
+        theta = with_fixed(model.values(model.parameters.sample(_TRIALS)), fixed)
+        designs = model.designs.from_unit(2 * torch.rand(_TRIALS, model.designs.size) - 1, model.dtype)
+        _draw(model, theta, designs, model.start(_TRIALS))
 
 
 def _draw(model: Model, theta: Values, designs: Tensor, history: History) -> Tensor:

@@ -61,7 +61,7 @@ def check_declarations(problem: Problem) -> None:
 
 def _check_table(problem: Problem, attribute: str, kind: Any, example: str) -> None:
     table = getattr(problem, attribute, None)
-    if not isinstance(table, Mapping) or not table:
+    if not isinstance(table, Mapping) or (not table and attribute == "prior"):
         raise StopwiseError(f"{locate(problem)} needs `{attribute}`, a dict such as {example}; it has {table!r}.")
     for name, entry in table.items():
         if not isinstance(name, str) or not isinstance(entry, kind):

@@ -118,7 +118,7 @@ class Model:
         These are the choices, the bounds, the initial state and the `earlier` designs [B, k, d]. So "the same place
         again" is exactly the same.
         """
-        bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.designs.axes.values()]).T
+        bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.designs.axes.values()]).view(-1, 2).T
         initial, exact = earlier.new_tensor(list(self.problem.initial_state.values())), designs.double()
         for known in *initial, *earlier.unbind(1), *bounds:
             exact = known.where(known.to(designs) == designs, exact)

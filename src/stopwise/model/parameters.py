@@ -42,3 +42,8 @@ class ParameterSpace:
 
     def log_density(self, coordinates: Tensor) -> Tensor:
         return torch.stack([parameter.log_density(part) for parameter, part in self.split(coordinates)]).sum(0)
+
+
+def with_fixed(theta: Mapping[str, Tensor], fixed: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """A batch of parameters, with some set to one value throughout."""
+    return {name: fixed[name].to(value).expand_as(value) if name in fixed else value for name, value in theta.items()}

@@ -20,7 +20,7 @@ class ActorCritic(Designer):
         inputs, dimensions = network.size(setting), setting.model.designs.size
         self.actor = network.layers(inputs, dimensions)
         self.critic = network.layers(inputs + dimensions, 1)
-        low, high = torch.tensor([[axis.low, axis.high] for axis in setting.model.designs.axes.values()]).T
+        low, high = torch.tensor([[axis.low, axis.high] for axis in setting.model.designs.axes.values()]).view(-1, 2).T
         self.register_buffer("bounds", torch.stack([(low + high) / 2, (high - low) / 2]), persistent=False)
 
     def act(self, state: Tensor) -> Tensor:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from stopwise.goals.base import STOP
 from stopwise.model.history import History
 from stopwise.policies.designers import Designer, Greedy, Proposal
-from stopwise.policies.stopping import Stopping
+from stopwise.policies.stopping import Stopping, stops
 from stopwise.search.effort import THOROUGH
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
@@ -18,7 +19,7 @@ from stopwise.situation import Setting, Situation
 class Verdict(NamedTuple):
     stop: Tensor  # [B]
     design: Tensor  # [B, d]
-    gain: Tensor  # [B]
+    gain: Tensor  # in the user's unit, [B]
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Controller:
     @property
     def setting(self) -> Setting:
         return self.designer.setting
+
+    @property
+    def checks_its_stops(self) -> bool:
+        """Whether one experiment that pays would show a STOP to be wrong."""
+        return self.stopping.by_value and self.setting.objective.gain_is_floor
 
     def propose(self, situation: Situation) -> Proposal:
         if situation.stage or not self.designer.searches:
@@ -51,7 +57,7 @@ class Controller:
         proposal = self.designer.propose(situation)
         design, gain = proposal.design.clone(), proposal.gain.clone()
         rows = ((gain <= 0) & ~situation.stopped).nonzero()[:, 0]
-        if self.designer.searches and self.stopping.by_value and len(rows):
+        if self.designer.searches and self.checks_its_stops and len(rows):
             best = search(situation, THOROUGH, rows).best()
             better = best.net[:, 0] > gain[rows]
             design[rows[better]], gain[rows[better]] = best.design[better, 0], best.net[better, 0]
@@ -62,12 +68,15 @@ class Controller:
         return Situation.after(self.setting, history, self.seed)
 
     @torch.no_grad()
-    def decide(self, situation: Situation) -> Verdict:
+    def decide(self, situation: Situation, duty: Tensor | None = None) -> Verdict:
+        """`duty` overrules that of the policy's own belief."""
         setting, stage = self.setting, situation.stage
         if stage < setting.horizon:
             proposal = self.propose(situation)
-            stop = self.stopping.stops(proposal.gain, situation.reward, torch.full_like(proposal.gain, stage))
-            return Verdict(stop, proposal.design, proposal.gain)
+            duty = situation.standing.duty if duty is None else duty.to(proposal.gain)
+            gain = proposal.gain.masked_fill(duty == STOP, 0)
+            stop = stops(self.stopping, setting.objective, gain, situation.reward, torch.full_like(gain, stage), duty)
+            return Verdict(stop, proposal.design, setting.objective.unit * gain)
         at_the_end = stage == setting.model.problem.max_horizon  # the model has no next experiment to describe
         design = situation.history.designs[:, -1] if at_the_end else Greedy(setting).propose(situation).design
         return Verdict(torch.ones_like(situation.stopped), design, torch.zeros_like(situation.spent))

@@ -17,7 +17,7 @@ from stopwise.situation import Setting, Situation
 @dataclass(frozen=True)
 class Proposal:
     design: Tensor  # [B, d]
-    gain: Tensor  # the continuation value less the terminal reward, in nats, [B]
+    gain: Tensor  # the continuation value less the terminal reward, in the objective's unit, [B]
     notes: dict[str, Tensor] = field(default_factory=dict)  # whatever training wants to keep, [B, ...] each
 
 
@@ -36,7 +36,7 @@ class Designer(Component, nn.Module, ABC):
 
 
 class Greedy(Designer):
-    """The design with the best one-step information gain net of cost. That net gain is its value of going on."""
+    """The design with the best one-step gain net of cost. That net gain is its value of going on."""
 
     searches = True
 

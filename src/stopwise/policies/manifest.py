@@ -9,6 +9,7 @@ import torch
 from stopwise.beliefs.base import Belief
 from stopwise.costs import Cost, CostLike, as_cost
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
+from stopwise.goals.base import Goal
 from stopwise.model.model import Model
 from stopwise.policies.controller import Controller
 from stopwise.policies.designers import Designer
@@ -27,11 +28,12 @@ _PORTABLE = "To avoid that, make it a class in a module of the working folder, w
 def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> None:
     designer = controller.designer
     setting, tensors = designer.setting, designer.state_dict()
-    probe.verify(setting.model, setting.cost, behaviour)
+    probe.verify(setting, behaviour)
     network = getattr(designer, "network", None)
     manifest: dict[str, Any] = {
         "problem": describe(setting.model.problem),
         "cost": describe(setting.cost),
+        "goal": describe(setting.goal),
         "horizon": setting.horizon,
         "belief": describe(setting.belief),
         "designer": describe(designer, without=("setting", "network")),
@@ -76,10 +78,9 @@ def _rebuild(
 
     model = Model(part("problem", Problem) if problem is None else problem)
     price = part("cost", Cost) if cost is None else as_cost(cost)
-    probe.verify(model, price, manifest["probe"])
-    setting = Setting(
-        model, price, require_count("horizon", manifest["horizon"], 1, MAX_HORIZON), part("belief", Belief)
-    )
+    horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)
+    setting = Setting(model, price, horizon, part("belief", Belief), part("goal", Goal))
+    probe.verify(setting, manifest["probe"])
     network = {"network": part("network", Network)} if manifest["network"] else {}
     with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
         designer = part("designer", Designer, setting=setting, **network)

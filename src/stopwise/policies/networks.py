@@ -1,5 +1,6 @@
 """What the networks see of a situation, and their shape."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -35,7 +36,9 @@ class Network(Component, ABC):
         for width in self.hidden:
             layers += [nn.Linear(inputs, width), self.activation()]
             inputs = width
-        return nn.Sequential(*layers, nn.Linear(inputs, outputs))
+        with warnings.catch_warnings():  # a problem with no designs has an actor with no outputs
+            warnings.filterwarnings("ignore", "Initializing zero-element tensors")
+            return nn.Sequential(*layers, nn.Linear(inputs, outputs))
 
 
 def _one_hot_stage(situation: Situation) -> Tensor:
@@ -58,7 +61,7 @@ class PaddedHistory(Network):
 
 
 class BeliefSummary(Network):
-    """The stage, the physical state, and the posterior's information, means, log sds and correlations.
+    """The stage, the physical state, the posterior's information, means, log sds and correlations, and the goal's own.
 
     Past the one-hot stage, its size does not grow with the horizon.
     """
@@ -73,7 +76,7 @@ class BeliefSummary(Network):
             rows, columns = torch.tril_indices(sd.shape[1], sd.shape[1], -1, device=sd.device)
             correlation = posteriors.covariance[:, rows, columns] / (sd[:, rows] * sd[:, columns])
             parts.append(torch.atanh(0.98 * correlation.clamp(-1, 1)))
-        return torch.cat(parts, 1)
+        return torch.cat([*parts, situation.standing.features], 1)
 
 
 class Standardise(nn.Module):
@@ -88,7 +91,7 @@ class Standardise(nn.Module):
         self.register_buffer("scale", torch.ones(size))
 
     def fit(self, data: Tensor) -> None:
-        data = data.reshape(-1, data.shape[-1]).double()
+        data = data.flatten(0, -2).double()
         spread = data.std(0, correction=0)
         constant = spread <= 1e-6 * data.abs().amax(0)
         indicator = ((data == 0) | (data == 1)).all(0)  # a rare one-hot column would be blown up

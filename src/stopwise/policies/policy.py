@@ -28,7 +28,8 @@ class Decision:
         stop: whether to stop, [...]. At the horizon it is always True.
         design: the next design, [..., d]; with `stop`, the one to run if you go on regardless. From the horizon on
             it is the design with the best one-step gain.
-        expected_gain: the value of continuing less that of stopping, in nats, [...]. From the horizon on it is 0.
+        expected_gain: the value of continuing less that of stopping, in the goal's unit, [...].
+            From the horizon on it is 0.
     """
 
     stop: Tensor
@@ -42,7 +43,7 @@ class Policy:
     def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
         self._controller = Controller(designer.cpu().eval(), stopping, seed)
         self._setting = setting = designer.setting
-        self._probe = probe.record(setting.model, setting.cost, setting.horizon)  # the problem as it was trained on
+        self._probe = probe.record(setting)  # the problem as it was trained on
 
     @property
     def problem(self) -> Problem:
@@ -68,11 +69,11 @@ class Policy:
             for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
         ]
         stop, design, gain = map(torch.cat, zip(*parts, strict=True))
-        if str(getattr(designs, "dtype", "")).endswith("float64"):
+        if model.designs.size and str(getattr(designs, "dtype", "")).endswith("float64"):
             design = model.in_double(
                 design, as_table("designs", designs, model.designs.names).reshape(history.designs.shape)
             )
-        return Decision(stop.reshape(batch), design.reshape(*batch, -1), gain.reshape(batch))
+        return Decision(stop.reshape(batch), design.reshape(*batch, model.designs.size), gain.reshape(batch))
 
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:

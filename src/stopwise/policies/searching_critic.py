@@ -6,18 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from stopwise.goals.first_estimate import FirstEstimate
-from stopwise.goals.information import LEAST_GAIN, InformationGain
+from stopwise.goals.gain import LEAST_GAIN
 from stopwise.policies.designers import Designer, Greedy, Proposal
 from stopwise.policies.networks import Network, Standardise
 from stopwise.search.assessor import Score, assess_one
 from stopwise.search.candidates import Candidates
-from stopwise.search.effort import WIDE, Effort
+from stopwise.search.effort import ROUGH, WIDE, Effort
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate
-_ESTIMATORS = {1: FirstEstimate, 2: InformationGain}
 GREEDY_DESIGNS = 10.0  # the myopia from which greedy chooses the designs, and the critic only when to stop
 GREEDY_STOPS = 100.0  # and that from which greedy chooses both
 
@@ -41,7 +40,9 @@ class Critic(nn.Module):
 
 
 class SearchingCritic(Designer):
-    """Continuing with design ξ gains c(ξ) + one-step gain(ξ) + remainder(s, ξ). Only the remainder is learned.
+    """Continuing with design ξ gains c(ξ) + one-step gain(ξ) + headroom(s) × remainder(s, ξ).
+
+    Only the remainder is learned.
 
     With `one_step_gain` off, that estimate is 0 and the remainder is all there is. `estimate` is the version of the
     estimate that it was trained on.
@@ -54,9 +55,11 @@ class SearchingCritic(Designer):
     def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True, estimate: int = 2) -> None:
         super().__init__(setting)
         self.network, self.one_step_gain = network, one_step_gain
-        self.estimator = _ESTIMATORS[estimate]
+        self.estimator = FirstEstimate if estimate == 1 else None
         self.dimensions = setting.model.designs.size
-        inputs, columns = network.size(setting), self.dimensions + len(setting.model.physical_names) + 1
+        start, middle = Situation(setting, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
+        inputs = network.size(setting)
+        columns = self.features(start, assess_one(start, middle, ROUGH if one_step_gain else None)).shape[-1]
         self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)
         self.actor = network.layers(inputs, _SUGGESTIONS * self.dimensions)
         self.critic = Critic(network, inputs, columns)
@@ -71,21 +74,24 @@ class SearchingCritic(Designer):
         return self.critic.state(self.scale_state(state))
 
     def features(self, situation: Situation, candidates: Candidates, rows: Tensor | slice = slice(None)) -> Tensor:
-        """What the critic reads, [B, C, d + s + 1]: the unit design, the state after it, and its one-step gain."""
+        """What the critic reads, [B, C, ...]: the unit design, the state after it, the hints and the one-step gain."""
         model = self.setting.model
         after = model.advance(situation.physical[rows, None], candidates.design, situation.stage).float()
-        return torch.cat([model.designs.to_unit(candidates.design), after, candidates.gain[..., None]], -1)
+        return torch.cat(
+            [model.designs.to_unit(candidates.design), after, candidates.hints, candidates.gain[..., None]], -1
+        )
 
-    def gain(self, embedded: Tensor, features: Tensor, cost: Tensor) -> Tensor:
+    def gain(self, embedded: Tensor, features: Tensor, cost: Tensor, headroom: Tensor) -> Tensor:
         """The gain from continuing with each candidate, less the stage's level, [B, C]."""
-        return cost + features[..., -1] + self.critic(embedded, self.scale_candidate(features))
+        return cost + features[..., -1] + headroom[:, None] * self.critic(embedded, self.scale_candidate(features))
 
     def _scorer(self, situation: Situation, state: Tensor, myopia: float) -> Score:
         embedded, level = self.embed(state), self.level[situation.stage]
 
         def score(candidates: Candidates, rows: Tensor) -> Tensor:
-            gain = self.gain(embedded[rows], self.features(situation, candidates, rows), candidates.cost)
-            return gain + level + myopia * candidates.net
+            headroom = situation.standing.headroom[rows]
+            gain = self.gain(embedded[rows], self.features(situation, candidates, rows), candidates.cost, headroom)
+            return gain + headroom[:, None] * level + myopia * candidates.net
 
         return score
 
@@ -96,7 +102,8 @@ class SearchingCritic(Designer):
         return search(situation, effort, None, self._scorer(situation, state, myopia), suggestions, self.estimator)
 
     def propose(self, situation: Situation) -> Proposal:
-        if situation.stage == self.setting.horizon - 1 and self.one_step_gain:  # with nothing to follow, greedy is best
+        last, floor = situation.stage == self.setting.horizon - 1, self.setting.objective.gain_is_floor
+        if last and floor and self.one_step_gain:  # with nothing to follow, greedy is best
             return Greedy(self.setting).propose(situation)
         state, myopia = self.network.encode(situation), float(self.myopia)
         if myopia >= GREEDY_DESIGNS:
@@ -109,7 +116,7 @@ class SearchingCritic(Designer):
         greedy, score = Greedy(self.setting).propose(situation), self._scorer(situation, state, 0.0)
         accuracy = WIDE.accuracy if self.one_step_gain else None
         own = assess_one(situation, greedy.design, accuracy, score, self.estimator).score[:, 0]
-        gain = torch.maximum(own, greedy.gain)
+        gain = torch.maximum(own, greedy.gain) if self.setting.objective.gain_is_floor else own
         return Proposal(greedy.design, gain.where(greedy.gain > 0, greedy.gain) if heed_its_stops else gain)
 
 

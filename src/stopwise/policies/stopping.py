@@ -7,6 +7,7 @@ from torch import Tensor
 
 from stopwise.component import Component
 from stopwise.errors import require_count, require_number
+from stopwise.goals.base import FREE, Objective
 
 
 class Stopping(Component, ABC):
@@ -24,6 +25,11 @@ class Stopping(Component, ABC):
         """Raise an error if the rule makes no sense at this horizon."""
 
 
+def stops(rule: Stopping, objective: Objective, gain: Tensor, reward: Tensor, stage: Tensor, duty: Tensor) -> Tensor:
+    """The rule's verdict. A duty takes the gain's place, and the reward is put in the user's unit."""
+    return rule.stops(gain.where(duty == FREE, duty), objective.origin + objective.unit * reward, stage)
+
+
 class ByValue(Stopping):
     """Stop when the terminal reward is at least the continuation value."""
 
@@ -33,11 +39,11 @@ class ByValue(Stopping):
         return gain <= 0
 
     def reason(self) -> str:
-        return "further experiments are expected to cost more than the information they bring"
+        return "further experiments are expected to cost more than they bring"
 
 
 class Threshold(Stopping):
-    """Stop once the information plus the costs so far reaches `threshold`."""
+    """Stop once the utility so far, costs included, reaches `threshold`."""
 
     def __init__(self, threshold: float) -> None:
         self.threshold = require_number("stopping.threshold", threshold)
@@ -46,7 +52,7 @@ class Threshold(Stopping):
         return reward >= self.threshold
 
     def reason(self) -> str:
-        return f"information plus cost has reached the threshold of {self.threshold:g} nats"
+        return f"the utility so far has reached the threshold of {self.threshold:g}"
 
 
 class Fixed(Stopping):

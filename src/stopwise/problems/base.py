@@ -19,7 +19,7 @@ class Problem(Component):
     Attributes:
         prior: a `torch.distributions` object for each parameter (θ). Parameters are independent; put dependent
             ones in one vector parameter.
-        designs: an `Interval` or a `Choice` for each design (ξ).
+        designs: an `Interval` or a `Choice` for each design (ξ). With none, only when to stop is learned.
         initial_state: the physical variables before the first experiment. `advance` moves them.
         interest: the parameters whose information counts. By default all do.
         grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
@@ -31,7 +31,7 @@ class Problem(Component):
     """
 
     prior: Mapping[str, Distribution]
-    designs: Mapping[str, Interval | Choice]
+    designs: Mapping[str, Interval | Choice] = {}
     initial_state: Mapping[str, float] = {}
     interest: Sequence[str] | None = None
     grid_nodes: int | Sequence[int] | None = None
@@ -50,6 +50,14 @@ class Problem(Component):
 
     def advance(self, state: State, design: Values) -> Values:
         """The physical variables that an experiment changes, with their new values."""
+        return {}
+
+    def payoffs(self, theta: Values) -> Mapping[str, Tensor | float]:
+        """For `goal="decision"`: what each final action earns if `theta` is the truth, in the unit of the costs."""
+        return {}
+
+    def quantities(self, theta: Values) -> Values:
+        """Derived values, such as a half-life. Posteriors report them, and goals may name them."""
         return {}
 
     def propose(self, theta: Values, state: State) -> Sequence[Values]:

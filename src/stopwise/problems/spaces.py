@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 
 import torch
@@ -98,19 +98,19 @@ class DesignSpace:
         self.choice_counts = [len(axis.values) if isinstance(axis, Choice) else 0 for axis in axes.values()]
         self.count = math.prod(self.choice_counts) or math.inf  # of designs
 
+    def _by_axis(self, table: Tensor, change: Callable[[Interval | Choice, Tensor], Tensor]) -> Tensor:
+        columns = [change(axis, column) for axis, column in zip(self.axes.values(), table.unbind(-1), strict=True)]
+        return torch.stack(columns, -1) if columns else table
+
     def from_unit(self, unit: Tensor, dtype: torch.dtype) -> Tensor:
-        columns = zip(self.axes.values(), unit.to(dtype).unbind(-1), strict=True)
-        return torch.stack([axis._from_unit(column) for axis, column in columns], -1)
+        return self._by_axis(unit.to(dtype), lambda axis, column: axis._from_unit(column))
 
     def to_unit(self, designs: Tensor) -> Tensor:
-        columns = zip(self.axes.values(), designs.unbind(-1), strict=True)
-        return torch.stack([axis._to_unit(column) for axis, column in columns], -1).float()
+        return self._by_axis(designs, lambda axis, column: axis._to_unit(column)).float()
 
     def clip(self, designs: Tensor) -> Tensor:
         """The nearest designs in the space. Those in it already stay exactly as they are."""
-        return torch.stack(
-            [axis._clip(column) for axis, column in zip(self.axes.values(), designs.unbind(-1), strict=True)], -1
-        )
+        return self._by_axis(designs, lambda axis, column: axis._clip(column))
 
     def shifted(self, designs: Tensor, unit: Tensor) -> Tensor:
         """The designs moved to unit coordinates, within the bounds. A coordinate that stays keeps its exact value."""
@@ -120,7 +120,7 @@ class DesignSpace:
     def every(self, dtype: torch.dtype) -> Tensor:
         """All the designs of a finite space, [count, d]."""
         values = [axis._table.to(dtype) for axis in self.axes.values() if isinstance(axis, Choice)]
-        return torch.cartesian_prod(*values).reshape(-1, self.size)
+        return _crossed(values).to(dtype)
 
     def in_words(self, name: str) -> str:
         """One design's range, briefly."""
@@ -147,6 +147,11 @@ class DesignSpace:
                 rest = float(axis._to_unit(torch.zeros(1))) if axis.low < 0 < axis.high else 0.0
                 marks.append(torch.tensor([-1.0, rest, 1.0]))
         if math.prod(map(len, marks)) <= 32:
-            return torch.cartesian_prod(*marks).reshape(-1, self.size)
+            return _crossed(marks)
         picks = [torch.stack([mark[0], mark[len(mark) // 2], mark[-1]]) for mark in marks]
         return torch.stack(picks, -1)
+
+
+def _crossed(by_axis: list[Tensor]) -> Tensor:
+    """Every combination, [count, d]. With no axes there is one design, the empty one."""
+    return torch.cartesian_prod(*by_axis).reshape(-1, len(by_axis)) if by_axis else torch.zeros(1, 0)

@@ -1,12 +1,13 @@
 """What a report is made of, and the curves that many of its parts draw."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from stopwise.report.numbers import in_nats
 from stopwise.report.runs import Case
 from stopwise.report.style import COLOURS, new_figure, plain
 
@@ -38,6 +39,10 @@ class Section:
 BANDS = "Training episodes, with exploration. Lines are means over seeds, and bands their range."
 
 
+def axis_label(text: str, cases: Iterable[Case]) -> str:
+    return f"{text} (nats)" if all(in_nats(case.runs[0].result) for case in cases) else text
+
+
 def convergence(columns: Mapping[str, Mapping[str, Case]]) -> Figure:
     """The reward above and the stopping stage below, with a column for each setting and a curve for each case."""
     figure, axes = new_figure(2, len(columns), panel=(4.0 if len(columns) > 1 else 7.0, 2.7), sharex="col")
@@ -54,7 +59,7 @@ def convergence(columns: Mapping[str, Mapping[str, Case]]) -> Figure:
         optima = {case.runs[0].result.get("optimum") for case in cases.values()}
         if len(optima) == 1 and None not in optima:
             panels[0].axhline(optima.pop(), color="black", linestyle=":", linewidth=1, label="optimum")
-        panels[0].set(title=plain(title), ylabel="reward (nats)")
+        panels[0].set(title=plain(title), ylabel=axis_label("reward", cases.values()))
         panels[1].set(xlabel="iteration", ylabel="stopping stage")
     entries = {
         label: handle for panel in axes[0] for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)

@@ -7,14 +7,51 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from stopwise.evaluation.held_out import Evaluation
+from stopwise.report.numbers import with_unit
 from stopwise.report.style import COLOURS, new_figure, plain
 
-_CURVES = {"reward": "reward (nats)", "stop_stage": "stopping stage", "critic_loss": "critic loss"}
+_MOST_DRAWN = 2000  # episodes
+_LOG_SCALE_FROM = 20  # the ratio of an sd's largest value to its smallest
+
+
+def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> dict[str, Figure]:
+    result, setting = evaluation.result, evaluation.scores.controller.setting
+    designs, stage = (each[:_MOST_DRAWN].numpy() for each in (evaluation.episodes.designs, evaluation.stage))
+    figures = {"behaviour": behaviour(result, designs, stage, setting.model.designs.names), "trust": trust(result)}
+    if curves:
+        figures["training"] = training_curves(curves, result)
+    if label := setting.objective.decider:
+        traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.judgement.traits.items()}
+        figures["boundary"] = boundary(label, traits, stage, list(result.get("action_shares", ())))
+    return figures
+
+
+def boundary(label: str, traits: dict[str, np.ndarray], stage: np.ndarray, actions: Sequence[str]) -> Figure:
+    """The deciding quantity [B, N + 1] wherever campaigns went on, and where they stopped, at stages [B]."""
+    figure, axes = new_figure(panel=(7.0, 4.0))
+    panel, values = axes[0, 0], traits["decider"]
+    stages = np.broadcast_to(np.arange(values.shape[1]), values.shape)
+    stopped = stages == stage[:, None]
+    kinds = {f"stop: {name}": stopped & (traits["action"] == at) for at, name in enumerate(actions)} or {
+        "stop": stopped
+    }
+    going = stages < stage[:, None]
+    panel.plot(stages[going], values[going], ".", color="0.75", markersize=4, label="go on", rasterized=True)
+    for index, (name, where) in enumerate(kinds.items()):
+        panel.plot(stages[where], values[where], ".", color=COLOURS[index % len(COLOURS)], label=plain(name))
+    panel.set(xlabel="experiments so far", ylabel=plain(label))
+    if not actions and values.max() > _LOG_SCALE_FROM * values.min():
+        panel.set_yscale("log")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside right upper", frameon=False, markerscale=2)
+    return figure
 
 
 def training_curves(curves: Sequence[dict[str, float]], result: dict[str, Any]) -> Figure:
-    figure, axes = new_figure(1, len(_CURVES), panel=(3.7, 3.0))
-    for panel, (name, label) in zip(axes.flat, _CURVES.items(), strict=True):
+    labels = {"reward": with_unit("reward", result), "stop_stage": "stopping stage", "critic_loss": "critic loss"}
+    figure, axes = new_figure(1, len(labels), panel=(3.7, 3.0))
+    for panel, (name, label) in zip(axes.flat, labels.items(), strict=True):
         panel.plot([point.get(name, np.nan) for point in curves], color=COLOURS[0], label="training, with exploration")
         panel.set(xlabel="iteration", ylabel=label)
     for panel, key in zip(axes.flat, ("utility", "mean_stop"), strict=False):
@@ -66,7 +103,7 @@ def trust(result: dict[str, Any]) -> Figure:
     gains.axhline(0, color=COLOURS[7], linewidth=0.8)
     gains.plot(stage, predicted, "s-", color=COLOURS[1], fillstyle="none", markersize=8, label="predicted")
     gains.errorbar(stage, realised, 2 * error, fmt="o", color=COLOURS[0], markersize=4, label="realised ± 2 se")
-    gains.set(xlabel="stage", ylabel="gain from continuing (nats)")
+    gains.set(xlabel="stage", ylabel=with_unit("gain from continuing", result))
     gains.xaxis.set_major_locator(MaxNLocator(integer=True))
     gains.legend(frameon=False)
     shares, errors = (np.array(list(result[key].values())) for key in ("coverage", "coverage_se"))

@@ -102,7 +102,7 @@ def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> t
     latest = {
         (
             run.experiment,
-            _key(run.parameters) if run.experiment == SINGLE_RUNS else run.name,
+            _key(_parameters(run)) if run.experiment == SINGLE_RUNS else run.name,
             run.parameters["seed"],
         ): run
         for run in tracked
@@ -114,10 +114,14 @@ def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> t
         )
     cases: dict[str, dict[str, Case]] = {}
     for run in sorted(latest.values(), key=lambda run: int(run.parameters["seed"])):
-        settings = {key: value for key, value in run.parameters.items() if key != "seed"}
+        settings = {key: value for key, value in _parameters(run).items() if key != "seed"}
         sweep = cases.setdefault(run.experiment.removesuffix("-quick") if quick else run.experiment, {})
         sweep.setdefault(_key(settings), Case(settings, [])).runs.append(Run(run, store, scratch))
     return {name: [sweep[key] for key in sorted(sweep)] for name, sweep in sorted(cases.items())}, quick
+
+
+def _parameters(run: TrackedRun) -> dict[str, str]:
+    return {"goal": "information", **run.parameters}  # runs from before there were goals name none
 
 
 def _key(settings: Mapping[str, str]) -> str:

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from stopwise.report.content import BANDS, Picture, Section, Table, convergence
+from stopwise.report.content import BANDS, Picture, Section, Table, axis_label, convergence
+from stopwise.report.numbers import in_nats
 from stopwise.report.runs import Case, difference
 from stopwise.report.style import COLOURS, new_figure, plain
 
 _MOST_CURVES = 12
-_FIRST = ["problem", "problem._target_", "cost", "cost.value", "horizon", "method", "curriculum", "stopping"]
+_WHERE_KNOWN = {"wrong_share": "wrong action", "target_met_share": "target met", "optimum": "optimum"}
+_FIRST = ["problem", "problem._target_", "goal", "cost", "cost.value", "horizon", "method", "curriculum", "stopping"]
 _BUDGETS = ["iterations", "episodes", "evaluation.episodes", "evaluation.contrastive", "network"]
 
 
@@ -69,25 +71,27 @@ def _row(case: Case, keys: list[str], cases: list[Case]) -> dict[str, Any]:
         "se": case.error(),
     }
     row |= {"median": float(np.median(case.values("utility"))), "lowest": float(case.values("utility").min())}
-    row |= {"information": case.mean("information"), "experiments": case.mean("mean_stop")}
     result = case.runs[0].result
-    if "optimum" in result:
-        row["optimum"] = result["optimum"]
+    earned = "information" if in_nats(result) else "payoff"
+    row |= {earned: case.mean(earned), "experiments": case.mean("mean_stop")}
+    row |= {label: case.mean(key) for key, label in _WHERE_KNOWN.items() if key in result}
+    if "regret" in result:
+        row |= {"median regret": float(np.median(case.values("regret"))), "regret se": case.error("regret")}
     if "spce" in result:
         row |= {"sPCE": case.mean("spce"), "sPCE se": case.error("spce"), "sNMC": case.mean("snmc")}
-    row |= {
-        "best fixed horizon": case.mean("best_fixed_horizon"),
-        "over it": case.mean("gain_over_fixed"),
-        "over it se": case.error("gain_over_fixed"),
-    }
+    if "gain_over_fixed" in result:
+        row["best fixed horizon"] = case.mean("best_fixed_horizon")
+        row |= {"over it": case.mean("gain_over_fixed"), "over it se": case.error("gain_over_fixed")}
     task = {
         key: value
         for key, value in case.settings.items()
-        if key.startswith(("problem", "cost", "horizon", "evaluation.seed"))
+        if key.startswith(("problem", "goal", "cost", "horizon", "evaluation.seed"))
     }
     greedy = next((other for other in cases if other.matches(task | {"method": "greedy", "stopping": "value"})), None)
     if greedy is not None and greedy is not case:
         row["over greedy"], row["over greedy se"] = difference(case, greedy)
+    elif greedy is None and all("gain_over_greedy" in run.result for run in case.runs):
+        row["over greedy"], row["over greedy se"] = case.mean("gain_over_greedy"), case.error("gain_over_greedy")
     return row | {
         "training (s)": case.mean("train_seconds"),
         "warnings": sum(len(run.result["warnings"]) for run in case.runs),
@@ -99,7 +103,9 @@ def sweep_section(name: str, cases: list[Case], with_curves: bool) -> Section:
     cases = sorted(
         cases, key=lambda case: [(isinstance(value := _number(case.settings.get(key)), str), value) for key in keys]
     )
-    caption = "Held-out utility in nats, as the mean, median and lowest over seeds. Differences are paired."
+    caption = (
+        f"{axis_label('Held-out utility', cases)}: the mean, median and lowest over seeds. Differences are paired."
+    )
     shown = keys or ["problem", "cost", "horizon", "method"]
     section = Section(f"Sweep: {name}", [Table(f"sweep-{name}", caption, [_row(case, shown, cases) for case in cases])])
     numeric = [key for key in keys if all(isinstance(_number(case.settings.get(key)), float) for case in cases)]
@@ -131,7 +137,7 @@ def _against(name: str, rows: dict[str, list[list[Case]]], along: str) -> Pictur
                 if all(best in case.runs[0].result for case in line):
                     optima = [case.mean(best) for case in line]
                     panel.plot(positions, optima, "kx", markersize=8, label="optimum" if index == 0 else None)
-        panels[0].set(xlabel=plain(along), ylabel="utility (nats)", title=plain(problem))
+        panels[0].set(xlabel=plain(along), ylabel=axis_label("utility", sum(lines, [])), title=plain(problem))
         panels[1].set(xlabel=plain(along), ylabel="stopping stage")
         panels[0].legend(frameon=False, fontsize=8)
     return Picture(f"sweep-{name}", f"Held-out means over seeds against {along}, with two standard errors.", figure)

@@ -111,6 +111,8 @@ def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
 
 def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
     """The manifest as the present format would have it."""
-    if manifest["format_version"] < 2 and manifest["designer"]["class"].endswith(":SearchingCritic"):
-        manifest["designer"]["arguments"]["estimate"] = 1
+    if manifest["format_version"] < 2:
+        manifest["goal"] = {"class": "information", "arguments": {}}
+        if manifest["designer"]["class"].endswith(":SearchingCritic"):
+            manifest["designer"]["arguments"]["estimate"] = 1
     return manifest

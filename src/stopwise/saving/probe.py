@@ -1,15 +1,16 @@
-"""A record of how a problem and a cost behave, to tell whether they have changed since training.
+"""A record of how a problem, its cost and its goal behave, to tell whether they have changed since training.
 
 It holds numbers, not a hash of the source: comments and refactoring are no change, and an edited constant in
 another file is one.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from stopwise.costs import Cost, price
+from stopwise.costs import price
 from stopwise.errors import StopwiseError
 from stopwise.model.densities import IMPOSSIBLE, log_density, unvalidated
 from stopwise.model.history import History
@@ -17,35 +18,42 @@ from stopwise.model.model import Model
 from stopwise.model.supports import peeled
 from stopwise.problems.base import Values
 from stopwise.randomness import seeded
+from stopwise.situation import Setting
 
 _EPISODES = 24
 
 
-def record(model: Model, cost: Cost, horizon: int) -> dict[str, Any]:
+def record(setting: Setting) -> dict[str, Any]:
+    model = setting.model
     with seeded("probe"), torch.no_grad():
         coordinates, (low, high) = model.parameters.sample(_EPISODES), model.parameters.reach()
         coordinates[0], coordinates[1] = low + 1e-3, high - 1e-3  # so that a shifted bound shows
         theta, history = model.values(coordinates), model.start(_EPISODES)
-        for stage in range(horizon):
+        for stage in range(setting.horizon):
             designs = model.designs.from_unit(2 * torch.rand(_EPISODES, model.designs.size) - 1, model.dtype)
             history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))
         inputs: dict[str, Any] = {"theta": {name: value.tolist() for name, value in theta.items()}}
         inputs |= {"designs": history.designs.tolist(), "observations": history.observations.tolist()}
-    behaviour = {name: value.tolist() for name, value in _behaviour(model, cost, inputs).items()}
+    behaviour = {name: value.tolist() for name, value in _behaviour(setting, inputs).items()}
     return {"declarations": _declarations(model), "inputs": inputs, "behaviour": behaviour}
 
 
-def verify(model: Model, cost: Cost, recorded: dict[str, Any]) -> None:
+def verify(setting: Setting, recorded: dict[str, Any]) -> None:
+    model = setting.model
     for what, now in _declarations(model).items():
         if now != recorded["declarations"][what]:
             raise _changed(model, f"its {what} were {recorded['declarations'][what]} and are now {now}")
     # The record may be in single precision although the problem is now seen to need double.
-    if (part := _difference(model, cost, recorded)) and _difference(model.in_precision(torch.float32), cost, recorded):
+    single = replace(setting, model=model.in_precision(torch.float32))
+    if (part := _difference(setting, recorded)) and _difference(single, recorded):
         raise _changed(model, f"its {part} gives other values")
 
 
-def _difference(model: Model, cost: Cost, recorded: dict[str, Any]) -> str | None:
-    for what, values in _behaviour(model, cost, recorded["inputs"]).items():
+def _difference(setting: Setting, recorded: dict[str, Any]) -> str | None:
+    now = _behaviour(setting, recorded["inputs"])
+    if list(now) != list(recorded["behaviour"]):
+        return "list of actions or quantities"
+    for what, values in now.items():
         then = torch.tensor(recorded["behaviour"][what], dtype=torch.float64)
         slack = 5e-3 if what == "likelihood" else 1e-4 * float(then.abs().max()) if then.numel() else 0
         if then.shape != values.shape or not torch.allclose(
@@ -74,7 +82,8 @@ def _declarations(model: Model) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _behaviour(model: Model, cost: Cost, inputs: dict[str, Any]) -> dict[str, Tensor]:
+def _behaviour(setting: Setting, inputs: dict[str, Any]) -> dict[str, Tensor]:
+    model, cost = setting.model, setting.cost
     theta = {name: torch.tensor(value, dtype=model.dtype) for name, value in inputs["theta"].items()}
     history = model.replay(*(torch.tensor(inputs[name], dtype=model.dtype) for name in ("designs", "observations")))
     stages, count = range(history.stage), len(history)
@@ -86,6 +95,8 @@ def _behaviour(model: Model, cost: Cost, inputs: dict[str, Any]) -> dict[str, Te
         "likelihood": [_own_log_prob(model, theta, history, stage).expand(count) for stage in stages],
         "cost": [price(cost, model, history.designs[:, stage], history.physical[:, stage], stage) for stage in stages],
     }
+    hooks = setting.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
+    behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
     return {
         name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30)
         for name, parts in behaviour.items()

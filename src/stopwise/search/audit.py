@@ -5,7 +5,7 @@ from stopwise.search.effort import AUDIT
 from stopwise.search.search import search
 from stopwise.situation import Situation
 
-_RESOLUTION = 1e-3  # nats. A smaller margin is within the estimate's error
+_RESOLUTION = 1e-3  # in the objective's unit. A smaller margin is within the estimate's error
 
 
 def best_missed(situation: Situation, clearly: float) -> Candidates:

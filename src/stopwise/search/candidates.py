@@ -19,6 +19,7 @@ class Candidates(NamedTuple):
     gain: Tensor  # expected from that one experiment, [B, C]
     cost: Tensor
     score: Tensor  # what the search maximises
+    hints: Tensor  # what else the goal tells a critic, [B, C, H]
 
     @property
     def net(self) -> Tensor:
@@ -29,9 +30,7 @@ class Candidates(NamedTuple):
 
     def columns(self, index: Tensor) -> "Candidates":
         """Each episode's candidates at its own indices [B, m]."""
-        return Candidates(
-            self.design.take_along_dim(index[..., None], 1), *(part.gather(1, index) for part in self[1:])
-        )
+        return Candidates(*(part.take_along_dim(index if part.dim() == 2 else index[..., None], 1) for part in self))
 
     def best(self, count: int = 1) -> "Candidates":
         """In order of score; of equals, the earliest."""

@@ -47,7 +47,7 @@ def climb(
         if moves.probes:
             follow_ups[lanes] = followed_up(space, before, tried, after.design[:, :1], trail[lanes])
             trail[lanes] = trail[lanes].lerp(space.to_unit(before.design[:, :1]), _TRAIL_RATE)
-        stalled[lanes] = (stalled[lanes] + 1) * ~(rise > _PROGRESS * after.gain[:, :1])[:, 0]
+        stalled[lanes] = (stalled[lanes] + 1) * ~(rise > _PROGRESS * after.gain[:, :1].abs())[:, 0]
         if not len(lanes := lanes[stalled[lanes] < effort.patience]):
             break
     return stepped_back(assess, space, elite, episodes)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from stopwise.goals.information import Accuracy
+from stopwise.goals.gain import Accuracy
 from stopwise.situation import Setting
 
 ROUGH = Accuracy(draws=16, nodes=8, groups=4, members=6)  # to pick out promising designs among many

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import blocks
-from stopwise.goals.information import InformationGain
+from stopwise.goals.gain import Estimator
 from stopwise.search import starts
-from stopwise.search.assessor import Assessor, Estimator, Score
+from stopwise.search.assessor import Assessor, Score
 from stopwise.search.candidates import Candidates, joined
 from stopwise.search.climb import climb
 from stopwise.search.effort import Effort, patient
@@ -24,7 +24,7 @@ def search(
     rows: Tensor | None = None,
     score: Score | None = None,
     suggestions: Tensor | None = None,
-    estimator: Estimator = InformationGain,
+    estimator: Estimator | None = None,
 ) -> Candidates:
     """The best designs found for the episodes `rows`, by default all; without finalists, the first ones tried too.
 
@@ -35,7 +35,9 @@ def search(
         found = _search(situation, patient(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
     space = situation.setting.model.designs
-    width = space.size * (space.count if _screens_all(situation, effort) else 2 * effort.pool * space.size + _FEW)
+    width = max(space.size, 1) * (
+        space.count if _screens_all(situation, effort) else 2 * effort.pool * space.size + _FEW
+    )
     parts = [
         _search(situation, effort, rows[block], score, suggestions, estimator)
         for block in blocks(len(rows), int(width), _BLOCK_CANDIDATES)
@@ -53,11 +55,11 @@ def _search(
     rows: Tensor,
     score: Score | None,
     suggestions: Tensor | None,
-    estimator: Estimator,
+    estimator: Estimator | None,
 ) -> Candidates:
     space, lanes = situation.setting.model.designs, torch.arange(len(rows), device=rows.device)
     assess = Assessor(situation, rows, effort.accuracy, score, estimator)
-    tried = assess(_first_designs(situation, effort, rows, suggestions))
+    tried = assess(_first_designs(situation, effort, rows, score, suggestions))
     if space.count > _FEW and not (space.size == 1 and _screens_all(situation, effort)):
         first = tried.distinct_best(effort.lanes, space)
         count, key = first.score.shape[1], f"{situation.seed}/{situation.stage}"
@@ -70,7 +72,9 @@ def _search(
     return Assessor(situation, rows, effort.judging, score)(tried.distinct_best(finalists, space).design)
 
 
-def _first_designs(situation: Situation, effort: Effort, rows: Tensor, suggestions: Tensor | None) -> Tensor:
+def _first_designs(
+    situation: Situation, effort: Effort, rows: Tensor, score: Score | None, suggestions: Tensor | None
+) -> Tensor:
     model = situation.setting.model
     space = model.designs
 
@@ -84,7 +88,9 @@ def _first_designs(situation: Situation, effort: Effort, rows: Tensor, suggestio
     if effort.spread:
         first += [*special, starts.spread(situation, effort.spread * space.size)]
     if effort.pool:
-        screen = Assessor(situation, rows, effort.screening)
+        screen = Assessor(
+            situation, rows, effort.screening, score if situation.setting.objective.has_plateaus else None
+        )
         if _screens_all(situation, effort):
             best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)
         else:

@@ -13,7 +13,7 @@ _CLEARANCE = 5e-5  # in unit coordinates: more than a design moves when it is pr
 
 
 def _limit(best: Candidates) -> Tensor:
-    return best.cost - _PROHIBITIVE * (best.gain - best.cost)
+    return best.cost - _PROHIBITIVE * (best.gain.abs() - best.cost)
 
 
 def cut_short(assess: Assessor, space: DesignSpace, designs: Tensor, best: Candidates, lanes: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from stopwise.episodes import Episodes, simulate, stopping_stage
+from stopwise.goals.base import Objective
 from stopwise.policies.designers import Proposal
 from stopwise.policies.searching_critic import GREEDY_DESIGNS, GREEDY_STOPS, SearchingCritic
 from stopwise.policies.stopping import Stopping
@@ -18,7 +19,7 @@ from stopwise.situation import Setting, Situation
 _PILOT_EPISODES = 16
 _TOLERATED_LOSS = 0.08  # the share of the one-step gain that a light search may miss; the actor makes up for some
 _LEANING = 1.0  # the myopia of a policy that leans towards the greedy design
-_CLEARLY = 1.5  # standard errors
+_CLEARLY, _BEYOND_DOUBT = 1.5, 3.0  # standard errors
 
 
 def training_effort(setting: Setting) -> Effort:
@@ -29,7 +30,7 @@ def training_effort(setting: Setting) -> Effort:
         return Proposal(wide.design[:, 0], wide.gain[:, 0], {"loss": (wide.net - light.net)[:, 0]})
 
     pilot = simulate(setting, propose, _PILOT_EPISODES, "effort", 0)
-    return LIGHT if pilot.notes["loss"].sum() <= _TOLERATED_LOSS * pilot.gain.sum() else SCOUTING
+    return LIGHT if pilot.notes["loss"].sum() <= _TOLERATED_LOSS * pilot.gain.abs().sum() else SCOUTING
 
 
 def choose_myopia(
@@ -37,18 +38,21 @@ def choose_myopia(
 ) -> None:
     """Keep as much of greedy as does best on fresh, shared episodes.
 
-    Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings. Utilities are
-    sums of expected gains, which have the same mean as the realised ones and far less noise.
+    Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings. Where they can
+    be, utilities are sums of expected gains, which have the same mean as the realised ones and far less noise.
     """
+    objective = designer.setting.objective
 
     def propose(situation: Situation) -> Proposal:
         proposal, rows = designer.propose(situation), situation.rows[: None if situation.stage else 1]
         net = Assessor(situation, rows, FINE)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
-        return Proposal(proposal.design, torch.maximum(proposal.gain, net), {"net": net})
+        gain = torch.maximum(proposal.gain, net) if objective.gain_is_floor else proposal.gain
+        return Proposal(proposal.design, gain, {"net": net})
 
     def utility(episodes: Episodes, gain: Tensor) -> Tensor:
-        stage = stopping_stage(stopping.stops(gain, episodes.reward[:, :-1], episodes.stages))
-        return (episodes.notes["net"] * (episodes.stages < stage[:, None])).sum(1)
+        stage = stopping_stage(episodes.stops(stopping, gain))
+        steps = episodes.notes["net"] if objective.gain_is_floor else episodes.step_reward
+        return (steps * (episodes.stages < stage[:, None])).sum(1)
 
     utilities = {}
     for myopia in 0.0, _LEANING, GREEDY_DESIGNS:
@@ -56,9 +60,20 @@ def choose_myopia(
         episodes = run(propose)
         utilities[myopia] = utility(episodes, episodes.gain)
     utilities[GREEDY_STOPS] = utility(episodes, episodes.notes["net"])
+    designer.myopia.fill_(_best(utilities, objective))
 
-    lead = utilities[_LEANING] - utilities[0.0]
-    planner = _LEANING if lead.mean() > _CLEARLY * lead.std() / math.sqrt(len(lead)) else 0.0
-    designer.myopia.fill_(
-        max(GREEDY_STOPS, GREEDY_DESIGNS, planner, key=lambda myopia: float(utilities[myopia].mean()))
-    )
+
+def _best(utilities: dict[float, Tensor], objective: Objective) -> float:
+    """The myopia to keep. Under goals with noisy utilities, the likelier winner stays unless it is clearly beaten."""
+
+    def clearly_ahead(first: float, second: float, errors: float = _CLEARLY) -> bool:
+        lead = utilities[first] - utilities[second]
+        return bool(lead.mean() > errors * lead.std() / math.sqrt(len(lead)))
+
+    planner = _LEANING if clearly_ahead(_LEANING, 0.0) else 0.0
+    leader = max(GREEDY_STOPS, GREEDY_DESIGNS, planner, key=lambda myopia: float(utilities[myopia].mean()))
+    if objective.has_plateaus:
+        return leader if clearly_ahead(leader, 0.0, _BEYOND_DOUBT) else 0.0
+    if not objective.gain_is_floor:
+        return leader if clearly_ahead(leader, GREEDY_DESIGNS) else GREEDY_DESIGNS
+    return leader

@@ -126,8 +126,10 @@ class Learner(pl.LightningModule):
         return stops & (torch.rand(stops.shape, device=stops.device) < self.stop_probability)
 
     def summarise(self, episodes: Episodes, stage: Tensor) -> dict[str, float]:
+        objective = episodes.objective
+        reward = objective.earned(episodes.value) + objective.unit * episodes.spent
         return {
-            "reward": float(at_stage(episodes.reward, stage).mean()),
+            "reward": float(at_stage(reward, stage).mean()),
             "stop_stage": float(stage.float().mean()),
             "stop_probability": self.stop_probability,
             "unreliable_posteriors": float(at_stage(episodes.unreliable, stage).float().mean()),

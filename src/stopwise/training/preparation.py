@@ -8,6 +8,8 @@ from stopwise.beliefs.particles import Particles
 from stopwise.costs import Constant, Cost, check_cost
 from stopwise.episodes import simulate
 from stopwise.errors import StopwiseError, require_count
+from stopwise.goals.base import Goal
+from stopwise.goals.information import Information
 from stopwise.model.checks import check_problem
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -19,8 +21,10 @@ _PILOT_EPISODES = 64
 
 
 @torch.no_grad()
-def prepare(problem: Problem, cost: Cost, horizon: int | None, belief: Belief | None = None) -> Setting:
-    """Try the problem and the cost out, and settle whatever is left open."""
+def prepare(
+    problem: Problem, cost: Cost, horizon: int | None, belief: Belief | None = None, goal: Goal | None = None
+) -> Setting:
+    """Try the problem, the cost and the goal out, and settle whatever is left open."""
     model = Model(problem)
     stages = require_count("horizon", problem.default_horizon if horizon is None else horizon, 1, MAX_HORIZON)
     if problem.max_horizon is not None and stages > problem.max_horizon:
@@ -29,10 +33,13 @@ def prepare(problem: Problem, cost: Cost, horizon: int | None, belief: Belief | 
             f"{problem.max_horizon}."
         )
     check_cost(cost, model, check_problem(model, stages))
+    goal = goal or Information()
+    goal.objective(model, cost, stages).check()
 
     def pilot() -> History:
         """Greedy designs, whose posteriors are about as narrow as any policy's."""
         free = Setting(model, Constant(0.0), stages, Particles())
         return simulate(free, Greedy(free).propose, _PILOT_EPISODES, "pilot", 0).history
 
-    return Setting(model, cost, stages, choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot))
+    belief = choose_belief(model, stages, pilot) if belief is None else belief.fitted(model, pilot)
+    return Setting(model, cost, stages, belief, goal)

@@ -2,19 +2,26 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from stopwise.episodes import Episodes, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
+from stopwise.goals.base import FREE, STOP
 from stopwise.policies.designers import Proposal
 from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
+from stopwise.policies.stopping import stops
 from stopwise.situation import Setting, Situation
 from stopwise.training.choices import choose_myopia, training_effort
 from stopwise.training.learner import Learner, Method, Plan, set_rate
 
-_COST = -1  # a candidate is kept as the critic's features, then its cost
+_GAIN, _COST = -2, -1  # a candidate is kept as the critic's features, which end in its gain, and then its cost
+_TINY = 1e-20
+_TRACE, _TRACE_ON_PLATEAUS = 0.5, 0.8  # across a plateau, short returns would pile the critic's errors up
+_PLATEAU_ITERATIONS = 6  # for each dimension, since expected gains leave little noise to average out
+_FEWEST_DIMENSIONS = 4  # that this budget allows for
 
 
 @dataclass(frozen=True)
@@ -29,13 +36,13 @@ class Tuned(Method):
     # The ablation switches the rest. They are no config keys, since it has not shown that they are worth keeping.
     memory: int = 20  # iterations whose episodes the critic trains on
     exploration: float = 0.4  # the share of designs drawn from among the candidates, at first
-    trace: float = 0.5  # λ: how much of later stages' errors enters a target
+    trace: float | None = None  # λ: how much of later stages' errors enters a target
     control_variates: bool = True
 
     def __post_init__(self) -> None:
         require_number("method.learning_rate", self.learning_rate, 0)
         require_number("method.exploration", self.exploration, 0, 1)
-        require_number("method.trace", self.trace, 0, 1)
+        require_number("method.trace", self.trace or 0, 0, 1)
         if self.critic_steps is not None:
             require_count("method.critic_steps", self.critic_steps, 1)
         for key in ("batch_size", "memory"):
@@ -45,7 +52,10 @@ class Tuned(Method):
 
     def budget(self, setting: Setting) -> tuple[int, int]:
         """More iterations for more dimensions; fewer episodes when each is long."""
-        return min(12 * _dimensions(setting) + 6, 80), max(256, min(1024, 4096 // setting.horizon))
+        iterations = 12 * _dimensions(setting) + 6
+        if setting.objective.has_plateaus:
+            iterations = _PLATEAU_ITERATIONS * max(_dimensions(setting), _FEWEST_DIMENSIONS)
+        return min(iterations, 80), max(256, min(1024, 4096 // setting.horizon))
 
     def learner(self, plan: Plan) -> Learner:
         return TunedLearner(plan, self)
@@ -62,6 +72,8 @@ class TunedLearner(Learner):
     def __init__(self, plan: Plan, method: Tuned) -> None:
         super().__init__(plan, SearchingCritic(plan.setting, plan.network, method.one_step_gain))
         self.method, self.effort = method, training_effort(plan.setting)
+        usual_trace = _TRACE_ON_PLATEAUS if plan.setting.objective.has_plateaus else _TRACE
+        self.trace = usual_trace if method.trace is None else method.trace
         parts = self.designer.critic, self.designer.actor
         self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
 
@@ -78,19 +90,21 @@ class TunedLearner(Learner):
         table = self.designer.consider(situation, state, self.effort)
         gains = table.score
         gain, best = gains.max(1)
-        # Softmax draws at temperatures from 0.01 to 1 nat: close rivals of the best design need the most data.
+        # Softmax draws at temperatures from 0.01 to 1 usual gain: close rivals of the best design need the most data.
         temperature = 0.01 ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
         if situation.stage == 0 and self.method.exploration:
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
             temperature = 0.3 * 0.01 ** (self.iteration / self.iterations) * 5 ** torch.rand_like(gain)
         gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
+        standing = situation.standing
+        temperature = temperature * standing.headroom * self.plan.setting.objective.pace
         chosen = (gains + temperature[:, None] * gumbel).argmax(1)
         pair = table.columns(torch.stack([chosen, best], 1))
         candidates = torch.cat([self.designer.features(situation, pair), pair.cost[..., None]], -1)
         mean, covariance = situation.posteriors.mean, situation.posteriors.covariance
         moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)
-        notes = {"state": state, "candidates": candidates, "moments": moments}
+        notes = {"state": state, "candidates": candidates, "moments": moments, "headroom": standing.headroom}
         return Proposal(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), notes)
 
     def iterate(self) -> dict[str, float]:
@@ -108,11 +122,13 @@ class TunedLearner(Learner):
         targets = self.targets(data).flatten()
         steps = method.critic_steps or min(20 * _dimensions(self.plan.setting), 200)
         states, chosen = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)[:, :1]
+        headrooms = data["headroom"].flatten()
         critic_loss = targets.new_zeros(())
         for batch in torch.randint(len(targets), (steps, method.batch_size), device=self.device):
-            state, candidate, target = (each.index_select(0, batch) for each in (states, chosen, targets))
-            error = self.gain(state, candidate)[:, 0] - target
-            critic_loss += self.descend(critic_updater, error.square().mean()) / steps
+            parts = states, chosen, headrooms, targets
+            state, candidate, headroom, target = (each.index_select(0, batch) for each in parts)
+            error = self.gain(state, candidate, headroom)[:, 0] - target
+            critic_loss += self.descend(critic_updater, (_weights(headroom) * error.square()).mean()) / steps
 
         states = episodes.notes["state"].flatten(0, 1)
         best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : designer.dimensions]
@@ -130,55 +146,71 @@ class TunedLearner(Learner):
             "actor_loss": float(actor_loss),
         }
 
-    def gain(self, states: Tensor, candidates: Tensor) -> Tensor:
-        return self.designer.gain(self.designer.embed(states), candidates[..., :_COST], candidates[..., _COST])
+    def gain(self, states: Tensor, candidates: Tensor, headroom: Tensor) -> Tensor:
+        embedded = self.designer.embed(states)
+        return self.designer.gain(embedded, candidates[..., :_COST], candidates[..., _COST], headroom)
 
     def remember(self, episodes: Episodes) -> dict[str, Tensor]:
         """What the targets need, [M, N, ...] each.
 
         The controls have mean zero whatever the state and design, because the posterior is a martingale. They are
-        the differences between three unbiased measures of a step's information (the KL from the last posterior,
-        the rise in the KL from the prior, and the fall in entropy), and the changes in the first two moments.
+        the goal's own, and the changes in the parameters' first two moments.
         """
-        notes = dict(episodes.notes)
-        measures = [episodes.information.diff() - episodes.step_information, episodes.prior_surprise.diff()]
+        notes, step_reward = dict(episodes.notes), episodes.step_reward
         moments = torch.nn.functional.pad(notes.pop("moments").diff(dim=1), (0, 0, 0, 1))
-        controls = torch.cat([torch.stack(measures, -1), moments], -1)
-        return notes | {"step_reward": episodes.step_reward, "reward": episodes.reward[:, :-1], "controls": controls}
+        controls = torch.cat([episodes.controls, moments], -1)
+        if episodes.objective.has_plateaus and self.method.one_step_gain:  # where luck is far larger than the gains
+            chosen = notes["candidates"][:, :, 0]
+            step_reward = chosen[..., _GAIN] + chosen[..., _COST]
+        before = {"reward": episodes.reward[:, :-1], "duty": episodes.duty[:, :-1]}
+        return notes | before | {"step_reward": step_reward, "controls": controls}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        super().restore(snapshot)
+        for part in self.replay:  # format 1 knew only information, which has a headroom of 1 and no duties
+            part.setdefault("headroom", torch.ones_like(part["reward"]))
+            part.setdefault("duty", torch.full_like(part["reward"], FREE))
 
     @torch.no_grad()
     def targets(self, data: dict[str, Tensor]) -> Tensor:
         """The gain from continuing with each chosen design, less the stage's level, [M, N]. It refits the levels."""
-        level = self.designer.level
-        states, candidates = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)
-        parts = zip(states.split(4096), candidates.split(4096), strict=True)
-        gains = torch.cat([self.gain(state, pair) for state, pair in parts])
-        chosen, best = (gains.view(*data["reward"].shape, 2) + level[:, None]).unbind(-1)
+        level, headroom, weights = self.designer.level, data["headroom"], _weights(data["headroom"])
+        parts = zip(
+            *(data[name].flatten(0, 1).split(4096) for name in ("state", "candidates", "headroom")), strict=True
+        )
+        gains = torch.cat([self.gain(*part) for part in parts])
+        chosen, best = (gains.view(*headroom.shape, 2) + (headroom * level)[..., None]).unbind(-1)
 
         # The curriculum blends forced continuation into the stopping rule, in the targets rather than in the data.
-        stages = torch.arange(best.shape[1], device=self.device).expand_as(best)
-        stops = self.plan.stopping.stops(
-            at_least_cost(best, data["candidates"][:, :, 1, _COST]), data["reward"], stages
-        )
-        going_on = 1 - self.stop_probability * stops
+        stages, duty = torch.arange(best.shape[1], device=self.device).expand_as(best), data["duty"]
+        floored = at_least_cost(best, data["candidates"][:, :, 1, _COST])
+        stopping = stops(self.plan.stopping, self.plan.setting.objective, floored, data["reward"], stages, duty)
+        going_on = (1 - self.stop_probability * stopping) * (duty != STOP)
         errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
         if self.method.control_variates:
-            errors = errors - _explained(errors, data["controls"])
-        targets = chosen - level
+            errors = errors - _explained(errors, data["controls"], weights)
+        targets = chosen - headroom * level
 
         # Each stage's mean error goes to its level, last stage first: values cross a long horizon in one iteration.
         onward = errors.new_zeros(len(errors))
         for stage in reversed(range(len(level))):
-            shift = (errors[:, stage] + onward).mean()
+            room, pull = headroom[:, stage], weights[:, stage] * headroom[:, stage]
+            shift = (pull * (errors[:, stage] + onward)).mean() / (pull * room).mean().clamp(min=_TINY)
             level[stage] += shift
-            error = errors[:, stage] + onward - shift
+            error = errors[:, stage] + onward - shift * room
             targets[:, stage] += error
-            onward = going_on[:, stage] * (shift + self.method.trace * error)
+            onward = going_on[:, stage] * (shift * room + self.trace * error)
         return targets
 
 
-def _explained(errors: Tensor, controls: Tensor) -> Tensor:
+def _weights(headroom: Tensor) -> Tensor:
+    """Of squared errors. Those are smaller where less is at stake, and do not matter where nothing is."""
+    return headroom.reciprocal().where(headroom > 0, 0)
+
+
+def _explained(errors: Tensor, controls: Tensor, weights: Tensor) -> Tensor:
     """The part of errors [M, N] that zero-mean controls [M, N, m] account for, by regression within each stage."""
     by_stage, centred = controls.transpose(0, 1), (errors - errors.mean(0)).T[..., None]
-    gram = by_stage.mT @ by_stage + 1e-4 * len(errors) * torch.eye(controls.shape[-1], device=errors.device)
-    return (by_stage @ torch.linalg.solve(gram, by_stage.mT @ centred))[..., 0].T
+    weighted = (by_stage * weights.T[..., None]).mT
+    gram = weighted @ by_stage + 1e-4 * len(errors) * torch.eye(controls.shape[-1], device=errors.device)
+    return (by_stage @ torch.linalg.solve(gram, weighted @ centred))[..., 0].T

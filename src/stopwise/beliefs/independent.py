@@ -1,0 +1,164 @@
+"""A grid along each parameter, for experiments that leave them independent, such as trials of separate arms."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.axis import Axis
+from stopwise.beliefs.base import Posteriors, Table, Tabulator, blocks, weights_of
+from stopwise.beliefs.cells import CellPosteriors
+from stopwise.beliefs.grid import Grid, marginal_nodes
+from stopwise.beliefs.grid_draws import Inverse
+from stopwise.errors import StopwiseError
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.randomness import even_points, generator, seeded
+
+_FINER = 3  # times the nodes that would do, since they are cheap here
+_MOST_NODES = 4096
+_DRAWS_PER_NODE = 4  # of the longest axis, over which functions of several parameters are averaged
+_MOST_DRAWS = 4096
+_TRIALS = 2048
+_CHECKS = 8  # points at which a reading's log likelihood is seen to be a sum over the parameters
+_TOLERANCE = 1e-3  # in nats, and as a share of the terms
+
+
+class Independent(Grid):
+    """It is exact while each reading's log likelihood is a sum of terms with one parameter each."""
+
+    option = "independent"
+
+    @staticmethod
+    def total(counts: Iterable[int]) -> int:
+        return sum(counts)
+
+    def start(
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | None = None,
+    ) -> Posteriors:
+        return IndependentPosteriors(model, self.axes(model), count, dtype, device)
+
+    def width(self, model: Model) -> int:
+        return _DRAWS_PER_NODE * sum(len(axis.centres) for axis in self.axes(model))
+
+    def refined(self, model: Model) -> "Independent":
+        return Independent([2 * count for count in self.counts(model).values()])
+
+    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Independent":
+        Independent(2 if self.nodes is None else self.nodes).counts(model)  # refuses bad input before the pilot runs
+        histories = pilot()
+        if not separable(model, histories.stage):
+            raise StopwiseError(
+                "belief=independent needs each outcome to depend on one parameter at a time, but these readings tie "
+                "parameters together: use belief=auto."
+            )
+        if self.nodes is not None:
+            return Independent(self.nodes)
+        return Independent([min(_FINER * count, _MOST_NODES) for count in marginal_nodes(model, histories)])
+
+    def trouble(self, share: float) -> str:
+        return (
+            f"The grids (belief.nodes={self.nodes}) fail for {share:.0%} of the posteriors: they are too coarse, or "
+            "some readings tie parameters together. Raise belief.nodes, or use belief=particles."
+        )
+
+
+def separable(model: Model, horizon: int) -> bool:
+    """Whether the log likelihood is a sum over the parameters, on histories of random designs."""
+    with seeded("separable"):
+        truth, history = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
+        first, second = (model.values(model.parameters.sample(_CHECKS)[None]) for _ in range(2))
+        for stage in range(horizon):
+            designs = model.designs.from_unit(2 * torch.rand(_TRIALS, model.designs.size) - 1, model.dtype)
+            history = model.extend(history, designs, model.observe(truth, designs, history.physical[:, -1], stage))
+            at_first, at_second = (model.log_likelihood(theta, history, stage) for theta in (first, second))
+            moved = [model.log_likelihood(first | {name: second[name]}, history, stage) for name in first]
+            if not _adds_up([each - at_first for each in moved], at_second - at_first, at_first).all():
+                return False
+    return True
+
+
+def _adds_up(changes: list[Tensor], change: Tensor, origin: Tensor) -> Tensor:
+    size = 1 + origin.abs() + sum(each.abs() for each in changes)
+    return (sum(changes) - change).abs() <= _TOLERANCE * size.sqrt()
+
+
+class IndependentPosteriors(CellPosteriors):
+    """An update moves one parameter at a time away from the mode, to read off that parameter's term."""
+
+    def __init__(
+        self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
+    ) -> None:
+        super().__init__(model, axes, count, dtype, device)
+        self._values = {
+            parameter.name: parameter.value(axis.centres[:, None]).to(self.information.device, model.dtype)
+            for parameter, axis in zip(model.parameters.parameters, axes, strict=True)
+        }
+        self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
+        self._log_marginals = [each.expand(count, -1) for each in self._log_priors]
+        self._tied = torch.zeros_like(self.unreliable)
+        self._inverses: list[Inverse] = []
+
+    def update(self, history: History) -> None:
+        def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:
+            density = self.model.log_likelihood(theta, history, history.stage - 1)
+            return density.to(self.information).expand(self.count, points)
+
+        modes = [each.argmax(1, keepdim=True) for each in self._log_marginals]
+        mode = {name: values[index] for (name, values), index in zip(self._values.items(), modes, strict=True)}
+        at_mode = log_likelihood(mode, 1)
+        terms = [log_likelihood(mode | {name: each[None]}, len(each)) - at_mode for name, each in self._values.items()]
+
+        picks = [
+            torch.randint(size, (_CHECKS,), generator=generator("checks", at)) for at, size in enumerate(self.shape)
+        ]
+        elsewhere = {name: values[None, pick] for (name, values), pick in zip(self._values.items(), picks, strict=True)}
+        changes = [term[:, pick] for term, pick in zip(terms, picks, strict=True)]
+        self._tied = self._tied | ~_adds_up(changes, log_likelihood(elsewhere, _CHECKS) - at_mode, at_mode).all(1)
+        self._take_in(terms, at_mode[:, 0])
+        self._require_finite(history)
+
+    def _take_in(self, terms: list[Tensor], constant: Tensor) -> None:
+        before = self._log_marginals
+        joint = [each + term for each, term in zip(before, terms, strict=True)]
+        totals = torch.stack([each.logsumexp(1) for each in joint])
+        self._log_marginals = [each - total[:, None] for each, total in zip(joint, totals, strict=True)]
+        self._marginals, self._inverses = [weights_of(each) for each in self._log_marginals], []
+        self.log_evidence = constant + totals.sum(0)
+        self.information, self.step_information = self._divergence(self._log_priors), self._divergence(before)
+        self._summarise(None)
+        self.unreliable = self.unreliable | self._tied
+
+    def _divergence(self, log_bases: list[Tensor]) -> Tensor:
+        """Of the parameters of interest."""
+        wanted = range(self.model.parameters.interest_size)
+        parts = [(self._marginals[at] * (self._log_marginals[at] - log_bases[at])).sum(1) for at in wanted]
+        return torch.stack(parts).sum(0)
+
+    def _at(self, levels: Tensor, rows: slice | Tensor) -> Tensor:
+        """Coordinates [R, m, r] along the last r axes, at quantile levels [m, r]."""
+        if not self._inverses:
+            pairs = zip(self._log_marginals, self.axes, strict=True)
+            self._inverses = [Inverse(each / math.log(2), [axis]) for each, axis in pairs]
+        line = torch.zeros_like(self.information[rows], dtype=torch.long)[:, None].expand(-1, len(levels))
+        inverses = self._inverses[-levels.shape[1] :]
+        return torch.cat([each.at(levels[:, [at]], line, rows) for at, each in enumerate(inverses)], -1)
+
+    def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
+        return self._at(even_points(count, len(self.shape)), rows)
+
+    def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:
+        nuisance = self._at(even_points(count, len(self.shape) - interest.shape[2]), rows)
+        return nuisance[:, None].expand(-1, interest.shape[1], -1, -1)
+
+    def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
+        count = min(2 ** round(math.log2(_DRAWS_PER_NODE * max(self.shape))), _MOST_DRAWS)
+        for rows in blocks(self.count, count * len(self.shape)):
+            values = tabulator(self._unblurred(self.draw(count, rows), rows)).to(self.information)
+            yield Table(values, torch.full_like(values[:, 0], 1 / count))

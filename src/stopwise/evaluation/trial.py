@@ -1,0 +1,48 @@
+"""How to evaluate a policy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from stopwise.errors import StopwiseError, require_count
+from stopwise.goals.information import Information
+from stopwise.situation import Setting
+
+MAX_EPISODES = 2_000_000
+_STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000  # simulated experiments, by default
+_SHORTEST_HORIZON = 6  # shorter ones get no more episodes than it does
+_FEWEST_EPISODES = 1000
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`contrastive` > 0 adds the sPCE and sNMC bounds. None leaves a size to the setting."""
+
+    episodes: int | None = None
+    seed: int = 0
+    contrastive: int | None = None
+
+    def sizes(self, setting: Setting, truth: Mapping[str, Any] | None = None) -> tuple[int, int]:
+        """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
+        require_count("evaluation.seed", self.seed, 0)
+        steps = _STEPS_ON_A_GRID if setting.belief.noise_free else _STEPS_ON_PARTICLES
+        usual = max(_FEWEST_EPISODES, steps // max(_SHORTEST_HORIZON, setting.horizon))
+        episodes = require_count(
+            "evaluation.episodes", usual if self.episodes is None else self.episodes, 2, MAX_EPISODES
+        )
+        return episodes, self._samples(setting, bool(truth))
+
+    def _samples(self, setting: Setting, truth_is_fixed: bool) -> int:
+        obstacle = None
+        if truth_is_fixed:
+            obstacle = "on average over the prior, but the truth is fixed"
+        elif not isinstance(setting.goal, Information):
+            obstacle = f"gained, but the goal is {setting.goal.name}"
+        samples = self.contrastive
+        if samples is None:
+            samples = 0 if obstacle else setting.model.problem.default_contrastive
+        if setting.model.parameters.has_nuisance:
+            obstacle = "about all parameters, but this problem names parameters of interest"
+        if require_count("evaluation.contrastive", samples, 0) and obstacle:
+            raise StopwiseError(f"evaluation.contrastive={samples} bounds the information {obstacle}: set it to 0.")
+        return samples

@@ -1,0 +1,120 @@
+"""What a campaign is for. A `Goal` is the user's choice, an `Objective` that choice for one problem, and a
+`Standing` what it makes of some posteriors.
+
+Inside the package, values and costs are multiples of the objective's `unit`, so that no constant depends on the user's.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.base import Posteriors
+from stopwise.component import Component
+from stopwise.costs import Cost
+from stopwise.goals.gain import Accuracy, Gain
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.problems.base import Values
+
+GO_ON, FREE, STOP = 1.0, 0.0, -1.0  # duties
+
+
+class Standing(ABC):
+    """Where B episodes stand.
+
+    Attributes:
+        value: what stopping now earns, before costs, [B].
+        headroom: the order of what more experiments could add to that, [B].
+        duty: GO_ON or STOP where the goal leaves no choice, and else FREE, [B].
+        features: for a network to read, [B, F].
+        martingales: posterior means of fixed functions, whose changes have mean zero, [B, K].
+        hedges: J ways to weight those changes, which together follow the luck in the final value, [B, J, K].
+    """
+
+    def __init__(self, value: Tensor) -> None:
+        self.value, self.headroom, self.duty = value, torch.ones_like(value), torch.full_like(value, FREE)
+        self.features = self.martingales = value.new_zeros(len(value), 0)
+        self.hedges = value.new_zeros(len(value), 0, 0)
+
+    @abstractmethod
+    def gain(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
+        """The estimate of one more experiment's gain, for the posteriors that this standing is of."""
+
+    def rise(self, before: "Standing") -> Tensor:
+        """What the latest experiment earned, [B]."""
+        return self.value - before.value
+
+    def luck(self, before: "Standing", hedger: "Standing") -> Tensor:
+        """The latest changes in the martingales, under the hedges of `hedger`, [B, J]."""
+        return (hedger.hedges * (self.martingales - before.martingales)[:, None]).sum(-1)
+
+    def controls(self, before: "Standing") -> Tensor:
+        """Terms of mean zero that training regresses out of its targets, [B, J]."""
+        return self.luck(before, before)
+
+    def marks(self, own: "Standing") -> Tensor:
+        """What a policy earns by stopping, if it stands at `own` and this is the truer picture, [B]."""
+        return self.value
+
+    def traits(self, own: "Standing") -> dict[str, Tensor]:
+        """What an evaluation keeps of each stage, for `Objective.findings`, [B, ...] each."""
+        return {}
+
+    def advice(self) -> dict[str, Any]:
+        """The goal's own fields of the advice, for a single episode."""
+        return {}
+
+    def reason(self) -> str:
+        """Why the value rule stops here, for a single episode."""
+        return "further experiments are expected to cost more than they bring"
+
+
+class Objective(ABC):
+    """The user's utility is `origin + unit * (value + costs)`."""
+
+    origin, unit = 0.0, 1.0
+    pace = 1.0  # the order of one experiment's gain, as a share of the headroom
+    gain_is_floor = True  # whether the one-step gain is what one experiment and then stopping would earn
+    has_plateaus = False  # whether one experiment is often worth nothing although several are worth much
+    is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
+    is_priced = True  # whether the user has said what the goal is worth in the unit of the costs
+    decider: str | None = None  # what the trait "decider" is, if one number says much about when to stop
+
+    @abstractmethod
+    def standing(self, posteriors: Posteriors, stage: int) -> Standing: ...
+
+    def earned(self, value: Tensor) -> Tensor:
+        """A standing's value in the user's unit."""
+        return self.origin + self.unit * value
+
+    def quality(self, value: Tensor) -> Tensor:
+        """By which two studies count as equally good, whatever they cost."""
+        return value
+
+    def earned_at(self, theta: Values, traits: dict[str, Tensor]) -> Tensor | None:
+        """What stopping at each stage earns at the true parameters [B, 1, ...], if it depends on them, [B, N + 1]."""
+        return None
+
+    def findings(self, theta: Values, traits: dict[str, Tensor]) -> dict[str, Any]:
+        """The goal's own entries of a result, from the true parameters [B, 1, ...] and the traits at the stop."""
+        return {}
+
+    def warnings(self, result: dict[str, Any]) -> list[str]:
+        return []
+
+    def check(self) -> None:  # noqa: B027
+        """Slower checks, before training."""
+
+
+class Goal(Component, ABC):
+    name: str
+
+    @abstractmethod
+    def objective(self, model: Model, cost: Cost, horizon: int) -> Objective:
+        """Raises an error if the goal makes no sense for this problem."""
+
+    def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
+        """The values of the problem's hooks that the goal rests on, by name, for parameters [B, M, ...]."""
+        return {}

@@ -1,0 +1,160 @@
+"""The parameters and quantities that a goal names, and their variances now and after one more experiment."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.base import Posteriors, weights_of
+from stopwise.errors import StopwiseError, require_number
+from stopwise.goals.gain import Accuracy
+from stopwise.goals.preposterior import TINY, Channel, Preposterior
+from stopwise.model.angles import period_of
+from stopwise.model.derived import Derived, prior_draws
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.problems.base import Values
+from stopwise.statistics import entries
+
+_LEAST_VARIANCE = 1e-14  # as a share of the prior's
+_FEWEST_ATOMS = 4.0  # effective ones, from which a variance is believed
+
+
+def positive_by_name(key: str, numbers: object, example: str) -> dict[str, float]:
+    if not isinstance(numbers, Mapping) or not numbers:
+        raise StopwiseError(f"{key}={numbers!r} must give a number for one or more names, like {example}.")
+    checked = {name: require_number(f"{key}.{name}", value, 0) for name, value in numbers.items()}
+    if zero := [name for name, value in checked.items() if not value]:
+        raise StopwiseError(f"{key}.{zero[0]}=0 is not allowed: give a number above 0, or leave the name out.")
+    return checked
+
+
+def named_quantities(model: Model, theta: Values, names: Collection[str]) -> dict[str, Tensor]:
+    return {name: each for name, each in Derived(model, "quantities")(theta).items() if name in names}
+
+
+class Moments(NamedTuple):
+    means: Tensor  # of the columns, [B, K]
+    variances: Tensor  # of the estimands, as shares of the prior's, [B, E]
+
+
+class Estimands:
+    """E numbers, one for each entry of each name. They are held as K standardised columns.
+
+    An angle takes two columns, a point on a circle, since a plain variance would depend on where it wraps.
+
+    Attributes:
+        names, labels: each estimand's name, and that with its index if it is one of several.
+        prior_variances: in the user's units, [E].
+        members: which estimand each column belongs to, [K, E].
+    """
+
+    def __init__(self, model: Model, names: Collection[str], key: str) -> None:
+        self._hook, self._wanted = Derived(model, "quantities"), list(names)
+        known = [*model.parameters.names, *self._hook.shapes]
+        if unknown := [name for name in names if name not in known]:
+            raise StopwiseError(
+                f"{key} names {unknown[0]!r}, which is neither a parameter nor one of the problem's `quantities`: "
+                f"choose among {known}."
+            )
+        periods = {each.name: period_of(model, each) for each in model.parameters.parameters if each.name in names}
+        self._periods = {name: period for name, period in periods.items() if period is not None}
+        shapes = {each.name: each.shape for each in model.parameters.parameters} | self._hook.shapes
+        self.names = [name for name in names for _ in range(shapes[name].numel())]
+        self.labels = [
+            f"{name}[{index}]" if shapes[name] else name for name in names for index in range(shapes[name].numel())
+        ]
+        owners = [at for at, name in enumerate(self.names) for _ in range(1 + (name in self._periods))]
+        self.members = torch.nn.functional.one_hot(torch.tensor(owners)).double()
+
+        columns = self._columns(self._hook.theta(prior_draws(model)))[0]
+        self._centre = columns.mean(1, keepdim=True)
+        self.prior_squares = self.members.T @ (columns - self._centre).square()  # [E, M]
+        self.prior_variances = self.prior_squares.mean(1)
+        for label, constant in zip(self.labels, self.members.T @ (columns.amax(1) - columns.amin(1)) == 0, strict=True):
+            if constant:
+                raise StopwiseError(f"{key} names {label!r}, which is the same all over the prior: leave it out.")
+        self._scale = (self.members @ self.prior_variances).sqrt()[:, None]
+
+    def _columns(self, theta: Values) -> Tensor:
+        """In the user's units, [B, K, M]."""
+        values, parts = {**theta, **(self._hook(theta) if set(self._wanted) - set(theta) else {})}, []
+        for name in self._wanted:
+            value = values[name].double()
+            if name in self._periods:
+                radius = self._periods[name].to(value) / (2 * math.pi)
+                value = torch.stack([radius * (value / radius).cos(), radius * (value / radius).sin()], -1)
+            parts.append(value.reshape(*value.shape[:2], -1))
+        return torch.cat(parts, 2).mT
+
+    def _standardised(self, theta: Values) -> Tensor:
+        columns = self._columns(theta)
+        return (columns - self._centre.to(columns)) / self._scale.to(columns)
+
+    def tabulate(self, coordinates: Tensor) -> Tensor:
+        return self._standardised(self._hook.theta(coordinates)).to(coordinates).contiguous()
+
+    def moments(self, posteriors: Posteriors) -> Moments:
+        parts = []
+        for values, weights in posteriors.tables(self.tabulate):
+            means = values @ weights[..., None]
+            variances = ((values - means).square_() @ weights[..., None])[..., 0] @ self.members.to(means)
+            parts.append((means[..., 0], variances.clamp(min=_LEAST_VARIANCE)))
+        return Moments(*map(torch.cat, zip(*parts, strict=True)))
+
+    def sd(self, variances: Tensor) -> Tensor:
+        """In the user's units."""
+        return (variances * self.prior_variances.to(variances.device)).sqrt()
+
+    @property
+    def decider(self) -> str | None:
+        return f"sd of {self.labels[0]}" if len(self.labels) == 1 else None
+
+    def traits(self, moments: Moments) -> dict[str, Tensor]:
+        return moments._asdict() | ({"decider": self.sd(moments.variances)[:, 0]} if self.decider else {})
+
+    def findings(self, theta: Values, traits: dict[str, Tensor]) -> dict[str, Any]:
+        """The mean sd at the stop, and the root mean square error of the posterior mean, which should be as large."""
+        moments = Moments(traits["means"], traits["variances"])
+        errors = (self._standardised(theta)[..., 0] - moments.means).square() @ self.members
+        found = entries("sd", dict(zip(self.labels, self.sd(moments.variances).T, strict=True)))
+        return found | {"error": dict(zip(self.labels, self.sd(errors.mean(0)).tolist(), strict=True))}
+
+
+class Shrinkage(Preposterior):
+    """The share of each variance that is left after each reading."""
+
+    def __init__(
+        self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy, estimands: Estimands
+    ) -> None:
+        super().__init__(posteriors, history, rows, accuracy, estimands.tabulate)
+        self.members = estimands.members.to(self.deviations)
+        spread = (self.deviations.square() @ self.atoms.weights[..., None]).sqrt().mT @ self.members
+        self.columns = self.deviations.mT / (spread @ self.members.T).clamp(min=math.sqrt(TINY))
+
+    def shares(self, channel: Channel, lanes: Tensor) -> tuple[Tensor, Tensor]:
+        """Each reading's chance [L, C, K, 1], and the shares after it, [L, C, K, E]."""
+        weights = self.atoms.weights[lanes, None, None]
+        after = channel.chances * weights
+        chance = after.sum(-1, keepdim=True)
+        after = after.div_(chance.clamp(min=TINY))
+        if channel.log_likelihoods is not None:  # a reading tells more than its bin does, if the atoms can show it
+            exact = channel.log_likelihoods + weights.clamp(min=TINY).log()
+            exact = weights_of(exact.sub_(exact.amax(-1, keepdim=True)))
+            exact = exact.div_(exact.sum(-1, keepdim=True))
+            enough = exact.square().sum(-1, keepdim=True) * _FEWEST_ATOMS < 1
+            after = exact if self.atoms.exact else exact.where(enough, after)
+        columns, shape = self.columns[lanes], (*after.shape[:3], -1)
+        means, squares = ((after.flatten(1, 2) @ each).view(shape) for each in (columns, columns.square()))
+        within = (squares - means.square()).clamp(min=0) @ self.members
+        between = (chance * (means - (chance * means).sum(2, keepdim=True)).square()).sum(
+            2, keepdim=True
+        ) @ self.members
+        if not self.atoms.exact:  # a few draws understate their variance, even of something that the reading ignores
+            crowding = after.square().sum(-1, keepdim=True).clamp(max=0.5)
+            missed = within * ((1 - 1 / after.shape[-1]) / (1 - crowding) - 1)
+            within, between = within + missed, (between - (chance * missed).sum(2, keepdim=True)).clamp(min=0)
+        total = (chance * within).sum(2, keepdim=True) + between
+        return chance, (within / total).where(total > TINY, 1)

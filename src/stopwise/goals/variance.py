@@ -1,0 +1,114 @@
+"""The goal of small errors: stopping earns minus a weighted sum of posterior variances."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.base import Posteriors
+from stopwise.costs import Cost
+from stopwise.goals.base import Goal, Objective, Standing
+from stopwise.goals.estimands import Estimands, Moments, Shrinkage, named_quantities, positive_by_name
+from stopwise.goals.gain import LEAST_GAIN, Accuracy, Gain
+from stopwise.goals.preposterior import Channel
+from stopwise.goals.tails import warn_of_heavy_tails
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.problems.base import Values
+
+_SMALL = 0.01  # share of the headroom, below which hints no longer tell gains apart
+
+
+class Variance(Goal):
+    """Stopping earns -Σ weight × variance, so a weight is what a squared error of 1 costs.
+
+    Args:
+        weights: by the name of a parameter or a quantity. By default each parameter of interest has 1.
+    """
+
+    name = "variance"
+
+    def __init__(self, weights: Mapping[str, float] | None = None) -> None:
+        self.weights = None if weights is None else positive_by_name("goal.weights", weights, "{rate: 100}")
+
+    def objective(self, model: Model, cost: Cost, horizon: int) -> Objective:
+        return VarianceObjective(model, self.weights or dict.fromkeys(model.problem.interest or model.problem.prior, 1))
+
+    def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
+        return named_quantities(model, theta, self.weights or ())
+
+
+class VarianceObjective(Objective):
+    """Its unit is the loss under the prior."""
+
+    is_hedged = True
+
+    def __init__(self, model: Model, weights: Mapping[str, float]) -> None:
+        self.estimands = Estimands(model, weights, "goal.weights")
+        losses = self.estimands.prior_variances.new_tensor([weights[name] for name in self.estimands.names])
+        losses *= self.estimands.prior_variances
+        self.unit = float(losses.sum())
+        self.shares, self.decider = losses / self.unit, self.estimands.decider
+
+    def check(self) -> None:
+        for label, squares in zip(self.estimands.labels, self.estimands.prior_squares, strict=True):
+            warn_of_heavy_tails(squares, f"The variance of {label}")
+
+    def standing(self, posteriors: Posteriors, stage: int) -> Standing:
+        return VarianceStanding(self, self.estimands.moments(posteriors))
+
+    def findings(self, theta: Values, traits: dict[str, Tensor]) -> dict[str, Any]:
+        return self.estimands.findings(theta, traits)
+
+
+class VarianceStanding(Standing):
+    def __init__(self, objective: VarianceObjective, moments: Moments) -> None:
+        shares, members = objective.shares.to(moments.means), objective.estimands.members.to(moments.means)
+        self.objective, self.moments, self.losses = objective, moments, shares * moments.variances
+        super().__init__(-self.losses.sum(1))
+        self.headroom = -self.value
+        self.features = torch.cat([self.headroom[:, None].log(), moments.variances.log()], 1)
+        # The change in E (q - its earlier mean)², from those in E q² and E q.
+        weights = members @ shares
+        squares = (weights * moments.means.square()).sum(1, keepdim=True) + self.headroom[:, None]
+        self.martingales = torch.cat([squares, moments.means], 1)
+        self.hedges = torch.cat([torch.ones_like(squares), -2 * weights * moments.means], 1)[:, None]
+
+    def gain(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
+        return VarianceGain(posteriors, history, rows, accuracy, self.objective.estimands, self.losses[rows])
+
+    def traits(self, own: Standing) -> dict[str, Tensor]:
+        return self.objective.estimands.traits(self.moments)
+
+    def advice(self) -> dict[str, Any]:
+        return {"expected_payoff": float(self.objective.earned(self.value))}
+
+    def reason(self) -> str:
+        return "further experiments are expected to cost more than the error they remove"
+
+
+class VarianceGain(Shrinkage):
+    def __init__(
+        self,
+        posteriors: Posteriors,
+        history: History,
+        rows: Tensor,
+        accuracy: Accuracy,
+        estimands: Estimands,
+        losses: Tensor,
+    ) -> None:
+        super().__init__(posteriors, history, rows, accuracy, estimands)
+        self.losses = losses
+
+    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
+        chance, shares = self.shares(channel, lanes)
+        removed = (1 - (chance * shares).sum(2)).clamp(min=LEAST_GAIN)
+        return (removed * self.losses[lanes, None]).sum(-1)
+
+    def __call__(self, designs: Tensor, lanes: Tensor) -> Tensor:
+        return self.estimates(designs, lanes)
+
+    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        gain, loss = self(designs, lanes), self.losses[lanes].sum(1)[:, None, None]
+        return gain, (torch.stack([gain, -cost], -1) / (_SMALL * loss)).asinh()

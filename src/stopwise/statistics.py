@@ -1,0 +1,36 @@
+"""Means with their standard errors, and control variates."""
+
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+_EPISODES_PER_CONTROL = 50
+_LEAST_SPREAD = 1e-3  # of a control that is more than rounding
+
+
+def mean_and_error(values: Tensor) -> tuple[float, float]:
+    values = values.double()
+    return float(values.mean()), float(values.std() / math.sqrt(len(values))) if len(values) > 1 else 0.0
+
+
+def entry(name: str, values: Tensor) -> dict[str, float]:
+    return dict(zip((name, f"{name}_se"), mean_and_error(values), strict=True))
+
+
+def entries(name: str, values: Mapping[str, Tensor]) -> dict[str, dict[str, float]]:
+    pairs = {key: mean_and_error(each) for key, each in values.items()}
+    return {label: {key: pair[at] for key, pair in pairs.items()} for at, label in enumerate((name, f"{name}_se"))}
+
+
+def slopes(values: Tensor, controls: Tensor) -> Tensor:
+    """The regression coefficients [J] of values [B] on controls [B, J].
+
+    They are 0 for a control that is constant, and where there are too few episodes to tell.
+    """
+    controls = controls.double() - controls.double().mean(0)
+    if len(values) < _EPISODES_PER_CONTROL * controls.shape[1] or not controls.shape[1]:
+        return controls.new_zeros(controls.shape[1])
+    controls = controls * (controls.std(0) > _LEAST_SPREAD)
+    return torch.linalg.pinv(controls.T @ controls, rtol=1e-6, hermitian=True) @ (controls.T @ values.double())
