@@ -18,6 +18,10 @@ class DoseResponse(stopwise.Problem):
     def likelihood(self, theta: dict[str, Tensor], design: dict[str, Tensor], state: dict) -> dict[str, Bernoulli]:
         return {"responded": Bernoulli(logits=theta["slope"] * (design["dose"].log() - theta["ed50"].log()))}
 
+    def quantities(self, theta: dict[str, Tensor]) -> dict[str, Tensor]:
+        """The sd of a logarithm is a relative error, which suits a target for a dose of unknown size."""
+        return {"log_ed50": theta["ed50"].log()}
+
 
 def instrument(dose: float, chance: random.Random) -> bool:
     """Stands in for a subject. The policy does not know that ed50 is 25 mg and the slope 3."""

@@ -12,6 +12,10 @@ from stopwise.costs import as_cost
 from stopwise.evaluation.held_out import evaluate
 from stopwise.evaluation.trial import Trial
 from stopwise.measurements.files import read_sheet
+from stopwise.model.histories import as_history
+from stopwise.search.assessor import assess_one
+from stopwise.search.effort import FINEST
+from stopwise.situation import Situation
 from stopwise.training.preparation import prepare
 
 ROOT = Path(__file__).parents[1]
@@ -78,3 +82,27 @@ class Cases(stopwise.Problem):
 
     def likelihood(self, theta, design, state):
         return {"y": Normal(theta["case"] * design["x"], 0.7)}
+
+
+class Launch(stopwise.Problem):
+    prior = {"effect": Normal(-0.5, 1.0)}
+
+    def __init__(self, unit=1.0, noise=3.0):
+        self.unit, self.noise = unit, noise
+
+    def likelihood(self, theta, design, state):
+        return {"y": Normal(theta["effect"], self.noise)}
+
+    def payoffs(self, theta):
+        return {"launch": self.unit * theta["effect"], "abandon": 0.0}
+
+
+def situation_after(setting, designs, observations):
+    history, _ = as_history(setting.model, designs, observations)
+    return Situation.after(setting, history, seed=0)
+
+
+def one_step_gain(situation, design, accuracy=FINEST):
+    """In the user's unit."""
+    gain = assess_one(situation, torch.tensor([design]).float(), accuracy).gain
+    return situation.setting.objective.unit * float(gain)

@@ -25,7 +25,9 @@ def example(name, *arguments, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "pages", [["tutorial", "choosing-a-cost"], ["problems"], ["configuration", "sweeps"]], ids=lambda pages: pages[0]
+    "pages",
+    [["tutorial", "choosing-a-cost"], ["problems"], ["choosing-a-goal"], ["configuration", "sweeps"]],
+    ids=lambda pages: pages[0],
 )
 def test_pages(pages, work, cli, monkeypatch):
     monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, iterations=2, episodes=16))
@@ -65,7 +67,7 @@ def test_links_lead_somewhere():
                 assert f"# {anchor.replace('-', ' ')}\n" in headings, (page, anchor)
 
 
-@pytest.mark.parametrize("name", ["decay", "dose_response"])
+@pytest.mark.parametrize("name", ["decay", "dose_response", "ab_test"])
 def test_the_example_campaigns_run_until_they_stop(name, tmp_path, capsys, monkeypatch):
     example(name, "--iterations", 1, "--measurements", tmp_path / "m.csv", monkeypatch=monkeypatch)
     assert "STOP" in capsys.readouterr().out and len((tmp_path / "m.csv").read_text().splitlines()) > 2

@@ -22,9 +22,10 @@ def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, 
     if unused := [name for name in model.physical_names if name in extra]:
         warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=4)
     observation_table = as_table("observations", observations, model.outcome_names)
-    if not model.designs.size and (designs is None or not np.size(designs)):
-        designs = observation_table[..., :0]
-    design_table = as_table("designs", designs, model.designs.names)
+    if not model.designs.size and (designs is None or 0 in np.shape(designs)):
+        design_table = observation_table[..., :0]
+    else:
+        design_table = as_table("designs", designs, model.designs.names)
     if design_table.shape[:-1] != observation_table.shape[:-1]:
         raise StopwiseError(
             f"designs have shape {list(design_table.shape)} and observations {list(observation_table.shape)}: "
