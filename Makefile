@@ -11,7 +11,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench search quality ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench search quality decisions ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -70,8 +70,12 @@ endef
 quality: $(READY) ## Check the default method against exact optima
 	$(call sweeps,quality)
 
+decisions: $(READY) ## Check the other goals against exact optima and greedy
+	$(call sweeps,decisions five_arms)
+	$(BIN)/python benchmarks/precision.py
+
 ablation: $(READY) ## Measure what each part of the default method buys
-	$(call sweeps,ablation ablation_elsewhere)
+	$(call sweeps,ablation ablation_elsewhere ablation_decisions)
 
 benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps
 	$(call sweeps,$(BENCHMARKS))

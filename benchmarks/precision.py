@@ -1,0 +1,67 @@
+"""The experiments that the dose-response example needs to reach a set precision, by how its doses are chosen."""
+
+import argparse
+import runpy
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import stats
+
+import stopwise
+from stopwise.episodes import simulate, stopping_stage
+from stopwise.evaluation.judging import judge_episodes
+from stopwise.goals.base import STOP
+from stopwise.policies.policy import controller_of
+
+EXAMPLE = Path(__file__).parents[1] / "examples" / "dose_response.py"
+HORIZON = 40
+STREAM = "evaluation/0"
+
+
+@torch.no_grad()
+def experiments(chooser: stopwise.Policy, marker: stopwise.Policy, count: int) -> np.ndarray:
+    """How many of the chooser's doses meet the marker's target, or else the horizon. All meet the same subjects."""
+    designs, goal = controller_of(chooser), controller_of(marker)
+    episodes = simulate(designs.setting, designs.propose, count, STREAM, designs.seed)
+    judge = goal.setting.belief.refined(goal.setting.model)
+    duty = judge_episodes(goal, judge, episodes, STREAM, lambda count: None).duty
+    return stopping_stage(duty[:, :-1] == STOP).numpy()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--name", default="log_ed50", help="of the parameter or quantity")
+    parser.add_argument("--sd", type=float, default=0.2, help="its target")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--campaigns", type=int, default=1000)
+    options = parser.parse_args()
+    problem, goal = runpy.run_path(str(EXAMPLE))["DoseResponse"](), stopwise.Precision({options.name: options.sd})
+
+    def train(**choices: object) -> stopwise.Policy:
+        return stopwise.train(problem, horizon=HORIZON, cost=-1, progress=False, **choices)
+
+    marker = train(goal=goal, method="greedy")
+    baseline = experiments(train(method="greedy"), marker, options.campaigns)
+
+    def show(label: str, counts: np.ndarray) -> None:
+        saved = baseline - counts
+        print(
+            f"{label:<28} {counts.mean():.2f} ± {stats.sem(counts):.2f} experiments, "
+            f"{saved.mean():.2f} ± {stats.sem(saved):.2f} fewer; {np.mean(counts == HORIZON):.1%} reach the horizon",
+            flush=True,
+        )
+
+    show("greedy on information", baseline)
+    show("greedy on precision", experiments(marker, marker, options.campaigns))
+    for seed in options.seeds:
+        start = time.perf_counter()
+        policy = train(goal=goal, seed=seed)
+        show(
+            f"tuned, seed {seed} ({time.perf_counter() - start:.0f} s)", experiments(policy, marker, options.campaigns)
+        )
+
+
+if __name__ == "__main__":
+    main()
