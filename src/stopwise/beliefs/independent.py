@@ -10,7 +10,7 @@ from stopwise.beliefs.axis import Axis
 from stopwise.beliefs.base import Posteriors, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.cells import CellPosteriors
 from stopwise.beliefs.grid import Grid, marginal_nodes
-from stopwise.beliefs.grid_draws import Inverse
+from stopwise.beliefs.grid_draws import even_quantiles
 from stopwise.errors import StopwiseError
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -103,7 +103,6 @@ class IndependentPosteriors(CellPosteriors):
         self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
         self._log_marginals = [each.expand(count, -1) for each in self._log_priors]
         self._tied = torch.zeros_like(self.unreliable)
-        self._inverses: list[Inverse] = []
 
     def update(self, history: History) -> None:
         def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:
@@ -129,7 +128,7 @@ class IndependentPosteriors(CellPosteriors):
         joint = [each + term for each, term in zip(before, terms, strict=True)]
         totals = torch.stack([each.logsumexp(1) for each in joint])
         self._log_marginals = [each - total[:, None] for each, total in zip(joint, totals, strict=True)]
-        self._marginals, self._inverses = [weights_of(each) for each in self._log_marginals], []
+        self._marginals = [weights_of(each) for each in self._log_marginals]
         self.log_evidence = constant + totals.sum(0)
         self.information, self.step_information = self._divergence(self._log_priors), self._divergence(before)
         self._summarise(None)
@@ -141,20 +140,18 @@ class IndependentPosteriors(CellPosteriors):
         parts = [(self._marginals[at] * (self._log_marginals[at] - log_bases[at])).sum(1) for at in wanted]
         return torch.stack(parts).sum(0)
 
-    def _at(self, levels: Tensor, rows: slice | Tensor) -> Tensor:
-        """Coordinates [R, m, r] along the last r axes, at quantile levels [m, r]."""
-        if not self._inverses:
-            pairs = zip(self._log_marginals, self.axes, strict=True)
-            self._inverses = [Inverse(each / math.log(2), [axis]) for each, axis in pairs]
-        line = torch.zeros_like(self.information[rows], dtype=torch.long)[:, None].expand(-1, len(levels))
-        inverses = self._inverses[-levels.shape[1] :]
-        return torch.cat([each.at(levels[:, [at]], line, rows) for at, each in enumerate(inverses)], -1)
+    def _draw_last(self, dimensions: int, count: int, rows: slice | Tensor) -> Tensor:
+        """Coordinates [R, count, dimensions] along the last axes."""
+        ranks = (even_points(count, dimensions) * count).long().T.to(self.information.device)
+        along = zip(self._marginals[-dimensions:], self.axes[-dimensions:], ranks, strict=True)
+        draws = [even_quantiles(marginal[rows], axis, count).index_select(1, rank) for marginal, axis, rank in along]
+        return torch.stack(draws, 1).mT
 
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
-        return self._at(even_points(count, len(self.shape)), rows)
+        return self._draw_last(len(self.shape), count, rows)
 
     def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:
-        nuisance = self._at(even_points(count, len(self.shape) - interest.shape[2]), rows)
+        nuisance = self._draw_last(len(self.shape) - interest.shape[2], count, rows)
         return nuisance[:, None].expand(-1, interest.shape[1], -1, -1)
 
     def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:

@@ -12,7 +12,7 @@ from stopwise.policies.designers import Proposal
 from stopwise.policies.searching_critic import GREEDY_DESIGNS, GREEDY_STOPS, SearchingCritic
 from stopwise.policies.stopping import Stopping
 from stopwise.search.assessor import Assessor
-from stopwise.search.effort import FINE, LIGHT, SCOUTING, WIDE, Effort
+from stopwise.search.effort import FINE, GOOD, LIGHT, SCOUTING, WIDE, Effort
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -42,10 +42,11 @@ def choose_myopia(
     be, utilities are sums of expected gains, which have the same mean as the realised ones and far less noise.
     """
     objective = designer.setting.objective
+    accuracy = GOOD if objective.has_plateaus else FINE  # there, only a wide lead counts
 
     def propose(situation: Situation) -> Proposal:
         proposal, rows = designer.propose(situation), situation.rows[: None if situation.stage else 1]
-        net = Assessor(situation, rows, FINE)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
+        net = Assessor(situation, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
         gain = torch.maximum(proposal.gain, net) if objective.gain_is_floor else proposal.gain
         return Proposal(proposal.design, gain, {"net": net})
 

@@ -33,7 +33,7 @@ class Tuned(Method):
     batch_size: int = 512
     one_step_gain: bool = True
     validation: bool = True
-    # The ablation switches the rest. They are no config keys, since it has not shown that they are worth keeping.
+    # Only the ablation switches the rest, so they are no config keys.
     memory: int = 20  # iterations whose episodes the critic trains on
     exploration: float = 0.4  # the share of designs drawn from among the candidates, at first
     trace: float | None = None  # λ: how much of later stages' errors enters a target
