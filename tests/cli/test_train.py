@@ -9,6 +9,7 @@ from support import COMMAND, ROOT, TINY
 
 import stopwise
 from stopwise.problems.nonlinear import Nonlinear
+from stopwise.report.numbers import estimate
 from stopwise.tracking import Store
 from stopwise.transport import surrogate
 
@@ -16,7 +17,10 @@ OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(ROOT.glob("conf/
 NEEDS = {
     "problem=custom": ["problem._target_=support.Decay", "+problem.noise=0.5"],
     "cost=custom": ["cost._target_=stopwise.costs.Constant"],
+    "goal=decision": ["problem=wald"],
+    "goal=precision": ["goal.targets={theta:0.3}"],
 }
+NOT_INFORMATION = ["goal=decision", "goal=precision", "goal=variance", "problem=best_arm", "problem=wald"]
 FAULTY = """
 import torch, stopwise
 from torch.distributions import Normal, Uniform
@@ -30,12 +34,13 @@ class Late(stopwise.Problem):
 
 @pytest.mark.parametrize("option", [*OPTIONS, "method=paper method.rates=table", "method=greedy stopping=threshold"])
 def test_every_option_composes_and_runs(option, work, cli):
-    overrides = [*option.split(), *NEEDS.get(option, []), *TINY, "horizon=3", "evaluation.contrastive=20"]
+    overrides = [*option.split(), *NEEDS.get(option, []), *TINY, "horizon=3"]
+    overrides += [] if option in NOT_INFORMATION else ["evaluation.contrastive=20"]
     code, out, err = cli("train", *overrides, "hydra.run.dir=run")
     assert code == 0, err
     result = json.loads(Path("run/result.json").read_text())
     assert sum(result["stop_counts"]) == 32 and len(result["stop_counts"]) == 4
-    assert f"{result['utility']:.4f} ± " in out
+    assert estimate(result, "utility") in out
     assert stopwise.load_policy("run/policy").horizon == 3
 
 
@@ -103,7 +108,7 @@ def test_the_summary_says_when_stopping_adds_nothing(cost, note, work, cli):
         ("iterations=0", "iterations=0"),
         ("episodes=2.5", "episodes=2.5"),
         ("seed=-1", "seed=-1"),
-        ("problem=linear", "problem=linear is unknown: choose one of custom, linear_gaussian"),
+        ("problem=linear", "problem=linear is unknown: choose one of best_arm, custom"),
         ("multirun=typo", "multirun=typo is unknown"),
         ("horizn=3", "horizn=3 sets an unknown key"),
         ("+horizn=3", "horizn is an unknown key"),
