@@ -11,7 +11,7 @@ import stopwise
 from stopwise.costs import as_cost
 from stopwise.evaluation.held_out import evaluate
 from stopwise.evaluation.trial import Trial
-from stopwise.measurements.files import read_sheet
+from stopwise.measurements.files import MeasurementFile
 from stopwise.model.histories import as_history
 from stopwise.search.assessor import assess_one
 from stopwise.search.effort import FINEST
@@ -43,8 +43,12 @@ def setting_of(problem, cost=0.0, horizon=3, belief=None, goal=None):
     return prepare(problem, as_cost(cost), horizon, belief, goal)
 
 
-def read_measurements(*arguments, **options):
-    return read_sheet(*arguments, **options).rows
+def read_measurements(path, columns, yes_no=()):
+    return MeasurementFile(path, columns, yes_no).read().rows
+
+
+def append_measurement(path, columns, values, extra=None, yes_no=()):
+    MeasurementFile(path, columns, yes_no).append(values, extra or {})
 
 
 def held_out(policy, episodes=2000, **options):

@@ -1,4 +1,4 @@
-"""Training and evaluating from Python. Lightning is imported on the first call to `train`, since it takes seconds."""
+"""Training and evaluating from Python. Lightning takes seconds to import, so only a method that learns does so."""
 
 import os
 import warnings
@@ -16,11 +16,15 @@ from stopwise.goals.decision import Decision
 from stopwise.goals.information import Information
 from stopwise.goals.precision import Precision
 from stopwise.goals.variance import Variance
-from stopwise.policies.networks import BeliefSummary, PaddedHistory
+from stopwise.policies.networks import BeliefSummary, Network, PaddedHistory
 from stopwise.policies.policy import Policy, load_policy
-from stopwise.policies.stopping import ByValue, Fixed
+from stopwise.policies.stopping import ByValue, Fixed, Stopping
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
+from stopwise.training.baselines import Greedy, Random
+from stopwise.training.curriculum import Curriculum, Gradual, Sigmoid
+from stopwise.training.plan import Method, Plan
+from stopwise.training.preparation import prepare
 
 _BELIEFS: dict[str, Callable[[], Belief | None]] = {
     "auto": lambda: None,
@@ -29,6 +33,23 @@ _BELIEFS: dict[str, Callable[[], Belief | None]] = {
     "particles": Particles,
 }
 _GOALS: dict[str, Callable[[], Goal]] = {each.name: each for each in (Information, Decision, Variance, Precision)}
+_METHODS = "tuned", "paper", "sac", "greedy", "random"
+
+
+def _parts_of(method: str) -> tuple[Method, Network, Stopping, Curriculum]:
+    summary, history = BeliefSummary([96, 96], "silu"), PaddedHistory([80, 80], "relu")
+    if method == "greedy":
+        return Greedy(), summary, ByValue(), Curriculum()
+    if method == "random":
+        return Random(), summary, Fixed(), Curriculum()
+
+    from stopwise.training import paper, sac, tuned
+
+    return {
+        "tuned": (tuned.Tuned(), summary, ByValue(), Curriculum()),
+        "paper": (paper.Paper(), history, ByValue(), Gradual()),
+        "sac": (sac.SoftActorCritic(), history, ByValue(), Curriculum()),
+    }[method]
 
 
 def _as_goal(goal: str | Goal) -> Goal:
@@ -66,25 +87,18 @@ def train(
         iterations, episodes: the training budget, by default scaled from the problem.
         accelerator: Lightning's. Only "cpu" is tested.
     """
-    from stopwise.training import baselines, curriculum, learner, paper, sac, tuned
-    from stopwise.training.fit import fit
-    from stopwise.training.preparation import prepare
-
-    summary, history, gradual = BeliefSummary([96, 96], "silu"), PaddedHistory([80, 80], "relu"), curriculum.Gradual()
-    none = curriculum.Curriculum()
-    recipes = {
-        "tuned": (tuned.Tuned(), summary, ByValue(), none),
-        "paper": (paper.Paper(), history, ByValue(), gradual),
-        "sac": (sac.SoftActorCritic(), history, ByValue(), none),
-        "greedy": (baselines.Greedy(), summary, ByValue(), none),
-        "random": (baselines.Random(), summary, Fixed(), none),
-    }
-    require_option("method", method, recipes)
+    require_option("method", method, _METHODS)
     require_option("belief", belief, _BELIEFS)
-    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal))
-    run = learner.start(
-        learner.Plan.budgeted(setting, *recipes[method], curriculum.Sigmoid(), iterations, episodes, seed)
-    )
+    parts = _parts_of(method)
+    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal), parts[0], progress)
+    plan = Plan.budgeted(setting, *parts, Sigmoid(), iterations, episodes, seed)
+    if plan.method.untrained:
+        return Policy(plan.method.untrained(setting), plan.stopping, plan.seed)
+
+    from stopwise.training.fit import fit
+    from stopwise.training.learner import start
+
+    run = start(plan)
     policy = fit(run, accelerator, progress)
     if run.curves and run.curves[-1]["unreliable_posteriors"] > TOLERATED:
         warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=3)

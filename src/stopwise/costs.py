@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stopwise.component import Component
 from stopwise.errors import StopwiseError, require_number
+from stopwise.model.checks import tried_stages
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -136,7 +137,7 @@ def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, sta
 def check_cost(cost: Cost, model: Model, trial: History) -> None:
     """Try the cost on the histories of a problem's check."""
     cost._by_stage(trial.stage)
-    for stage in range(trial.stage):
+    for stage in tried_stages(trial.stage):
         prices = price(cost, model, trial.designs[:, stage], trial.physical[:, stage], stage)
         if (wrong := ~(prices.isfinite() & (prices <= 0))).any():
             design = dict(zip(model.designs.names, trial.designs[wrong][0, stage].tolist(), strict=True))

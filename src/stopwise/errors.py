@@ -15,6 +15,14 @@ class StopwiseError(ValueError):
     """Something the user can put right. The message names the cause and the remedy, so commands print it alone."""
 
 
+class ColumnError(StopwiseError):
+    """A fault in one column of a new row."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 class StopwiseWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 

@@ -1,5 +1,6 @@
 """What a policy is for, and what it may look at."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from stopwise.goals.information import Information
 from stopwise.model.history import History
 from stopwise.model.model import Model
 
-MAX_HORIZON = 100
+MAX_HORIZON = 10_000
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,13 @@ class Situation:
         situation = cls(setting, len(history), seed=0)
         situation.history, situation.posteriors = history, posteriors
         return situation
+
+    def take(self, rows: Tensor) -> "Situation":
+        """A copy with these episodes, which goes its own way. None of them has stopped."""
+        twin = copy.copy(self)
+        twin.history, twin.posteriors = self.history.rows(rows), self.posteriors.take(rows)
+        twin.spent, twin.stopped, twin._standing = self.spent[rows], torch.zeros_like(self.stopped[rows]), None
+        return twin
 
     def __len__(self) -> int:
         return len(self.history)

@@ -103,8 +103,9 @@ def test_the_summary_says_when_stopping_adds_nothing(cost, note, work, cli):
     [
         ("cost.value=0.5", "write cost.value=-0.5"),
         ("cost.value=cheap", "cost.value='cheap' is not allowed"),
-        ("horizon=0", "horizon=0 is not allowed: give a whole number from 1 to 100"),
-        ("horizon=101", "horizon=101"),
+        ("horizon=0", "horizon=0 is not allowed: give a whole number from 1 to 10,000"),
+        ("horizon=501", "horizon=501 is more than this method can train for: give at most 500"),
+        ("horizon=10001 method=greedy", "horizon=10001"),
         ("iterations=0", "iterations=0"),
         ("episodes=2.5", "episodes=2.5"),
         ("seed=-1", "seed=-1"),

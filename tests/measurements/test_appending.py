@@ -8,11 +8,10 @@ import filelock
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import read_measurements
+from support import append_measurement, read_measurements
 
 from stopwise.errors import StopwiseError
 from stopwise.measurements import files as measurements
-from stopwise.measurements.files import append_measurement
 
 COLUMNS = ["x", "y"]
 VALUES = {"x": 1.234, "y": -2.0}

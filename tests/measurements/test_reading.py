@@ -4,7 +4,8 @@ import pytest
 from support import read_measurements
 
 from stopwise.errors import StopwiseError
-from stopwise.measurements.files import Row, locate
+from stopwise.measurements.contents import Row
+from stopwise.measurements.table import locate
 
 COLUMNS = ["dose_rate", "y"]
 

@@ -6,10 +6,10 @@ import zipfile
 import openpyxl
 import pytest
 from openpyxl.worksheet.table import Table
-from support import read_measurements
+from support import append_measurement, read_measurements
 
 from stopwise.errors import StopwiseError
-from stopwise.measurements.files import Row, append_measurement
+from stopwise.measurements.contents import Row
 
 COLUMNS = ["x", "y"]
 VALUES = {"x": 0.1 + 0.2, "y": -1e-300}

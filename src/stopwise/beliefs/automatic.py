@@ -1,26 +1,24 @@
 """Choosing between a grid and particles."""
 
-import functools
-from collections.abc import Callable
-
 from stopwise.beliefs.base import Belief
 from stopwise.beliefs.grid import Grid, resolving_nodes
 from stopwise.beliefs.independent import Independent, separable
 from stopwise.beliefs.particles import Particles
-from stopwise.model.history import History
+from stopwise.beliefs.pilot import Pilot
 from stopwise.model.model import Model
 
 _LARGEST_GRID = 20_000  # past this, particles are faster
 
 
-def choose_belief(model: Model, horizon: int, pilot: Callable[[], History]) -> Belief:
+def choose_belief(model: Model, pilot: Pilot) -> Belief:
     """The problem's own grid; else the cheapest grids that resolve the pilot's posteriors; else particles."""
     if model.problem.grid_nodes is not None:
         return Grid().fitted(model, pilot)
-    size, pilot = model.parameters.size, functools.cache(pilot)
+    size = model.parameters.size
     if any(each.shape for each in model.parameters.parameters):
         return Particles().fitted(model, pilot)
-    apart = size > 1 and separable(model, horizon)
-    if size <= (2 if apart else 3) and (nodes := resolving_nodes(model, pilot(), _LARGEST_GRID)):
+    apart = size > 1 and separable(model, pilot.stages)
+    most_axes = 2 if apart or pilot.narrowing > 1 else 3
+    if size <= most_axes and (nodes := resolving_nodes(model, pilot, _LARGEST_GRID)):
         return Grid(nodes)
     return (Independent() if apart else Particles()).fitted(model, pilot)

@@ -1,13 +1,15 @@
 """The interface that grids and particles share."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from stopwise.beliefs.pilot import Pilot
 from stopwise.component import Component
 from stopwise.errors import StopwiseError
 from stopwise.model.declarations import locate
@@ -78,6 +80,19 @@ class Posteriors(ABC):
     @abstractmethod
     def update(self, history: History) -> None:
         """Take in the history's last reading. The tensors above are replaced, not overwritten."""
+
+    def take(self, rows: Tensor) -> Self:
+        """A copy with these episodes, which later updates of either leave alone."""
+        twin = copy.copy(self)
+        twin.count = len(rows)
+        twin.information, twin.step_information = self.information[rows], self.step_information[rows]
+        twin.prior_surprise, twin.log_evidence = self.prior_surprise[rows], self.log_evidence[rows]
+        twin.mean, twin.covariance = self.mean[rows], self.covariance[rows]
+        twin.blur, twin.unreliable = self.blur[rows], self.unreliable[rows]
+        return twin
+
+    def copy(self) -> Self:
+        return self.take(torch.arange(self.count, device=self.mean.device))
 
     @abstractmethod
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
@@ -165,8 +180,8 @@ class Belief(Component, ABC):
     def trouble(self, share: float) -> str:
         """The warning for when this share of the posteriors was unreliable."""
 
-    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Belief":
-        """This belief with whatever it leaves open decided for the model. `pilot()` gives typical histories."""
+    def fitted(self, model: Model, pilot: Pilot) -> "Belief":
+        """This belief with whatever it leaves open decided for the model."""
         return self
 
     def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> Posteriors:

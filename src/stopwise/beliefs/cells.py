@@ -1,6 +1,7 @@
 """What posteriors on cells share: everything that follows from the marginals."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -30,9 +31,14 @@ class CellPosteriors(Posteriors):
         self._summarise(None)
         self._marginals = [marginal.expand(count, -1) for marginal in self._marginals]
         self.mean, self.covariance = self.mean.expand(count, -1), self.covariance.expand(count, -1, -1)
-        self.blur = self.blur.expand(count, -1)
+        self.blur, self._sd_in_cells = self.blur.expand(count, -1), self._sd_in_cells.expand(count, -1)
         self.unreliable = torch.zeros_like(like, dtype=torch.bool)
         self.prior_surprise = torch.zeros_like(like)
+
+    def take(self, rows: Tensor) -> Self:
+        twin = super().take(rows)
+        twin._marginals, twin._sd_in_cells = [each[rows] for each in self._marginals], self._sd_in_cells[rows]
+        return twin
 
     def _summarise(self, products: Tensor | None) -> Tensor:
         """Set the moments from the marginals and the lower triangle of E[u uᵀ], which independence makes None.

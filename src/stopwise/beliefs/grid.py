@@ -1,7 +1,7 @@
 """The grid as a belief: how many nodes it has, and when that is too few."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 
@@ -10,8 +10,8 @@ from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.cells import LEAST_SD
 from stopwise.beliefs.grid_posteriors import GridPosteriors
 from stopwise.beliefs.particles import Particles
+from stopwise.beliefs.pilot import Pilot
 from stopwise.errors import StopwiseError, require_count
-from stopwise.model.history import History
 from stopwise.model.model import Model
 
 MAX_NODES = 1_000_000
@@ -74,13 +74,11 @@ class Grid(Belief):
         factor = min(2.0, (MAX_NODES / math.prod(counts)) ** (1 / len(counts)))
         return Grid([int(count * factor) for count in counts])
 
-    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Grid":
+    def fitted(self, model: Model, pilot: Pilot) -> "Grid":
         nodes = self.nodes if self.nodes is not None else model.problem.grid_nodes
         if nodes is None:
             Grid(2).counts(model)  # refuses what no grid can hold, before the pilot runs
-            nodes = resolving_nodes(model, pilot(), MAX_NODES // 8) or int(
-                (MAX_NODES / 8) ** (1 / model.parameters.size)
-            )
+            nodes = resolving_nodes(model, pilot, MAX_NODES // 8) or int((MAX_NODES / 8) ** (1 / model.parameters.size))
         grid = Grid(nodes)
         grid.counts(model)
         return grid
@@ -92,9 +90,9 @@ class Grid(Belief):
         )
 
 
-def marginal_nodes(model: Model, pilot: History) -> list[int]:
+def marginal_nodes(model: Model, pilot: Pilot) -> list[int]:
     """Nodes for each parameter that resolve nearly all of a pilot's marginal posteriors."""
-    sd = Particles().follow(model, pilot, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt()
+    sd = Particles().follow(model, pilot.history, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt() / pilot.narrowing
     least, by_name = 200 if model.parameters.size == 1 else 24, {}
     for parameter, narrow in model.parameters.split(sd.quantile(0.05, dim=0).clamp(min=1e-6)):
         finest = float(Axis(parameter, 1000).widths.min())
@@ -104,14 +102,14 @@ def marginal_nodes(model: Model, pilot: History) -> list[int]:
     return [by_name[name] for name in model.parameters.names]
 
 
-def resolving_nodes(model: Model, pilot: History, most: int) -> list[int] | None:
+def resolving_nodes(model: Model, pilot: Pilot, most: int) -> list[int] | None:
     """Nodes for each parameter that resolve the joint posteriors too, or None if that takes over `most`."""
     nodes = marginal_nodes(model, pilot)
     while math.prod(nodes) <= most:  # the marginal sds say nothing of thin ridges or of separate modes
-        posteriors, shares = Grid(nodes).start(model, len(pilot), 0), []
-        for stage in range(pilot.stage):
-            posteriors.update(pilot.until(stage + 1))
-            shares.append(float(posteriors.scrutinise(LEAST_SD).float().mean()))
+        posteriors, shares = Grid(nodes).start(model, len(pilot.history), 0), []
+        for stage in range(pilot.stages):
+            posteriors.update(pilot.history.until(stage + 1))
+            shares.append(float(posteriors.scrutinise(LEAST_SD * pilot.narrowing).float().mean()))
         if max(shares) <= 0.1:
             return nodes
         nodes = [count * 3 // 2 for count in nodes]

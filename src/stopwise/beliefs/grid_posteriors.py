@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -63,6 +63,11 @@ class GridPosteriors(CellPosteriors):
         self._log_total = torch.zeros_like(like)
         self._known_inverse: Inverse | None = None
         self._log_prior_of_interest = sum(log_priors[1:wanted], log_priors[0]).flatten()
+
+    def take(self, rows: Tensor) -> Self:
+        twin = super().take(rows)
+        twin.log_weights, twin._log_total, twin._known_inverse = self.log_weights[rows], self._log_total[rows], None
+        return twin
 
     def update(self, history: History) -> None:
         previous, dimensions = self.log_weights, len(self.shape)

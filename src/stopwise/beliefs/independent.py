@@ -1,7 +1,8 @@
 """A grid along each parameter, for experiments that leave them independent, such as trials of separate arms."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from stopwise.beliefs.base import Posteriors, Table, Tabulator, blocks, weights_
 from stopwise.beliefs.cells import CellPosteriors
 from stopwise.beliefs.grid import Grid, marginal_nodes
 from stopwise.beliefs.grid_draws import even_quantiles
+from stopwise.beliefs.pilot import Pilot
 from stopwise.errors import StopwiseError
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -50,17 +52,16 @@ class Independent(Grid):
     def refined(self, model: Model) -> "Independent":
         return Independent([2 * count for count in self.counts(model).values()])
 
-    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Independent":
+    def fitted(self, model: Model, pilot: Pilot) -> "Independent":
         Independent(2 if self.nodes is None else self.nodes).counts(model)  # refuses bad input before the pilot runs
-        histories = pilot()
-        if not separable(model, histories.stage):
+        if not separable(model, pilot.stages):
             raise StopwiseError(
                 "belief=independent needs each outcome to depend on one parameter at a time, but these readings tie "
                 "parameters together: use belief=auto."
             )
         if self.nodes is not None:
             return Independent(self.nodes)
-        return Independent([min(_FINER * count, _MOST_NODES) for count in marginal_nodes(model, histories)])
+        return Independent([min(_FINER * count, _MOST_NODES) for count in marginal_nodes(model, pilot)])
 
     def trouble(self, share: float) -> str:
         return (
@@ -103,6 +104,11 @@ class IndependentPosteriors(CellPosteriors):
         self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
         self._log_marginals = [each.expand(count, -1) for each in self._log_priors]
         self._tied = torch.zeros_like(self.unreliable)
+
+    def take(self, rows: Tensor) -> Self:
+        twin = super().take(rows)
+        twin._log_marginals, twin._tied = [each[rows] for each in self._log_marginals], self._tied[rows]
+        return twin
 
     def update(self, history: History) -> None:
         def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from stopwise.model.all_stages import add_log_likelihoods
 from stopwise.model.history import History
 from stopwise.model.model import Model
 
@@ -52,9 +53,8 @@ def cholesky(covariance: Tensor, jitter: float = 1e-5) -> Tensor:
 
 def scored(coordinates: Tensor, model: Model, history: History) -> Swarm:
     """Particles [B, D, P] with the terms of their log posterior, after one or more readings."""
-    theta, earlier = model.values(coordinates.mT), torch.zeros_like(coordinates[:, 0])
-    for stage in range(history.stage - 1):
-        earlier += model.log_likelihood(theta, history, stage)
+    theta = model.values(coordinates.mT)
+    earlier = add_log_likelihoods(torch.zeros_like(coordinates[:, 0]), model, theta, history.until(history.stage - 1))
     latest = model.log_likelihood(theta, history, history.stage - 1).to(earlier).expand_as(earlier)
     return Swarm(coordinates, model.parameters.log_density(coordinates.mT), earlier, latest)
 

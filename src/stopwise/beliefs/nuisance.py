@@ -7,6 +7,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.beliefs.moves import Swarm, cholesky, move, scored
+from stopwise.model.all_stages import add_log_likelihoods
 from stopwise.model.densities import IMPOSSIBLE
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -58,8 +59,7 @@ def log_marginal_likelihood(
         assert isinstance(log_prior, Tensor)
         log_weights = log_prior - torch.logaddexp(math.log(1 - share) + log_gaussian, math.log(share) + log_prior)
         theta = model.values(torch.cat([interest.expand(-1, -1, samples.shape[2], -1), samples], -1))
-        for stage in range(history.stage):
-            log_weights += model.log_likelihood(theta, history.rows(rows), stage, 2)
+        add_log_likelihoods(log_weights, model, theta, history.rows(rows))
         results.append(log_weights.nan_to_num(IMPOSSIBLE, neginf=IMPOSSIBLE).logsumexp(2) - math.log(samples.shape[2]))
     return torch.cat(results)
 

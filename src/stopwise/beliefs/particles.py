@@ -1,7 +1,8 @@
 """Posteriors as weighted particles: sequential Monte Carlo with tempering, resampling and MCMC moves."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from stopwise.beliefs.base import Belief, Posteriors, Table, Tabulator, blocks, 
 from stopwise.beliefs.mirrors import Mirrors
 from stopwise.beliefs.moves import Swarm, move, weighted_moments
 from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
+from stopwise.beliefs.pilot import Pilot
 from stopwise.errors import require_count
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -54,7 +56,7 @@ class Particles(Belief):
         count, moves = self.sizes(model)
         return Particles(min(2 * count, MAX_PARTICLES), moves)
 
-    def fitted(self, model: Model, pilot: Callable[[], History]) -> "Particles":
+    def fitted(self, model: Model, pilot: Pilot) -> "Particles":
         return Particles(*self.sizes(model))
 
     def trouble(self, share: float) -> str:
@@ -99,6 +101,13 @@ class ParticlePosteriors(Posteriors):
         self._total_log_evidence = torch.zeros_like(self.information)
         self.mean, self.covariance = weighted_moments(self.swarm.coordinates, self.log_weights.exp())
 
+    def take(self, rows: Tensor) -> Self:
+        twin = super().take(rows)
+        twin.swarm, twin.log_weights = self.swarm.rows(rows), self.log_weights[rows]
+        twin._total_log_evidence = self._total_log_evidence[rows]
+        twin._order = None if self._order is None else self._order[rows]
+        return twin
+
     def update(self, history: History) -> None:
         swarm, parameters = self.swarm, self.model.parameters
         swarm.earlier.add_(swarm.latest)
@@ -110,7 +119,6 @@ class ParticlePosteriors(Posteriors):
             self.log_evidence = swarm.latest.sum(1)
             self._require_finite(history)
         self._temper(history)
-        self._order = None
 
         weights, previous = weights_of(self.log_weights), self.information
         self._total_log_evidence = self._total_log_evidence + self.log_evidence
@@ -157,6 +165,7 @@ class ParticlePosteriors(Posteriors):
         if self._mirrors:
             self._mirrors.spread(swarm, random)
         self.swarm.assign(rows, swarm)
+        self._order = None
         self.log_weights[rows] = -math.log(self.size)
         self.unreliable[rows] |= moved < _LEAST_MOVED
 

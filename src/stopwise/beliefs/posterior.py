@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
 from stopwise.beliefs.doubts import doubts
-from stopwise.beliefs.screening import follow
+from stopwise.beliefs.screening import Screening
 from stopwise.beliefs.summaries import Mode, circular_mean, modes_in_words, probabilities, separate_modes, unwrapped
 from stopwise.errors import StopwiseError, StopwiseWarning, listed, require_count
 from stopwise.model.angles import period_of
@@ -151,7 +151,7 @@ def posterior(problem: Problem, designs: Any, observations: Any) -> Posterior:
     """The posterior after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0."""
     model = Model(problem).precise()
     history, batch = as_history(model, designs, observations)
-    followed = follow(model, history, leave_out=False)
+    followed = Screening(model, len(history), leave_out=False).follow(history)
     found, notes = Posterior(followed.posteriors, batch), []
     if followed.improbable:
         notes.append(

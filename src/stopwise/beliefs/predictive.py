@@ -11,7 +11,6 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.randomness import seeded
 
-_REPLICATES = 256
 _SURVEY = 4096  # readings over the whole prior and design space, in which to look for atoms
 _SAME = 1e-5  # the relative difference within which a typed reading is on an atom
 
@@ -28,8 +27,8 @@ class Comparison(NamedTuple):
 class Predictive:
     """A continuous outcome may have atoms: values with a probability of their own, such as a detection limit."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, replicates: int) -> None:
+        self.model, self.replicates = model, replicates
         with seeded("survey"):
             theta = model.values(model.parameters.sample(_SURVEY))
             designs = model.designs.from_unit(2 * torch.rand(_SURVEY, model.designs.size) - 1, model.dtype)
@@ -41,10 +40,10 @@ class Predictive:
     def compare(self, posteriors: Posteriors, history: History, stage: int) -> Comparison:
         model, designs, physical = self.model, history.designs[:, stage], history.physical[:, stage]
         # A replicate's own parameter would flatter it, so other draws judge it.
-        draws = posteriors.draw(3 * _REPLICATES)[0].unflatten(0, (-1, 3))
+        draws = posteriors.draw(3 * self.replicates)[0].unflatten(0, (-1, 3))
         own, judges = model.values(draws[:, 1]), draws[:, ::2].flatten(0, 1)
         with seeded("screening", stage):
-            replicates = model.observe(own, designs.expand(_REPLICATES, -1), physical.expand(_REPLICATES, -1), stage)
+            replicates = model.observe(own, designs.expand(self.replicates, -1), physical, stage)
         readings = torch.cat([history.observations[:, stage], replicates])
         outcomes = model.predict(model.values(judges[None]), designs[:, None], physical[:, None], stage)
         crossed = model.log_density(outcomes, readings[:, None]).double().expand(-1, len(judges))

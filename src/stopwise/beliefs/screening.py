@@ -1,7 +1,5 @@
 """Following real readings as accurately as can be done quickly, and finding those that the model cannot explain."""
 
-import copy
-import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,21 +7,18 @@ import torch
 from stopwise.beliefs.agreement import disputed
 from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.beliefs.grid import Grid
-from stopwise.beliefs.misfit import Misfit
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.predictive import Predictive
-from stopwise.errors import StopwiseError
+from stopwise.beliefs.screen import IMPROBABLE, INCREDIBLE, Screen
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.symmetries import check_symmetries
+from stopwise.progress import if_slow
 
-# A reading's misfit is how far its log predictive density lies below that of all but 1% of the readings that the
-# model would give. For Gaussian predictions, the two limits are about 4.3 and 6.8 sd.
-IMPROBABLE = 6.0
-INCREDIBLE = 20.0
+_REPLICATES = 256
 _SUSPECTS = 6
 _GRID_NODES = {1: 8192, 2: 400}  # along each axis, by the number of parameters
 _CELLS_PER_SD = 1.0
+_PATIENCE = 8  # readings in a row that a grid fails to follow, after which it is given up
 _PARTICLES = 16_384
 _BATCH_NUMBERS = 2**25
 _WITNESSES = 3  # independent swarms, each a quarter the size
@@ -44,46 +39,117 @@ class Followed:
         return sorted([*self.history.ignored, *self.improbable])
 
 
-@torch.no_grad()
-def follow(model: Model, history: History, leave_out: bool) -> Followed:
+class Screening:
     """The posteriors on a fine grid if that resolves them, and else on many particles, which follow any narrowing.
 
     A single history's readings are each judged by the ones before. With `leave_out`, incredible ones are ignored.
+    Given a longer history it carries on from where it was, to the result that a fresh one would reach.
     """
-    check_symmetries(model, history)
-    *grids, particles = _beliefs(model, len(history))
 
-    def attempt(history: History) -> Followed:
-        for grid in grids:
-            if (followed := _follow(model, grid, history, leave_out)) and _resolved(followed.posteriors):
-                return followed
-        followed = _follow(model, particles, history, leave_out)
-        assert followed is not None
+    def __init__(self, model: Model, count: int, leave_out: bool) -> None:
+        self._model, self._count, self._leave_out = model, count, leave_out
+        self._beliefs = _beliefs(model, count)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._followers: dict[tuple[Belief, frozenset[int]], _Follower] = {}
+        self._witnesses: list[_Follower] = []
+        self._stage: int | None = 0  # None while at work, so that an error leaves nothing half done
+
+    @torch.no_grad()
+    def follow(self, history: History) -> Followed:
+        """The history must agree with the earlier ones as far as they went."""
+        check_symmetries(self._model, history)
+        if self._stage is None or history.stage < self._stage:
+            self._forget()
+        self._stage = None
+        followed = self._attempt(history, frozenset())
+        # A wrong early reading can look plausible, and make the good ones after it look wrong. If leaving one out
+        # clears two or more, blame that one.
+        if self._leave_out and len(followed.accused) > 1:
+            for suspect in range(min(followed.accused[0], _SUSPECTS)):
+                other = self._attempt(history, frozenset([suspect]))
+                if len(other.accused) < len(followed.accused):
+                    followed = other
+                    break
+        followed = replace(followed, disputed=self._disputed(followed))
+        self._stage = history.stage
         return followed
 
-    followed = attempt(history)
-    # A wrong early reading can look plausible, and make the good ones after it look wrong. If leaving one out
-    # clears two or more, blame that one.
-    if leave_out and len(followed.accused) > 1:
-        for suspect in range(min(followed.accused[0], _SUSPECTS)):
-            other = attempt(replace(history, ignored=frozenset([suspect])))
-            if len(other.accused) < len(followed.accused):
-                followed = other
+    def _attempt(self, history: History, suspects: frozenset[int]) -> Followed:
+        for belief in self._beliefs:
+            if (belief, suspects) not in self._followers:
+                start = belief.start(self._model, self._count, 0, torch.float64)
+                screen = Screen(self._model, _REPLICATES) if self._count == 1 else None
+                self._followers[belief, suspects] = _Follower(belief, start, suspects, screen, self._leave_out)
+            follower = self._followers[belief, suspects]
+            follower.catch_up(history)
+            if not belief.noise_free or (not follower.lost and _resolved(follower.posteriors)):
                 break
-    return replace(followed, disputed=_disputed(model, followed))
+        misfit = follower.screen.overall.found if follower.screen else None
+        marked = replace(history, ignored=follower.ignored)
+        return Followed(marked, belief, follower.posteriors.copy(), list(follower.improbable), misfit)
 
-
-def _disputed(model: Model, followed: Followed) -> tuple[str, ...]:
-    """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
-    if not isinstance(followed.belief, Particles) or not followed.history.stage:
+    def _disputed(self, followed: Followed) -> tuple[str, ...]:
+        """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
+        if not isinstance(followed.belief, Particles) or not followed.history.stage:
+            return ()
+        ignored = followed.history.ignored
+        if not self._witnesses or not all(each.may_ignore(ignored) for each in self._witnesses):
+            count, moves = followed.belief.sizes(self._model)
+            belief = Particles(max(count // 4, min(count, 1024)), moves)
+            starts = [belief.start(self._model, self._count, 1 + each, torch.float64) for each in range(_WITNESSES)]
+            self._witnesses = [_Follower(belief, start, ignored) for start in starts]
+        for witness in self._witnesses:
+            witness.ignored = ignored
+            witness.catch_up(followed.history)
+            if names := disputed(followed.posteriors, witness.posteriors, _DISAGREEMENT):
+                return tuple(names)
         return ()
-    count, moves = followed.belief.sizes(model)
-    witness = Particles(max(count // 4, min(count, 1024)), moves)
-    for seed in range(1, _WITNESSES + 1):
-        other = witness.follow(model, followed.history, seed, torch.float64)
-        if names := disputed(followed.posteriors, other, _DISAGREEMENT):
-            return tuple(names)
-    return ()
+
+
+class _Follower:
+    """One belief, on its way through a history. A grid is `lost` once it is too coarse to go on with."""
+
+    def __init__(
+        self,
+        belief: Belief,
+        posteriors: Posteriors,
+        ignored: frozenset[int],
+        screen: Screen | None = None,
+        leave_out: bool = False,
+    ) -> None:
+        self.posteriors, self.ignored, self.screen, self.leave_out = posteriors, ignored, screen, leave_out
+        self.is_grid, self.lost = belief.noise_free, False
+        self.improbable: list[int] = []
+        self._stage = self._failures = 0
+
+    def may_ignore(self, ignored: frozenset[int]) -> bool:
+        """Whether that changes nothing that it has taken in."""
+        return all(stage >= self._stage for stage in ignored ^ self.ignored)
+
+    def catch_up(self, history: History) -> None:
+        for stage in if_slow("posterior", range(self._stage, history.stage)):
+            if self.lost:
+                return
+            if self.screen and stage not in self.ignored:
+                self._judge(self.screen, replace(history.until(stage + 1), ignored=self.ignored))
+            if not self.lost:
+                self.posteriors.update(replace(history.until(stage + 1), ignored=self.ignored))
+                self._stage += 1
+                self._failures = self._failures + 1 if self.is_grid and self.posteriors.unreliable.any() else 0
+                self.lost = self._failures >= _PATIENCE
+
+    def _judge(self, screen: Screen, history: History) -> None:
+        misfit, trial = screen.judge(self.posteriors, history)
+        if misfit <= IMPROBABLE:
+            return
+        if self.is_grid and trial and not _resolved(trial):
+            self.lost = True
+        elif self.leave_out and misfit > INCREDIBLE:
+            self.ignored |= {history.stage - 1}
+        else:
+            self.improbable.append(history.stage - 1)
 
 
 def _beliefs(model: Model, count: int) -> list[Belief]:
@@ -96,29 +162,3 @@ def _beliefs(model: Model, count: int) -> list[Belief]:
 
 def _resolved(posteriors: Posteriors) -> bool:
     return not posteriors.scrutinise(_CELLS_PER_SD).any()
-
-
-def _follow(model: Model, belief: Belief, history: History, leave_out: bool) -> Followed | None:
-    """None if a grid is too coarse to judge a reading."""
-    posteriors, improbable = belief.start(model, len(history), 0, torch.float64), []
-    predictive, overall = Predictive(model) if len(history) == 1 and history.stage else None, Misfit()
-    for stage in range(history.stage):
-        if predictive and stage not in history.ignored:
-            comparison = predictive.compare(posteriors, history, stage)
-            overall.add(comparison)
-            rough, usual = float(comparison.log_density[0]), comparison.usual
-            if usual - rough > IMPROBABLE:  # a few draws miss the far tails, so take the evidence from a real update
-                trial = copy.deepcopy(posteriors, {id(model): model})
-                try:
-                    trial.update(history.until(stage + 1))
-                    misfit = usual - float(trial.log_evidence + comparison.offset[0])
-                    if belief.noise_free and misfit > IMPROBABLE and not _resolved(trial):
-                        return None
-                except StopwiseError:  # so far out that its density overflows
-                    misfit = math.inf
-                if leave_out and misfit > INCREDIBLE:
-                    history = replace(history, ignored=history.ignored | {stage})
-                elif misfit > IMPROBABLE:
-                    improbable.append(stage)
-        posteriors.update(history.until(stage + 1))
-    return Followed(history, belief, posteriors, improbable, overall.found)

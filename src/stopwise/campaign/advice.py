@@ -1,23 +1,10 @@
-"""From a policy and a measurement file to advice."""
+"""What a campaign is told."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import torch
-
-from stopwise.beliefs.doubts import doubts
 from stopwise.beliefs.posterior import Posterior
-from stopwise.beliefs.screening import follow
-from stopwise.campaign.rows import history_of, row_warnings
-from stopwise.campaign.second_opinion import belief_warnings, stop_warnings
-from stopwise.costs import exact_price
-from stopwise.goals.base import STOP
-from stopwise.measurements.files import Sheet
-from stopwise.policies.controller import Controller
-from stopwise.precision import own_default
-
-_COST_DIGITS = 7  # as many as single precision, in which a cost may be computed, holds
 
 
 @dataclass(frozen=True)
@@ -49,12 +36,29 @@ class Advice:
     stage: int
     posterior: Posterior
     warnings: list[str]
-    unreliable: bool = False
-    goal: str = "information"
-    action: str | None = None
-    expected_payoff: float | None = None
-    chance_wrong: float | None = None
-    targets: dict[str, dict[str, float]] | None = None
+    unreliable: bool
+    goal: str
+    action: str | None
+    expected_payoff: float | None
+    chance_wrong: float | None
+    targets: dict[str, dict[str, float]] | None
+
+    @classmethod
+    def deferred(cls, known: dict[str, Any], rest: Callable[[], dict[str, Any]]) -> "Advice":
+        """Advice whose other fields are worked out when one of them is first read."""
+        advice = object.__new__(cls)
+        vars(advice).update(known, _rest=rest)
+        return advice
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
+            raise AttributeError(f"The advice has no attribute {name!r}.")
+        vars(self).update(self._rest())
+        del vars(self)["_rest"]
+        return vars(self)[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def as_dict(self) -> dict[str, Any]:
         """The advice as plain data, as `stopwise next --json` prints it."""
@@ -70,40 +74,4 @@ class Advice:
         for name, table in self.posterior.probabilities.items():
             posterior[name]["probabilities"] = {str(value): chance.tolist() for value, chance in table.items()}
         modes = {name: [mode._asdict() for mode in each] for name, each in self.posterior.separate_modes.items()}
-        return {"format_version": 1} | vars(self) | {"posterior": posterior, "separate_modes": modes}
-
-
-@torch.no_grad()
-@own_default()
-def advise(controller: Controller, path: Path, sheet: Sheet) -> Advice:
-    setting, model = controller.setting, controller.setting.model.precise()
-    stage, rows = len(sheet.rows), sheet.rows[: model.problem.max_horizon]
-    history = history_of(model, path, sheet.rows)
-    followed = follow(model, history, leave_out=True)
-    posterior = Posterior(followed.posteriors, torch.Size())
-    notes = row_warnings(model, path, sheet, followed) + doubts(followed, posterior.separate_modes)
-    unreliable = bool(followed.posteriors.unreliable.any() or followed.disputed)
-    standing = setting.objective.standing(followed.posteriors, stage)
-
-    reason: str | None
-    if stage >= setting.horizon:
-        horizon = f"the horizon of {setting.horizon} experiments is reached"
-        design, gain, reason = None, 0.0, standing.reason() if standing.duty == STOP else horizon
-    else:
-        own = replace(setting.model.replay(history.designs, history.observations), ignored=followed.history.ignored)
-        situation = controller.situation_after(own)
-        verdict = controller.decide(situation, standing.duty)
-        values = model.in_double(verdict.design, history.designs.double())[0].tolist()
-        design = None if verdict.stop else dict(zip(model.designs.names, values, strict=True))
-        why = standing.reason() if controller.stopping.by_value else controller.stopping.reason()
-        gain, reason = float(verdict.gain), why if verdict.stop else None
-        objections = belief_warnings(situation, followed)
-        if verdict.stop and controller.checks_its_stops:
-            objections += stop_warnings(replace(setting, model=model), followed)
-        notes, unreliable = notes + objections, unreliable or bool(objections)
-    prices = [
-        exact_price(setting.cost, model, history.designs[:, k], history.physical[:, k], k) for k in range(len(rows))
-    ]
-    cost, information = float(f"{sum(map(float, prices)):.{_COST_DIGITS}g}"), float(posterior.information)
-    usual = design is None, reason, design, gain, information, cost, stage, posterior, notes, unreliable
-    return Advice(*usual, setting.goal.name, **standing.advice())
+        return {"format_version": 1} | self.__getstate__() | {"posterior": posterior, "separate_modes": modes}

@@ -1,59 +1,81 @@
-"""Ask and tell, with the measurement file as the only state."""
+"""Ask and tell, with the measurements as the only state."""
 
 import os
+import sys
 import warnings
 from typing import Any
 
-import numpy as np
-
-from stopwise.campaign.advice import Advice, advise
-from stopwise.campaign.rows import check_reading, sheet_for
+from stopwise.campaign.advice import Advice
+from stopwise.campaign.adviser import Adviser, Consultation
+from stopwise.campaign.forecast import Forecast, forecast
+from stopwise.campaign.rows import file_for, new_row
 from stopwise.errors import StopwiseError, StopwiseWarning, require_path
-from stopwise.measurements.cell_values import YES_NO
-from stopwise.measurements.files import append_measurement
+from stopwise.measurements.files import MeasurementFile, MeasurementList
 from stopwise.policies.policy import Policy, controller_of, load_policy
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 class Campaign:
-    """A real campaign, advised by a policy (or the path of one) and recorded in the file at `path`.
+    """A real campaign, advised by a policy (or the path of one) and recorded in the file at `path`, or in memory.
 
-    The file is read afresh on every `ask`, so it may be corrected by hand at any time.
+    The file is read on every `ask`, so it may be corrected by hand at any time.
     """
 
-    def __init__(self, policy: Policy | str | os.PathLike[str], path: str | os.PathLike[str]) -> None:
-        self._controller = controller_of(policy if isinstance(policy, Policy) else load_policy(policy))
-        self._shown_path = require_path("path", path)
-        self._path, self._model = self._shown_path.absolute(), self._controller.setting.model
+    def __init__(self, policy: Policy | str | os.PathLike[str], path: str | os.PathLike[str] | None = None) -> None:
+        controller = controller_of(policy if isinstance(policy, Policy) else load_policy(policy))
+        self._adviser, self._model = Adviser(controller), controller.setting.model
+        self._measurements: MeasurementFile | MeasurementList
+        if path is None:
+            self._measurements = MeasurementList(self._model.header, self._model.physical_names)
+            self._shown_path = self._measurements.path
+        else:
+            self._shown_path = require_path("path", path)
+            self._measurements = file_for(self._model, self._shown_path.absolute())
 
     def ask(self) -> Advice:
-        """The advice, given the rows in the file. Its warnings are raised as Python warnings too."""
-        advice = advise(self._controller, self._shown_path, sheet_for(self._model, self._path))
-        for note in advice.warnings:
-            warnings.warn(note, StopwiseWarning, stacklevel=2)
+        """The advice, given the rows so far. Its warnings are raised as Python warnings too.
+
+        While rows come one by one and the quick checks find nothing, the fine posterior and the warnings that rest
+        on it wait until the advice is asked for more than its decision.
+        """
+        consultation = self._consult()
+        raised = consultation.quick_warnings if consultation.is_routine else []
+        _warn(raised)
+        advice = consultation.advice(lambda notes: _warn([note for note in notes if note not in raised]))
+        if not consultation.is_routine:
+            advice.warnings  # noqa: B018
         return advice
 
     def tell(self, /, **values: Any) -> None:
-        """Record one experiment: the design actually run and its outcomes, by name. It is on disk when this returns.
+        """Record one experiment: the design actually run and its outcomes, by name.
 
-        Any other name fills the file's extra column of that name.
+        With a file, it is on disk when this returns. Any other name fills the file's extra column of that name.
         """
-        if missing := [name for name in self._model.header if name not in values]:
-            raise StopwiseError(
-                f"tell() lacks {', '.join(missing)}: it needs {', '.join(self._model.header)} and got "
-                f"{', '.join(values) or 'nothing'}. Nothing was written."
-            )
-        numbers = {name: self._number(name, values[name]) for name in self._model.header}
-        for name in self._model.outcome_names:
-            check_reading(self._model, name, numbers[name], f"tell({name}=...)")
-        extra = {name: value for name, value in values.items() if name not in numbers}
-        append_measurement(self._path, self._model.header, numbers, extra, yes_no=self._model.yes_no)
+        self._measurements.append(*new_row(self._model, values, "tell({})"))
 
-    def _number(self, name: str, value: Any) -> float:
-        if isinstance(value, str) and name in self._model.yes_no:
-            value = YES_NO.get(value.strip().lower(), value)
-        try:
-            if np.ma.is_masked(value) or isinstance(value, np.complexfloating):  # float() would alter either
-                raise ValueError
-            return float(value)
-        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-            raise StopwiseError(f"tell({name}={value!r}): give one number. Nothing was written.") from error
+    def forecast(self) -> Forecast:
+        """About how many experiments remain, simulated from the present posterior."""
+        return forecast(self._consult())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a campaign that is in memory to a new file, where it is recorded from then on."""
+        shown = require_path("path", path)
+        file = file_for(self._model, shown.absolute())
+        if isinstance(self._measurements, MeasurementList):
+            self._measurements.save(file)
+            self._measurements, self._shown_path = file, shown
+        elif file.path != self._measurements.path:
+            raise StopwiseError(f"This campaign is recorded in {self._shown_path} already: copy that file instead.")
+
+    def _consult(self) -> Consultation:
+        return self._adviser.consult(self._shown_path, self._measurements.read())
+
+
+def _warn(notes: list[str]) -> None:
+    """At the first line outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    for note in notes:
+        warnings.warn(note, StopwiseWarning, stacklevel=level)

@@ -1,58 +1,89 @@
-"""A measurement file's rows as a history, and what is to be said of them."""
+"""A campaign's rows as a history, and what is to be said of them."""
 
 import math
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
 
-from stopwise.beliefs.screening import Followed
-from stopwise.errors import StopwiseError, listed
-from stopwise.measurements.files import Row, Sheet, locate, read_sheet
+from stopwise.errors import ColumnError, listed
+from stopwise.measurements.cell_values import YES_NO
+from stopwise.measurements.contents import Row
+from stopwise.measurements.files import MeasurementFile, Sheet
+from stopwise.measurements.table import locate, show
 from stopwise.model.histories import allowed, beyond_bounds, possible, unused_state
 from stopwise.model.history import History
 from stopwise.model.model import Model
 
 
-def sheet_for(model: Model, path: Path) -> Sheet:
-    return read_sheet(path, model.header, yes_no=model.yes_no, watched=model.physical_names)
+def file_for(model: Model, path: Path) -> MeasurementFile:
+    return MeasurementFile(path, model.header, model.yes_no, model.physical_names)
 
 
-def check_reading(model: Model, column: str, value: float, place: str) -> None:
+def new_row(model: Model, values: Mapping[str, Any], place: str) -> tuple[dict[str, float], dict[str, Any]]:
+    """The designs and outcomes among the values, as numbers, and the others. `place` has {} for a name and value."""
+    if missing := [name for name in model.header if name not in values]:
+        raise ColumnError(
+            f"{place.format('')} lacks {', '.join(missing)}: it needs {', '.join(model.header)} and got "
+            f"{', '.join(values) or 'nothing'}. Nothing was written.",
+            missing[0],
+        )
+    numbers = {name: _number(model, name, values[name], place) for name in model.header}
+    for name in model.outcome_names:
+        _check_reading(model, name, numbers[name], place.format(f"{name}=..."))
+    return numbers, {name: value for name, value in values.items() if name not in numbers}
+
+
+def _number(model: Model, name: str, value: Any, place: str) -> float:
+    if isinstance(value, str) and name in model.yes_no:
+        value = YES_NO.get(value.strip().lower(), value)
+    try:
+        if np.ma.is_masked(value) or isinstance(value, np.complexfloating):  # float() would alter either
+            raise ValueError
+        return float(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        given = show(value) if isinstance(value, str) else repr(value)
+        raise ColumnError(f"{place.format(f'{name}={given}')}: give one number. Nothing was written.", name) from error
+
+
+def _check_reading(model: Model, column: str, value: float, place: str) -> None:
     if not (math.isfinite(value) and possible(model, column, torch.tensor(value, dtype=torch.float64))):
-        raise StopwiseError(f"{place}: {value:g} is impossible; {allowed(model, column)}.")
+        raise ColumnError(f"{place}: {value:g} is impossible; {allowed(model, column)}.", column)
 
 
-def history_of(model: Model, path: Path, rows: list[Row]) -> History:
-    """The rows that the model can describe, once it is seen to be defined at each."""
-    for row in rows:
-        for column in model.outcome_names:
-            check_reading(model, column, row.values[column], locate(path, row.number, column))
-    rows = rows[: model.problem.max_horizon]
-    values = torch.tensor([[row.values[name] for name in model.header] for row in rows], dtype=torch.float64)
-    history = model.replay(*values.view(1, len(rows), len(model.header)).tensor_split([model.designs.size], -1))
-    theta = model.values(torch.zeros(1, 1, model.parameters.size))
-    for stage, row in enumerate(rows):
-        outside = model.designs.outside(row.values)
-        if outside and not model.log_likelihood(theta, history, stage).isfinite().all():
-            raise StopwiseError(
+def with_row(model: Model, history: History, path: Path, row: Row) -> History:
+    """The history after a row, once the model is seen to be defined there. It ends where the model does."""
+    for column in model.outcome_names:
+        _check_reading(model, column, row.values[column], locate(path, row.number, column))
+    if (stage := history.stage) == model.problem.max_horizon:
+        return history
+    values = torch.tensor([[row.values[name] for name in model.header]], dtype=model.dtype)
+    history = model.extend(history, *values.tensor_split([model.designs.size], -1))
+    if outside := model.designs.outside(row.values):
+        theta = model.values(torch.zeros(1, 1, model.parameters.size))
+        if not model.log_likelihood(theta, history, stage).isfinite().all():
+            raise ColumnError(
                 f"{locate(path, row.number, outside[0])}: the model is not defined at {row.values[outside[0]]:g}. "
-                f"Correct the row; the trained range is {model.designs.in_words(outside[0])}."
+                f"Correct the row; the trained range is {model.designs.in_words(outside[0])}.",
+                outside[0],
             )
-        for name, value in beyond_bounds(model, history, stage).items():
-            raise StopwiseError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.")
+    for name, value in beyond_bounds(model, history, stage).items():
+        raise ColumnError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.", name)
     return history
 
 
-def row_warnings(model: Model, path: Path, sheet: Sheet, followed: Followed) -> list[str]:
-    """One for each kind of doubt, however many rows it concerns."""
+def design_warnings(model: Model, path: Path, sheet: Sheet, outside: Collection[int]) -> list[str]:
+    """One for each kind of doubt, however many rows it concerns. `outside` are the stages with an untrained design."""
     rows, limit = sheet.rows, model.problem.max_horizon
     notes = [f"{path}: {unused_state(sheet.watched)}"] if sheet.watched else []
     for column in model.designs.names:
-        if outside := [row for row in rows if column in model.designs.outside(row.values)]:
-            values = listed([f"{row.values[column]:g}" for row in outside])
-            verb, pronoun = ("is", "it") if len(outside) == 1 else ("are", "them")
+        if some := [rows[stage] for stage in outside if column in model.designs.outside(rows[stage].values)]:
+            values = listed([f"{row.values[column]:g}" for row in some])
+            verb, pronoun = ("is", "it") if len(some) == 1 else ("are", "them")
             notes.append(
-                f"{_place(path, outside)}, column '{column}': {values} {verb} outside the trained range, "
+                f"{_place(path, some)}, column '{column}': {values} {verb} outside the trained range, "
                 f"{model.designs.in_words(column)}. The posterior uses {pronoun}, but the advice may be poorer."
             )
     if limit is not None and len(rows) > limit:
@@ -60,12 +91,15 @@ def row_warnings(model: Model, path: Path, sheet: Sheet, followed: Followed) -> 
             f"{locate(path, rows[limit].number)} and later rows are left out: the model describes only "
             f"{limit} experiments."
         )
-    uses = {
-        "used, but": followed.improbable,
-        "left out of the posterior and the advice;": sorted(followed.history.ignored),
-    }
+    return notes
+
+
+def reading_warnings(
+    model: Model, path: Path, rows: Sequence[Row], improbable: Collection[int], ignored: Collection[int]
+) -> list[str]:
+    notes, uses = [], {"used, but": improbable, "left out of the posterior and the advice;": ignored}
     for use, stages in uses.items():
-        if accused := [rows[stage] for stage in stages]:
+        if accused := [rows[stage] for stage in sorted(stages)]:
             reading = listed([f"{name}={accused[0].values[name]:g}" for name in model.outcome_names], last=", ")
             what, subject = (f"{reading} is", "It is") if len(accused) == 1 else ("the readings are", "They are")
             notes.append(

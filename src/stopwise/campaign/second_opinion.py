@@ -31,8 +31,9 @@ def belief_warnings(situation: Situation, followed: Followed) -> list[str]:
 
 def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
     """If the evidence that no experiment pays is weak."""
-    model = setting.model
-    situation = Situation.holding(replace(setting, belief=followed.belief), followed.history, followed.posteriors)
+    model = followed.posteriors.model
+    setting = replace(setting, model=model, belief=followed.belief)
+    situation = Situation.holding(setting, followed.history, followed.posteriors)
     best = best_missed(situation, _CLEARLY)
     if best.score > 0:
         design = ", ".join(f"{name} = {float(value):.6g}" for name, value in model.named(best.design[0, 0]).items())

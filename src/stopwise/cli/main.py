@@ -29,8 +29,10 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = commands.add_parser("evaluate", help="a policy's utility on held-out episodes")
     advise = commands.add_parser("next", help="the next experiment of a real campaign, or STOP")
-    for command in evaluate, advise:
+    serve = commands.add_parser("serve", help="advise a campaign through a page and HTTP, on 127.0.0.1")
+    for command in evaluate, advise, serve:
         command.add_argument("policy", type=Path, metavar="POLICY", help="a policy folder")
+    for command in evaluate, advise:
         command.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--episodes", type=int, metavar="N", help="by default scaled to the problem")
     evaluate.add_argument("--seed", type=int, default=0, metavar="S", help="of the episodes (default 0)")
@@ -45,9 +47,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="fix a parameter's true value; may be repeated",
     )
-    advise.add_argument(
-        "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
-    )
+    for command in advise, serve:
+        command.add_argument(
+            "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
+        )
+    serve.add_argument("--port", type=int, default=8750, help="default: 8750; 0 takes any free one")
+    advise.add_argument("--forecast", action="store_true", help="simulate about how many experiments remain")
     advise.add_argument("--plot", type=Path, metavar="FILE", help="draw the posterior (.png, .pdf or .svg)")
 
     report = commands.add_parser("report", help="tables and figures from the tracked runs")

@@ -19,7 +19,7 @@ from stopwise.policies.networks import Network
 from stopwise.policies.stopping import Stopping
 from stopwise.problems.base import Problem
 from stopwise.training.curriculum import Curriculum, Schedule
-from stopwise.training.learner import Method, Plan
+from stopwise.training.plan import Method, Plan
 from stopwise.training.preparation import prepare
 
 GROUPS = {
@@ -84,7 +84,8 @@ def read_recipe(config: DictConfig) -> Recipe:
         raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
 
     trial = Trial(**settings["evaluation"])
-    setting = prepare(parts.pop("problem"), parts.pop("cost"), config.horizon, parts.pop("belief"), parts.pop("goal"))
+    problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
+    setting = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress=True)
     plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)
     episodes, samples = trial.sizes(setting)
     if config.quick:

@@ -11,7 +11,8 @@ from stopwise.situation import Setting
 MAX_EPISODES = 2_000_000
 _STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000  # simulated experiments, by default
 _SHORTEST_HORIZON = 6  # shorter ones get no more episodes than it does
-_FEWEST_EPISODES = 1000
+_USUAL_FEWEST, _FEWEST = 1000, 16  # episodes
+_MOST_STEPS = 100_000  # that the usual fewest may take
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Trial:
         """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
         require_count("evaluation.seed", self.seed, 0)
         steps = _STEPS_ON_A_GRID if setting.belief.noise_free else _STEPS_ON_PARTICLES
-        usual = max(_FEWEST_EPISODES, steps // max(_SHORTEST_HORIZON, setting.horizon))
+        fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // setting.horizon))
+        usual = max(fewest, steps // max(_SHORTEST_HORIZON, setting.horizon))
         episodes = require_count(
             "evaluation.episodes", usual if self.episodes is None else self.episodes, 2, MAX_EPISODES
         )

@@ -78,6 +78,7 @@ class Objective(ABC):
     pace = 1.0  # the order of one experiment's gain, as a share of the headroom
     gain_is_floor = True  # whether the one-step gain is what one experiment and then stopping would earn
     has_plateaus = False  # whether one experiment is often worth nothing although several are worth much
+    has_duties = False  # whether a standing may leave no choice
     is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
     is_priced = True  # whether the user has said what the goal is worth in the unit of the costs
     decider: str | None = None  # what the trait "decider" is, if one number says much about when to stop

@@ -64,7 +64,7 @@ def _typical_cost(model: Model, cost: Cost, horizon: int) -> float:
 class PrecisionObjective(Objective):
     """Meeting the target earns `prize`. Where the user gives no worth, that only steers training."""
 
-    gain_is_floor = False
+    gain_is_floor, has_duties = False, True
 
     def __init__(self, model: Model, goal: Precision, typical_cost: float, horizon: int) -> None:
         self.estimands, self.worth, self.horizon = Estimands(model, goal.targets, "goal.targets"), goal.worth, horizon

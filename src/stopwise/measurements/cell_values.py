@@ -62,12 +62,14 @@ class Style:
     mark: str = ""  # empty if no cell settles it
     example: str = ""  # the cell that settles it, for messages
     grouped: bool = False  # whether the other mark is known to set thousands apart
+    firm: bool = False  # whether a wanted cell settles the mark, so that no later row can change it
 
 
 def find_style(table: Table) -> Style:
     """Go by the first wanted cell that only one mark fits; failing that, by extra columns that all agree."""
     wanted = set(table.places.values())
     clues = _clues(table, wanted)
+    firm = bool(clues)
     if not clues and table.delimiter != ",":  # there a quoted "1,2" in a note is more likely a list
         named = {place for place, cell in enumerate(table.header.line.cells) if tidy(cell)}
         clues = _clues(table, named - wanted)
@@ -77,7 +79,15 @@ def find_style(table: Table) -> Style:
         return Style()
     mark, number, cell = clues[0]
     grouped = any(found == mark and _OTHER[mark] in text for found, _, text in clues)
-    return Style(mark, f"{show(cell)} in row {number}", grouped or (mark, table.delimiter) == (".", ","))
+    return Style(mark, f"{show(cell)} in row {number}", grouped or (mark, table.delimiter) == (".", ","), firm)
+
+
+def keeps_style(style: Style, later: Table) -> bool:
+    """Whether a table's earlier rows read as they did, once `later` rows follow them."""
+    if style.firm:
+        return style.grouped or not find_style(later).grouped
+    extras = set() if later.delimiter == "," else set(range(len(later.header.line.cells)))
+    return not _clues(later, {*later.places.values(), *extras})
 
 
 def _clues(table: Table, places: Collection[int]) -> list[tuple[str, int, str]]:
@@ -89,17 +99,18 @@ def _clues(table: Table, places: Collection[int]) -> list[tuple[str, int, str]]:
     ]
 
 
-def mark_for_writing(table: Table) -> str:
-    if mark := find_style(table).mark:
-        return mark
+def mark_for_writing(table: Table, style: Style) -> str:
+    if style.mark:
+        return style.mark
+    if table.delimiter == ",":
+        return "."
     if any("." in str(line.at(place)) for line in table.lines for place in table.places.values()):
         return "."
     return "," if table.delimiter == ";" else "."  # spreadsheets use semicolons where the comma is the decimal mark
 
 
-def read_values(path: Path, table: Table, yes_no: Collection[str]) -> list[dict[str, float]]:
+def read_values(path: Path, table: Table, style: Style, yes_no: Collection[str]) -> list[dict[str, float]]:
     """The numbers in each row of `table`, by column name."""
-    style = find_style(table)
     rows = []
     for line in table.lines:
         values = {}

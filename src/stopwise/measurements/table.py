@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from stopwise.errors import StopwiseError
+from stopwise.errors import ColumnError, StopwiseError
 
 MAX_BYTES = 5_000_000
 MAX_UNPACKED_BYTES = 30_000_000
@@ -150,8 +150,9 @@ def extra_places(path: Path, table: Table, names: Sequence[str]) -> dict[str, in
         where = locate(path, table.header.line.number)
         if not places:
             known = ", ".join(show(cell) for cell in cells if tidy(cell)) or "none"
-            raise StopwiseError(
-                f"{where}: no extra column '{name}' (the file has {known}). Add it to the header, or leave it out."
+            raise ColumnError(
+                f"{where}: no extra column '{name}' (the file has {known}). Add it to the header, or leave it out.",
+                name,
             )
         if len(places) > 1:
             raise StopwiseError(f"{where}: column '{name}' appears more than once. Rename one of them.")

@@ -2,13 +2,24 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from stopwise.errors import StopwiseError
-from stopwise.measurements.cell_values import is_number, is_value, mark_for_writing, readings, write_number
+from stopwise.measurements.cell_values import (
+    Style,
+    find_style,
+    is_number,
+    is_value,
+    keeps_style,
+    mark_for_writing,
+    readings,
+    write_number,
+)
 from stopwise.measurements.table import (
+    MAX_BYTES,
     MAX_COLUMNS,
+    MAX_ROWS,
     Header,
     Line,
     Table,
@@ -27,6 +38,7 @@ _LINE_END = re.compile(r"\r\n|\r|\n")
 _DECLARED = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?:\r\n|\r|\n|\Z)', re.IGNORECASE)
 _SPLIT_NUMBER = re.compile(r"[+\-\u2212]?\d[\d.]*,\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 _NOTHING = re.compile(r'[\s,;"\ufeff\x1a]*+')
+_PLAIN_LINES = re.compile(rb"[\t !#-~][\t\r\n !#-~]*")  # printable ASCII with no quote
 _HEADER_CHARACTERS = 100_000
 
 
@@ -44,6 +56,7 @@ class TextFile:
     columns: Sequence[str]
     table: Table | None  # None if the file is empty
     extras: Sequence[str] = ()
+    style: Style = Style()
 
     def with_header(self) -> bytes:
         line = self.delimiter.join(self._quote(name) for name in self.columns)
@@ -52,9 +65,26 @@ class TextFile:
 
     def with_row(self, cells: Mapping[int, object]) -> bytes:
         assert self.table is not None
-        mark = mark_for_writing(self.table)
+        mark = mark_for_writing(self.table, self.style)
         texts = [self._write_cell(cells.get(place, ""), mark) for place in range(len(self.table.header.line.cells))]
         return self._with_line(self.delimiter.join(texts))
+
+    def grown(self, content: bytes) -> "TextFile | None":
+        """The file once plain rows are added, without reading the old ones again. None unless that is sure."""
+        added, table = content[len(self.content) :], self.table
+        if not (table and self.content.endswith(b"\n") and content.startswith(self.content)):
+            return None
+        if self.encoding.startswith(("utf-16", "utf-32")) or not _PLAIN_LINES.fullmatch(added):
+            return None
+        text, above = added.decode(), _count_lines(self.text)
+        lines = [Line(above + line.number, line.cells) for line in _split(text, self.delimiter)]
+        if _DECLARED.match(text) or len(content) > MAX_BYTES or len(table.lines) + len(lines) > MAX_ROWS:
+            return None
+        if any(len(line.cells) != len(table.header.line.cells) for line in [*table.lines[-1:], *lines]):
+            return None
+        if not (tidy(table.header.line.cells[-1]) and keeps_style(self.style, replace(table, lines=lines))):
+            return None
+        return replace(self, content=content, text=self.text + text, table=replace(table, lines=table.lines + lines))
 
     def _write_cell(self, value: object, mark: str) -> str:
         text = write_number(value, mark, self.delimiter) if isinstance(value, float) else str(value)
@@ -69,8 +99,9 @@ class TextFile:
         return text
 
     def _with_line(self, line: str) -> bytes:
-        ends = _LINE_END.findall(re.sub(r'"[^"]*"', "", self.text)) or ["\n"]
-        start = "" if not self.text or self.text.endswith(("\r", "\n")) else ends[-1]
+        is_ended = self.text.endswith(("\r", "\n"))
+        ends = _LINE_END.findall(self.text[-2:] if is_ended else re.sub(r'"[^"]*"', "", self.text)) or ["\n"]
+        start = "" if is_ended or not self.text else ends[-1]
         added = start + line + ends[-1]
         if added.isascii() or self.encoding.startswith("utf"):
             return self.content + added.encode(self.encoding)
@@ -124,7 +155,7 @@ def open_text(path: Path, content: bytes, columns: Sequence[str], extras: Sequen
         if delimiter == ",":
             _check_split_numbers(path, table, line, padded)
         _check_cells(path, table, line)
-    return TextFile(path, content, text, encoding, delimiter, columns, table, extras)
+    return TextFile(path, content, text, encoding, delimiter, columns, table, extras, find_style(table))
 
 
 def _fit(header: Header, extras: Sequence[str]) -> tuple[int, int]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from stopwise.errors import StopwiseError
 from stopwise.measurements import sheet_edits
+from stopwise.measurements.cell_values import Style, find_style
 from stopwise.measurements.table import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
@@ -33,6 +34,13 @@ class Workbook:
     part: str  # the sheet's name inside the zip archive
     columns: Sequence[str]
     table: Table | None  # None if every sheet is empty
+
+    @property
+    def style(self) -> Style:
+        return find_style(self.table) if self.table else Style()
+
+    def grown(self, content: bytes) -> None:
+        """An archive is always read afresh."""
 
     def with_header(self) -> bytes:
         return sheet_edits.add_row(self.path, self.content, self.part, 1, dict(enumerate(self.columns)), False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -18,6 +19,16 @@ from stopwise.randomness import seeded
 
 _TRIALS = 509
 _CROSSED = 61
+_ALL_UP_TO = 100  # stages
+_FIRST_STAGES, _LATER_STAGES = 16, 24  # of a longer horizon
+
+
+def tried_stages(horizon: int) -> list[int]:
+    """All, or of a long horizon the first few and then ever fewer, up to the last."""
+    if horizon <= _ALL_UP_TO:
+        return list(range(horizon))
+    later = np.geomspace(_FIRST_STAGES, horizon - 1, _LATER_STAGES).round().astype(int).tolist()
+    return sorted({*range(_FIRST_STAGES), *later})
 
 
 def check_problem(model: Model, horizon: int) -> History:
@@ -27,12 +38,15 @@ def check_problem(model: Model, horizon: int) -> History:
         for column, (low, high) in enumerate(zip(*model.parameters.reach(), strict=True)):
             coordinates[-1 - 2 * column, column], coordinates[-2 - 2 * column, column] = low, high
         theta, history, informative = model.values(coordinates), model.start(_TRIALS), False
-        for _ in range(horizon):
-            unit, landmarks = 2 * torch.rand(_TRIALS, model.designs.size) - 1, model.designs.landmarks()
-            unit[: 2 * len(landmarks)] = landmarks.repeat(2, 1)
-            designs = model.designs.from_unit(unit, model.dtype)
-            history = model.extend(history, designs, _draw(model, theta, designs, history))
-            informative |= _check_crossed(model, theta, history)
+        tried, landmarks = tried_stages(horizon), model.designs.landmarks().repeat(2, 1)
+        for stage in range(horizon):
+            if stage in tried or model.physical_names:
+                unit = 2 * torch.rand(_TRIALS, model.designs.size) - 1
+                unit[: len(landmarks)] = landmarks
+                designs = model.designs.from_unit(unit, model.dtype)
+            readings = _draw(model, theta, designs, history) if stage in tried else history.observations[:, -1]
+            history = model.extend(history, designs, readings)
+            informative |= stage in tried and _check_crossed(model, theta, history)
     if not history.physical.isfinite().all():
         raise StopwiseError(f"{locate(model.problem, 'advance')} gives a NaN or infinite state for some designs.")
     if not informative:
@@ -40,7 +54,7 @@ def check_problem(model: Model, horizon: int) -> History:
             f"{locate(model.problem, 'likelihood')}: the outcomes ignore the parameters, so no experiment can teach "
             f"anything. Make them depend on theta, which has {model.parameters.names}."
         )
-    check_symmetries(model, history)
+    check_symmetries(model, history.until(horizon if horizon <= _ALL_UP_TO else _FIRST_STAGES))
     Derived(model, "quantities").check()
     return history
 

@@ -4,7 +4,6 @@ import contextlib
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -120,9 +119,11 @@ class Model:
         """
         bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.designs.axes.values()]).view(-1, 2).T
         initial, exact = earlier.new_tensor(list(self.problem.initial_state.values())), designs.double()
-        for known in *initial, *earlier.unbind(1), *bounds:
-            exact = known.where(known.to(designs) == designs, exact)
-        return self.designs.clip(exact)
+        count, _, size = earlier.shape
+        known = [exact[:, None], initial[None, :, None].expand(count, -1, size), earlier, bounds.expand(count, -1, -1)]
+        table = torch.cat(known, 1)
+        last_match = ((table.to(designs) == designs[:, None]) * torch.arange(table.shape[1])[:, None]).amax(1)
+        return self.designs.clip(table.gather(1, last_match[:, None])[:, 0])
 
     def values(self, coordinates: Tensor) -> dict[str, Tensor]:
         return self.parameters.values(coordinates, self.dtype)
@@ -233,13 +234,7 @@ class Model:
         )
 
     def extend(self, history: History, designs: Tensor, observations: Tensor) -> History:
-        physical = self.advance(history.physical[:, -1], designs, history.stage)
-        return replace(
-            history,
-            designs=torch.cat([history.designs, designs[:, None]], 1),
-            observations=torch.cat([history.observations, observations[:, None]], 1),
-            physical=torch.cat([history.physical, physical[:, None]], 1),
-        )
+        return history.extended(designs, observations, self.advance(history.physical[:, -1], designs, history.stage))
 
     def replay(self, designs: Tensor, observations: Tensor) -> History:
         """The history of designs [B, k, d] and observations [B, k, n]."""

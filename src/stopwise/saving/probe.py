@@ -21,6 +21,7 @@ from stopwise.randomness import seeded
 from stopwise.situation import Setting
 
 _EPISODES = 24
+_MOST_STAGES = 100
 
 
 def record(setting: Setting) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def record(setting: Setting) -> dict[str, Any]:
         coordinates, (low, high) = model.parameters.sample(_EPISODES), model.parameters.reach()
         coordinates[0], coordinates[1] = low + 1e-3, high - 1e-3  # so that a shifted bound shows
         theta, history = model.values(coordinates), model.start(_EPISODES)
-        for stage in range(setting.horizon):
+        for stage in range(min(setting.horizon, _MOST_STAGES)):
             designs = model.designs.from_unit(2 * torch.rand(_EPISODES, model.designs.size) - 1, model.dtype)
             history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))
         inputs: dict[str, Any] = {"theta": {name: value.tolist() for name, value in theta.items()}}

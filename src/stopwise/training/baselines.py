@@ -1,25 +1,31 @@
 """The methods that need no training."""
 
+from typing import Any
+
 from stopwise.policies import designers
-from stopwise.situation import Setting
-from stopwise.training.learner import Learner, Method, Plan
+from stopwise.situation import MAX_HORIZON, Setting
+from stopwise.training.plan import Method, Plan
 
 
 class Untrained(Method):
-    designer: type[designers.Designer]
+    longest_horizon = MAX_HORIZON
 
     def budget(self, setting: Setting) -> tuple[int, int]:
         return 1, 2  # the least that a plan accepts; none of it is used
 
-    def learner(self, plan: Plan) -> Learner:
-        learner = Learner(plan, self.designer(plan.setting))
+    def learner(self, plan: Plan) -> Any:
+        """For a tracked run, which treats every method alike."""
+        from stopwise.training.learner import Learner
+
+        assert self.untrained
+        learner = Learner(plan, self.untrained(plan.setting))
         learner.iterations = 0
         return learner
 
 
 class Greedy(Untrained):
-    designer = designers.Greedy
+    untrained = designers.Greedy
 
 
 class Random(Untrained):
-    designer = designers.Random
+    untrained = designers.Random

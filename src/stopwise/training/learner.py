@@ -1,9 +1,7 @@
-"""What every training method shares: the plan, the iteration, and the state that a checkpoint holds."""
+"""What every training method shares: the iteration, and the state that a checkpoint holds."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import pytorch_lightning as pl
@@ -11,62 +9,11 @@ import torch
 from torch import Tensor
 
 from stopwise.episodes import Episodes, at_stage, simulate
-from stopwise.errors import StopwiseError, require_count
+from stopwise.errors import StopwiseError
 from stopwise.policies.designers import Designer, Proposal
-from stopwise.policies.networks import Network
-from stopwise.policies.stopping import Stopping
 from stopwise.randomness import derive_seed, seeded
-from stopwise.situation import Setting, Situation
-from stopwise.training.curriculum import Curriculum, Schedule
-
-MAX_EPISODES = 1_000_000
-
-
-class Method(ABC):
-    """A way to get a policy, with its settings."""
-
-    @abstractmethod
-    def budget(self, setting: Setting) -> tuple[int, int]:
-        """The default number of iterations (L), and of episodes in each (M)."""
-
-    @abstractmethod
-    def learner(self, plan: "Plan") -> "Learner": ...
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Everything that decides a training run's result."""
-
-    setting: Setting
-    method: Method
-    network: Network
-    stopping: Stopping
-    curriculum: Curriculum
-    schedule: Schedule
-    iterations: int
-    episodes: int
-    seed: int
-
-    @classmethod
-    def budgeted(
-        cls,
-        setting: Setting,
-        method: Method,
-        network: Network,
-        stopping: Stopping,
-        curriculum: Curriculum,
-        schedule: Schedule,
-        iterations: int | None,
-        episodes: int | None,
-        seed: int,
-    ) -> "Plan":
-        """A plan in which a budget of None is the method's own."""
-        own_iterations, own_episodes = method.budget(setting)
-        iterations = require_count("iterations", own_iterations if iterations is None else iterations, 1)
-        episodes = require_count("episodes", own_episodes if episodes is None else episodes, 2, MAX_EPISODES)
-        stopping.check(setting.horizon)
-        seed = require_count("seed", seed, 0)
-        return cls(setting, method, network, stopping, curriculum, schedule, iterations, episodes, seed)
+from stopwise.situation import Situation
+from stopwise.training.plan import Plan
 
 
 class Learner(pl.LightningModule):

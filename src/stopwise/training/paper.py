@@ -12,7 +12,8 @@ from stopwise.policies.actor_critic import ActorCritic
 from stopwise.policies.designers import Proposal
 from stopwise.problems.spaces import Interval
 from stopwise.situation import Setting, Situation
-from stopwise.training.learner import Learner, Method, Plan, set_rate
+from stopwise.training.learner import Learner, set_rate
+from stopwise.training.plan import Method, Plan
 from stopwise.training.regression import regress
 
 

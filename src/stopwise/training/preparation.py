@@ -1,10 +1,13 @@
 """From what the user gave to a setting that is safe to train on."""
 
+import contextlib
+
 import torch
 
 from stopwise.beliefs.automatic import choose_belief
 from stopwise.beliefs.base import Belief
 from stopwise.beliefs.particles import Particles
+from stopwise.beliefs.pilot import Pilot
 from stopwise.costs import Constant, Cost, check_cost
 from stopwise.episodes import simulate
 from stopwise.errors import StopwiseError, require_count
@@ -13,33 +16,69 @@ from stopwise.goals.information import Information
 from stopwise.model.checks import check_problem
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.policies.designers import Greedy
+from stopwise.policies.designers import Greedy, Proposal
 from stopwise.problems.base import Problem
-from stopwise.situation import MAX_HORIZON, Setting
+from stopwise.progress import if_slow
+from stopwise.search.effort import SCOUTING
+from stopwise.search.search import search
+from stopwise.situation import MAX_HORIZON, Setting, Situation
+from stopwise.training.plan import Method
 
-_PILOT_EPISODES = 64
+_PILOT_EPISODES, _PILOT_STAGES = 64, 100
+_BRIEF_EPISODES, _BRIEF_STAGES = 16, 16  # where no training follows, and the pilot would be most of the wait
 
 
 @torch.no_grad()
 def prepare(
-    problem: Problem, cost: Cost, horizon: int | None, belief: Belief | None = None, goal: Goal | None = None
+    problem: Problem,
+    cost: Cost,
+    horizon: int | None,
+    belief: Belief | None = None,
+    goal: Goal | None = None,
+    method: Method | None = None,
+    progress: bool = False,
 ) -> Setting:
     """Try the problem, the cost and the goal out, and settle whatever is left open."""
     model = Model(problem)
-    stages = require_count("horizon", problem.default_horizon if horizon is None else horizon, 1, MAX_HORIZON)
+    stages = _checked_horizon(problem, problem.default_horizon if horizon is None else horizon, method)
+    check_cost(cost, model, check_problem(model, stages))
+    goal = goal or Information()
+    goal.objective(model, cost, stages).check()
+    pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
+    belief = choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot)
+    return Setting(model, cost, stages, belief, goal)
+
+
+def _checked_horizon(problem: Problem, horizon: int, method: Method | None) -> int:
+    stages = require_count("horizon", horizon, 1, MAX_HORIZON)
     if problem.max_horizon is not None and stages > problem.max_horizon:
         raise StopwiseError(
             f"horizon={stages} is more than this {type(problem).__name__} describes: give at most "
             f"{problem.max_horizon}."
         )
-    check_cost(cost, model, check_problem(model, stages))
-    goal = goal or Information()
-    goal.objective(model, cost, stages).check()
+    if method and stages > method.longest_horizon:
+        raise StopwiseError(
+            f"horizon={stages} is more than this method can train for: give at most {method.longest_horizon}, or "
+            f"use the method greedy, which goes up to {MAX_HORIZON:,}."
+        )
+    return stages
 
-    def pilot() -> History:
-        """Greedy designs, whose posteriors are about as narrow as any policy's."""
-        free = Setting(model, Constant(0.0), stages, Particles())
-        return simulate(free, Greedy(free).propose, _PILOT_EPISODES, "pilot", 0).history
 
-    belief = choose_belief(model, stages, pilot) if belief is None else belief.fitted(model, pilot)
-    return Setting(model, cost, stages, belief, goal)
+def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
+    """Greedy designs, whose posteriors are about as narrow as any policy's."""
+    episodes, most = (_BRIEF_EPISODES, _BRIEF_STAGES) if brief else (_PILOT_EPISODES, _PILOT_STAGES)
+    free = Setting(model, Constant(0.0), min(horizon, most), Particles())
+    ticks = if_slow("preparing", range(free.horizon), progress)
+
+    def propose(situation: Situation) -> Proposal:
+        next(ticks, None)
+        if not brief:
+            return Greedy(free).propose(situation)
+        best = search(situation, SCOUTING).best()
+        return Proposal(best.design[:, 0], best.net[:, 0])
+
+    def run() -> History:
+        with contextlib.closing(ticks):
+            return simulate(free, propose, episodes, "pilot", 0).history
+
+    return Pilot(run, free.horizon, horizon)

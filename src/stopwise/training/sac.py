@@ -14,7 +14,8 @@ from stopwise.model.densities import HALF_LOG_TWO_PI
 from stopwise.policies.designers import Proposal
 from stopwise.policies.hybrid_actor import HybridActor
 from stopwise.situation import Setting, Situation
-from stopwise.training.learner import Learner, Method, Plan
+from stopwise.training.learner import Learner
+from stopwise.training.plan import Method, Plan
 
 _MEMORY = 50  # iterations in the replay buffer
 _TARGET_RATE = 0.02

@@ -15,7 +15,8 @@ from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
 from stopwise.policies.stopping import stops
 from stopwise.situation import Setting, Situation
 from stopwise.training.choices import choose_myopia, training_effort
-from stopwise.training.learner import Learner, Method, Plan, set_rate
+from stopwise.training.learner import Learner, set_rate
+from stopwise.training.plan import Method, Plan
 
 _GAIN, _COST = -2, -1  # a candidate is kept as the critic's features, which end in its gain, and then its cost
 _TINY = 1e-20
@@ -27,6 +28,8 @@ _FEWEST_DIMENSIONS = 4  # that this budget allows for
 @dataclass(frozen=True)
 class Tuned(Method):
     """The settings; `conf/method/tuned.yaml` explains the supported ones."""
+
+    longest_horizon = 500
 
     learning_rate: float = 5e-3
     critic_steps: int | None = None

@@ -1,0 +1,127 @@
+"""From a policy and a campaign's rows to advice."""
+
+from collections.abc import Callable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from stopwise.beliefs.doubts import doubts
+from stopwise.beliefs.posterior import Posterior
+from stopwise.beliefs.screening import Followed
+from stopwise.campaign.advice import Advice
+from stopwise.campaign.course import Course
+from stopwise.campaign.rows import design_warnings, reading_warnings
+from stopwise.campaign.second_opinion import belief_warnings, stop_warnings
+from stopwise.goals.base import STOP, Standing
+from stopwise.measurements.files import Sheet
+from stopwise.policies.controller import Controller
+from stopwise.precision import own_default
+
+_COST_DIGITS = 7  # as many as single precision, in which a cost may be computed, holds
+_GOAL_FIELDS = "action", "expected_payoff", "chance_wrong", "targets"
+
+
+class Adviser:
+    """It keeps what it has worked out for as long as rows are only added."""
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+        self._course: Course | None = None
+        self._latest: Consultation | None = None
+
+    @torch.no_grad()
+    @own_default()
+    def course(self, path: Path, sheet: Sheet) -> Course:
+        if not (self._course and self._course.leads_to(sheet.rows)):
+            self._course, self._latest = Course(self.controller), None
+        self._course.follow(path, sheet.rows)
+        return self._course
+
+    @torch.no_grad()
+    @own_default()
+    def consult(self, path: Path, sheet: Sheet) -> "Consultation":
+        course, before = self.course(path, sheet), self._latest
+        if not (before and (before.path, before.sheet) == (path, sheet)):
+            in_step = before is not None and len(sheet.rows) == len(before.sheet.rows) + 1
+            self._latest = Consultation(course, path, sheet, in_step)
+        assert self._latest
+        return self._latest
+
+
+class Consultation:
+    """A campaign at one moment. The decision is made at once, and the fine posterior waits until it is needed.
+
+    Attributes:
+        quick_warnings: those that need no fine posterior.
+        is_routine: whether one row has come since the last decision, and nothing calls for a closer look.
+    """
+
+    def __init__(self, course: Course, path: Path, sheet: Sheet, in_step: bool) -> None:
+        self.controller, self.model, self.path, self.sheet = course.controller, course.model, path, sheet
+        self.history, self.outside, self._screening = course.history, list(course.outside), course.screening
+        self.situation = course.situation.take(course.situation.rows)
+        self.is_open = len(sheet.rows) < self.controller.setting.horizon
+        self._design_warnings = design_warnings(self.model, path, sheet, course.outside)
+        accused = course.improbable, self.situation.history.ignored
+        self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, sheet.rows, *accused)
+        self._known = self._decide() | {"stage": len(sheet.rows), "goal": self.controller.setting.goal.name}
+        self._known["cost"] = float(f"{course.cost:.{_COST_DIGITS}g}")
+        self.is_routine = in_step and not (self._known["stop"] or course.in_doubt)
+
+    def advice(self, on_review: Callable[[list[str]], None] = lambda warnings: None) -> Advice:
+        """`on_review` is given all the warnings, once they are known."""
+
+        def rest() -> dict[str, Any]:
+            on_review(self._review["warnings"])
+            return self._review | {"warnings": list(self._review["warnings"])}
+
+        design = self._known["design"]
+        return Advice.deferred(self._known | {"design": design and dict(design)}, rest)
+
+    @cached_property
+    @own_default()
+    def followed(self) -> Followed:
+        return self._screening.follow(self.history)
+
+    @cached_property
+    def _standing(self) -> Standing:
+        return self.controller.setting.objective.standing(self.followed.posteriors, len(self.sheet.rows))
+
+    def _decide(self) -> dict[str, Any]:
+        controller, setting = self.controller, self.controller.setting
+        standing = self._standing if setting.objective.has_duties else self.situation.standing
+        if not self.is_open:
+            horizon = f"the horizon of {setting.horizon} experiments is reached"
+            reason = standing.reason() if standing.duty == STOP else horizon
+            return {"stop": True, "reason": reason, "design": None, "expected_gain": 0.0}
+        verdict = controller.decide(self.situation, standing.duty)
+        found = {"stop": bool(verdict.stop), "reason": None, "design": None, "expected_gain": float(verdict.gain)}
+        if verdict.stop:
+            return found | {
+                "reason": standing.reason() if controller.stopping.by_value else controller.stopping.reason()
+            }
+        values = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
+        return found | {"design": dict(zip(self.model.designs.names, values, strict=True))}
+
+    @cached_property
+    @torch.no_grad()
+    @own_default()
+    def _review(self) -> dict[str, Any]:
+        """The fields that need the fine posterior."""
+        followed = self.followed
+        posterior = Posterior(followed.posteriors, torch.Size())
+        readings = reading_warnings(
+            self.model, self.path, self.sheet.rows, followed.improbable, followed.history.ignored
+        )
+        objections = belief_warnings(self.situation, followed) if self.is_open else []
+        if self.is_open and self._known["stop"] and self.controller.checks_its_stops:
+            objections += stop_warnings(self.controller.setting, followed)
+        found = {
+            "posterior": posterior,
+            "information": float(posterior.information),
+            "warnings": self._design_warnings + readings + doubts(followed, posterior.separate_modes) + objections,
+            "unreliable": bool(followed.posteriors.unreliable.any() or followed.disputed or objections),
+        }
+        return found | dict.fromkeys(_GOAL_FIELDS) | self._standing.advice()

@@ -1,0 +1,86 @@
+"""About how many experiments remain: the policy is run on, with true parameters drawn from the present posterior."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from stopwise.campaign.adviser import Consultation
+from stopwise.precision import own_default
+from stopwise.progress import if_slow
+from stopwise.randomness import seeded
+
+_FUTURES = 64
+_FURTHEST = 200  # experiments ahead
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The number of experiments still to come, the advised one included.
+
+    Attributes:
+        median, interval: over the simulated futures; the interval holds the central 90%.
+        unfinished_share: of the futures that had not stopped 200 experiments ahead, and count as 200.
+    """
+
+    median: int
+    interval: tuple[int, int]
+    unfinished_share: float
+
+    def __str__(self) -> str:
+        def count(number: int) -> str:
+            return f"over {number}" if number == _FURTHEST and self.unfinished_share else str(number)
+
+        low, high = self.interval
+        if low == high:
+            return count(high)
+        return f"{'about ' * (self.median < _FURTHEST)}{count(self.median)} (90%: {low} to {count(high)})"
+
+
+class Futures:
+    """The simulation, a step at a time, so that a server can do other work in between."""
+
+    def __init__(self, consultation: Consultation) -> None:
+        self._controller, advice = consultation.controller, consultation.advice()
+        self._going = torch.arange(0 if advice.stop else _FUTURES)
+        self._counts = torch.zeros(_FUTURES, dtype=torch.long)
+        self._situation = consultation.situation.take(torch.zeros_like(self._going))
+        self._truth = consultation.followed.posteriors.draw(_FUTURES)[0]
+        design = torch.tensor(list((advice.design or {}).values()), dtype=self._controller.setting.model.dtype)
+        self._designs = design.expand(len(self._going), -1)
+
+    def steps(self, progress: bool = False) -> Iterator[None]:
+        ahead = min(_FURTHEST, self._controller.setting.horizon - self._situation.stage)
+        for _ in if_slow("forecast", range(ahead), progress):
+            if not len(self._going):
+                return
+            self._step()
+            yield
+
+    @torch.no_grad()
+    @own_default()
+    def _step(self) -> None:
+        situation, setting = self._situation, self._controller.setting
+        theta = setting.model.values(self._truth[self._going])
+        with seeded("forecast", situation.stage):
+            readings = setting.model.observe(theta, self._designs, situation.physical, situation.stage)
+        self._counts[self._going] += 1
+        if situation.stage + 1 == setting.horizon:
+            self._going = self._going[:0]
+            return
+        situation.advance(setting.model.extend(situation.history, self._designs, readings))
+        verdict = self._controller.decide(situation)
+        on = (~verdict.stop).nonzero()[:, 0]
+        self._situation, self._going, self._designs = situation.take(on), self._going[on], verdict.design[on]
+
+    def forecast(self) -> Forecast:
+        low, median, high = np.quantile(self._counts.numpy(), [0.05, 0.5, 0.95], method="nearest").tolist()
+        return Forecast(median, (low, high), len(self._going) / _FUTURES)
+
+
+def forecast(consultation: Consultation) -> Forecast:
+    futures = Futures(consultation)
+    for _ in futures.steps(progress=True):
+        pass
+    return futures.forecast()

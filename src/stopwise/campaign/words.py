@@ -1,0 +1,65 @@
+"""Advice in words, for the terminal and the page."""
+
+import numpy as np
+
+from stopwise.beliefs.posterior import likeliest
+from stopwise.beliefs.summaries import modes_in_words
+from stopwise.campaign.advice import Advice
+from stopwise.problems.spaces import Choice, DesignSpace, Interval
+
+_WHOLE_FROM = 1000  # amounts from here up are shown without decimals
+
+
+def verdict(advice: Advice, space: DesignSpace) -> str:
+    if advice.stop:
+        return f"STOP: {advice.reason}." + (f" Choose {advice.action}." if advice.action else "")
+    design = [f"{name} = {exact_enough(value, space.axes[name])}" for name, value in (advice.design or {}).items()]
+    return f"NEXT: {', '.join(design) or 'one more experiment'}"
+
+
+def exact_enough(value: float, axis: Interval | Choice) -> str:
+    """With the digits that tell a choice from the others, or that place a value within its interval."""
+    if isinstance(axis, Choice):
+        return f"{value:.15g}"
+    return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"
+
+
+def parameter_rows(advice: Advice) -> list[tuple[str, str]]:
+    rows = []
+    for name, entry in advice.as_dict()["posterior"].items():
+        columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
+        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
+            label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
+            text = f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}"
+            if chances := advice.posterior.probabilities.get(name):
+                text = likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})
+            elif modes := advice.posterior.separate_modes.get(label):
+                text = f"separate modes at {modes_in_words(modes)}"
+            rows.append((label, text + " (an angle)" * (name in advice.posterior.periods)))
+    return rows
+
+
+def _amount(value: float, sign: str = "") -> str:
+    return f"{value:{sign},.0f}" if abs(value) >= _WHOLE_FROM else f"{value:{sign}.4g}"
+
+
+def account(advice: Advice) -> list[tuple[str, str]]:
+    if advice.goal == "information":
+        return [
+            ("information so far", f"{advice.information:.3f} nats"),
+            ("cost so far", f"{advice.cost:.3f} nats"),
+            ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
+        ]
+    rows = []
+    if advice.action is not None:
+        rows += [("best action now", advice.action), ("chance that it is wrong", f"{advice.chance_wrong:.1%}")]
+    if advice.expected_payoff is not None:
+        rows.append(("expected payoff", _amount(advice.expected_payoff)))
+    for name, each in (advice.targets or {}).items():
+        state = "met" if each["sd"] <= each["target"] else "not met"
+        rows.append((f"sd of {name}", f"{each['sd']:.4g}, target {each['target']:.4g}: {state}"))
+    rows.append(("cost so far", _amount(advice.cost)))
+    if not advice.targets:
+        rows.append(("expected gain from going on", f"{_amount(advice.expected_gain, '+')}, net of cost"))
+    return rows
