@@ -7,8 +7,7 @@ pass a level L with a chance of at most 1 / L, however often they are looked at 
 
 import math
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from stopwise.beliefs.predictive import Comparison
 
@@ -23,26 +22,29 @@ class Misfit:
 
     def __init__(self) -> None:
         self._rows = 0
-        self._winnings = {kind: torch.tensor(-math.inf) for kind in ("scatter", "drift")}  # logarithms, for each bet
+        self._winnings = {kind: np.array(-math.inf) for kind in ("scatter", "drift")}  # logarithms, for each bet
         self.found: str | None = None
 
     def add(self, comparison: Comparison) -> None:
         self._rows += 1
-        joining = torch.tensor(-math.log(self._rows * (self._rows + 1)))  # these shares add up to 1
+        joining = -math.log(self._rows * (self._rows + 1))  # these shares add up to 1
         returns = {
             "scatter": _log_returns(-comparison.log_density[:, None], _SCATTER_STAKES),
             "drift": _log_returns(comparison.pulls, _DRIFT_STAKES),
         }
-        self._winnings = {kind: self._winnings[kind].logaddexp(joining) + each for kind, each in returns.items()}
-        totals = {kind: float(each.logsumexp(0)) - math.log(len(each)) for kind, each in self._winnings.items()}
+        self._winnings = {kind: np.logaddexp(self._winnings[kind], joining) + each for kind, each in returns.items()}
+        totals = {kind: np.logaddexp.reduce(each) - math.log(len(each)) for kind, each in self._winnings.items()}
         leader = max(totals, key=lambda kind: totals[kind])
         if totals[leader] > math.log(_LEVEL * len(totals)):
             self.found = leader
 
 
-def _log_returns(statistics: Tensor, stakes: tuple[float, ...]) -> Tensor:
+@np.errstate(all="ignore")
+def _log_returns(statistics: np.ndarray, stakes: tuple[float, ...]) -> np.ndarray:
     """Of each stake on each of the statistics [1 + R, m] of the reading, [m stakes]."""
-    centred = (statistics - statistics.median(0).values).clamp(-1e150, 1e150)
-    scores = (centred / centred.square().mean(0).sqrt()).nan_to_num(0).clamp(-_WILDEST, _WILDEST)
-    bets = (scores[..., None] * scores.new_tensor(stakes)).flatten(1)
-    return bets[0] - bets.logsumexp(0) + math.log(len(bets))
+    median = np.sort(statistics, 0)[(len(statistics) - 1) // 2]
+    centred = (statistics - median).clip(-1e150, 1e150)
+    scores = (centred / np.sqrt(np.square(centred).mean(0))).clip(-_WILDEST, _WILDEST)
+    scores[np.isnan(scores)] = 0
+    bets = np.multiply.outer(scores, stakes).reshape(len(scores), -1)
+    return bets[0] - np.log(np.exp(bets).mean(0))

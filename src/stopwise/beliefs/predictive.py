@@ -3,25 +3,26 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.base import Posteriors, weights_of
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.randomness import seeded
 
 _SURVEY = 4096  # readings over the whole prior and design space, in which to look for atoms
+_RARE = 0.01  # the share of replicates that are less probable than usual
 _SAME = 1e-5  # the relative difference within which a typed reading is on an atom
 
 
 class Comparison(NamedTuple):
-    """Row 0 is the reading's, and the others are the replicates'."""
+    """Row 0 is the reading's, and the others are the replicates'. NumPy is the quicker on so few numbers."""
 
-    log_density: Tensor  # predictive, plus `offset`, [1 + R]
-    offset: Tensor  # that makes densities and probabilities comparable, whatever the unit, [1 + R]
+    log_density: np.ndarray  # predictive, plus `offset`, [1 + R]
+    offset: np.ndarray  # that makes densities and probabilities comparable, whatever the unit, [1 + R]
     usual: float  # the log density that all but 1% of replicates reach
-    pulls: Tensor  # the values themselves, and the posterior means that they would lead to, [1 + R, n + D]
+    pulls: np.ndarray  # the values themselves, and the posterior means that they would lead to, [1 + R, n + D]
 
 
 class Predictive:
@@ -32,55 +33,71 @@ class Predictive:
         with seeded("survey"):
             theta = model.values(model.parameters.sample(_SURVEY))
             designs = model.designs.from_unit(2 * torch.rand(_SURVEY, model.designs.size) - 1, model.dtype)
-            self.survey = model.observe(theta, designs, model.start(_SURVEY).physical[:, 0], 0).double()
+            self.survey = model.observe(theta, designs, model.start(_SURVEY).physical[:, 0], 0).double().numpy()
         discrete = [column for name in model.discrete_outcomes for column in model.outcome_columns[name]]
         self.continuous = [index for index, name in enumerate(model.outcome_names) if name not in discrete]
         self.atoms = {index: _repeated(self.survey[:, index]) for index in self.continuous}
 
+    @np.errstate(all="ignore")
     def compare(self, posteriors: Posteriors, history: History, stage: int) -> Comparison:
         model, designs, physical = self.model, history.designs[:, stage], history.physical[:, stage]
-        # A replicate's own parameter would flatter it, so other draws judge it.
-        draws = posteriors.draw(3 * self.replicates)[0].unflatten(0, (-1, 3))
-        own, judges = model.values(draws[:, 1]), draws[:, ::2].flatten(0, 1)
+        # A replicate's own parameter would flatter it, so other draws judge it: the first third are its own.
+        draws = (
+            posteriors.draw(3 * self.replicates)[0].unflatten(0, (-1, 3))[:, [1, 0, 2]].transpose(0, 1).flatten(0, 1)
+        )
+        theta = model.values(draws)
+        own = {name: value[: self.replicates] for name, value in theta.items()}
+        judges = {name: value[None, self.replicates :] for name, value in theta.items()}
         with seeded("screening", stage):
             replicates = model.observe(own, designs.expand(self.replicates, -1), physical, stage)
-        readings = torch.cat([history.observations[:, stage], replicates])
-        outcomes = model.predict(model.values(judges[None]), designs[:, None], physical[:, None], stage)
-        crossed = model.log_density(outcomes, readings[:, None]).double().expand(-1, len(judges))
-        crossed = crossed.nan_to_num(-1e300, neginf=-1e300)
+        readings = torch.cat([history.observations[:, stage], replicates]).double().numpy()
+        distinct, index = _distinct(readings) if model.discrete_outcomes else (readings, slice(None))
+        outcomes = model.predict(judges, designs[:, None], physical[:, None], stage)
+        crossed = model.log_density(outcomes, torch.from_numpy(distinct).to(designs)[:, None]).double()
+        crossed = crossed.expand(-1, 2 * self.replicates).nan_to_num(-1e300, neginf=-1e300)
+        best = crossed.amax(1, keepdim=True)
+        weights = weights_of(crossed - best).numpy()
 
-        offset = self._offset(readings.double())
-        log_density = crossed.logsumexp(1) - math.log(len(judges)) + offset
-        usual = float(log_density[1:].quantile(0.01, interpolation="lower"))
+        offset = self._offset(readings)
+        log_density = (best.numpy()[:, 0] + np.log(weights.mean(1)))[index] + offset
+        usual = float(np.sort(log_density[1:])[int(_RARE * (self.replicates - 1))])
         if not model.discrete_outcomes and not offset.any():
-            usual = max(usual, _lowest_under_gaussian_fit(replicates.double()))
-        pulls = torch.cat([readings.double(), crossed.softmax(1) @ judges.double()], 1)
-        return Comparison(log_density, offset, usual, pulls)
+            usual = max(usual, _lowest_under_gaussian_fit(readings[1:]))
+        means = np.einsum("rm,md->rd", weights, draws[self.replicates :].numpy()) / weights.sum(1, keepdims=True)
+        return Comparison(log_density, offset, usual, np.concatenate([readings, means[index]], 1))
 
-    def _offset(self, readings: Tensor) -> Tensor:
+    def _offset(self, readings: np.ndarray) -> np.ndarray:
         """Where a column has atoms, its other values' densities are taken per sd of those values, [1 + R]."""
-        offset = readings.new_zeros(len(readings))
+        offset = np.zeros(len(readings))
         for index in self.continuous:
             values, surveyed = readings[:, index], self.survey[:, index]
-            if not len(atoms := torch.cat([self.atoms[index], _repeated(values[1:])])):
+            if not len(atoms := np.concatenate([self.atoms[index], _repeated(values[1:])])):
                 continue
-            everything = torch.cat([values[1:], surveyed])
-            within = values.clamp(everything.min(), everything.max())  # a value beyond a limit stands for the limit
-            on_atom = torch.isclose(within[:, None], atoms, rtol=_SAME, atol=0).any(1)
+            everything = np.concatenate([values[1:], surveyed])
+            within = values.clip(everything.min(), everything.max())  # a value beyond a limit stands for the limit
+            on_atom = np.isclose(within[:, None], atoms, rtol=_SAME, atol=0).any(1)
             free = values[1:][~on_atom[1:]]
-            spread = free.std() if len(free) > 2 else surveyed.std()
-            offset += ~on_atom * spread.log().nan_to_num(0, 0, 0)
+            spread = (free if len(free) > 2 else surveyed).std(ddof=1)
+            offset += ~on_atom * np.nan_to_num(np.log(spread), nan=0, posinf=0, neginf=0)
         return offset
 
 
-def _repeated(values: Tensor) -> Tensor:
+def _distinct(readings: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
+    """Of a single column, the distinct rows, and where each of the readings is among them."""
+    if readings.shape[1] > 1:
+        return readings, slice(None)
+    values, index = np.unique(readings[:, 0], return_inverse=True)
+    return values[:, None], index
+
+
+def _repeated(values: np.ndarray) -> np.ndarray:
     """Values that come up more often than rounding would explain."""
-    distinct, counts = values.unique(return_counts=True)
+    distinct, counts = np.unique(values, return_counts=True)
     return distinct[counts >= 3]
 
 
-def _lowest_under_gaussian_fit(replicates: Tensor) -> float:
+def _lowest_under_gaussian_fit(replicates: np.ndarray) -> float:
     """A precise instrument leaves gaps between the draws. A Gaussian fit has none, and errs on the low side too."""
-    spread = replicates.std(0)
-    fit = -0.5 * ((replicates - replicates.mean(0)) / spread).square() - (math.sqrt(2 * math.pi) * spread).log()
+    spread = replicates.std(0, ddof=1)
+    fit = -0.5 * np.square((replicates - replicates.mean(0)) / spread) - np.log(math.sqrt(2 * math.pi) * spread)
     return float(fit.sum(1).min()) - 2

@@ -39,4 +39,4 @@ class Screen:
             trial.update(history)
         except StopwiseError:  # so far out that its density overflows
             return Finding(math.inf)
-        return Finding(comparison.usual - float(trial.log_evidence + comparison.offset[0]), trial)
+        return Finding(comparison.usual - float(trial.log_evidence) - float(comparison.offset[0]), trial)

@@ -1,5 +1,6 @@
 """A campaign's measurements, in a file or in memory: reading them, and adding a row."""
 
+import functools
 import os
 import stat
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -7,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
+
+import filelock
 
 from stopwise.errors import StopwiseError
 from stopwise.measurements.contents import Contents, Row, blank_content
@@ -154,14 +157,17 @@ def _check_writable(path: Path) -> None:
             )
 
 
+@functools.lru_cache(maxsize=16)
+def _lock_for(real: Path) -> filelock.BaseFileLock:
+    return filelock.FileLock(real.with_name(f".{real.name}.lock"))
+
+
 @contextmanager
 def _locked(path: Path) -> Iterator[None]:
-    import filelock
-
     real = Path(os.path.realpath(path))
     real.parent.mkdir(parents=True, exist_ok=True)
     try:
-        with filelock.FileLock(real.with_name(f".{real.name}.lock"), timeout=LOCK_SECONDS):
+        with _lock_for(real).acquire(LOCK_SECONDS):
             yield
     except filelock.Timeout:
         raise StopwiseError(

@@ -13,6 +13,7 @@ from stopwise.search.effort import Effort, patient
 from stopwise.situation import Situation
 
 _FEW = 32  # a finite space of at most this many designs needs no screening
+_FEW_YES_NO = 64  # and one of this many is judged whole, if its outcome is so cheap to judge
 _ALL_PER_POOL = 160  # a finite space is screened whole if it has at most this many times the effort's pool
 _LONGER_SHORTLIST = 5  # times as long, from a whole space
 _BLOCK_CANDIDATES = 2**21
@@ -58,6 +59,9 @@ def _search(
     estimator: Estimator | None,
 ) -> Candidates:
     space, lanes = situation.setting.model.designs, torch.arange(len(rows), device=rows.device)
+    if effort.finalists and situation.setting.model.one_yes_no and _FEW < space.count <= _FEW_YES_NO:
+        every = space.every(situation.setting.model.dtype).to(rows.device).expand(len(rows), -1, -1)
+        return Assessor(situation, rows, effort.judging, score)(every)
     assess = Assessor(situation, rows, effort.accuracy, score, estimator)
     tried = assess(_first_designs(situation, effort, rows, score, suggestions))
     if space.count > _FEW and not (space.size == 1 and _screens_all(situation, effort)):
