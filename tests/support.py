@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import torch
-from torch.distributions import Categorical, LogNormal, Normal, Uniform
+from torch.distributions import Bernoulli, Categorical, LogNormal, Normal, Uniform
 
 import stopwise
 from stopwise.costs import as_cost
@@ -86,6 +86,15 @@ class Cases(stopwise.Problem):
 
     def likelihood(self, theta, design, state):
         return {"y": Normal(theta["case"] * design["x"], 0.7)}
+
+
+class Detection(stopwise.Problem):
+    prior = {"threshold": Uniform(0.0, 10.0), "slope": Uniform(0.5, 3.0), "lapse": Uniform(0.0, 0.1)}
+    designs = {"level": stopwise.Choice(range(11))}
+
+    def likelihood(self, theta, design, state):
+        seen = torch.sigmoid(theta["slope"] * (design["level"] - theta["threshold"]))
+        return {"seen": Bernoulli(theta["lapse"] / 2 + (1 - theta["lapse"]) * seen)}
 
 
 class Launch(stopwise.Problem):

@@ -52,7 +52,7 @@ class Campaign:
 
         With a file, it is on disk when this returns. Any other name fills the file's extra column of that name.
         """
-        self._measurements.append(*new_row(self._model, values, "tell({})"))
+        self._measurements.append(*new_row(self._model, values, "tell()", "tell({})"))
 
     def forecast(self) -> Forecast:
         """About how many experiments remain, simulated from the present posterior."""

@@ -22,17 +22,22 @@ def file_for(model: Model, path: Path) -> MeasurementFile:
     return MeasurementFile(path, model.header, model.yes_no, model.physical_names)
 
 
-def new_row(model: Model, values: Mapping[str, Any], place: str) -> tuple[dict[str, float], dict[str, Any]]:
-    """The designs and outcomes among the values, as numbers, and the others. `place` has {} for a name and value."""
+def new_row(
+    model: Model, values: Mapping[str, Any], source: str, place: str
+) -> tuple[dict[str, float], dict[str, Any]]:
+    """The designs and outcomes among the values, as numbers, and the others.
+
+    Messages call all the values `source`, and put one of them into the braces of `place`.
+    """
     if missing := [name for name in model.header if name not in values]:
         raise ColumnError(
-            f"{place.format('')} lacks {', '.join(missing)}: it needs {', '.join(model.header)} and got "
+            f"{source} lacks {', '.join(missing)}: it needs {', '.join(model.header)} and got "
             f"{', '.join(values) or 'nothing'}. Nothing was written.",
             missing[0],
         )
     numbers = {name: _number(model, name, values[name], place) for name in model.header}
     for name in model.outcome_names:
-        _check_reading(model, name, numbers[name], place.format(f"{name}=..."))
+        _check_reading(model, name, numbers[name], place.format(f"{name}={numbers[name]:g}"))
     return numbers, {name: value for name, value in values.items() if name not in numbers}
 
 

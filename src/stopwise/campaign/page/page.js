@@ -1,0 +1,150 @@
+// The page: it follows the server, and sends it rows. All text goes in as text, never as markup.
+import { bandFigure, element, marginalFigure } from "./figures.js";
+
+const POLL_MS = 1000;
+const byId = (id) => document.getElementById(id);
+let shown = null; // the picture on display
+let pending = null; // a row whose reply never came, with the key under which to retry it
+let sending = false;
+let latestRequest = 0;
+
+async function refresh() {
+  const request = ++latestRequest;
+  let trouble = "";
+  try {
+    const response = await fetch(`page.json?unless=${shown?.version ?? ""}`);
+    const body = response.status === 204 ? null : await response.json();
+    if (request !== latestRequest) return;
+    if (!response.ok) trouble = body.error;
+    else if (body) show(body);
+  } catch {
+    trouble = "The server does not answer. Start stopwise serve again; recorded rows are safe in the file.";
+  }
+  if (byId("trouble").textContent !== trouble) byId("trouble").textContent = trouble;
+  byId("trouble").hidden = !trouble;
+  byId("campaign").classList.toggle("stale", Boolean(trouble));
+}
+
+function show(picture) {
+  const isFirst = !shown;
+  shown = picture;
+  byId("campaign").hidden = false;
+  document.title = `${picture.problem}: stopwise`;
+  byId("problem").textContent = picture.problem;
+  byId("progress").textContent = `${picture.stage} of at most ${picture.horizon} experiments, in ${picture.file}`;
+  byId("advice").classList.toggle("stop", picture.stop);
+  byId("verdict").textContent = picture.verdict;
+  byId("why").textContent = picture.why;
+  byId("account").replaceChildren(...picture.account.flatMap(([name, text]) => [element("dt", name), element("dd", text)]));
+  byId("warnings").replaceChildren(...picture.warnings.map((text) => element("li", `Warning: ${text}`)));
+  byId("warnings").hidden = !picture.warnings.length;
+  if (isFirst) byId("fields").replaceChildren(...picture.fields.map(field));
+  if (isFirst || !isBeingFilledIn()) resetForm();
+  if (isFirst) firstOutcome().focus();
+  showFigures();
+  showRows();
+  showForecast(picture);
+}
+
+function showFigures() {
+  byId("fit").hidden = !shown.bands.length;
+  fill(byId("bands"), shown.bands, bandFigure);
+  fill(byId("marginals"), shown.marginals, marginalFigure);
+}
+
+// A figure is drawn at the width that the layout gives it, so that its text keeps its size.
+function fill(container, items, draw) {
+  container.replaceChildren(...items.map(() => element("figure")));
+  items.forEach((item, index) => {
+    const figure = container.children[index];
+    figure.append(...draw(item, figure.clientWidth));
+  });
+}
+
+function showRows() {
+  const names = ["row", ...shown.fields.map((each) => each.name), "doubt"];
+  byId("columns").replaceChildren(element("tr", ...names.map((name) => element("th", name))));
+  const inWords = (value, index) => (shown.fields[index].kind === "yes_no" ? ["no", "yes"][value] : value);
+  const lines = shown.rows.map((row) => {
+    const cells = [row.number, ...row.values.map(inWords), row.doubt ?? ""];
+    const line = element("tr", ...cells.map((cell) => element("td", String(cell))));
+    line.classList.toggle("doubtful", Boolean(row.doubt));
+    return line;
+  });
+  byId("rows").replaceChildren(...lines.reverse());
+  const some = lines.length < shown.stage ? ` These are ${lines.length} of ${shown.stage}, with all the doubtful ones.` : "";
+  byId("rows-note").textContent = shown.stage ? `Latest first. To correct a row, edit the file.${some}` : "None yet.";
+}
+
+async function showForecast(picture) {
+  byId("forecast").textContent = "simulating…";
+  const reply = await fetch("forecast").then((response) => response.json()).catch(() => ({}));
+  if (picture === shown) byId("forecast").textContent = reply.text ?? "not known";
+}
+
+function field({ name, kind, hint }, index) {
+  const input = (type, more) => Object.assign(element("input"), { type, name: `field${index}` }, more);
+  if (kind === "yes_no") {
+    const options = ["yes", "no"].map((value) => element("label", input("radio", { value }), value));
+    return element("fieldset", element("legend", name), ...options);
+  }
+  return element("label", element("span", name), input("text", { spellcheck: false }), element("small", hint ?? "the reading"));
+}
+
+const control = (index) => byId("form").elements[`field${index}`];
+const focusable = (index) => (control(index).length ? control(index)[0] : control(index));
+const firstOutcome = () => focusable(shown.fields.findIndex((each) => each.kind !== "design"));
+
+// New advice must not change the design beside a reading that is already typed.
+function isBeingFilledIn() {
+  return shown.fields.some((_, index) => control(index).value !== (control(index).defaultValue ?? ""));
+}
+
+function resetForm() {
+  shown.fields.forEach((each, index) => {
+    if (each.kind === "design") control(index).defaultValue = each.advised;
+  });
+  byId("form").reset();
+}
+
+function answer(text, failed = false, name = null) {
+  byId("reply").textContent = text;
+  byId("reply").classList.toggle("failed", failed);
+  shown.fields.forEach((each, index) => {
+    focusable(index).setAttribute("aria-invalid", each.name === name);
+    if (each.name === name) focusable(index).focus();
+  });
+}
+
+async function record() {
+  const entries = shown.fields.map((each, index) => [each.name, control(index).value.trim()]);
+  const empty = entries.find(([, value]) => !value);
+  if (empty) return answer(`Give a value for ${empty[0]}.`, true, empty[0]);
+  const body = JSON.stringify(Object.fromEntries(entries));
+  if (pending?.body !== body) pending = { body, key: crypto.randomUUID() };
+  let response, reply;
+  try {
+    response = await fetch("measurements", { method: "POST", body, headers: { "Idempotency-Key": pending.key } });
+    reply = await response.json();
+  } catch {
+    return answer("No reply came. Press Record again: the row will not be recorded twice.", true);
+  }
+  pending = null;
+  if (!response.ok && !reply.recorded) return answer(reply.error, true, reply.field);
+  byId("form").reset();
+  await refresh();
+  answer(`Recorded ${entries.map((entry) => entry.join(" = ")).join(", ")}.`);
+  firstOutcome().focus();
+}
+
+byId("form").addEventListener("submit", async (event) => {
+  event.preventDefault();
+  if (sending) return;
+  sending = true;
+  await record().finally(() => (sending = false));
+});
+addEventListener("resize", () => shown && showFigures());
+for (;;) {
+  if (!sending) await refresh();
+  await new Promise((resolve) => setTimeout(resolve, POLL_MS));
+}

@@ -1,0 +1,139 @@
+"""A campaign over HTTP, for programs and for a page on the same machine. docs/serving.md has the interface."""
+
+import asyncio
+import hashlib
+import json
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib.resources import files
+from typing import Any, TypeVar
+
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+
+from stopwise.campaign.adviser import Consultation
+from stopwise.campaign.desk import Desk
+from stopwise.campaign.forecast import Futures
+from stopwise.campaign.picture import picture
+from stopwise.errors import ColumnError, StopwiseError
+
+MOST_BYTES = 65_536
+_LONGEST_KEY = 200
+_OWN_NAMES = "127.0.0.1", "localhost"
+_PAGE = {
+    "index.html": "text/html",
+    "page.css": "text/css",
+    "page.js": "text/javascript",
+    "figures.js": "text/javascript",
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+Result = TypeVar("Result")
+
+
+def application(desk: Desk, port: int) -> FastAPI:
+    app = FastAPI(openapi_url=None)
+    worker = ThreadPoolExecutor(1)  # first come, first served: the desk, and the random streams, allow no overlap
+
+    async def at_desk(work: Callable[..., Result], *arguments: Any) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(worker, work, *arguments)
+
+    _guard(app, port)
+    _explain_errors(app)
+    for name, kind in _PAGE.items():
+        content = (files("stopwise.campaign") / "page" / name).read_bytes()
+        app.get("/" + name.removesuffix("index.html"))(_constant(content, kind))
+
+    @app.get("/advice")
+    async def advice() -> Response:
+        return _json(await at_desk(desk.advice))
+
+    @app.post("/measurements")
+    async def measurements(request: Request) -> Response:
+        key = request.headers.get("Idempotency-Key")
+        if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+            raise HTTPException(400, f"The Idempotency-Key must have 1 to {_LONGEST_KEY} characters.")
+        return await at_desk(_record_and_advise, desk, await _body(request), key)
+
+    @app.get("/forecast")
+    async def forecast() -> Response:
+        consultation = await at_desk(desk.consult)
+        futures = await at_desk(Futures, consultation)
+        steps = futures.steps()
+        while await at_desk(next, steps, False) is not False:
+            if await at_desk(desk.consult) is not consultation:
+                raise HTTPException(409, "The rows changed during the forecast: ask again.")
+        return _json(vars(futures.forecast()) | {"text": str(futures.forecast())})
+
+    @app.get("/page.json")
+    async def page(request: Request) -> Response:
+        consultation = await at_desk(desk.consult)
+        if (version := _version(consultation)) == request.query_params.get("unless"):
+            return Response(status_code=204)
+        return _json(await at_desk(picture, consultation) | {"version": version})
+
+    return app
+
+
+def _record_and_advise(desk: Desk, body: bytes, key: str | None) -> Response:
+    desk.record(body, key)
+    try:
+        return _json(desk.advice())
+    except StopwiseError as error:
+        return _json({"error": f"The row is recorded, but there is no advice: {error}", "recorded": True}, 500)
+
+
+def _version(consultation: Consultation) -> str:
+    return hashlib.sha256(repr(consultation.sheet).encode()).hexdigest()
+
+
+def _json(content: Any, status: int = 200) -> Response:
+    return Response(json.dumps(content), status, media_type="application/json")
+
+
+def _constant(content: bytes, kind: str) -> Callable[[], Awaitable[Response]]:
+    async def reply() -> Response:
+        return Response(content, media_type=kind)
+
+    return reply
+
+
+async def _body(request: Request) -> bytes:
+    body = b""
+    async for part in request.stream():
+        if len(body := body + part) > MOST_BYTES:
+            raise HTTPException(413, f"The body is over {MOST_BYTES:,} bytes: send one row at a time.")
+    return body
+
+
+def _guard(app: FastAPI, port: int) -> None:
+    """Any site that the user visits can make the browser call this port, under its own name or from its own page."""
+    hosts = {*_OWN_NAMES, *(f"{name}:{port}" for name in _OWN_NAMES)}
+    origins = {f"http://{name}:{port}".removesuffix(":80") for name in _OWN_NAMES}
+
+    @app.middleware("http")
+    async def refuse_strangers(request: Request, proceed: Callable[[Request], Awaitable[Response]]) -> Response:
+        if request.headers.get("Host", "").lower() not in hosts:
+            response = _json({"error": f"The Host is foreign: use http://127.0.0.1:{port}."}, 403)
+        elif not origins.issuperset(request.headers.getlist("Origin")):
+            response = _json({"error": "The Origin is foreign: only this server's own page may call it."}, 403)
+        else:
+            response = await proceed(request)
+        response.headers.update(_HEADERS)
+        return response
+
+
+def _explain_errors(app: FastAPI) -> None:
+    @app.exception_handler(StopwiseError)
+    async def of_the_campaign(request: Request, error: StopwiseError) -> Response:
+        if isinstance(error, ColumnError) and request.method == "POST":
+            return _json({"error": str(error), "field": error.column or None}, 422)
+        return _json({"error": str(error)}, 409)
+
+    @app.exception_handler(HTTPException)
+    async def of_the_request(request: Request, error: HTTPException) -> Response:
+        return _json({"error": error.detail}, error.status_code)

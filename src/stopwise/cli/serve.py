@@ -1,0 +1,38 @@
+"""`stopwise serve`."""
+
+import argparse
+import errno
+import os
+import socket
+
+import uvicorn
+
+from stopwise.campaign.desk import Desk
+from stopwise.campaign.server import application
+from stopwise.errors import StopwiseError, require_count
+from stopwise.policies.policy import controller_of, load_policy
+
+_ADDRESS = "127.0.0.1"
+_GRACE_SECONDS = 5  # for requests under way, after Ctrl-C
+
+
+def run(options: argparse.Namespace) -> None:
+    with _listening(require_count("--port", options.port, 0, 65_535)) as listener:
+        desk, port = Desk(controller_of(load_policy(options.policy)), options.measurements), listener.getsockname()[1]
+        desk.advice()  # a fault in the file shows now, and the first request need not wait
+        app = application(desk, port)
+        config = uvicorn.Config(app, log_level="warning", ws="none", timeout_graceful_shutdown=_GRACE_SECONDS)
+        print(f"Advising on {options.measurements} at http://{_ADDRESS}:{port}/ (Ctrl-C stops)", flush=True)
+        uvicorn.Server(config).run([listener])
+
+
+def _listening(port: int) -> socket.socket:
+    try:
+        listener = socket.create_server((_ADDRESS, port))
+    except OSError as error:
+        cause = (
+            "is in use" if error.errno == errno.EADDRINUSE else f"cannot be opened ({os.strerror(error.errno or 0)})"
+        )
+        raise StopwiseError(f"Port {port} {cause}: choose another with --port.") from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each reply's body would wait for an ACK
+    return listener

@@ -1,0 +1,85 @@
+"""The page, in a real browser."""
+
+import shutil
+
+import pytest
+from support import Detection
+
+playwright = pytest.importorskip(
+    "playwright.sync_api", reason="the page's tests need Playwright: pip install playwright"
+)
+pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="the page's tests need Chromium on the PATH")
+expect = playwright.expect
+expect.set_options(timeout=60_000)
+TABLET = {"width": 768, "height": 1024}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def page(browser):
+    page, faults = browser.new_page(viewport=TABLET), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
+    yield page
+    page.close()
+    assert not faults
+
+
+def test_a_campaign_by_keyboard(page, server):
+    page.goto(server.url)
+    expect(page.locator("#verdict")).to_have_text("NEXT: time = 0")
+    expect(page.locator("#forecast")).to_contain_text("about")
+    page.keyboard.type("3,05\n")
+    expect(page.locator("#reply")).to_contain_text("give one number")
+    expect(page.get_by_label("signal").first).to_be_focused()
+    page.keyboard.press("Control+A")
+    page.keyboard.type("3.05\n")
+    expect(page.locator("#reply")).to_have_text("Recorded time = 0, signal = 3.05.")
+    assert server.path.read_text() == "time,signal\n0,3.05\n"
+    advised = server.call("GET", "/advice")[1]["design"]["time"]
+    assert float(page.locator("input").first.input_value()) == pytest.approx(advised, rel=1e-5)
+    expect(page.locator("#marginals svg")).to_have_count(2)
+    expect(page.locator("#bands .reading")).to_have_count(1)
+    assert page.evaluate("document.documentElement.scrollWidth") <= TABLET["width"]
+
+
+def test_it_follows_the_file_and_text_stays_text(page, server):
+    page.goto(server.url)
+    page.locator("input").last.fill("2.9")
+    server.path.write_text("time,signal\n0,3.05\n1,1.2\n1,120\n1,1.1\n1,1.2\n1,1.15\n")
+    expect(page.locator("#verdict")).to_contain_text("STOP")
+    expect(page.locator("tr.doubtful td")).to_have_text(["4", "1", "120", "incredible: left out"])
+    assert [each.input_value() for each in page.locator("input").all()] == ["0", "2.9"]
+    server.path.write_text("time,signal\n0,<img src=x onerror=alert(1)>\n")
+    expect(page.get_by_role("alert")).to_contain_text("<img src=x")
+    assert not page.locator("img").count()
+    server.path.write_text("time,signal\n0,3.05\n")
+    expect(page.get_by_role("alert")).to_be_hidden()
+    expect(page.locator("#rows tr")).to_have_count(1)
+
+
+def test_a_lost_reply_can_be_retried(page, server):
+    page.goto(server.url)
+    page.route("**/measurements", lambda route: (route.fetch(), route.abort()), times=1)
+    page.locator("input").last.fill("3.05")
+    page.keyboard.press("Enter")
+    expect(page.locator("#reply")).to_contain_text("No reply")
+    page.get_by_role("button").click()
+    expect(page.locator("#reply")).to_contain_text("Recorded")
+    assert server.path.read_text() == "time,signal\n0,3.05\n"
+
+
+def test_a_yes_or_no(page, serve):
+    server = serve(Detection(), horizon=20, cost=-0.02)
+    page.goto(server.url)
+    page.get_by_role("button").click()
+    expect(page.locator("#reply")).to_have_text("Give a value for seen.")
+    page.keyboard.press("ArrowRight")
+    page.keyboard.press("Enter")
+    expect(page.locator("#rows td").nth(2)).to_have_text("no")
+    expect(page.get_by_role("radio", checked=True)).to_have_count(0)
