@@ -25,13 +25,14 @@ _MOST_MARGINALS = 12
 def picture(consultation: Consultation) -> dict[str, Any]:
     model, advice = consultation.model, consultation.advice()
     doubts = _doubts(consultation)
+    stop = f"STOP, and choose {advice.action}" if advice.action else "STOP"
     return {
         "problem": type(model.problem).__name__,
         "file": str(consultation.path),
         "stage": advice.stage,
         "horizon": consultation.controller.setting.horizon,
         "stop": advice.stop,
-        "verdict": words.verdict(advice, model.designs),
+        "verdict": stop if advice.stop else words.verdict(advice, model.designs),
         "why": _why(consultation),
         "account": words.account(advice),
         "warnings": advice.warnings,
@@ -49,7 +50,7 @@ def picture(consultation: Consultation) -> dict[str, Any]:
 def _why(consultation: Consultation) -> str:
     advice, controller = consultation.advice(), consultation.controller
     if advice.stop:
-        return "You may still record more experiments."
+        return f"Because {advice.reason}. You may still record more experiments."
     if not controller.stopping.by_value:
         return "The policy's stopping rule has not been met yet."
     return "The target is not met yet." if advice.targets else "Going on is expected to bring more than it costs."

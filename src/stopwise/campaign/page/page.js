@@ -88,7 +88,7 @@ function field({ name, kind, hint }, index) {
     const options = ["yes", "no"].map((value) => element("label", input("radio", { value }), value));
     return element("fieldset", element("legend", name), ...options);
   }
-  return element("label", element("span", name), input("text", { spellcheck: false }), element("small", hint ?? "the reading"));
+  return element("label", element("span", name), input("text", { spellcheck: false }), element("small", hint ?? ""));
 }
 
 const control = (index) => byId("form").elements[`field${index}`];
