@@ -67,7 +67,7 @@ def against_yardsticks() -> None:
     pairs = [(seconds(run), seconds(lambda: [torch.log_softmax(tensor, 1).shape for _ in range(4)])) for _ in range(40)]
     ours, passes = (statistics.median(each) for each in zip(*pairs, strict=True))
     print(f"1,000 four-stage source episodes on 50 x 50: {ours * 1e3:.1f} ms")
-    print(f"  four log_softmax passes: {passes * 1e3:.1f} ms; ratio {ours / passes:.1f} (target: at most 5)")
+    print(f"  four log_softmax passes: {passes * 1e3:.1f} ms; ratio {ours / passes:.1f}")
     start = time.perf_counter()
     plain = [
         numpy_information(episodes.physical[row, 1:].numpy(), episodes.observations[row, :, 0].numpy())
@@ -122,7 +122,7 @@ def main() -> None:
     ):
         elapsed, memory, decisions = apart(trained, problem, horizon, cost)
         print(f"training {type(problem).__name__}, N={horizon}: {elapsed:.1f} s, peak {memory:.0f} MB")
-        print(f"  policy.decide by stage: {', '.join(f'{each * 1e3:.1f}' for each in decisions)} ms (target: under 10)")
+        print(f"  policy.decide by stage: {', '.join(f'{each * 1e3:.1f}' for each in decisions)} ms")
     against_yardsticks()
 
 
