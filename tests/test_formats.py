@@ -87,6 +87,14 @@ def test_an_interrupted_run_resumes(work, cli):
     assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.1)
 
 
+def test_a_run_keeps_its_own_sizes_where_the_defaults_are_others(work, cli):
+    shutil.copytree(PINNED / "runs" / "interrupted", "run")
+    code, _, err = cli("train", *SETTINGS[:-2], "resume=true", "hydra.run.dir=run")
+    assert code == 0 and "after iteration 2 of 4" in err, err
+    result = json.loads(Path("run/result.json").read_text())
+    assert result["evaluation_episodes"] == 32 and result["episodes_simulated"] == (4 + 3) * 64
+
+
 def test_a_tracked_sweep_is_reported_and_not_run_again(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     with contextlib.closing(sqlite3.connect("mlflow.db")) as store:

@@ -11,6 +11,7 @@ from torch.distributions import Normal
 
 from stopwise import Interval
 from stopwise.beliefs.grid import Grid
+from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.posterior import Posterior
 from stopwise.model.model import Model
@@ -110,6 +111,22 @@ def test_a_posterior_ignores_the_rest_of_its_batch(belief):
         alone = belief.follow(model, history.rows(slice(row, row + 1)), seed=0)
         assert float(alone.information) == pytest.approx(float(together.information[row]), abs=1e-4)
         assert torch.allclose(alone.mean[0], together.mean[row], atol=1e-4)
+
+
+@pytest.mark.parametrize("belief", [Grid(400), Particles(), Independent(400)], ids=["grid", "particles", "independent"])
+def test_taken_episodes_go_on_alone(belief):
+    designs, observations = torch.tensor([[1.0, 2.0], [0.5, 1.0]]), torch.tensor([[2.0, 3.0], [-1.0, -4.0]])
+    history, rows = LINEAR.replay(designs[..., None], observations[..., None]), torch.tensor([1, 1, 0])
+    both = belief.follow(LINEAR, history.until(1), seed=0)
+    before, taken = both.mean.clone(), both.take(rows)
+    taken.update(history.rows(rows))
+    assert torch.equal(both.mean, before)
+    both.update(history)
+    exact = torch.stack(
+        [gaussian_posterior(3 * x[:, None], y, 1.0)[0][0] for x, y in zip(designs, observations, strict=True)]
+    )
+    for found, wanted in (both, exact), (taken, exact[rows]):
+        assert LINEAR.values(found.mean)["theta"].tolist() == pytest.approx((3 * wanted).tolist(), abs=0.1)
 
 
 @pytest.mark.parametrize(("nodes", "coarse"), [(50, True), (300, False)])

@@ -17,6 +17,8 @@ LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate in
 class CellPosteriors(Posteriors):
     """Subclasses keep `_marginals` up to date, and then call `_summarise`."""
 
+    _sd_in_cells: Tensor
+
     def __init__(
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:

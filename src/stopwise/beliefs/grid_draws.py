@@ -46,7 +46,7 @@ class Inverse:
 
     def at(self, levels: Tensor, line: Tensor, rows: slice | Tensor) -> Tensor:
         """Coordinates [B, m, r] along the last r axes, at quantile levels [m, r], starting on the lines [B, m]."""
-        values = []
+        values, rows = [], _as_slice(rows)
         for index, level in enumerate(levels.unbind(1), len(self.shape) - levels.shape[1]):
             table, size, axis = self.tables[index][rows], self.shape[index], self.axes[index]
             target, first = line + level.to(table), line * size
@@ -57,6 +57,13 @@ class Inverse:
             cell, line = found - first, found
             values.append(axis.edges.to(table)[cell] + within * axis.widths.to(table)[cell])
         return torch.stack(values, -1)
+
+
+def _as_slice(rows: slice | Tensor) -> slice | Tensor:
+    """Consecutive rows as a slice, which copies no table."""
+    if isinstance(rows, slice) or not len(rows) or not (rows.diff() == 1).all():
+        return rows
+    return slice(int(rows[0]), int(rows[-1]) + 1)
 
 
 def even_quantiles(marginals: Tensor, axis: Axis, count: int) -> Tensor:

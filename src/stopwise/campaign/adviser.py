@@ -66,7 +66,8 @@ class Consultation:
         self._design_warnings = design_warnings(self.model, path, sheet, course.outside)
         accused = course.improbable, self.situation.history.ignored
         self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, sheet.rows, *accused)
-        self._known = self._decide() | {"stage": len(sheet.rows), "goal": self.controller.setting.goal.name}
+        self._known: dict[str, Any] = self._decide()
+        self._known |= {"stage": len(sheet.rows), "goal": self.controller.setting.goal.name}
         self._known["cost"] = float(f"{course.cost:.{_COST_DIGITS}g}")
         self.is_routine = in_step and not (self._known["stop"] or course.in_doubt)
 

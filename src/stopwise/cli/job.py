@@ -51,6 +51,7 @@ def run_job(config: DictConfig) -> None:
     choices = {group: hydra.runtime.choices[group] for group in GROUPS}
     name = hydra.job.name.rpartition("-")[0] if in_sweep else _name(recipe, choices)
     with _owning(folder, wait=in_sweep):
+        recipe = folder.continued(recipe) if config.resume or in_sweep else recipe
         _make_way(folder, recipe, config.resume, in_sweep)
         tags = {
             f"version.{key}": value
@@ -162,4 +163,5 @@ def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Track
     policy.save(folder.path / "policy")
     folder.save_evaluation(evaluation, learner.curves)
     spent = {"train_seconds": seconds, "episodes_simulated": int(learner.episodes_simulated)}
+    spent["ended_early"] = 0 < learner.iterations < recipe.plan.iterations
     return evaluation.result | spent | {"quick": config.quick}

@@ -36,12 +36,29 @@ GROUPS = {
 INCIDENTAL = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
 _USUAL_GOAL = {"_target_": "stopwise.goals.information.Information"}
 
+_SIZES = "iterations", "episodes", "evaluation.episodes"
+
 
 @dataclass(frozen=True)
 class Recipe:
     plan: Plan
     trial: Trial
     settings: dict[str, Any]  # all that decides the result, with the budgets and the horizon filled in
+    defaults: frozenset[str]  # the sizes that the user left open
+
+    def sized_like(self, earlier: Mapping[str, Any]) -> "Recipe":
+        """With an earlier run's settings for the sizes left open, since releases differ in how they fill them in."""
+        now, then = dict(flattened(self.settings)), dict(flattened(earlier))
+        iterations, episodes, held_out = ((then if key in self.defaults else now)[key] for key in _SIZES)
+        plan, trial = (
+            replace(self.plan, iterations=iterations, episodes=episodes),
+            replace(self.trial, episodes=held_out),
+        )
+        return replace(self, plan=plan, trial=trial, settings=self.settings | _sizes(plan, trial))
+
+
+def _sizes(plan: Plan, trial: Trial) -> dict[str, Any]:
+    return {"iterations": plan.iterations, "episodes": plan.episodes, "evaluation": vars(trial)}
 
 
 def settings_of(config: DictConfig) -> dict[str, Any]:
@@ -90,19 +107,16 @@ def read_recipe(config: DictConfig) -> Recipe:
     episodes, samples = trial.sizes(setting)
     if config.quick:
         iterations = config.iterations or -(-plan.iterations // 15)
-        plan = replace(plan, iterations=iterations, episodes=config.episodes or min(plan.episodes, 200))
+        per_iteration = config.episodes or min(plan.episodes, 200)
+        plan = replace(plan, iterations=iterations, episodes=per_iteration, may_end_early=False)
         episodes, samples = trial.episodes or episodes // 20, min(samples, 1000)
     trial = Trial(episodes, trial.seed, samples)
 
-    settings |= {
-        "horizon": setting.horizon,
-        "iterations": plan.iterations,
-        "episodes": plan.episodes,
-        "evaluation": vars(trial),
-    }
+    defaults = frozenset(key for key, value in flattened(settings) if key in _SIZES and value is None)
+    settings |= {"horizon": setting.horizon} | _sizes(plan, trial)
     if isinstance(settings["cost"].get("value"), int):  # so that 0 and 0.0 are one setting
         settings["cost"]["value"] = float(settings["cost"]["value"])
-    return Recipe(plan, trial, settings)
+    return Recipe(plan, trial, settings, defaults)
 
 
 def _build(group: str, node: dict[str, Any]) -> Any:

@@ -46,6 +46,13 @@ class RunFolder:
     def run_id(self) -> str | None:
         return self.read("run.json")["mlflow_run_id"] if self.record.exists() else None
 
+    def continued(self, recipe: Recipe) -> Recipe:
+        """The recipe at this folder's own sizes, if it is otherwise the one that the folder was started with."""
+        if not self.record.exists():
+            return recipe
+        resized = recipe.sized_like(self.read("run.json")["settings"])
+        return recipe if self.changes(resized) else resized
+
     def changes(self, recipe: Recipe) -> list[str]:
         """How the recipe differs from the one that this folder was started with."""
         record, setting = self.read("run.json"), recipe.plan.setting

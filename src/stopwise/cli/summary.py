@@ -24,7 +24,8 @@ def table(rows: Sequence[tuple[str, str]]) -> str:
 def summary(result: Result, title: str, more: Sequence[tuple[str, str]] = ()) -> str:
     rows = _outcomes(result) + _findings(result) + _comparisons(result) + _checks(result)
     if "train_seconds" in result:
-        rows.append(("training", f"{result['train_seconds']:.1f} s, {result['episodes_simulated']:,} episodes"))
+        early = "; ended early, since looking ahead bought nothing" if result.get("ended_early") else ""
+        rows.append(("training", f"{result['train_seconds']:.1f} s, {result['episodes_simulated']:,} episodes{early}"))
     notes = [f"Note: {note}" for note in _notes(result)] + [f"Warning: {warning}" for warning in result["warnings"]]
     return "\n".join([title, table([*rows, *more]), *notes])
 

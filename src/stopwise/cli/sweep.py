@@ -36,7 +36,7 @@ def run_sweep(sweeper: Any, arguments: list[str]) -> None:
     waiting, failures = [], {}
     for job in jobs:
         try:
-            recipe, folder = read_recipe(job.config), job.folder
+            recipe, folder = job.folder.continued(read_recipe(job.config)), job.folder
             if not (
                 folder.result.exists() and not folder.changes(recipe) and store.status(folder.run_id) == "FINISHED"
             ):

@@ -10,6 +10,7 @@ from stopwise.situation import Setting
 
 MAX_EPISODES = 2_000_000
 _STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000  # simulated experiments, by default
+_NODE_UPDATES = 300_000_000  # at most, so that a large grid gets fewer
 _SHORTEST_HORIZON = 6  # shorter ones get no more episodes than it does
 _USUAL_FEWEST, _FEWEST = 1000, 16  # episodes
 _MOST_STEPS = 100_000  # that the usual fewest may take
@@ -26,7 +27,8 @@ class Trial:
     def sizes(self, setting: Setting, truth: Mapping[str, Any] | None = None) -> tuple[int, int]:
         """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
         require_count("evaluation.seed", self.seed, 0)
-        steps = _STEPS_ON_A_GRID if setting.belief.noise_free else _STEPS_ON_PARTICLES
+        on_a_grid = min(_STEPS_ON_A_GRID, _NODE_UPDATES // setting.belief.width(setting.model))
+        steps = on_a_grid if setting.belief.noise_free else _STEPS_ON_PARTICLES
         fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // setting.horizon))
         usual = max(fewest, steps // max(_SHORTEST_HORIZON, setting.horizon))
         episodes = require_count(

@@ -78,6 +78,7 @@ class Objective(ABC):
     pace = 1.0  # the order of one experiment's gain, as a share of the headroom
     gain_is_floor = True  # whether the one-step gain is what one experiment and then stopping would earn
     has_plateaus = False  # whether one experiment is often worth nothing although several are worth much
+    returns_diminish = False  # whether no experiment is expected to raise the gain of a later one
     has_duties = False  # whether a standing may leave no choice
     is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
     is_priced = True  # whether the user has said what the goal is worth in the unit of the costs

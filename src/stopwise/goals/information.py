@@ -22,10 +22,14 @@ class Information(Goal):
     name = "information"
 
     def objective(self, model: Model, cost: Cost, horizon: int) -> Objective:
-        return InformationObjective()
+        return InformationObjective(model)
 
 
 class InformationObjective(Objective):
+    def __init__(self, model: Model) -> None:
+        # One experiment may prepare another by moving the state, or by pinning a nuisance down.
+        self.returns_diminish = not (model.physical_names or model.parameters.has_nuisance)
+
     def standing(self, posteriors: Posteriors, stage: int) -> Standing:
         return InformationStanding(posteriors)
 

@@ -85,11 +85,16 @@ def by_midpoints(mean: Tensor, sd: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
     """
     low = (mean - 4 * sd).amin(-1, keepdim=True)
     spacing = ((mean + 4 * sd).amax(-1, keepdim=True) - low) / nodes
-    position, width = ((mean - low) / spacing).float(), (sd / spacing).float()
+    position, width = ((mean - low) / spacing).float() - nodes / 2, (sd / spacing).float()
     sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=_NARROWEST)
-    midpoints = torch.arange(0.5, nodes, device=mean.device)[:, None]
-    distance = (midpoints - position).mul_(sharpness)
-    mass = torch.addcmul(sharpness.log2(), distance, distance, value=-1, out=distance).clamp_(min=-40).exp2_().sum(-1)
+    steepness = sharpness.square()
+    slope = steepness * position
+    # A component's log density is a quadratic in the node, so one matrix product gives them all.
+    terms = torch.stack([torch.addcmul(sharpness.log2(), slope, position, value=-1), slope, steepness.expand_as(slope)])
+    midpoints = torch.arange(0.5, nodes, device=mean.device).to(terms) - nodes / 2
+    powers = torch.stack([torch.ones_like(midpoints), 2 * midpoints, -midpoints.square()], 1)
+    densities = (powers @ terms.view(3, -1)).clamp_(min=-40).exp2_()
+    mass = densities.view(nodes, *slope.shape[:-2], -1).sum(-1).movedim(0, -1)
     mass /= mass.sum(-1, keepdim=True)
     gain = -(mass * mass.log()).sum(-1) - width.log().mean((-2, -1)) - GAUSSIAN_ENTROPY
     return gain, width.amin((-2, -1)) >= _NARROWEST

@@ -67,7 +67,7 @@ def _at_once(model: Model, theta: Values, history: History, shape: torch.Size) -
 def _distinct(experiments: Tensor, ignored: frozenset[int]) -> tuple[Tensor, Tensor]:
     """The stages that count, and how often: a single campaign [1, k, m] may repeat an experiment and its reading."""
     stages = np.delete(np.arange(experiments.shape[1]), [each for each in ignored if each < experiments.shape[1]])
-    counts = np.ones(len(stages))
+    counts: np.ndarray = np.ones(len(stages))
     if len(experiments) == 1:
         _, first, counts = np.unique(
             experiments[0].cpu().numpy()[stages], return_index=True, return_counts=True, axis=0

@@ -37,6 +37,8 @@ def fit(
         with progress_bar("training", learner.iterations, progress, learner.iteration) as bar, _contained():
 
             def report() -> None:
+                bar.total = learner.iterations
+                learner.trainer.should_stop = learner.iteration == learner.iterations  # a method may end early
                 latest = learner.curves[-1]
                 bar.set_postfix_str(f"reward {latest['reward']:.3f}, stage {latest['stop_stage']:.2f}", refresh=False)
                 bar.update()

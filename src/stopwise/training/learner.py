@@ -94,13 +94,15 @@ class Learner(pl.LightningModule):
 
     def snapshot(self) -> dict[str, Any]:
         updaters = [updater.state_dict() for updater in self.updaters]
-        return {"weights": self.state_dict(), "updaters": updaters, "replay": self.replay, "curves": self.curves}
+        course = {"curves": self.curves, "iterations": self.iterations}
+        return {"weights": self.state_dict(), "updaters": updaters, "replay": self.replay} | course
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.load_state_dict(snapshot["weights"])
         for updater, state in zip(self.updaters, snapshot["updaters"], strict=True):
             updater.load_state_dict(state)
         self.replay, self.curves = snapshot["replay"], snapshot["curves"]
+        self.iterations = snapshot.get("iterations", self.iterations)  # format 1 never ended early
 
 
 def set_rate(updater: torch.optim.Optimizer, rate: float) -> None:

@@ -43,6 +43,7 @@ class Plan:
     iterations: int
     episodes: int
     seed: int
+    may_end_early: bool = False  # whether the method may stop short of the iterations
 
     @classmethod
     def budgeted(
@@ -59,8 +60,9 @@ class Plan:
     ) -> "Plan":
         """A plan in which a budget of None is the method's own."""
         own_iterations, own_episodes = method.budget(setting)
+        may_end_early = iterations is None
         iterations = require_count("iterations", own_iterations if iterations is None else iterations, 1)
         episodes = require_count("episodes", own_episodes if episodes is None else episodes, 2, MAX_EPISODES)
         stopping.check(setting.horizon)
         seed = require_count("seed", seed, 0)
-        return cls(setting, method, network, stopping, curriculum, schedule, iterations, episodes, seed)
+        return cls(setting, method, network, stopping, curriculum, schedule, iterations, episodes, seed, may_end_early)

@@ -11,16 +11,19 @@ from stopwise.episodes import Episodes, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
 from stopwise.goals.base import FREE, STOP
 from stopwise.policies.designers import Proposal
-from stopwise.policies.searching_critic import SearchingCritic, at_least_cost
+from stopwise.policies.searching_critic import GREEDY_STOPS, SearchingCritic, at_least_cost
 from stopwise.policies.stopping import stops
 from stopwise.situation import Setting, Situation
-from stopwise.training.choices import choose_myopia, training_effort
+from stopwise.training.choices import Contest, training_effort
 from stopwise.training.learner import Learner, set_rate
 from stopwise.training.plan import Method, Plan
+from stopwise.training.regression import regress_critic
 
 _GAIN, _COST = -2, -1  # a candidate is kept as the critic's features, which end in its gain, and then its cost
 _TINY = 1e-20
 _TRACE, _TRACE_ON_PLATEAUS = 0.5, 0.8  # across a plateau, short returns would pile the critic's errors up
+_ITERATIONS, _EXTRA_ITERATIONS, _MOST_ITERATIONS = 7, 6, 80  # for each dimension, on top, and in all
+_PROBE_ITERATIONS = 5  # of a short training, which shows whether a long one is needed
 _PLATEAU_ITERATIONS = 6  # for each dimension, since expected gains leave little noise to average out
 _FEWEST_DIMENSIONS = 4  # that this budget allows for
 
@@ -55,10 +58,10 @@ class Tuned(Method):
 
     def budget(self, setting: Setting) -> tuple[int, int]:
         """More iterations for more dimensions; fewer episodes when each is long."""
-        iterations = 12 * _dimensions(setting) + 6
+        iterations = _ITERATIONS * _dimensions(setting) + _EXTRA_ITERATIONS
         if setting.objective.has_plateaus:
             iterations = _PLATEAU_ITERATIONS * max(_dimensions(setting), _FEWEST_DIMENSIONS)
-        return min(iterations, 80), max(256, min(1024, 4096 // setting.horizon))
+        return min(iterations, _MOST_ITERATIONS), max(256, min(1024, 4096 // setting.horizon))
 
     def learner(self, plan: Plan) -> Learner:
         return TunedLearner(plan, self)
@@ -67,6 +70,13 @@ class Tuned(Method):
 def _dimensions(setting: Setting) -> int:
     model = setting.model
     return model.parameters.size + model.designs.size + len(model.physical_names)
+
+
+def _may_end_early(plan: Plan, method: Tuned) -> bool:
+    """Where one experiment can prepare another, good plans take long to find, and a probe would miss them."""
+    simple = plan.setting.objective.returns_diminish
+    unforced = plan.curriculum.stop_probability(plan.schedule, 0, plan.iterations) == 1
+    return plan.may_end_early and simple and unforced and method.validation and method.one_step_gain
 
 
 class TunedLearner(Learner):
@@ -79,6 +89,13 @@ class TunedLearner(Learner):
         self.trace = usual_trace if method.trace is None else method.trace
         parts = self.designer.critic, self.designer.actor
         self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
+        self.probe = _PROBE_ITERATIONS if _may_end_early(plan, method) else 0
+
+    @property
+    def progress(self) -> float:
+        """From 0 towards 1 over the probe, and again over the rest."""
+        first, end = (0, self.probe) if self.iteration < self.probe else (self.probe, self.iterations)
+        return (self.iteration - first) / (end - first)
 
     @property
     def exploration(self) -> float:
@@ -86,7 +103,7 @@ class TunedLearner(Learner):
         if self.iteration == 0:  # these episodes set the inputs' scales
             return max(0.5, self.method.exploration)
         share = self.method.exploration * min(1.0, 6 / self.plan.setting.horizon)
-        return share * (1 - 0.5 * self.iteration / self.iterations)
+        return share * (1 - 0.5 * self.progress)
 
     def explore(self, situation: Situation) -> Proposal:
         state = self.designer.network.encode(situation)
@@ -98,7 +115,7 @@ class TunedLearner(Learner):
         if situation.stage == 0 and self.method.exploration:
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
-            temperature = 0.3 * 0.01 ** (self.iteration / self.iterations) * 5 ** torch.rand_like(gain)
+            temperature = 0.3 * 0.01**self.progress * 5 ** torch.rand_like(gain)
         gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
         standing = situation.standing
         temperature = temperature * standing.headroom * self.plan.setting.objective.pace
@@ -111,43 +128,51 @@ class TunedLearner(Learner):
         return Proposal(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), notes)
 
     def iterate(self) -> dict[str, float]:
-        designer, method, (critic_updater, actor_updater) = self.designer, self.method, self.updaters
         for updater in self.updaters:
-            set_rate(updater, method.learning_rate * (1 + math.cos(math.pi * self.iteration / self.iterations)) / 2)
-
+            set_rate(updater, self.method.learning_rate * (1 + math.cos(math.pi * self.progress)) / 2)
         episodes = self.simulate(self.explore)
         if self.iteration == 0:
-            designer.scale_state.fit(episodes.notes["state"])
-            designer.scale_candidate.fit(episodes.notes["candidates"][..., :_COST])
-        self.replay = [*self.replay, self.remember(episodes)][-method.memory :]
-        data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
-
-        targets = self.targets(data).flatten()
-        steps = method.critic_steps or min(20 * _dimensions(self.plan.setting), 200)
-        states, chosen = data["state"].flatten(0, 1), data["candidates"].flatten(0, 1)[:, :1]
-        headrooms = data["headroom"].flatten()
-        critic_loss = targets.new_zeros(())
-        for batch in torch.randint(len(targets), (steps, method.batch_size), device=self.device):
-            parts = states, chosen, headrooms, targets
-            state, candidate, headroom, target = (each.index_select(0, batch) for each in parts)
-            error = self.gain(state, candidate, headroom)[:, 0] - target
-            critic_loss += self.descend(critic_updater, (_weights(headroom) * error.square()).mean()) / steps
-
-        states = episodes.notes["state"].flatten(0, 1)
-        best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : designer.dimensions]
-        for batch in torch.randint(len(states), (max(1, steps // 5), method.batch_size), device=self.device):
-            distance = (designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
-            # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
-            actor_loss = self.descend(actor_updater, distance.amin(1).mean() + 0.02 * distance.mean())
-
-        if method.validation and self.iteration + 1 == self.iterations:
-            choose_myopia(designer, self.plan.stopping, lambda propose: self.simulate(propose, "validation"))
+            self.designer.scale_state.fit(episodes.notes["state"])
+            self.designer.scale_candidate.fit(episodes.notes["candidates"][..., :_COST])
+        self.replay = [*self.replay, self.remember(episodes)][-self.method.memory :]
+        steps = self.method.critic_steps or min(20 * _dimensions(self.plan.setting), 200)
+        losses = {"critic_loss": self.fit_critic(steps), "actor_loss": self.fit_actor(episodes, max(1, steps // 5))}
+        if self.method.validation and self.iteration + 1 in (self.probe, self.iterations):
+            self.validate()
         metrics = self.summarise(episodes, stopping_stage(self.obeyed(episodes.stops(self.plan.stopping))))
-        return metrics | {
-            "exploration": self.exploration,
-            "critic_loss": float(critic_loss),
-            "actor_loss": float(actor_loss),
-        }
+        return metrics | {"exploration": self.exploration} | losses
+
+    def batches(self, rows: int, steps: int) -> Tensor:
+        return torch.randint(rows, (steps, self.method.batch_size), device=self.device)
+
+    def fit_critic(self, steps: int) -> float:
+        designer = self.designer
+        data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
+        chosen, headroom = data["candidates"].flatten(0, 1)[:, 0], data["headroom"].flatten()
+        remainders = (self.targets(data).flatten() - chosen[:, _GAIN] - chosen[:, _COST]) * _weights(headroom)
+        inputs = designer.scale_state(data["state"].flatten(0, 1)), designer.scale_candidate(chosen[:, :_COST])
+        batches = self.batches(len(chosen), steps)
+        return float(regress_critic(designer.critic, self.updaters[0], *inputs, remainders, headroom, batches))
+
+    def fit_actor(self, episodes: Episodes, steps: int) -> float:
+        states = episodes.notes["state"].flatten(0, 1)
+        best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : self.designer.dimensions]
+        for batch in self.batches(len(states), steps):
+            distance = (self.designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
+            # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
+            loss = self.descend(self.updaters[1], distance.amin(1).mean() + 0.02 * distance.mean())
+        return float(loss)
+
+    def validate(self) -> None:
+        """Settle the myopia. After the probe, also end the training unless looking ahead has paid."""
+        contest = Contest(self.designer, self.plan.stopping, lambda propose: self.simulate(propose, "validation"))
+        if self.iteration + 1 == self.iterations:
+            self.designer.myopia.fill_(contest.winner())
+        elif contest.greedy_suffices():
+            self.designer.myopia.fill_(GREEDY_STOPS)
+            self.iterations = self.probe
+        else:
+            self.designer.myopia.zero_()
 
     def gain(self, states: Tensor, candidates: Tensor, headroom: Tensor) -> Tensor:
         embedded = self.designer.embed(states)

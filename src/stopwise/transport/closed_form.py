@@ -12,6 +12,7 @@ SOURCE_STRENGTH = 2.0  # q
 WIND_ACCELERATION = 50.0  # the wind is 50 t along each axis
 MEASUREMENT_INTERVAL = 0.05  # experiment k measures at (k + 1) times this
 _NODES = 16
+_FLOOR = -50  # of a factor's log. It keeps the product of two clear of denormal numbers, which are slow
 
 
 @functools.cache
@@ -37,10 +38,14 @@ def concentration(x: Tensor, y: Tensor, source_x: Tensor, source_y: Tensor, time
     """
     offset_x, offset_y = x - source_x, y - source_y
     drift, sharpness, log_height = _puffs(time).to(offset_x)
+    if offset_x.shape == offset_y.shape:  # no grid: each puff's exponent is linear in three terms of the offset
+        terms = torch.stack([offset_x.square() + offset_y.square(), offset_x + offset_y, torch.ones_like(offset_x)])
+        steepness = sharpness.square()
+        slopes = torch.stack([-steepness, 2 * drift * steepness, log_height - 2 * drift.square() * steepness], 1)
+        return (slopes @ terms.view(3, -1)).clamp_(min=2 * _FLOOR).exp2_().sum(0).view_as(offset_x)
 
     def factor(offset: Tensor) -> Tensor:
         distance = torch.addcmul(-drift * sharpness, offset[..., None], sharpness)
-        # The floor keeps the product of two factors clear of denormal numbers, which are slow.
-        return torch.addcmul(log_height / 2, distance, distance, value=-1, out=distance).clamp_(min=-50).exp2_()
+        return torch.addcmul(log_height / 2, distance, distance, value=-1, out=distance).clamp_(min=_FLOOR).exp2_()
 
     return torch.einsum("...q,...q->...", factor(offset_x), factor(offset_y))
