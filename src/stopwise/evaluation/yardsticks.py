@@ -64,7 +64,7 @@ def episodes_aside(count: int) -> int:
 def against_greedy(scores: Scores, run: Callable[[Controller, int], Scores]) -> dict[str, Any]:
     """Paired differences. `run` scores a policy on that many episodes of one stream."""
     controller, ours, theirs = scores.controller, scores, scores
-    if not (isinstance(controller.designer, Greedy) and controller.stopping.by_value):
+    if not (controller.designer.is_greedy and controller.stopping.by_value):
         count = episodes_aside(len(scores.stage))
         ours = scores if count == len(scores.stage) else run(controller, count)
         theirs = run(Controller(Greedy(controller.setting), ByValue(), controller.seed), count)

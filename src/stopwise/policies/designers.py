@@ -28,6 +28,11 @@ class Designer(Component, nn.Module, ABC):
         nn.Module.__init__(self)
         self.setting = setting
 
+    @property
+    def is_greedy(self) -> bool:
+        """Whether its designs and stops are those of `Greedy`."""
+        return False
+
     def from_unit(self, unit: Tensor) -> Tensor:
         return self.setting.model.designs.from_unit(unit, self.setting.model.dtype)
 
@@ -38,7 +43,7 @@ class Designer(Component, nn.Module, ABC):
 class Greedy(Designer):
     """The design with the best one-step gain net of cost. That net gain is its value of going on."""
 
-    searches = True
+    searches = is_greedy = True
 
     def propose(self, situation: Situation) -> Proposal:
         best = search(situation, GREEDY if situation.stage else THOROUGH).best()

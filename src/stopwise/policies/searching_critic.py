@@ -66,6 +66,10 @@ class SearchingCritic(Designer):
         self.register_buffer("level", torch.zeros(setting.horizon))  # each stage's constant part of the remainder
         self.register_buffer("myopia", torch.zeros(()))  # extra weight of the one-step net gain in choosing a design
 
+    @property
+    def is_greedy(self) -> bool:
+        return self.setting.objective.gain_is_floor and float(self.myopia) >= GREEDY_STOPS
+
     def suggest(self, state: Tensor) -> Tensor:
         """The actor's designs, [B, suggestions, d]. They may overshoot the bounds, and the search clips them."""
         return self.actor(self.scale_state(state)).unflatten(1, (_SUGGESTIONS, self.dimensions))
