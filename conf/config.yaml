@@ -16,14 +16,15 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-horizon: null # the most experiments, 1 to 100; null is the problem's own
+horizon: null # the most experiments; null is the problem's own
+earlier: null # a measurement file, from whose posterior the campaign starts
 seed: 0
 iterations: null # null is the method's own budget
 episodes: null # in each iteration; null is the method's own budget
 quick: false # shrink every budget left at null, and label the run as a trial of the pipeline
 
 evaluation:
-  episodes: null # held out; null scales with the horizon and the belief
+  episodes: null # held out; null scales with the horizon and the belief's size
   seed: 0 # runs with the same value meet the same parameters and noise
   contrastive: null # prior samples for the sPCE and sNMC bounds; 0 leaves them out, and null is the problem's own
 

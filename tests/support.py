@@ -11,6 +11,7 @@ import stopwise
 from stopwise.costs import as_cost
 from stopwise.evaluation.held_out import evaluate
 from stopwise.evaluation.trial import Trial
+from stopwise.measurements.columns import Vocabulary
 from stopwise.measurements.files import MeasurementFile
 from stopwise.model.histories import as_history
 from stopwise.search.assessor import assess_one
@@ -44,11 +45,11 @@ def setting_of(problem, cost=0.0, horizon=3, belief=None, goal=None):
 
 
 def read_measurements(path, columns, yes_no=()):
-    return MeasurementFile(path, columns, yes_no).read().rows
+    return MeasurementFile(path, columns, Vocabulary(yes_no)).read().rows
 
 
 def append_measurement(path, columns, values, extra=None, yes_no=()):
-    MeasurementFile(path, columns, yes_no).append(values, extra or {})
+    MeasurementFile(path, columns, Vocabulary(yes_no)).append(values, extra or {})
 
 
 def held_out(policy, episodes=2000, **options):

@@ -10,6 +10,7 @@ from stopwise.costs import Cost
 from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.goals.precision import Precision
 from stopwise.goals.variance import Variance
+from stopwise.model.censored import Censored
 from stopwise.moved import keep_old_paths as _keep_old_paths
 from stopwise.policies.policy import load_policy
 from stopwise.problems.base import Problem
@@ -17,6 +18,7 @@ from stopwise.problems.spaces import Choice, Interval
 
 __all__ = [
     "Campaign",
+    "Censored",
     "Choice",
     "Cost",
     "Interval",

@@ -3,14 +3,17 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Integral
 from typing import Any
 
 from stopwise.beliefs.base import TOLERATED, Belief
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
+from stopwise.campaign.earlier_rows import after_file
 from stopwise.costs import CostLike, as_cost
-from stopwise.errors import StopwiseWarning, require_option
+from stopwise.errors import StopwiseError, StopwiseWarning, require_option, require_path
 from stopwise.goals.base import Goal
 from stopwise.goals.decision import Decision
 from stopwise.goals.information import Information
@@ -18,7 +21,7 @@ from stopwise.goals.precision import Precision
 from stopwise.goals.variance import Variance
 from stopwise.policies.networks import BeliefSummary, Network, PaddedHistory
 from stopwise.policies.policy import Policy, load_policy
-from stopwise.policies.stopping import ByValue, Fixed, Stopping
+from stopwise.policies.stopping import ByValue, Fixed, Stopping, Threshold
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.training.baselines import Greedy, Random
@@ -59,6 +62,18 @@ def _as_goal(goal: str | Goal) -> Goal:
     return _GOALS[goal]()
 
 
+def _as_stopping(stopping: str | int | Mapping[str, float]) -> Stopping:
+    if isinstance(stopping, Mapping) and list(stopping) == ["threshold"]:
+        return Threshold(stopping["threshold"])
+    if isinstance(stopping, Integral):
+        return Fixed(int(stopping))
+    if stopping not in ("value", "fixed"):
+        raise StopwiseError(
+            f"stopping={stopping!r} is unknown: give 'value', 'fixed', a whole number or {{'threshold': 2.5}}."
+        )
+    return ByValue() if stopping == "value" else Fixed()
+
+
 @own_default()
 def train(
     problem: Problem,
@@ -73,6 +88,8 @@ def train(
     episodes: int | None = None,
     accelerator: str = "cpu",
     progress: bool = True,
+    earlier: str | os.PathLike[str] | None = None,
+    stopping: str | int | Mapping[str, float] | None = None,
 ) -> Policy:
     """Learn which experiment to run next, and when to stop. No file is written.
 
@@ -86,12 +103,17 @@ def train(
         belief: "grid", "independent", "particles", or "auto" to let a pilot run decide.
         iterations, episodes: the training budget, by default scaled from the problem.
         accelerator: Lightning's. Only "cpu" is tested.
+        earlier: a measurement file, from whose posterior and state the campaign starts. The policy keeps its rows.
+        stopping: "value", which weighs gain against cost; "fixed", at the horizon; a fixed number of experiments;
+            or {"threshold": utility}. By default it is the method's own.
     """
     require_option("method", method, _METHODS)
     require_option("belief", belief, _BELIEFS)
-    parts = _parts_of(method)
-    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal), parts[0], progress)
-    plan = Plan.budgeted(setting, *parts, Sigmoid(), iterations, episodes, seed)
+    chosen, network, usual_rule, curriculum = _parts_of(method)
+    rule = usual_rule if stopping is None else _as_stopping(stopping)
+    resume = None if earlier is None else partial(after_file, require_path("earlier", earlier))
+    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal), chosen, progress, resume)
+    plan = Plan.budgeted(setting, chosen, network, rule, curriculum, Sigmoid(), iterations, episodes, seed)
     if plan.method.untrained:
         return Policy(plan.method.untrained(setting), plan.stopping, plan.seed)
 

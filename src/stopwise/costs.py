@@ -127,7 +127,7 @@ def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: in
 
 def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
     """In double precision, so that the choice of unit changes no rounding."""
-    value = model.call(cost, "__call__", model.named(designs), model.state(physical, stage))
+    value = model.call(cost, "__call__", model.named(designs), {**model.state(physical, stage), "stage": stage})
     try:
         return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(designs.shape[:-1])
     except (RuntimeError, TypeError) as error:

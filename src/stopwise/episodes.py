@@ -9,7 +9,8 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.errors import StopwiseError
-from stopwise.goals.base import Objective
+from stopwise.goals.base import BLOCKED, Objective
+from stopwise.model.gaps import MISSING
 from stopwise.model.history import History
 from stopwise.model.parameters import with_fixed
 from stopwise.policies.designers import Proposal
@@ -47,7 +48,10 @@ class Episodes:
 
     @property
     def history(self) -> History:
-        return History(self.designs, self.observations, self.physical)
+        idle = self.duty[:, :-1] == BLOCKED
+        width = self.observations.shape[2]
+        gaps = {stage: _gaps(idle[:, stage], width) for stage in idle.any(0).nonzero()[:, 0].tolist()}
+        return History(self.designs, self.observations, self.physical, gaps=gaps)
 
     @property
     def reward(self) -> Tensor:
@@ -111,12 +115,17 @@ def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream:
     """The fields of `Episodes`, for one block."""
     model, device = situation.setting.model, situation.spent.device
     with seeded(stream, "truth"):
-        truth = model.parameters.sample(len(situation)).to(device, model.dtype)
+        truth = model.truths(len(situation)).to(device, model.dtype)
     theta = with_fixed(model.values(truth), fixed)
 
     def state() -> dict[str, Tensor]:
-        standing, unreliable = situation.standing, situation.posteriors.unreliable
-        return {"spent": situation.spent, "value": standing.value, "duty": standing.duty, "unreliable": unreliable}
+        """It first draws the next experiment's conditions."""
+        if model.conditions.size:
+            with seeded(stream, "conditions", situation.stage):
+                situation.give(model.conditions.draw(len(situation)))
+        duty = situation.standing.duty if situation.stage == situation.setting.horizon else situation.duty
+        unreliable = situation.posteriors.unreliable
+        return {"spent": situation.spent, "value": situation.standing.value, "duty": duty, "unreliable": unreliable}
 
     states, steps = [state()], []
     for stage in range(situation.setting.horizon):
@@ -127,16 +136,35 @@ def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream:
                 f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "
                 "it tried, or training has diverged, in which case lower the learning rate."
             )
-        designs = proposal.design
-        with seeded(stream, "noise", stage, device=device):
-            observations = model.observe(theta, designs, situation.physical, stage)
         before = situation.standing
-        situation.advance(model.extend(situation.history, designs, observations))
+        with seeded(stream, "noise", stage, device=device):
+            _experiment(situation, theta, situation.rules.obeyed(proposal.design))
         states.append(state())
         earned = {"rise": situation.standing.rise(before), "controls": situation.standing.controls(before)}
         steps.append(earned | {"gain": proposal.gain, "notes": proposal.notes})
     history = {name: getattr(situation.history, name) for name in ("designs", "observations", "physical")}
     return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)
+
+
+def _experiment(situation: Situation, theta: Values, designs: Tensor) -> None:
+    """Run the designs. An episode in which nothing is allowed idles: it has no reading, no cost and no move."""
+    model, history, idle = situation.setting.model, situation.history, situation.rules.blocked
+    if not idle.any():
+        observations = model.observe(theta, designs, situation.physical, history.stage)
+        return situation.advance(model.extend(history, designs, observations))
+    observations = designs.new_full((len(designs), len(model.outcome_names)), torch.nan)
+    physical, spent = situation.physical, situation.spent
+    if not idle.all():
+        rows = situation.rows.where(~idle, (~idle).nonzero()[0])  # a stand-in keeps the others' noise as it is
+        readings = model.observe(theta, designs[rows], physical[rows], history.stage)
+        moved = model.extend(history.rows(rows), designs[rows], readings).physical[:, -1]
+        observations, physical = observations.where(idle[:, None], readings), physical.where(idle[:, None], moved)
+    situation.advance(history.extended(designs, observations, physical, _gaps(idle, observations.shape[1])))
+    situation.spent = spent.where(idle, situation.spent)
+
+
+def _gaps(idle: Tensor, outcomes: int) -> Tensor:
+    return (MISSING * idle)[:, None].expand(-1, outcomes)
 
 
 def join(parts: list[Any], how: Callable[..., Tensor], dim: int) -> Any:

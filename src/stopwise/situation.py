@@ -9,10 +9,11 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors
 from stopwise.costs import Cost, price
-from stopwise.goals.base import Goal, Objective, Standing
+from stopwise.goals.base import BLOCKED, Goal, Objective, Standing
 from stopwise.goals.information import Information
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.rules import Rules
 
 MAX_HORIZON = 10_000
 
@@ -51,12 +52,14 @@ class Situation:
         self.spent = torch.zeros(count, device=device)  # the costs so far
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)  # a simulation runs on past its stop
         self._standing: Standing | None = None
+        self._rules: Rules | None = None
 
     @classmethod
     def after(cls, setting: Setting, history: History, seed: int) -> "Situation":
         situation = cls(setting, len(history), seed)
         for stage in range(history.stage):
             situation.advance(history.until(stage + 1))
+        situation.history = history
         return situation
 
     @classmethod
@@ -95,12 +98,31 @@ class Situation:
         return self._standing
 
     @property
+    def is_shared(self) -> bool:
+        """Whether all the episodes are alike, so that one search serves them."""
+        return not (self.stage or self.setting.model.conditions.size)
+
+    @property
+    def rules(self) -> Rules:
+        if self._rules is None or self._rules.history is not self.history:
+            self._rules = self.setting.model.rules(self.history)
+        return self._rules
+
+    @property
+    def duty(self) -> Tensor:
+        return self.standing.duty.masked_fill(self.rules.blocked, BLOCKED)
+
+    def give(self, conditions: Tensor) -> None:
+        """Set the next experiment's conditions [B, c]."""
+        self.history = self.setting.model.given(self.history, conditions)
+
+    @property
     def reward(self) -> Tensor:
         """The terminal reward r_T: what stopping now would earn."""
         return self.standing.value + self.spent
 
     def advance(self, history: History) -> None:
         """Move on to a history that is one experiment longer."""
-        self.spent = self.spent + self.setting.price(history.designs[:, -1], self.physical, self.stage)
+        self.spent = self.spent + self.setting.price(history.designs[:, -1], history.physical[:, -2], self.stage)
         self.history, self._standing = history, None
         self.posteriors.update(history)

@@ -43,7 +43,7 @@ def test_conjugate_priors(name, belief):
     else:
         model = Model(problem)
         found = Posterior(
-            belief.follow(model, model.replay(0 * observations[None], observations[None]), 0), torch.Size()
+            belief.follow(model, model.replay(0 * observations[None], observations[None]), 0), None, torch.Size()
         )
     slack = (0.01 if belief is None else 0.06) * exact.std()
     assert float(found.mean["a"]) == pytest.approx(exact.mean(), abs=slack)

@@ -6,9 +6,29 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stopwise.errors import StopwiseError
+from stopwise.measurements.columns import Vocabulary
 from stopwise.measurements.contents import Contents
 
-CELLS = ["1", "-2", "1", "7", "1.5", "1,5", "1.234", "1,234", "1.234,5", "1,234.5", "", "yes", '"3"', '"', "sep=;", "é"]
+VOCABULARY = Vocabulary(yes_no=["y"], readings=["y"])
+CELLS = ["<1,5", "#", "s", "NA", "x", "y"]
+CELLS += [
+    "1",
+    "-2",
+    "1",
+    "7",
+    "1.5",
+    "1,5",
+    "1.234",
+    "1,234",
+    "1.234,5",
+    "1,234.5",
+    "",
+    "yes",
+    '"3"',
+    '"',
+    "sep=;",
+    "é",
+]
 
 
 def outcome(read):
@@ -30,10 +50,10 @@ def outcome(read):
 )
 def test_a_growing_file(delimiter, header, end, rows):
     content = (delimiter.join(header) + end).encode()
-    known = Contents.of(Path("m.csv"), content, ["x", "y"], ["y"])
+    known = Contents.of(Path("m.csv"), content, ["x", "y"], VOCABULARY)
     for cells, surplus in rows:
         longer = content + (delimiter.join(cells[: len(header) + surplus]) + end).encode()
         grown, found = outcome(lambda: known.updated(longer))  # noqa: B023
-        assert found == outcome(lambda: Contents.of(Path("m.csv"), longer, ["x", "y"], ["y"]))[1]  # noqa: B023
+        assert found == outcome(lambda: Contents.of(Path("m.csv"), longer, ["x", "y"], VOCABULARY))[1]  # noqa: B023
         if grown:
             known, content = grown, longer

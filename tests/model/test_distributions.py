@@ -62,7 +62,7 @@ def posteriors(problem, readings):
     model = Model(problem)
     observations = T(readings, dtype=torch.float64)[None, :, None]
     history = model.replay(torch.ones_like(observations), observations)
-    return [Posterior(belief.follow(model, history, 0), torch.Size()) for belief in BELIEFS]
+    return [Posterior(belief.follow(model, history, 0), history, torch.Size()) for belief in BELIEFS]
 
 
 def assert_matches(problem, readings, values, likelihood):

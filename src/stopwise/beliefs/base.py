@@ -1,6 +1,7 @@
 """The interface that grids and particles share."""
 
 import copy
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from stopwise.model.declarations import locate
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
+from stopwise.model.ties import Ties
 
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
 TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
@@ -63,11 +65,13 @@ class Posteriors(ABC):
         log_evidence: ln p(latest reading | earlier readings), [B].
         mean, covariance: [B, D] and [B, D, D].
         blur: the share of each variance that is only the spread within a grid's cells, [B, D].
+        origin: what they started from, if the model inherits anything. Its information and surprise are taken off.
         unreliable: whether this representation has failed to follow the posterior, [B].
     """
 
     mean: Tensor
     covariance: Tensor
+    origin: "Posteriors | None" = None
 
     def __init__(self, model: Model, count: int, dtype: torch.dtype, device: torch.device | None) -> None:
         self.model, self.count = model, count
@@ -77,9 +81,25 @@ class Posteriors(ABC):
         self.blur = self.information.new_zeros(count, model.parameters.size)
         self.unreliable = torch.zeros(count, dtype=torch.bool, device=device)
 
-    @abstractmethod
     def update(self, history: History) -> None:
         """Take in the history's last reading. The tensors above are replaced, not overwritten."""
+        if self.origin is None:
+            return self._update(history)
+        self.information = self.information + self.origin.information
+        self._update(history)
+        self.information = self.information - self.origin.information
+        self.prior_surprise = self.prior_surprise - self.origin.prior_surprise
+
+    @abstractmethod
+    def _update(self, history: History) -> None:
+        """The same, with the information and the surprise measured from the priors' product."""
+
+    def onward(self, model: Model, count: int) -> Self:
+        """Episodes of the model that start from this single posterior, and have gained nothing yet."""
+        twin = self.take(self.unreliable.new_zeros(count, dtype=torch.long))
+        twin.model, twin.origin = model, self
+        twin.information = twin.step_information = twin.prior_surprise = torch.zeros_like(twin.information)
+        return twin
 
     def take(self, rows: Tensor) -> Self:
         """A copy with these episodes, which later updates of either leave alone."""
@@ -144,8 +164,9 @@ class Posteriors(ABC):
     def _require_finite(self, history: History) -> None:
         if (wrong := ~(self.information.isfinite() & self.log_evidence.isfinite())).any():
             row = int(wrong.nonzero()[0])
+            names = self.model.designs.names + self.model.outcome_names
             values = torch.cat([history.designs[row, -1], history.observations[row, -1]]).tolist()
-            place = ", ".join(f"{name}={value:.6g}" for name, value in zip(self.model.header, values, strict=True))
+            place = ", ".join(f"{name}={value:.6g}" for name, value in zip(names, values, strict=True))
             raise StopwiseError(
                 f"{locate(self.model.problem, 'likelihood')} gave a NaN or infinite density for some parameters at "
                 f"{place}, stage {history.stage - 1}. Make the formula hold there, or narrow the prior or the designs."
@@ -157,7 +178,6 @@ class Belief(Component, ABC):
 
     noise_free = False  # whether expectations under it carry no sampling error
 
-    @abstractmethod
     def start(
         self,
         model: Model,
@@ -166,7 +186,21 @@ class Belief(Component, ABC):
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
     ) -> Posteriors:
-        """The prior, for `count` episodes."""
+        """What is known before the first experiment, for `count` episodes."""
+        if model.inherits:
+            return _inherited(self, model, seed, dtype, device).onward(model, count)
+        return self.blank(model, count, seed, dtype, device)
+
+    @abstractmethod
+    def blank(
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | None = None,
+    ) -> Posteriors:
+        """The product of the parameters' priors, for `count` episodes."""
 
     @abstractmethod
     def width(self, model: Model) -> int:
@@ -190,3 +224,19 @@ class Belief(Component, ABC):
         for stage in range(history.stage):
             posteriors.update(history.until(stage + 1))
         return posteriors
+
+
+@functools.lru_cache(maxsize=8)
+def _inherited(belief: Belief, model: Model, seed: int, dtype: torch.dtype, device: torch.device | None) -> Posteriors:
+    """One episode that has taken in the ties between the priors, as if they were a reading, and the earlier rows."""
+    before = model.after(None)
+    posteriors = belief.blank(before, 1, seed, dtype, device)
+    if model.priors.joints:
+        posteriors.model = ties = Ties(before)
+        posteriors.update(ties.history)
+        posteriors.model = before
+    if model.earlier:
+        history = model.earlier.history.to(model.dtype)
+        for stage in range(history.stage):
+            posteriors.update(history.until(stage + 1))
+    return posteriors

@@ -56,7 +56,7 @@ class Grid(Belief):
             self._axes = model, [Axis(each, counts[each.name]) for each in model.parameters.parameters]
         return self._axes[1]
 
-    def start(
+    def blank(
         self,
         model: Model,
         count: int,

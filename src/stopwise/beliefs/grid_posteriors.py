@@ -69,7 +69,7 @@ class GridPosteriors(CellPosteriors):
         twin.log_weights, twin._log_total, twin._known_inverse = self.log_weights[rows], self._log_total[rows], None
         return twin
 
-    def update(self, history: History) -> None:
+    def _update(self, history: History) -> None:
         previous, dimensions = self.log_weights, len(self.shape)
         if history.stage == 1:  # the prior is shared until the first reading
             self.log_weights = previous.new_empty(previous.shape)

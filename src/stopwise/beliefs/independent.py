@@ -16,6 +16,7 @@ from stopwise.beliefs.pilot import Pilot
 from stopwise.errors import StopwiseError
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.trials import random_step
 from stopwise.randomness import even_points, generator, seeded
 
 _FINER = 3  # times the nodes that would do, since they are cheap here
@@ -36,7 +37,7 @@ class Independent(Grid):
     def total(counts: Iterable[int]) -> int:
         return sum(counts)
 
-    def start(
+    def blank(
         self,
         model: Model,
         count: int,
@@ -72,12 +73,13 @@ class Independent(Grid):
 
 def separable(model: Model, horizon: int) -> bool:
     """Whether the log likelihood is a sum over the parameters, on histories of random designs."""
+    if model.priors.joints:
+        return False
     with seeded("separable"):
         truth, history = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
         first, second = (model.values(model.parameters.sample(_CHECKS)[None]) for _ in range(2))
         for stage in range(horizon):
-            designs = model.designs.from_unit(2 * torch.rand(_TRIALS, model.designs.size) - 1, model.dtype)
-            history = model.extend(history, designs, model.observe(truth, designs, history.physical[:, -1], stage))
+            history = random_step(model, truth, history)
             at_first, at_second = (model.log_likelihood(theta, history, stage) for theta in (first, second))
             moved = [model.log_likelihood(first | {name: second[name]}, history, stage) for name in first]
             if not _adds_up([each - at_first for each in moved], at_second - at_first, at_first).all():
@@ -110,7 +112,7 @@ class IndependentPosteriors(CellPosteriors):
         twin._log_marginals, twin._tied = [each[rows] for each in self._log_marginals], self._tied[rows]
         return twin
 
-    def update(self, history: History) -> None:
+    def _update(self, history: History) -> None:
         def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:
             density = self.model.log_likelihood(theta, history, history.stage - 1)
             return density.to(self.information).expand(self.count, points)

@@ -52,10 +52,11 @@ def cholesky(covariance: Tensor, jitter: float = 1e-5) -> Tensor:
 
 
 def scored(coordinates: Tensor, model: Model, history: History) -> Swarm:
-    """Particles [B, D, P] with the terms of their log posterior, after one or more readings."""
-    theta = model.values(coordinates.mT)
-    earlier = add_log_likelihoods(torch.zeros_like(coordinates[:, 0]), model, theta, history.until(history.stage - 1))
-    latest = model.log_likelihood(theta, history, history.stage - 1).to(earlier).expand_as(earlier)
+    """Particles [B, D, P] with the terms of their log posterior."""
+    theta, last = model.values(coordinates.mT), max(history.stage - 1, 0)
+    earlier = add_log_likelihoods(torch.zeros_like(coordinates[:, 0]), model, theta, history.until(last))
+    latest = model.log_likelihood(theta, history, last) if history.stage else torch.zeros_like(earlier)
+    latest = latest.to(earlier).expand_as(earlier)
     return Swarm(coordinates, model.parameters.log_density(coordinates.mT), earlier, latest)
 
 

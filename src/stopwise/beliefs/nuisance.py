@@ -72,7 +72,7 @@ def nuisance_given(
     The η of the draws nearest in φ start an MCMC with φ held fixed, so no shape is assumed.
     """
     _, groups, wanted = interest.shape
-    if not history.stage:  # parameters are independent under the prior
+    if not (history.stage or model.inherits):  # parameters are independent under the prior
         picks = (even_points(count, 1)[:, 0] * draws.shape[1]).long()
         ordered = draws[:, draws[0, :, wanted].argsort(stable=True)]
         return ordered[:, None, picks, wanted:].expand(-1, groups, -1, -1)

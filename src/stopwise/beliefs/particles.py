@@ -39,7 +39,7 @@ class Particles(Belief):
         count = 128 * max(4, dimensions) if self.count is None else self.count
         return count, max(3, dimensions + 1) if self.moves is None else self.moves
 
-    def start(
+    def blank(
         self,
         model: Model,
         count: int,
@@ -108,7 +108,7 @@ class ParticlePosteriors(Posteriors):
         twin._order = None if self._order is None else self._order[rows]
         return twin
 
-    def update(self, history: History) -> None:
+    def _update(self, history: History) -> None:
         swarm, parameters = self.swarm, self.model.parameters
         swarm.earlier.add_(swarm.latest)
         self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
@@ -179,7 +179,7 @@ class ParticlePosteriors(Posteriors):
 
     def draw_afresh(self, count: int, history: History, rows: Tensor) -> Tensor:
         """Copies of the particles, moved apart, which follow the posterior better than the particles themselves."""
-        if not history.stage:
+        if not (history.stage or self.model.inherits):
             with seeded(self.seed, "afresh"):
                 draws = self.model.parameters.sample(_PRIOR_SURPLUS * count).to(self.mean)
             return draws[draws[:, 0].argsort()][_PRIOR_SURPLUS // 2 :: _PRIOR_SURPLUS].expand(len(rows), -1, -1)

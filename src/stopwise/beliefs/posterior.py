@@ -10,19 +10,22 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
 from stopwise.beliefs.doubts import doubts
+from stopwise.beliefs.peaks import joint_mode, marginal_density
 from stopwise.beliefs.screening import Screening
 from stopwise.beliefs.summaries import Mode, circular_mean, modes_in_words, probabilities, separate_modes, unwrapped
 from stopwise.errors import StopwiseError, StopwiseWarning, listed, require_count
+from stopwise.model.all_stages import add_log_likelihoods
 from stopwise.model.angles import period_of
 from stopwise.model.derived import Derived
 from stopwise.model.histories import as_history
+from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.randomness import generator
 
-_QUANTILE_DRAWS = 8192
+_QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768
 _SHOWN_VALUES = 6
 
 
@@ -38,13 +41,14 @@ class Posterior:
         collapsed: whether the particles collapsed, in which case none of this can be trusted.
     """
 
-    def __init__(self, posteriors: Posteriors, batch: torch.Size) -> None:
+    def __init__(self, posteriors: Posteriors, history: History, batch: torch.Size) -> None:
+        self._history = history
         self._posteriors, self._batch, self._space = posteriors, batch, posteriors.model.parameters
-        self.information = self._shaped(posteriors.information)
+        self.information = self._shaped(_information(posteriors))
         self.collapsed = self._shaped(posteriors.unreliable)
         self.mean: dict[str, Tensor] = {}
         self.sd: dict[str, Tensor] = {}
-        self.probabilities: dict[str, dict[float, Tensor]] = {}
+        self.probabilities: dict[str, dict[float | str, Tensor]] = {}
         self.periods: dict[str, Tensor] = {}
         for parameter in sorted(self._space.parameters, key=lambda each: self._space.names.index(each.name)):
             self._summarise(parameter)
@@ -77,7 +81,39 @@ class Posterior:
         self.mean[name] = self._shaped(mean)
         self.sd[name] = self._shaped((weights * (values - mean[:, None]).square()).sum(1).sqrt())
         if parameter.discrete and (table := probabilities(values, weights)):
-            self.probabilities[name] = {value: self._shaped(chance) for value, chance in table.items()}
+            choice = self._posteriors.model.priors.choices.get(name)
+            labels = dict(zip(choice.values, choice.names, strict=True)) if choice and choice.names else {}
+            self.probabilities[name] = {labels.get(value, value): self._shaped(each) for value, each in table.items()}
+
+    @cached_property
+    @own_default()
+    def mode(self) -> dict[str, Tensor]:
+        """The parameters at which the joint density, in their own units, is highest."""
+        values = self._space.values(joint_mode(self._posteriors, self._history), torch.float64)
+        return {name: self._shaped(values[name]) for name in self._space.names}
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """Of the parameters, in the prior's order and with each vector's entries in turn, [..., D, D]."""
+        draws = self._unwrapped_draws(_MANY_DRAWS)
+        table = torch.cat([draws[name].reshape(*draws[name].shape[:2], -1) for name in self._space.names], 2)
+        sd = torch.cat([self.sd[name].reshape(len(table), -1) for name in self._space.names], 1)
+        scaled = torch.nn.functional.normalize(table - table.mean(1, keepdim=True), dim=1, eps=1e-300) * sd[:, None]
+        return self._shaped(scaled.mT @ scaled)
+
+    def density(self, name: str) -> tuple[Tensor, Tensor]:
+        """Rising values of one parameter or quantity, and its marginal density at each, [..., *shape, points] both."""
+        if name not in self.mean or name in self.probabilities:
+            continuous = [each for each in self.mean if each not in self.probabilities]
+            raise StopwiseError(f"{name!r} has no density: choose among {continuous}, or read `probabilities`.")
+        values, densities = marginal_density(self._unwrapped_draws(_MANY_DRAWS)[name].movedim(1, -1))
+        return self._shaped(values), self._shaped(densities)
+
+    def _unwrapped_draws(self, count: int) -> dict[str, Tensor]:
+        values = self._draws(count)
+        for name, period in self.periods.items():
+            values[name] = unwrapped(values[name], self.mean[name].reshape(values[name][:, :1].shape), period)
+        return values
 
     @cached_property
     def separate_modes(self) -> dict[str, list[Mode]]:
@@ -108,10 +144,7 @@ class Posterior:
         if not (isinstance(level, Real) and 0 < level < 1):
             raise StopwiseError(f"level={level!r} must lie between 0 and 1: write 0.9 for a 90% interval.")
         low = int((1 - level) / 2 * _QUANTILE_DRAWS)
-        values = self._draws(_QUANTILE_DRAWS)
-        for name, period in self.periods.items():
-            values[name] = unwrapped(values[name], self.mean[name].reshape(values[name][:, :1].shape), period)
-        ordered = {name: draws.sort(1).values for name, draws in values.items()}
+        ordered = {name: draws.sort(1).values for name, draws in self._unwrapped_draws(_QUANTILE_DRAWS).items()}
         return {
             name: (self._shaped(draws[:, low]), self._shaped(draws[:, -1 - low])) for name, draws in ordered.items()
         }
@@ -139,7 +172,20 @@ class Posterior:
         return f"{self.mean[name]:.4g} ± {self.sd[name]:.2g}"
 
 
-def likeliest(chances: dict[float, float]) -> str:
+def _information(posteriors: Posteriors) -> Tensor:
+    """A belief takes off what its origin knew, which is right only on average. With no nuisance, the rest is known."""
+    model = posteriors.model
+    if posteriors.origin is None or model.parameters.has_nuisance:
+        return posteriors.information
+
+    def inherited_fit(each: Posteriors) -> Tensor:
+        draws = each.draw(_QUANTILE_DRAWS)
+        return add_log_likelihoods(torch.zeros_like(draws[..., 0]), model, model.values(draws), model.start(1)).mean(1)
+
+    return (posteriors.information + inherited_fit(posteriors.origin) - inherited_fit(posteriors)).clamp(min=0)
+
+
+def likeliest(chances: dict[Any, float]) -> str:
     """A discrete parameter's likeliest values, in words."""
     shown = sorted(sorted(chances, key=lambda value: -chances[value])[:_SHOWN_VALUES])
     rest = f" or others ({1 - sum(chances[value] for value in shown):.0%})" if len(shown) < len(chances) else ""
@@ -147,12 +193,15 @@ def likeliest(chances: dict[float, float]) -> str:
 
 
 @own_default()
-def posterior(problem: Problem, designs: Any, observations: Any) -> Posterior:
-    """The posterior after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0."""
+def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any = None) -> Posterior:
+    """The posterior after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
+
+    A problem with `conditions` needs those too, [..., k, c].
+    """
     model = Model(problem).precise()
-    history, batch = as_history(model, designs, observations)
+    history, batch = as_history(model, designs, observations, conditions)
     followed = Screening(model, len(history), leave_out=False).follow(history)
-    found, notes = Posterior(followed.posteriors, batch), []
+    found, notes = Posterior(followed.posteriors, history, batch), []
     if followed.improbable:
         notes.append(
             f"The readings at index [{listed(followed.improbable, last=', ')}] are very improbable under the model, "

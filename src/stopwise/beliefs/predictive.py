@@ -7,8 +7,10 @@ import numpy as np
 import torch
 
 from stopwise.beliefs.base import Posteriors, weights_of
+from stopwise.model.gaps import EXACT, MISSING
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.trials import random_step
 from stopwise.randomness import seeded
 
 _SURVEY = 4096  # readings over the whole prior and design space, in which to look for atoms
@@ -32,8 +34,7 @@ class Predictive:
         self.model, self.replicates = model, replicates
         with seeded("survey"):
             theta = model.values(model.parameters.sample(_SURVEY))
-            designs = model.designs.from_unit(2 * torch.rand(_SURVEY, model.designs.size) - 1, model.dtype)
-            self.survey = model.observe(theta, designs, model.start(_SURVEY).physical[:, 0], 0).double().numpy()
+            self.survey = random_step(model, theta, model.start(_SURVEY)).observations[:, 0].double().numpy()
         discrete = [column for name in model.discrete_outcomes for column in model.outcome_columns[name]]
         self.continuous = [index for index, name in enumerate(model.outcome_names) if name not in discrete]
         self.atoms = {index: _repeated(self.survey[:, index]) for index in self.continuous}
@@ -51,25 +52,28 @@ class Predictive:
         with seeded("screening", stage):
             replicates = model.observe(own, designs.expand(self.replicates, -1), physical, stage)
         readings = torch.cat([history.observations[:, stage], replicates]).double().numpy()
+        gaps = MISSING * (history.gaps[stage] != EXACT) if stage in history.gaps else None
+        exact = np.ones(readings.shape[1], bool) if gaps is None else (gaps[0] == EXACT).numpy()
+        readings[:, ~exact] = 0  # only the exact columns are compared
         distinct, index = _distinct(readings) if model.discrete_outcomes else (readings, slice(None))
         outcomes = model.predict(judges, designs[:, None], physical[:, None], stage)
-        crossed = model.log_density(outcomes, torch.from_numpy(distinct).to(designs)[:, None]).double()
+        crossed = model.log_density(outcomes, torch.from_numpy(distinct).to(designs)[:, None], gaps).double()
         crossed = crossed.expand(-1, 2 * self.replicates).nan_to_num(-1e300, neginf=-1e300)
         best = crossed.amax(1, keepdim=True)
         weights = weights_of(crossed - best).numpy()
 
-        offset = self._offset(readings)
+        offset = self._offset(readings, exact)
         log_density = (best.numpy()[:, 0] + np.log(weights.mean(1)))[index] + offset
         usual = float(np.sort(log_density[1:])[int(_RARE * (self.replicates - 1))])
         if not model.discrete_outcomes and not offset.any():
-            usual = max(usual, _lowest_under_gaussian_fit(readings[1:]))
+            usual = max(usual, _lowest_under_gaussian_fit(readings[1:, exact]))
         means = np.einsum("rm,md->rd", weights, draws[self.replicates :].numpy()) / weights.sum(1, keepdims=True)
         return Comparison(log_density, offset, usual, np.concatenate([readings, means[index]], 1))
 
-    def _offset(self, readings: np.ndarray) -> np.ndarray:
+    def _offset(self, readings: np.ndarray, exact: np.ndarray) -> np.ndarray:
         """Where a column has atoms, its other values' densities are taken per sd of those values, [1 + R]."""
         offset = np.zeros(len(readings))
-        for index in self.continuous:
+        for index in (each for each in self.continuous if exact[each]):
             values, surveyed = readings[:, index], self.survey[:, index]
             if not len(atoms := np.concatenate([self.atoms[index], _repeated(values[1:])])):
                 continue

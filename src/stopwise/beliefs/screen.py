@@ -7,6 +7,7 @@ from stopwise.beliefs.base import Posteriors
 from stopwise.beliefs.misfit import Misfit
 from stopwise.beliefs.predictive import Predictive
 from stopwise.errors import StopwiseError
+from stopwise.model.gaps import EXACT, MISSING
 from stopwise.model.history import History
 from stopwise.model.model import Model
 
@@ -14,6 +15,7 @@ from stopwise.model.model import Model
 # model would give. For Gaussian predictions, the two limits are about 4.3 and 6.8 sd.
 IMPROBABLE = 6.0
 INCREDIBLE = 20.0
+_USUAL_LOG_CHANCE = math.log(0.01)  # of lying beyond a limit
 
 
 class Finding(NamedTuple):
@@ -29,14 +31,20 @@ class Screen:
 
     def judge(self, posteriors: Posteriors, history: History) -> Finding:
         """The history's last reading, which the posteriors have not taken in."""
-        comparison = self._predictive.compare(posteriors, history, history.stage - 1)
-        self.overall.add(comparison)
-        rough = comparison.usual - float(comparison.log_density[0])
-        if rough <= IMPROBABLE:
+        gaps = history.gaps.get(history.stage - 1)
+        usual, rough = 0.0, 0.0
+        if gaps is None or (gaps == EXACT).any():
+            comparison = self._predictive.compare(posteriors, history, history.stage - 1)
+            self.overall.add(comparison)
+            usual = comparison.usual - float(comparison.offset[0])
+            rough = comparison.usual - float(comparison.log_density[0])
+        if gaps is not None and (gaps > MISSING).any():
+            usual += _USUAL_LOG_CHANCE
+        elif rough <= IMPROBABLE:
             return Finding(rough)
         trial = posteriors.copy()  # a few draws miss the far tails, so take the evidence from a real update
         try:
             trial.update(history)
         except StopwiseError:  # so far out that its density overflows
             return Finding(math.inf)
-        return Finding(comparison.usual - float(trial.log_evidence) - float(comparison.offset[0]), trial)
+        return Finding(usual - float(trial.log_evidence), trial)

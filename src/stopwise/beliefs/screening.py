@@ -63,7 +63,7 @@ class Screening:
         if self._stage is None or history.stage < self._stage:
             self._forget()
         self._stage = None
-        followed = self._attempt(history, frozenset())
+        followed = self._attempt(history, history.ignored)
         # A wrong early reading can look plausible, and make the good ones after it look wrong. If leaving one out
         # clears two or more, blame that one.
         if self._leave_out and len(followed.accused) > 1:
@@ -92,7 +92,7 @@ class Screening:
 
     def _disputed(self, followed: Followed) -> tuple[str, ...]:
         """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
-        if not isinstance(followed.belief, Particles) or not followed.history.stage:
+        if not isinstance(followed.belief, Particles) or not (followed.history.stage or self._model.inherits):
             return ()
         ignored = followed.history.ignored
         if not self._witnesses or not all(each.may_ignore(ignored) for each in self._witnesses):

@@ -29,7 +29,7 @@ class Advice:
 
     stop: bool
     reason: str | None
-    design: dict[str, float] | None
+    design: dict[str, float | str] | None
     expected_gain: float
     information: float
     cost: float

@@ -1,8 +1,10 @@
 """From a policy and a campaign's rows to advice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -12,8 +14,11 @@ from stopwise.beliefs.posterior import Posterior
 from stopwise.beliefs.screening import Followed
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.course import Course
-from stopwise.campaign.rows import design_warnings, reading_warnings
+from stopwise.campaign.earlier_rows import overlap_warnings, own_rows
+from stopwise.campaign.next_conditions import as_row, condition_warnings, given_conditions
+from stopwise.campaign.rows import design_warnings, gap_warnings, reading_warnings, rule_warnings
 from stopwise.campaign.second_opinion import belief_warnings, stop_warnings
+from stopwise.campaign.words import nothing_allowed
 from stopwise.goals.base import STOP, Standing
 from stopwise.measurements.files import Sheet
 from stopwise.policies.controller import Controller
@@ -34,18 +39,21 @@ class Adviser:
     @torch.no_grad()
     @own_default()
     def course(self, path: Path, sheet: Sheet) -> Course:
-        if not (self._course and self._course.leads_to(sheet.rows)):
+        rows = own_rows(self.controller.setting.model, path, sheet).rows
+        if not (self._course and self._course.leads_to(rows)):
             self._course, self._latest = Course(self.controller), None
-        self._course.follow(path, sheet.rows)
+        self._course.follow(path, rows)
         return self._course
 
     @torch.no_grad()
     @own_default()
-    def consult(self, path: Path, sheet: Sheet) -> "Consultation":
+    def consult(self, path: Path, sheet: Sheet, conditions: Mapping[str, Any] = MappingProxyType({})) -> "Consultation":
+        """`conditions` are those of the next experiment that are known."""
         course, before = self.course(path, sheet), self._latest
-        if not (before and (before.path, before.sheet) == (path, sheet)):
+        sheet, given = own_rows(course.model, path, sheet), given_conditions(course.model, conditions)
+        if not (before and (before.path, before.sheet, before.given) == (path, sheet, given)):
             in_step = before is not None and len(sheet.rows) == len(before.sheet.rows) + 1
-            self._latest = Consultation(course, path, sheet, in_step)
+            self._latest = Consultation(course, path, sheet, given, in_step)
         assert self._latest
         return self._latest
 
@@ -58,12 +66,20 @@ class Consultation:
         is_routine: whether one row has come since the last decision, and nothing calls for a closer look.
     """
 
-    def __init__(self, course: Course, path: Path, sheet: Sheet, in_step: bool) -> None:
+    def __init__(self, course: Course, path: Path, sheet: Sheet, given: dict[str, float], in_step: bool) -> None:
         self.controller, self.model, self.path, self.sheet = course.controller, course.model, path, sheet
         self.history, self.outside, self._screening = course.history, list(course.outside), course.screening
         self.situation = course.situation.take(course.situation.rows)
         self.is_open = len(sheet.rows) < self.controller.setting.horizon
-        self._design_warnings = design_warnings(self.model, path, sheet, course.outside)
+        self.given, self.broken = given, dict(course.broken)
+        self._design_warnings = [
+            *overlap_warnings(self.model, path, sheet),
+            *design_warnings(self.model, path, sheet, course.outside),
+            *rule_warnings(path, sheet.rows, course.broken),
+            *gap_warnings(self.model, path, sheet.rows, course.history),
+            *condition_warnings(self.situation, given),
+        ]
+        self.numbers: list[float] = []  # the advised design
         accused = course.improbable, self.situation.history.ignored
         self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, sheet.rows, *accused)
         self._known: dict[str, Any] = self._decide()
@@ -97,14 +113,16 @@ class Consultation:
             horizon = f"the horizon of {setting.horizon} experiments is reached"
             reason = standing.reason() if standing.duty == STOP else horizon
             return {"stop": True, "reason": reason, "design": None, "expected_gain": 0.0}
-        verdict = controller.decide(self.situation, standing.duty)
+        verdict = controller.decide(self.situation, standing.duty, as_row(self.model, self.given))
         found = {"stop": bool(verdict.stop), "reason": None, "design": None, "expected_gain": float(verdict.gain)}
+        if verdict.blocked and standing.duty != STOP:
+            return found | {"reason": nothing_allowed(self.situation.rules)}
         if verdict.stop:
             return found | {
                 "reason": standing.reason() if controller.stopping.by_value else controller.stopping.reason()
             }
-        values = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
-        return found | {"design": dict(zip(self.model.designs.names, values, strict=True))}
+        self.numbers = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
+        return found | {"design": self.model.designs.by_name(self.numbers)}
 
     @cached_property
     @torch.no_grad()
@@ -112,13 +130,15 @@ class Consultation:
     def _review(self) -> dict[str, Any]:
         """The fields that need the fine posterior."""
         followed = self.followed
-        posterior = Posterior(followed.posteriors, torch.Size())
+        posterior = Posterior(followed.posteriors, followed.history, torch.Size())
         readings = reading_warnings(
             self.model, self.path, self.sheet.rows, followed.improbable, followed.history.ignored
         )
         objections = belief_warnings(self.situation, followed) if self.is_open else []
-        if self.is_open and self._known["stop"] and self.controller.checks_its_stops:
-            objections += stop_warnings(self.controller.setting, followed)
+        may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.situation.rules.blocked
+        if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
+            history = self.model.given(followed.history, self.model.conditions_of(self.situation.history)[:, -1])
+            objections += stop_warnings(self.controller.setting, replace(followed, history=history))
         found = {
             "posterior": posterior,
             "information": float(posterior.information),

@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 from stopwise.campaign.adviser import Consultation
 from stopwise.errors import StopwiseError
 from stopwise.model.all_stages import predict_at_any_stage
+from stopwise.model.arrays import number_and_kind
 from stopwise.model.densities import sample
 from stopwise.model.model import Model
 from stopwise.problems.spaces import Interval
@@ -28,7 +29,11 @@ def bands(consultation: Consultation, doubtful: Collection[int]) -> list[dict[st
     model, history, rows = consultation.model, consultation.history, consultation.sheet.rows
     theta = model.values(consultation.followed.posteriors.draw(_DRAWS))
     stages, layout = range(history.stage), None
-    if model.designs.size == 1 and not model.physical_names:
+    if (
+        model.designs.size == 1
+        and not model.physical_names
+        and not any(each.options.is_listed for each in model.designs.choices.values())
+    ):
         ((name, axis),) = model.designs.axes.items()
         places = model.designs.from_unit(torch.linspace(-1, 1, _PLACES)[:, None], model.dtype).unique(dim=0)
         with contextlib.suppress(StopwiseError):
@@ -47,7 +52,13 @@ def bands(consultation: Consultation, doubtful: Collection[int]) -> list[dict[st
         layout
         | {"name": name, "yes_no": name in model.yes_no, "joined": layout["places"] is not positions}
         | dict(zip(("low", "middle", "high"), limits[..., column].nan_to_num().tolist(), strict=True))
-        | {"readings": [[x, rows[k].values[name], k in doubtful] for x, k in zip(positions, stages, strict=True)]}
+        | {
+            "readings": [
+                [x, number_and_kind(value)[0], k in doubtful]
+                for x, k in zip(positions, stages, strict=True)
+                if (value := rows[k].values[name]) is not None
+            ]
+        }
         for column, name in enumerate(model.outcome_names[:_MOST_OUTCOMES])
     ]
 

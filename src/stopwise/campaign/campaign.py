@@ -8,7 +8,7 @@ from typing import Any
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.adviser import Adviser, Consultation
 from stopwise.campaign.forecast import Forecast, forecast
-from stopwise.campaign.rows import file_for, new_row
+from stopwise.campaign.rows import file_for, new_row, watched
 from stopwise.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.measurements.files import MeasurementFile, MeasurementList
 from stopwise.policies.policy import Policy, controller_of, load_policy
@@ -27,19 +27,21 @@ class Campaign:
         self._adviser, self._model = Adviser(controller), controller.setting.model
         self._measurements: MeasurementFile | MeasurementList
         if path is None:
-            self._measurements = MeasurementList(self._model.header, self._model.physical_names)
+            self._measurements = MeasurementList(self._model.header, watched(self._model))
             self._shown_path = self._measurements.path
         else:
             self._shown_path = require_path("path", path)
             self._measurements = file_for(self._model, self._shown_path.absolute())
 
-    def ask(self) -> Advice:
+    def ask(self, /, **conditions: Any) -> Advice:
         """The advice, given the rows so far. Its warnings are raised as Python warnings too.
+
+        Give those of the next experiment's conditions that are known. The advice is the best on average over the rest.
 
         While rows come one by one and the quick checks find nothing, the fine posterior and the warnings that rest
         on it wait until the advice is asked for more than its decision.
         """
-        consultation = self._consult()
+        consultation = self._consult(**conditions)
         raised = consultation.quick_warnings if consultation.is_routine else []
         _warn(raised)
         advice = consultation.advice(lambda notes: _warn([note for note in notes if note not in raised]))
@@ -48,9 +50,10 @@ class Campaign:
         return advice
 
     def tell(self, /, **values: Any) -> None:
-        """Record one experiment: the design actually run and its outcomes, by name.
+        """Record one experiment: the design actually run, its conditions and its outcomes, by name.
 
-        With a file, it is on disk when this returns. Any other name fills the file's extra column of that name.
+        A reading may be None if it failed, or a limit such as "<0.05". Any other name fills an extra column, which
+        a file must have unless it is new. With a file, the row is on disk when this returns.
         """
         self._measurements.append(*new_row(self._model, values, "tell()", "tell({})"))
 
@@ -68,8 +71,8 @@ class Campaign:
         elif file.path != self._measurements.path:
             raise StopwiseError(f"This campaign is recorded in {self._shown_path} already: copy that file instead.")
 
-    def _consult(self) -> Consultation:
-        return self._adviser.consult(self._shown_path, self._measurements.read())
+    def _consult(self, /, **conditions: Any) -> Consultation:
+        return self._adviser.consult(self._shown_path, self._measurements.read(), conditions)
 
 
 def _warn(notes: list[str]) -> None:

@@ -8,12 +8,16 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+from torch import Tensor
+
 from stopwise.beliefs.screen import IMPROBABLE, INCREDIBLE, Screen
 from stopwise.beliefs.screening import Screening
-from stopwise.campaign.rows import with_row
+from stopwise.campaign.rows import broken_rule, untrained, with_row
 from stopwise.costs import exact_price
 from stopwise.errors import StopwiseError
+from stopwise.measurements.columns import Value
 from stopwise.measurements.contents import Row
+from stopwise.model.history import History
 from stopwise.policies.controller import Controller
 from stopwise.progress import if_slow
 from stopwise.situation import Situation
@@ -29,6 +33,7 @@ class Course:
     situation: the policy's own. It stays behind from the horizon on, where nothing is left to decide.
     improbable: the stages whose readings are, but still count.
     outside: those whose designs lie outside the trained range.
+    broken: the rule that a stage breaks, if any.
     """
 
     def __init__(self, controller: Controller) -> None:
@@ -36,9 +41,10 @@ class Course:
         self.history, self.cost = self.model.start(1), 0.0
         self.situation = Situation(controller.setting, 1, controller.seed)
         self.screening = Screening(self.model, 1, leave_out=True)
-        self.values: list[dict[str, float]] = []
+        self.values: list[dict[str, Value]] = []
         self.improbable: list[int] = []
         self.outside: list[int] = []
+        self.broken: dict[int, str] = {}
         self._screen = Screen(controller.setting.model, _REPLICATES)
         self._is_whole = True
 
@@ -60,18 +66,31 @@ class Course:
         setting, stage = self.controller.setting, len(self.values)
         self.history = history = with_row(self.model, self.history, path, row)
         self.values.append(row.values)
-        if self.model.designs.outside(row.values):
+        if untrained(self.model, row):
             self.outside.append(stage)
         if history.stage > stage:
             design, physical = history.designs[:, stage], history.physical[:, stage]
             self.cost += float(exact_price(setting.cost, self.model, design, physical, stage))
+            if (fault := broken_rule(self.model, history, stage)) and not self._seemed_allowed(design, stage):
+                self.broken[stage] = fault
         if stage + 1 < setting.horizon:
             self._advance(stage)
 
+    def _seemed_allowed(self, design: Tensor, stage: int) -> bool:
+        """In the policy's own precision, in which a total may round the other way."""
+        if self.situation.stage != stage:
+            return False
+        rules = self.controller.setting.model.rules(self._own_before(stage))
+        return bool(rules.permit(design[:, None].to(rules.history.designs), rules.rows))
+
+    def _own_before(self, stage: int) -> History:
+        model = self.controller.setting.model
+        return model.given(self.situation.history, model.conditions_of(self.history)[:, stage])
+
     def _advance(self, stage: int) -> None:
         model = self.controller.setting.model
-        latest = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
-        own = model.extend(self.situation.history, *latest)
+        design, reading = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
+        own = model.extend(self._own_before(stage), design, reading, self.history.gaps.get(stage))
         try:
             misfit = self._screen.judge(self.situation.posteriors, own).misfit
         except StopwiseError:  # too large for the policy's precision

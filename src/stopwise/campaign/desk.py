@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ import torch
 from stopwise.campaign.adviser import Adviser, Consultation
 from stopwise.campaign.rows import file_for, new_row, with_row
 from stopwise.errors import ColumnError, StopwiseError
+from stopwise.measurements.columns import Value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Sheet
 from stopwise.measurements.receipts import Receipts
@@ -23,12 +26,12 @@ class Desk:
         self.model, self.shown_path = controller.setting.model, path
         self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute())
 
-    def consult(self) -> Consultation:
-        return self._adviser.consult(self.shown_path, self._file.read())
+    def consult(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Consultation:
+        return self._adviser.consult(self.shown_path, self._file.read(), conditions)
 
-    def advice(self) -> dict[str, Any]:
+    def advice(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> dict[str, Any]:
         """As `stopwise next --json` prints it."""
-        return self.consult().advice().as_dict() | {"header": self.model.header}
+        return self.consult(conditions).advice().as_dict() | {"header": self.model.header}
 
     def record(self, body: bytes, key: str | None) -> None:
         """Add the row in a request's body, unless a request with this key has done so."""
@@ -49,7 +52,7 @@ class Desk:
 
     @torch.no_grad()
     @own_default()
-    def _try_out(self, rows: list[Row], values: dict[str, float]) -> None:
+    def _try_out(self, rows: list[Row], values: dict[str, Value]) -> None:
         """A row that would leave the campaign without advice is not written."""
         try:
             course = self._adviser.course(self.shown_path, Sheet(rows, []))
@@ -57,7 +60,7 @@ class Desk:
             raise StopwiseError(str(error)) from error
         row = Row(rows[-1].number + 1 if rows else 2, values)
         with_row(course.model, course.history, self.shown_path, row)
-        for name in self.model.designs.names:
+        for name in self.model.designs.names + self.model.conditions.names:
             if not math.isfinite(torch.tensor(values[name], dtype=torch.float64).to(self.model.dtype)):
                 raise ColumnError(f"{name}={values[name]:g} is too large for the model.", name)
 

@@ -47,7 +47,7 @@ class Futures:
         self._counts = torch.zeros(_FUTURES, dtype=torch.long)
         self._situation = consultation.situation.take(torch.zeros_like(self._going))
         self._truth = consultation.followed.posteriors.draw(_FUTURES)[0]
-        design = torch.tensor(list((advice.design or {}).values()), dtype=self._controller.setting.model.dtype)
+        design = torch.tensor(consultation.numbers, dtype=self._controller.setting.model.dtype)
         self._designs = design.expand(len(self._going), -1)
 
     def steps(self, progress: bool = False) -> Iterator[None]:
@@ -70,6 +70,8 @@ class Futures:
             self._going = self._going[:0]
             return
         situation.advance(setting.model.extend(situation.history, self._designs, readings))
+        with seeded("forecast conditions", situation.stage):
+            situation.give(setting.model.conditions.draw(len(situation)))
         verdict = self._controller.decide(situation)
         on = (~verdict.stop).nonzero()[:, 0]
         self._situation, self._going, self._designs = situation.take(on), self._going[on], verdict.design[on]

@@ -11,6 +11,7 @@ from stopwise.beliefs.summaries import unwrapped
 from stopwise.campaign import words
 from stopwise.campaign.adviser import Consultation
 from stopwise.campaign.bands import bands
+from stopwise.model.arrays import vocabulary_of
 from stopwise.precision import own_default
 from stopwise.problems.spaces import Choice
 
@@ -18,13 +19,14 @@ _LATEST_ROWS = 500  # shown, with any earlier ones that are doubtful
 _DRAWS, _BINS = 8192, 36
 _TAIL = 0.002  # of a histogram, left off at each end
 _MOST_MARGINALS = 12
+_READING_HINT = "NA if it failed; < or > before a limit"
 
 
 @torch.no_grad()
 @own_default()
 def picture(consultation: Consultation) -> dict[str, Any]:
     model, advice = consultation.model, consultation.advice()
-    doubts = _doubts(consultation)
+    doubts, vocabulary = _doubts(consultation), vocabulary_of(model)
     stop = f"STOP, and choose {advice.action}" if advice.action else "STOP"
     return {
         "problem": type(model.problem).__name__,
@@ -38,7 +40,11 @@ def picture(consultation: Consultation) -> dict[str, Any]:
         "warnings": advice.warnings,
         "fields": _fields(consultation),
         "rows": [
-            {"number": row.number, "values": [row.values[name] for name in model.header], "doubt": doubts.get(stage)}
+            {
+                "number": row.number,
+                "values": {name: vocabulary.written(name, row.values[name]) for name in model.header},
+                "doubt": doubts.get(stage),
+            }
             for stage, row in enumerate(consultation.sheet.rows)
             if stage in doubts or stage >= advice.stage - _LATEST_ROWS
         ],
@@ -60,6 +66,7 @@ def _doubts(consultation: Consultation) -> dict[int, str]:
     followed = consultation.followed
     return (
         dict.fromkeys(consultation.outside, "outside the trained range")
+        | dict.fromkeys(consultation.broken, "against the rules, but used")
         | dict.fromkeys(followed.improbable, "improbable, but used")
         | dict.fromkeys(followed.history.ignored, "incredible: left out")
         | dict.fromkeys(range(followed.history.stage, len(consultation.sheet.rows)), "beyond the model: left out")
@@ -77,9 +84,16 @@ def _fields(consultation: Consultation) -> list[dict[str, Any]]:
         }
         for name, axis in model.designs.axes.items()
     ]
-    return fields + [
-        {"name": name, "kind": "yes_no" if name in model.yes_no else "number"} for name in model.outcome_names
+    vocabulary = vocabulary_of(model)
+    before = [
+        {"name": name, "kind": "condition", "hint": model.conditions.in_words(name)} for name in model.conditions.names
     ]
+    after = [
+        {"name": name, "kind": "yes_no" if name in vocabulary.yes_no else "number", "hint": _READING_HINT}
+        for name in model.outcome_names
+    ]
+    names = {name: list(each) for name, each in vocabulary.names.items()}
+    return [field | {"names": names.get(field["name"])} for field in before + fields + after]
 
 
 def _marginals(posterior: Posterior, captions: dict[str, str]) -> list[dict[str, Any]]:

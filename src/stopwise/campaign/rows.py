@@ -5,27 +5,34 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from stopwise.errors import ColumnError, listed
-from stopwise.measurements.cell_values import YES_NO
+from stopwise.errors import ColumnError, StopwiseError, listed
+from stopwise.measurements.columns import MISSING_WORD, Value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile, Sheet
-from stopwise.measurements.table import locate, show
-from stopwise.model.histories import allowed, beyond_bounds, possible, unused_state
+from stopwise.measurements.new_rows import given_value
+from stopwise.measurements.table import locate
+from stopwise.model.arrays import number_and_kind, vocabulary_of
+from stopwise.model.gaps import MISSING
+from stopwise.model.histories import allowed, beyond_bounds, missing_readings, possible, unused_state
 from stopwise.model.history import History
 from stopwise.model.model import Model
 
 
+def watched(model: Model) -> list[str]:
+    """The state variables that a column might be mistaken for."""
+    return [name for name in model.state_names if name not in model.header]
+
+
 def file_for(model: Model, path: Path) -> MeasurementFile:
-    return MeasurementFile(path, model.header, model.yes_no, model.physical_names)
+    return MeasurementFile(path, model.header, vocabulary_of(model), watched(model))
 
 
 def new_row(
     model: Model, values: Mapping[str, Any], source: str, place: str
-) -> tuple[dict[str, float], dict[str, Any]]:
-    """The designs and outcomes among the values, as numbers, and the others.
+) -> tuple[dict[str, Value], dict[str, Any]]:
+    """The values of the model's columns, and the others.
 
     Messages call all the values `source`, and put one of them into the braces of `place`.
     """
@@ -35,61 +42,124 @@ def new_row(
             f"{', '.join(values) or 'nothing'}. Nothing was written.",
             missing[0],
         )
-    numbers = {name: _number(model, name, values[name], place) for name in model.header}
-    for name in model.outcome_names:
-        _check_reading(model, name, numbers[name], place.format(f"{name}={numbers[name]:g}"))
-    return numbers, {name: value for name, value in values.items() if name not in numbers}
-
-
-def _number(model: Model, name: str, value: Any, place: str) -> float:
-    if isinstance(value, str) and name in model.yes_no:
-        value = YES_NO.get(value.strip().lower(), value)
     try:
-        if np.ma.is_masked(value) or isinstance(value, np.complexfloating):  # float() would alter either
-            raise ValueError
-        return float(value)
-    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-        given = show(value) if isinstance(value, str) else repr(value)
-        raise ColumnError(f"{place.format(f'{name}={given}')}: give one number. Nothing was written.", name) from error
+        own = checked(model, {name: values[name] for name in model.header}, place)
+    except ColumnError as error:
+        raise ColumnError(f"{error} Nothing was written.", error.column) from None
+    return own, {name: value for name, value in values.items() if name not in own}
 
 
-def _check_reading(model: Model, column: str, value: float, place: str) -> None:
-    if not (math.isfinite(value) and possible(model, column, torch.tensor(value, dtype=torch.float64))):
-        raise ColumnError(f"{place}: {value:g} is impossible; {allowed(model, column)}.", column)
+def checked(model: Model, given: Mapping[str, Any], place: str) -> dict[str, Value]:
+    vocabulary, values = vocabulary_of(model), {}
+    for name, each in given.items():
+        try:
+            values[name] = given_value(vocabulary, name, each)
+        except StopwiseError as error:
+            what, _, remedy = str(error).partition(": give ")
+            raise ColumnError(f"{place.format(what)}: give {remedy}.", name) from None
+        _check_value(
+            model, name, values[name], place.format(f"{name}={each if isinstance(each, str) else _short(values[name])}")
+        )
+    return values
+
+
+def _short(value: Value | str) -> str:
+    return f"{value:g}" if isinstance(value, float) else MISSING_WORD if value is None else str(value)
+
+
+def _check_value(model: Model, column: str, value: Value, place: str) -> None:
+    if not isinstance(value, float):
+        return
+    if column in model.outcome_names:
+        if not (math.isfinite(value) and possible(model, column, torch.tensor(value, dtype=torch.float64))):
+            raise ColumnError(f"{place}: {value:g} is impossible; {allowed(model, column)}.", column)
+    elif (options := model.options.get(column)) and options.is_listed and value not in range(len(options.values)):
+        raise ColumnError(f"{place}: {value:g} is none of the table's rows, 0 to {len(options.values) - 1}.", column)
 
 
 def with_row(model: Model, history: History, path: Path, row: Row) -> History:
     """The history after a row, once the model is seen to be defined there. It ends where the model does."""
-    for column in model.outcome_names:
-        _check_reading(model, column, row.values[column], locate(path, row.number, column))
-    if (stage := history.stage) == model.problem.max_horizon:
+    for column in model.header:
+        _check_value(model, column, row.values[column], locate(path, row.number, column))
+    if (stage := history.stage) == model.max_horizon:
         return history
-    values = torch.tensor([[row.values[name] for name in model.header]], dtype=model.dtype)
-    history = model.extend(history, *values.tensor_split([model.designs.size], -1))
-    if outside := model.designs.outside(row.values):
-        theta = model.values(torch.zeros(1, 1, model.parameters.size))
-        if not model.log_likelihood(theta, history, stage).isfinite().all():
-            raise ColumnError(
-                f"{locate(path, row.number, outside[0])}: the model is not defined at {row.values[outside[0]]:g}. "
-                f"Correct the row; the trained range is {model.designs.in_words(outside[0])}.",
-                outside[0],
-            )
+    numbers, kinds = zip(*(number_and_kind(row.values[name]) for name in model.header), strict=True)
+    sizes = [model.designs.size, model.conditions.size, len(model.outcome_names)]
+    designs, conditions, readings = torch.tensor([numbers], dtype=model.dtype).split(sizes, 1)
+    gaps = torch.tensor([kinds[-sizes[2] :]]) if any(kinds) else None
+    history = model.extend(model.given(history, conditions), designs, readings, gaps)
+    if (outside := untrained(model, row)) or gaps is not None or broken_rule(model, history, stage):
+        _check_defined(model, history, path, row, outside)
     for name, value in beyond_bounds(model, history, stage).items():
         raise ColumnError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.", name)
     return history
 
 
+def untrained(model: Model, row: Row) -> list[str]:
+    """The designs and conditions that lie outside the trained range."""
+    return model.designs.outside(row.values) + model.conditions.unusual(row.values)
+
+
+def _trained_range(model: Model, column: str) -> str:
+    return (model.designs if column in model.designs.names else model.conditions).in_words(column)
+
+
+def _check_defined(model: Model, history: History, path: Path, row: Row, outside: list[str]) -> None:
+    theta = model.values(torch.zeros(1, 1, model.parameters.size))
+    try:
+        is_defined = model.log_likelihood(theta, history, history.stage - 1).isfinite().all()
+    except StopwiseError as error:
+        inexact = [name for name in model.outcome_names if not isinstance(row.values[name], float)]
+        column = min(inexact or outside or model.header, key=lambda name: row.values[name] is None)
+        raise ColumnError(f"{locate(path, row.number, column)}: {error}", column) from error
+    if is_defined:
+        return
+    if outside:
+        raise ColumnError(
+            f"{locate(path, row.number, outside[0])}: the model is not defined at {row.values[outside[0]]:g}. "
+            f"Correct the row; the trained range is {_trained_range(model, outside[0])}.",
+            outside[0],
+        )
+    raise ColumnError(
+        f"{locate(path, row.number)}: the row breaks a rule, and the model is not defined there. Correct it."
+    )
+
+
+def broken_rule(model: Model, history: History, stage: int) -> str | None:
+    """What a row does that it should not."""
+    rules = model.rules(history.until(stage))
+    if not rules.exist:
+        return None
+    design = history.designs[:, stage, None]
+    if repeated := [name for name, again in rules.repeats(design, rules.rows).items() if again]:
+        return f"uses {listed(repeated)} again, which may be used only once"
+    return None if rules.permit(design, rules.rows) else "is forbidden by the problem's `allowed`"
+
+
+def rule_warnings(path: Path, rows: Sequence[Row], broken: Mapping[int, str]) -> list[str]:
+    return [
+        f"{_place(path, [rows[stage] for stage in broken if broken[stage] == fault])}: the design {fault}. "
+        "It is used all the same."
+        for fault in dict.fromkeys(broken.values())
+    ]
+
+
+def gap_warnings(model: Model, path: Path, rows: Sequence[Row], history: History) -> list[str]:
+    lacking = [rows[stage] for stage, gaps in history.gaps.items() if (gaps == MISSING).any()]
+    return [f"{_place(path, lacking)}: {missing_readings(model, history)}"] if lacking else []
+
+
 def design_warnings(model: Model, path: Path, sheet: Sheet, outside: Collection[int]) -> list[str]:
     """One for each kind of doubt, however many rows it concerns. `outside` are the stages with an untrained design."""
-    rows, limit = sheet.rows, model.problem.max_horizon
+    rows, limit = sheet.rows, model.max_horizon
     notes = [f"{path}: {unused_state(sheet.watched)}"] if sheet.watched else []
-    for column in model.designs.names:
-        if some := [rows[stage] for stage in outside if column in model.designs.outside(rows[stage].values)]:
+    for column in model.designs.names + model.conditions.names:
+        if some := [rows[stage] for stage in outside if column in untrained(model, rows[stage])]:
             values = listed([f"{row.values[column]:g}" for row in some])
             verb, pronoun = ("is", "it") if len(some) == 1 else ("are", "them")
             notes.append(
                 f"{_place(path, some)}, column '{column}': {values} {verb} outside the trained range, "
-                f"{model.designs.in_words(column)}. The posterior uses {pronoun}, but the advice may be poorer."
+                f"{_trained_range(model, column)}. The posterior uses {pronoun}, but the advice may be poorer."
             )
     if limit is not None and len(rows) > limit:
         notes.append(
@@ -105,7 +175,10 @@ def reading_warnings(
     notes, uses = [], {"used, but": improbable, "left out of the posterior and the advice;": ignored}
     for use, stages in uses.items():
         if accused := [rows[stage] for stage in sorted(stages)]:
-            reading = listed([f"{name}={accused[0].values[name]:g}" for name in model.outcome_names], last=", ")
+            written = {
+                name: vocabulary_of(model).written(name, accused[0].values[name]) for name in model.outcome_names
+            }
+            reading = listed([f"{name}={_short(value)}" for name, value in written.items()], last=", ")
             what, subject = (f"{reading} is", "It is") if len(accused) == 1 else ("the readings are", "They are")
             notes.append(
                 f"{_place(path, accused)}: {what} very improbable under the model, given the other rows. {subject} "

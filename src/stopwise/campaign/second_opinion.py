@@ -36,7 +36,10 @@ def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
     situation = Situation.holding(setting, followed.history, followed.posteriors)
     best = best_missed(situation, _CLEARLY)
     if best.score > 0:
-        design = ", ".join(f"{name} = {float(value):.6g}" for name, value in model.named(best.design[0, 0]).items())
+        named = model.designs.by_name(best.design[0, 0].tolist())
+        design = ", ".join(
+            f"{name} = {value if isinstance(value, str) else format(value, '.6g')}" for name, value in named.items()
+        )
         place, unit = f", at {design}," if design else "", setting.objective.unit
         return [
             f"The evidence for STOP is weak: a closer look finds that one more experiment{place} is worth "

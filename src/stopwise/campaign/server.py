@@ -49,8 +49,8 @@ def application(desk: Desk, port: int) -> FastAPI:
         app.get("/" + name.removesuffix("index.html"))(_constant(content, kind))
 
     @app.get("/advice")
-    async def advice() -> Response:
-        return _json(await at_desk(desk.advice))
+    async def advice(request: Request) -> Response:
+        return _json(await at_desk(desk.advice, _conditions(request)))
 
     @app.post("/measurements")
     async def measurements(request: Request) -> Response:
@@ -60,23 +60,27 @@ def application(desk: Desk, port: int) -> FastAPI:
         return await at_desk(_record_and_advise, desk, await _body(request), key)
 
     @app.get("/forecast")
-    async def forecast() -> Response:
-        consultation = await at_desk(desk.consult)
+    async def forecast(request: Request) -> Response:
+        consultation = await at_desk(desk.consult, _conditions(request))
         futures = await at_desk(Futures, consultation)
         steps = futures.steps()
         while await at_desk(next, steps, False) is not False:
-            if await at_desk(desk.consult) is not consultation:
+            if (await at_desk(desk.consult, _conditions(request))).sheet != consultation.sheet:
                 raise HTTPException(409, "The rows changed during the forecast: ask again.")
         return _json(vars(futures.forecast()) | {"text": str(futures.forecast())})
 
     @app.get("/page.json")
     async def page(request: Request) -> Response:
-        consultation = await at_desk(desk.consult)
-        if (version := _version(consultation)) == request.query_params.get("unless"):
+        consultation = await at_desk(desk.consult, _conditions(request))
+        if (version := _version(consultation)) == request.headers.get("If-None-Match"):
             return Response(status_code=204)
         return _json(await at_desk(picture, consultation) | {"version": version})
 
     return app
+
+
+def _conditions(request: Request) -> dict[str, str]:
+    return dict(request.query_params)
 
 
 def _record_and_advise(desk: Desk, body: bytes, key: str | None) -> Response:
@@ -88,7 +92,7 @@ def _record_and_advise(desk: Desk, body: bytes, key: str | None) -> Response:
 
 
 def _version(consultation: Consultation) -> str:
-    return hashlib.sha256(repr(consultation.sheet).encode()).hexdigest()
+    return hashlib.sha256(repr((consultation.sheet, consultation.given)).encode()).hexdigest()
 
 
 def _json(content: Any, status: int = 200) -> Response:

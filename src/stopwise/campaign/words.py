@@ -5,6 +5,8 @@ import numpy as np
 from stopwise.beliefs.posterior import likeliest
 from stopwise.beliefs.summaries import modes_in_words
 from stopwise.campaign.advice import Advice
+from stopwise.errors import listed
+from stopwise.model.rules import Rules
 from stopwise.problems.spaces import Choice, DesignSpace, Interval
 
 _WHOLE_FROM = 1000  # amounts from here up are shown without decimals
@@ -13,12 +15,30 @@ _WHOLE_FROM = 1000  # amounts from here up are shown without decimals
 def verdict(advice: Advice, space: DesignSpace) -> str:
     if advice.stop:
         return f"STOP: {advice.reason}." + (f" Choose {advice.action}." if advice.action else "")
-    design = [f"{name} = {exact_enough(value, space.axes[name])}" for name, value in (advice.design or {}).items()]
+    chosen = [(name, value, space.axes[name]) for name, value in (advice.design or {}).items()]
+    design = [f"{name} = {exact_enough(value, axis)}{_table_row(value, axis)}" for name, value, axis in chosen]
     return f"NEXT: {', '.join(design) or 'one more experiment'}"
 
 
-def exact_enough(value: float, axis: Interval | Choice) -> str:
+def _table_row(value: float | str, axis: Interval | Choice) -> str:
+    """What a row's number stands for."""
+    if not isinstance(axis, Choice) or isinstance(value, str) or not axis.options.is_listed:
+        return ""
+    rows, columns = axis.options.rows, axis.options.columns or {}
+    cells = [f"{name} {column[int(value)]:g}" for name, column in columns.items()]
+    return f" ({listed(cells if rows is None else [f'{each:g}' for each in rows[int(value)].flatten()], ', ')})"
+
+
+def nothing_allowed(rules: Rules) -> str:
+    if used_up := rules.used_up():
+        return f"every {used_up[0]} has been used"
+    return "the problem's `allowed` forbids every design" + ("" if rules.is_finite else " that the search tried")
+
+
+def exact_enough(value: float | str, axis: Interval | Choice) -> str:
     """With the digits that tell a choice from the others, or that place a value within its interval."""
+    if isinstance(value, str):
+        return value
     if isinstance(axis, Choice):
         return f"{value:.15g}"
     return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"

@@ -52,6 +52,13 @@ def _parser() -> argparse.ArgumentParser:
             "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
         )
     serve.add_argument("--port", type=int, default=8750, help="default: 8750; 0 takes any free one")
+    advise.add_argument(
+        "--given",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a condition of the next experiment; may be repeated",
+    )
     advise.add_argument("--forecast", action="store_true", help="simulate about how many experiments remain")
     advise.add_argument("--plot", type=Path, metavar="FILE", help="draw the posterior (.png, .pdf or .svg)")
 

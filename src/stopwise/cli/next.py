@@ -17,7 +17,8 @@ from stopwise.problems.spaces import DesignSpace
 def run(options: argparse.Namespace) -> None:
     controller = controller_of(load_policy(options.policy))
     model, path = controller.setting.model, options.measurements
-    consultation = Adviser(controller).consult(path, file_for(model, path).read())
+    given = {name: value for name, _, value in (each.partition("=") for each in options.given)}
+    consultation = Adviser(controller).consult(path, file_for(model, path).read(), given)
     advice = consultation.advice()
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
@@ -26,8 +27,12 @@ def run(options: argparse.Namespace) -> None:
         extra = {"forecast": vars(remaining)} if remaining else {}
         print(json.dumps(advice.as_dict() | {"header": model.header} | extra, indent=2))
     else:
-        print(_text(advice, model.designs, [("experiments to come", str(remaining))] if remaining else []))
-    if not advice.stage and not options.json:
+        more = [("experiments to come", str(remaining))] if remaining else []
+        more += [
+            (name, "averaged over, since --given lacks it") for name in model.conditions.names if name not in given
+        ]
+        print(_text(advice, model.designs, more, model.first_stage))
+    if not (advice.stage or options.json or (model.earlier and path.name == model.earlier.file_name)):
         state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
         print(
             f"\n{options.measurements} {state}. Record each experiment as a row under this "
@@ -39,7 +44,8 @@ def run(options: argparse.Namespace) -> None:
         plot_posterior(advice.posterior, advice.stage, options.plot)
 
 
-def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]]) -> str:
+def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]], earlier: int) -> str:
     title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
+    title += f", with {earlier} earlier row{'s' * (earlier != 1)}" if earlier else ""
     parts = title, table(parameter_rows(advice)), "", table(account(advice) + more), "", verdict(advice, space)
     return "\n".join(parts)

@@ -1,9 +1,13 @@
 """From Hydra's config to plain, checked objects."""
 
+import hashlib
+import json
 import os
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from hydra.errors import InstantiationException
@@ -11,6 +15,8 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from stopwise.beliefs.base import Belief
+from stopwise.beliefs.earlier import described
+from stopwise.campaign.earlier_rows import after_file
 from stopwise.costs import Cost
 from stopwise.errors import StopwiseError, describe_failure, require_number, require_option
 from stopwise.evaluation.trial import Trial
@@ -71,6 +77,8 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
             raise StopwiseError(f"{group}=custom needs your class: add {group}._target_=my_module.My{group.title()}.")
     if config.goal == _USUAL_GOAL:  # left unsaid, so that the folders and sweeps of format 1 are still recognised
         kept.remove("goal")
+    if config.earlier is None:
+        kept.remove("earlier")
     values = {key: config[key] for key in kept}
     return {
         key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
@@ -95,14 +103,24 @@ def read_recipe(config: DictConfig) -> Recipe:
         require_option(key, config[key], [True, False])
     require_number("checkpoint_seconds", config.checkpoint_seconds, 0)
     parts = {group: _build(group, settings.get(group, _USUAL_GOAL)) for group in GROUPS}
-    if unknown := set(settings) - {*GROUPS, "horizon", "seed", "iterations", "episodes", "quick", "evaluation"} | {
-        f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(Trial()))
-    }:
+    if unknown := set(settings) - {
+        *GROUPS,
+        "horizon",
+        "seed",
+        "iterations",
+        "episodes",
+        "quick",
+        "evaluation",
+        "earlier",
+    } | {f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(Trial()))}:
         raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
 
     trial = Trial(**settings["evaluation"])
     problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
-    setting = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress=True)
+    resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
+    setting = prepare(problem, cost, config.horizon, belief, goal, parts["method"], True, resume)
+    if resume:  # so that a run with other rows is another run
+        settings["earlier_rows"] = hashlib.sha256(json.dumps(described(setting.model)).encode()).hexdigest()[:16]
     plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)
     episodes, samples = trial.sizes(setting)
     if config.quick:

@@ -38,7 +38,7 @@ def contrastive_bounds(
         total = episodes.truth.new_zeros(len(some), some.stage, dtype=torch.float64)
         for chunk in blocks(samples, 1, _SAMPLES_AT_ONCE):
             with seeded(stream, "contrast", rows.start, chunk.start):
-                theta = model.values(model.parameters.sample(chunk.stop - chunk.start)[None].to(episodes.truth))
+                theta = model.values(model.truths(chunk.stop - chunk.start)[None].to(episodes.truth))
             log_ratio = episodes.truth.new_zeros(len(some), chunk.stop - chunk.start)
             for stage in range(some.stage):
                 log_ratio.add_(model.log_likelihood(theta, some, stage)).sub_(own[stage])

@@ -140,4 +140,4 @@ _SOLVERS: dict[tuple[type, type], Callable[[Any, Any, Sequence[float]], Optimum 
 def known_optimum(setting: Setting) -> Optimum | None:
     problem, costs = setting.model.problem, stage_costs(setting.cost, setting.horizon)
     solver = _SOLVERS.get((type(problem), type(setting.goal)))
-    return solver(problem, setting.goal, costs) if solver and costs else None
+    return solver(problem, setting.goal, costs) if solver and costs and not setting.model.earlier else None

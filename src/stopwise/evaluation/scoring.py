@@ -9,6 +9,7 @@ from torch import Tensor
 from stopwise.beliefs.base import Belief
 from stopwise.episodes import Episodes, at_stage, simulate, stopping_stage
 from stopwise.evaluation.judging import Judgement, judge_episodes
+from stopwise.goals.base import BLOCKED
 from stopwise.model.parameters import with_fixed
 from stopwise.policies.controller import Controller
 from stopwise.problems.base import Values
@@ -28,7 +29,8 @@ class Scores:
     @cached_property
     def stops(self) -> Tensor:
         """[B, N]. As in a campaign, the finer belief says when the goal leaves no choice."""
-        return replace(self.episodes, duty=self.judgement.duty).stops(self.controller.stopping)
+        duty = self.judgement.duty.masked_fill(self.episodes.duty == BLOCKED, BLOCKED)
+        return replace(self.episodes, duty=duty).stops(self.controller.stopping)
 
     @cached_property
     def stage(self) -> Tensor:

@@ -42,6 +42,8 @@ class Trial:
             obstacle = "on average over the prior, but the truth is fixed"
         elif not isinstance(setting.goal, Information):
             obstacle = f"gained, but the goal is {setting.goal.name}"
+        elif setting.model.earlier:
+            obstacle = "from fresh draws of the prior, but the campaign starts from earlier rows"
         samples = self.contrastive
         if samples is None:
             samples = 0 if obstacle else setting.model.problem.default_contrastive

@@ -23,7 +23,12 @@ def read_truth(setting: Setting, truth: Mapping[str, Any] | None) -> tuple[dict[
     parameters = {each.name: each for each in setting.model.parameters.parameters}
     if unknown := [name for name in truth if name not in parameters]:
         raise StopwiseError(f"The truth names {unknown[0]!r}, which is no parameter: choose among {list(parameters)}.")
-    fixed = {name: _value(parameters[name], given) for name, given in truth.items()}
+    places = {
+        name: choice.names.index(truth[name])
+        for name, choice in setting.model.priors.choices.items()
+        if name in truth and choice.names and str(truth[name]) in choice.names
+    }
+    fixed = {name: _value(parameters[name], places.get(name, given)) for name, given in truth.items()}
     try:
         check_truth(setting.model, fixed)
     except StopwiseError as error:

@@ -19,6 +19,7 @@ from stopwise.model.model import Model
 from stopwise.problems.base import Values
 
 GO_ON, FREE, STOP = 1.0, 0.0, -1.0  # duties
+BLOCKED = -2.0  # the duty where no design is allowed, which no stopping rule overrides
 
 
 class Standing(ABC):

@@ -12,8 +12,8 @@ from stopwise.goals.base import Goal, Objective, Standing
 from stopwise.goals.decision_gain import DecisionGain, Rivals
 from stopwise.goals.gain import Accuracy, Gain
 from stopwise.goals.tails import warn_of_heavy_tails
-from stopwise.model.declarations import locate
-from stopwise.model.derived import Derived, defines, prior_draws
+from stopwise.model.declarations import defines, locate
+from stopwise.model.derived import Derived, prior_draws
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.problems.base import Values
@@ -43,7 +43,7 @@ class DecisionObjective(Objective):
     has_plateaus = is_hedged = True
 
     def __init__(self, model: Model) -> None:
-        if not defines(model, "payoffs"):
+        if not defines(model.problem, "payoffs"):
             raise StopwiseError(
                 f"goal=decision needs the final actions, but {locate(model.problem)} has no `payoffs`. Add a method "
                 "such as: def payoffs(self, theta): return {'launch': 1000 * theta['effect'], 'abandon': 0.0}"

@@ -28,7 +28,7 @@ class Information(Goal):
 class InformationObjective(Objective):
     def __init__(self, model: Model) -> None:
         # One experiment may prepare another by moving the state, or by pinning a nuisance down.
-        self.returns_diminish = not (model.physical_names or model.parameters.has_nuisance)
+        self.returns_diminish = not (model.state_names or model.parameters.has_nuisance)
 
     def standing(self, posteriors: Posteriors, stage: int) -> Standing:
         return InformationStanding(posteriors)

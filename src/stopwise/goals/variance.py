@@ -33,7 +33,8 @@ class Variance(Goal):
         self.weights = None if weights is None else positive_by_name("goal.weights", weights, "{rate: 100}")
 
     def objective(self, model: Model, cost: Cost, horizon: int) -> Objective:
-        return VarianceObjective(model, self.weights or dict.fromkeys(model.problem.interest or model.problem.prior, 1))
+        names = model.problem.interest or model.parameters.names
+        return VarianceObjective(model, self.weights or dict.fromkeys(names, 1))
 
     def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
         return named_quantities(model, theta, self.weights or ())

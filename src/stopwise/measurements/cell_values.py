@@ -7,10 +7,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-from stopwise.errors import StopwiseError
+from stopwise.errors import StopwiseError, listed
+from stopwise.limits import Limit, split_side
+from stopwise.measurements.columns import MISSING_WORD, YES_NO, Value, Vocabulary, is_missing
 from stopwise.measurements.table import Table, locate, show, tidy
-
-YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\ufe63", "-")
@@ -44,7 +44,7 @@ def is_number(cell: object) -> bool:
 
 
 def is_value(cell: object) -> bool:
-    return is_number(cell) or tidy(cell).lower() in YES_NO
+    return is_number(_without_side(cell)) or tidy(cell).lower() in YES_NO
 
 
 def write_number(value: float, mark: str, delimiter: str) -> str:
@@ -90,12 +90,16 @@ def keeps_style(style: Style, later: Table) -> bool:
     return not _clues(later, {*later.places.values(), *extras})
 
 
+def _without_side(cell: object) -> object:
+    return split_side(tidy(cell))[1] if isinstance(cell, str) else cell
+
+
 def _clues(table: Table, places: Collection[int]) -> list[tuple[str, int, str]]:
     return [
         (next(iter(found)), line.number, str(cell))
         for line in table.lines
         for place, cell in enumerate(line.cells)
-        if place in places and len(found := readings(cell)) == 1
+        if place in places and place not in table.named and len(found := readings(_without_side(cell))) == 1
     ]
 
 
@@ -109,40 +113,49 @@ def mark_for_writing(table: Table, style: Style) -> str:
     return "," if table.delimiter == ";" else "."  # spreadsheets use semicolons where the comma is the decimal mark
 
 
-def read_values(path: Path, table: Table, style: Style, yes_no: Collection[str]) -> list[dict[str, float]]:
-    """The numbers in each row of `table`, by column name."""
+def read_values(path: Path, table: Table, style: Style, vocabulary: Vocabulary) -> list[dict[str, Value]]:
+    """The values in each row of `table`, by column name."""
     rows = []
     for line in table.lines:
         values = {}
         for name, place in table.places.items():
             try:
-                values[name] = _read_cell(line.at(place), style, name in yes_no)
+                values[name] = _read_cell(line.at(place), style, name, vocabulary)
             except StopwiseError as error:
                 raise StopwiseError(f"{locate(path, line.number, name)}: {error}") from None
         rows.append(values)
     return rows
 
 
-def _read_cell(cell: object, style: Style, yes_no: bool) -> float:
-    text = tidy(cell)
+def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary) -> Value:
+    text, is_reading = tidy(cell), column in vocabulary.readings
+    if (word := vocabulary.word(column, text)) is not None:
+        return word
+    if is_reading and is_missing(text):
+        return None
     if not text:
         raise StopwiseError("the cell is empty. Fill it in, or delete the row.")
-    if yes_no and text.lower() in YES_NO:
-        return YES_NO[text.lower()]
+    otherwise = f"write {MISSING_WORD} if the reading failed" if is_reading else "delete the row"
+    if column in vocabulary.names:
+        raise StopwiseError(
+            f"{show(cell)} is unknown. Write {listed(vocabulary.names[column], ' or ')}; or {otherwise}."
+        )
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         raise StopwiseError(f"{show(cell)} is a date or time. Format the cell as a number and type the value again.")
+    side, number = split_side(text) if is_reading and column not in vocabulary.yes_no else ("", text)
     if isinstance(cell, int | float) and not isinstance(cell, bool):
         value = float(text)
-    elif found := readings(cell):
-        value = _choose(text, found, style)
+    elif found := readings(number):
+        value = _choose(number, found, style)
     elif text.lower().lstrip("+-") in ("nan", "inf", "infinity"):
         value = math.nan
     else:
-        remedy = "Write yes, no, 1 or 0" if yes_no else "Write the number alone, without a unit or remark"
-        raise StopwiseError(f"{show(cell)} is not a number. {remedy}, or delete the row.")
+        remedy = "Write the number alone, without a unit or remark"
+        remedy = "Write yes, no, 1 or 0" if column in vocabulary.yes_no else remedy
+        raise StopwiseError(f"{show(cell)} is not a number. {remedy}, or {otherwise}.")
     if not math.isfinite(value):
-        raise StopwiseError(f"{show(cell)} is not a finite number. Correct it, or delete the row.")
-    return value
+        raise StopwiseError(f"{show(cell)} is not a finite number. Correct it, or {otherwise}.")
+    return Limit(side, value) if side else value
 
 
 def _choose(text: str, found: dict[str, float], style: Style) -> float:

@@ -1,11 +1,13 @@
 """A measurement file's bytes as rows, and with one more. The format is in docs/measurement-files.md."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from stopwise.errors import StopwiseError
-from stopwise.measurements.cell_values import YES_NO, is_number, read_values
+from stopwise.limits import Limit
+from stopwise.measurements.cell_values import is_number, read_values
+from stopwise.measurements.columns import YES_NO, Value, Vocabulary
 from stopwise.measurements.table import MAX_BYTES, Table, extra_places, locate, tidy
 from stopwise.measurements.text_files import TextFile, open_text
 from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workbook
@@ -14,22 +16,22 @@ from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workb
 @dataclass(frozen=True)
 class Row:
     number: int  # as an editor or a spreadsheet shows it
-    values: dict[str, float]
+    values: dict[str, Value]
 
 
 @dataclass(frozen=True)
 class Contents:
     file: TextFile | Workbook
     rows: list[Row]
-    yes_no: Collection[str]  # the columns that may hold yes, no, true or false for 1 and 0
+    vocabulary: Vocabulary
     extras: Sequence[str] = ()  # the other columns that were looked for, which can settle a file's code page
 
     @classmethod
     def of(
-        cls, path: Path, content: bytes, columns: Sequence[str], yes_no: Collection[str], extras: Sequence[str] = ()
+        cls, path: Path, content: bytes, columns: Sequence[str], vocabulary: Vocabulary, extras: Sequence[str] = ()
     ) -> "Contents":
-        file = _open(path, content, columns, extras)
-        return cls(file, _rows(file, yes_no), yes_no, extras)
+        file = _open(path, content, columns, vocabulary, extras)
+        return cls(file, _rows(file, vocabulary), vocabulary, extras)
 
     def updated(self, content: bytes) -> "Contents":
         """What `of` would give for this content. Rows that were merely added are the only ones read."""
@@ -37,16 +39,23 @@ class Contents:
             return self
         if (file := self.file.grown(content)) and file.table:
             later = replace(file, table=replace(file.table, lines=file.table.lines[len(self.rows) :]))
-            return replace(self, file=file, rows=self.rows + _rows(later, self.yes_no))
-        return Contents.of(self.file.path, content, self.file.columns, self.yes_no, self.extras)
+            return replace(self, file=file, rows=self.rows + _rows(later, self.vocabulary))
+        return Contents.of(self.file.path, content, self.file.columns, self.vocabulary, self.extras)
 
-    def with_row(self, values: dict[str, float], notes: Mapping[str, object]) -> "Contents":
+    def with_header(self, extras: Sequence[str]) -> "Contents":
+        """Of an empty file: with the wanted columns, and then the extra ones."""
+        return self.updated(replace(self.file, columns=[*self.file.columns, *extras]).with_header())
+
+    def with_row(self, values: dict[str, Value], notes: Mapping[str, object]) -> "Contents":
         """With one more row in the file's own format, once that is seen to read back exactly."""
         if (table := self.file.table) is None:
-            return self.updated(self.file.with_header()).with_row(values, notes)
+            return self.with_header(list(notes)).with_row(values, notes)
         cells = {place: notes[name] for name, place in extra_places(self.file.path, table, list(notes)).items()}
         for name, place in table.places.items():
-            cells[place] = _as_answer(table, place, values[name]) if name in self.yes_no else values[name]
+            value = values[name]
+            cells[place] = value if isinstance(value, Limit) else self.vocabulary.written(name, value)
+            if name in self.vocabulary.yes_no and isinstance(value, float):
+                cells[place] = _as_answer(table, place, value)
         content = self.file.with_row(cells)
         try:
             after = self.updated(content)
@@ -66,27 +75,29 @@ def blank_content(path: Path) -> bytes:
     return blank_workbook() if path.suffix.lower() == ".xlsx" else b""
 
 
-def _open(path: Path, content: bytes, columns: Sequence[str], extras: Sequence[str] = ()) -> TextFile | Workbook:
+def _open(
+    path: Path, content: bytes, columns: Sequence[str], vocabulary: Vocabulary, extras: Sequence[str]
+) -> TextFile | Workbook:
     if len(content) > MAX_BYTES:
         raise StopwiseError(f"{path} is past the limit of {MAX_BYTES // 10**6} MB. Keep one campaign in each file.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise StopwiseError(f"{path} is an old .xls workbook or has a password. Save it as plain xlsx or CSV.")
     if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return open_workbook(path, content, columns)
-    return open_text(path, content, columns, extras)
+        return open_workbook(path, content, columns, vocabulary)
+    return open_text(path, content, columns, vocabulary, extras)
 
 
-def _rows(file: TextFile | Workbook, yes_no: Collection[str]) -> list[Row]:
+def _rows(file: TextFile | Workbook, vocabulary: Vocabulary) -> list[Row]:
     if (table := file.table) is None:
         return []
     for line in table.header.above:  # sorting a whole sheet moves the header below the numbers
         cells = {name: line.at(place) for name, place in table.places.items()}
-        if all(is_number(cell) or (name in yes_no and tidy(cell).lower() in YES_NO) for name, cell in cells.items()):
+        if all(is_number(cell) or (vocabulary.word(name, tidy(cell)) is not None) for name, cell in cells.items()):
             raise StopwiseError(
                 f"{locate(file.path, line.number)}: this looks like a measurement, but the header is below it, in "
                 f"row {table.header.line.number}. Move the header above it, or delete the row."
             )
-    values = read_values(file.path, table, file.style, yes_no)
+    values = read_values(file.path, table, file.style, vocabulary)
     return [Row(line.number, each) for line, each in zip(table.lines, values, strict=True)]
 
 

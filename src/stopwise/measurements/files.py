@@ -3,7 +3,7 @@
 import functools
 import os
 import stat
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +12,7 @@ from types import MappingProxyType
 import filelock
 
 from stopwise.errors import StopwiseError
+from stopwise.measurements.columns import Value, Vocabulary
 from stopwise.measurements.contents import Contents, Row, blank_content
 from stopwise.measurements.new_rows import checked_values, extra_cell
 from stopwise.measurements.table import MAX_BYTES, MAX_ROWS, extra_headers, match_names
@@ -28,15 +29,10 @@ class Sheet:
 
 
 class MeasurementFile:
-    """The file's bytes are read on every call, and parsed only where they have changed.
+    """The file's bytes are read on every call, and parsed only where they have changed."""
 
-    Columns named in `yes_no` may hold yes, no, true or false for 1 and 0.
-    """
-
-    def __init__(
-        self, path: Path, columns: Sequence[str], yes_no: Collection[str] = (), watched: Sequence[str] = ()
-    ) -> None:
-        self.path, self.columns, self.yes_no, self.watched = path, columns, yes_no, watched
+    def __init__(self, path: Path, columns: Sequence[str], vocabulary: Vocabulary, watched: Sequence[str] = ()) -> None:
+        self.path, self.columns, self.vocabulary, self.watched = path, columns, vocabulary, watched
         self._known: Contents | None = None
 
     def read(self) -> Sheet:
@@ -47,13 +43,13 @@ class MeasurementFile:
 
     def append(
         self,
-        values: Mapping[str, float],
+        values: Mapping[str, Value],
         extra: Mapping[str, object] = MappingProxyType({}),
         go_ahead: Callable[[list[Row]], bool] = lambda rows: True,
     ) -> None:
         """Add one row in the file's own format, creating the file if need be. On any error the file is as it was.
 
-        `extra` fills other columns that the file already has, by their headers. `go_ahead` sees the earlier rows
+        `extra` fills other columns by their headers; only a new file gains any. `go_ahead` sees the earlier rows
         while no other writer can, and may call the row off.
         """
         measured = checked_values(self.path, self.columns, values)
@@ -70,7 +66,7 @@ class MeasurementFile:
         if known and (list(known.extras) == list(extras) or "".join([*extras, *known.extras]).isascii()):
             self._known = known.updated(content)
         else:
-            self._known = Contents.of(self.path, content, self.columns, self.yes_no, extras)
+            self._known = Contents.of(self.path, content, self.columns, self.vocabulary, extras)
         return self._known
 
 
@@ -88,7 +84,7 @@ class MeasurementList:
     def read(self) -> Sheet:
         return Sheet(list(self._rows), list(match_names(list(self._extras), self.watched)))
 
-    def append(self, values: Mapping[str, float], extra: Mapping[str, object] = MappingProxyType({})) -> None:
+    def append(self, values: Mapping[str, Value], extra: Mapping[str, object] = MappingProxyType({})) -> None:
         if len(self._rows) == MAX_ROWS:
             raise StopwiseError(f"The campaign has reached the limit of {MAX_ROWS:,} rows.")
         measured = checked_values(self.path, self.columns, values)
@@ -101,8 +97,8 @@ class MeasurementList:
         with _writing(file.path):
             if _load(file.path):
                 raise StopwiseError(f"{file.path} already exists, and would be lost: save under another name.")
-            blank = Contents.of(file.path, blank_content(file.path), [*self.columns, *self._extras], ())
-            contents = Contents.of(file.path, blank.file.with_header(), self.columns, file.yes_no)
+            blank = Contents.of(file.path, blank_content(file.path), self.columns, file.vocabulary)
+            contents = blank.with_header(list(self._extras))
             for row, notes in if_slow("saving", list(zip(self._rows, self._notes, strict=True))):
                 contents = contents.with_row(row.values, notes)
             write_bytes(file.path, contents.file.content)

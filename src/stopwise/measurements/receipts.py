@@ -10,11 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from stopwise.errors import StopwiseError
+from stopwise.limits import Limit
+from stopwise.measurements.columns import Value
 from stopwise.measurements.contents import Row
 from stopwise.storage import write_bytes
 
 RECEIPTS_FORMAT = 1
 _KEPT = 1000
+
+
+def _plain(values: dict[str, Value]) -> dict[str, float | str | None]:
+    return {name: str(value) if isinstance(value, Limit) else value for name, value in values.items()}
 
 
 class Receipts:
@@ -25,7 +31,9 @@ class Receipts:
         self._path, self._rows = real.with_name(f".{real.name}.receipts"), rows
         self._stored = self._read()
         self._valid = [
-            each for each in self._stored if each["index"] < len(rows) and rows[each["index"]].values == each["values"]
+            each
+            for each in self._stored
+            if each["index"] < len(rows) and _plain(rows[each["index"]].values) == each["values"]
         ]
 
     def _read(self) -> list[dict[str, Any]]:
@@ -45,9 +53,9 @@ class Receipts:
     def row_of(self, key: str | None) -> Row | None:
         return next((self._rows[each["index"]] for each in self._valid if each["key"] == key), None)
 
-    def announce(self, key: str | None, values: dict[str, float]) -> None:
+    def announce(self, key: str | None, values: dict[str, Value]) -> None:
         """Before the next row is written. Without a key it only drops void receipts, which that row might revive."""
-        receipts = self._valid + [{"key": key, "index": len(self._rows), "values": values}] * (key is not None)
+        receipts = self._valid + [{"key": key, "index": len(self._rows), "values": _plain(values)}] * (key is not None)
         if receipts != self._stored:
             content = {"format_version": RECEIPTS_FORMAT, "receipts": receipts[-_KEPT:]}
             write_bytes(self._path, json.dumps(content).encode())

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -14,7 +14,9 @@ MAX_UNPACKED_BYTES = 30_000_000
 MAX_ROWS = 10_000
 MAX_COLUMNS = 500
 HEADER_WITHIN = 100  # rows that are not empty
+_LONGEST_HEADER = 200  # characters
 
+_UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.+)$")  # at the end of a header
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
 
 
@@ -47,6 +49,8 @@ class Table:
     places: dict[str, int]
     lines: list[Line]  # the rows below the header that are not empty
     delimiter: str = ""  # none in a workbook
+    named: Collection[int] = ()  # the places of columns that hold names
+    last_row: int = 0  # the number of the last that is not empty, be it a remark
 
 
 def locate(path: Path, row: int, column: str | None = None) -> str:
@@ -89,12 +93,22 @@ def match_names(cells: Sequence[object], names: Iterable[str]) -> dict[str, list
     return matches
 
 
+def match_headers(cells: Sequence[object], names: Sequence[str]) -> dict[str, list[int]]:
+    """The same, but a name that no cell spells alone may have a unit after it."""
+    matches = match_names(cells, names)
+    if len(matches) == len(names):
+        return matches
+    taken = {place for places in matches.values() for place in places}
+    bare = ["" if place in taken else _UNIT.sub("", tidy(cell)[:_LONGEST_HEADER]) for place, cell in enumerate(cells)]
+    return match_names(bare, names) | matches
+
+
 def find_header(lines: Iterator[Line], columns: Sequence[str]) -> Header | None:
     """The first row that names every column, leaving `lines` just after it; or else the row that names most."""
     best = None
     seen: list[Line] = []
     for line in islice(lines, HEADER_WITHIN):
-        header = Header(line, match_names(line.cells, columns), tuple(seen))
+        header = Header(line, match_headers(line.cells, columns), tuple(seen))
         if len(header.matches) == len(columns):
             return header
         if best is None or len(header.matches) > len(best.matches):
@@ -115,7 +129,7 @@ def build_table(
         first = show((delimiter or ", ").join(map(str, header.line.cells)))
         raise StopwiseError(
             f"{path}: found no header in the first {HEADER_WITHIN} rows (row {header.line.number} is {first}). "
-            f"Columns are separated by commas, semicolons or tabs. {remedy}"
+            f"Columns are separated by commas, semicolons, tabs or spaces. {remedy}"
         )
     if missing := [name for name in columns if name not in header.matches]:
         found = ", ".join([show(cell) for cell in header.line.cells if tidy(cell)][:20])

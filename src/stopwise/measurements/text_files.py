@@ -1,11 +1,12 @@
 """Measurement files of delimited text: splitting them into cells, and adding a line in their own format."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from stopwise.errors import StopwiseError
+from stopwise.limits import Limit
 from stopwise.measurements.cell_values import (
     Style,
     find_style,
@@ -16,6 +17,9 @@ from stopwise.measurements.cell_values import (
     readings,
     write_number,
 )
+from stopwise.measurements.columns import MISSING_WORD, Name, Vocabulary
+from stopwise.measurements.remarks import without_remarks
+from stopwise.measurements.splitting import DECLARED, Quoted, count_lines, split
 from stopwise.measurements.table import (
     MAX_BYTES,
     MAX_COLUMNS,
@@ -26,6 +30,7 @@ from stopwise.measurements.table import (
     build_table,
     find_header,
     locate,
+    match_headers,
     match_names,
     show,
     tidy,
@@ -35,15 +40,10 @@ from stopwise.measurements.text_encodings import decodings
 
 _DELIMITERS = ",;\t"
 _LINE_END = re.compile(r"\r\n|\r|\n")
-_DECLARED = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?:\r\n|\r|\n|\Z)', re.IGNORECASE)
 _SPLIT_NUMBER = re.compile(r"[+\-\u2212]?\d[\d.]*,\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 _NOTHING = re.compile(r'[\s,;"\ufeff\x1a]*+')
 _PLAIN_LINES = re.compile(rb"[\t !#-~][\t\r\n !#-~]*")  # printable ASCII with no quote
 _HEADER_CHARACTERS = 100_000
-
-
-class _Quoted(str):
-    """A cell that was in quotes, and so is not half of a number."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,7 @@ class TextFile:
     delimiter: str
     columns: Sequence[str]
     table: Table | None  # None if the file is empty
+    vocabulary: Vocabulary
     extras: Sequence[str] = ()
     style: Style = Style()
 
@@ -66,6 +67,8 @@ class TextFile:
     def with_row(self, cells: Mapping[int, object]) -> bytes:
         assert self.table is not None
         mark = mark_for_writing(self.table, self.style)
+        if self.delimiter == " " and not self.table.header.line.cells[0]:  # R's row names
+            cells = {0: Quoted(len(self.table.lines) + 1), **cells}
         texts = [self._write_cell(cells.get(place, ""), mark) for place in range(len(self.table.header.line.cells))]
         return self._with_line(self.delimiter.join(texts))
 
@@ -76,25 +79,35 @@ class TextFile:
             return None
         if self.encoding.startswith(("utf-16", "utf-32")) or not _PLAIN_LINES.fullmatch(added):
             return None
-        text, above = added.decode(), _count_lines(self.text)
-        lines = [Line(above + line.number, line.cells) for line in _split(text, self.delimiter)]
-        if _DECLARED.match(text) or len(content) > MAX_BYTES or len(table.lines) + len(lines) > MAX_ROWS:
+        text, above = added.decode(), count_lines(self.text)
+        lines = [Line(above + line.number, line.cells) for line in split(text, self.delimiter)]
+        if DECLARED.match(text) or len(content) > MAX_BYTES or len(table.lines) + len(lines) > MAX_ROWS:
             return None
         if any(len(line.cells) != len(table.header.line.cells) for line in [*table.lines[-1:], *lines]):
             return None
         if not (tidy(table.header.line.cells[-1]) and keeps_style(self.style, replace(table, lines=lines))):
             return None
+        if not table.lines or without_remarks(self.path, replace(table, lines=lines), self.vocabulary).lines != lines:
+            return None
         return replace(self, content=content, text=self.text + text, table=replace(table, lines=table.lines + lines))
 
     def _write_cell(self, value: object, mark: str) -> str:
+        if isinstance(value, Limit):
+            return self._quote(value.side + write_number(value.value, mark, self.delimiter))
+        if isinstance(value, Name):
+            return self._quote(value)
+        if isinstance(value, Quoted):
+            return f'"{value}"'
         text = write_number(value, mark, self.delimiter) if isinstance(value, float) else str(value)
+        if self.delimiter == " " and not text:
+            return MISSING_WORD
         if text.lstrip().startswith(("=", "+", "-", "@")) and not readings(text):
             text = "'" + text  # a spreadsheet would run it as a formula
         return self._quote(text)
 
     def _quote(self, text: str) -> str:
         # A spreadsheet may split at another delimiter than the file's, and so start a formula inside a cell.
-        if self.delimiter in text or (re.search('[,;\t"\r\n]', text) and not readings(text)):
+        if self.delimiter in text or (re.search('[,;\t"\r\n]', text) and not is_value(text)):
             return '"' + text.replace('"', '""') + '"'
         return text
 
@@ -127,16 +140,22 @@ class TextFile:
         ]
 
 
-def open_text(path: Path, content: bytes, columns: Sequence[str], extras: Sequence[str] = ()) -> TextFile:
+def open_text(
+    path: Path, content: bytes, columns: Sequence[str], vocabulary: Vocabulary, extras: Sequence[str] = ()
+) -> TextFile:
     """Read `content` with the encoding and delimiter under which a row names the most columns, then `extras`."""
     best: tuple[Header, str, str, str] | None = None
     delimiters = "\t,;" if path.suffix.lower() in (".tsv", ".tab") else _DELIMITERS
     for encoding, text in decodings(path, content):
-        declared = _DECLARED.match(text)
+        declared = DECLARED.match(text)
         body = text[declared.end() :] if declared else text
         if _NOTHING.fullmatch(body):
-            return TextFile(path, content, text, encoding, declared[1] if declared else delimiters[0], columns, None)
+            return TextFile(
+                path, content, text, encoding, declared[1] if declared else delimiters[0], columns, None, vocabulary
+            )
         header, delimiter = _best_header(text, declared[1] if declared else delimiters, columns)
+        if not declared and (header is None or len(header.matches) < len(columns)):
+            header, delimiter = _header_with_spaces(text, columns) or (header, delimiter)
         if header and (best is None or _fit(header, extras) > _fit(best[0], extras)):
             best = header, delimiter, encoding, text
             if _fit(header, extras) == (len(columns), len(extras)):
@@ -144,8 +163,10 @@ def open_text(path: Path, content: bytes, columns: Sequence[str], extras: Sequen
     if best is None:
         raise StopwiseError(f"{path}: found no header near the top. Use the header: {','.join(columns)}")
     header, delimiter, encoding, text = best
-    below = (line for line in _split(text, delimiter) if line.number > header.line.number)
-    table = build_table(path, header, below, columns, delimiter)
+    below = (line for line in split(text, delimiter) if line.number > header.line.number)
+    table = without_remarks(path, build_table(path, header, below, columns, delimiter), vocabulary)
+    if delimiter == " ":
+        table = _aligned(path, table)
     # A delimiter after every row is a habit of the writer, not a slip, if the numbers have decimal points.
     padded = len(table.lines) > 1 and len({len(line.cells) for line in table.lines}) == 1
     padded = padded and any("." in str(line.at(place)) for line in table.lines for place in table.places.values())
@@ -155,7 +176,7 @@ def open_text(path: Path, content: bytes, columns: Sequence[str], extras: Sequen
         if delimiter == ",":
             _check_split_numbers(path, table, line, padded)
         _check_cells(path, table, line)
-    return TextFile(path, content, text, encoding, delimiter, columns, table, extras, find_style(table))
+    return TextFile(path, content, text, encoding, delimiter, columns, table, vocabulary, extras, find_style(table))
 
 
 def _fit(header: Header, extras: Sequence[str]) -> tuple[int, int]:
@@ -163,39 +184,40 @@ def _fit(header: Header, extras: Sequence[str]) -> tuple[int, int]:
 
 
 def _best_header(text: str, delimiters: str, columns: Sequence[str]) -> tuple[Header | None, str]:
-    found = [(find_header(_split(text[:_HEADER_CHARACTERS], each), columns), each) for each in delimiters]
+    found = [(find_header(split(text[:_HEADER_CHARACTERS], each), columns), each) for each in delimiters]
     return max(found, key=lambda pair: (len(pair[0].matches), len(pair[0].line.cells)) if pair[0] else (-1, 0))
 
 
-def _split(text: str, delimiter: str) -> Iterator[Line]:
-    """The rows that are not empty, numbered by the line on which they start.
-
-    Unlike the csv module, this takes a quote that is never closed as text, so it cannot hide the rows after it.
-    """
-    between = re.escape(delimiter)
-    cell = re.compile(rf'(?: *+"((?:[^"]++|"")*+)" *|([^{between}\r\n]*))({between}|\r\n|\r|\n|\Z)')
-    blank = re.compile(rf"(?:[ \t{between}]*+[\r\n]++)*+")
-    declared = _DECLARED.match(text)
-    position, number = (declared.end(), 2) if declared else (0, 1)
-    while position < len(text):
-        start = position
-        if skipped := blank.match(text, position):
-            position = skipped.end()
-        first = number + _count_lines(text[start:position])
-        cells: list[str] = []
-        for match in cell.finditer(text, position):
-            if len(cells) <= MAX_COLUMNS:
-                cells.append(match[2] if match[1] is None else _Quoted(match[1].replace('""', '"')))
-            position = match.end()
-            if match[3] != delimiter:
-                break
-        number += _count_lines(text[start:position])
-        if not (line := Line(first, cells)).is_empty():
-            yield line
+def _header_with_spaces(text: str, columns: Sequence[str]) -> tuple[Header, str] | None:
+    """A sentence may well have all the names in it, so the next row must not be a header too, or far wider."""
+    lines = split(text[:_HEADER_CHARACTERS], " ")
+    while (header := find_header(lines, columns)) and len(header.matches) == len(columns):
+        later = (line for line in split(text[:_HEADER_CHARACTERS], " ") if line.number > header.line.number)
+        below = next((line for line in later if not str(line.at(0)).startswith("#")), header.line)
+        if len(below.cells) <= len(header.line.cells) + 1 and len(match_headers(below.cells, columns)) < len(columns):
+            return header, " "
+        if below is header.line:
+            return header, " "
+    return None
 
 
-def _count_lines(text: str) -> int:
-    return text.count("\n") + text.count("\r") - text.count("\r\n")
+def _aligned(path: Path, table: Table) -> Table:
+    """Spaces cannot show an empty cell, so every row must be whole. R starts each with a name that has no header."""
+    header = table.header.line
+    if table.lines and isinstance(table.lines[0].at(0), Quoted) and len(table.lines[0].cells) == len(header.cells) + 1:
+        header = Line(header.number, ["", *header.cells])
+        places = {name: place + 1 for name, place in table.places.items()}
+        named = [place + 1 for place in table.named]
+        table = replace(table, header=replace(table.header, line=header), places=places, named=named)
+    for line in table.lines:
+        if len(line.cells) != len(header.cells):
+            column = tidy(header.cells[min(len(line.cells), len(header.cells) - 1)])
+            raise StopwiseError(
+                f"{locate(path, line.number, column)}: the row has {len(line.cells)} cells for {len(header.cells)} "
+                f"columns, and spaces cannot show which is which. Write {MISSING_WORD} in an empty cell, and put text "
+                "with spaces in quotes."
+            )
+    return table
 
 
 def _check_split_numbers(path: Path, table: Table, line: Line, padded: bool) -> None:
@@ -209,9 +231,7 @@ def _check_split_numbers(path: Path, table: Table, line: Line, padded: bool) -> 
     for place in sorted(range(max(places) + 1), key=lambda place: place not in places):
         pair = line.at(place), line.at(place + 1)
         joined = f"{tidy(pair[0])},{pair[1]}".rstrip()
-        if any(isinstance(cell, _Quoted) for cell in pair) or not (
-            _SPLIT_NUMBER.fullmatch(joined) and readings(joined)
-        ):
+        if any(isinstance(cell, Quoted) for cell in pair) or not (_SPLIT_NUMBER.fullmatch(joined) and readings(joined)):
             continue
         mended = Line(line.number, [*line.cells[:place], joined, *line.cells[place + 2 :]])
         if all(is_value(mended.at(wanted)) for wanted in places):
@@ -232,7 +252,7 @@ def _check_cells(path: Path, table: Table, line: Line) -> None:
                 f"{locate(path, line.number)}: {show(cell)} is in column {place + 1}, but the header has only "
                 f"{len(header.cells)}. Remove the cell that is too many, or name every column in the header."
             )
-        if isinstance(cell, _Quoted) and len(inner := _LINE_END.split(cell)) > 1:
+        if isinstance(cell, Quoted) and len(inner := _LINE_END.split(cell)) > 1:
             parts = [part.split(table.delimiter) for part in inner]
             rows = [[*line.cells[:place], *parts[0]], *parts[1:-1], [*parts[-1], *line.cells[place + 1 :]]]
             if sum(all(is_value(Line(0, row).at(at)) for at in table.places.values()) for row in rows) > 1:

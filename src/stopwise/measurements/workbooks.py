@@ -11,8 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from stopwise.errors import StopwiseError
+from stopwise.limits import Limit
 from stopwise.measurements import sheet_edits
 from stopwise.measurements.cell_values import Style, find_style
+from stopwise.measurements.columns import Vocabulary
+from stopwise.measurements.remarks import without_remarks
 from stopwise.measurements.table import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
@@ -47,8 +50,9 @@ class Workbook:
 
     def with_row(self, cells: Mapping[int, object]) -> bytes:
         assert self.table is not None
-        last = (self.table.lines or [self.table.header.line])[-1]
-        return sheet_edits.add_row(self.path, self.content, self.part, last.number + 1, cells, bool(self.table.lines))
+        cells = {place: str(cell) if isinstance(cell, Limit) else cell for place, cell in cells.items()}
+        number = self.table.last_row + 1
+        return sheet_edits.add_row(self.path, self.content, self.part, number, cells, bool(self.table.lines))
 
 
 def blank_workbook() -> bytes:
@@ -60,7 +64,7 @@ def blank_workbook() -> bytes:
     return buffer.getvalue()
 
 
-def open_workbook(path: Path, content: bytes, columns: Sequence[str]) -> Workbook:
+def open_workbook(path: Path, content: bytes, columns: Sequence[str], vocabulary: Vocabulary) -> Workbook:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of what it would drop on saving, and it never saves
@@ -69,7 +73,7 @@ def open_workbook(path: Path, content: bytes, columns: Sequence[str]) -> Workboo
                     f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB. "
                     "Copy the measurements to a workbook of their own."
                 )
-            return _read(path, content, archive, columns)
+            return _read(path, content, archive, columns, vocabulary)
     except (StopwiseError, ImportError):
         raise
     except Exception as error:  # zipfile, the XML parser and openpyxl each have their own, and many built-in ones
@@ -78,7 +82,9 @@ def open_workbook(path: Path, content: bytes, columns: Sequence[str]) -> Workboo
         ) from error
 
 
-def _read(path: Path, content: bytes, archive: zipfile.ZipFile, columns: Sequence[str]) -> Workbook:
+def _read(
+    path: Path, content: bytes, archive: zipfile.ZipFile, columns: Sequence[str], vocabulary: Vocabulary
+) -> Workbook:
     import openpyxl
 
     sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False).worksheets
@@ -106,7 +112,8 @@ def _read(path: Path, content: bytes, archive: zipfile.ZipFile, columns: Sequenc
             if line.number > header.line.number and not Line(line.number, typed).is_empty():
                 yield line
 
-    return Workbook(path, content, part, columns, build_table(path, header, below(), columns))
+    table = without_remarks(path, build_table(path, header, below(), columns), vocabulary)
+    return Workbook(path, content, part, columns, table)
 
 
 def _lines(sheet: Any) -> Iterator[Line]:

@@ -1,6 +1,7 @@
 """The log likelihood of many readings, which a likelihood that ignores the stage gives in a few calls."""
 
 import contextlib
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -40,19 +41,29 @@ def predict_at_any_stage(model: Model, theta: Values, designs: Tensor, physical:
 
 
 def add_log_likelihoods(total: Tensor, model: Model, theta: Values, history: History) -> Tensor:
-    """Add those of all the history's readings to `total` [B, ...], in place, for theta of that shape."""
+    """Add those of all the history's readings to `total` [B, ...], in place, for theta of that shape.
+
+    Whatever the model inherits counts too, so the sum is all that sets the posterior apart from the priors' product.
+    """
+    if model.earlier:
+        add_log_likelihoods(total, model.after(None), theta, model.earlier.history.to(model.dtype))
+    else:
+        for joint in model.priors.joints:
+            total += joint.log_ratio(theta)
+    singly: Iterable[int] = range(history.stage)
     if history.stage > _ONE_BY_ONE_UP_TO:
         with contextlib.suppress(StopwiseError):
-            return total.add_(_at_once(model, theta, history, total.shape))
-    for stage in range(history.stage):
+            total += _at_once(model, theta, history, total.shape)
+            singly = history.gaps
+    for stage in singly:
         total += model.log_likelihood(theta, history, stage, total.dim() - 1)
     return total
 
 
 def _at_once(model: Model, theta: Values, history: History, shape: torch.Size) -> Tensor:
-    """The sum is in double precision, so that how the stages are grouped makes no difference."""
+    """Of the stages with no gaps. The sum is in double precision, so that their grouping makes no difference."""
     parts = history.designs, history.physical[:, :-1], history.observations
-    stages, counts = _distinct(torch.cat(parts, 2), history.ignored)
+    stages, counts = _distinct(torch.cat(parts, 2), history.ignored.union(history.gaps))
     theta = {name: value[:, None] for name, value in theta.items()}
     total = counts.new_zeros(shape)
     together = max(1, _BLOCK_NUMBERS // shape.numel())

@@ -9,6 +9,7 @@ from torch import Tensor
 from stopwise.errors import StopwiseError
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
+from stopwise.model.trials import random_step
 from stopwise.randomness import seeded
 
 _TURNS = 2 * math.pi, math.pi, 360.0, 180.0, 24.0  # whole and half turns in radians and degrees, and the hours of a day
@@ -29,8 +30,7 @@ def period_of(model: Model, parameter: Parameter) -> Tensor | None:
 def _repeats(model: Model, name: str, turn: float) -> bool:
     with seeded("angles"), contextlib.suppress(StopwiseError):  # the model need not be defined beyond the prior
         theta, start = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
-        designs = model.designs.from_unit(2 * torch.rand(_TRIALS, model.designs.size) - 1, model.dtype)
-        history = model.extend(start, designs, model.observe(theta, designs, start.physical[:, 0], 0))
+        history = random_step(model, theta, start)
         here, round_once, part_way = (
             model.log_likelihood(theta | {name: theta[name] + share * turn}, history, 0, 0) for share in (0, 1, 0.37)
         )

@@ -14,6 +14,7 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameters import with_fixed
 from stopwise.model.symmetries import check_symmetries
+from stopwise.model.trials import random_designs
 from stopwise.problems.base import Values
 from stopwise.randomness import seeded
 
@@ -33,6 +34,8 @@ def tried_stages(horizon: int) -> list[int]:
 
 def check_problem(model: Model, horizon: int) -> History:
     """Raise an error that points at the user's code if the problem misbehaves. Returns the trial's histories."""
+    if model.rules(model.start(1)).blocked and not (model.earlier or model.conditions.size):
+        raise StopwiseError(f"{locate(model.problem, 'allowed')} forbids every design that was tried at the start.")
     with seeded("check"), torch.no_grad():
         coordinates = model.parameters.sample(_TRIALS)
         for column, (low, high) in enumerate(zip(*model.parameters.reach(), strict=True)):
@@ -41,14 +44,13 @@ def check_problem(model: Model, horizon: int) -> History:
         tried, landmarks = tried_stages(horizon), model.designs.landmarks().repeat(2, 1)
         for stage in range(horizon):
             if stage in tried or model.physical_names:
-                unit = 2 * torch.rand(_TRIALS, model.designs.size) - 1
-                unit[: len(landmarks)] = landmarks
-                designs = model.designs.from_unit(unit, model.dtype)
+                history, designs = random_designs(model, history, landmarks)
             readings = _draw(model, theta, designs, history) if stage in tried else history.observations[:, -1]
             history = model.extend(history, designs, readings)
             informative |= stage in tried and _check_crossed(model, theta, history)
     if not history.physical.isfinite().all():
-        raise StopwiseError(f"{locate(model.problem, 'advance')} gives a NaN or infinite state for some designs.")
+        hook = "remember" if model.remembers else "advance"
+        raise StopwiseError(f"{locate(model.problem, hook)} gives a NaN or infinite state for some designs.")
     if not informative:
         raise StopwiseError(
             f"{locate(model.problem, 'likelihood')}: the outcomes ignore the parameters, so no experiment can teach "
@@ -63,8 +65,8 @@ def check_truth(model: Model, fixed: Values) -> None:
     """Raise an error if the likelihood is not defined with these parameters fixed."""
     with seeded("check"), torch.no_grad():
         theta = with_fixed(model.values(model.parameters.sample(_TRIALS)), fixed)
-        designs = model.designs.from_unit(2 * torch.rand(_TRIALS, model.designs.size) - 1, model.dtype)
-        _draw(model, theta, designs, model.start(_TRIALS))
+        history, designs = random_designs(model, model.start(_TRIALS))
+        _draw(model, theta, designs, history)
 
 
 def _draw(model: Model, theta: Values, designs: Tensor, history: History) -> Tensor:
@@ -116,7 +118,9 @@ def _constraints(distribution: Distribution) -> Mapping[str, constraints.Constra
 
 def _fail_at(model: Model, fault: str, invalid: Tensor, theta: Values, designs: Tensor, stage: int) -> None:
     index = invalid.nonzero()[0]
-    values = {name: value[index[-1]] for name, value in theta.items()} | dict(model.named(designs[index[0]]))
+    values = {name: value[index[-1]] for name, value in theta.items()} | dict(
+        zip(model.designs.names, designs[index[0]], strict=True)
+    )
     place = ", ".join(
         f"{name}={value.tolist() if value.dim() else format(value, '.6g')}" for name, value in values.items()
     )

@@ -1,16 +1,19 @@
 """Checks of what a problem declares. They are quick, so every use of a problem runs them."""
 
 import inspect
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
-from torch.distributions import Distribution, Multinomial, OneHotCategorical
+from torch.distributions import Distribution
 
-from stopwise.errors import StopwiseError, describe_failure, require_count, require_number
+from stopwise.errors import StopwiseError, StopwiseWarning, describe_failure, require_count, require_number
 from stopwise.model.densities import log_density, sample, unvalidated
-from stopwise.model.supports import innermost, is_discrete, peeled
+from stopwise.model.quantiles import few_values
+from stopwise.model.supports import is_discrete, peeled
 from stopwise.problems.base import Problem
+from stopwise.problems.options import Options, read_options
 from stopwise.problems.spaces import Choice, Interval
 from stopwise.randomness import seeded
 
@@ -27,18 +30,27 @@ def locate(owner: object, method: str | None = None) -> str:
         return name
 
 
+def defines(problem: Problem, hook: str) -> bool:
+    """Whether the problem has its own version of one of the optional methods."""
+    own, usual = getattr(problem, hook), getattr(Problem, hook)
+    if not callable(own) or getattr(own, "__func__", None) is usual:
+        return False
+    arguments = list(inspect.signature(usual).parameters)
+    try:
+        inspect.signature(own).bind(*arguments[1:])
+    except TypeError:  # perhaps a helper of the user's that only shares the name
+        message = f"{locate(problem, hook)} is not used, since it is not of the form {hook}({', '.join(arguments)})."
+        warnings.warn(message, StopwiseWarning, stacklevel=2)
+        return False
+    return True
+
+
 def check_declarations(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         hint = f"; write {problem.__name__}() to make one" if isinstance(problem, type) else ""
         raise StopwiseError(f"The problem must be an instance of a stopwise.Problem subclass, not {problem!r}{hint}.")
-    _check_table(problem, "prior", Distribution, "{'rate': LogNormal(0.0, 1.0)}")
+    _check_table(problem, "prior", object, "{'rate': LogNormal(0.0, 1.0)}")
     _check_table(problem, "designs", Interval | Choice, "{'time': stopwise.Interval(0.0, 10.0)}")
-    for name, prior in problem.prior.items():
-        if isinstance(innermost(prior), OneHotCategorical | Multinomial):
-            raise StopwiseError(
-                f"{locate(problem)}: prior[{name!r}] has entries tied to a fixed total, which is not supported. "
-                "Use Categorical for one of several cases, or Dirichlet for shares."
-            )
     interest = problem.interest
     listed = isinstance(interest, Collection) and not isinstance(interest, str) and len(interest) > 0
     if interest is not None and not (listed and all(name in list(problem.prior) for name in interest)):
@@ -68,7 +80,7 @@ def _check_table(problem: Problem, attribute: str, kind: Any, example: str) -> N
             raise StopwiseError(f"{locate(problem)}: {attribute}[{name!r}] is {entry!r}; write it like {example}.")
 
 
-def check_outcomes(problem: Problem, outcomes: object) -> None:
+def check_outcomes(problem: Problem, outcomes: object, conditions: Collection[str]) -> None:
     if not (
         isinstance(outcomes, Mapping)
         and outcomes
@@ -84,9 +96,10 @@ def check_outcomes(problem: Problem, outcomes: object) -> None:
             f"{{'signal': Normal(mean, 0.1)}}; it returned {found}."
         )
     for name, outcome in outcomes.items():
-        if name in problem.designs:
+        if name in problem.designs or name in conditions:
+            other = "design" if name in problem.designs else "condition"
             raise StopwiseError(
-                f"{locate(problem, 'likelihood')}: {name!r} names both a design and an outcome; rename one."
+                f"{locate(problem, 'likelihood')}: {name!r} names both a {other} and an outcome; rename one."
             )
         if (
             len(outcome.batch_shape) > 2
@@ -98,6 +111,24 @@ def check_outcomes(problem: Problem, outcomes: object) -> None:
                 "for parameters of shape [1, 7]. Write an elementwise formula, and wrap a vector outcome in "
                 "torch.distributions.Independent(..., 1)."
             )
+
+
+def read_categories(problem: Problem, outcomes: Mapping[str, Distribution]) -> dict[str, Options]:
+    """The names of each outcome's values, where it has any."""
+    table = problem.categories
+    if not isinstance(table, Mapping) or (table and not set(table) & set(outcomes)):
+        message = f"{locate(problem)}: `categories` is not used, since it is no dict with names from {list(outcomes)}."
+        warnings.warn(message, StopwiseWarning, stacklevel=2)  # it may be an attribute that only shares the name
+        return {}
+    found = {name: read_options(names) for name, names in table.items()}
+    for name, options in found.items():
+        values = few_values(outcomes[name], len(options.values)) if name in outcomes else None
+        if not options.names or values is None or values.tolist() != options.values:
+            raise StopwiseError(
+                f"{locate(problem)}: categories[{name!r}] must name each value of an outcome that counts from 0, "
+                "such as a Categorical or a Bernoulli."
+            )
+    return found
 
 
 def check_densities(problem: Problem, outcomes: Mapping[str, Distribution], nudged: Mapping[str, Distribution]) -> None:

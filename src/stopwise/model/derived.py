@@ -1,16 +1,14 @@
 """A problem's functions of the parameters alone: its payoffs and its quantities."""
 
-import inspect
-import warnings
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
-from stopwise.errors import StopwiseError, StopwiseWarning, describe_failure
-from stopwise.model.declarations import locate
+from stopwise.errors import StopwiseError, describe_failure
+from stopwise.model.declarations import defines, locate
 from stopwise.model.model import Model
-from stopwise.problems.base import Problem, Values
+from stopwise.problems.base import Values
 from stopwise.randomness import seeded
 
 _PRIOR_DRAWS = 2**16
@@ -21,23 +19,10 @@ _EXAMPLES = {
 }
 
 
-def defines(model: Model, hook: str) -> bool:
-    own = getattr(model.problem, hook)
-    if not callable(own) or getattr(own, "__func__", None) is getattr(Problem, hook):
-        return False
-    try:
-        inspect.signature(own).bind({})
-    except TypeError:  # perhaps a helper of the user's that only shares the name
-        message = f"{locate(model.problem, hook)} is not used, since it is not of the form {hook}(self, theta)."
-        warnings.warn(message, StopwiseWarning, stacklevel=2)
-        return False
-    return True
-
-
 def prior_draws(model: Model) -> Tensor:
     """Coordinates [1, M, D], the same on every call."""
     with seeded("prior draws"):
-        return model.parameters.sample(_PRIOR_DRAWS)[None]
+        return model.truths(_PRIOR_DRAWS)[None]
 
 
 class Derived:
@@ -50,7 +35,7 @@ class Derived:
     def __init__(self, model: Model, hook: str) -> None:
         self.model, self.hook, self.dtype = model, hook, torch.float64
         self.shapes: dict[str, torch.Size] = {}
-        if defines(model, hook):
+        if defines(model.problem, hook):
             try:
                 self._try_out()
             except StopwiseError:
@@ -89,7 +74,8 @@ class Derived:
             self(self.theta(torch.cat([prior_draws(self.model), torch.stack(self.model.parameters.reach())[None]], 1)))
 
     def _call(self, theta: Values) -> dict[str, Tensor]:
-        values = self.model.call(self.model.problem, self.hook, {k: each.to(self.dtype) for k, each in theta.items()})
+        seen = self.model.priors.seen({name: each.to(self.dtype) for name, each in theta.items()}, self.dtype)
+        values = self.model.call(self.model.problem, self.hook, seen)
         try:
             if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
                 raise TypeError(f"it returned {list(values) if isinstance(values, Mapping) else type(values).__name__}")

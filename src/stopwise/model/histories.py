@@ -8,24 +8,24 @@ import torch
 from torch import Tensor
 
 from stopwise.errors import StopwiseError, StopwiseWarning, listed
+from stopwise.model.arrays import as_table
 from stopwise.model.densities import compact
+from stopwise.model.gaps import EXACT, MISSING
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.supports import declared_support
 
 
-def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, torch.Size]:
+def as_history(model: Model, designs: Any, observations: Any, conditions: Any = None) -> tuple[History, torch.Size]:
     """The history of designs [..., k, d] and observations [..., k, n], flattened, and the shape of its batch."""
-    extra = {column for table in (designs, observations) for column in getattr(table, "columns", ())} - set(
-        model.header
-    )
-    if unused := [name for name in model.physical_names if name in extra]:
+    columns = {column for table in (designs, observations) for column in getattr(table, "columns", ())}
+    if unused := [name for name in model.state_names if name in columns and name not in model.header]:
         warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=4)
-    observation_table = as_table("observations", observations, model.outcome_names)
+    observation_table, gaps = as_table(model, "observations", observations, model.outcome_names)
     if not model.designs.size and (designs is None or 0 in np.shape(designs)):
         design_table = observation_table[..., :0]
     else:
-        design_table = as_table("designs", designs, model.designs.names)
+        design_table = as_table(model, "designs", designs, model.designs.names).values
     if design_table.shape[:-1] != observation_table.shape[:-1]:
         raise StopwiseError(
             f"designs have shape {list(design_table.shape)} and observations {list(observation_table.shape)}: "
@@ -36,20 +36,69 @@ def as_history(model: Model, designs: Any, observations: Any) -> tuple[History, 
         raise StopwiseError(
             f"designs have shape {list(design_table.shape)}, a batch of no histories: give one or more."
         )
-    limit = model.problem.max_horizon
-    if limit is not None and stages > limit:
-        raise StopwiseError(f"The history has {stages} experiments, but the model describes at most {limit}.")
-    for name, column in zip(model.outcome_names, observation_table.unbind(-1), strict=True):
-        if (impossible := ~possible(model, name, column)).any():
-            raise StopwiseError(
-                f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
-            )
-    tables = (table.reshape(batch.numel(), stages, table.shape[-1]) for table in (design_table, observation_table))
-    history = model.replay(*tables)
+    if model.max_horizon is not None and stages > model.max_horizon:
+        raise StopwiseError(
+            f"The history has {stages} experiments, but the model describes at most {model.max_horizon}."
+        )
+    _check_readings(model, observation_table, gaps)
+    tables = design_table, observation_table, _conditions(model, conditions, batch, stages), gaps
+    history = model.replay(*(table.reshape(batch.numel(), *table.shape[-2:]) for table in tables))
     for stage in range(stages):
         for name, value in beyond_bounds(model, history, stage).items():
             raise StopwiseError(f"observations: {name}={value:g}, at index {stage}, is impossible at its design.")
+    if missing := [stage for stage, each in history.gaps.items() if (each == MISSING).any()]:
+        place = f"observations, index [{listed(missing, last=', ')}]"
+        warnings.warn(f"{place}: {missing_readings(model, history)}", StopwiseWarning, stacklevel=4)
     return history, batch
+
+
+def _check_readings(model: Model, table: Tensor, gaps: Tensor) -> None:
+    for name, column, kinds in zip(model.outcome_names, table.unbind(-1), gaps.unbind(-1), strict=True):
+        if (impossible := ~possible(model, name, column) & (kinds == EXACT)).any():
+            raise StopwiseError(
+                f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
+            )
+
+
+def _conditions(model: Model, conditions: Any, batch: torch.Size, stages: int) -> Tensor:
+    """[..., k or k + 1, c]."""
+    names = model.conditions.names
+    if conditions is None and not (names and stages):
+        return torch.zeros(*batch, stages, len(names))
+    if conditions is None or not names:
+        raise StopwiseError(f"The problem has the conditions {names}: give `conditions` exactly if there are any.")
+    table = as_table(model, "conditions", conditions, names).values
+    if table.shape[:-2] != batch or table.shape[-2] - stages not in (0, 1):
+        raise StopwiseError(
+            f"conditions have shape {list(table.shape)}: give a row for each of the {stages} experiments, and "
+            "perhaps one for the next."
+        )
+    return table
+
+
+def next_conditions(model: Model, conditions: Any, history: History) -> Tensor | None:
+    """Of conditions that `as_history` has accepted, those of the next experiment, or else NaN, [B, c]."""
+    if not model.conditions.size:
+        return None
+    table = as_table(model, "conditions", [] if conditions is None else conditions, model.conditions.names).values
+    if table.shape[-2] > history.stage:
+        return table[..., -1, :].reshape(len(history), -1)
+    return table.new_full((len(history), model.conditions.size), torch.nan)
+
+
+def missing_readings(model: Model, history: History) -> str:
+    """The warning for them, after their place."""
+    note = "a missing reading is left out of the posterior. The rest of its row, its cost and its move still count."
+    stale: set[str] = set()
+    for stage in history.gaps if model.remembers else ():
+        moved = model.advance(history.physical[:, stage], history.designs[:, stage], stage)
+        unknown = model.remember(moved, history.observations[:, stage], stage).isnan().any(0)
+        stale |= {name for name, each in zip(model.physical_names, unknown, strict=True) if each}
+    if stale:
+        note += (
+            f" But `remember` needs it for {listed(sorted(stale))}, which is left as it was, so later rows may mislead."
+        )
+    return note
 
 
 @torch.no_grad()
@@ -65,10 +114,10 @@ def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float
                 history.observations[:, stage, model.outcome_names.index(name), None],
             )
             bounds = [compact(bound) for bound in vars(here).values() if isinstance(bound, Tensor)]
-            if (
-                all(bound.shape[-1:].numel() == 1 for bound in bounds)
-                and not (inside := here.check(values).all(-1)).all()
-            ):
+            inside = here.check(values).all(-1)
+            if stage in history.gaps:
+                inside |= history.gaps[stage][:, model.outcome_names.index(name)] != EXACT
+            if all(bound.shape[-1:].numel() == 1 for bound in bounds) and not inside.all():
                 found[name] = float(values[~inside][0])
     return found
 
@@ -77,49 +126,9 @@ def unused_state(names: list[str]) -> str:
     """The warning for columns that are named like state variables."""
     return (
         f"the column {listed([repr(name) for name in names])} is named like a state variable, but is not used: the "
-        "state follows from initial_state and advance alone. To have the model read it, make it a design; otherwise "
-        "rename the column."
+        "state follows from initial_state, advance and remember. To have the model read it, make it a design or a "
+        "condition; otherwise rename the column."
     )
-
-
-def _by_name(what: str, values: Any, names: list[str]) -> Any:
-    """A data frame's columns in the order of `names`. One with none of those names is taken as it stands."""
-    columns = list(getattr(values, "columns", ()))
-    if set(names) <= set(columns):
-        return values[names]
-    if any(name in columns and columns.index(name) != place for place, name in enumerate(names)):
-        raise StopwiseError(f"{what} have the columns {columns}: name them {names}.")
-    return values
-
-
-def _is_masked(values: Any) -> bool:
-    return any(map(_is_masked, values)) if isinstance(values, list | tuple) else np.ma.is_masked(values)
-
-
-def as_table(what: str, values: Any, names: list[str]) -> Tensor:
-    values = _by_name(what, values, names)
-    try:
-        if isinstance(values, Tensor):
-            values = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64)).numpy()
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        table = torch.tensor(np.array(values, dtype=float))
-    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-        raise StopwiseError(f"{what} must be an array of numbers of shape [..., k, {len(names)}]: {error}") from error
-    if _is_masked(values):
-        raise StopwiseError(
-            f"{what} have masked entries, and a missing value cannot be used. Give only complete experiments."
-        )
-    if table.shape == (0,):
-        table = table.reshape(0, len(names))
-    if table.dim() < 2 or table.shape[-1] != len(names):
-        raise StopwiseError(
-            f"{what} have shape {list(table.shape)}: give [..., k, {len(names)}], with a row for each experiment "
-            f"and the columns {names}."
-        )
-    if not table.isfinite().all():
-        raise StopwiseError(f"{what} hold a NaN or an infinity at index {(~table.isfinite()).nonzero()[0].tolist()}.")
-    return table
 
 
 def _limits(model: Model, column: str) -> tuple[bool, float, float, bool]:

@@ -10,10 +10,10 @@ from stopwise.model.supports import declared_support, is_mapped
 _EDGES = 0.6 * torch.linspace(-3.0, 3.0, 25).sinh()  # in sd from the centre: fine in the middle, out to 6
 
 
-def few_values(distribution: Distribution) -> Tensor | None:
+def few_values(distribution: Distribution, most: int = 32) -> Tensor | None:
     """Every value of a scalar distribution that has only a few."""
     if is_mapped(distribution) and not distribution.event_shape:
-        inner = few_values(distribution.base_dist)
+        inner = few_values(distribution.base_dist, most)
         if inner is None:
             return None
         mapped = ComposeTransform(distribution.transforms)(
@@ -26,7 +26,7 @@ def few_values(distribution: Distribution) -> Tensor | None:
         values = distribution.enumerate_support(expand=False).flatten()
     except NotImplementedError:  # a Binomial whose count varies
         return None
-    return values if len(values) <= 32 else None
+    return values if len(values) <= most else None
 
 
 def quantile(distribution: Distribution, levels: Tensor) -> Tensor:

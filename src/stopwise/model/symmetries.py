@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from stopwise.errors import StopwiseError
+from stopwise.model.all_stages import add_log_likelihoods
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -26,10 +27,10 @@ def images(model: Model, coordinates: Tensor) -> list[Tensor]:
     """The coordinates [..., D] under each symmetry."""
     space = model.parameters
     theta = space.values(coordinates, coordinates.dtype)
-    changes = model.call(model.problem, "symmetries", theta)
+    changes = model.call(model.problem, "symmetries", model.priors.seen(theta, coordinates.dtype))
     try:
         if not isinstance(changes, list | tuple) or not all(
-            isinstance(each, Mapping) and set(each) <= set(theta) for each in changes
+            isinstance(each, Mapping) and set(each) <= set(model.problem.prior) for each in changes
         ):
             raise TypeError
         return [
@@ -70,7 +71,7 @@ def check_symmetries(model: Model, history: History) -> None:
 
     def log_likelihood(points: Tensor) -> Tensor:
         theta = model.values(points[None])
-        return sum((model.log_likelihood(theta, some, stage) for stage in range(some.stage)), points.new_zeros(()))
+        return add_log_likelihoods(points.new_zeros(len(some), len(points)), model, theta, some)
 
     nudged = images(model, coordinates[:, None] + _STEP * torch.eye(model.parameters.size))
     for number, (image, near) in enumerate(zip(images(model, coordinates), nudged, strict=True)):

@@ -13,6 +13,8 @@ from stopwise.search.effort import GOOD, GREEDY, THOROUGH
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
+_REDRAWS = 200  # of a random design that is forbidden, before it is moved to an allowed one
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -46,7 +48,7 @@ class Greedy(Designer):
     searches = is_greedy = True
 
     def propose(self, situation: Situation) -> Proposal:
-        best = search(situation, GREEDY if situation.stage else THOROUGH).best()
+        best = search(situation, THOROUGH if situation.is_shared else GREEDY).best()
         return Proposal(best.design[:, 0], best.net[:, 0])
 
 
@@ -54,17 +56,25 @@ class Random(Designer):
     """Designs that ignore the data. Each simulated episode draws its own; real data get the seed's sequence."""
 
     def propose(self, situation: Situation) -> Proposal:
-        model, stage, physical = self.setting.model, situation.stage, situation.physical
+        rules, random = situation.rules, generator(situation.seed, "random", situation.stage)
+        designs = self._drawn(situation, random)
+        for _ in range(_REDRAWS if rules.exist else 0):
+            if (settled := rules.permit(designs[:, None], rules.rows) | rules.blocked[:, None]).all():
+                break
+            designs = designs.where(settled, self._drawn(situation, random))
+        designs = rules.obeyed(designs)
+        return Proposal(designs, assess_one(situation, designs, GOOD).net[:, 0])
+
+    def _drawn(self, situation: Situation, random: torch.Generator) -> Tensor:
+        model = self.setting.model
         if situation.simulated:
             uniform = torch.rand(len(situation), model.designs.size)
         else:
-            uniform = torch.rand(1, model.designs.size, generator=generator(situation.seed, "random", stage))
-        uniform = uniform.clamp(1e-7, 1 - 1e-7).to(physical.device).expand(len(situation), -1)
-        own = model.call(model.problem, "random_design", model.named(uniform))
-        unit = (
-            2 * uniform - 1
-            if own is None
-            else model.designs.to_unit(model.columns(own, model.designs.names, uniform, "random_design"))
+            uniform = torch.rand(1, model.designs.size, generator=random)
+        uniform = uniform.clamp(1e-7, 1 - 1e-7).to(situation.physical.device).expand(len(situation), -1)
+        own = model.call(
+            model.problem, "random_design", dict(zip(model.designs.names, uniform.unbind(-1), strict=True))
         )
-        designs = self.from_unit(unit)
-        return Proposal(designs, assess_one(situation, designs, GOOD).net[:, 0])
+        if own is None:
+            return self.from_unit(2 * uniform - 1)
+        return self.from_unit(model.designs.to_unit(model.columns(own, model.designs.names, uniform, "random_design")))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from stopwise.beliefs.base import Belief
+from stopwise.beliefs.earlier import described, restored
 from stopwise.costs import Cost, CostLike, as_cost
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
 from stopwise.goals.base import Goal
@@ -35,6 +36,7 @@ def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> Non
         "cost": describe(setting.cost),
         "goal": describe(setting.goal),
         "horizon": setting.horizon,
+        "earlier": described(setting.model),
         "belief": describe(setting.belief),
         "designer": describe(designer, without=("setting", "network")),
         "network": network and describe(network),
@@ -77,6 +79,7 @@ def _rebuild(
             raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
 
     model = Model(part("problem", Problem) if problem is None else problem)
+    model = restored(model, manifest.get("earlier"))
     price = part("cost", Cost) if cost is None else as_cost(cost)
     horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)
     setting = Setting(model, price, horizon, part("belief", Belief), part("goal", Goal))

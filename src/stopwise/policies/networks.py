@@ -48,16 +48,20 @@ def _one_hot_stage(situation: Situation) -> Tensor:
 
 
 class PaddedHistory(Network):
-    """The one-hot stage, then the designs, then the observations, each padded with zeros: N + (N - 1)(d + n) inputs."""
+    """The one-hot stage, then the designs, then the observations, each padded with zeros: N + (N - 1)(d + n) inputs.
+
+    Any conditions of the next experiment follow.
+    """
 
     def encode(self, situation: Situation) -> Tensor:
         history, missing = situation.history, situation.setting.horizon - 1 - situation.stage
-        observations = history.observations.clone()
+        observations = history.observations.nan_to_num(0)
         observations[:, [stage for stage in history.ignored if stage < history.stage]] = 0
         padded = [
             nn.functional.pad(part, (0, 0, 0, missing)).flatten(1).float() for part in (history.designs, observations)
         ]
-        return torch.cat([_one_hot_stage(situation), *padded], 1)
+        conditions = situation.setting.model.conditions_of(history)[:, -1].float()
+        return torch.cat([_one_hot_stage(situation), *padded, conditions], 1)
 
 
 class BeliefSummary(Network):

@@ -10,7 +10,8 @@ from torch import Tensor
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
 from stopwise.errors import require_path
-from stopwise.model.histories import as_history, as_table
+from stopwise.model.arrays import as_table
+from stopwise.model.histories import as_history, next_conditions
 from stopwise.policies import manifest
 from stopwise.policies.controller import Controller
 from stopwise.policies.designers import Designer
@@ -57,22 +58,26 @@ class Policy:
         return f"<stopwise policy for {type(self.problem).__name__}, horizon {self.horizon}>"
 
     @own_default()
-    def decide(self, designs: Any, observations: Any) -> Decision:
+    def decide(self, designs: Any, observations: Any, conditions: Any = None) -> Decision:
         """Decide after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
 
-        The design comes back in double precision if `designs` was a double-precision tensor or array.
+        A problem's `conditions` [..., k, c] may have one more row, for the next experiment; without it, the decision
+        is the best on average. A name comes back as its place in the list. The design comes back in double
+        precision if `designs` was a double-precision tensor or array.
         """
         model, controller = self._setting.model, self._controller
-        history, batch = as_history(model, designs, observations)
+        history, batch = as_history(model, designs, observations, conditions)
+        given = next_conditions(model, conditions, history)
         parts = [
-            controller.decide(controller.situation_after(history.rows(rows)))
+            controller.decide(
+                controller.situation_after(history.rows(rows)), given=None if given is None else given[rows]
+            )
             for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
         ]
-        stop, design, gain = map(torch.cat, zip(*parts, strict=True))
+        stop, design, gain, _ = map(torch.cat, zip(*parts, strict=True))
         if model.designs.size and str(getattr(designs, "dtype", "")).endswith("float64"):
-            design = model.in_double(
-                design, as_table("designs", designs, model.designs.names).reshape(history.designs.shape)
-            )
+            earlier = as_table(model, "designs", designs, model.designs.names).values
+            design = model.in_double(design, earlier.reshape(history.designs.shape))
         return Decision(stop.reshape(batch), design.reshape(*batch, model.designs.size), gain.reshape(batch))
 
     @own_default()

@@ -81,6 +81,8 @@ class SearchingCritic(Designer):
         """What the critic reads, [B, C, ...]: the unit design, the state after it, the hints and the one-step gain."""
         model = self.setting.model
         after = model.advance(situation.physical[rows, None], candidates.design, situation.stage).float()
+        if situation.rules.exist:
+            after = after.masked_fill(situation.rules.blocked[rows, None, None], 0)
         return torch.cat(
             [model.designs.to_unit(candidates.design), after, candidates.hints, candidates.gain[..., None]], -1
         )

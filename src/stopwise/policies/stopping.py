@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stopwise.component import Component
 from stopwise.errors import require_count, require_number
-from stopwise.goals.base import FREE, Objective
+from stopwise.goals.base import BLOCKED, FREE, Objective
 
 
 class Stopping(Component, ABC):
@@ -27,7 +27,8 @@ class Stopping(Component, ABC):
 
 def stops(rule: Stopping, objective: Objective, gain: Tensor, reward: Tensor, stage: Tensor, duty: Tensor) -> Tensor:
     """The rule's verdict. A duty takes the gain's place, and the reward is put in the user's unit."""
-    return rule.stops(gain.where(duty == FREE, duty), objective.origin + objective.unit * reward, stage)
+    verdict = rule.stops(gain.where(duty == FREE, duty), objective.origin + objective.unit * reward, stage)
+    return verdict | (duty == BLOCKED)
 
 
 class ByValue(Stopping):

@@ -10,17 +10,19 @@ from stopwise.component import Component
 from stopwise.problems.spaces import Choice, Interval
 
 Values = Mapping[str, Tensor]
-State = Mapping[str, Any]  # "stage", an int that counts from 0, and a tensor for each physical variable
+State = Mapping[str, Any]  # "stage", an int that counts from 0, and a tensor for each variable and condition
 
 
 class Problem(Component):
     """A prior, a design space and a likelihood. Subclass it and give those three; the rest is optional.
 
     Attributes:
-        prior: a `torch.distributions` object for each parameter (θ). Parameters are independent; put dependent
-            ones in one vector parameter.
+        prior: for each parameter (θ), a torch or SciPy distribution, a `Choice`, a fixed number, or samples.
+            Parameters are independent, but for samples of one length and the entries of a vector.
         designs: an `Interval` or a `Choice` for each design (ξ). With none, only when to stop is learned.
-        initial_state: the physical variables before the first experiment. `advance` moves them.
+        conditions: a distribution or a `Choice` for each value that is recorded but not chosen. `state` holds them.
+        categories: for an outcome that counts from 0, the names of its values.
+        initial_state: the physical variables before the first experiment. `advance` and `remember` move them.
         interest: the parameters whose information counts. By default all do.
         grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
         default_horizon: the most experiments, where the command line gives no `horizon`.
@@ -30,8 +32,10 @@ class Problem(Component):
             By default a tenth of each range.
     """
 
-    prior: Mapping[str, Distribution]
+    prior: Mapping[str, Any]
     designs: Mapping[str, Interval | Choice] = {}
+    conditions: Mapping[str, Any] = {}
+    categories: Mapping[str, Sequence[str]] = {}
     initial_state: Mapping[str, float] = {}
     interest: Sequence[str] | None = None
     grid_nodes: int | Sequence[int] | None = None
@@ -51,6 +55,14 @@ class Problem(Component):
     def advance(self, state: State, design: Values) -> Values:
         """The physical variables that an experiment changes, with their new values."""
         return {}
+
+    def remember(self, state: State, outcome: Values) -> Values:
+        """Like `advance`, and after it, but from the readings. A missing one is NaN."""
+        return {}
+
+    def allowed(self, design: Values, state: State) -> Tensor | bool:
+        """True where the design may be run now."""
+        return True
 
     def payoffs(self, theta: Values) -> Mapping[str, Tensor | float]:
         """For `goal="decision"`: what each final action earns if `theta` is the truth, in the unit of the costs."""

@@ -1,14 +1,14 @@
 """Where designs may lie. Networks and searches see each design as a unit coordinate in [-1, 1]."""
 
 import math
-import reprlib
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from stopwise.errors import StopwiseError, require_number
+from stopwise.errors import StopwiseError, listed, require_number, require_option
+from stopwise.problems.options import read_options
 
 _MOST_SHOWN = 8
 
@@ -45,31 +45,21 @@ class Interval:
 
 
 class Choice:
-    """One of a finite set of numbers."""
+    """One of a finite set: numbers, names, or the rows of a table. With `once=True`, a campaign uses each only once.
 
-    def __init__(self, values: Iterable[float]) -> None:
-        if isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0:
-            raise StopwiseError(
-                f"Choice({values!r}) needs a list of numbers, such as Choice([1, 2]) or Choice(range(5))."
-            )
-        listed = [value.tolist() if hasattr(value, "tolist") else value for value in values]
-        if any(isinstance(value, list | tuple) for value in listed):
-            raise StopwiseError(
-                f"Choice({reprlib.repr(listed)}) needs plain numbers, not rows: write Choice(range({len(listed)})), "
-                "and look each row up by its number in the likelihood."
-            )
-        if not listed or not all(isinstance(value, Real) for value in listed):
-            raise StopwiseError(
-                f"Choice({reprlib.repr(listed)}) needs one or more numbers: give named options a number each."
-            )
-        self.values = sorted({require_number("Choice value", float(value)) for value in listed})
-        if altered := [value for value in listed if isinstance(value, int) and float(value) != value]:
-            raise StopwiseError(f"The choice {altered[0]} is too large to hold exactly: number the options from 0.")
+    A problem's methods get a name as its place in the list, which also compares with names: `design["drug"] == "a"`.
+    They get a table's columns as `design["item"]["slope"]`, or along the last dimension if it has no header.
+    """
+
+    def __init__(self, values: Iterable[Any], *, once: bool = False) -> None:
+        require_option("once", once, [True, False])
+        self.options, self.once = read_options(values), once
+        self.values, self.names = self.options.values, self.options.names
         self.low, self.high = self.values[0], self.values[-1]
         self._table = torch.tensor(self.values, dtype=torch.float64, device="cpu")
 
     def __repr__(self) -> str:
-        return f"Choice({self.values!r})"
+        return f"Choice({self.names or self.values!r}{', once=True' if self.once else ''})"
 
     def _from_unit(self, unit: Tensor) -> Tensor:
         index = ((unit + 1) / 2 * len(self.values)).long().clamp(0, len(self.values) - 1)
@@ -96,6 +86,7 @@ class DesignSpace:
         self.names = list(axes)
         self.size = len(axes)
         self.choice_counts = [len(axis.values) if isinstance(axis, Choice) else 0 for axis in axes.values()]
+        self.choices = {name: axis for name, axis in axes.items() if isinstance(axis, Choice)}
         self.count = math.prod(self.choice_counts) or math.inf  # of designs
 
     def _by_axis(self, table: Tensor, change: Callable[[Interval | Choice, Tensor], Tensor]) -> Tensor:
@@ -122,14 +113,26 @@ class DesignSpace:
         values = [axis._table.to(dtype) for axis in self.axes.values() if isinstance(axis, Choice)]
         return _crossed(values).to(dtype)
 
+    def places(self, name: str, designs: Tensor) -> Tensor:
+        """Of designs [..., d], the places [...] of one choice in its list."""
+        return self.choices[name]._nearest(designs[..., self.names.index(name)])
+
+    def by_name(self, design: list[float]) -> dict[str, float | str]:
+        """One design as a user reads it."""
+        names = {name: axis.names for name, axis in self.choices.items() if axis.names}
+        pairs = zip(self.names, design, strict=True)
+        return {name: names[name][int(value)] if name in names else value for name, value in pairs}
+
     def in_words(self, name: str) -> str:
         """One design's range, briefly."""
         axis = self.axes[name]
+        if isinstance(axis, Choice) and axis.names:
+            return listed(axis.names, " or ")
         if isinstance(axis, Choice) and len(axis.values) > _MOST_SHOWN:
             return f"a Choice of {len(axis.values):,} values from {axis.low:g} to {axis.high:g}"
         return repr(axis)
 
-    def outside(self, design: Mapping[str, float]) -> list[str]:
+    def outside(self, design: Mapping[str, Any]) -> list[str]:
         """The names whose values lie outside the space."""
         return [name for name, axis in self.axes.items() if not axis._contains(design[name])]
 

@@ -2,9 +2,11 @@
 
 BUILT_IN = {
     "best_arm": "stopwise.problems.best_arm:BestArm",
+    "cart_pole": "stopwise.problems.cart_pole:CartPole",
     "linear_gaussian": "stopwise.problems.linear_gaussian:LinearGaussian",
     "location_finding": "stopwise.problems.location_finding:LocationFinding",
     "nonlinear": "stopwise.problems.nonlinear:Nonlinear",
+    "pendulum": "stopwise.problems.pendulum:Pendulum",
     "pharmacokinetic": "stopwise.problems.pharmacokinetic:Pharmacokinetic",
     "source_detection": "stopwise.problems.source_detection:SourceDetection",
     "temporal_discounting": "stopwise.problems.temporal_discounting:TemporalDiscounting",

@@ -16,8 +16,9 @@ from stopwise.model.densities import IMPOSSIBLE, log_density, unvalidated
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.supports import peeled
+from stopwise.model.trials import random_step
 from stopwise.problems.base import Values
-from stopwise.randomness import seeded
+from stopwise.randomness import even_points, seeded
 from stopwise.situation import Setting
 
 _EPISODES = 24
@@ -30,11 +31,12 @@ def record(setting: Setting) -> dict[str, Any]:
         coordinates, (low, high) = model.parameters.sample(_EPISODES), model.parameters.reach()
         coordinates[0], coordinates[1] = low + 1e-3, high - 1e-3  # so that a shifted bound shows
         theta, history = model.values(coordinates), model.start(_EPISODES)
-        for stage in range(min(setting.horizon, _MOST_STAGES)):
-            designs = model.designs.from_unit(2 * torch.rand(_EPISODES, model.designs.size) - 1, model.dtype)
-            history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))
+        for _ in range(min(setting.horizon, _MOST_STAGES)):
+            history = random_step(model, theta, history)
         inputs: dict[str, Any] = {"theta": {name: value.tolist() for name, value in theta.items()}}
         inputs |= {"designs": history.designs.tolist(), "observations": history.observations.tolist()}
+        if model.conditions.size:
+            inputs["conditions"] = model.conditions_of(history).tolist()
     behaviour = {name: value.tolist() for name, value in _behaviour(setting, inputs).items()}
     return {"declarations": _declarations(model), "inputs": inputs, "behaviour": behaviour}
 
@@ -42,8 +44,8 @@ def record(setting: Setting) -> dict[str, Any]:
 def verify(setting: Setting, recorded: dict[str, Any]) -> None:
     model = setting.model
     for what, now in _declarations(model).items():
-        if now != recorded["declarations"][what]:
-            raise _changed(model, f"its {what} were {recorded['declarations'][what]} and are now {now}")
+        if now != (then := recorded["declarations"].get(what, {})):  # format 1 lacks the last
+            raise _changed(model, f"its {what} were {then} and are now {now}")
     # The record may be in single precision although the problem is now seen to need double.
     single = replace(setting, model=model.in_precision(torch.float32))
     if (part := _difference(setting, recorded)) and _difference(single, recorded):
@@ -53,7 +55,7 @@ def verify(setting: Setting, recorded: dict[str, Any]) -> None:
 def _difference(setting: Setting, recorded: dict[str, Any]) -> str | None:
     now = _behaviour(setting, recorded["inputs"])
     if list(now) != list(recorded["behaviour"]):
-        return "list of actions or quantities"
+        return "list of rules, actions or quantities"
     for what, values in now.items():
         then = torch.tensor(recorded["behaviour"][what], dtype=torch.float64)
         slack = 5e-3 if what == "likelihood" else 1e-4 * float(then.abs().max()) if then.numel() else 0
@@ -72,6 +74,7 @@ def _changed(model: Model, how: str) -> StopwiseError:
 
 
 def _declarations(model: Model) -> dict[str, Any]:
+    options = model.options | {name: choice.options for name, choice in model.priors.choices.items()}
     return {
         "parameters": {each.name: list(each.shape) for each in model.parameters.parameters},
         "parameters in order": model.parameters.names,
@@ -79,6 +82,9 @@ def _declarations(model: Model) -> dict[str, Any]:
         "designs": [[name, repr(axis)] for name, axis in model.designs.axes.items()],
         "outcomes": model.outcome_names,
         "physical variables": model.physical_names,
+        "named values": {
+            name: each.names for name, each in options.items() if each.names and name not in model.designs.axes
+        },
     }
 
 
@@ -86,7 +92,8 @@ def _declarations(model: Model) -> dict[str, Any]:
 def _behaviour(setting: Setting, inputs: dict[str, Any]) -> dict[str, Tensor]:
     model, cost = setting.model, setting.cost
     theta = {name: torch.tensor(value, dtype=model.dtype) for name, value in inputs["theta"].items()}
-    history = model.replay(*(torch.tensor(inputs[name], dtype=model.dtype) for name in ("designs", "observations")))
+    tables = [name for name in ("designs", "observations", "conditions") if name in inputs]
+    history = model.replay(*(torch.tensor(inputs[name], dtype=model.dtype) for name in tables))
     stages, count = range(history.stage), len(history)
     behaviour = {
         "prior": [
@@ -96,12 +103,23 @@ def _behaviour(setting: Setting, inputs: dict[str, Any]) -> dict[str, Tensor]:
         "likelihood": [_own_log_prob(model, theta, history, stage).expand(count) for stage in stages],
         "cost": [price(cost, model, history.designs[:, stage], history.physical[:, stage], stage) for stage in stages],
     }
+    if model.priors.joints:
+        behaviour["prior"] += [joint.log_ratio(theta) for joint in model.priors.joints]
+    if model.conditions.size:
+        behaviour["distribution of conditions"] = [model.conditions.spread(_EPISODES)]
+    if model.rules(history).exist:
+        behaviour["rule"] = [_permitted(model, history.until(stage)) for stage in stages]
     hooks = setting.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
     behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
     return {
         name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30)
         for name, parts in behaviour.items()
     }
+
+
+def _permitted(model: Model, history: History) -> Tensor:
+    designs = model.designs.from_unit(2 * even_points(_EPISODES, model.designs.size + 1)[:, 1:] - 1, model.dtype)
+    return model.rules(history).permit(designs.expand(len(history), -1, -1), torch.arange(len(history))).sum(1)
 
 
 def _own_log_prob(model: Model, theta: Values, history: History, stage: int) -> Tensor:

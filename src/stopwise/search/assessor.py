@@ -1,5 +1,6 @@
 """What designs would gain and cost in given episodes."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -25,17 +26,35 @@ class Assessor:
         estimator: Estimator | None = None,
     ) -> None:
         self.situation, self.rows, self.score = situation, rows, score
-        accuracy = accuracy and scaled(accuracy, situation.setting, situation.stage)
+        accuracy = accuracy and scaled(accuracy, situation.setting, situation.is_shared)
         estimator = estimator or situation.standing.gain
         self.gain = accuracy and estimator(situation.posteriors, situation.history, rows, accuracy)
 
     def cost(self, designs: Tensor, lanes: Tensor) -> Tensor:
+        """-∞ for a forbidden design."""
+        rules = self.situation.rules
+        if not rules.exist:
+            return self._price(designs, lanes)
+        return self._price(designs, lanes).masked_fill(~rules.permit(designs, self.rows[lanes]), -math.inf)
+
+    def _price(self, designs: Tensor, lanes: Tensor) -> Tensor:
         situation = self.situation
         return situation.setting.price(designs, situation.physical[self.rows[lanes], None], situation.stage)
 
     def __call__(self, designs: Tensor, lanes: Tensor | None = None) -> Candidates:
+        """An allowed design takes the place of each forbidden one, with a score of -∞. Where none is, all is 0."""
         lanes = torch.arange(len(designs), device=designs.device) if lanes is None else lanes
-        cost = self.cost(designs, lanes)
+        rules, rows = self.situation.rules, self.rows[lanes]
+        if not rules.exist:
+            return self._assessed(designs, lanes)
+        permitted, blocked = rules.permit(designs, rows), rules.blocked[rows, None]
+        found = self._assessed(designs.where(permitted[..., None], rules.anchors[rows]), lanes)
+        parts = found.gain, found.cost, found.score.masked_fill(~permitted, -math.inf)
+        gain, cost, score = (part.masked_fill(blocked, 0) for part in parts)
+        return Candidates(found.design, gain, cost, score, found.hints.masked_fill(blocked[..., None], 0))
+
+    def _assessed(self, designs: Tensor, lanes: Tensor) -> Candidates:
+        cost = self._price(designs, lanes)
         gain, hints = torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
         if self.gain:
             gain, hints = self.gain.with_hints(designs, lanes, cost)

@@ -9,7 +9,7 @@ from stopwise.problems.spaces import DesignSpace
 from stopwise.search.assessor import Assessor
 from stopwise.search.candidates import Candidates, joined
 from stopwise.search.effort import Effort
-from stopwise.search.moves import ELITE, FOLLOW_UPS, followed_up, moved, moves_of_round
+from stopwise.search.moves import ELITE, FOLLOW_UPS, followed_up, moved, moves_of_round, traded
 from stopwise.search.walls import cut_short, stepped_back
 
 _FIRST_RADIUS = 0.5  # in unit coordinates: the longest step
@@ -34,6 +34,8 @@ def climb(
         designs = moved(space, before.design, moves, radius[lanes])
         if moves.probes and number:
             designs = torch.cat([designs, follow_ups[lanes]], 1)
+        if assess.situation.rules.exist:
+            designs = torch.cat([designs, traded(space, before.design[:, :1], radius[lanes])], 1)
         designs = cut_short(assess, space, designs, before.best(), episodes[lanes])
         tried = assess(designs, episodes[lanes])
         after = joined(before, _without_repeats(tried, before)).best(ELITE)

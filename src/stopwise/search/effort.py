@@ -69,7 +69,7 @@ def patient(effort: Effort) -> Effort:
     return replace(effort, lanes=lanes, rounds=2 * effort.rounds, patience=2 * effort.patience)
 
 
-def scaled(accuracy: Accuracy, setting: Setting, stage: int) -> Accuracy:
+def scaled(accuracy: Accuracy, setting: Setting, is_shared: bool) -> Accuracy:
     """The accuracy with more draws where they are needed or cheap."""
     model, fine = setting.model, accuracy.draws >= FINE.draws
     if accuracy == ROUGH:
@@ -78,12 +78,12 @@ def scaled(accuracy: Accuracy, setting: Setting, stage: int) -> Accuracy:
         multiple = _KEEN_ON_YES_NO if model.one_yes_no else 1
     else:
         multiple = _GENEROUS if model.parameters.size > 2 or model.one_yes_no else 1
-    if stage == 0:
+    if is_shared:
         multiple = _GENEROUS * multiple if accuracy in (ROUGH, KEEN, KEENEST) else _FIRST_STAGE
     noisy_groups = fine and model.parameters.has_nuisance and not setting.belief.noise_free
     return replace(
         accuracy,
         draws=min(accuracy.draws * multiple, _MOST_DRAWS),
         members=accuracy.members * (_GENEROUS if noisy_groups or multiple >= _GENEROUS else 1),
-        afresh=accuracy.afresh or noisy_groups or (fine and stage == 0),
+        afresh=accuracy.afresh or noisy_groups or (fine and is_shared),
     )

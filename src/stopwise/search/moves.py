@@ -1,6 +1,7 @@
 """The moves of a climb, in unit coordinates. All episodes share them, and each scales them by its own radius."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ _SHORTEST = 0.05  # step, as a share of the radius
 _JUMPS_PER_CHOICE = 6
 _NEWTON_MULTIPLES = 1.0, 4.0, 16.0
 _TRAIL_MULTIPLES = 0.7, 2.5
+_TRADE_SHARES, _MOST_TRADES = (1.0, 0.2), 30  # of the radius; pairs of axes
 FOLLOW_UPS = 1 + len(_NEWTON_MULTIPLES) + len(_TRAIL_MULTIPLES)
 
 
@@ -37,6 +39,15 @@ def moved(space: DesignSpace, elite: Tensor, moves: Moves, radius: Tensor) -> Te
     unit = best + radius[..., None] * step + stride * (best - units[:, other])
     unit = ((best + 1 + jump) % 2 - 1).where(jump != 0, unit)
     return space.shifted(elite[:, :1], torch.where(best > 0, -1.0, 1.0).where(flip, unit))
+
+
+def traded(space: DesignSpace, best: Tensor, radius: Tensor) -> Tensor:
+    """Designs [L, m, d] with some of one interval given to another: along a total, no other move may be allowed."""
+    axes = torch.eye(space.size)[[not count for count in space.choice_counts]].to(radius)
+    pairs = torch.tensor(list(itertools.permutations(range(len(axes)), 2))).view(-1, 2).long()
+    pairs = pairs[:: max(1, len(pairs) // _MOST_TRADES)]
+    steps = torch.cat([share * (axes[pairs[:, 0]] - axes[pairs[:, 1]]) for share in _TRADE_SHARES])
+    return space.shifted(best, space.to_unit(best) + radius[..., None] * steps)
 
 
 def followed_up(space: DesignSpace, before: Candidates, tried: Candidates, best: Tensor, trail: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.goals.gain import Estimator
+from stopwise.randomness import lattice_points
 from stopwise.search import starts
 from stopwise.search.assessor import Assessor, Score
 from stopwise.search.candidates import Candidates, joined
@@ -32,7 +33,7 @@ def search(
     `score` is by default the one-step gain net of cost. `suggestions` [B, m, d] are for all the episodes.
     """
     rows = situation.rows if rows is None else rows
-    if situation.stage == 0:  # all episodes are alike
+    if situation.is_shared:
         found = _search(situation, patient(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
     space = situation.setting.model.designs
@@ -85,6 +86,14 @@ def _first_designs(
     def together(parts: list[Tensor]) -> Tensor:
         return torch.cat([part.to(rows.device).expand(len(rows), -1, -1) for part in parts], 1)
 
+    def allowed(parts: list[Tensor]) -> Tensor:
+        """Every other forbidden design goes to the boundary, and the rest further in."""
+        designs = together(parts)
+        if not situation.rules.exist:
+            return designs
+        depths = lattice_points(designs.shape[1], 1)[:, 0].float() * (torch.arange(designs.shape[1]) % 2)
+        return situation.rules.drawn_in(designs, rows, depths)
+
     if space.count <= _FEW:
         return together([space.every(model.dtype)[None]])
     special = starts.landmarks(situation, rows) + starts.proposed(situation, rows, effort.proposals)
@@ -98,7 +107,7 @@ def _first_designs(
         if _screens_all(situation, effort):
             best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)
         else:
-            pool = together(special + starts.pool(situation, rows, effort.pool * space.size))
+            pool = allowed(special + starts.pool(situation, rows, effort.pool * space.size))
             best = screen(pool).distinct_best(effort.shortlist, space)
         first.append(best.design)
-    return together(first)
+    return allowed(first)

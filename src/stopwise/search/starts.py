@@ -62,7 +62,7 @@ def landmarks(situation: Situation, rows: Tensor) -> list[Tensor]:
 
 def _copied_to_state(model: Model) -> dict[int, int]:
     """For each design that `advance` stores as it is, such as a position, the variable that holds it."""
-    if not model.physical_names:
+    if not model.state_names:
         return {}
     designs = model.designs.from_unit(2 * even_points(8, model.designs.size) - 1, model.dtype)
     after = model.advance(model.start(1).physical[0], designs, 0)
@@ -76,7 +76,7 @@ def proposed(situation: Situation, rows: Tensor, count: int) -> list[Tensor]:
         return []
     # Not the draws that the gain is estimated from: a design aimed at one of those would flatter itself.
     draws, state = situation.posteriors.draw(count, rows), model.state(situation.physical[rows, None], situation.stage)
-    proposals = model.call(model.problem, "propose", model.values(draws), state)
+    proposals = model.call(model.problem, "propose", model.priors.seen(model.values(draws), model.dtype), state)
     if not isinstance(proposals, list | tuple):
         raise StopwiseError(f"{locate(model.problem, 'propose')} must return a list of dicts, one for each design.")
     return [

@@ -1,4 +1,4 @@
-"""Walls: where the cost jumps to a prohibitive level. The best design often lies just before one."""
+"""Walls: where designs become forbidden, or their cost prohibitive. The best design often lies just before one."""
 
 import torch
 from torch import Tensor

@@ -53,7 +53,7 @@ class Contest:
 
     def _propose(self, situation: Situation) -> Proposal:
         accuracy = GOOD if self.objective.has_plateaus else FINE  # there, only a wide lead counts
-        proposal, rows = self.designer.propose(situation), situation.rows[: None if situation.stage else 1]
+        proposal, rows = self.designer.propose(situation), situation.rows[: 1 if situation.is_shared else None]
         net = Assessor(situation, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
         gain = torch.maximum(proposal.gain, net) if self.objective.gain_is_floor else proposal.gain
         return Proposal(proposal.design, gain, {"net": net})

@@ -1,6 +1,7 @@
 """From what the user gave to a setting that is safe to train on."""
 
 import contextlib
+from collections.abc import Callable
 
 import torch
 
@@ -37,10 +38,11 @@ def prepare(
     goal: Goal | None = None,
     method: Method | None = None,
     progress: bool = False,
+    resume: Callable[[Model], Model] | None = None,
 ) -> Setting:
-    """Try the problem, the cost and the goal out, and settle whatever is left open."""
-    model = Model(problem)
-    stages = _checked_horizon(problem, problem.default_horizon if horizon is None else horizon, method)
+    """Try the problem, the cost and the goal out, and settle whatever is left open. `resume` adds earlier rows."""
+    model = resume(Model(problem)) if resume else Model(problem)
+    stages = _checked_horizon(model, problem.default_horizon if horizon is None else horizon, method)
     check_cost(cost, model, check_problem(model, stages))
     goal = goal or Information()
     goal.objective(model, cost, stages).check()
@@ -49,12 +51,12 @@ def prepare(
     return Setting(model, cost, stages, belief, goal)
 
 
-def _checked_horizon(problem: Problem, horizon: int, method: Method | None) -> int:
+def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:
     stages = require_count("horizon", horizon, 1, MAX_HORIZON)
-    if problem.max_horizon is not None and stages > problem.max_horizon:
+    if model.max_horizon is not None and stages > model.max_horizon:
         raise StopwiseError(
-            f"horizon={stages} is more than this {type(problem).__name__} describes: give at most "
-            f"{problem.max_horizon}."
+            f"horizon={stages} is more than this {type(model.problem).__name__} describes: give at most "
+            f"{model.max_horizon}."
         )
     if method and stages > method.longest_horizon:
         raise StopwiseError(

@@ -117,14 +117,14 @@ class TunedLearner(Learner):
             # too. So every episode explores it, at a temperature that falls slowly.
             temperature = 0.3 * 0.01**self.progress * 5 ** torch.rand_like(gain)
         gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
-        standing = situation.standing
-        temperature = temperature * standing.headroom * self.plan.setting.objective.pace
+        headroom = situation.standing.headroom.masked_fill(situation.rules.blocked, 0)
+        temperature = temperature * headroom * self.plan.setting.objective.pace
         chosen = (gains + temperature[:, None] * gumbel).argmax(1)
         pair = table.columns(torch.stack([chosen, best], 1))
         candidates = torch.cat([self.designer.features(situation, pair), pair.cost[..., None]], -1)
         mean, covariance = situation.posteriors.mean, situation.posteriors.covariance
         moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)
-        notes = {"state": state, "candidates": candidates, "moments": moments, "headroom": standing.headroom}
+        notes = {"state": state, "candidates": candidates, "moments": moments, "headroom": headroom}
         return Proposal(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), notes)
 
     def iterate(self) -> dict[str, float]:
@@ -213,7 +213,7 @@ class TunedLearner(Learner):
         stages, duty = torch.arange(best.shape[1], device=self.device).expand_as(best), data["duty"]
         floored = at_least_cost(best, data["candidates"][:, :, 1, _COST])
         stopping = stops(self.plan.stopping, self.plan.setting.objective, floored, data["reward"], stages, duty)
-        going_on = (1 - self.stop_probability * stopping) * (duty != STOP)
+        going_on = (1 - self.stop_probability * stopping) * (duty > STOP)
         errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
         if self.method.control_variates:
             errors = errors - _explained(errors, data["controls"], weights)

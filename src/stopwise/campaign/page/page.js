@@ -5,6 +5,8 @@ const POLL_MS = 1000;
 const byId = (id) => document.getElementById(id);
 let shown = null; // the picture on display
 let pending = null; // a row whose reply never came, with the key under which to retry it
+let conditions = ""; // those entered for the next experiment, as a query
+let advised = []; // what the form's designs were last filled in with
 let sending = false;
 let latestRequest = 0;
 
@@ -12,7 +14,7 @@ async function refresh() {
   const request = ++latestRequest;
   let trouble = "";
   try {
-    const response = await fetch(`page.json?unless=${shown?.version ?? ""}`);
+    const response = await fetch(`page.json?${conditions}`, { headers: { "If-None-Match": shown?.version ?? "" } });
     const body = response.status === 204 ? null : await response.json();
     if (request !== latestRequest) return;
     if (!response.ok) trouble = body.error;
@@ -39,8 +41,8 @@ function show(picture) {
   byId("warnings").replaceChildren(...picture.warnings.map((text) => element("li", `Warning: ${text}`)));
   byId("warnings").hidden = !picture.warnings.length;
   if (isFirst) byId("fields").replaceChildren(...picture.fields.map(field));
-  if (isFirst || !isBeingFilledIn()) resetForm();
-  if (isFirst) firstOutcome().focus();
+  if (isFirst || !isBeingFilledIn()) showAdvised();
+  if (isFirst) firstToFill().focus();
   showFigures();
   showRows();
   showForecast(picture);
@@ -64,9 +66,9 @@ function fill(container, items, draw) {
 function showRows() {
   const names = ["row", ...shown.fields.map((each) => each.name), "doubt"];
   byId("columns").replaceChildren(element("tr", ...names.map((name) => element("th", name))));
-  const inWords = (value, index) => (shown.fields[index].kind === "yes_no" ? ["no", "yes"][value] : value);
+  const inWords = (value, kind) => (kind === "yes_no" ? (["no", "yes"][value] ?? value) : value);
   const lines = shown.rows.map((row) => {
-    const cells = [row.number, ...row.values.map(inWords), row.doubt ?? ""];
+    const cells = [row.number, ...shown.fields.map(({ name, kind }) => inWords(row.values[name], kind)), row.doubt ?? ""];
     const line = element("tr", ...cells.map((cell) => element("td", String(cell))));
     line.classList.toggle("doubtful", Boolean(row.doubt));
     return line;
@@ -78,33 +80,41 @@ function showRows() {
 
 async function showForecast(picture) {
   byId("forecast").textContent = "simulating…";
-  const reply = await fetch("forecast").then((response) => response.json()).catch(() => ({}));
+  const reply = await fetch(`forecast?${conditions}`).then((response) => response.json()).catch(() => ({}));
   if (picture === shown) byId("forecast").textContent = reply.text ?? "not known";
 }
 
-function field({ name, kind, hint }, index) {
+function field({ name, kind, hint, names }, index) {
   const input = (type, more) => Object.assign(element("input"), { type, name: `field${index}` }, more);
   if (kind === "yes_no") {
-    const options = ["yes", "no"].map((value) => element("label", input("radio", { value }), value));
+    const options = ["yes", "no", "failed"].map((value) => element("label", input("radio", { value }), value));
     return element("fieldset", element("legend", name), ...options);
+  }
+  if (names) {
+    const values = ["", ...names, ...(kind === "number" ? ["NA"] : [])];
+    const list = element("select", ...values.map((value) => Object.assign(element("option", value), { value })));
+    return element("label", element("span", name), Object.assign(list, { name: `field${index}` }));
   }
   return element("label", element("span", name), input("text", { spellcheck: false }), element("small", hint ?? ""));
 }
 
 const control = (index) => byId("form").elements[`field${index}`];
-const focusable = (index) => (control(index).length ? control(index)[0] : control(index));
-const firstOutcome = () => focusable(shown.fields.findIndex((each) => each.kind !== "design"));
+const focusable = (index) => (control(index) instanceof RadioNodeList ? control(index)[0] : control(index));
+const firstToFill = () => focusable(shown.fields.findIndex((each) => each.kind !== "design"));
 
 // New advice must not change the design beside a reading that is already typed.
 function isBeingFilledIn() {
-  return shown.fields.some((_, index) => control(index).value !== (control(index).defaultValue ?? ""));
+  return shown.fields.some(({ kind }, index) => kind !== "condition" && control(index).value !== (advised[index] ?? ""));
 }
 
-function resetForm() {
-  shown.fields.forEach((each, index) => {
-    if (each.kind === "design") control(index).defaultValue = each.advised;
-  });
-  byId("form").reset();
+function showAdvised() {
+  advised = shown.fields.map((each) => each.advised);
+  advised.forEach((value, index) => value !== undefined && (control(index).value = value));
+}
+
+function readConditions() {
+  const entries = shown.fields.map(({ name, kind }, index) => [name, kind === "condition" && control(index).value.trim()]);
+  conditions = String(new URLSearchParams(entries.filter(([, value]) => value)));
 }
 
 function answer(text, failed = false, name = null) {
@@ -132,9 +142,11 @@ async function record() {
   pending = null;
   if (!response.ok && !reply.recorded) return answer(reply.error, true, reply.field);
   byId("form").reset();
+  readConditions();
+  showAdvised();
   await refresh();
   answer(`Recorded ${entries.map((entry) => entry.join(" = ")).join(", ")}.`);
-  firstOutcome().focus();
+  firstToFill().focus();
 }
 
 byId("form").addEventListener("submit", async (event) => {
@@ -142,6 +154,11 @@ byId("form").addEventListener("submit", async (event) => {
   if (sending) return;
   sending = true;
   await record().finally(() => (sending = false));
+});
+byId("form").addEventListener("change", () => {
+  const before = conditions;
+  readConditions();
+  if (conditions !== before) refresh();
 });
 addEventListener("resize", () => shown && showFigures());
 for (;;) {

@@ -1,0 +1,49 @@
+"""What the columns of a measurement file may hold."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from stopwise.limits import Limit
+
+Value = float | Limit | None  # None is a missing reading, and a name counts as its place in the list
+
+YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+MISSING_WORD = "NA"
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "+nan", "-nan", "null", "missing", "failed"}
+
+
+class Name(str):
+    """One of a column's names, which is written as it is."""
+
+
+@dataclass(frozen=True)
+class Vocabulary:
+    """What some columns take besides numbers."""
+
+    yes_no: Collection[str] = ()  # yes, no, true or false, for 1 and 0
+    names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # these, and no numbers
+    readings: Collection[str] = ()  # nothing, or a limit
+
+    def word(self, column: str, text: str) -> float | None:
+        """The number that the text stands for in this column, if it is one of the column's words."""
+        if column in self.names:
+            return place_among(self.names[column], text)
+        return YES_NO.get(text.lower()) if column in self.yes_no else None
+
+    def written(self, column: str, value: Value) -> float | str:
+        """A value as a person would write it."""
+        if value is None or isinstance(value, Limit):
+            return MISSING_WORD if value is None else str(value)
+        return Name(self.names[column][int(value)]) if column in self.names else value
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def place_among(names: Sequence[str], text: str) -> float | None:
+    """Case matters only where it tells two names apart."""
+    if text in names:
+        return float(names.index(text))
+    alike = [place for place, name in enumerate(names) if name.casefold() == text.casefold()]
+    return float(alike[0]) if len(alike) == 1 else None
