@@ -7,7 +7,7 @@ ARGS ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 STUDIES := linear_gaussian nonlinear source_detection movement schedules sac methods costs
-BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs location_finding_costs
+BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs location_finding_costs dynamics
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:

@@ -120,3 +120,25 @@ def one_step_gain(situation, design, accuracy=FINEST):
     """In the user's unit."""
     gain = assess_one(situation, torch.tensor([design]).float(), accuracy).gain
     return situation.setting.objective.unit * float(gain)
+
+
+class Weighed(stopwise.Problem):
+    """The signal is strongest where the dose matches the weight."""
+
+    prior = {"a": Normal(0.0, 1.0)}
+    designs = {"dose": stopwise.Interval(0, 120)}
+    conditions = {"weight": Uniform(50.0, 90.0), "arm": stopwise.Choice(["left", "right"])}
+
+    def likelihood(self, theta, design, state):
+        strength = torch.exp(-(((design["dose"] - state["weight"]) / 15) ** 2))
+        return {"y": Normal(theta["a"] * strength, torch.where(state["arm"] == "left", 1.0, 0.5))}
+
+
+class Dye(stopwise.Problem):
+    prior = {"a": Normal(0.0, 1.0)}
+    designs = {"drug": stopwise.Choice(["weak", "strong, fresh", "1,5"], once=True)}
+    categories = {"colour": ["red", "green", "blue"]}
+
+    def likelihood(self, theta, design, state):
+        signal = theta["a"] * torch.where(design["drug"] == "strong, fresh", 3.0, 0.5)
+        return {"colour": torch.distributions.Categorical(logits=torch.stack([-signal, 0 * signal, signal], -1))}

@@ -67,9 +67,10 @@ def test_links_lead_somewhere():
                 assert f"# {anchor.replace('-', ' ')}\n" in headings, (page, anchor)
 
 
-@pytest.mark.parametrize("name", ["decay", "dose_response", "ab_test"])
+@pytest.mark.parametrize("name", ["decay", "dose_response", "ab_test", "blood_sampling", "exam"])
 def test_the_example_campaigns_run_until_they_stop(name, tmp_path, capsys, monkeypatch):
-    example(name, "--iterations", 1, "--measurements", tmp_path / "m.csv", monkeypatch=monkeypatch)
+    budget = [] if name == "exam" else ["--iterations", 1]
+    example(name, *budget, "--measurements", tmp_path / "m.csv", monkeypatch=monkeypatch)
     assert "STOP" in capsys.readouterr().out and len((tmp_path / "m.csv").read_text().splitlines()) > 2
 
 

@@ -29,8 +29,9 @@ def toy(**attributes):
         (lambda: Choice(5), r"Choice\(range\(5\)\)"),
         (lambda: Choice(np.float64(5)), "needs a list"),
         (lambda: Choice("abc"), "needs a list"),
-        (lambda: Choice(np.array(["red", "green"])), "a number each"),
-        (lambda: Choice(list(np.array([[1, 2], [2, 3]]))), "not rows"),
+        (lambda: Choice(np.array(["red", "red"])), "given twice"),
+        (lambda: Choice([[1, 2], [2]]), "rows of one length"),
+        (lambda: Choice({"a": [1, 2], "b": [1]}), "columns of one length"),
         (lambda: Choice([1, None]), "numbers"),
         (lambda: Choice([2**60 + 1]), "too large"),
         (lambda: Interval("0", 1), "low='0'"),
@@ -62,8 +63,7 @@ def toy(**attributes):
         (lambda: stopwise.load_policy(None), "must be the path"),
         (lambda: Campaign(Decay(), "m.csv"), "must be the path"),
         (lambda: Campaign(train(), 3), "must be the path"),
-        (lambda: posterior(Decay(), [[1]], MASKED), "masked"),
-        (lambda: posterior(Decay(), [[1]], list(MASKED)), "masked"),
+        (lambda: posterior(Decay(), list(MASKED), [[1]]), "masked"),
         (lambda: train().decide(MASKED, [[1]]), "masked"),
         (lambda: posterior(Decay(), [[1]], np.array([[1 + 2j]])), "complex"),
         (lambda: posterior(Decay(), {"time": [1]}, {"signal": [1]}), "array of numbers"),
@@ -81,7 +81,7 @@ def test_slips(slip, message):
 def test_tell_takes_the_words_that_a_file_takes_and_alters_nothing(tmp_path):
     campaign = Campaign(train(toy()), tmp_path / "m.csv")
     campaign.tell(x=0.5, y="Yes")
-    for value in np.ma.masked, np.complex128(1 + 1j), "maybe", [1, 0]:
+    for value in "<1", np.complex128(1 + 1j), "maybe", [1, 0]:
         with pytest.raises(stopwise.StopwiseError, match="Nothing was written"):
             campaign.tell(x=0.5, y=value)
     assert (tmp_path / "m.csv").read_text().splitlines() == ["x,y", "0.5,1"]

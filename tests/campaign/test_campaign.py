@@ -74,7 +74,7 @@ def test_a_campaign_picks_up_from_its_file_and_keeps_its_format(policy):
     [
         ({"time": 1}, "lacks signal"),
         ({"time": 1, "signal": "high"}, "one number"),
-        ({"time": 1, "signal": float("nan")}, "impossible"),
+        ({"time": 1, "signal": float("inf")}, "impossible"),
         ({"time": 1, "signal": 1, "sginal": 1}, "sginal"),
     ],
 )

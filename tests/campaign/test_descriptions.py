@@ -7,33 +7,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import held_out, problem_of
-from torch.distributions import Categorical, Normal, Uniform
+from support import Dye, Weighed, held_out, problem_of
+from torch.distributions import Normal
 
 import stopwise
-from stopwise import Choice, Interval, StopwiseError, StopwiseWarning
-
-
-class Dye(stopwise.Problem):
-    prior = {"a": Normal(0.0, 1.0)}
-    designs = {"drug": Choice(["weak", "strong, fresh", "1,5"], once=True)}
-    categories = {"colour": ["red", "green", "blue"]}
-
-    def likelihood(self, theta, design, state):
-        signal = theta["a"] * torch.where(design["drug"] == "strong, fresh", 3.0, 0.5)
-        return {"colour": Categorical(logits=torch.stack([-signal, 0 * signal, signal], -1))}
-
-
-class Weighed(stopwise.Problem):
-    """The signal is strongest where the dose matches the weight."""
-
-    prior = {"a": Normal(0.0, 1.0)}
-    designs = {"dose": Interval(0, 120)}
-    conditions = {"weight": stats.uniform(50, 40), "arm": Choice(["left", "right"])}
-
-    def likelihood(self, theta, design, state):
-        strength = torch.exp(-(((design["dose"] - state["weight"]) / 15) ** 2))
-        return {"y": Normal(theta["a"] * strength, torch.where(state["arm"] == "left", 1.0, 0.5))}
+from stopwise import Choice, StopwiseError, StopwiseWarning
 
 
 class Autoregression(stopwise.Problem):
@@ -142,7 +120,7 @@ def test_conditions_in_a_campaign(tmp_path, cli):
 
 def test_a_rule_on_an_unknown_condition_is_kept_for_all_its_values():
     class Capped(Weighed):
-        conditions = {"weight": Uniform(50.0, 90.0), "arm": Choice(["left", "right"])}
+        conditions = {"weight": stats.uniform(50, 40), "arm": Choice(["left", "right"])}
 
         def allowed(self, design, state):
             return design["dose"] <= state["weight"] - 5

@@ -1,9 +1,10 @@
 """The page, in a real browser."""
 
+import re
 import shutil
 
 import pytest
-from support import Detection
+from support import Detection, Dye, Weighed
 
 playwright = pytest.importorskip(
     "playwright.sync_api", reason="the page's tests need Playwright: pip install playwright"
@@ -83,3 +84,31 @@ def test_a_yes_or_no(page, serve):
     page.keyboard.press("Enter")
     expect(page.locator("#rows td").nth(2)).to_have_text("no")
     expect(page.get_by_role("radio", checked=True)).to_have_count(0)
+
+
+def test_the_advice_follows_the_conditions_and_takes_gaps(page, serve):
+    server = serve(Weighed(), horizon=4)
+    page.goto(server.url)
+    for weight, reading in (85, "NA"), (55, "<0.5"):
+        page.get_by_label("weight").fill(str(weight))
+        page.get_by_label("arm").select_option("right")
+        expect(page.get_by_role("textbox", name="dose")).to_have_value(re.compile(rf"^({weight - 1}|{weight})\b"))
+        page.locator("input").last.fill(reading)
+        page.keyboard.press("Enter")
+        expect(page.locator("#rows tr").first).to_contain_text(f"{weight}right")
+    assert [line.split(",")[1:] for line in server.path.read_text().split()[1:]] == [
+        ["85", "right", "NA"],
+        ["55", "right", "<0.5"],
+    ]
+    assert server.call("GET", "/advice?weight=60&arm=left")[1]["design"]["dose"] == pytest.approx(60, abs=0.5)
+    assert "no condition" in server.call("GET", "/advice?height=2")[1]["error"]
+
+
+def test_names(page, serve):
+    server = serve(Dye(), horizon=4)
+    page.goto(server.url)
+    expect(page.locator("select").first).to_have_value("strong, fresh")
+    page.locator("select").last.select_option("blue")
+    page.get_by_role("button").click()
+    expect(page.locator("#rows td")).to_have_text(["2", "strong, fresh", "blue", ""])
+    expect(page.locator("select").first).not_to_have_value("strong, fresh")

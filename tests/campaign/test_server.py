@@ -33,7 +33,7 @@ def test_the_advice_is_that_of_next(server, cli):
     [
         ({"time": 1}, "signal"),
         (ROW | {"signal": "3,05"}, "signal"),
-        (ROW | {"signal": None}, "signal"),
+        (ROW | {"time": None}, "time"),
         (ROW | {"signal": [1, 2]}, "signal"),
         (ROW | {"time": -1e6}, "time"),
         (ROW | {"time": 1e300}, "time"),

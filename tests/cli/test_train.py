@@ -109,7 +109,7 @@ def test_the_summary_says_when_stopping_adds_nothing(cost, note, work, cli):
         ("iterations=0", "iterations=0"),
         ("episodes=2.5", "episodes=2.5"),
         ("seed=-1", "seed=-1"),
-        ("problem=linear", "problem=linear is unknown: choose one of best_arm, custom"),
+        ("problem=linear", "problem=linear is unknown: choose one of best_arm, cart_pole"),
         ("multirun=typo", "multirun=typo is unknown"),
         ("horizn=3", "horizn=3 sets an unknown key"),
         ("+horizn=3", "horizn is an unknown key"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import problem_of
+from support import one_step_gain, problem_of
 from torch import distributions as D
 
 from stopwise.beliefs.grid import Grid
@@ -14,8 +14,8 @@ from stopwise.beliefs.particles import Particles
 from stopwise.costs import Constant
 from stopwise.goals.information import InformationGain
 from stopwise.model.model import Model
-from stopwise.search.effort import FINE, scaled
-from stopwise.situation import Setting
+from stopwise.search.effort import FINE, FINEST, GOOD, PLAIN, scaled
+from stopwise.situation import Setting, Situation
 
 T = torch.tensor
 BELIEFS = pytest.mark.parametrize("belief", [Grid(200), Particles()], ids=["grid", "particles"])
@@ -26,7 +26,11 @@ def estimated(problem, belief=None, readings=(), design=1.0):
     observations = T(readings).reshape(1, len(readings), len(model.outcome_names))
     history = model.replay(torch.ones(1, len(readings), 1), observations)
     setting = Setting(model, Constant(), 9, belief or Grid(200))
-    posteriors, row, accuracy = setting.belief.follow(model, history, 0), T([0]), scaled(FINE, setting, history.stage)
+    posteriors, row, accuracy = (
+        setting.belief.follow(model, history, 0),
+        T([0]),
+        scaled(FINE, setting, not history.stage),
+    )
     return float(InformationGain(posteriors, history, row, accuracy)(torch.full((1, 1, 1), design), row))
 
 
@@ -148,7 +152,10 @@ def test_two_parameters_of_interest():
     prior = dict.fromkeys("abc", D.Normal(0.0, 1.0))
     problem = problem_of(prior, lambda t, d: {"y": D.Normal(t["a"] + 2 * t["b"] + t["c"], 1.0)}, interest=["a", "b"])
     for belief in Grid(30), Particles():
-        assert estimated(problem, belief) == pytest.approx(0.5 * math.log1p(5 / 2), rel=0.1)
+        situation = Situation(Setting(Model(problem), Constant(), 2, belief), 1, seed=0)
+        for accuracy in PLAIN, GOOD, FINE, FINEST:
+            assert one_step_gain(situation, [0.5], accuracy) == pytest.approx(0.5 * math.log1p(5 / 2), rel=0.1)
+        assert estimated(problem, belief, [1.0]) == pytest.approx(0.5 * math.log((1 + 6 / 7) / 1.5), abs=0.02)
 
 
 @pytest.mark.parametrize(

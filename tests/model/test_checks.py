@@ -33,7 +33,7 @@ def test_a_faulty_likelihood_is_named(likelihood, message):
 @pytest.mark.parametrize(
     ("attributes", "message"),
     [
-        ({"prior": {"a": 1.0}}, r"prior\['a'\] is 1.0"),
+        ({"prior": {"a": (0, 1)}}, r"prior\['a'\] is \(0, 1\)"),
         ({"designs": {"x": (0, 1)}}, r"designs\['x'\]"),
         ({"interest": ["b"]}, "interest=.'b'. must be a list of names"),
         ({"initial_state": {"z": 0.0}, "advance": lambda self, s, d: {"w": d["x"]}}, "names from initial_state"),
@@ -59,7 +59,7 @@ def test_a_positive_cost_function_is_refused():
     [
         ([1.0, 2.0], [1.0, 2.0], r"give \[..., k, 1\]"),
         ([[1.0]], [[1.0], [2.0]], "one row of each"),
-        ([[1.0]], [[float("nan")]], "NaN"),
+        ([[float("nan")]], [[1.0]], "NaN"),
         ([[1.0]], [[2.5]], "y=2.5 is impossible; the model expects a whole number at least 0"),
     ],
 )

@@ -40,7 +40,7 @@ def test_landmarks_hold_the_bounds_and_zero():
         (lambda: Interval(0, 1, log=True), "above 0"),
         (lambda: Interval(0, float("inf")), "finite"),
         (lambda: Choice([]), "one or more"),
-        (lambda: Choice(["a"]), "numbers"),
+        (lambda: Choice(["a", 1]), "all alike"),
     ],
 )
 def test_bad_spaces_are_refused(make, message):

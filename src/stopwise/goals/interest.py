@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from stopwise.beliefs.base import Posteriors, weights_of
+from stopwise.beliefs.moves import cholesky
 from stopwise.goals.mutual_information import kernel_widths, mutual_information
 from stopwise.goals.readings import Prospect
 from stopwise.model.history import History
@@ -19,6 +20,7 @@ from stopwise.model.quantiles import few_values
 from stopwise.randomness import even_points, lattice_points
 
 _MORE_GROUPS = 3  # times as many where φ has several dimensions
+_RIDGE, _LEAST_WEIGHT = 1.0, 0.1  # in groups, and as a share of an even weight
 _READINGS_PER_NODE = 8
 _CEILING_MARGIN = 1.2  # nats. G groups cannot show a gain that comes closer than this to their own entropy
 
@@ -35,8 +37,10 @@ def grouped(posteriors: Posteriors, history: History, rows: Tensor, draws: Tenso
     pool = draws[..., : space.interest_size]
     if (every := _every_value(posteriors, pool, 2 * count)) is not None:
         interest, weights = every
+    elif space.interest_size == 1:
+        interest, weights = _representatives(pool, count)
     else:
-        interest, weights = _representatives(pool, count if space.interest_size == 1 else _MORE_GROUPS * count)
+        interest, weights = _balanced(pool, _MORE_GROUPS * count)
     nuisance = posteriors.draw_nuisance(interest, members, history, rows)
     return Groups(torch.cat([interest[:, :, None].expand(-1, -1, members, -1), nuisance], -1), weights, bool(every))
 
@@ -65,6 +69,21 @@ def _representatives(pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
     even = even_points(count, 1)[:, 0]
     levels, weights = even.square() * (3 - 2 * even), even * (1 - even)
     return pool[:, (levels * pool.shape[1]).long()], (weights / weights.sum()).to(pool).expand(len(pool), -1)
+
+
+def _balanced(pool: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The same in several dimensions, weighted so that their first two moments come close to the pool's."""
+    picks = ((torch.arange(count) + lattice_points(count, 1)[:, 0]) * pool.shape[1] / count).long()
+    centred = pool - pool.mean(1, keepdim=True)
+    factor = cholesky(centred.mT @ centred / pool.shape[1])
+    whitened = torch.linalg.solve_triangular(factor, centred.mT, upper=False).mT
+    first, second = torch.triu_indices(pool.shape[2], pool.shape[2])
+    moments = torch.cat([whitened, whitened[..., first] * whitened[..., second]], -1)
+    own = moments[:, picks] - moments[:, picks].mean(1, keepdim=True)
+    shortfall = moments.mean(1) - moments[:, picks].mean(1)
+    gram = (own.mT @ own + _RIDGE * torch.eye(own.shape[2]).to(own)) / count
+    weights = (1 + (own @ torch.linalg.solve(gram, shortfall[..., None]))[..., 0]).clamp(min=_LEAST_WEIGHT)
+    return pool[:, picks], weights / weights.sum(1, keepdim=True)
 
 
 def gain_about_interest(prospect: Prospect, weights: Tensor, joint: Prospect | None, nodes: int) -> Tensor:

@@ -79,6 +79,8 @@ def _array(values: Any) -> np.ndarray:
     if np.iscomplexobj(values):
         raise TypeError("they are complex")
     cells = np.asarray(values)
+    if not cells.ndim and cells.dtype == object:
+        raise TypeError(f"they are a {type(values).__name__}")
     return cells.astype(float) if cells.dtype.kind in "fiub" else np.array(values, dtype=object)
 
 
