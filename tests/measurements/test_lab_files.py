@@ -29,6 +29,7 @@ def pairs(file):
         ("Time (s),Signal [V]\n0.5,3.05\n1.2,6.4\n", "2,<0.05\n3,NA\n"),
         ("time/s;signal/µV\n0,5;3,05\n1,2;6,4\n", "2;<0,05\n3;NA\n"),
         ("time,signal (sd),signal\n0.5,9,3.05\n1.2,9,6.4\n", "2,,<0.05\n3,,NA\n"),
+        ("Time \uff08s\uff09,signal\n0.5,3.05\n1.2,6.4\n", "2,<0.05\n3,NA\n"),
         ("time,signal\ns,1/s\n0.5,3.05\n1.2,6.4\n", "2,<0.05\n3,NA\n"),
         ("# logger v2\ntime,signal\n0.5,3.05\n# paused\n#0.7,4\n1.2,6.4\n% end\n", "2,<0.05\n3,NA\n"),
         ("id,time,signal\n#1,0.5,3.05\n# paused\n#2,1.2,6.4\n", ",2,<0.05\n,3,NA\n"),
@@ -67,3 +68,8 @@ def test_it_reads_as_the_clean_file_and_grows_in_its_own_style(file_of, text, ad
 def test_what_is_ambiguous_is_refused(file_of, text, message):
     with pytest.raises(StopwiseError, match=message):
         file_of(text).read()
+
+
+def test_a_name_in_another_case_or_encoding_of_its_accent():
+    vocabulary = Vocabulary(names={"drug": ["T", "t", "caf\u00e9"]})
+    assert [vocabulary.word("drug", text) for text in ("t", "CAFE\u0301", "cafe")] == [1, 2, None]

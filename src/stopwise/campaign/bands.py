@@ -10,6 +10,8 @@ from torch.distributions import Distribution
 
 from stopwise.campaign.adviser import Consultation
 from stopwise.errors import StopwiseError
+from stopwise.limits import Limit
+from stopwise.measurements.columns import Value
 from stopwise.model.all_stages import predict_at_any_stage
 from stopwise.model.arrays import number_and_kind
 from stopwise.model.densities import sample
@@ -51,6 +53,7 @@ def bands(consultation: Consultation, doubtful: Collection[int]) -> list[dict[st
     return [
         layout
         | {"name": name, "yes_no": name in model.yes_no, "joined": layout["places"] is not positions}
+        | {"remark": _remark(model, name, [rows[stage].values[name] for stage in stages])}
         | dict(zip(("low", "middle", "high"), limits[..., column].nan_to_num().tolist(), strict=True))
         | {
             "readings": [
@@ -61,6 +64,13 @@ def bands(consultation: Consultation, doubtful: Collection[int]) -> list[dict[st
         }
         for column, name in enumerate(model.outcome_names[:_MOST_OUTCOMES])
     ]
+
+
+def _remark(model: Model, name: str, values: list[Value]) -> str:
+    """What the caption must add, for the figure to be read right."""
+    if name in model.categories:
+        return "; " + ", ".join(f"{place} is {each}" for place, each in enumerate(model.categories[name].names or []))
+    return "; a limit is drawn at its number" if any(isinstance(each, Limit) for each in values) else ""
 
 
 def _limits(model: Model, outcomes: Mapping[str, Distribution], places: int) -> Tensor:

@@ -1,5 +1,6 @@
 """What the columns of a measurement file may hold."""
 
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -42,8 +43,12 @@ def is_missing(text: str) -> bool:
 
 
 def place_among(names: Sequence[str], text: str) -> float | None:
-    """Case matters only where it tells two names apart."""
+    """Case, and how a letter is encoded, matter only where they tell two names apart."""
     if text in names:
         return float(names.index(text))
-    alike = [place for place, name in enumerate(names) if name.casefold() == text.casefold()]
+    alike = [place for place, name in enumerate(names) if _folded(name) == _folded(text)]
     return float(alike[0]) if len(alike) == 1 else None
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()

@@ -99,7 +99,8 @@ def match_headers(cells: Sequence[object], names: Sequence[str]) -> dict[str, li
     if len(matches) == len(names):
         return matches
     taken = {place for places in matches.values() for place in places}
-    bare = ["" if place in taken else _UNIT.sub("", tidy(cell)[:_LONGEST_HEADER]) for place, cell in enumerate(cells)]
+    texts = (unicodedata.normalize("NFKC", tidy(cell)[:_LONGEST_HEADER]) for cell in cells)
+    bare = ["" if place in taken else _UNIT.sub("", text) for place, text in enumerate(texts)]
     return match_names(bare, names) | matches
 
 

@@ -111,5 +111,5 @@ export function bandFigure(band, width) {
   const axis = horizontalAxis(x, floor, band.axis, band.joined ? 0 : 1);
   const meaning = band.yes_no ? "the chance of yes (1), with its 90% interval" : "the model expects 90% of readings in the band";
   const rings = band.readings.some(([, , doubtful]) => doubtful) ? "; rings are doubtful rows, at the edge if far off" : "";
-  return framed(width, height, [...bandShapes(band, x, y), ...labels, ...dots, ...axis], band.name, meaning + rings);
+  return framed(width, height, [...bandShapes(band, x, y), ...labels, ...dots, ...axis], band.name, meaning + rings + band.remark);
 }
