@@ -22,7 +22,8 @@ from stopwise.training.regression import regress_critic
 _GAIN, _COST = -2, -1  # a candidate is kept as the critic's features, which end in its gain, and then its cost
 _TINY = 1e-20
 _TRACE, _TRACE_ON_PLATEAUS = 0.5, 0.8  # across a plateau, short returns would pile the critic's errors up
-_ITERATIONS, _EXTRA_ITERATIONS, _MOST_ITERATIONS = 7, 6, 80  # for each dimension, on top, and in all
+_ITERATIONS, _DIMINISHING_ITERATIONS = 12, 7  # for each dimension; fewer will do where greedy is nearly right
+_EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
 _PROBE_ITERATIONS = 5  # of a short training, which shows whether a long one is needed
 _PLATEAU_ITERATIONS = 6  # for each dimension, since expected gains leave little noise to average out
 _FEWEST_DIMENSIONS = 4  # that this budget allows for
@@ -58,7 +59,8 @@ class Tuned(Method):
 
     def budget(self, setting: Setting) -> tuple[int, int]:
         """More iterations for more dimensions; fewer episodes when each is long."""
-        iterations = _ITERATIONS * _dimensions(setting) + _EXTRA_ITERATIONS
+        each = _DIMINISHING_ITERATIONS if setting.objective.returns_diminish else _ITERATIONS
+        iterations = each * _dimensions(setting) + _EXTRA_ITERATIONS
         if setting.objective.has_plateaus:
             iterations = _PLATEAU_ITERATIONS * max(_dimensions(setting), _FEWEST_DIMENSIONS)
         return min(iterations, _MOST_ITERATIONS), max(256, min(1024, 4096 // setting.horizon))
