@@ -13,7 +13,7 @@ import stopwise
 from stopwise.episodes import simulate, stopping_stage
 from stopwise.evaluation.judging import judge_episodes
 from stopwise.goals.base import STOP
-from stopwise.policies.policy import controller_of
+from stopwise.policies.policy import Policy, controller_of
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "dose_response.py"
 HORIZON = 40
@@ -21,7 +21,7 @@ STREAM = "evaluation/0"
 
 
 @torch.no_grad()
-def experiments(chooser: stopwise.Policy, marker: stopwise.Policy, count: int) -> np.ndarray:
+def experiments(chooser: Policy, marker: Policy, count: int) -> np.ndarray:
     """How many of the chooser's doses meet the marker's target, or else the horizon. All meet the same subjects."""
     designs, goal = controller_of(chooser), controller_of(marker)
     episodes = simulate(designs.setting, designs.propose, count, STREAM, designs.seed)
@@ -39,7 +39,7 @@ def main() -> None:
     options = parser.parse_args()
     problem, goal = runpy.run_path(str(EXAMPLE))["DoseResponse"](), stopwise.Precision({options.name: options.sd})
 
-    def train(**choices: object) -> stopwise.Policy:
+    def train(**choices: object) -> Policy:
         return stopwise.train(problem, horizon=HORIZON, cost=-1, progress=False, **choices)
 
     marker = train(goal=goal, method="greedy")
