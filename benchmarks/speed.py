@@ -61,13 +61,11 @@ def numpy_information(positions: np.ndarray, readings: np.ndarray) -> float:
     return float(information)
 
 
-def against_yardsticks() -> None:
-    run, tensor = simulation(), torch.randn(1000, 2500)
+def against_numpy() -> None:
+    run = simulation()
     episodes = run()
-    pairs = [(seconds(run), seconds(lambda: [torch.log_softmax(tensor, 1).shape for _ in range(4)])) for _ in range(40)]
-    ours, passes = (statistics.median(each) for each in zip(*pairs, strict=True))
+    ours = statistics.median(seconds(run) for _ in range(40))
     print(f"1,000 four-stage source episodes on 50 x 50: {ours * 1e3:.1f} ms")
-    print(f"  four log_softmax passes: {passes * 1e3:.1f} ms; ratio {ours / passes:.1f}")
     start = time.perf_counter()
     plain = [
         numpy_information(episodes.physical[row, 1:].numpy(), episodes.observations[row, :, 0].numpy())
@@ -123,7 +121,7 @@ def main() -> None:
         elapsed, memory, decisions = apart(trained, problem, horizon, cost)
         print(f"training {type(problem).__name__}, N={horizon}: {elapsed:.1f} s, peak {memory:.0f} MB")
         print(f"  policy.decide by stage: {', '.join(f'{each * 1e3:.1f}' for each in decisions)} ms")
-    against_yardsticks()
+    against_numpy()
 
 
 if __name__ == "__main__":
