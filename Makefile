@@ -11,7 +11,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench search quality decisions ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -62,6 +62,9 @@ bench: $(READY) ## Measure speed and memory; use a quiet machine
 search: $(READY) ## Check the search against exhaustive ones, and count false alarms of misfit
 	$(BIN)/python benchmarks/search.py
 	$(BIN)/python benchmarks/alarms.py
+
+emulator: $(READY) ## Compare policies trained on emulated solvers with those on closed forms
+	$(BIN)/python benchmarks/emulator.py
 
 # Run the sweeps in $(1), then report them apart from the others.
 define sweeps

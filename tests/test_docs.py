@@ -26,11 +26,12 @@ def example(name, *arguments, monkeypatch):
 
 @pytest.mark.parametrize(
     "pages",
-    [["tutorial", "choosing-a-cost"], ["problems"], ["choosing-a-goal"], ["configuration", "sweeps"]],
+    [["tutorial", "choosing-a-cost"], ["problems"], ["choosing-a-goal"], ["slow-solvers"], ["configuration", "sweeps"]],
     ids=lambda pages: pages[0],
 )
 def test_pages(pages, work, cli, monkeypatch):
     monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, iterations=2, episodes=16))
+    monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
     monkeypatch.delitem(sys.modules, "decay", raising=False)
     text = "".join((ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8") for page in pages)
     blocks, names = re.findall(r"^```(python|sh|csv)\n(.*?)^```", text, re.MULTILINE | re.DOTALL), {}

@@ -15,14 +15,16 @@ import stopwise
 from stopwise.moved import MOVED
 
 LAYERS = """
-    errors,limits,storage,randomness,component,progress,precision,statistics,moved measurements transport problems model
-    beliefs costs goals situation search saving policies episodes training evaluation tracking report campaign api cli
-    __init__,__main__
+    errors,limits,storage,randomness,component,progress,precision,statistics,moved measurements emulation transport
+    problems model standins beliefs costs goals situation search saving policies episodes training evaluation tracking
+    report campaign api cli __init__,__main__
 """.split()  # noqa: SIM905
 
 
 def test_the_public_names():
-    expected = "Campaign Censored Choice Cost Interval Precision Problem StopwiseError StopwiseWarning Variance"
+    expected = (
+        "Campaign Censored Choice Cost Emulator Interval Precision Problem StopwiseError StopwiseWarning Variance"
+    )
     assert stopwise.__all__ == [*expected.split(), "evaluate", "load_policy", "posterior", "train"]
 
 

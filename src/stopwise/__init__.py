@@ -14,6 +14,7 @@ from stopwise.model.censored import Censored
 from stopwise.moved import keep_old_paths as _keep_old_paths
 from stopwise.policies.policy import load_policy
 from stopwise.problems.base import Problem
+from stopwise.problems.emulator import Emulator
 from stopwise.problems.spaces import Choice, Interval
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Censored",
     "Choice",
     "Cost",
+    "Emulator",
     "Interval",
     "Precision",
     "Problem",

@@ -1,6 +1,7 @@
 """Training and evaluating from Python. Lightning takes seconds to import, so only a method that learns does so."""
 
 import os
+import sys
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -24,6 +25,7 @@ from stopwise.policies.policy import Policy, load_policy
 from stopwise.policies.stopping import ByValue, Fixed, Stopping, Threshold
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
+from stopwise.standins.doubts import error_reports, warnings_before_training
 from stopwise.training.baselines import Greedy, Random
 from stopwise.training.curriculum import Curriculum, Gradual, Sigmoid
 from stopwise.training.plan import Method, Plan
@@ -113,6 +115,11 @@ def train(
     rule = usual_rule if stopping is None else _as_stopping(stopping)
     resume = None if earlier is None else partial(after_file, require_path("earlier", earlier))
     setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal), chosen, progress, resume)
+    if progress:
+        for line in error_reports(setting.model):
+            print(line, file=sys.stderr)
+    for note in warnings_before_training(setting.model, setting.horizon):
+        warnings.warn(note, StopwiseWarning, stacklevel=3)
     plan = Plan.budgeted(setting, chosen, network, rule, curriculum, Sigmoid(), iterations, episodes, seed)
     if plan.method.untrained:
         return Policy(plan.method.untrained(setting), plan.stopping, plan.seed)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from stopwise.errors import StopwiseError
 from stopwise.goals.base import BLOCKED, Objective
 from stopwise.model.gaps import MISSING
 from stopwise.model.history import History
+from stopwise.model.model import Model
 from stopwise.model.parameters import with_fixed
 from stopwise.policies.designers import Proposal
 from stopwise.policies.stopping import Stopping, stops
@@ -73,6 +74,16 @@ class Episodes:
         return stops(rule, self.objective, gain, self.reward[:, :-1], self.stages, self.duty[:, :-1])
 
 
+class World(NamedTuple):
+    """What the readings come from."""
+
+    model: Model
+    truths: Tensor | None = None  # the coordinates for each episode, in place of draws
+
+    def rows(self, rows: slice) -> "World":
+        return self if self.truths is None else World(self.model, self.truths[rows])
+
+
 def stopping_stage(stops: Tensor) -> Tensor:
     """τ: the first stage that stops, or else N, [B]."""
     return (~stops).long().cumprod(1).sum(1)
@@ -93,12 +104,14 @@ def simulate(
     device: torch.device | None = None,
     on_block: Callable[[int], object] = lambda count: None,
     fixed: Values | None = None,
+    world: World | None = None,
 ) -> Episodes:
     """Run `count` episodes, a block at a time so that memory is bounded.
 
     `stream` fixes the true parameters and the noise. Policies given the same stream and belief meet the same ones.
     `fixed` gives true values for some parameters, in place of draws from the prior.
     """
+    world = world or World(setting.model)
     # glibc hands freed memory back to the system, and pays a page fault for every page that is asked for again, until
     # it has seen a block this large freed. Those faults would otherwise take half the time.
     torch.empty(31 * 2**20, dtype=torch.uint8)
@@ -106,16 +119,18 @@ def simulate(
     together = max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // setting.belief.width(setting.model)))
     for rows in blocks(count, 1, together):
         situation = Situation(setting, rows.stop - rows.start, policy_seed, device, simulated=True)
-        parts.append(_run(situation, propose, f"{stream}/{rows.start}", fixed or {}))
+        parts.append(_run(situation, propose, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
         on_block(len(situation))
     return Episodes(setting.objective, **join(parts, torch.cat, 0))
 
 
-def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream: str, fixed: Values) -> dict[str, Any]:
+def _run(
+    situation: Situation, propose: Callable[[Situation], Proposal], stream: str, fixed: Values, world: World
+) -> dict[str, Any]:
     """The fields of `Episodes`, for one block."""
     model, device = situation.setting.model, situation.spent.device
     with seeded(stream, "truth"):
-        truth = model.truths(len(situation)).to(device, model.dtype)
+        truth = (model.truths(len(situation)) if world.truths is None else world.truths).to(device, model.dtype)
     theta = with_fixed(model.values(truth), fixed)
 
     def state() -> dict[str, Tensor]:
@@ -138,7 +153,7 @@ def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream:
             )
         before = situation.standing
         with seeded(stream, "noise", stage, device=device):
-            _experiment(situation, theta, situation.rules.obeyed(proposal.design))
+            _experiment(situation, world.model, theta, situation.rules.obeyed(proposal.design))
         states.append(state())
         earned = {"rise": situation.standing.rise(before), "controls": situation.standing.controls(before)}
         steps.append(earned | {"gain": proposal.gain, "notes": proposal.notes})
@@ -146,9 +161,9 @@ def _run(situation: Situation, propose: Callable[[Situation], Proposal], stream:
     return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)
 
 
-def _experiment(situation: Situation, theta: Values, designs: Tensor) -> None:
+def _experiment(situation: Situation, model: Model, theta: Values, designs: Tensor) -> None:
     """Run the designs. An episode in which nothing is allowed idles: it has no reading, no cost and no move."""
-    model, history, idle = situation.setting.model, situation.history, situation.rules.blocked
+    history, idle = situation.history, situation.rules.blocked
     if not idle.any():
         observations = model.observe(theta, designs, situation.physical, history.stage)
         return situation.advance(model.extend(history, designs, observations))

@@ -5,10 +5,11 @@ from typing import Any
 import pytest
 import torch
 
+from stopwise.emulation.layers import evaluate
 from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.transport import closed_form
 from stopwise.transport.fitting import fit_surrogate
-from stopwise.transport.networks import Surrogate, evaluate
+from stopwise.transport.networks import Surrogate
 from stopwise.transport.surrogate import QUICK
 
 pytestmark = pytest.mark.filterwarnings("error::stopwise.errors.StopwiseWarning")
@@ -70,7 +71,7 @@ def test_broadcasts_like_the_closed_form(surrogate: Surrogate, shapes: list[Any]
     field = surrogate.concentration(x.requires_grad_(), y, source_x, source_y, 0.1)
     assert (field.shape, field.dtype, field.requires_grad) == (exact.shape, exact.dtype, False)
     points = torch.stack(torch.broadcast_tensors(x, y, source_x, source_y), dim=-1).view(-1, 4).float()
-    torch.testing.assert_close(field.flatten().float(), evaluate(surrogate.networks[1], points).clamp(min=0))
+    torch.testing.assert_close(field.flatten().float(), evaluate(surrogate.networks[1], points)[:, 0].clamp(min=0))
 
 
 def test_refuses_a_time_without_a_network(surrogate: Surrogate) -> None:

@@ -3,7 +3,10 @@
 from stopwise.beliefs.screening import Followed
 from stopwise.beliefs.summaries import Mode, modes_in_words
 from stopwise.errors import listed
+from stopwise.standins.doubts import error_warnings, input_warnings, posterior_warnings
+from stopwise.standins.replay import standins_of
 
+_DRAWS = 256
 _MISFITS = {
     "drift": "they drift away from what the earlier ones imply, as when a parameter changes over time",
     "scatter": "they scatter more than it allows",
@@ -35,3 +38,12 @@ def doubts(followed: Followed, separate_modes: dict[str, list[Mode]]) -> list[st
             f"{name} lies at {modes_in_words(modes)}."
         )
     return notes
+
+
+def emulator_doubts(followed: Followed) -> list[str]:
+    model, history = followed.posteriors.model, followed.history
+    if not standins_of(model.problem):
+        return []
+    draws = followed.posteriors.draw(_DRAWS)
+    notes = input_warnings(model, draws[:, _DRAWS // 2], history, "Some rows")
+    return notes + posterior_warnings(model, draws, history) + error_warnings(model, history.stage)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
-from stopwise.beliefs.doubts import doubts
+from stopwise.beliefs.doubts import doubts, emulator_doubts
 from stopwise.beliefs.peaks import joint_mode, marginal_density
 from stopwise.beliefs.screening import Screening
 from stopwise.beliefs.summaries import Mode, circular_mean, modes_in_words, probabilities, separate_modes, unwrapped
@@ -19,11 +19,11 @@ from stopwise.model.angles import period_of
 from stopwise.model.derived import Derived
 from stopwise.model.histories import as_history
 from stopwise.model.history import History
-from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
 from stopwise.randomness import generator
+from stopwise.standins.binding import built_model
 
 _QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768
 _SHOWN_VALUES = 6
@@ -198,7 +198,7 @@ def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any
 
     A problem with `conditions` needs those too, [..., k, c].
     """
-    model = Model(problem).precise()
+    model = built_model(problem).precise()
     history, batch = as_history(model, designs, observations, conditions)
     followed = Screening(model, len(history), leave_out=False).follow(history)
     found, notes = Posterior(followed.posteriors, history, batch), []
@@ -207,6 +207,6 @@ def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any
             f"The readings at index [{listed(followed.improbable, last=', ')}] are very improbable under the model, "
             "given the earlier ones, and may have dragged the posterior far off."
         )
-    for note in notes + doubts(followed, found.separate_modes):
+    for note in notes + doubts(followed, found.separate_modes) + emulator_doubts(followed):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     return found

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from stopwise.beliefs.doubts import doubts
+from stopwise.beliefs.doubts import doubts, emulator_doubts
 from stopwise.beliefs.posterior import Posterior
 from stopwise.beliefs.screening import Followed
 from stopwise.campaign.advice import Advice
@@ -135,6 +135,7 @@ class Consultation:
             self.model, self.path, self.sheet.rows, followed.improbable, followed.history.ignored
         )
         objections = belief_warnings(self.situation, followed) if self.is_open else []
+        objections += emulator_doubts(followed)
         may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.situation.rules.blocked
         if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
             history = self.model.given(followed.history, self.model.conditions_of(self.situation.history)[:, -1])

@@ -93,9 +93,17 @@ def _checks(result: Result) -> Rows:
             f"{result['false_stop_share']:.1%} of campaigns, by a stronger search at {result['audited_stops']} stops"
         )
         rows.append(("stopped too early", audit))
+    if "emulator_error" in result:
+        runs = sum(each["runs"] for each in result["emulators"].values())
+        error = (
+            f"{result['emulator_error']:.1%} ± {result['emulator_error_se']:.1%} of the noise, at the policy's designs"
+        )
+        rows.append(("emulator's error", f"{error} ({runs:,} solver runs)"))
     if "truth" in result:  # the rest hold only on average over the prior
         return rows
-    rows.append(("90% intervals cover", ", ".join(f"{name} {share:.1%}" for name, share in result["coverage"].items())))
+    rows.append(("90% intervals cover", _coverage(result["coverage"])))
+    if "solver_coverage" in result:
+        rows.append(("on the solver's readings", _coverage(result["solver_coverage"])))
     if "gain_over_fixed" in result:
         layout = ".2f" if in_nats(result) else ".3g"
         gains = [
@@ -103,6 +111,10 @@ def _checks(result: Result) -> Rows:
         ]
         rows.append(("predicted/realised gain", ", ".join(gains[:: -(-len(gains) // _STAGES_SHOWN)])))
     return rows
+
+
+def _coverage(shares: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
 
 
 def _notes(result: Result) -> list[str]:

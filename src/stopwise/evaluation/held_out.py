@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stopwise.episodes import Episodes
-from stopwise.evaluation import trust, yardsticks
+from stopwise.evaluation import emulators, trust, yardsticks
 from stopwise.evaluation.bounds import contrastive_bounds
 from stopwise.evaluation.scoring import Scores, score
 from stopwise.evaluation.stops import audit_stops, audit_warnings
@@ -18,6 +18,7 @@ from stopwise.goals.information import Information
 from stopwise.policies.controller import Controller
 from stopwise.policies.policy import Policy, controller_of
 from stopwise.progress import progress_bar
+from stopwise.standins.replay import standins_of
 from stopwise.statistics import entry
 
 RESULT_FORMAT = 1
@@ -80,6 +81,9 @@ def evaluate(
         if samples:
             result |= _bounds(scores, samples, stream, bar.update)
         result |= _checks(scores, stream)
+        if standins_of(setting.model.problem):
+            findings, notes = emulators.check(scores, stream)
+            result, doubts = result | findings, doubts + notes
     if not fixed:  # these hold only on average over the prior
         doubts += trust.coverage_warnings(result) + setting.objective.warnings(result)
     result["warnings"] += doubts

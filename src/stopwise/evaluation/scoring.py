@@ -7,7 +7,7 @@ from functools import cached_property
 from torch import Tensor
 
 from stopwise.beliefs.base import Belief
-from stopwise.episodes import Episodes, at_stage, simulate, stopping_stage
+from stopwise.episodes import Episodes, World, at_stage, simulate, stopping_stage
 from stopwise.evaluation.judging import Judgement, judge_episodes
 from stopwise.goals.base import BLOCKED
 from stopwise.model.parameters import with_fixed
@@ -72,9 +72,16 @@ class Scores:
         return values - luck @ slopes(self.at_stop(values), self.at_stop(luck))
 
 
-def score(controller: Controller, count: int, stream: str, fixed: Values, on_block: Callable[[int], object]) -> Scores:
+def score(
+    controller: Controller,
+    count: int,
+    stream: str,
+    fixed: Values,
+    on_block: Callable[[int], object],
+    world: World | None = None,
+) -> Scores:
     """`on_block` hears of each episode twice: when it has run, and when it has been judged."""
     setting = controller.setting
-    episodes = simulate(setting, controller.propose, count, stream, controller.seed, on_block=on_block, fixed=fixed)
+    episodes = simulate(setting, controller.propose, count, stream, controller.seed, None, on_block, fixed, world)
     judge = setting.belief.refined(setting.model)
     return Scores(controller, judge, episodes, judge_episodes(controller, judge, episodes, stream, on_block), fixed)

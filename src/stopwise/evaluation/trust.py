@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from stopwise.beliefs.base import TOLERATED
 from stopwise.episodes import at_stage, stopping_stage
 from stopwise.evaluation.judging import judged_together
@@ -9,16 +11,20 @@ from stopwise.evaluation.scoring import Scores
 from stopwise.statistics import entries, entry
 
 COVERAGE_LEVEL = 0.9
-_LEAST_COVERAGE = 0.87
+LEAST_COVERAGE = 0.87
 _THINNEST_RIDGE = 0.35  # in cells. Errors along a ridge mostly cancel, so it may be thinner than a peak
 
 
 def coverage(scores: Scores) -> dict[str, Any]:
-    """How often the central interval of each parameter's posterior at the stopping time holds the truth."""
+    return entries("coverage", covered(scores))
+
+
+def covered(scores: Scores) -> dict[str, Tensor]:
+    """Whether the central interval of each parameter's posterior at the stopping time holds the truth, [B] each."""
     parameters = scores.controller.setting.model.parameters
-    covered = ((scores.at_stop(scores.judgement.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
-    shares = {each.name: part.mean(1) for each, part in parameters.split(covered)}
-    return entries("coverage", {name: shares[name] for name in parameters.names})
+    inside = ((scores.at_stop(scores.judgement.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
+    shares = {each.name: part.mean(1) for each, part in parameters.split(inside)}
+    return {name: shares[name] for name in parameters.names}
 
 
 def coverage_warnings(result: dict[str, Any]) -> list[str]:
@@ -26,7 +32,7 @@ def coverage_warnings(result: dict[str, Any]) -> list[str]:
         f"The 90% intervals of {name} hold the truth in only {share:.0%} of episodes, so the posteriors are too "
         "confident and the utility may be overstated. Give the belief more nodes or particles."
         for name, share in result["coverage"].items()
-        if share + 3 * result["coverage_se"][name] < _LEAST_COVERAGE
+        if share + 3 * result["coverage_se"][name] < LEAST_COVERAGE
     ]
 
 

@@ -27,7 +27,7 @@ from stopwise.model.gaps import log_density_with_gaps
 from stopwise.model.history import History
 from stopwise.model.magnitudes import needs_double
 from stopwise.model.parameters import ParameterSpace
-from stopwise.model.priors import Priors
+from stopwise.model.priors import Priors, draw_coordinates
 from stopwise.model.rules import Rules
 from stopwise.model.supports import declared_support, is_discrete
 from stopwise.precision import callers_default
@@ -52,7 +52,7 @@ class Model:
         check_declarations(problem)
         self.problem = problem
         self.priors, self.conditions = Priors(f"{type(problem).__name__}.prior", problem.prior), Conditions(problem)
-        self.parameters = _parameters(problem, self.priors)
+        self.parameters = read_parameters(problem, self.priors)
         self.designs = DesignSpace(problem.designs)
         self.state_names = list(problem.initial_state)
         self.physical_names = self.state_names + self.conditions.names
@@ -157,14 +157,7 @@ class Model:
         """Coordinates [count, D] of draws from what is known when a campaign starts, by the global generator."""
         if self.earlier:
             return self.earlier.draws[torch.randint(len(self.earlier.draws), (count,))]
-        coordinates = self.parameters.sample(count)
-        for joint in self.priors.joints:
-            tied = joint.sample(count)
-            parts = self.parameters.split(coordinates)
-            coordinates = torch.cat(
-                [each.coordinates(tied[each.name]) if each.name in tied else part for each, part in parts], -1
-            )
-        return coordinates
+        return draw_coordinates(self.parameters, self.priors, count)
 
     def precise(self) -> "Model":
         """This model in double precision, if the problem's code accepts that."""
@@ -230,9 +223,11 @@ class Model:
 
     def observe(self, theta: Values, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
         """One reading for each of B episodes, by the global generator, [B, n]."""
-        outcomes, batch = self.predict(theta, designs, physical, stage), torch.Size([len(designs)])
+        return self.draw_readings(self.predict(theta, designs, physical, stage), designs, stage)
+
+    def draw_readings(self, outcomes: Mapping[str, Distribution], designs: Tensor, stage: int) -> Tensor:
         try:
-            draws = [sample(each, batch) for each in outcomes.values()]
+            draws = [sample(each, torch.Size([len(designs)])) for each in outcomes.values()]
         except (RuntimeError, ValueError) as error:
             raise StopwiseError(
                 f"{locate(self.problem, 'likelihood')}: its outcomes cannot be sampled at stage {stage}, perhaps for "
@@ -373,7 +368,7 @@ class Model:
         return history
 
 
-def _parameters(problem: Problem, priors: Priors) -> ParameterSpace:
+def read_parameters(problem: Problem, priors: Priors) -> ParameterSpace:
     if not priors.distributions:
         raise StopwiseError(f"{locate(problem)}: every parameter is fixed, so there is nothing to learn.")
     if fixed := [name for name in problem.interest or () if name in priors.fixed]:

@@ -13,6 +13,7 @@ from torch.distributions import Distribution, Multinomial, OneHotCategorical
 from stopwise.errors import StopwiseError, StopwiseWarning, listed
 from stopwise.model.from_scipy import from_scipy, is_scipy
 from stopwise.model.listed_values import over
+from stopwise.model.parameters import ParameterSpace
 from stopwise.model.samples import Smoothed
 from stopwise.model.supports import innermost
 from stopwise.problems.base import Values
@@ -67,6 +68,16 @@ class Priors:
             return values
         chosen = {name: choice.options.seen(values[name]) for name, choice in self.choices.items() if name in values}
         return {name: value.to(dtype) for name, value in self.fixed.items()} | dict(values) | chosen
+
+
+def draw_coordinates(space: ParameterSpace, priors: Priors, count: int) -> Tensor:
+    """[count, D], from the joint prior, by the global generator."""
+    coordinates = space.sample(count)
+    for joint in priors.joints:
+        tied, parts = joint.sample(count), space.split(coordinates)
+        columns = [each.coordinates(tied[each.name]) if each.name in tied else part for each, part in parts]
+        coordinates = torch.cat(columns, -1)
+    return coordinates
 
 
 def _distribution(key: str, given: Any) -> Distribution:

@@ -11,7 +11,6 @@ from stopwise.beliefs.earlier import described, restored
 from stopwise.costs import Cost, CostLike, as_cost
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
 from stopwise.goals.base import Goal
-from stopwise.model.model import Model
 from stopwise.policies.controller import Controller
 from stopwise.policies.designers import Designer
 from stopwise.policies.networks import Network
@@ -22,6 +21,7 @@ from stopwise.saving import probe
 from stopwise.saving.folder import opened, write
 from stopwise.saving.naming import build, describe, portable
 from stopwise.situation import MAX_HORIZON, Setting
+from stopwise.standins.binding import loaded_model, saved_parts
 
 _PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
 
@@ -31,12 +31,14 @@ def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> Non
     setting, tensors = designer.setting, designer.state_dict()
     probe.verify(setting, behaviour)
     network = getattr(designer, "network", None)
+    emulators, emulator_tensors = saved_parts(setting.model.problem)
     manifest: dict[str, Any] = {
         "problem": describe(setting.model.problem),
         "cost": describe(setting.cost),
         "goal": describe(setting.goal),
         "horizon": setting.horizon,
         "earlier": described(setting.model),
+        "emulators": emulators,
         "belief": describe(setting.belief),
         "designer": describe(designer, without=("setting", "network")),
         "network": network and describe(network),
@@ -51,7 +53,7 @@ def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> Non
                 f"load_policy(path, {key}=...). {_PORTABLE}"
             )
             warnings.warn(message, StopwiseWarning, stacklevel=4)
-    write(folder, manifest, tensors)
+    write(folder, manifest, {**tensors, **emulator_tensors})
 
 
 def load(folder: Path, problem: Problem | None, cost: CostLike | None) -> tuple[Designer, Stopping, int]:
@@ -78,7 +80,8 @@ def _rebuild(
             )
             raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
 
-    model = Model(part("problem", Problem) if problem is None else problem)
+    problem = part("problem", Problem) if problem is None else problem
+    model = loaded_model(problem, manifest.get("emulators", {}), weights)
     model = restored(model, manifest.get("earlier"))
     price = part("cost", Cost) if cost is None else as_cost(cost)
     horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)

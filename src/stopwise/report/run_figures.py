@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from stopwise.evaluation.held_out import Evaluation
+from stopwise.report.emulator_figure import emulator_figure
 from stopwise.report.numbers import with_unit
 from stopwise.report.style import COLOURS, new_figure, plain
+from stopwise.standins.replay import standins_of
 
 _MOST_DRAWN = 2000  # episodes
 _LOG_SCALE_FROM = 20  # the ratio of an sd's largest value to its smallest
@@ -21,6 +23,8 @@ def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> d
     figures = {"behaviour": behaviour(result, designs, stage, setting.model.designs.names), "trust": trust(result)}
     if curves:
         figures["training"] = training_curves(curves, result)
+    for name, standin in standins_of(setting.model.problem).items():
+        figures[f"emulator_{name}"] = emulator_figure(standin, result["emulator_error"])
     if label := setting.objective.decider:
         traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.judgement.traits.items()}
         figures["boundary"] = boundary(label, traits, stage, list(result.get("action_shares", ())))

@@ -23,6 +23,7 @@ from stopwise.progress import if_slow
 from stopwise.search.effort import SCOUTING
 from stopwise.search.search import search
 from stopwise.situation import MAX_HORIZON, Setting, Situation
+from stopwise.standins.binding import built_model
 from stopwise.training.plan import Method
 
 _PILOT_EPISODES, _PILOT_STAGES = 64, 100
@@ -41,7 +42,8 @@ def prepare(
     resume: Callable[[Model], Model] | None = None,
 ) -> Setting:
     """Try the problem, the cost and the goal out, and settle whatever is left open. `resume` adds earlier rows."""
-    model = resume(Model(problem)) if resume else Model(problem)
+    model = built_model(problem, progress)
+    model = resume(model) if resume else model
     stages = _checked_horizon(model, problem.default_horizon if horizon is None else horizon, method)
     check_cost(cost, model, check_problem(model, stages))
     goal = goal or Information()

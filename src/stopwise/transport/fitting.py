@@ -1,10 +1,7 @@
 """Fit the surrogate's networks to the finite-volume solver."""
 
-import contextlib
-import itertools
 import logging
 import math
-from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
@@ -12,14 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from stopwise.emulation.fitting import descend, isolated
+from stopwise.emulation.layers import Layers, evaluate, initial_layers
 from stopwise.errors import StopwiseError
 from stopwise.transport.finite_volume import WALLS, Array, Mesh, solve_at_cells
-from stopwise.transport.networks import HIDDEN_SIZES, Network, Surrogate, SurrogateSettings, evaluate
+from stopwise.transport.networks import HIDDEN_SIZES, Surrogate, SurrogateSettings
 
 _OFFSET_SCALE = 5.0  # the plume is a few tenths wide
 _SOURCE_SCALE = 0.1  # the source's own position matters only through the distant walls
 _FIELD_SCALE = 0.2
-_WARM_UP_SHARE = 0.03
 
 logger = logging.getLogger("stopwise")
 
@@ -37,11 +35,11 @@ def fit_surrogate(settings: SurrogateSettings) -> Surrogate:
     sources = random.random((settings.sources, 2))
     held_out = settings.test_sources
     networks, mse, max_error = [], [], []
-    with _isolated():
+    with isolated():
         for stage, time in enumerate(settings.times):
             points, field = _examples(sources, stage, settings, random)
             network = _fit(points[held_out:].flatten(0, 1), field[held_out:].flatten(), settings, random)
-            error = evaluate(network, points[:held_out].flatten(0, 1)).clamp(min=0) - field[:held_out].flatten()
+            error = evaluate(network, points[:held_out].flatten(0, 1))[:, 0].clamp(min=0) - field[:held_out].flatten()
             networks.append(network)
             mse.append(error.square().mean().item())
             max_error.append(error.abs().max().item())
@@ -49,20 +47,6 @@ def fit_surrogate(settings: SurrogateSettings) -> Surrogate:
                 raise StopwiseError(f"Fitting the surrogate diverged at time {time:g}. Lower its learning_rate.")
             logger.info("Fitted the surrogate at time %g: test mean squared error %.1e.", time, mse[-1])
     return Surrogate(settings, networks, mse, max_error, perf_counter() - began)
-
-
-@contextlib.contextmanager
-def _isolated() -> Iterator[None]:
-    """Make the weights independent of the caller's gradient mode, autocasting, default device and thread count."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-            on_cpu = torch.get_default_device().type == "cpu"  # overriding the device slows every call
-            with contextlib.nullcontext() if on_cpu else torch.device("cpu"):
-                yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def _examples(
@@ -79,31 +63,22 @@ def _examples(
     return torch.from_numpy(points).float(), torch.from_numpy(field).float()
 
 
-def _fit(points: Tensor, field: Tensor, settings: SurrogateSettings, random: np.random.Generator) -> Network:
-    """Least squares by Adam, with a learning rate that rises briefly and then falls linearly to zero.
+def _fit(points: Tensor, field: Tensor, settings: SurrogateSettings, random: np.random.Generator) -> Layers:
+    """Least squares by Adam.
 
     The field depends mostly on z - θ, so the fit works on that and on θ. This change of coordinates is linear, and
     ends up folded into the first layer: the finished network takes (z, θ).
     """
     mixing = torch.tensor(np.kron([[_OFFSET_SCALE, 0], [-_OFFSET_SCALE, _SOURCE_SCALE]], np.eye(2))).float()
     inputs, targets = points @ mixing, field / _FIELD_SCALE
-    network = _initial_network(random)
+    network = initial_layers((4, *HIDDEN_SIZES, 1), random)
     parameters = [tensor.requires_grad_() for layer in network for tensor in layer]
     optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99), fused=True)
-    for step in range(settings.steps):
-        rise, fall = (step + 1) / (_WARM_UP_SHARE * settings.steps), 1 - step / settings.steps
-        optimizer.param_groups[0]["lr"] = settings.learning_rate * min(rise, fall)
+
+    def loss() -> Tensor:
         batch = torch.from_numpy(random.integers(len(inputs), size=settings.batch_size))
-        optimizer.zero_grad()
-        functional.mse_loss(evaluate(network, inputs.index_select(0, batch)), targets[batch]).backward()
-        optimizer.step()
+        return functional.mse_loss(evaluate(network, inputs.index_select(0, batch))[:, 0], targets[batch])
+
+    descend(optimizer, loss, settings.steps, settings.learning_rate)
     first, *middle, last = [(weight.detach(), bias.detach()) for weight, bias in network]
     return [(mixing @ first[0], first[1]), *middle, (last[0] * _FIELD_SCALE, last[1] * _FIELD_SCALE)]
-
-
-def _initial_network(random: np.random.Generator) -> Network:
-    def draw(inputs: int, *shape: int) -> Tensor:
-        return torch.from_numpy(random.uniform(-1, 1, shape) * math.sqrt(3 / inputs)).float()
-
-    sizes = itertools.pairwise((4, *HIDDEN_SIZES, 1))
-    return [(draw(inputs, inputs, outputs), draw(inputs, outputs)) for inputs, outputs in sizes]

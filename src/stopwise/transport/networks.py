@@ -7,16 +7,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from stopwise.emulation.layers import Layers, evaluate
 from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.transport.closed_form import MEASUREMENT_INTERVAL
 
 HIDDEN_SIZES = (40, 80, 40, 20, 10)
 _BLOCK = 2048  # points evaluated at once: the activations then stay in the processor's cache
 _ROUNDING = 1e-5  # leeway for times and positions that went through single precision
-
-Network = list[tuple[Tensor, Tensor]]  # the weight, [inputs, outputs], and the bias of each layer
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class Surrogate:
     """The fitted networks, with their errors against the solver on the sources that were held out."""
 
     settings: SurrogateSettings
-    networks: list[Network]
+    networks: list[Layers]
     test_mse: list[float]
     test_max_error: list[float]
     build_seconds: float
@@ -115,14 +113,6 @@ class Surrogate:
                 StopwiseWarning,
                 stacklevel=4,  # past concentration and its decorator
             )
-
-
-def evaluate(network: Network, points: Tensor) -> Tensor:
-    """The network's output, [points], for rows of (x, y, source x, source y)."""
-    for weight, bias in network[:-1]:
-        points = functional.silu(torch.addmm(bias, points, weight), inplace=not torch.is_grad_enabled())
-    weight, bias = network[-1]
-    return torch.addmm(bias, points, weight).squeeze(1)
 
 
 def _blocks(tensors: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:

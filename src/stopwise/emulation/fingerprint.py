@@ -1,0 +1,122 @@
+"""A digest of a function and of all that it refers to, which comments, docstrings and line numbers do not change."""
+
+import contextlib
+import dis
+import functools
+import hashlib
+import importlib.metadata
+import pickle
+import sys
+import sysconfig
+from collections.abc import Collection, Iterator, Mapping
+from numbers import Number
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+_STEADY = {"numpy", "scipy", "torch", "stopwise"}  # a new release of these is no reason to solve everything again
+
+
+def fingerprint(function: object) -> str:
+    return hashlib.sha256("\n".join(_Walk().words(function)).encode()).hexdigest()[:16]
+
+
+def solver_identity(solve: object) -> dict[str, Any]:
+    """Fingerprints compare only within one version of Python."""
+    return {"solver": fingerprint(solve), "python": list(sys.version_info[:2])}
+
+
+def is_library(module_name: str | None) -> bool:
+    top = (module_name or "").partition(".")[0]
+    place = getattr(sys.modules.get(top), "__file__", None) or ""
+    return top != "__main__" and (top in {*_STEADY, *sys.stdlib_module_names} or place.startswith(LIBRARY_FOLDERS))
+
+
+def _release(module_name: str) -> str:
+    top = module_name.partition(".")[0]
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        if top not in _STEADY and top not in sys.stdlib_module_names:
+            return importlib.metadata.version(top)
+    return str(getattr(sys.modules.get(top), "__version__", "")) if top not in _STEADY else ""
+
+
+class _Walk:
+    def __init__(self) -> None:
+        self._seen: dict[object, object] = {}  # the objects are kept, so that no id is used twice
+
+    def words(self, thing: object, names: Collection[str] = ()) -> Iterator[str]:
+        """`names` are those that the code at hand mentions: of a module, only they count."""
+        if thing is None or isinstance(thing, str | bytes | Number | PurePath | range):
+            yield repr(thing)
+        elif isinstance(thing, Tensor | np.ndarray) and thing.dtype != object:
+            array = thing.detach().cpu().numpy() if isinstance(thing, Tensor) else thing
+            yield f"{array.shape} {array.dtype} {hashlib.sha256(array.tobytes()).hexdigest()}"
+        elif isinstance(thing, tuple):
+            yield from self._all(thing, names)
+        elif (key := (id(thing), *names) if isinstance(thing, ModuleType) else id(thing)) not in self._seen:
+            self._seen[key] = thing
+            yield type(thing).__name__
+            yield from self._parts(thing, names)
+
+    def _all(self, things: Collection[object], names: Collection[str] = ()) -> Iterator[str]:
+        yield f"{len(things)} of"
+        for each in things:
+            yield from self.words(each, names)
+
+    def _parts(self, thing: object, names: Collection[str]) -> Iterator[str]:
+        if isinstance(thing, Mapping):
+            yield from self._all(list(thing.items()), names)
+        elif isinstance(thing, list | np.ndarray):
+            yield from self._all(list(thing), names)
+        elif isinstance(thing, set | frozenset):
+            yield from self._all(sorted(thing, key=repr))
+        elif isinstance(thing, ModuleType):
+            own = {} if is_library(thing.__name__) else vars(thing)
+            yield f"{thing.__name__} {_release(thing.__name__)}"
+            yield from self._all([own[name] for name in names if name in own], names)
+        elif isinstance(thing, functools.partial):
+            yield from self._all([thing.func, thing.args, thing.keywords])
+        elif isinstance(thing, MethodType):
+            yield from self._all([thing.__func__, thing.__self__])
+        elif isinstance(thing, property):
+            yield from self.words(thing.fget)
+        elif isinstance(thing, FunctionType | type) and is_library(thing.__module__):
+            yield f"{thing.__qualname__} {_release(thing.__module__)}"
+        elif isinstance(thing, FunctionType):
+            yield from self._function(thing)
+        elif isinstance(thing, type):
+            members = {name: each for name, each in vars(thing).items() if callable(each) or name[:2] != "__"}
+            yield from self._all([members, thing.__bases__])
+        elif wrapped := getattr(thing, "__wrapped__", None):  # cached, compiled or static
+            yield from self.words(wrapped)
+        else:
+            with contextlib.suppress(TypeError, pickle.PickleError):  # an open file, say, has no state to tell
+                reduced = thing.__reduce_ex__(pickle.HIGHEST_PROTOCOL - 1)
+                yield from self.words(reduced if isinstance(reduced, str) else (type(thing), *reduced[1:3]))
+
+    def _function(self, function: FunctionType) -> Iterator[str]:
+        steps = list(_instructions(function.__code__))
+        names = sorted({step.argval for step in steps if step.opcode in dis.hasname})
+        for step in steps:
+            yield step.opname
+            if not isinstance(step.argval, CodeType):
+                yield from self.words(step.argval if step.opcode in (*dis.hasconst, *dis.hasname) else step.arg)
+        used = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+        referred = [function.__globals__[name] for name in dict.fromkeys(used) if name in function.__globals__]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # not yet filled
+                referred.append(cell.cell_contents)
+        yield from self._all([*referred, function.__defaults__, function.__kwdefaults__], names)
+
+
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    for step in dis.get_instructions(code):
+        if step.opcode in dis.hasconst and step.arg is not None:  # dis does not look the names of keywords up
+            step = step._replace(argval=code.co_consts[step.arg])
+        yield step
+        if isinstance(step.argval, CodeType):
+            yield from _instructions(step.argval)

@@ -1,0 +1,144 @@
+"""The program in which a solver runs, so that it may hang or crash. It imports nothing of stopwise's, to start fast.
+
+It reads pickles from stdin: the import path, the function, then (theta, inputs) for each run. It answers each of the
+last two with one on stdout.
+"""
+
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, BinaryIO
+
+import numpy as np
+
+
+class Parameters(dict[str, Any]):
+    """Notes which entries are read."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def __iter__(self) -> Iterator[str]:  # defining it also sends dict(theta) and **theta through __getitem__
+        self.read.update(super().__iter__())
+        return super().__iter__()
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self.read.add(name)
+        return super().get(name, default)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("items", "values", "copy", "pop", "popitem", "setdefault"):
+            iter(self)
+        return super().__getattribute__(name)
+
+
+class Files:
+    """Notes the files that are opened, and those named on the command lines that are run."""
+
+    def __init__(self) -> None:
+        self.named: set[str] = set()
+        sys.addaudithook(self._hear)
+
+    def _hear(self, event: str, details: tuple[Any, ...]) -> None:
+        if event == "open":
+            words = [details[0]]
+        elif event in ("subprocess.Popen", "os.system"):
+            command = details[event != "os.system"]
+            words = list(command) if isinstance(command, list | tuple) else [command]
+        else:
+            return
+        texts = [os.fsdecode(word) for word in words if isinstance(word, str | bytes | os.PathLike)]
+        self.named.update(texts, *(text.split() for text in texts if event != "open"))
+
+    def older_than(self, moment: float) -> list[str]:
+        """Of those named since the last call: the ones that the solver did not write itself."""
+        named, self.named = self.named, set()
+        return sorted(
+            os.path.abspath(name) for name in named if os.path.isfile(name) and os.path.getmtime(name) < moment
+        )
+
+
+def checked(returned: object, count: int) -> dict[str, np.ndarray] | str:
+    """The outputs, or what is wrong with them."""
+    if not (isinstance(returned, Mapping) and returned and all(isinstance(name, str) for name in returned)):
+        return f"returned a {type(returned).__name__}, where a dict such as {{'name': array}} is needed"
+    outputs = {}
+    for name, given in returned.items():
+        try:
+            if np.iscomplexobj(given):
+                raise TypeError
+            values: np.ndarray = np.atleast_1d(np.ma.filled(np.ma.asarray(given, dtype=float), np.nan))
+        except (TypeError, ValueError):
+            return f"gave {name!r} as something other than real numbers"
+        if values.shape != (count,):
+            return f"gave {name!r} the shape {list(np.shape(given))}, where {count} inputs need [{count}]"
+        if not np.isfinite(values).all():
+            return f"gave a NaN or an infinity in {name!r}"
+        outputs[name] = values
+    return outputs
+
+
+def described(error: BaseException) -> str:
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    place = f" (at {own[-1].filename}, line {own[-1].lineno})" if own else ""
+    return f"raised {type(error).__name__}: {str(error).strip().partition(os.linesep)[0]}".rstrip(": ") + place
+
+
+def run(solve: Callable[..., object], values: dict[str, Any], inputs: dict[str, Any], count: int) -> tuple[Any, Any]:
+    theta = Parameters(values)
+    try:
+        return checked(solve(theta, inputs), count), sorted(theta.read)
+    except BaseException as error:  # sys.exit, too
+        return described(error), []
+
+
+def listen(source: BinaryIO, requests: queue.Queue[bytes]) -> None:
+    """When the parent has gone, end at once, with whatever the solver has started."""
+    try:
+        while True:
+            requests.put(pickle.load(source))
+    finally:
+        if os.name == "posix":
+            os.killpg(os.getpid(), signal.SIGKILL)
+        os._exit(1)
+
+
+def main() -> None:
+    source, sink = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)  # what the solver prints must not mix with the answers
+    requests: queue.Queue[bytes] = queue.Queue()
+    threading.Thread(target=listen, args=(source, requests), daemon=True).start()
+
+    def answer(reply: object) -> None:
+        sink.write(pickle.dumps(reply))
+        sink.flush()
+
+    sys.path += [entry for entry in pickle.loads(requests.get()) if entry not in sys.path]
+    try:
+        solve = pickle.loads(requests.get())
+    except BaseException as error:
+        return answer(described(error))
+    answer(None)
+    files, started = Files(), time.time() - 0.1  # file times lag the clock
+    while True:
+        answer((*run(solve, *pickle.loads(requests.get())), files.older_than(started)))
+
+
+if __name__ == "__main__":
+    main()

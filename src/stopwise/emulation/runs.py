@@ -1,0 +1,125 @@
+"""A solver's runs, each kept on disk as soon as it ends."""
+
+import contextlib
+import hashlib
+import io
+import json
+import logging
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stopwise.emulation.cache import Entry
+from stopwise.emulation.fingerprint import LIBRARY_FOLDERS
+from stopwise.emulation.solver import Answer, Request, Solver
+from stopwise.progress import progress_bar
+from stopwise.storage import write_bytes, write_json
+
+_SYSTEM_FOLDERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/")
+_DAMAGE = OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile
+
+_log = logging.getLogger("stopwise")
+
+
+class Run(NamedTuple):
+    outputs: dict[str, np.ndarray]  # [m] each
+    fault: str  # empty, unless it failed
+    parameters: list[str]  # that the solver read
+
+
+class Runs:
+    """The runs by number. `identity` is all that decides them, but for the files that the solver turns out to read."""
+
+    def __init__(self, identity: Mapping[str, Any]) -> None:
+        self._place = Entry("runs", identity)
+        self._found: dict[int, Run] = {}
+        self._files: dict[str, str] = {}
+        self.edition = ""
+
+    def alone(self, work: Callable[[], Any]) -> Any:
+        """Only `work` may use the runs, and other jobs wait for it."""
+
+        def opened() -> Any:
+            self._open()
+            return work()
+
+        return self._place.alone(opened)
+
+    def _open(self) -> None:
+        """Each state of the solver's files has a folder, so that undoing an edit brings the earlier runs back."""
+        for number in range(len(list(self._place.path.glob("*/"))) + 1):
+            self._folder = self._place.path / str(number)
+            self.edition = f"{self._place.path.name}/{number}"
+            try:
+                self._files = json.loads((self._folder / "files.json").read_bytes())
+            except (OSError, ValueError):
+                self._files = {}
+            if not (changed := [name for name, then in self._files.items() if _digest(name) not in (then, None)]):
+                return
+            _log.info("The runs in %s were made before %s changed.", self._folder, changed[0])
+
+    def get(self, numbers: Sequence[int]) -> dict[int, Run]:
+        """Those that have ended. One that names other outputs than most do has failed."""
+        for number in set(numbers) - set(self._found):
+            with contextlib.suppress(*_DAMAGE), np.load(self._folder / f"{number}.npz") as saved:
+                names, fault, parameters = json.loads(str(saved["about"]))
+                self._found[number] = Run(dict(zip(names, saved["values"], strict=True)), fault, parameters)
+        found = {number: self._found[number] for number in numbers if number in self._found}
+        for usual, _ in Counter(tuple(sorted(run.outputs)) for run in found.values() if not run.fault).most_common(1):
+            for number, run in found.items():
+                if not run.fault and tuple(sorted(run.outputs)) != usual:
+                    found[number] = Run({}, f"returned {sorted(run.outputs)}, where most runs give {list(usual)}", [])
+        return found
+
+    def solve(
+        self, solver: Solver, requests: Mapping[int, Request], progress: bool, hopeless: Callable[[int], bool]
+    ) -> None:
+        """On every core, or as `joblib.parallel_config` says. It ends early at a `hopeless` number of failures."""
+        import joblib
+
+        jobs, failed = joblib.parallel.get_active_backend()[1] or -1, 0
+        parallel = joblib.Parallel(jobs, prefer="threads", batch_size=1, return_as="generator_unordered")
+        tasks = (joblib.delayed(_numbered)(solver, *each) for each in requests.items() if not hopeless(failed))
+        with progress_bar("solving", len(requests), progress, leave=False) as bar:
+            for number, answer in parallel(tasks):
+                failed += bool(self._keep(number, answer).fault)
+                bar.update()
+
+    def _keep(self, number: int, answer: Answer) -> Run:
+        outputs, fault = ({}, answer.outputs) if isinstance(answer.outputs, str) else (answer.outputs, "")
+        sources = {_source_of(name) for name in answer.files if not name.startswith(_SYSTEM_FOLDERS)}
+        if new := {name: digest for name in sources - set(self._files) if (digest := _digest(name))}:
+            self._files |= new
+            write_json(self._folder / "files.json", self._files)
+        buffer, about = io.BytesIO(), json.dumps([list(outputs), fault, answer.parameters])
+        np.savez(buffer, about=about, values=np.array(list(outputs.values())))
+        write_bytes(self._folder / f"{number}.npz", buffer.getvalue())
+        self._found[number] = Run(outputs, fault, answer.parameters)
+        return self._found[number]
+
+    def forget(self, numbers: Sequence[int]) -> None:
+        for number in numbers:
+            self._found.pop(number, None)
+            (self._folder / f"{number}.npz").unlink(missing_ok=True)
+
+
+def _numbered(solver: Solver, number: int, request: Request) -> tuple[int, Answer]:
+    return number, solver(request)
+
+
+def _source_of(name: str) -> str:
+    """An import opens the compiled file, which follows its source only at the next import."""
+    path = Path(name)
+    return str(path.parents[1] / f"{path.name.partition('.')[0]}.py") if path.parent.name == "__pycache__" else name
+
+
+def _digest(name: str) -> str | None:
+    try:
+        with open(name, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None

@@ -1,0 +1,198 @@
+"""Adding solver runs, and fitting them, until an emulator is good enough or its budget is spent."""
+
+import contextlib
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stopwise.emulation.cache import Entry, Stored
+from stopwise.emulation.fingerprint import solver_identity
+from stopwise.emulation.runs import Run, Runs
+from stopwise.emulation.scale import Scale, scales_for
+from stopwise.emulation.separable import SIZES, Examples, Separable, fit_separable
+from stopwise.emulation.solver import Request, Solver
+from stopwise.errors import StopwiseError
+from stopwise.model.model import Model
+from stopwise.problems.emulator import Emulator
+from stopwise.standins.failures import Failures, too_many
+from stopwise.standins.inputs import Inputs
+from stopwise.standins.replay import Replay, blank_network, distances, random_campaigns, swapped
+from stopwise.standins.sampling import Sampling, is_held_out, place_in_kind
+from stopwise.standins.standin import Features, HeldOut, Standin
+
+_SAMPLING_VERSION, _FITTING_VERSION = 1, 1  # raise one when that changes, so that the cache is not used
+_FIRST_RUNS = 160  # each round then doubles them
+_GROUP = 32  # runs that share their inputs
+_NUDGE = 1e-3  # of a standardised output, to see how much the likelihood minds
+_LINEAR_UNLESS = 1.5  # times less error comes of a bent scale
+_UNDERFITTED = 0.5  # the error on the fitted runs over that on the held-out ones, from which a larger network helps
+_STALLED = 0.9  # of the error that is left after doubling the runs. At the largest size, more would be wasted
+
+_log = logging.getLogger("stopwise")
+
+
+class Build:
+    """Of the emulator that a problem holds as its attribute `name`. Messages call it `label`."""
+
+    def __init__(
+        self, name: str, label: str, emulator: Emulator, sampling: Sampling, inputs: Inputs, progress: bool
+    ) -> None:
+        self.name, self.label, self.emulator = name, label, emulator
+        self.sampling, self.inputs, self.progress = sampling, inputs, progress
+        self.identity = solver_identity(emulator.solve)
+        place = {"prior": sampling.described(), "inputs": inputs.described(), "points": inputs.points}
+        self.runs = Runs({"version": _SAMPLING_VERSION} | self.identity | place)
+        self.first_runs = min(_FIRST_RUNS, emulator.runs)
+
+    def draft(self) -> Standin:
+        """A table of the first runs, on which the problem's code can be tried."""
+        return self.runs.alone(lambda: Replay(self._standin(self._solved(self.first_runs), {})))
+
+    def finished(self, model: Model) -> Standin:
+        """`model` holds the draft."""
+        return self.runs.alone(lambda: self._finished(model.precise()))
+
+    def _finished(self, model: Model) -> Standin:
+        knees, sensitivities = self._knees(model)
+        wishes = {"budget": self.emulator.runs, "tolerance": self.emulator.tolerance}
+        noise = {"knees": knees, "sensitivities": {name: f"{each:.3g}" for name, each in sensitivities.items()}}
+        entry = Entry("emulator", {"version": _FITTING_VERSION, "runs": self.runs.edition} | wishes | noise)
+        unseen = [name for name, each in sensitivities.items() if not each]
+        return Standin.restored(
+            entry.fetch(lambda: self._rounds(model, knees, unseen)), self.sampling.space, self.inputs
+        )
+
+    def _inputs_of(self, number: int) -> Tensor:
+        held_out = is_held_out(number)
+        return self.inputs.spread(held_out, place_in_kind(number) // (1 if held_out else _GROUP))
+
+    def _solved(self, count: int) -> dict[int, Run]:
+        """The first runs, failed ones too."""
+        known = self.runs.get(range(count))
+        if missing := [number for number in range(count) if number not in known]:
+            _log.info(
+                "Running the solver of %s %d times, after %d that are kept.", self.label, len(missing), len(known)
+            )
+            self._solve(missing, count, sum(bool(run.fault) for run in known.values()))
+        runs = self.runs.get(range(count))
+        failures = Failures(self.sampling, runs)
+        if cause := failures.fatal(count):
+            self.runs.forget(failures.numbers)  # the cause may lie outside the code, and be gone next time
+            raise StopwiseError(f"The solver of {self.label} {cause}")
+        return runs
+
+    def _solve(self, numbers: list[int], count: int, failed: int) -> None:
+        theta, requests = self.sampling.theta(self.sampling.coordinates(count)), {}
+        for number in numbers:
+            named, places = self.inputs.for_solver(self._inputs_of(number))
+            requests[number] = Request(self.sampling.for_solver(theta, number), named, int(places.max()) + 1)
+        with contextlib.closing(Solver(self.emulator.solve, self.emulator.timeout)) as solver:
+            self.runs.solve(solver, requests, self.progress, lambda more: too_many(failed + more, count))
+
+    def _table(self, runs: dict[int, Run], numbers: list[int], names: list[str]) -> tuple[Tensor, Tensor]:
+        """Inputs [n, m, d] and outputs [n, m, O]."""
+        inputs = [self._inputs_of(number) for number in numbers]
+        outputs = [
+            np.stack([runs[number].outputs[name] for name in names], 1)[self.inputs.for_solver(table)[1]]
+            for number, table in zip(numbers, inputs, strict=True)
+        ]
+        return torch.stack(inputs), torch.from_numpy(np.stack(outputs))
+
+    def _standin(
+        self, runs: dict[int, Run], knees: dict[str, int], fit: Callable[[Examples], Separable] | None = None
+    ) -> Standin:
+        """`knees` gives each output's place among `scales_for`."""
+        good = [number for number, run in runs.items() if not run.fault]
+        fitted, held = ([number for number in good if is_held_out(number) == kind] for kind in (False, True))
+        features = Features(self.sampling.space, {name for run in runs.values() for name in run.parameters})
+        if not features.names:
+            raise StopwiseError(f"The solver of {self.label} reads none of the parameters that are to be learned.")
+        names, theta = list(runs[good[0]].outputs), self.sampling.theta(self.sampling.coordinates(len(runs)))
+        inputs, outputs = self._table(runs, fitted, names)
+        held_out = HeldOut({name: each[held] for name, each in theta.items()}, *self._table(runs, held, names))
+        everything = torch.cat([outputs, held_out.outputs])
+        scales = {name: _scale(everything[..., at], knees.get(name, 0)) for at, name in enumerate(names)}
+        solved, places = features([theta[name][fitted] for name in features.names]), self.inputs.features(inputs)
+        standard = torch.stack([scale.standardised(outputs[..., at]) for at, scale in enumerate(scales.values())], -1)
+        blank = blank_network(solved.shape[1], places.shape[2], len(names))
+        network = fit(_grouped(fitted, solved, places, standard)) if fit else blank
+        return Standin(features, self.inputs, scales, network, solved, held_out)
+
+    def _knees(self, model: Model) -> tuple[dict[str, int], dict[str, float]]:
+        """For each output, the scale on which an error matters least, and how much it does there, in noise sds."""
+        draft, (truths, history) = getattr(model.problem, self.name), random_campaigns(model)
+        knees, sensitivities = {}, {}
+        for at, name in enumerate(draft.scales):
+            found = []
+            for scale in scales_for(draft.held_out.outputs[..., at]):
+                parts = draft.features, self.inputs, draft.scales | {name: scale}, draft.network
+                table = Standin(*parts, draft.solved, draft.held_out)
+                shift = _NUDGE * torch.eye(len(draft.scales))[at]
+                exact, nudged = (swapped(model, {self.name: Replay(table, each)}) for each in (None, shift))
+                found.append(_rms(distances(exact, nudged, truths, history)) / _NUDGE)
+            best = int(np.argmin([found[0] / _LINEAR_UNLESS, *found[1:]]))
+            knees[name], sensitivities[name] = best, found[best]
+        return knees, sensitivities
+
+    def _rounds(self, model: Model, knees: dict[str, int], unseen: list[str]) -> Stored:
+        """The outputs `unseen` by the likelihood are held to the tolerance as a share of their own spread."""
+        count, size, rounds, fits = self.first_runs, 0, [], []
+        while True:
+            runs = self._solved(count)
+            standin, own_error = self._fitted(runs, knees, size)
+            spread_errors = dict(zip(standin.scales, map(_rms, standin.residuals()), strict=True))
+            exact, emulated = (swapped(model, {self.name: each}) for each in (Replay(standin), standin))
+            error = _rms(distances(exact, emulated, *random_campaigns(exact)))
+            _log.info("With %d runs, the emulator's held-out error is %.1f%% of the noise.", count, 100 * error)
+            rounds.append({"runs": count, "error": error})
+            standin.facts = {"error": error, "error_of_spread": spread_errors, "unseen": unseen}
+            fits.append((max([error, *(spread_errors[name] for name in unseen)]), standin))
+            underfitted = own_error > _UNDERFITTED * _rms(standin.residuals())
+            stalled = len(rounds) > 1 and rounds[-2]["runs"] < count and fits[-1][0] > _STALLED * fits[-2][0]
+            if fits[-1][0] <= self.emulator.tolerance:
+                break
+            if underfitted and size + 1 < len(SIZES):
+                size += 1
+            elif count < self.emulator.runs and not (underfitted and stalled):
+                count = min(2 * count, self.emulator.runs)
+            else:
+                break
+        best = min(fits, key=lambda each: each[0])[1]
+        best.facts |= {"runs": count, "held_out": len(best.held_out.inputs), "tolerance": self.emulator.tolerance}
+        best.facts |= {"rounds": rounds, "failures": Failures(self.sampling, runs).records()} | self.identity
+        return best.stored()
+
+    def _fitted(self, runs: dict[int, Run], knees: dict[str, int], size: int) -> tuple[Standin, float]:
+        """With its error on the runs that it has seen, as a share of the outputs' spread."""
+        errors = []
+
+        def fit(examples: Examples) -> Separable:
+            network = fit_separable(examples, SIZES[size], self.progress)
+            errors.append(float(network.mean_square_error(examples)) ** 0.5)
+            return network
+
+        return self._standin(runs, knees, fit), errors[0]
+
+
+def _scale(values: Tensor, knee: int) -> Scale:
+    scales = scales_for(values)
+    return scales[min(knee, len(scales) - 1)]
+
+
+def _rms(values: Tensor) -> float:
+    return float(values.square().mean().sqrt())
+
+
+def _grouped(numbers: list[int], parameters: Tensor, inputs: Tensor, outputs: Tensor) -> Examples:
+    places = torch.tensor([place_in_kind(number) for number in numbers])
+    group, seat = (places // _GROUP).unique(return_inverse=True)[1], places % _GROUP
+
+    def seated(values: Tensor) -> Tensor:
+        return values.new_zeros(int(group.max()) + 1, _GROUP, *values.shape[1:]).index_put_((group, seat), values)
+
+    shared = inputs.new_zeros(int(group.max()) + 1, *inputs.shape[1:]).index_put_((group,), inputs)
+    present = seated(torch.ones(len(numbers), dtype=torch.bool))
+    return Examples(seated(parameters).float(), shared.float(), seated(outputs).float(), present)

@@ -1,0 +1,117 @@
+"""A solver's inputs: where it is run, and how they look to it and to the network."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from stopwise.errors import StopwiseError
+from stopwise.problems.spaces import Choice, DesignSpace, Interval
+from stopwise.randomness import derive_seed
+
+_POINTS = 1, 64, 128, 256  # by the number of inputs
+_EDGE_PULL = 0.5  # of the way from an even spread to Chebyshev's: fits are worst at the edges, and designs lie there
+_OVERSHOOT = 1.002  # so that some points lie on the bounds themselves
+_SLACK = 1e-4  # in unit coordinates, for rounding
+
+
+class Inputs:
+    """Tables of inputs are [..., d], in double precision, with a name or a row as its place in the list."""
+
+    def __init__(self, axes: Mapping[str, Interval | Choice], points: int | None) -> None:
+        self.space = DesignSpace(axes)
+        self.points = int(min(points or _POINTS[min(len(axes), len(_POINTS) - 1)], self.space.count))
+        self._codes = {name: _codes(axis) for name, axis in self.space.choices.items() if axis.options.is_listed}
+
+    def described(self) -> list[list[str]]:
+        tables = {
+            name: hashlib.sha256(each.numpy().tobytes()).hexdigest()[:16] for name, each in self._tables().items()
+        }
+        return [[name, repr(axis), tables.get(name, "")] for name, axis in self.space.axes.items()]
+
+    def _tables(self) -> dict[str, Tensor]:
+        return {name: table for name, axis in self.space.choices.items() if (table := _numbers(axis)) is not None}
+
+    def spread(self, *keys: int | str) -> Tensor:
+        """[m, d]. Other keys give other points, unless the space has no more."""
+        if self.points == self.space.count:
+            return self.space.every(torch.float64)
+        engine = torch.quasirandom.SobolEngine(self.space.size, scramble=True, seed=derive_seed("inputs", *keys))
+        even = 2 * engine.draw(self.points, dtype=torch.float64) - 1
+        pulled = _OVERSHOOT * even.lerp((even * torch.pi / 2).sin(), _EDGE_PULL)
+        return self.space.from_unit(even.where(torch.tensor(self.space.choice_counts) > 0, pulled), torch.float64)
+
+    def for_solver(self, table: Tensor) -> tuple[dict[str, Any], np.ndarray]:
+        """The distinct rows of [m, d] in rising order, by name, and each row's place among them."""
+        rows, places = np.unique(table.numpy(), axis=0, return_inverse=True)
+        named = {name: _plain(axis, rows[:, at].copy()) for at, (name, axis) in enumerate(self.space.axes.items())}
+        return named, places.reshape(-1)
+
+    def table(self, given: Mapping[str, Any] | None) -> Tensor:
+        """From what a likelihood passes."""
+        if missing := [name for name in self.space.names if name not in (given or {})]:
+            raise StopwiseError(f"the emulator needs the inputs {self.space.names}, and was not given {missing[0]!r}")
+        columns = [_place(axis, (given or {})[name]) for name, axis in self.space.axes.items()]
+        return torch.stack(torch.broadcast_tensors(*columns), -1) if columns else torch.zeros(0, dtype=torch.float64)
+
+    def features(self, table: Tensor) -> Tensor:
+        """[..., F], of order 1."""
+        parts = [table.new_zeros(*table.shape[:-1], 1)] if not self.space.size else []
+        for (name, axis), column in zip(self.space.axes.items(), table.unbind(-1), strict=True):
+            if name in self._codes:
+                parts.append(self._codes[name].to(table)[column.long().clamp(0, len(self._codes[name]) - 1)])
+            else:
+                parts.append(_unit(axis, column)[..., None])
+        return torch.cat(parts, -1)
+
+    def strays(self, table: Tensor) -> dict[str, Tensor]:
+        """For each input, where it lies outside what was fitted, [...]."""
+        found = {}
+        for (name, axis), column in zip(self.space.axes.items(), table.unbind(-1), strict=True):
+            nearest = self.space.clip(table)[..., self.space.names.index(name)]
+            found[name] = (_unit(axis, column) - _unit(axis, nearest)).abs() > _SLACK
+        return found
+
+
+def _unit(axis: Interval | Choice, values: Tensor) -> Tensor:
+    """From -1 to 1 over the axis. A choice among positive numbers that span a decade is taken as logarithmic."""
+    low, high = axis.low, axis.high
+    if axis.log if isinstance(axis, Interval) else 0 < 10 * low <= high:
+        values, low, high = values.clamp(min=low / 10).log(), np.log(low), np.log(high)
+    return (2 * values - (low + high)) / (high - low or 1)
+
+
+def _numbers(axis: Choice) -> Tensor | None:
+    """Of a table, [count, width]."""
+    return torch.stack(list(axis.options.columns.values()), 1) if axis.options.columns else axis.options.rows
+
+
+def _codes(axis: Choice) -> Tensor:
+    if (table := _numbers(axis)) is None or axis.names:
+        codes = functional.one_hot(torch.arange(len(axis.values))).double()
+        if table is None or len(codes) <= _POINTS[1] // 2:  # so few that each is run often
+            return codes
+    centred = table - table.mean(0)
+    return centred / centred.abs().amax(0).clamp(min=1e-300)
+
+
+def _plain(axis: Interval | Choice, values: np.ndarray) -> Any:
+    if isinstance(axis, Interval) or not axis.options.is_listed:
+        return values
+    places = values.astype(int)
+    if axis.options.columns:
+        return {name: column.numpy()[places] for name, column in axis.options.columns.items()}
+    return np.array(axis.names)[places] if axis.options.rows is None else axis.options.rows.numpy()[places]
+
+
+def _place(axis: Interval | Choice, value: Any) -> Tensor:
+    if isinstance(axis, Choice) and isinstance(value, str) and value in (axis.names or []):
+        value = (axis.names or []).index(value)
+    values = torch.as_tensor(value, dtype=torch.float64).as_subclass(Tensor)
+    if isinstance(axis, Choice) and axis.options.rows is not None:
+        return (values[..., None, :] - axis.options.rows.to(values)).abs().sum(-1).argmin(-1).double()
+    return values

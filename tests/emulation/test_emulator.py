@@ -1,0 +1,177 @@
+"""Emulated problems against the same problems in closed form."""
+
+import json
+import shutil
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import ROOT, TINY
+from torch.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal, Poisson, Uniform
+
+import stopwise
+from stopwise.model.trials import random_step
+from stopwise.randomness import seeded
+from stopwise.standins import building
+from stopwise.standins.binding import built_model
+from stopwise.standins.replay import distances, random_campaigns
+
+Interval, Choice = stopwise.Interval, stopwise.Choice
+
+
+def pair(prior, designs, formula, noise, **options):
+    """The problem in closed form, and on a solver. `formula` takes NumPy or torch."""
+
+    class Exact(stopwise.Problem):
+        def likelihood(self, theta, design, state):
+            return {"y": noise(self.mean(theta, design), theta)}
+
+        def mean(self, theta, design):
+            return formula(torch, theta, design)
+
+    class Solved(Exact):
+        model = stopwise.Emulator(lambda theta, inputs: {"mean": formula(np, theta, inputs)}, **options)
+
+        def mean(self, theta, design):
+            return self.model(theta, design)["mean"]
+
+    Exact.prior, Exact.designs = prior, designs
+    return Exact(), Solved()
+
+
+def decay(noise=lambda mean, theta: Normal(mean, 0.1), **options):
+    prior = {"amplitude": Uniform(1.0, 5.0), "rate": LogNormal(0.0, 0.5)}
+    return pair(
+        prior, {"t": Interval(0.0, 5.0)}, lambda m, p, d: p["amplitude"] * m.exp(-p["rate"] * d["t"]), noise, **options
+    )
+
+
+CASES = {
+    "relative noise over many decades": lambda: decay(lambda mean, theta: LogNormal(mean.log(), 0.2)),
+    "counts, in odd units": lambda: pair(
+        {"k": LogNormal(14.0, 0.3), "gain": 30.0},
+        {"t": Interval(1e-8, 1e-5, log=True)},
+        lambda m, p, d: p["gain"] * (1 - m.exp(-p["k"] * d["t"])),
+        lambda mean, theta: Poisson(mean),
+    ),
+    "chances, names and a discrete parameter": lambda: pair(
+        {"middle": stats.norm(0, 1), "form": Choice(["flat", "steep"])},
+        {"dose": Interval(-3.0, 3.0), "drug": Choice(["a", "b"])},
+        lambda m, p, d: 1 / (1 + m.exp((1 + (p["form"] == "steep")) * (p["middle"] - d["dose"]) + (d["drug"] == "b"))),
+        lambda mean, theta: Bernoulli(mean),
+    ),
+    "oscillation, on a large offset, with unknown noise": lambda: pair(
+        {"frequency": Uniform(2.0, 4.0), "sd": LogNormal(-1.0, 0.2)},
+        {"t": Interval(0.0, 4.0)},
+        lambda m, p, d: 1e6 + m.cos(p["frequency"] * d["t"]),
+        lambda mean, theta: Normal(mean, theta["sd"]),
+    ),
+    "a correlated vector and a table": lambda: pair(
+        {"w": MultivariateNormal(torch.zeros(2), torch.tensor([[1.0, 0.9], [0.9, 1.0]]))},
+        {"item": Choice({"u": [0.0, 1.0, 2.0], "v": [1.0, -1.0, 0.5]})},
+        lambda m, p, d: m.tanh(p["w"][..., 0] * d["item"]["u"] / 2) + p["w"][..., 1] * d["item"]["v"],
+        lambda mean, theta: Normal(mean, 0.3),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_posterior_is_that_of_the_closed_form(case):
+    exact, solved = CASES[case]()
+    model = built_model(exact).precise()
+    with seeded(case):
+        theta, history = model.values(model.truths(4)), model.start(4)
+        for _ in range(6):
+            history = random_step(model, theta, history)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        truth, ours = (stopwise.posterior(each, history.designs, history.observations) for each in (exact, solved))
+    assert not [each for each in caught if "emulator" in str(each.message)]
+    for name, sd in truth.sd.items():
+        assert ((ours.mean[name] - truth.mean[name]).abs() < 0.15 * sd + 1e-3).all()
+        assert torch.allclose(ours.sd[name], sd, rtol=0.15, atol=1e-3)
+
+
+def test_the_reported_error_is_the_true_one(rough):
+    exact, solved = decay(runs=160)
+    model = built_model(solved).precise()
+    truths, history = random_campaigns(model)
+    theta, design = model.values(truths[:, None]), {"t": history.designs[..., 0]}
+    errors = (model.problem.mean(theta, design) - exact.mean(theta, design)) / 0.1
+    error = float(errors.square().mean().sqrt())
+    assert error > 0.3 and model.problem.model.facts["error"] == pytest.approx(error, rel=0.1)
+    measured = distances(built_model(exact).precise(), model, truths, history)
+    assert float(measured.square().mean().sqrt()) == pytest.approx(error, rel=0.03)
+
+
+def test_a_poor_emulator_is_exposed_by_the_solvers_readings(rough):
+    with pytest.warns(stopwise.StopwiseWarning, match="could move the posterior"):
+        policy = stopwise.train(decay(lambda mean, theta: Normal(mean, 0.05), runs=160)[1], method="random")
+    with pytest.warns(stopwise.StopwiseWarning, match="On the solver's own readings"):
+        result = stopwise.evaluate(policy, episodes=300, progress=False)
+    assert min(result["coverage"].values()) > 0.84 > min(result["solver_coverage"].values())
+
+
+def test_runs_are_added_until_the_error_is_small(monkeypatch):
+    monkeypatch.setattr(building, "_FIRST_RUNS", 20)
+    monkeypatch.setattr(building, "SIZES", [building.SIZES[0]._replace(steps=700)])
+    facts = built_model(decay(tolerance=0.03)[1]).problem.model.facts
+    *earlier, last = facts["rounds"]
+    assert earlier and all(each["error"] > 0.03 for each in earlier) and last["error"] <= 0.03
+
+
+def test_runs_reach_the_tails(rough):
+    solved = built_model(decay(runs=160)[1]).problem.model.solved
+    assert solved[:, 1].min() < -3 and solved[:, 1].max() > 3
+
+
+def test_leaving_the_fitted_range_is_warned_of(rough):
+    exact, solved = decay(runs=20, inputs={"t": Interval(0.0, 2.0)})
+    with pytest.warns(stopwise.StopwiseWarning, match="Some experiments ask the emulator for t outside"):
+        policy = stopwise.train(solved, method="greedy")
+    campaign = stopwise.Campaign(policy)
+    campaign.tell(t=1.0, y=1.0)
+    with pytest.warns(stopwise.StopwiseWarning):
+        assert not any("outside the range that" in each for each in campaign.ask().warnings)
+        campaign.tell(t=4.0, y=0.0)
+        assert any("Some rows ask the emulator for t" in each for each in campaign.ask().warnings)
+    assert campaign.ask().unreliable
+
+
+def test_a_posterior_beyond_the_runs_is_warned_of():
+    line = {"a": Normal(0.0, 1.0)}, {"x": Interval(0.0, 1.0)}, lambda m, p, d: p["a"] + d["x"]
+    solved = pair(*line, lambda mean, theta: Normal(mean, 0.3), runs=20)[1]
+    with pytest.warns(stopwise.StopwiseWarning, match="beyond the range of a"):
+        stopwise.posterior(solved, [[0.5]] * 8, [[6.0]] * 8)
+
+
+def test_a_run_reports_its_emulator_and_its_policy_needs_no_solver(work, cli, cache, monkeypatch):
+    source = (ROOT / "examples" / "epidemic.py").read_text()
+    source = source.replace("import numpy", "import os\nimport numpy").replace(
+        "    recovery, onset", "    assert not os.getenv('NO_SOLVER')\n    recovery, onset"
+    )
+    Path("town.py").write_text(source)
+    status, out, err = cli(
+        "train", "problem=custom", "problem._target_=town.Epidemic", "hydra.run.dir=run", "horizon=2", *TINY
+    )
+    assert status == 0, err
+    result = json.loads(Path("run/result.json").read_text())
+    assert result["emulator_error"] < 0.06 and not result["warnings"] and "of the noise" in out
+    assert Path("run/figures/emulator_model.png").exists()
+
+    shutil.rmtree(cache)
+    monkeypatch.setenv("NO_SOLVER", "1")
+    Path("m.csv").write_text("day,positives\n20,30\n")
+    status, out, err = cli("next", "run/policy", "m.csv", "--json")
+    assert status == 0 and json.loads(out)["design"]["day"] > 20 and not json.loads(out)["warnings"], err
+    again = stopwise.evaluate("run/policy", episodes=32, progress=False)
+    assert again["emulator_error"] == result["emulator_error"] and not cache.exists()
+
+    import town
+
+    monkeypatch.setattr(town, "LAST_DAY", 91)
+    with pytest.warns(stopwise.StopwiseWarning, match="still emulates the old one"):
+        stopwise.load_policy("run/policy")
