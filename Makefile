@@ -11,7 +11,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test lint surrogate reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test test-slurm lint surrogate reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -30,6 +30,9 @@ run: $(READY) ## Train source detection at cost -0.5
 
 test: $(READY) ## Run the tests
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-slurm: $(READY) ## Test on a private one-node Slurm; needs root, and slurmctld, slurmd, slurm-client and munge
+	$(BIN)/pytest tests/slurm/test_slurm.py
 
 lint: $(READY) ## Run ruff on everything, and mypy on the source
 	$(BIN)/ruff check .

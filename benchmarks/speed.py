@@ -9,7 +9,9 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -20,8 +22,15 @@ from stopwise.costs import Constant
 from stopwise.episodes import Episodes, simulate
 from stopwise.policies.actor_critic import ActorCritic
 from stopwise.policies.networks import PaddedHistory
+from stopwise.policies.stopping import ByValue
 from stopwise.problems.nonlinear import Nonlinear
 from stopwise.problems.source_detection import NOISE_SD, SourceDetection
+from stopwise.shipped import build_option
+from stopwise.training import tuned
+from stopwise.training.curriculum import Curriculum, Linear
+from stopwise.training.fit import fit
+from stopwise.training.learner import start
+from stopwise.training.plan import Plan
 from stopwise.training.preparation import prepare
 
 
@@ -78,6 +87,29 @@ def against_numpy() -> None:
     )
 
 
+def against_autograd(iterations: int = 6) -> None:
+    """What the default method's own backward pass saves."""
+
+    def by_lightning(critic, updater, states, candidates, targets, weights, batches):
+        optimizer = learner.critic_and_actor_optimizers()[0]
+        for batch in batches:
+            error = critic(critic.state(states[batch]), candidates[batch, None])[:, 0] - targets[batch]
+            loss = learner.descend(optimizer, (weights[batch] * error.square()).mean())
+        return loss
+
+    setting, network = prepare(SourceDetection(), Constant(-0.5), 4), build_option("network", "summary")
+    plan = Plan.budgeted(
+        setting, tuned.Tuned(validation=False), network, ByValue(), Curriculum(), Linear(), iterations, None, 0
+    )
+    times: dict[Callable, list[float]] = {tuned.regress_critic: [], by_lightning: []}
+    for steps in [*times] * 3:
+        learner = start(plan)
+        with mock.patch.object(tuned, "regress_critic", steps):
+            times[steps].append(seconds(partial(fit, learner, progress=False)) / iterations)
+    own, usual = (statistics.median(each) for each in times.values())
+    print(f"One source iteration: {own * 1e3:.0f} ms, and {usual * 1e3:.0f} ms with the critic under autograd")
+
+
 def scaled(arguments: dict[str, int]) -> tuple[float, float]:
     run = simulation(**arguments)
     return statistics.median(seconds(run) for _ in range(7)), peak_megabytes()
@@ -122,6 +154,7 @@ def main() -> None:
         print(f"training {type(problem).__name__}, N={horizon}: {elapsed:.1f} s, peak {memory:.0f} MB")
         print(f"  policy.decide by stage: {', '.join(f'{each * 1e3:.1f}' for each in decisions)} ms")
     against_numpy()
+    against_autograd()
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from stopwise.tracking import Store
 
 PINNED = ROOT / "tests" / "fixtures" / "format_1"
 DECISIONS = json.loads((PINNED / "policies" / "decisions.json").read_text())
+ALONE = "hydra.launcher.n_jobs=1"
 SETTINGS = [
     "problem=nonlinear",
     "horizon=3",
@@ -95,10 +96,12 @@ def test_a_run_keeps_its_own_sizes_where_the_defaults_are_others(work, cli):
     assert result["evaluation_episodes"] == 32 and result["episodes_simulated"] == (4 + 3) * 64
 
 
-def test_a_tracked_sweep_is_reported_and_not_run_again(tmp_path, monkeypatch, cli):
+@pytest.mark.parametrize("moved", [False, True])
+def test_a_tracked_sweep_is_reported_and_not_run_again(moved, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     with contextlib.closing(sqlite3.connect("mlflow.db")) as store:
-        store.executescript((PINNED / "sweep" / "store.sql").read_text().replace("{folder}", tmp_path.as_posix()))
+        made_in = (tmp_path / "old" if moved else tmp_path).as_posix()
+        store.executescript((PINNED / "sweep" / "store.sql").read_text().replace("{folder}", made_in))
     shutil.copytree(PINNED / "sweep" / "artifacts", "mlartifacts")
     shutil.copytree(PINNED / "sweep" / "jobs", "outputs/sweeps/pinned")
 
@@ -109,3 +112,5 @@ def test_a_tracked_sweep_is_reported_and_not_run_again(tmp_path, monkeypatch, cl
         assert f"{json.loads(path.read_text())['utility']:.3f}" in page
     out = cli("train", "-m", *SETTINGS, "iterations=3", "method=greedy,paper", "sweep=pinned")[1]
     assert "2 finished earlier and skipped, 0 to run" in out
+    assert cli("train", "-m", *SETTINGS[:2], *SETTINGS[3:], "method=greedy,random", "sweep=pinned", ALONE)[0] == 0
+    assert "Reported 3 runs" in cli("report")[1] and not Path("old").exists()  # the later greedy job replaces the first

@@ -15,7 +15,8 @@ import stopwise
 from stopwise.moved import MOVED
 
 LAYERS = """
-    errors,limits,storage,randomness,component,progress,precision,statistics,moved measurements emulation transport
+    errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file
+    measurements emulation transport
     problems model standins beliefs costs goals situation search saving policies episodes training evaluation tracking
     report campaign api cli __init__,__main__
 """.split()  # noqa: SIM905

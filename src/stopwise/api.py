@@ -3,65 +3,37 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from numbers import Integral
 from typing import Any
 
 from stopwise.beliefs.base import TOLERATED, Belief
-from stopwise.beliefs.grid import Grid
-from stopwise.beliefs.independent import Independent
-from stopwise.beliefs.particles import Particles
 from stopwise.campaign.earlier_rows import after_file
 from stopwise.costs import CostLike, as_cost
-from stopwise.errors import StopwiseError, StopwiseWarning, require_option, require_path
+from stopwise.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.goals.base import Goal
-from stopwise.goals.decision import Decision
-from stopwise.goals.information import Information
-from stopwise.goals.precision import Precision
-from stopwise.goals.variance import Variance
-from stopwise.policies.networks import BeliefSummary, Network, PaddedHistory
 from stopwise.policies.policy import Policy, load_policy
 from stopwise.policies.stopping import ByValue, Fixed, Stopping, Threshold
 from stopwise.precision import own_default
 from stopwise.problems.base import Problem
+from stopwise.shipped import build_option, default_options
 from stopwise.standins.doubts import error_reports, warnings_before_training
-from stopwise.training.baselines import Greedy, Random
-from stopwise.training.curriculum import Curriculum, Gradual, Sigmoid
-from stopwise.training.plan import Method, Plan
+from stopwise.training.plan import Plan
 from stopwise.training.preparation import prepare
 
-_BELIEFS: dict[str, Callable[[], Belief | None]] = {
-    "auto": lambda: None,
-    "grid": Grid,
-    "independent": Independent,
-    "particles": Particles,
-}
-_GOALS: dict[str, Callable[[], Goal]] = {each.name: each for each in (Information, Decision, Variance, Precision)}
-_METHODS = "tuned", "paper", "sac", "greedy", "random"
+_SIZE_KEYS = {"grid": "nodes", "independent": "nodes", "particles": "count"}
 
 
-def _parts_of(method: str) -> tuple[Method, Network, Stopping, Curriculum]:
-    summary, history = BeliefSummary([96, 96], "silu"), PaddedHistory([80, 80], "relu")
-    if method == "greedy":
-        return Greedy(), summary, ByValue(), Curriculum()
-    if method == "random":
-        return Random(), summary, Fixed(), Curriculum()
-
-    from stopwise.training import paper, sac, tuned
-
-    return {
-        "tuned": (tuned.Tuned(), summary, ByValue(), Curriculum()),
-        "paper": (paper.Paper(), history, ByValue(), Gradual()),
-        "sac": (sac.SoftActorCritic(), history, ByValue(), Curriculum()),
-    }[method]
-
-
-def _as_goal(goal: str | Goal) -> Goal:
-    if isinstance(goal, Goal):
-        return goal
-    require_option("goal", goal, _GOALS)
-    return _GOALS[goal]()
+def _as_belief(belief: str | Mapping[str, Any]) -> Belief | None:
+    if not isinstance(belief, Mapping):
+        return build_option("belief", belief)
+    if len(belief) != 1 or not set(belief) <= set(_SIZE_KEYS):
+        raise StopwiseError(
+            f"belief={belief!r} is unknown: give a size to one of {list(_SIZE_KEYS)}, like {{'grid': 200}}."
+        )
+    ((option, size),) = belief.items()
+    return build_option("belief", option, **{_SIZE_KEYS[option]: size})
 
 
 def _as_stopping(stopping: str | int | Mapping[str, float]) -> Stopping:
@@ -85,7 +57,7 @@ def train(
     goal: str | Goal = "information",
     seed: int = 0,
     method: str = "tuned",
-    belief: str = "auto",
+    belief: str | Mapping[str, Any] = "auto",
     iterations: int | None = None,
     episodes: int | None = None,
     accelerator: str = "cpu",
@@ -103,24 +75,27 @@ def train(
             "variance" is `stopwise.Variance()`, which may also weight names; `stopwise.Precision` sets targets for sds.
         method: "tuned", "paper", "sac", "greedy" or "random", each with the command line's defaults.
         belief: "grid", "independent", "particles", or "auto" to let a pilot run decide.
+            {"grid": 200} also sets the nodes along each axis, and {"particles": 4000} their number.
         iterations, episodes: the training budget, by default scaled from the problem.
         accelerator: Lightning's. Only "cpu" is tested.
         earlier: a measurement file, from whose posterior and state the campaign starts. The policy keeps its rows.
         stopping: "value", which weighs gain against cost; "fixed", at the horizon; a fixed number of experiments;
             or {"threshold": utility}. By default it is the method's own.
     """
-    require_option("method", method, _METHODS)
-    require_option("belief", belief, _BELIEFS)
-    chosen, network, usual_rule, curriculum = _parts_of(method)
-    rule = usual_rule if stopping is None else _as_stopping(stopping)
+    options, chosen = default_options(method), build_option("method", method)
+    network, rule, curriculum, schedule = (
+        build_option(group, options[group]) for group in ("network", "stopping", "curriculum", "schedule")
+    )
+    rule = rule if stopping is None else _as_stopping(stopping)
+    goal = goal if isinstance(goal, Goal) else build_option("goal", goal)
     resume = None if earlier is None else partial(after_file, require_path("earlier", earlier))
-    setting = prepare(problem, as_cost(cost), horizon, _BELIEFS[belief](), _as_goal(goal), chosen, progress, resume)
+    setting = prepare(problem, as_cost(cost), horizon, _as_belief(belief), goal, chosen, progress, resume)
     if progress:
         for line in error_reports(setting.model):
             print(line, file=sys.stderr)
     for note in warnings_before_training(setting.model, setting.horizon):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
-    plan = Plan.budgeted(setting, chosen, network, rule, curriculum, Sigmoid(), iterations, episodes, seed)
+    plan = Plan.budgeted(setting, chosen, network, rule, curriculum, schedule, iterations, episodes, seed)
     if plan.method.untrained:
         return Policy(plan.method.untrained(setting), plan.stopping, plan.seed)
 

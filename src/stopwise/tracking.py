@@ -8,18 +8,22 @@ import contextlib
 import logging
 import os
 import re
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
 from stopwise.errors import StopwiseError
+from stopwise.shell import command_line
 from stopwise.storage import draft_of
+from stopwise.store_file import StoreFile
 
 for _name, _value in {
     "MLFLOW_DISABLE_TELEMETRY": "true",  # no network call that the user did not ask for
@@ -40,6 +44,7 @@ from mlflow.exceptions import MlflowException  # noqa: E402
 
 FORMAT_VERSION = 1
 SINGLE_RUNS = "stopwise"  # the experiment of runs outside a sweep
+JOB_TAG = "stopwise.job"
 _log = logging.getLogger("stopwise")
 
 
@@ -48,37 +53,48 @@ class TrackedRun:
     id: str
     name: str
     experiment: str
+    experiment_id: str
     parameters: dict[str, str]
     tags: dict[str, str]
+    artifact_uri: str
+
+    @property
+    def job(self) -> str:
+        """Its name within its sweep, which earlier releases gave to the run itself."""
+        return self.tags.get(JOB_TAG, self.name)
 
 
 class Store:
     """A connection to the tracking store. Making one proves that the store can be reached."""
 
     def __init__(self, create: bool = True) -> None:
-        self.uri = os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{Path('mlflow.db').resolve()}"
+        self.uri = os.environ.get("MLFLOW_TRACKING_URI") or StoreFile(Path("mlflow.db")).uri
         self.shown = re.sub(r"//[^/@]+@", "//", self.uri)  # without any password
-        local = self.uri.startswith("sqlite:///")
-        self._file = Path(self.uri.removeprefix("sqlite:///").partition("?")[0]).resolve() if local else None
-        if self._file and not self._file.exists() and not create:
-            raise StopwiseError(f"There are no tracked runs in {self._file.parent}: run `stopwise train` there first.")
+        self._file = file = StoreFile.at(self.uri)
+        if file and not file.path.exists() and not create:
+            raise StopwiseError(f"There are no tracked runs in {file.path.parent}: run `stopwise train` there first.")
         with self._reaching(), self._lock():
-            if self._file and not self._file.exists():
-                # A kill during the migrations would leave a store that never opens, so build it under another name.
-                draft = draft_of(self._file)
-                MlflowClient(f"sqlite:///{draft}").search_experiments(max_results=1)
-                draft.rename(self._file)
+            if file and not file.path.exists():
+                _create(file)
             self._client = MlflowClient(self.uri)
             self._client.search_experiments(max_results=1)
+            if file:
+                file.follow_move()
 
     def _lock(self) -> contextlib.AbstractContextManager[Any]:
-        return FileLock(f"{self._file}.lock") if self._file else contextlib.nullcontext()
+        return FileLock(f"{self._file.path}.lock") if self._file else contextlib.nullcontext()
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
+            if "mlflow db upgrade" in str(error):
+                upgrade = command_line("mlflow", "db", "upgrade", self.shown)
+                raise StopwiseError(
+                    f"The tracking store at {self.shown} was made by another version of MLflow. If that was older, "
+                    f"back the store up and run `{upgrade}`; if newer, upgrade MLflow."
+                ) from error
             cause = str(error).strip().split("\n")[0].replace(self.uri, self.shown)[:160]
             raise StopwiseError(
                 f"The MLflow tracking store at {self.shown} cannot be reached ({cause}). Check it, or unset "
@@ -86,7 +102,7 @@ class Store:
             ) from error
 
     def _experiment(self, name: str) -> str:
-        location = (self._file.parent / "mlartifacts").as_uri() if self._file else None
+        location = self._file.artifacts.as_uri() if self._file else None
         with self._lock():
             if self._client.get_experiment_by_name(name) is None:
                 with contextlib.suppress(MlflowException):  # on a server, another job may be first
@@ -95,7 +111,9 @@ class Store:
             if experiment is None:
                 raise RuntimeError(f"the experiment {name!r} cannot be created")
             if experiment.lifecycle_stage != "active":
-                self._client.restore_experiment(experiment.experiment_id)
+                self._client.restore_experiment(experiment.experiment_id)  # which revives its runs too
+                for run in _all_pages(self._client.search_runs, [experiment.experiment_id]):
+                    self._client.delete_run(run.info.run_id)
         return experiment.experiment_id
 
     def status(self, run_id: str | None) -> str | None:
@@ -120,10 +138,15 @@ class Store:
             else:
                 tags = {"stopwise.format": str(FORMAT_VERSION), **tags, **_commits()}
                 run_id = self._client.create_run(self._experiment(experiment), run_name=name, tags=tags).info.run_id
-            logged = self._client.get_run(run_id).data.params  # a parameter cannot be logged twice
+            run = self._client.get_run(run_id)
+            logged = run.data.params  # a parameter cannot be logged twice
             pairs = ((re.sub(r"[^\w.\-/ ]", "_", key), str(value)[:6000]) for key, value in parameters.items())
             self._client.log_batch(run_id, params=[Param(key, value) for key, value in pairs if key not in logged])
-            return Tracker(self._client, run_id, len(self._client.get_metric_history(run_id, "reward")))
+            points = len(self._client.get_metric_history(run_id, "reward"))
+            return Tracker(self._client, run_id, points, self._folder_of(run.info.artifact_uri))
+
+    def _folder_of(self, artifact_uri: str) -> Path | None:
+        return self._file.folder_of(artifact_uri) if self._file else None
 
     def select(self, run_id: str) -> None:
         """Make a finished run the latest of its job again, when a sweep returns to its settings."""
@@ -140,23 +163,33 @@ class Store:
                 run.info.run_id,
                 run.info.run_name,
                 names[run.info.experiment_id],
+                run.info.experiment_id,
                 run.data.params,
                 run.data.tags,
+                run.info.artifact_uri,
             )
             for run in sorted(runs, key=lambda run: int(run.data.tags.get("stopwise.selected", run.info.start_time)))
             if "stopwise.format" in run.data.tags
         ]
 
     def download(self, run: TrackedRun, artifact: str, folder: Path) -> Path:
+        """Its path: in the store if that is local, and otherwise in `folder`."""
+        if (local := self._folder_of(run.artifact_uri)) and (local / artifact).exists():
+            return local / artifact
         folder.mkdir(parents=True, exist_ok=True)
         try:
+            if local:
+                raise FileNotFoundError(local / artifact)
             return Path(self._client.download_artifacts(run.id, artifact, str(folder)))
         except (MlflowException, OSError) as error:
-            raise StopwiseError(f"{artifact} of the run {run.name} ({run.id}) cannot be read from the store") from error
+            raise StopwiseError(f"its {artifact} cannot be read from the store") from error
 
     def ui_command(self, port: int) -> tuple[list[str], dict[str, str]]:
         """The command and environment that serve MLflow's UI, to this machine alone."""
-        command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", self.uri, "--no-serve-artifacts"]
+        command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", self.uri]
+        command += (
+            ["--artifacts-destination", self._file.artifacts.as_uri()] if self._file else ["--no-serve-artifacts"]
+        )
         command += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
         # With docker on the PATH the server would contact it, and with jobs on it would start a dozen processes.
         return command, os.environ | {
@@ -168,7 +201,9 @@ class Store:
 class Tracker:
     """One run's logging. Losing the store never stops the run: what is missed is sent with the next call."""
 
-    def __init__(self, client: MlflowClient, run_id: str, points_logged: int) -> None:
+    def __init__(self, client: MlflowClient, run_id: str, points_logged: int, folder: Path | None) -> None:
+        """`folder` is that of the run's files, in a local store."""
+        self._folder = folder
         self._client, self.run_id, self._points_logged = client, run_id, points_logged
         self._lost = False
 
@@ -199,12 +234,19 @@ class Tracker:
                 self.run_id, [Metric(key, value, int(time.time() * 1000), 0) for key, value in numbers.items()]
             )
             for path in artifacts:
-                if path.is_dir():
-                    self._client.log_artifacts(self.run_id, str(path), path.name)
-                else:
-                    self._client.log_artifact(self.run_id, str(path))
+                self._send_file(path)
             self._client.set_terminated(self.run_id, "FINISHED")
         return not self._lost
+
+    def _send_file(self, path: Path) -> None:
+        if self._folder:  # MLflow cannot, where a server made the experiment
+            self._folder.mkdir(parents=True, exist_ok=True)
+            copy: Any = partial(shutil.copytree, dirs_exist_ok=True) if path.is_dir() else shutil.copy2
+            copy(path, self._folder / path.name)
+        elif path.is_dir():
+            self._client.log_artifacts(self.run_id, str(path), path.name)
+        else:
+            self._client.log_artifact(self.run_id, str(path))
 
     def abandon(self, status: str) -> None:
         if not self._lost:
@@ -220,6 +262,15 @@ class Tracker:
             _log.warning(
                 "The tracking store is not answering (%s). The run's own files are not affected.", type(error).__name__
             )
+
+
+def _create(file: StoreFile) -> None:
+    """A kill during the migrations would leave a store that never opens, so it is built under another name."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    draft = StoreFile(draft_of(file.path))
+    SqlAlchemyStore(draft.uri, file.artifacts.as_uri()).engine.dispose()  # Windows cannot rename an open file
+    draft.path.rename(file.path)
 
 
 def _all_pages(search: Any, *arguments: Any) -> list[Any]:

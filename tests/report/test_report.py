@@ -85,6 +85,6 @@ def test_every_shipped_sweep_composes(name, work, cli, monkeypatch):
     from stopwise.cli import sweep
 
     jobs = []
-    monkeypatch.setattr(sweep, "run_sweep", lambda *arguments: jobs.extend(sweep._jobs(*arguments)))
+    monkeypatch.setattr(sweep, "run_sweep", lambda *arguments: jobs.extend(sweep.list_jobs(*arguments)))
     assert cli("train", f"multirun={name}", "seed=0")[0] == 0
     assert len({job.folder.path for job in jobs}) == len(jobs) > 1

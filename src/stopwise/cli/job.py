@@ -12,15 +12,18 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from stopwise.cli.idle_keys import idle_keys
 from stopwise.cli.main import speak_plainly
 from stopwise.cli.recipe import GROUPS, Recipe, flattened, read_recipe
 from stopwise.cli.run_folder import RunFolder
 from stopwise.cli.summary import headline, summary
+from stopwise.cli.sweep_jobs import TITLE
 from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import evaluate
 from stopwise.saving.folder import package_versions
+from stopwise.shell import command_line
 from stopwise.storage import write_json
-from stopwise.tracking import SINGLE_RUNS, Store, Tracker
+from stopwise.tracking import JOB_TAG, SINGLE_RUNS, Store, Tracker
 from stopwise.training import learner as learners
 from stopwise.training.fit import fit, trainer
 
@@ -50,6 +53,9 @@ def run_job(config: DictConfig) -> None:
 
     choices = {group: hydra.runtime.choices[group] for group in GROUPS}
     name = hydra.job.name.rpartition("-")[0] if in_sweep else _name(recipe, choices)
+    if not in_sweep:  # a sweep warns once, for all its jobs
+        for warning in idle_keys([*hydra.overrides.task, *hydra.overrides.hydra], recipe.plan, in_sweep).values():
+            _log.warning("Warning: %s", warning)
     with _owning(folder, wait=in_sweep):
         recipe = folder.continued(recipe) if config.resume or in_sweep else recipe
         _make_way(folder, recipe, config.resume, in_sweep)
@@ -58,9 +64,9 @@ def run_job(config: DictConfig) -> None:
             for key, value in package_versions("pytorch-lightning", "hydra-core", "mlflow").items()
         }
         parameters = choices | dict(flattened(recipe.settings))
-        tracker = store.open_run(
-            folder.run_id, config.sweep or SINGLE_RUNS, name, parameters, tags | {"stopwise.folder": str(path)}
-        )
+        tags |= {"stopwise.folder": str(path), JOB_TAG: name}
+        title = hydra.job.env_set.get(TITLE, name)
+        tracker = store.open_run(folder.run_id, config.sweep or SINGLE_RUNS, title, parameters, tags)
         with _logged(folder, tracker, in_sweep):
             folder.start(recipe, tracker.run_id)
             result = (
@@ -81,7 +87,10 @@ def run_job(config: DictConfig) -> None:
 
 
 def _again(folder: RunFolder, in_sweep: bool) -> str:
-    return "run the sweep again" if in_sweep else f"repeat the command with resume=true hydra.run.dir={folder.path}"
+    if in_sweep:
+        return "run the sweep again"
+    place = str(folder.path).replace("${", "\\${")  # or Hydra would fill it in
+    return f"repeat the command with `{command_line('resume=true', f'hydra.run.dir={place}')}`"
 
 
 def _name(recipe: Recipe, choices: dict[str, str]) -> str:

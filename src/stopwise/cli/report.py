@@ -1,6 +1,7 @@
 """`stopwise report`."""
 
 import argparse
+import logging
 import tempfile
 from pathlib import Path
 
@@ -14,10 +15,12 @@ from stopwise.tracking import Store
 
 def run(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
-        sweeps, quick = gather(Store(create=False), Path(scratch), options.sweep, options.quick)
+        sweeps, quick, left_out = gather(Store(create=False), Path(scratch), options.sweep, options.quick)
+        for note in left_out:
+            logging.getLogger("stopwise").warning("Warning: %s", note)
         studies = Studies(sweeps)
         sections = paper_sections(studies, quick) if studies.cases else []
         sections += [sweep_section(name, cases, with_curves=name not in SWEEPS) for name, cases in sweeps.items()]
-        page = write_report(sections, quick, options.out)
+        page = write_report(sections, quick, options.out, left_out)
     count = sum(len(case.runs) for cases in sweeps.values() for case in cases)
     print(f"Reported {count} {'QUICK ' * quick}runs in {page}, with figures/ and tables/ beside it.")

@@ -15,13 +15,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from stopwise.cli.overrides import readable
 from stopwise.errors import StopwiseError
-
-
-def shipped(folder: str) -> Path:
-    """`conf` or `multirun`: at the top of a checkout, or inside an installed package."""
-    package = Path(__file__).resolve().parents[1]
-    return package / folder if (package / folder).is_dir() else package.parents[1] / folder
+from stopwise.shipped import shipped
 
 
 def register_sweeps(overrides: list[str]) -> None:
@@ -89,7 +85,7 @@ def run(options: argparse.Namespace) -> None:
     _refuse_shadowed(options.overrides)
     register_sweeps(options.overrides)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
-    sys.argv = ["stopwise train", *options.overrides]
+    sys.argv = ["stopwise train", *map(readable, options.overrides)]
     try:
         hydra.main(str(shipped("conf")), "config", version_base="1.3")(_task)()
     except _PastHydra as carrier:

@@ -95,7 +95,7 @@ class Standardise(nn.Module):
         self.register_buffer("scale", torch.ones(size))
 
     def fit(self, data: Tensor) -> None:
-        data = data.flatten(0, -2).double()
+        data = data.flatten(0, -2).cpu().double()  # Apple's MPS has no double precision
         spread = data.std(0, correction=0)
         constant = spread <= 1e-6 * data.abs().amax(0)
         indicator = ((data == 0) | (data == 1)).all(0)  # a rare one-hot column would be blown up

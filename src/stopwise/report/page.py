@@ -4,6 +4,7 @@ import base64
 import csv
 import io
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import jinja2
@@ -15,7 +16,7 @@ from stopwise.storage import write_bytes
 _QUICK = "QUICK RUNS: a small trial of the pipeline, not results"
 
 
-def write_report(sections: list[Section], quick: bool, folder: Path) -> Path:
+def write_report(sections: list[Section], quick: bool, folder: Path, left_out: Sequence[str] = ()) -> Path:
     images: dict[str, str] = {}
     for item in (item for section in sections for item in section.items):
         stem = re.sub(r"[^\w.,=+-]", "_", item.name)
@@ -30,7 +31,9 @@ def write_report(sections: list[Section], quick: bool, folder: Path) -> Path:
             write_bytes(folder / "tables" / f"{stem}.csv", _csv(item, quick))
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
     environment.filters["cell"] = _cell
-    page = environment.get_template("page.html").render(sections=sections, images=images, banner=_QUICK * quick)
+    page = environment.get_template("page.html").render(
+        sections=sections, images=images, banner=_QUICK * quick, left_out=left_out
+    )
     write_bytes(folder / "index.html", page.encode())
     return folder / "index.html"
 

@@ -1,12 +1,14 @@
 """The tables and figures of Cheng and Huan's paper, from the tracked studies."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.evaluation.optima import linear_gaussian_utilities
 from stopwise.policies.policy import load_policy
 from stopwise.report import source_figures
@@ -29,8 +31,12 @@ def paper_sections(s: Studies, quick: bool) -> list[Section]:
     def pictures(*makers: tuple[str, str, Callable[[], Figure]]) -> list[Table | Picture]:
         made: list[Table | Picture] = []
         for name, caption, make in makers:
-            with contextlib.suppress(NotRun):
+            try:
                 made.append(Picture(name, caption, make()))
+            except NotRun:
+                continue
+            except StopwiseError as error:  # a run's policy cannot be read
+                warnings.warn(f"The figure {name!r} is left out: {error}", StopwiseWarning, stacklevel=2)
         return made
 
     def curves(*tasks: Task) -> Callable[[], Figure]:
@@ -202,5 +208,5 @@ def _methods(s: Studies) -> Iterable[Table | Picture]:
         range(len(compared)), [f"{task.problem.split('_')[0]}\n{task.title}" for task in compared], fontsize=8.5
     )
     panel.set_ylabel("held-out utility (nats)")
-    figure.legend(loc="outside upper center", frameon=False, ncols=3)
+    figure.legend(loc="outside lower center", frameon=False, ncols=3)
     yield Picture("methods", "Means over seeds, with two standard errors.", figure)

@@ -2,15 +2,17 @@
 
 import json
 import math
+import zipfile
+import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stopwise.errors import StopwiseError
+from stopwise.errors import StopwiseError, describe_failure
 from stopwise.tracking import FORMAT_VERSION, SINGLE_RUNS, Store, TrackedRun
 
 
@@ -36,6 +38,19 @@ class Run:
     def episodes(self) -> dict[str, np.ndarray]:
         with np.load(self.file("episodes.npz")) as arrays:
             return dict(arrays)
+
+    def fault(self) -> str | None:
+        """Why it cannot be reported, if it cannot."""
+        try:
+            if int(self.tracked.tags["stopwise.format"]) > FORMAT_VERSION:
+                return "it was tracked in a newer format than this release reads: upgrade stopwise"
+            _ = self.result["utility"], self.curves, self.episodes["utility"]
+            _ = self.tracked.parameters["quick"], int(self.tracked.parameters["seed"])
+        except StopwiseError as error:
+            return str(error)
+        except (OSError, ValueError, LookupError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            return f"its files or parameters are damaged ({describe_failure(error)})"
+        return None
 
     def performed(self, stage: int | None = None) -> np.ndarray:
         """The designs [count, d] that were run before stopping, at one stage or at all."""
@@ -84,25 +99,29 @@ def difference(first: Case, second: Case) -> tuple[float, float]:
     return float(paired.mean()), math.hypot(_seed_error(paired), _seed_error(ours.mean(1)), _seed_error(theirs.mean(1)))
 
 
-def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> tuple[dict[str, list[Case]], bool]:
-    """The cases of each sweep, and whether they are quick runs. Quick and full runs are never mixed.
+class Gathered(NamedTuple):
+    sweeps: dict[str, list[Case]]
+    quick: bool  # quick and full runs are never mixed
+    left_out: list[str]  # the runs that cannot be read, each with the reason
 
-    Where a sweep's job was run again with other settings, the latest counts.
-    """
+
+def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> Gathered:
+    """The cases of each sweep. Where a job was run again with other settings, the latest counts."""
     tracked, names = store.finished_runs(), set(sweeps)
-    if newer := [run for run in tracked if int(run.tags["stopwise.format"]) > FORMAT_VERSION]:
-        raise StopwiseError(
-            f"The run {newer[0].name} was tracked in a newer format than this release reads: upgrade stopwise."
-        )
     known = sorted({run.experiment for run in tracked})
     if unknown := names - {*known, *(name.removesuffix("-quick") for name in known)}:
         raise StopwiseError(f"--sweep {min(unknown)} has no finished runs; these have: {', '.join(known) or 'none'}.")
     tracked = [run for run in tracked if not names or names & {run.experiment, run.experiment.removesuffix("-quick")}]
+    runs = {each.id: Run(each, store, scratch) for each in tracked}
+    faults = {name: fault for name, run in runs.items() if (fault := run.fault())}
+    left_out = [f"The run {runs[name].tracked.name} ({name}) is left out: {fault}." for name, fault in faults.items()]
+    if not (tracked := [run for run in tracked if run.id not in faults]) and left_out:
+        raise StopwiseError(f"None of the {len(left_out)} runs can be read. {left_out[0]}")
     quick = quick or all(run.parameters["quick"] == "True" for run in tracked)
     latest = {
         (
             run.experiment,
-            _key(_parameters(run)) if run.experiment == SINGLE_RUNS else run.name,
+            _key(_parameters(run)) if run.experiment == SINGLE_RUNS else run.job,
             run.parameters["seed"],
         ): run
         for run in tracked
@@ -116,8 +135,9 @@ def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> t
     for run in sorted(latest.values(), key=lambda run: int(run.parameters["seed"])):
         settings = {key: value for key, value in _parameters(run).items() if key != "seed"}
         sweep = cases.setdefault(run.experiment.removesuffix("-quick") if quick else run.experiment, {})
-        sweep.setdefault(_key(settings), Case(settings, [])).runs.append(Run(run, store, scratch))
-    return {name: [sweep[key] for key in sorted(sweep)] for name, sweep in sorted(cases.items())}, quick
+        sweep.setdefault(_key(settings), Case(settings, [])).runs.append(runs[run.id])
+    ordered = {name: [sweep[key] for key in sorted(sweep)] for name, sweep in sorted(cases.items())}
+    return Gathered(ordered, quick, left_out)
 
 
 def _parameters(run: TrackedRun) -> dict[str, str]:

@@ -6,6 +6,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
@@ -24,6 +25,17 @@ class _AfterIteration(pl.Callback):
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
         self.action()
+
+
+class _OwnSigterm(pl.Callback):
+    """Takes SIGTERM back from Lightning. A job under submitit must outlive that signal, to be requeued."""
+
+    def __init__(self) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, *_: Any) -> None:
+        if self.handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
 
 
 def fit(
@@ -55,7 +67,8 @@ def trainer(accelerator: str, *callbacks: pl.Callback) -> pl.Trainer:
                 accelerator=accelerator,
                 devices=1,
                 max_epochs=1,
-                callbacks=list(callbacks),
+                callbacks=[_OwnSigterm(), *callbacks],
+                default_root_dir=Path(__file__).parent,  # unused, but under Slurm any hpc_ckpt_* in it would be loaded
                 plugins=[LightningEnvironment()],  # or it would take a Slurm job for a distributed run
                 logger=False,
                 enable_checkpointing=False,

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.core.optimizer import LightningOptimizer
 from torch import Tensor
 
 from stopwise.episodes import Episodes, at_stage, simulate
@@ -32,7 +33,7 @@ class Learner(pl.LightningModule):
         self.curves: list[dict[str, float]] = []  # one entry for each finished iteration
         self.replay: list[dict[str, Tensor]] = []  # data kept from earlier iterations
         self.register_buffer("episodes_simulated", torch.zeros((), dtype=torch.long))
-        self.updaters: list[torch.optim.Optimizer] = []
+        self.updaters: list[torch.optim.Optimizer] = []  # the critic's, then the actor's
 
     @property
     def iteration(self) -> int:
@@ -82,14 +83,14 @@ class Learner(pl.LightningModule):
             "unreliable_posteriors": float(at_stage(episodes.unreliable, stage).float().mean()),
         }
 
-    def descend(self, updater: torch.optim.Optimizer, loss: Tensor, clip: float | None = None) -> Tensor:
-        """One step down a loss, for the updater's own parameters only."""
-        parameters = updater.param_groups[0]["params"]
-        updater.zero_grad()
-        loss.backward(inputs=parameters)
-        if clip is not None:
-            torch.nn.utils.clip_grad_norm_(parameters, clip, foreach=True)
-        updater.step()
+    def critic_and_actor_optimizers(self) -> list[LightningOptimizer]:
+        return cast(list[LightningOptimizer], self.optimizers())
+
+    def descend(self, optimizer: LightningOptimizer, loss: Tensor) -> Tensor:
+        """One step down a loss, for the optimizer's own parameters only."""
+        optimizer.zero_grad()
+        self.manual_backward(loss, inputs=optimizer.param_groups[0]["params"])
+        optimizer.step()
         return loss.detach()
 
     def snapshot(self) -> dict[str, Any]:
@@ -105,7 +106,7 @@ class Learner(pl.LightningModule):
         self.iterations = snapshot.get("iterations", self.iterations)  # format 1 never ended early
 
 
-def set_rate(updater: torch.optim.Optimizer, rate: float) -> None:
+def set_rate(updater: torch.optim.Optimizer | LightningOptimizer, rate: float) -> None:
     updater.param_groups[0]["lr"] = rate
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import mse_loss
 
 from stopwise.episodes import Episodes, stopping_stage
 from stopwise.errors import require_count, require_number, require_option
@@ -14,7 +15,6 @@ from stopwise.problems.spaces import Interval
 from stopwise.situation import Setting, Situation
 from stopwise.training.learner import Learner, set_rate
 from stopwise.training.plan import Method, Plan
-from stopwise.training.regression import regress
 
 
 @dataclass(frozen=True)
@@ -103,10 +103,12 @@ class PaperLearner(Learner):
         return replace(proposal, design=self.designer.from_unit(unit), notes=proposal.notes | {"unit": unit})
 
     def iterate(self) -> dict[str, float]:
-        designer, (critic_updater, actor_updater) = self.designer, self.updaters
-        set_rate(critic_updater, self.rates.critic * self.rates.decay**self.iteration)
-        set_rate(actor_updater, self.rates.actor * self.rates.decay**self.iteration)
+        """One pass of Algorithm 1's loop, under Lightning's manual optimization."""
+        critic_optimizer, actor_optimizer = self.critic_and_actor_optimizers()
+        set_rate(critic_optimizer, self.rates.critic * self.rates.decay**self.iteration)
+        set_rate(actor_optimizer, self.rates.actor * self.rates.decay**self.iteration)
 
+        # Simulate M episodes, in which each stop is obeyed with the curriculum's probability.
         episodes = self.simulate(self.explore)
         stops = self.obeyed(episodes.stops(self.plan.stopping))
         if self.method.force_first:
@@ -117,14 +119,26 @@ class PaperLearner(Learner):
         if not performed.any():
             return metrics
 
-        inputs = designer.critic_inputs(episodes.notes["state"], episodes.notes["unit"])[performed]
-        batches = torch.randint(len(inputs), (self.method.critic_steps, self.method.batch_size), device=self.device)
+        # Fit the critic Q to the targets z of the experiments that were performed.
+        inputs = self.designer.critic_inputs(episodes.notes["state"], episodes.notes["unit"])[performed]
         targets = self.targets(episodes)[performed]
-        critic_loss = regress(designer.critic, critic_updater, inputs, targets, batches, self.rates.clip)
+        for batch in torch.randint(len(inputs), (self.method.critic_steps, self.method.batch_size), device=self.device):
+            critic_loss = mse_loss(self.designer.critic(inputs.index_select(0, batch))[:, 0], targets[batch])
+            critic_optimizer.zero_grad()
+            self.manual_backward(critic_loss)
+            self.clip_gradients(critic_optimizer.optimizer, self.rates.clip, "norm")
+            critic_optimizer.step()
 
-        objective = policy_objective(designer.act, designer.continuation_value, episodes.notes["state"], stage)
-        actor_loss = self.descend(actor_updater, -objective, self.rates.clip)
-        return metrics | {"critic_loss": float(critic_loss), "actor_loss": float(actor_loss)}
+        # Move the actor μ one step up the policy gradient, with the critic held fixed.
+        self.toggle_optimizer(actor_optimizer)
+        states = episodes.notes["state"]
+        actor_loss = -policy_objective(self.designer.act, self.designer.continuation_value, states, stage)
+        actor_optimizer.zero_grad()
+        self.manual_backward(actor_loss)
+        self.clip_gradients(actor_optimizer.optimizer, self.rates.clip, "norm")
+        actor_optimizer.step()
+        self.untoggle_optimizer(actor_optimizer)
+        return metrics | {"critic_loss": critic_loss.item(), "actor_loss": actor_loss.item()}
 
     def targets(self, episodes: Episodes) -> Tensor:
         """z_k = r_k + V_{k+1}, [M, N]. Under the value rule, V is the larger of stopping and continuing."""

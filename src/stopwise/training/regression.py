@@ -1,6 +1,7 @@
-"""Least-squares steps for small stacks of layers, with the backward pass written out.
+"""The default method's least-squares steps on its critic, with the backward pass written out.
 
-Training takes thousands of such steps, on networks so small that autograd's bookkeeping would double their time.
+It takes thousands of them, on a network so small that bookkeeping is much of their time. `benchmarks/speed.py` sets
+them beside autograd under Lightning, which every other update uses.
 """
 
 from collections.abc import Callable
@@ -44,36 +45,6 @@ class _Stack:
         return gradient
 
 
-def _flat_gradients(network: nn.Module) -> Tensor:
-    """One vector, of which each parameter's `grad` becomes a part."""
-    parameters = list(network.parameters())
-    sizes = [each.numel() for each in parameters]
-    gradients = parameters[0].new_empty(sum(sizes))
-    for parameter, part in zip(parameters, gradients.split(sizes), strict=True):
-        parameter.grad = part.view_as(parameter)
-    return gradients
-
-
-@torch.no_grad()
-def regress(
-    layers: nn.Sequential,
-    updater: torch.optim.Optimizer,
-    inputs: Tensor,
-    targets: Tensor,
-    batches: Tensor,
-    clip: float | None,
-) -> Tensor:
-    """One step down the mean squared error for each row of indices in `batches`. Returns the last step's error."""
-    stack, gradients = _Stack(*layers), _flat_gradients(layers)
-    for batch in batches:
-        error = stack.forward(inputs.index_select(0, batch)) - targets.index_select(0, batch)[:, None]
-        stack.backward(error * (2 / len(batch)))
-        if clip is not None:
-            gradients.mul_((clip / (torch.linalg.vector_norm(gradients) + 1e-6)).clamp_(max=1))
-        updater.step()
-    return error.square().mean()
-
-
 @torch.no_grad()
 def regress_critic(
     critic: Critic,
@@ -84,9 +55,10 @@ def regress_critic(
     weights: Tensor,
     batches: Tensor,
 ) -> Tensor:
-    """The same for a critic, on standardised inputs and with weighted errors. Returns their mean over the steps."""
+    """A step down the weighted squared error for each row of indices in `batches`. Returns its mean over the steps."""
     state, candidate, joint = _Stack(*critic.state), _Stack(critic.candidate), _Stack(*critic.joint)
-    _flat_gradients(critic)
+    for parameter in critic.parameters():
+        parameter.grad = torch.empty_like(parameter)
     total = targets.new_zeros(())
     for batch in batches:
         embedded = state.forward(states.index_select(0, batch))

@@ -82,7 +82,7 @@ class SoftLearner(Learner):
         )
 
     def iterate(self) -> dict[str, float]:
-        method, (critic_updater, actor_updater) = self.method, self.updaters
+        method, (critic_updater, actor_updater) = self.method, self.critic_and_actor_optimizers()
         progress = min(1.0, 2 * self.iteration / self.iterations)
         self.designer.temperature.fill_(_FIRST_TEMPERATURE * (method.temperature / _FIRST_TEMPERATURE) ** progress)
 

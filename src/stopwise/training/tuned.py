@@ -158,11 +158,12 @@ class TunedLearner(Learner):
 
     def fit_actor(self, episodes: Episodes, steps: int) -> float:
         states = episodes.notes["state"].flatten(0, 1)
+        _, optimizer = self.critic_and_actor_optimizers()
         best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : self.designer.dimensions]
         for batch in self.batches(len(states), steps):
             distance = (self.designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
             # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
-            loss = self.descend(self.updaters[1], distance.amin(1).mean() + 0.02 * distance.mean())
+            loss = self.descend(optimizer, distance.amin(1).mean() + 0.02 * distance.mean())
         return float(loss)
 
     def validate(self) -> None:

@@ -1,0 +1,107 @@
+"""From a sweep's cases, params and command line to its jobs."""
+
+import hashlib
+import json
+import re
+import shlex
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, open_dict
+
+from stopwise.cli.recipe import GROUPS, INCIDENTAL, settings_of
+from stopwise.cli.run_folder import RunFolder
+from stopwise.tracking import Store
+
+TITLE = "STOPWISE_RUN_TITLE"  # in `hydra.job.env_set`, which is how a job is told its tracked run's name
+_LONGEST_NAME = 150
+
+Combination = dict[str, str]  # an override for each key
+
+
+@dataclass(frozen=True)
+class Job:
+    name: str
+    given: Combination
+    overrides: list[str]  # those given, and the sweep's own
+    config: DictConfig
+    folder: RunFolder
+
+    def is_finished(self, store: Store) -> bool:
+        return self.folder.result.exists() and store.status(self.folder.run_id) == "FINISHED"
+
+
+class Grid(NamedTuple):
+    combinations: list[Combination]
+    named: list[str]  # the keys that name a job
+
+
+def list_jobs(sweeper: Any, arguments: list[str]) -> list[Job]:
+    """It also settles the sweep's name."""
+    master, loader = sweeper.config, sweeper.hydra_context.config_loader
+    combinations, named = _grid(sweeper, arguments)
+    if master.sweep is None:
+        constant = sorted(line for key, line in combinations[0].items() if key not in named and key not in INCIDENTAL)
+        master.sweep = f"by-{'-'.join(named) or 'nothing'}-{_digest(constant)}"
+    master.sweep = _safe(str(master.sweep)) + "-quick" * bool(master.quick)
+
+    jobs, varying = [], _varying(combinations)
+    for number, combination in enumerate(combinations):
+        name = _safe(",".join(combination[key].lstrip("+") for key in named if key in combination)) or "job"
+        overrides = [*combination.values(), f"sweep='{master.sweep}'"]
+        config = loader.load_sweep_config(master, overrides)
+        with open_dict(config):
+            config.hydra.job.num = config.hydra.job.id = number
+            config.hydra.job.name = f"{name}-{_digest(settings_of(config))}"
+        subdir = str(config.hydra.sweep.subdir)
+        overrides += [f"hydra.job.name='{config.hydra.job.name}'", f"hydra.sweep.subdir='{subdir}'"]
+        overrides.append(f"+hydra.job.env_set.{TITLE}='{_title(combination, varying, named) or name}'")
+        jobs.append(Job(name, combination, overrides, config, RunFolder(Path(master.hydra.sweep.dir) / subdir)))
+    return jobs
+
+
+def _grid(sweeper: Any, arguments: list[str]) -> Grid:
+    """Each case crossed with the params, where the command line has the last word."""
+    parse = OverridesParser.create(config_loader=sweeper.hydra_context.config_loader).parse_overrides
+    typed, params = parse(arguments), parse([f"{key}={values}" for key, values in sweeper.params.items()])
+    # Names must outlast a change in how many values are swept, or running again would not find the finished jobs.
+    naming = {each.get_key_element() for each in typed if each.is_sweep_override()}
+    combinations: list[Combination] = []
+    for case in sweeper.cases:
+        own = [*parse(shlex.split(case)), *params]
+        naming |= {each.get_key_element() for each in own}
+        by_key = {each.get_key_element(): each for each in [*own, *typed]}
+        (batch,) = BasicSweeper.split_arguments(list(by_key.values()), None)
+        combinations += [each for line in batch if (each := dict(zip(by_key, line, strict=True))) not in combinations]
+    return Grid(combinations, [key for key in _keys(combinations) if key in naming])
+
+
+def _keys(combinations: list[Combination]) -> list[str]:
+    return list(dict.fromkeys(key for each in combinations for key in each))
+
+
+def _varying(combinations: list[Combination]) -> list[str]:
+    return [key for key in _keys(combinations) if len({each.get(key) for each in combinations}) > 1]
+
+
+def _title(combination: Combination, varying: list[str], named: list[str]) -> str:
+    """What varies comes first, and briefly, since tables cut names short. A problem's long name comes after that."""
+    keys = [key for key in combination if key in varying or key in named]
+    keys.sort(key=lambda key: (key not in varying, key == "problem"))
+    words = []
+    for key in keys:
+        value, label = combination[key].partition("=")[2], key.lstrip("+").removesuffix(".value").rpartition(".")[2]
+        words.append(_safe(value if key in GROUPS and value != "none" else f"{label}={value}"))
+    return " ".join(words)
+
+
+def _safe(text: str) -> str:
+    """Text that can name a folder, and sit in an override."""
+    return re.sub(r"[^\w.,=+-]", "_", text).lstrip(".")[:_LONGEST_NAME]
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:6]

@@ -1,0 +1,46 @@
+"""What a sweep says about its keys, and how it names its runs."""
+
+from urllib.parse import parse_qs
+
+import pytest
+
+from stopwise.cli import sweep
+from stopwise.cli.ui import latest_view
+from stopwise.tracking import Store
+
+ALONE = "hydra.launcher.n_jobs=1"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "warning"),
+    [
+        ("schedule=linear,sigmoid", "add curriculum=gradual. Jobs that differ only in it are identical."),
+        ("schedule=linear,sigmoid curriculum=gradual", None),
+        ("schedule=linear,sigmoid method=paper,tuned", "identical"),
+        ("method=greedy,tuned iterations=3", None),
+        ("method=greedy,random network.hidden=[8]", "network.hidden has no effect, since this method does no training"),
+        ("method=paper stopping=fixed curriculum.hold=1,2", "add stopping=value"),
+        ("problem=wald method=paper method.exploration=0.1,0.2", "applies to an Interval"),
+        ("seed=0,1 resume=true", "always resumes"),
+        ("seed=0,1 hydra.run.dir=here", "set hydra.sweep.dir"),
+    ],
+)
+def test_a_key_with_no_effect_is_warned_of(overrides, warning, work, cli, monkeypatch):
+    monkeypatch.setattr(sweep, "_launch", lambda *_: {})
+    code, _, err = cli("train", "-m", "horizon=2", *overrides.split())
+    assert code == 0 and err.count("has no effect") == bool(warning) and (warning or "") in err
+
+
+def test_a_single_run_warns_too(work, cli):
+    code, _, err = cli("train", "method=greedy", "evaluation.episodes=16", "iterations=5", ALONE)
+    assert code == 0 and "iterations has no effect" in err and "add -m" in err
+
+
+def test_names_lead_with_what_varies_and_the_link_shows_it(work, cli):
+    cases = "hydra.sweeper.params={problem:nonlinear,horizon:2}"
+    assert cli("train", "-m", cases, "method=greedy", "cost.value=-0.1,-0.2", "evaluation.episodes=16", ALONE)[0] == 0
+    runs = Store().finished_runs()
+    assert [run.name for run in runs] == ["cost=-0.1 horizon=2 nonlinear", "cost=-0.2 horizon=2 nonlinear"]
+    place, _, query = latest_view(runs).partition("?")
+    assert place == f"#/experiments/{runs[0].experiment_id}/runs"
+    assert parse_qs(query)["selectedColumns"][0].startswith("params.`cost.value`,metrics.`utility`")
