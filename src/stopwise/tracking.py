@@ -5,6 +5,7 @@ The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI 
 """
 
 import contextlib
+import json
 import logging
 import os
 import re
@@ -45,6 +46,7 @@ from mlflow.exceptions import MlflowException  # noqa: E402
 FORMAT_VERSION = 1
 SINGLE_RUNS = "stopwise"  # the experiment of runs outside a sweep
 JOB_TAG = "stopwise.job"
+_VIEW = "stopwise"
 _log = logging.getLogger("stopwise")
 
 
@@ -183,6 +185,18 @@ class Store:
             return Path(self._client.download_artifacts(run.id, artifact, str(folder)))
         except (MlflowException, OSError) as error:
             raise StopwiseError(f"its {artifact} cannot be read from the store") from error
+
+    def view(self, experiment_id: str, parameters: Sequence[str], metrics: Sequence[str]) -> str:
+        """Save a table of runs with these columns, ordered by the first metric. Returns the end of its link."""
+        columns = [f"metrics.`{key}`" for key in metrics]
+        state = {"orderByKey": columns[0], "orderByAsc": False, "searchFilter": "", "startTime": "ALL"}
+        state["selectedColumns"] = columns + [f"params.`{key}`" for key in parameters]
+        link = f"#/experiments/{experiment_id}/runs?workflowType=machine_learning"
+        try:
+            self._client.set_experiment_tag(experiment_id, f"mlflow.sharedViewState.{_VIEW}", json.dumps(state))
+        except MlflowException:  # a server may not let this user write
+            return link
+        return f"{link}&viewStateShareKey={_VIEW}"
 
     def ui_command(self, port: int) -> tuple[list[str], dict[str, str]]:
         """The command and environment that serve MLflow's UI, to this machine alone."""

@@ -1,6 +1,6 @@
 """What a sweep says about its keys, and how it names its runs."""
 
-from urllib.parse import parse_qs
+import json
 
 import pytest
 
@@ -41,6 +41,7 @@ def test_names_lead_with_what_varies_and_the_link_shows_it(work, cli):
     assert cli("train", "-m", cases, "method=greedy", "cost.value=-0.1,-0.2", "evaluation.episodes=16", ALONE)[0] == 0
     runs = Store().finished_runs()
     assert [run.name for run in runs] == ["cost=-0.1 horizon=2 nonlinear", "cost=-0.2 horizon=2 nonlinear"]
-    place, _, query = latest_view(runs).partition("?")
-    assert place == f"#/experiments/{runs[0].experiment_id}/runs"
-    assert parse_qs(query)["selectedColumns"][0].startswith("params.`cost.value`,metrics.`utility`")
+    link = latest_view(Store())
+    assert link.startswith(f"#/experiments/{runs[0].experiment_id}/runs?") and "viewStateShareKey=stopwise" in link
+    view = json.loads(Store()._client.get_experiment(runs[0].experiment_id).tags["mlflow.sharedViewState.stopwise"])
+    assert [each for each in view["selectedColumns"] if "params" in each] == ["params.`cost.value`"]

@@ -4,10 +4,9 @@ import argparse
 import re
 import socket
 import subprocess
-from urllib.parse import quote, urlencode
 
 from stopwise.errors import StopwiseError, require_count
-from stopwise.tracking import SINGLE_RUNS, Store, TrackedRun
+from stopwise.tracking import SINGLE_RUNS, Store
 
 _METRICS = "utility", "utility_se", "mean_stop"
 _USUAL_KEYS = "problem", "goal", "method", "horizon", "cost.value", "seed"
@@ -15,7 +14,7 @@ _USUAL_KEYS = "problem", "goal", "method", "horizon", "cost.value", "seed"
 
 def run(options: argparse.Namespace) -> None:
     port, store = require_count("--port", options.port, 1, 65535), Store(create=False)
-    view = latest_view(store.finished_runs())
+    view = latest_view(store)
     if store.uri.startswith(("http://", "https://")):
         print(f"MLFLOW_TRACKING_URI names a server, which has its own UI: open {store.shown.rstrip('/')}/{view}")
         return
@@ -33,15 +32,12 @@ def run(options: argparse.Namespace) -> None:
             server.terminate()
 
 
-def latest_view(runs: list[TrackedRun]) -> str:
+def latest_view(store: Store) -> str:
     """The end of a link to the latest sweep's runs, best first, with the swept keys and the utility as columns."""
-    if not runs:
+    if not (runs := store.finished_runs()):
         return ""
     latest = ([run for run in runs if run.experiment != SINGLE_RUNS] or runs)[-1]
     runs = [run for run in runs if run.experiment == latest.experiment]
     named = [key for run in runs for key in re.findall(r"(?:^|,)([\w.]+)=", run.job)] or _USUAL_KEYS
     swept = [key for key in dict.fromkeys(named) if len({run.parameters.get(key) for run in runs}) > 1]
-    columns = [f"params.`{key}`" for key in swept] + [f"metrics.`{key}`" for key in _METRICS]
-    view = {"selectedColumns": ",".join(columns), "orderByKey": "metrics.`utility`", "orderByAsc": "false"}
-    view["workflowType"] = "machine_learning"
-    return f"#/experiments/{latest.experiment_id}/runs?{urlencode(view, quote_via=quote)}"
+    return store.view(latest.experiment_id, swept, _METRICS)
