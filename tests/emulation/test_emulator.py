@@ -175,3 +175,62 @@ def test_a_run_reports_its_emulator_and_its_policy_needs_no_solver(work, cli, ca
     monkeypatch.setattr(town, "LAST_DAY", 91)
     with pytest.warns(stopwise.StopwiseWarning, match="still emulates the old one"):
         stopwise.load_policy("run/policy")
+
+
+def test_zero_stays_zero_and_names_go_by_name():
+    prior, designs = {"k": Normal(1.0, 0.1)}, {"dose": Choice([0, 10, 20]), "drug": Choice(["a", "b"])}
+    inputs = designs | {"drug": Choice(["c", "b", "a"])}
+
+    def formula(_, theta, design):
+        return theta["k"] * design["dose"] * (1 + (design["drug"] == "b"))
+
+    model = built_model(pair(prior, designs, formula, lambda mean, _: Normal(mean, 0.2), inputs=inputs, runs=40)[1])
+    places = torch.tensor([[0.0, 0.0], [10.0, 0.0], [10.0, 1.0]])
+    means = model.predict({"k": torch.ones(3)}, places, torch.zeros(3, 0), 0)["y"].mean
+    assert means.tolist() == pytest.approx([0, 10, 20], abs=0.03)
+
+
+def test_a_fixed_value_that_only_the_solver_reads_must_stay(rough, tmp_path):
+    def dosed(dose):
+        prior, designs = {"k": Normal(1.0, 0.1), "dose": dose}, {"t": Interval(0.0, 1.0)}
+        return pair(prior, designs, lambda m, p, d: p["dose"] * p["k"] * d["t"], lambda y, _: Normal(y, 1.0), runs=20)[
+            1
+        ]
+
+    with pytest.warns(stopwise.StopwiseWarning):
+        stopwise.train(dosed(1.0), method="random").save(tmp_path / "policy")
+    stopwise.load_policy(tmp_path / "policy", dosed(1.0))
+    with pytest.raises(stopwise.StopwiseError, match="fixed values"):
+        stopwise.load_policy(tmp_path / "policy", dosed(5.0))
+
+
+@pytest.mark.parametrize(
+    ("member", "code", "message"),
+    [
+        ("quantities", lambda self, p: {"late": self.model(p, {"t": 9.0})["mean"]}, "quantities ask .* t "),
+        ("mean", lambda self, p, d: self.model({**p, "amplitude": 3 * p["amplitude"]}, d)["mean"], "for amplitude"),
+    ],
+)
+def test_the_problems_own_strays_are_warned_of(member, code, message, rough):
+    solved = decay(runs=20)[1]
+    setattr(type(solved), member, code)
+    with pytest.warns(stopwise.StopwiseWarning, match=message):
+        stopwise.train(solved, method="random")
+
+
+def test_a_call_that_cannot_be_checked_is_refused(rough):
+    solved = decay(runs=20)[1]
+    type(solved).mean = lambda self, theta, design: type(self).model(theta, design)["mean"]
+    with pytest.raises(stopwise.StopwiseError, match="call it as `self.model`"):
+        stopwise.train(solved, method="random")
+
+
+def test_two_emulators_and_earlier_rows_out_of_range(rough, tmp_path):
+    solved = decay(runs=20, inputs={"t": Interval(0.0, 6.0)})[1]
+    solved.drift = stopwise.Emulator(lambda p, d: {"level": 0.01 * p["rate"] * d["t"]}, runs=30)
+    type(solved).mean = lambda self, p, d: self.model(p, d)["mean"] + self.drift(p, d)["level"]
+    (tmp_path / "pilot.csv").write_text("t,y\n5.5,0.1\n")
+    with pytest.warns(stopwise.StopwiseWarning, match="Some rows ask the emulator for t"):
+        policy = stopwise.train(solved, method="random", earlier=tmp_path / "pilot.csv")
+        result = stopwise.evaluate(policy, episodes=20, progress=False)
+    assert {name: each["runs"] for name, each in result["emulators"].items()} == {"model": 20, "drift": 30}

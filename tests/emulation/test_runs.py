@@ -213,3 +213,39 @@ def test_failures_are_tried_again_after_a_build_has_stopped(monkeypatch):
 def test_slips_are_named(make, message):
     with pytest.raises(stopwise.StopwiseError, match=message):
         make()
+
+
+@pytest.mark.parametrize("how", ["open", "command"])
+def test_another_folder_has_its_own_file(how, tmp_path, monkeypatch):
+    def solve(theta, inputs):
+        text = Path("in/gain").read_text() if how == "open" else subprocess.check_output(["cat", "gain"], cwd="in")
+        return {"mean": float(text) + theta["a"] * inputs["x"]}
+
+    for gain in 1, 5:
+        (data := tmp_path / str(gain) / "in").mkdir(parents=True)
+        (data / "gain").write_text(str(gain))
+        os.utime(data / "gain", (0, 0))
+        monkeypatch.chdir(data.parent)
+        assert built_model(problem(solve), False).problem.model.held_out.outputs.min().round() == gain
+
+
+def test_a_longer_timeout_tries_again():
+    def solve(theta, inputs):
+        time.sleep(1.5 * (0.5 < theta["a"] < 0.56))
+        return line(theta, inputs)
+
+    assert facts(problem(solve, timeout=1))["failures"] and not facts(problem(solve))["failures"]
+
+
+@pytest.mark.parametrize(
+    "priors",
+    [
+        [Normal(mean, 0.005) for mean in (1550.0, 1550.02)],
+        [stopwise.Choice({"name": ["p", "q"], "size": [1.0, size]}) for size in (2.0, 9.0)],
+    ],
+)
+def test_a_slight_change_of_the_prior_is_noticed(priors, tmp_path):
+    inner = logged(log := tmp_path / "log")
+    for each in priors:
+        facts(problem(lambda t, i: inner({"a": t["a"], "b": 1}, i), {"a": Uniform(0.0, 1.0), "b": each}))
+    assert calls(log) == 40

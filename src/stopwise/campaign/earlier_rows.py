@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from stopwise.beliefs.doubts import doubts
+from stopwise.beliefs.doubts import doubts, emulator_doubts
 from stopwise.beliefs.earlier import resumed
 from stopwise.beliefs.screening import Screening
 from stopwise.campaign.rows import file_for, gap_warnings, reading_warnings, with_row
@@ -28,7 +28,8 @@ def after_file(path: Path, model: Model) -> Model:
     for row in rows:
         history = with_row(precise, history, path, row)
     followed = Screening(precise, 1, leave_out=True).follow(history)
-    notes = gap_warnings(precise, path, rows, history) + [f"{path}: {note}" for note in doubts(followed, {})]
+    notes = gap_warnings(precise, path, rows, history)
+    notes += [f"{path}: {note}" for note in doubts(followed, {}) + emulator_doubts(followed)]
     for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
         warnings.warn(note, StopwiseWarning, stacklevel=2)
     return resumed(model, followed.history, path.name)

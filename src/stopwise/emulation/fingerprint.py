@@ -1,11 +1,14 @@
 """A digest of a function and of all that it refers to, which comments, docstrings and line numbers do not change."""
 
 import contextlib
+import ctypes
 import dis
 import functools
 import hashlib
 import importlib.metadata
+import itertools
 import pickle
+import random
 import sys
 import sysconfig
 from collections.abc import Collection, Iterator, Mapping
@@ -44,21 +47,33 @@ def _release(module_name: str) -> str:
     return str(getattr(sys.modules.get(top), "__version__", "")) if top not in _STEADY else ""
 
 
+def file_digest(name: str) -> str | None:
+    try:
+        with open(name, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
 class _Walk:
     def __init__(self) -> None:
-        self._seen: dict[object, object] = {}  # the objects are kept, so that no id is used twice
+        self._seen: dict[object, tuple[int, object]] = {}  # the objects are kept, so that no id is used twice
 
     def words(self, thing: object, names: Collection[str] = ()) -> Iterator[str]:
-        """`names` are those that the code at hand mentions: of a module, only they count."""
+        """Of a module, only the `names` that the code at hand mentions count, if any are given."""
         if thing is None or isinstance(thing, str | bytes | Number | PurePath | range):
             yield repr(thing)
+        elif isinstance(thing, np.random.RandomState | np.random.Generator | random.Random):
+            yield "a generator"  # whose state may differ in every process
         elif isinstance(thing, Tensor | np.ndarray) and thing.dtype != object:
             array = thing.detach().cpu().numpy() if isinstance(thing, Tensor) else thing
             yield f"{array.shape} {array.dtype} {hashlib.sha256(array.tobytes()).hexdigest()}"
         elif isinstance(thing, tuple):
-            yield from self._all(thing, names)
-        elif (key := (id(thing), *names) if isinstance(thing, ModuleType) else id(thing)) not in self._seen:
-            self._seen[key] = thing
+            yield from self._all(thing if type(thing) is tuple else (type(thing), *thing), names)
+        elif (key := (id(thing), *names) if isinstance(thing, ModuleType) else id(thing)) in self._seen:
+            yield f"as number {self._seen[key][0]}"
+        else:
+            self._seen[key] = len(self._seen), thing
             yield type(thing).__name__
             yield from self._parts(thing, names)
 
@@ -75,9 +90,9 @@ class _Walk:
         elif isinstance(thing, set | frozenset):
             yield from self._all(sorted(thing, key=repr))
         elif isinstance(thing, ModuleType):
-            own = {} if is_library(thing.__name__) else vars(thing)
-            yield f"{thing.__name__} {_release(thing.__name__)}"
-            yield from self._all([own[name] for name in names if name in own], names)
+            yield from self._module(thing, names)
+        elif isinstance(thing, ctypes.CDLL):
+            yield f"{thing._name} {file_digest(thing._name or '')}"
         elif isinstance(thing, functools.partial):
             yield from self._all([thing.func, thing.args, thing.keywords])
         elif isinstance(thing, MethodType):
@@ -94,9 +109,21 @@ class _Walk:
         elif wrapped := getattr(thing, "__wrapped__", None):  # cached, compiled or static
             yield from self.words(wrapped)
         else:
-            with contextlib.suppress(TypeError, pickle.PickleError):  # an open file, say, has no state to tell
+            with contextlib.suppress(
+                TypeError, ValueError, RuntimeError, pickle.PickleError
+            ):  # an open file, say, has no state to tell
                 reduced = thing.__reduce_ex__(pickle.HIGHEST_PROTOCOL - 1)
                 yield from self.words(reduced if isinstance(reduced, str) else (type(thing), *reduced[1:3]))
+
+    def _module(self, module: ModuleType, names: Collection[str]) -> Iterator[str]:
+        yield f"{module.__name__} {_release(module.__name__)}"
+        if is_library(module.__name__):
+            return
+        own, place = vars(module), getattr(module, "__file__", None) or ".py"
+        if not place.endswith(".py"):  # compiled
+            yield str(file_digest(place))
+        wanted = names or [name for name in own if not name.startswith("__")]
+        yield from self._all([own[name] for name in wanted if name in own], names)
 
     def _function(self, function: FunctionType) -> Iterator[str]:
         steps = list(_instructions(function.__code__))
@@ -105,12 +132,15 @@ class _Walk:
             yield step.opname
             if not isinstance(step.argval, CodeType):
                 yield from self.words(step.argval if step.opcode in (*dis.hasconst, *dis.hasname) else step.arg)
-        used = [step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
-        referred = [function.__globals__[name] for name in dict.fromkeys(used) if name in function.__globals__]
+        loads = [pair for pair in itertools.pairwise(steps) if pair[0].opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+        passed_on = {load.argval for load, then in loads if then.opname not in ("LOAD_ATTR", "LOAD_METHOD")}
+        for name in dict.fromkeys(load.argval for load, _ in loads):
+            yield from self.words(function.__globals__.get(name), () if name in passed_on else names)
+        referred = []
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # not yet filled
                 referred.append(cell.cell_contents)
-        yield from self._all([*referred, function.__defaults__, function.__kwdefaults__], names)
+        yield from self._all([*referred, function.__defaults__, function.__kwdefaults__])
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

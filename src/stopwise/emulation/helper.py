@@ -7,12 +7,13 @@ last two with one on stdout.
 import os
 import pickle
 import queue
+import re
 import signal
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -55,14 +56,12 @@ class Files:
 
     def _hear(self, event: str, details: tuple[Any, ...]) -> None:
         if event == "open":
-            words = [details[0]]
+            self.named.update(map(os.path.abspath, _texts([details[0]])))
         elif event in ("subprocess.Popen", "os.system"):
-            command = details[event != "os.system"]
-            words = list(command) if isinstance(command, list | tuple) else [command]
-        else:
-            return
-        texts = [os.fsdecode(word) for word in words if isinstance(word, str | bytes | os.PathLike)]
-        self.named.update(texts, *(text.split() for text in texts if event != "open"))
+            command, folder = (details[0], None) if event == "os.system" else details[1:3]
+            texts = _texts(command if isinstance(command, list | tuple) else [command])
+            words = [word for text in texts for word in (text, *re.split(r"[\s=<'\"]+", text))]
+            self.named.update(os.path.abspath(os.path.join(os.fsdecode(folder or "."), word)) for word in words)
 
     def older_than(self, moment: float) -> list[str]:
         """Of those named since the last call: the ones that the solver did not write itself."""
@@ -70,6 +69,10 @@ class Files:
         return sorted(
             os.path.abspath(name) for name in named if os.path.isfile(name) and os.path.getmtime(name) < moment
         )
+
+
+def _texts(words: Sequence[object]) -> list[str]:
+    return [os.fsdecode(word) for word in words if isinstance(word, str | bytes | os.PathLike)]
 
 
 def checked(returned: object, count: int) -> dict[str, np.ndarray] | str:

@@ -1,7 +1,6 @@
 """A solver's runs, each kept on disk as soon as it ends."""
 
 import contextlib
-import hashlib
 import io
 import json
 import logging
@@ -14,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stopwise.emulation.cache import Entry
-from stopwise.emulation.fingerprint import LIBRARY_FOLDERS
+from stopwise.emulation.fingerprint import LIBRARY_FOLDERS, file_digest
 from stopwise.emulation.solver import Answer, Request, Solver
 from stopwise.progress import progress_bar
 from stopwise.storage import write_bytes, write_json
@@ -37,7 +36,7 @@ class Runs:
     def __init__(self, identity: Mapping[str, Any]) -> None:
         self._place = Entry("runs", identity)
         self._found: dict[int, Run] = {}
-        self._files: dict[str, str] = {}
+        self._files: dict[str, list[str]] = {}  # by absolute path: the name that is looked for first, and the digest
         self.edition = ""
 
     def alone(self, work: Callable[[], Any]) -> Any:
@@ -58,7 +57,12 @@ class Runs:
                 self._files = json.loads((self._folder / "files.json").read_bytes())
             except (OSError, ValueError):
                 self._files = {}
-            if not (changed := [name for name, then in self._files.items() if _digest(name) not in (then, None)]):
+            changed = [
+                name
+                for path, (name, then) in self._files.items()
+                if (file_digest(name) or file_digest(path) or then) != then
+            ]
+            if not changed:
                 return
             _log.info("The runs in %s were made before %s changed.", self._folder, changed[0])
 
@@ -92,7 +96,9 @@ class Runs:
     def _keep(self, number: int, answer: Answer) -> Run:
         outputs, fault = ({}, answer.outputs) if isinstance(answer.outputs, str) else (answer.outputs, "")
         sources = {_source_of(name) for name in answer.files if not name.startswith(_SYSTEM_FOLDERS)}
-        if new := {name: digest for name in sources - set(self._files) if (digest := _digest(name))}:
+        if new := {
+            name: [_as_recorded(name), digest] for name in sources - set(self._files) if (digest := file_digest(name))
+        }:
             self._files |= new
             write_json(self._folder / "files.json", self._files)
         buffer, about = io.BytesIO(), json.dumps([list(outputs), fault, answer.parameters])
@@ -117,9 +123,6 @@ def _source_of(name: str) -> str:
     return str(path.parents[1] / f"{path.name.partition('.')[0]}.py") if path.parent.name == "__pycache__" else name
 
 
-def _digest(name: str) -> str | None:
-    try:
-        with open(name, "rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None
+def _as_recorded(name: str) -> str:
+    """Relative, if it lies in the working folder: another folder may have a file of its own by that name."""
+    return str(Path(name).relative_to(Path.cwd())) if Path(name).is_relative_to(Path.cwd()) else name

@@ -8,6 +8,7 @@ from torch import Tensor
 
 _KNEES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-9, 1e-15, 1e-25  # as shares of the largest value
 _SMALLEST = 1e-30
+_AS_ZERO = 1e-9  # of the largest value. A rate of exactly zero would make a single count impossible
 
 
 class Scale(NamedTuple):
@@ -47,7 +48,7 @@ def scales_for(values: Tensor) -> list[Scale]:
     low, high = least - (most - least), most + (most - least)
     smallest = max(float(values.abs()[values != 0].min()) if largest else 0, _SMALLEST)
     if least >= 0:
-        low = max(low, smallest / 10)
+        low = max(low, smallest / 10 if least else min(smallest / 10, _AS_ZERO * largest))
     if least >= 0 and most <= 1:
         high = min(high, 1 - (1 - most) / 10)
     knees = [None, *(largest * share for share in _KNEES if largest * share > smallest / 1000)]

@@ -64,6 +64,11 @@ _idle: dict[bytes, list["_Helper"]] = {}
 _started: dict[bytes, list["_Helper"]] = {}
 
 
+def too_late(timeout: float | None) -> str:
+    """The fault of a run that was killed. With no timeout, just the start that all such faults share."""
+    return "ran past the timeout of " + (f"{timeout:g} s" if timeout else "")
+
+
 def _pickled(solve: Callable[..., object]) -> bytes:
     """With the code itself if that can be done, so that a helper need not import the problem's module, and torch."""
     name = getattr(getattr(solve, "func", solve), "__module__", None) or ""
@@ -114,7 +119,7 @@ class _Helper:
         except (EOFError, OSError, pickle.UnpicklingError):
             self.kill()
             crash = f"crashed its process, with exit code {self.process.returncode}"
-            return Answer(f"ran past the timeout of {timeout:g} s" if self._late else crash, [], [])
+            return Answer(too_late(timeout) if self._late else crash, [], [])
         finally:
             timer.cancel()
 

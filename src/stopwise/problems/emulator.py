@@ -61,7 +61,7 @@ class Emulator:
         """Each output, for parameters and inputs that broadcast together."""
         if self.latest is None:
             raise StopwiseError(
-                "This Emulator is not built. Make it an attribute of the problem, as in `model = Emulator(solve)`. "
-                "It is then built by the first stopwise.train or stopwise.posterior"
+                "This Emulator is not built. Make it an attribute of the problem, as in `model = Emulator(solve)`, and "
+                "call it as `self.model`. The first stopwise.train or stopwise.posterior builds it"
             )
         return self.latest(theta, inputs)

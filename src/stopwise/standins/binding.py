@@ -14,7 +14,7 @@ from stopwise.model.model import Model, read_parameters
 from stopwise.model.priors import Priors
 from stopwise.problems.base import Problem
 from stopwise.problems.emulator import Emulator
-from stopwise.standins.inputs import Inputs
+from stopwise.standins.inputs import Inputs, described_constants
 from stopwise.standins.replay import standins_of, with_standins
 from stopwise.standins.standin import Standin
 
@@ -52,7 +52,9 @@ def built_model(problem: Problem, progress: bool = True) -> Model:
         Build(name, f"{type(problem).__name__}.{name}", each, sampling, _inputs(problem, each), progress)
         for name, each in emulators.items()
     ]
-    drafts = _bound(problem, emulators, {build.name: build.draft() for build in builds})
+    for emulator in emulators.values():  # a likelihood that goes round `self` could not be checked, and so must fail
+        emulator.latest = None
+    drafts = Model(with_standins(problem, {build.name: build.draft() for build in builds}))
     return _bound(problem, emulators, {build.name: build.finished(drafts) for build in builds})
 
 
@@ -78,11 +80,14 @@ def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str
         raise _changed(problem, f"its emulators were {sorted(records)} and are now {sorted({*emulators, *built})}")
     if not records:
         return Model(problem)
-    space, standins = read_parameters(problem, _priors(problem)), {}
+    priors = _priors(problem)
+    space, standins = read_parameters(problem, priors), {}
     for name, record in records.items():
         inputs = built[name].inputs if name in built else _inputs(problem, emulators[name])
         if inputs.described() != record["inputs"] or not set(record["parameters"]) <= set(space.names):
             raise _changed(problem, f"its emulator {name!r} has other inputs or parameters")
+        if (now := described_constants(priors)) != (then := record["facts"]["constants"]):
+            raise _changed(problem, f"its prior's fixed values and options were {then} and are now {now}")
         stem = f"{_PREFIX}.{name}."
         parts = {key.removeprefix(stem): each for key, each in own.items() if key.startswith(stem)}
         standins[name] = Standin.restored(Stored(record, parts), space, inputs)

@@ -13,12 +13,12 @@ from stopwise.emulation.fingerprint import solver_identity
 from stopwise.emulation.runs import Run, Runs
 from stopwise.emulation.scale import Scale, scales_for
 from stopwise.emulation.separable import SIZES, Examples, Separable, fit_separable
-from stopwise.emulation.solver import Request, Solver
+from stopwise.emulation.solver import Request, Solver, too_late
 from stopwise.errors import StopwiseError
 from stopwise.model.model import Model
 from stopwise.problems.emulator import Emulator
 from stopwise.standins.failures import Failures, too_many
-from stopwise.standins.inputs import Inputs
+from stopwise.standins.inputs import Inputs, described_constants
 from stopwise.standins.replay import Replay, blank_network, distances, random_campaigns, swapped
 from stopwise.standins.sampling import Sampling, is_held_out, place_in_kind
 from stopwise.standins.standin import Features, HeldOut, Standin
@@ -57,7 +57,7 @@ class Build:
 
     def _finished(self, model: Model) -> Standin:
         knees, sensitivities = self._knees(model)
-        wishes = {"budget": self.emulator.runs, "tolerance": self.emulator.tolerance}
+        wishes = {"budget": self.emulator.runs, "tolerance": self.emulator.tolerance, "timeout": self.emulator.timeout}
         noise = {"knees": knees, "sensitivities": {name: f"{each:.3g}" for name, each in sensitivities.items()}}
         entry = Entry("emulator", {"version": _FITTING_VERSION, "runs": self.runs.edition} | wishes | noise)
         unseen = [name for name, each in sensitivities.items() if not each]
@@ -71,6 +71,9 @@ class Build:
 
     def _solved(self, count: int) -> dict[int, Run]:
         """The first runs, failed ones too."""
+        faults = {number: run.fault for number, run in self.runs.get(range(count)).items()}
+        late = [number for number, fault in faults.items() if fault.startswith(too_late(None))]
+        self.runs.forget([number for number in late if faults[number] != too_late(self.emulator.timeout)])
         known = self.runs.get(range(count))
         if missing := [number for number in range(count) if number not in known]:
             _log.info(
@@ -110,6 +113,9 @@ class Build:
         features = Features(self.sampling.space, {name for run in runs.values() for name in run.parameters})
         if not features.names:
             raise StopwiseError(f"The solver of {self.label} reads none of the parameters that are to be learned.")
+        choices = self.sampling.priors.choices
+        if rows := [name for name in features.names if name in choices and choices[name].options.rows is not None]:
+            raise StopwiseError(f"The solver of {self.label} reads {rows[0]!r}, a Choice of rows: name its columns.")
         names, theta = list(runs[good[0]].outputs), self.sampling.theta(self.sampling.coordinates(len(runs)))
         inputs, outputs = self._table(runs, fitted, names)
         held_out = HeldOut({name: each[held] for name, each in theta.items()}, *self._table(runs, held, names))
@@ -163,6 +169,7 @@ class Build:
         best = min(fits, key=lambda each: each[0])[1]
         best.facts |= {"runs": count, "held_out": len(best.held_out.inputs), "tolerance": self.emulator.tolerance}
         best.facts |= {"rounds": rounds, "failures": Failures(self.sampling, runs).records()} | self.identity
+        best.facts["constants"] = described_constants(self.sampling.priors)
         return best.stored()
 
     def _fitted(self, runs: dict[int, Run], knees: dict[str, int], size: int) -> tuple[Standin, float]:

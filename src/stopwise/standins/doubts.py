@@ -1,12 +1,13 @@
 """Reasons not to trust an emulator, in words."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
 
-from stopwise.errors import listed
+from stopwise.errors import StopwiseError, listed
+from stopwise.model.derived import Derived
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.standins.replay import random_campaigns, standins_of
@@ -70,18 +71,37 @@ def failure_warnings(model: Model) -> list[str]:
 
 def input_warnings(model: Model, coordinates: Tensor, history: History, what: str) -> list[str]:
     """Whether the experiments of `history` [B, k], at parameters [B, D], ask for inputs that were not fitted."""
-    theta, strays = model.values(coordinates), set()
-    for stage in range(history.stage):
-        for standin, call in _calls(model, theta, history.designs[:, stage], history.physical[:, stage], stage):
-            strays |= {name for name, outside in standin.inputs.strays(call.inputs).items() if outside.any()}
-            fixed = model.priors.fixed.items()
-            strays |= {name for name, value in fixed if name in call.theta and _differs(call.theta[name], value)}
-    if not strays:
-        return []
+    theta = model.values(coordinates)
+    with _watching(model) as calls:
+        for stage in range(history.stage):
+            _predict(model, theta, history.designs[:, stage], history.physical[:, stage], stage)
+    strays = {what: {name for pair in calls for name in _strays(model, theta, *pair)}}
+    for hook in "quantities", "payoffs":
+        with contextlib.suppress(StopwiseError):  # a goal that needs the hook reports its faults
+            derived = Derived(model, hook)
+            with _watching(model) as calls:
+                derived(theta := derived.theta(coordinates[None]))
+            strays[f"The problem's {hook}"] = {name for pair in calls for name in _strays(model, theta, *pair)}
     return [
-        f"{what} ask the emulator for {listed(sorted(strays))} outside the range that it was fitted on, where it is "
-        "unreliable. Widen the Emulator's `inputs`, and train again."
+        f"{who} ask the emulator for {listed(sorted(names))} outside the range that it was fitted on, where it is "
+        "unreliable. Widen the Emulator's `inputs`, or move that step into the solver, and train again."
+        for who, names in strays.items()
+        if names
     ]
+
+
+def _strays(model: Model, theta: Mapping[str, Tensor], standin: Standin, call: Call) -> list[str]:
+    """The inputs, and the parameters that the problem's code has altered, which lie outside what was fitted."""
+    names = [name for name, outside in standin.inputs.strays(call.inputs).items() if outside.any()]
+    names += [name for name, value in model.priors.fixed.items() if _differs(call.theta.get(name, value), value)]
+    given = dict(zip(standin.features.names, standin.features.values(call.theta), strict=True))
+    altered = [name for name, value in given.items() if not value.unique().equal(theta[name].unique().to(value))]
+    outside = _beyond(standin, call.parameters).reshape(-1, len(standin.features.owners)).any(0)
+    return names + [name for name, out in zip(standin.features.owners, outside, strict=True) if out and name in altered]
+
+
+def _beyond(standin: Standin, features: Tensor) -> Tensor:
+    return (features < standin.solved.amin(0) - _MARGIN) | (features > standin.solved.amax(0) + _MARGIN)
 
 
 def _differs(given: Tensor | float, fixed: Tensor) -> bool:
@@ -92,8 +112,10 @@ def posterior_warnings(model: Model, draws: Tensor, history: History) -> list[st
     """Whether the posteriors, as draws [B, M, D], lie where the solver was run."""
     if not history.stage:
         return []
-    place = history.designs[:, -1, None], history.physical[:, -2, None], history.stage - 1
-    for standin, call in _calls(model, model.values(draws), *place):
+    with _watching(model) as calls:
+        place = history.designs[:, -1, None], history.physical[:, -2, None], history.stage - 1
+        _predict(model, model.values(draws), *place)
+    for standin, call in calls:
         if where := _unsolved(standin, call.parameters.reshape(len(draws), -1, call.parameters.shape[-1]).double()):
             return [
                 f"The posterior lies {where}, so the emulator, and with it this posterior, is unreliable. "
@@ -107,7 +129,7 @@ def _unsolved(standin: Standin, draws: Tensor) -> str | None:
         return flags.double().mean(1).amax(0) > _TOLERATED_OUTSIDE
 
     solved = standin.solved
-    beyond = often((draws < solved.amin(0) - _MARGIN) | (draws > solved.amax(0) + _MARGIN))
+    beyond = often(_beyond(standin, draws))
     if names := list(dict.fromkeys(name for name, out in zip(standin.features.owners, beyond, strict=True) if out)):
         return f"beyond the range of {listed(names)} in which the solver was run"
     usual = torch.cdist(standin.features(standin.held_out_values()), solved).amin(1).max()
@@ -115,11 +137,15 @@ def _unsolved(standin: Standin, draws: Tensor) -> str | None:
     return "far from every run of the solver" if often(gaps > max(_GAP * float(usual), _LEAST_GAP)) else None
 
 
-def _calls(
-    model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int
-) -> list[tuple[Standin, Call]]:
-    standins = list(standins_of(model.problem).values())
+def _predict(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int) -> None:
+    model.predict(theta, designs.to(model.dtype), physical.to(model.dtype), stage)
+
+
+@contextlib.contextmanager
+def _watching(model: Model) -> Iterator[list[tuple[Standin, Call]]]:
+    """A list that holds, afterwards, the calls that were made to any emulator."""
+    found: list[tuple[Standin, Call]] = []
     with contextlib.ExitStack() as stack:
-        logs = [stack.enter_context(each.watched()) for each in standins]
-        model.predict(theta, designs.to(model.dtype), physical.to(model.dtype), stage)
-    return [(standin, call) for standin, calls in zip(standins, logs, strict=True) for call in calls]
+        logs = {each: stack.enter_context(each.watched()) for each in standins_of(model.problem).values()}
+        yield found
+    found += [(standin, call) for standin, calls in logs.items() for call in calls]

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from stopwise.errors import StopwiseError
+from stopwise.model.priors import Priors
+from stopwise.problems.options import Option
 from stopwise.problems.spaces import Choice, DesignSpace, Interval
 from stopwise.randomness import derive_seed
 
@@ -17,6 +19,18 @@ _POINTS = 1, 64, 128, 256  # by the number of inputs
 _EDGE_PULL = 0.5  # of the way from an even spread to Chebyshev's: fits are worst at the edges, and designs lie there
 _OVERSHOOT = 1.002  # so that some points lie on the bounds themselves
 _SLACK = 1e-4  # in unit coordinates, for rounding
+
+
+def described(axis: Interval | Choice) -> str:
+    """With the numbers of a table, which its repr leaves out."""
+    table = _numbers(axis) if isinstance(axis, Choice) else None
+    return repr(axis) + ("" if table is None else f" {hashlib.sha256(table.numpy().tobytes()).hexdigest()[:16]}")
+
+
+def described_constants(priors: Priors) -> dict[str, float | str]:
+    """What a solver gets from a prior, other than draws."""
+    choices = {name: described(choice) for name, choice in priors.choices.items()}
+    return {**{name: float(value) for name, value in priors.fixed.items()}, **choices}
 
 
 class Inputs:
@@ -28,13 +42,7 @@ class Inputs:
         self._codes = {name: _codes(axis) for name, axis in self.space.choices.items() if axis.options.is_listed}
 
     def described(self) -> list[list[str]]:
-        tables = {
-            name: hashlib.sha256(each.numpy().tobytes()).hexdigest()[:16] for name, each in self._tables().items()
-        }
-        return [[name, repr(axis), tables.get(name, "")] for name, axis in self.space.axes.items()]
-
-    def _tables(self) -> dict[str, Tensor]:
-        return {name: table for name, axis in self.space.choices.items() if (table := _numbers(axis)) is not None}
+        return [[name, described(axis)] for name, axis in self.space.axes.items()]
 
     def spread(self, *keys: int | str) -> Tensor:
         """[m, d]. Other keys give other points, unless the space has no more."""
@@ -108,9 +116,21 @@ def _plain(axis: Interval | Choice, values: np.ndarray) -> Any:
     return np.array(axis.names)[places] if axis.options.rows is None else axis.options.rows.numpy()[places]
 
 
+def _renumbered(axis: Choice, option: Option) -> Tensor:
+    """The places in the emulator's own list, which need not be in the order of the problem's."""
+    names, own = option.options.names, axis.names
+    if names and own and set(names) <= set(own):
+        return torch.tensor([own.index(name) for name in names])[option.as_subclass(Tensor).long()]
+    if names != own or option.options.values != axis.values:
+        raise StopwiseError(f"the emulator's input {axis} lacks some of the options {names or option.options.values}")
+    return option
+
+
 def _place(axis: Interval | Choice, value: Any) -> Tensor:
     if isinstance(axis, Choice) and isinstance(value, str) and value in (axis.names or []):
         value = (axis.names or []).index(value)
+    if isinstance(axis, Choice) and isinstance(value, Option) and value.options is not axis.options:
+        value = _renumbered(axis, value)
     values = torch.as_tensor(value, dtype=torch.float64).as_subclass(Tensor)
     if isinstance(axis, Choice) and axis.options.rows is not None:
         return (values[..., None, :] - axis.options.rows.to(values)).abs().sum(-1).argmin(-1).double()

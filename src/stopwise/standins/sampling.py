@@ -12,11 +12,13 @@ from torch import Tensor
 from stopwise.model.parameters import ParameterSpace
 from stopwise.model.priors import Priors, draw_coordinates
 from stopwise.randomness import derive_seed, seeded
+from stopwise.standins.inputs import described_constants
 
 HELD_OUT_EVERY = 5
 _DRAWS = 20_000
 _SCORES = np.linspace(-3, 3, 121)  # normal scores at which the prior's quantiles are tabulated
 _REACH = 5.0  # the score that stands for the end of a parameter's reach
+_RESOLUTION = 1e-3  # of a prior's width, by which it must move to count as another
 _WIDENING = 1.0, 1.3, 1.7  # of the normal scores of the runs that are fitted, in turn
 
 
@@ -49,14 +51,12 @@ class Sampling:
     def described(self) -> dict[str, Any]:
         """Enough to tell one prior from another."""
         values = self.theta(torch.from_numpy(self._quantiles[1:-1:10]))
-        digits = " ".join(f"{each:.5g}" for name in values for each in values[name].flatten().tolist())
-        digits += str(self._root.round(2).tolist())
-        return {
-            "names": list(values),
-            "quantiles": hashlib.sha256(digits.encode()).hexdigest()[:16],
-            "fixed": {name: float(value) for name, value in self.priors.fixed.items()},
-            "options": {name: repr(choice) for name, choice in self.priors.choices.items()},
-        }
+        columns = torch.cat([each.reshape(len(each), -1) for each in values.values()], 1)
+        step = 10 ** (columns[-1] - columns[0]).abs().clamp(min=1e-300).log10().floor() * _RESOLUTION
+        digits = " ".join(f"{each:.5g}" for each in columns.flatten().tolist())
+        digits += str([(columns / step).round().tolist(), self._root.round(2).tolist()])
+        quantiles = hashlib.sha256(digits.encode()).hexdigest()[:16]
+        return {"names": list(values), "quantiles": quantiles, "constants": described_constants(self.priors)}
 
     def coordinates(self, count: int) -> Tensor:
         """Of the first runs, [count, D]. Those held out follow the prior, and the others reach further."""
@@ -84,7 +84,5 @@ class Sampling:
                 if options.columns:
                     plain[name] = {column: float(each[place]) for column, each in options.columns.items()}
                 else:
-                    plain[name] = (
-                        options.rows[place].numpy() if options.rows is not None else (options.names or [])[place]
-                    )
+                    plain[name] = options.names[place] if options.names else options.seen(values[row]).numpy()
         return plain
