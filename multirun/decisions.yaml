@@ -7,4 +7,4 @@ hydra:
       - problem=best_arm problem.arms=2,3 cost.value=-0.0001,-0.001,-0.01 evaluation.episodes=2000
       - problem=wald problem.loss=100,1000 cost.value=-1 evaluation.episodes=4000
       - problem=custom problem._target_=examples.launch.Launch goal=decision cost.value=-0.003 evaluation.episodes=16000
-      - problem=linear_gaussian goal=variance horizon=6 cost.value=-0.005,-0.01,-0.03 evaluation.episodes=1000
+      - problem=linear_gaussian goal=variance horizon=6 cost.value=-0.005 evaluation.episodes=1000

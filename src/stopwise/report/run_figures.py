@@ -23,6 +23,9 @@ def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> d
     figures = {"behaviour": behaviour(result, designs, stage, setting.model.designs.names), "trust": trust(result)}
     if curves:
         figures["training"] = training_curves(curves, result)
+    if "action_shares" in result:
+        scores = evaluation.scores
+        figures["savings"] = savings((scores.reward - scores.spent).mean(0).numpy(), result)
     for name, standin in standins_of(setting.model.problem).items():
         figures[f"emulator_{name}"] = emulator_figure(standin, result["emulator_error"])
     if label := setting.objective.decider:
@@ -49,6 +52,22 @@ def boundary(label: str, traits: dict[str, np.ndarray], stage: np.ndarray, actio
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside right upper", frameon=False, markerscale=2)
+    return figure
+
+
+def savings(fixed: np.ndarray, result: dict[str, Any]) -> Figure:
+    """The policy beside studies of each fixed size, whose expected payoffs before costs are `fixed` [N + 1]."""
+    figure, axes = new_figure(panel=(7.0, 3.2))
+    panel, (stop, payoff) = axes[0, 0], (result["mean_stop"], result["payoff"])
+    panel.plot(fixed, color=COLOURS[7], label="a study of fixed size")
+    panel.plot(stop, payoff, "o", color=COLOURS[0], markersize=9, label="stopwise, on average")
+    if (size := result["matching_fixed_size"]) is not None and size > stop:
+        panel.annotate("", (stop, payoff), (size, payoff), arrowprops={"arrowstyle": "->", "shrinkB": 7})
+        saved = f"{stop:.1f} experiments in place of {size:.1f}"
+        panel.annotate(saved, ((stop + size) / 2, payoff), (0, 9), textcoords="offset points", ha="center")
+    panel.set(xlabel="experiments", ylabel="expected payoff of the decision")
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.legend(loc="lower right", frameon=False)
     return figure
 
 
