@@ -11,7 +11,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test test-slurm lint surrogate reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test test-slurm lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -45,13 +45,16 @@ surrogate: $(READY) ## Build and cache the field's neural surrogate, and measure
 $(STUDIES): $(READY)
 	$(BIN)/stopwise train multirun=$@ seed=$(SEEDS) $(ARGS)
 
+curriculum: $(READY) ## Run the paper's main comparison on 16 seeds
+	$(BIN)/stopwise train multirun=$@ $(CURRICULUM_SEEDS:%=seed=%) $(ARGS)
+
 # A study that fails does not hold up the others or the report, but make still fails in the end.
 reproduce: $(READY) ## Run the paper's studies and write the report; finished jobs are skipped
-	@$(MAKE) --no-print-directory --keep-going surrogate $(STUDIES); status=$$?; \
+	@$(MAKE) --no-print-directory --keep-going surrogate $(STUDIES) curriculum; status=$$?; \
 	$(BIN)/stopwise report $(REPORT) && exit $$status
 
 reproduce-quick: ## The same at a small size and one seed, labelled as such
-	@$(MAKE) --no-print-directory reproduce SEEDS=0 ARGS="quick=true $(ARGS)" SURROGATE=--quick \
+	@$(MAKE) --no-print-directory reproduce SEEDS=0 CURRICULUM_SEEDS=0 ARGS="quick=true $(ARGS)" SURROGATE=--quick \
 		REPORT="--quick --out outputs/report-quick"
 
 report: $(READY) ## Write outputs/report/index.html from the tracked runs
