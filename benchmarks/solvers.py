@@ -41,7 +41,7 @@ class SolvedSource(SourceDetection):
     max_horizon = len(finite_volume.MEASUREMENT_TIMES)
     reach = stopwise.Interval(-0.5, 1.5)
     times = stopwise.Choice(finite_volume.MEASUREMENT_TIMES)
-    model = stopwise.Emulator(plume, inputs={"x": reach, "y": reach, "time": times}, runs=2000, points=1024)
+    model = stopwise.Emulator(plume, inputs={"x": reach, "y": reach, "time": times}, runs=640, points=1024)
 
     def likelihood(self, theta, design, state):
         inputs = {**self.advance(state, design), "time": finite_volume.MEASUREMENT_TIMES[state["stage"]]}
