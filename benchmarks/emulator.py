@@ -47,7 +47,7 @@ def compare(exact: Controller, emulated: Controller, count: int) -> None:
     utility, believed = judged(exact).utility, judged(emulated)
     print(f"  utility {shown(utility)} against {shown(reference.utility)}: {shown(utility - reference.utility)}")
     print("  coverage on the closed form's readings:", *map(shown, trust.covered(believed).values()), sep="  ")
-    own = score(emulated, count // 2, STREAM, {}, lambda count: None)
+    own = score(emulated, count, STREAM, {}, lambda count: None)
     findings, warnings = emulators.check(own, STREAM)
     print("  coverage on the solver's:", findings["solver_coverage"], "±", findings["solver_coverage_se"])
     print(f"  error at the policy's designs {findings['emulator_error']:.1%}", *warnings, sep="\n  ", flush=True)

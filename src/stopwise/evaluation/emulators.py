@@ -1,25 +1,29 @@
 """How an emulator holds up against its solver's held-out runs, at the designs that a policy chooses."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from stopwise.episodes import World
+from stopwise.episodes import World, simulate
 from stopwise.evaluation import trust
+from stopwise.evaluation.judging import judge_episodes
 from stopwise.evaluation.scoring import Scores, score
+from stopwise.policies.designers import Proposal
+from stopwise.situation import Situation
 from stopwise.standins.doubts import error_warnings, failure_warnings, input_warnings
 from stopwise.standins.replay import as_solved, distances, held_out_truths, standins_of
 from stopwise.statistics import mean_and_error
 
-_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.1, 200, 2000  # of the evaluation's
+_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.25, 200, 4000  # of the evaluation's
 _PUBLIC_FACTS = "runs", "held_out", "error", "error_of_spread", "failures"
 
 
 def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
     """Findings for the result, and warnings.
 
-    The same campaigns run twice, on the solver's readings and on the emulator's. Held-out runs are few, so the
+    The same experiments run twice, on the solver's readings and on the emulator's. Held-out runs are few, so the
     coverage is the whole evaluation's plus the paired difference between the two.
     """
     controller, model = scores.controller, scores.controller.setting.model
@@ -27,10 +31,8 @@ def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
     count = max(len(truths), min(max(int(_SHARE * len(scores.stage)), _FEWEST_EPISODES), _MOST_EPISODES))
     run = torch.arange(count) % len(truths)
     given = None if model.earlier else truths[run]  # after earlier rows, each draw takes its nearest run's error
-    solved, emulated = (
-        score(controller, count, f"{stream}/solver", {}, lambda count: None, World(each, given))
-        for each in (as_solved(model), model)
-    )
+    stream = f"{stream}/solver"
+    solved = score(controller, count, stream, {}, lambda count: None, World(as_solved(model), given))
     exact, episodes = model.precise(), solved.episodes
     done = episodes.stages < solved.stage.clamp(min=1)[:, None]
     squares = distances(as_solved(exact), exact, episodes.truth, episodes.history).square().where(done, 0)
@@ -41,7 +43,7 @@ def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
     notes = error_warnings(model, float(done.sum(1).double().mean()), error) + failure_warnings(model)
     notes += input_warnings(model, episodes.truth, episodes.history, "Some of the policy's experiments")
     if not scores.fixed:
-        findings |= _coverage(scores, solved, emulated, run)
+        findings |= _coverage(scores, solved, _repeated(solved, stream, World(model, given)), run)
         notes += [
             f"On the solver's own readings, the 90% intervals of {name} hold the truth in only {share:.0%} of "
             "episodes. Give the Emulator more `runs` or a lower `tolerance`."
@@ -49,6 +51,21 @@ def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
             if share + 2 * findings["solver_coverage_se"][name] < trust.LEAST_COVERAGE
         ]
     return findings, notes
+
+
+def _repeated(scores: Scores, stream: str, world: World) -> Scores:
+    """The same designs, stops and noise in another world. A policy left to choose again would soon go another way."""
+    controller, first, rows = scores.controller, scores.episodes, slice(0, 0)
+
+    def propose(situation: Situation) -> Proposal:
+        nonlocal rows
+        if situation.stage == 0:  # of the next block
+            rows = slice(rows.stop, rows.stop + len(situation))
+        return Proposal(first.designs[rows, situation.stage], first.gain[rows, situation.stage])
+
+    episodes = simulate(controller.setting, propose, len(first.truth), stream, controller.seed, world=world)
+    judgement = judge_episodes(controller, scores.judge, episodes, stream, lambda count: None)
+    return replace(scores, episodes=episodes, judgement=judgement)
 
 
 def _coverage(scores: Scores, solved: Scores, emulated: Scores, run: Tensor) -> dict[str, Any]:
