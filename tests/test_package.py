@@ -15,7 +15,7 @@ import stopwise
 from stopwise.moved import MOVED
 
 LAYERS = """
-    errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file
+    errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file,threads
     measurements emulation transport
     problems model standins beliefs costs goals situation search saving policies episodes training evaluation tracking
     report campaign api cli __init__,__main__
@@ -47,7 +47,7 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
             )
             for top, *rest in (module.split(".") for module in modules):
                 assert homes.get(top, layer) == layer, path
-                assert top != "stopwise" or height[rest[0]] <= height[layer], path
+                assert top != "stopwise" or not rest or height[rest[0]] <= height[layer], path
 
 
 def test_no_modules_import_each_other():
@@ -84,3 +84,13 @@ def test_the_wheel_trains_a_users_problem_in_a_parallel_sweep(work, tmp_path_fac
     command = [sys.executable, "-P", "-m", "stopwise", "train", *overrides]  # -P, as in a console script
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, text=True)
     assert done.returncode == 0 and len(list(work.glob("outputs/sweeps/*/*/result.json"))) == 2, done.stderr
+
+
+def test_torchs_threads_are_told_not_to_spin_before_it_is_loaded():
+    script = """
+import os, sys
+sys.addaudithook(lambda event, at: event == "import" and at[0] == "torch" and print(os.getenv("OMP_WAIT_POLICY")))
+import stopwise
+"""
+    environment = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).split() == ["passive"]
