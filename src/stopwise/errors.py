@@ -75,3 +75,10 @@ def describe_failure(error: BaseException) -> str:
     text = str(error).strip().split("\n")[0]
     what = text if isinstance(error, StopwiseError) else f"{type(error).__name__}: {text}".rstrip(": ")
     return f"{what} (at {frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line})" if frames else what
+
+
+def problem_changed(problem: object, how: str) -> StopwiseError:
+    return StopwiseError(
+        f"The problem {type(problem).__name__} has changed since this policy was trained: {how}. "
+        "Restore it, or train a new policy."
+    )

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from stopwise.costs import price
-from stopwise.errors import StopwiseError
+from stopwise.errors import problem_changed
 from stopwise.model.densities import IMPOSSIBLE, log_density, unvalidated
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -45,11 +45,11 @@ def verify(setting: Setting, recorded: dict[str, Any]) -> None:
     model = setting.model
     for what, now in _declarations(model).items():
         if now != (then := recorded["declarations"].get(what, {})):  # format 1 lacks the last
-            raise _changed(model, f"its {what} were {then} and are now {now}")
+            raise problem_changed(model.problem, f"its {what} were {then} and are now {now}")
     # The record may be in single precision although the problem is now seen to need double.
     single = replace(setting, model=model.in_precision(torch.float32))
     if (part := _difference(setting, recorded)) and _difference(single, recorded):
-        raise _changed(model, f"its {part} gives other values")
+        raise problem_changed(model.problem, f"its {part} gives other values")
 
 
 def _difference(setting: Setting, recorded: dict[str, Any]) -> str | None:
@@ -64,13 +64,6 @@ def _difference(setting: Setting, recorded: dict[str, Any]) -> str | None:
         ):
             return what
     return None
-
-
-def _changed(model: Model, how: str) -> StopwiseError:
-    return StopwiseError(
-        f"The problem {type(model.problem).__name__} has changed since this policy was trained: {how}. "
-        "Restore it, or train a new policy."
-    )
 
 
 def _declarations(model: Model) -> dict[str, Any]:

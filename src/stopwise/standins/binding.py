@@ -8,7 +8,7 @@ from torch import Tensor
 
 from stopwise.emulation.cache import Stored
 from stopwise.emulation.fingerprint import solver_identity
-from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.errors import StopwiseWarning, problem_changed
 from stopwise.model.declarations import check_declarations
 from stopwise.model.model import Model, read_parameters
 from stopwise.model.priors import Priors
@@ -77,7 +77,9 @@ def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str
     own = {key: tensors.pop(key) for key in list(tensors) if key.startswith(f"{_PREFIX}.")}
     emulators, built = emulators_of(problem), standins_of(problem)
     if set(records) != {*emulators, *built}:
-        raise _changed(problem, f"its emulators were {sorted(records)} and are now {sorted({*emulators, *built})}")
+        raise problem_changed(
+            problem, f"its emulators were {sorted(records)} and are now {sorted({*emulators, *built})}"
+        )
     if not records:
         return Model(problem)
     priors = _priors(problem)
@@ -85,22 +87,15 @@ def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str
     for name, record in records.items():
         inputs = built[name].inputs if name in built else _inputs(problem, emulators[name])
         if inputs.described() != record["inputs"] or not set(record["parameters"]) <= set(space.names):
-            raise _changed(problem, f"its emulator {name!r} has other inputs or parameters")
+            raise problem_changed(problem, f"its emulator {name!r} has other inputs or parameters")
         if (now := described_constants(priors)) != (then := record["facts"]["constants"]):
-            raise _changed(problem, f"its prior's fixed values and options were {then} and are now {now}")
+            raise problem_changed(problem, f"its prior's fixed values and options were {then} and are now {now}")
         stem = f"{_PREFIX}.{name}."
         parts = {key.removeprefix(stem): each for key, each in own.items() if key.startswith(stem)}
         standins[name] = Standin.restored(Stored(record, parts), space, inputs)
         if name in emulators:
             _warn_if_edited(problem, name, emulators[name], record["facts"])
     return _bound(problem, emulators, standins)
-
-
-def _changed(problem: Problem, how: str) -> StopwiseError:
-    return StopwiseError(
-        f"The problem {type(problem).__name__} has changed since this policy was trained: {how}. "
-        "Restore it, or train a new policy."
-    )
 
 
 def _warn_if_edited(problem: Problem, name: str, emulator: Emulator, facts: Mapping[str, Any]) -> None:
