@@ -84,13 +84,3 @@ def test_the_wheel_trains_a_users_problem_in_a_parallel_sweep(work, tmp_path_fac
     command = [sys.executable, "-P", "-m", "stopwise", "train", *overrides]  # -P, as in a console script
     done = subprocess.run(command, env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, text=True)
     assert done.returncode == 0 and len(list(work.glob("outputs/sweeps/*/*/result.json"))) == 2, done.stderr
-
-
-def test_torchs_threads_are_told_not_to_spin_before_it_is_loaded():
-    script = """
-import os, sys
-sys.addaudithook(lambda event, at: event == "import" and at[0] == "torch" and print(os.getenv("OMP_WAIT_POLICY")))
-import stopwise
-"""
-    environment = {name: value for name, value in os.environ.items() if name != "OMP_WAIT_POLICY"}
-    assert subprocess.check_output([sys.executable, "-c", script], env=environment, text=True).split() == ["passive"]

@@ -3,7 +3,6 @@
 The names in `__all__` are the public interface. Everything in the submodules may change.
 """
 
-from stopwise import threads as _threads  # noqa: F401
 from stopwise.api import evaluate, train
 from stopwise.beliefs.posterior import posterior
 from stopwise.campaign.campaign import Campaign

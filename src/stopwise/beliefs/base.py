@@ -18,6 +18,7 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
 from stopwise.model.ties import Ties
+from stopwise.threads import mind_other_processes
 
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
 TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
@@ -83,6 +84,7 @@ class Posteriors(ABC):
 
     def update(self, history: History) -> None:
         """Take in the history's last reading. The tensors above are replaced, not overwritten."""
+        mind_other_processes()
         if self.origin is None:
             return self._update(history)
         self.information = self.information + self.origin.information
