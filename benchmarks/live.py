@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from live_models import Discounting, Lorentzian, Weibull
 
 import stopwise
 
+CAMPAIGNS = 3
 NEAR = 10  # trials on each side of the one reported, over which the median is taken
 TRUTHS = {
     Weibull: {"threshold": -18.3, "slope": 3.2, "lapse": 0.02},
@@ -39,9 +41,9 @@ def reading(problem: stopwise.Problem, design: dict[str, float]) -> dict[str, fl
     return {name: float(outcome.sample()) for name, outcome in problem.likelihood(theta, design, {}).items()}
 
 
-def timed(problem: stopwise.Problem, ask: Callable, tell: Callable, trials: int) -> np.ndarray:
+def timed(problem: stopwise.Problem, ask: Callable, tell: Callable, trials: int, seed: int) -> np.ndarray:
     """Milliseconds for each trial, the instrument's own time left out."""
-    torch.manual_seed(0)
+    torch.manual_seed(seed)
     times = []
     for _ in range(trials):
         start = time.perf_counter()
@@ -54,12 +56,12 @@ def timed(problem: stopwise.Problem, ask: Callable, tell: Callable, trials: int)
     return 1000 * np.array(times)
 
 
-def ours(problem: stopwise.Problem, trials: int, path: Path | None) -> np.ndarray:
+def ours(problem: stopwise.Problem, trials: int, seed: int, path: Path | None) -> np.ndarray:
     campaign = stopwise.Campaign(stopwise.train(problem, horizon=trials, method="greedy"), path)
-    return timed(problem, lambda: campaign.ask().design, lambda x, y: campaign.tell(**x, **y), trials)
+    return timed(problem, lambda: campaign.ask().design, lambda x, y: campaign.tell(**x, **y), trials, seed)
 
 
-def questplus(trials: int) -> np.ndarray:
+def questplus(trials: int, seed: int) -> np.ndarray:
     from questplus import QuestPlus
 
     grid = {"threshold": np.arange(-40.0, 1), "slope": np.linspace(2, 5, 4), "lapse_rate": np.linspace(0, 0.04, 5)}
@@ -75,13 +77,28 @@ def questplus(trials: int) -> np.ndarray:
         response = "Correct" if outcome["correct"] else "Incorrect"
         peer.update(stim={"intensity": design["level"]}, outcome={"response": response})
 
-    return timed(Weibull(), lambda: {"level": float(peer.next_stim["intensity"])}, tell, trials)
+    return timed(Weibull(), lambda: {"level": float(peer.next_stim["intensity"])}, tell, trials, seed)
 
 
 def show(label: str, times: np.ndarray) -> None:
-    early, late = np.median(times[20 - NEAR : 20 + NEAR]), np.median(times[-2 * NEAR :])
+    """`times` has a row for each campaign."""
+    early, late = np.median(times[:, 20 - NEAR : 20 + NEAR]), np.median(times[:, -2 * NEAR :])
     slowest = f"99% under {np.quantile(times, 0.99):5.1f}, slowest {times.max():5.1f}"
-    print(f"{label:<24} trial 20: {early:5.1f} ms, trial {len(times):>5,}: {late:5.1f}; {slowest}", flush=True)
+    print(f"{label:<24} trial 20: {early:5.1f} ms, trial {times.shape[1]:>5,}: {late:5.1f}; {slowest}", flush=True)
+
+
+def compare(problem: stopwise.Problem, trials: int) -> None:
+    """The rivals take turns, so that a slow spell of the machine falls on them all."""
+    name, times = type(problem).__name__, defaultdict(list)
+    for seed in range(CAMPAIGNS):
+        if isinstance(problem, Weibull):
+            times["questplus"].append(questplus(trials, seed))
+        with tempfile.TemporaryDirectory() as folder:
+            times["in a file"].append(ours(problem, trials, seed, Path(folder) / "trials.csv"))
+        times["in memory"].append(ours(problem, trials, seed, None))
+    for label, rows in times.items():
+        show(f"{name}, {label}", np.stack(rows))
+    print(f"{name}: {first_advice(name, trials):.2f} s from having imported torch to the first advice", flush=True)
 
 
 def first_advice(name: str, horizon: int) -> float:
@@ -92,13 +109,8 @@ def first_advice(name: str, horizon: int) -> float:
 def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     warnings.simplefilter("ignore", stopwise.StopwiseWarning)
-    show("Weibull, questplus", questplus(1000))
     for problem, trials in (Weibull(), 1000), (Lorentzian(), 500), (Discounting(), 42):
-        name = type(problem).__name__
-        with tempfile.TemporaryDirectory() as folder:
-            show(f"{name}, in a file", ours(problem, trials, Path(folder) / "trials.csv"))
-        show(f"{name}, in memory", ours(problem, trials, None))
-        print(f"{name}: {first_advice(name, trials):.2f} s from having imported torch to the first advice", flush=True)
+        compare(problem, trials)
 
 
 if __name__ == "__main__":

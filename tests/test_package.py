@@ -17,8 +17,8 @@ from stopwise.moved import MOVED
 LAYERS = """
     errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file,threads
     measurements emulation transport
-    problems model standins beliefs costs goals situation search saving policies episodes training evaluation tracking
-    report campaign api cli __init__,__main__
+    problems model standins beliefs costs goals situation search saving policies episodes training evaluation
+    tracker tracking report campaign api cli __init__,__main__
 """.split()  # noqa: SIM905
 
 
@@ -34,7 +34,7 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
         {name: number for number, names in enumerate(LAYERS) for name in names.split(",")},
         ROOT / "src" / "stopwise",
     )
-    homes = {"mlflow": "tracking", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "training"}
+    homes = {"mlflow": "tracking tracker", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "training"}
     for path in package.rglob("*.py"):
         layer = path.relative_to(package).with_suffix("").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -46,7 +46,7 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
                 else []
             )
             for top, *rest in (module.split(".") for module in modules):
-                assert homes.get(top, layer) == layer, path
+                assert layer in homes.get(top, layer).split(), path
                 assert top != "stopwise" or not rest or height[rest[0]] <= height[layer], path
 
 

@@ -1,4 +1,4 @@
-"""Runs in MLflow. No other file imports it.
+"""The store of runs in MLflow. Only this file and `tracker` import it.
 
 The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI points. A run carries the tag
 `stopwise.format`, the version of this layout of parameters, metrics and artifacts.
@@ -6,16 +6,12 @@ The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI 
 
 import contextlib
 import json
-import logging
 import os
 import re
-import shutil
 import subprocess
-import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +21,7 @@ from stopwise.errors import StopwiseError
 from stopwise.shell import command_line
 from stopwise.storage import draft_of
 from stopwise.store_file import StoreFile
+from stopwise.tracker import Tracker
 
 for _name, _value in {
     "MLFLOW_DISABLE_TELEMETRY": "true",  # no network call that the user did not ask for
@@ -40,14 +37,13 @@ for _name, _value in {
     os.environ.setdefault(_name, _value)
 
 from mlflow import MlflowClient  # noqa: E402
-from mlflow.entities import Metric, Param  # noqa: E402
+from mlflow.entities import Param  # noqa: E402
 from mlflow.exceptions import MlflowException  # noqa: E402
 
 FORMAT_VERSION = 1
 SINGLE_RUNS = "stopwise"  # the experiment of runs outside a sweep
 JOB_TAG = "stopwise.job"
 _VIEW = "stopwise"
-_log = logging.getLogger("stopwise")
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Store:
     def __init__(self, create: bool = True) -> None:
         self.uri = os.environ.get("MLFLOW_TRACKING_URI") or StoreFile(Path("mlflow.db")).uri
         self.shown = re.sub(r"//[^/@]+@", "//", self.uri)  # without any password
-        self._file = file = StoreFile.at(self.uri)
+        self.file = file = StoreFile.at(self.uri)
         if file and not file.path.exists() and not create:
             raise StopwiseError(f"There are no tracked runs in {file.path.parent}: run `stopwise train` there first.")
         with self._reaching(), self._lock():
@@ -84,7 +80,7 @@ class Store:
                 file.follow_move()
 
     def _lock(self) -> contextlib.AbstractContextManager[Any]:
-        return FileLock(f"{self._file.path}.lock") if self._file else contextlib.nullcontext()
+        return FileLock(f"{self.file.path}.lock") if self.file else contextlib.nullcontext()
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -104,7 +100,7 @@ class Store:
             ) from error
 
     def _experiment(self, name: str) -> str:
-        location = self._file.artifacts.as_uri() if self._file else None
+        location = self.file.artifacts.as_uri() if self.file else None
         with self._lock():
             if self._client.get_experiment_by_name(name) is None:
                 with contextlib.suppress(MlflowException):  # on a server, another job may be first
@@ -131,7 +127,7 @@ class Store:
 
     def open_run(
         self, run_id: str | None, experiment: str, name: str, parameters: Mapping[str, Any], tags: Mapping[str, str]
-    ) -> "Tracker":
+    ) -> Tracker:
         """Continue the run with this id, or start one if the store does not have it."""
         known = self.status(run_id)
         with self._reaching():
@@ -148,7 +144,7 @@ class Store:
             return Tracker(self._client, run_id, points, self._folder_of(run.info.artifact_uri))
 
     def _folder_of(self, artifact_uri: str) -> Path | None:
-        return self._file.folder_of(artifact_uri) if self._file else None
+        return self.file.folder_of(artifact_uri) if self.file else None
 
     def select(self, run_id: str) -> None:
         """Make a finished run the latest of its job again, when a sweep returns to its settings."""
@@ -197,85 +193,6 @@ class Store:
         except MlflowException:  # a server may not let this user write
             return link
         return f"{link}&viewStateShareKey={_VIEW}"
-
-    def ui_command(self, port: int) -> tuple[list[str], dict[str, str]]:
-        """The command and environment that serve MLflow's UI, to this machine alone."""
-        command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", self.uri]
-        command += (
-            ["--artifacts-destination", self._file.artifacts.as_uri()] if self._file else ["--no-serve-artifacts"]
-        )
-        command += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
-        # With docker on the PATH the server would contact it, and with jobs on it would start a dozen processes.
-        return command, os.environ | {
-            "PATH": str(Path(sys.executable).parent),
-            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
-        }
-
-
-class Tracker:
-    """One run's logging. Losing the store never stops the run: what is missed is sent with the next call."""
-
-    def __init__(self, client: MlflowClient, run_id: str, points_logged: int, folder: Path | None) -> None:
-        """`folder` is that of the run's files, in a local store."""
-        self._folder = folder
-        self._client, self.run_id, self._points_logged = client, run_id, points_logged
-        self._lost = False
-
-    def log_curves(self, curves: Sequence[Mapping[str, float]]) -> None:
-        if not self._lost:  # once it is lost, only the end tries again, so that training is not held up
-            with self._surviving():
-                self._send_curves(curves)
-
-    def _send_curves(self, curves: Sequence[Mapping[str, float]]) -> None:
-        now, new = int(time.time() * 1000), list(enumerate(curves))[self._points_logged :]
-        self._client.log_batch(
-            self.run_id, [Metric(key, value, now, step) for step, point in new for key, value in point.items()]
-        )
-        self._points_logged = len(curves)
-
-    def finish(
-        self, curves: Sequence[Mapping[str, float]], result: Mapping[str, Any], artifacts: Sequence[Path]
-    ) -> bool:
-        """Log the results and files. Returns whether the store has it all."""
-        self._lost = False
-        numbers = {
-            key: value for key, value in result.items() if isinstance(value, int | float) and key != "format_version"
-        }
-        numbers |= {"coverage." + re.sub(r"[^\w.\- ]", "_", name): share for name, share in result["coverage"].items()}
-        with self._surviving():
-            self._send_curves(curves)
-            self._client.log_batch(
-                self.run_id, [Metric(key, value, int(time.time() * 1000), 0) for key, value in numbers.items()]
-            )
-            for path in artifacts:
-                self._send_file(path)
-            self._client.set_terminated(self.run_id, "FINISHED")
-        return not self._lost
-
-    def _send_file(self, path: Path) -> None:
-        if self._folder:  # MLflow cannot, where a server made the experiment
-            self._folder.mkdir(parents=True, exist_ok=True)
-            copy: Any = partial(shutil.copytree, dirs_exist_ok=True) if path.is_dir() else shutil.copy2
-            copy(path, self._folder / path.name)
-        elif path.is_dir():
-            self._client.log_artifacts(self.run_id, str(path), path.name)
-        else:
-            self._client.log_artifact(self.run_id, str(path))
-
-    def abandon(self, status: str) -> None:
-        if not self._lost:
-            with self._surviving():
-                self._client.set_terminated(self.run_id, status)
-
-    @contextlib.contextmanager
-    def _surviving(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._lost = True
-            _log.warning(
-                "The tracking store is not answering (%s). The run's own files are not affected.", type(error).__name__
-            )
 
 
 def _create(file: StoreFile) -> None:

@@ -23,7 +23,8 @@ from stopwise.evaluation.held_out import evaluate
 from stopwise.saving.folder import package_versions
 from stopwise.shell import command_line
 from stopwise.storage import write_json
-from stopwise.tracking import JOB_TAG, SINGLE_RUNS, Store, Tracker
+from stopwise.tracker import Tracker
+from stopwise.tracking import JOB_TAG, SINGLE_RUNS, Store
 from stopwise.training import learner as learners
 from stopwise.training.fit import fit, trainer
 

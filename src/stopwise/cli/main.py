@@ -1,7 +1,6 @@
 """The `stopwise` command. Each subcommand imports what it needs, so that none waits for another's libraries."""
 
 import argparse
-import importlib
 import importlib.metadata
 import logging
 import os
@@ -12,6 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from stopwise.cli.loading import load
 from stopwise.errors import StopwiseError, StopwiseWarning
 
 
@@ -104,7 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # a narrow locale must not turn a "±" into a crash
     signal.signal(signal.SIGTERM, _terminate)
     try:
-        importlib.import_module(f"stopwise.cli.{options.command}").run(options)
+        load(f"stopwise.cli.{options.command}").run(options)
     except StopwiseError as error:
         if os.environ.get("STOPWISE_TRACEBACK"):
             raise

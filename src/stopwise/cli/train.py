@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from stopwise.cli.loading import load
 from stopwise.cli.overrides import readable
 from stopwise.errors import StopwiseError
 from stopwise.shipped import shipped
@@ -71,10 +72,9 @@ class _PastHydra(BaseException):
 
 
 def _task(config: DictConfig) -> None:
-    from stopwise.cli.job import run_job  # only now, so that a mistyped override is reported at once
-
+    job = load("stopwise.cli.job")  # only now, so that a mistyped override is reported at once
     try:
-        run_job(config)
+        job.run_job(config)
     except StopwiseError as error:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             raise

@@ -1,9 +1,12 @@
 """`stopwise ui`."""
 
 import argparse
+import os
 import re
 import socket
 import subprocess
+import sys
+from pathlib import Path
 
 from stopwise.errors import StopwiseError, require_count
 from stopwise.tracking import SINGLE_RUNS, Store
@@ -23,13 +26,22 @@ def run(options: argparse.Namespace) -> None:
     except OSError as error:
         raise StopwiseError(f"--port {port} cannot be used ({error.strerror}): choose another.") from error
     print(f"MLflow's UI starts in a few seconds, and Ctrl-C ends it:\nhttp://127.0.0.1:{port}/{view}", flush=True)
-    command, environment = store.ui_command(port)
-    with subprocess.Popen(command, env=environment) as server:
+    with _start_server(store, port) as server:
         try:
             if server.wait():
                 raise StopwiseError(f"MLflow's server ended with exit code {server.returncode}.")
         finally:
             server.terminate()
+
+
+def _start_server(store: Store, port: int) -> subprocess.Popen[bytes]:
+    """It serves this machine alone."""
+    command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri]
+    command += ["--artifacts-destination", store.file.artifacts.as_uri()] if store.file else ["--no-serve-artifacts"]
+    command += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]
+    # With docker on the PATH the server would contact it, and with jobs on it would start a dozen processes.
+    quiet = {"PATH": str(Path(sys.executable).parent), "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    return subprocess.Popen(command, env=os.environ | quiet)
 
 
 def latest_view(store: Store) -> str:

@@ -28,10 +28,8 @@ class Scale(NamedTuple):
         return (_bent(values, self.knee) - self.centre) / self.spread
 
     def restored(self, standard: Tensor) -> Tensor:
-        return self.unbent(standard * self.spread + self.centre)
-
-    def unbent(self, bent: Tensor) -> Tensor:
-        """It may overwrite its argument."""
+        """It overwrites its argument."""
+        bent = standard.mul_(self.spread).add_(self.centre)
         if self.knee is not None:  # sinh, by exp2, which is several times faster
             growth = bent.mul_(1 / math.log(2)).clamp_(-120, 120).exp2_()
             bent = growth.sub_(growth.reciprocal()).mul_(self.knee / 2)

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from collections.abc import Callable
+import math
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from stopwise.emulation.cache import Entry, Stored
 from stopwise.emulation.fingerprint import solver_identity
 from stopwise.emulation.runs import Run, Runs
 from stopwise.emulation.scale import Scale, scales_for
-from stopwise.emulation.separable import SIZES, Examples, Separable, fit_separable
+from stopwise.emulation.separable import SIZES, Examples, fit_separable
 from stopwise.emulation.solver import Request, Solver, too_late
 from stopwise.errors import StopwiseError
 from stopwise.model.model import Model
@@ -49,7 +49,7 @@ class Build:
 
     def draft(self) -> Standin:
         """A table of the first runs, on which the problem's code can be tried."""
-        return self.runs.alone(lambda: Replay(self._standin(self._solved(self.first_runs), {})))
+        return self.runs.alone(lambda: Replay(self._standin(self._solved(self.first_runs), {}, size=None)[0]))
 
     def finished(self, model: Model) -> Standin:
         """`model` holds the draft."""
@@ -104,10 +104,11 @@ class Build:
         ]
         return torch.stack(inputs), torch.from_numpy(np.stack(outputs))
 
-    def _standin(
-        self, runs: dict[int, Run], knees: dict[str, int], fit: Callable[[Examples], Separable] | None = None
-    ) -> Standin:
-        """`knees` gives each output's place among `scales_for`."""
+    def _standin(self, runs: dict[int, Run], knees: dict[str, int], size: int | None) -> tuple[Standin, float]:
+        """With its error on the runs that it has seen, as a share of the outputs' spread.
+
+        `knees` gives each output's place among `scales_for`, and `size` the network's among `SIZES`. None fits nothing.
+        """
         good = [number for number, run in runs.items() if not run.fault]
         fitted, held = ([number for number in good if is_held_out(number) == kind] for kind in (False, True))
         features = Features(self.sampling.space, {name for run in runs.values() for name in run.parameters})
@@ -123,9 +124,13 @@ class Build:
         scales = {name: _scale(everything[..., at], knees.get(name, 0)) for at, name in enumerate(names)}
         solved, places = features([theta[name][fitted] for name in features.names]), self.inputs.features(inputs)
         standard = torch.stack([scale.standardised(outputs[..., at]) for at, scale in enumerate(scales.values())], -1)
-        blank = blank_network(solved.shape[1], places.shape[2], len(names))
-        network = fit(_grouped(fitted, solved, places, standard)) if fit else blank
-        return Standin(features, self.inputs, scales, network, solved, held_out)
+        if size is None:
+            network, error = blank_network(solved.shape[1], places.shape[2], len(names)), math.nan
+        else:
+            examples = _grouped(fitted, solved, places, standard)
+            network = fit_separable(examples, SIZES[size], self.progress)
+            error = float(network.mean_square_error(examples)) ** 0.5
+        return Standin(features, self.inputs, scales, network, solved, held_out), error
 
     def _knees(self, model: Model) -> tuple[dict[str, int], dict[str, float]]:
         """For each output, the scale on which an error matters least, and how much it does there, in noise sds."""
@@ -148,15 +153,16 @@ class Build:
         count, size, rounds, fits = self.first_runs, 0, [], []
         while True:
             runs = self._solved(count)
-            standin, own_error = self._fitted(runs, knees, size)
-            spread_errors = dict(zip(standin.scales, map(_rms, standin.residuals()), strict=True))
+            standin, own_error = self._standin(runs, knees, size)
+            residuals = standin.residuals()
+            spread_errors = dict(zip(standin.scales, map(_rms, residuals), strict=True))
             exact, emulated = (swapped(model, {self.name: each}) for each in (Replay(standin), standin))
             error = _rms(distances(exact, emulated, *random_campaigns(exact)))
             _log.info("With %d runs, the emulator's held-out error is %.1f%% of the noise.", count, 100 * error)
             rounds.append({"runs": count, "error": error})
             standin.facts = {"error": error, "error_of_spread": spread_errors, "unseen": unseen}
             fits.append((max([error, *(spread_errors[name] for name in unseen)]), standin))
-            underfitted = own_error > _UNDERFITTED * _rms(standin.residuals())
+            underfitted = own_error > _UNDERFITTED * _rms(residuals)
             stalled = len(rounds) > 1 and rounds[-2]["runs"] < count and fits[-1][0] > _STALLED * fits[-2][0]
             if fits[-1][0] <= self.emulator.tolerance:
                 break
@@ -171,17 +177,6 @@ class Build:
         best.facts |= {"rounds": rounds, "failures": Failures(self.sampling, runs).records()} | self.identity
         best.facts["constants"] = described_constants(self.sampling.priors)
         return best.stored()
-
-    def _fitted(self, runs: dict[int, Run], knees: dict[str, int], size: int) -> tuple[Standin, float]:
-        """With its error on the runs that it has seen, as a share of the outputs' spread."""
-        errors = []
-
-        def fit(examples: Examples) -> Separable:
-            network = fit_separable(examples, SIZES[size], self.progress)
-            errors.append(float(network.mean_square_error(examples)) ** 0.5)
-            return network
-
-        return self._standin(runs, knees, fit), errors[0]
 
 
 def _scale(values: Tensor, knee: int) -> Scale:

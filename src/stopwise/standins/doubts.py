@@ -60,12 +60,14 @@ def error_warnings(model: Model, readings: float, error: float | None = None) ->
 
 
 def failure_warnings(model: Model) -> list[str]:
-    from stopwise.standins.failures import in_words
+    if not (marred := [each.facts for each in standins_of(model.problem).values() if each.facts["failures"]]):
+        return []
+    from stopwise.standins.failures import in_words  # it brings SciPy's statistics, which are slow to import
 
     return [
-        f"The solver failed in {len(failures)} of {each.facts['runs']} runs, which were left out. {in_words(failures)}"
-        for each in standins_of(model.problem).values()
-        if (failures := each.facts["failures"])
+        f"The solver failed in {len(facts['failures'])} of {facts['runs']} runs, which were left out. "
+        + in_words(facts["failures"])
+        for facts in marred
     ]
 
 

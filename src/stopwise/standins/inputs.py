@@ -78,11 +78,10 @@ class Inputs:
 
     def strays(self, table: Tensor) -> dict[str, Tensor]:
         """For each input, where it lies outside what was fitted, [...]."""
-        found = {}
-        for (name, axis), column in zip(self.space.axes.items(), table.unbind(-1), strict=True):
-            nearest = self.space.clip(table)[..., self.space.names.index(name)]
-            found[name] = (_unit(axis, column) - _unit(axis, nearest)).abs() > _SLACK
-        return found
+        columns = zip(self.space.axes.items(), table.unbind(-1), self.space.clip(table).unbind(-1), strict=True)
+        return {
+            name: (_unit(axis, given) - _unit(axis, nearest)).abs() > _SLACK for (name, axis), given, nearest in columns
+        }
 
 
 def _unit(axis: Interval | Choice, values: Tensor) -> Tensor:

@@ -93,9 +93,7 @@ class Standin:
             self._calls.append(Call(self.features(values), table, theta))
         standard = self.standardised(values, table)
         pairs = zip(self.scales.items(), standard, strict=True)
-        return Outputs(
-            {name: scale.unbent(each.mul_(scale.spread).add_(scale.centre)) for (name, scale), each in pairs}
-        )
+        return Outputs({name: scale.restored(each) for (name, scale), each in pairs})
 
     def standardised(self, values: list[Tensor], table: Tensor) -> Tensor:
         """[O, ...]."""
