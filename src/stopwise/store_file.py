@@ -28,7 +28,9 @@ class StoreFile:
 
     @property
     def uri(self) -> str:
-        return "sqlite:///" + re.sub(r"[%?#@]", lambda sign: quote(sign[0]), self.path.as_posix())
+        """A path that needs escapes has its slashes escaped too, or older MLflows would make its escaped folder."""
+        path = self.path.as_posix()
+        return "sqlite:///" + (quote(path, safe="") if re.search(r"[%?#@]", path) else path)
 
     def folder_of(self, artifact_uri: str) -> Path | None:
         """Where a run's files are, unless that is on another machine."""

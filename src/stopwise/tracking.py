@@ -6,6 +6,7 @@ The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI 
 
 import contextlib
 import json
+import logging
 import os
 import re
 import subprocess
@@ -39,6 +40,8 @@ for _name, _value in {
 from mlflow import MlflowClient  # noqa: E402
 from mlflow.entities import Param  # noqa: E402
 from mlflow.exceptions import MlflowException  # noqa: E402
+
+logging.getLogger("alembic").setLevel(logging.WARNING)  # MLflow 3.9 has it announce every connection
 
 FORMAT_VERSION = 1
 SINGLE_RUNS = "stopwise"  # the experiment of runs outside a sweep
