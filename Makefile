@@ -11,7 +11,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test test-slurm lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test test-slow test-slurm lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -28,8 +28,11 @@ install: $(READY) ## Build the pinned environment in .venv
 run: $(READY) ## Train source detection at cost -0.5
 	$(BIN)/stopwise train problem=source_detection cost.value=-0.5 $(ARGS)
 
-test: $(READY) ## Run the tests
-	$(BIN)/pytest -n 2 --dist worksteal
+test: $(READY) ## Run the tests that take under ten seconds each
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: $(READY) ## Run the rest: longer trainings, the docs' commands, and killed processes
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-slurm: $(READY) ## Test on a private one-node Slurm; needs root, and slurmctld, slurmd, slurm-client and munge
 	$(BIN)/pytest tests/slurm/test_slurm.py

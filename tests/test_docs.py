@@ -24,6 +24,7 @@ def example(name, *arguments, monkeypatch):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pages",
     [["tutorial", "choosing-a-cost"], ["problems"], ["choosing-a-goal"], ["slow-solvers"], ["configuration", "sweeps"]],
@@ -68,6 +69,7 @@ def test_links_lead_somewhere():
                 assert f"# {anchor.replace('-', ' ')}\n" in headings, (page, anchor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["decay", "dose_response", "ab_test", "blood_sampling", "exam"])
 def test_the_example_campaigns_run_until_they_stop(name, tmp_path, capsys, monkeypatch):
     budget = [] if name == "exam" else ["--iterations", 1]
@@ -75,6 +77,7 @@ def test_the_example_campaigns_run_until_they_stop(name, tmp_path, capsys, monke
     assert "STOP" in capsys.readouterr().out and len((tmp_path / "m.csv").read_text().splitlines()) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "problem", "horizon", "cost"), [("decay", "Decay", 6, -0.3), ("dose_response", "DoseResponse", 12, -0.08)]
 )

@@ -66,6 +66,7 @@ def test_a_moved_module_keeps_its_old_path(old):
     assert importlib.import_module(old) is importlib.import_module(MOVED[old])
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_a_users_problem_in_a_parallel_sweep(work, tmp_path_factory):
     site = tmp_path_factory.mktemp("site")
     subprocess.run(

@@ -39,6 +39,7 @@ def decay_rows(count, slips=()):
     return [{"time": time, "signal": signal} for time, signal in zip(times, signals, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slips", [{}, {0: 1.5}, {17: 0.55, 19: -5.0}], ids=["clean", "early", "several"])
 def test_the_advice_equals_that_of_a_fresh_process(decay, tmp_path, slips):
     campaign, earlier = stopwise.Campaign(decay, tmp_path / "m.csv"), []

@@ -24,6 +24,7 @@ def test_a_decision_from_training_to_advice(work, cli):
     assert status == 1 and "NAME=NUMBER" in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["goal.targets={theta:0.3}", "+goal.targets.theta=0.3"])
 def test_a_precision_sweep_and_its_report(target, work, cli):
     sweep = ["-m", "goal=precision", target, "cost.value=-1,-2", "method=greedy,tuned", "hydra.launcher.n_jobs=1"]

@@ -96,6 +96,7 @@ def free_port():
         return server.getsockname()[1]
 
 
+@pytest.mark.slow
 def test_two_jobs_on_an_empty_folder_are_both_tracked(start, tmp_path, monkeypatch):
     for process in [start("train", "method=greedy", *TINY, f"seed={seed}") for seed in (0, 1)]:
         code, output = finish(process)
@@ -107,6 +108,7 @@ def test_two_jobs_on_an_empty_folder_are_both_tracked(start, tmp_path, monkeypat
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "method"), [(signal.SIGINT, "paper"), (signal.SIGTERM, "sac"), (signal.SIGKILL, "tuned")]
 )
@@ -133,6 +135,7 @@ def test_an_interrupted_run_resumes_to_the_same_result(number, method, work, sta
     assert outcome("broken") == outcome("whole")
 
 
+@pytest.mark.slow
 def test_a_sweep_outlives_its_failures_and_a_rerun_completes_it(work, start, cli):
     sweep = ["train", "-m", *RUN, "+problem.fate=raises,fine,dies"]
     code, output = finish(start(*sweep, "hydra.launcher.n_jobs=2"))
@@ -151,6 +154,7 @@ def test_a_sweep_outlives_its_failures_and_a_rerun_completes_it(work, start, cli
     )
 
 
+@pytest.mark.slow
 def test_a_job_whose_settings_or_code_changed_is_not_skipped(work, cli, monkeypatch):
     import support
 
@@ -173,6 +177,7 @@ def test_a_job_whose_settings_or_code_changed_is_not_skipped(work, cli, monkeypa
     assert "2 to run" in cli(*sweep)[1]
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_fails_and_resumes(work, start, cli):
     sweep = ["train", "-m", *RUN, "seed=0,1"]
     Path("hold").touch()
@@ -185,6 +190,7 @@ def test_an_interrupted_sweep_fails_and_resumes(work, start, cli):
     assert code == 0 and "after iteration 2 of 5" in err and len(Store().finished_runs()) == 2
 
 
+@pytest.mark.slow
 def test_the_submitit_launcher_in_local_mode(work, start):
     code, output = finish(start("train", "-m", *RUN, "+problem.fate=fine,raises", "hydra/launcher=submitit_local"))
     assert code == 1 and "1 of 2 jobs failed" in output and "the solver gave up" in output, output
@@ -198,6 +204,7 @@ def test_an_unreachable_server_is_reported_before_training(work, cli, monkeypatc
     assert code == 1 and "cannot be reached" in err and "secret" not in err and not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_the_ui_serves_the_store_and_a_run_survives_its_loss(work, start, cli):
     port = free_port()
     server = start("ui", "--port", str(port))

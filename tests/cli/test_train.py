@@ -176,6 +176,7 @@ def test_advice_imports_neither_lightning_nor_mlflow(tmp_path):
     assert done.returncode == 0 and "NEXT" in done.stdout, done.stderr
 
 
+@pytest.mark.slow
 def test_the_surrogate_trains_and_scores_like_the_closed_form(work, cli, monkeypatch, recwarn):
     monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
     monkeypatch.setattr(surrogate, "FULL", surrogate.QUICK)

@@ -148,6 +148,7 @@ def test_a_posterior_beyond_the_runs_is_warned_of():
         stopwise.posterior(solved, [[0.5]] * 8, [[6.0]] * 8)
 
 
+@pytest.mark.slow
 def test_a_run_reports_its_emulator_and_its_policy_needs_no_solver(work, cli, cache, monkeypatch):
     source = (ROOT / "examples" / "epidemic.py").read_text()
     source = source.replace("import numpy", "import os\nimport numpy").replace(

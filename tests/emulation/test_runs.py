@@ -81,6 +81,7 @@ def test_a_file_that_the_solver_reads_is_watched(tmp_path):
         assert calls(log) == total
 
 
+@pytest.mark.slow
 def test_jobs_share_one_build_and_a_damaged_run_is_redone(tmp_path, cache):
     log = tmp_path / "log"
     script = f"import test_runs as t; t.facts(t.problem(t.logged({str(log)!r}), tolerance=9))"
@@ -100,6 +101,7 @@ def python(script):
     ]
 
 
+@pytest.mark.slow
 def test_a_kill_loses_no_finished_run_and_leaves_no_process(tmp_path, cache):
     script = f"""
 import os, time, test_runs as t

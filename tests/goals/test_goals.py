@@ -50,6 +50,7 @@ def test_variance_stops_where_the_closed_form_does(method, cost, stage):
     assert result["utility"] == pytest.approx(-9 / (1 + 81 * stage) + cost * stage, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("worth", "stage"), [(None, 3), (50.0, 3), (2.0, 0)])
 @pytest.mark.parametrize("method", ["tuned", "greedy"])
 def test_precision_stops_at_the_target_or_gives_up(method, worth, stage):

@@ -68,6 +68,7 @@ def test_a_users_own_sweep(work, cli):
     assert "these have: mine" in cli("report", "--sweep", "other")[2]
 
 
+@pytest.mark.slow
 def test_a_study_gets_its_figures_and_verdicts_and_quick_runs_are_labelled(work, cli, monkeypatch):
     monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
     assert cli("train", "multirun=movement", "seed=0", "quick=true", *TINY, SERIAL)[0] == 0

@@ -38,6 +38,7 @@ def spent(evaluation):
     return (evaluation.episodes.designs[..., 0] * (evaluation.episodes.stages < evaluation.stage[:, None])).sum(1)
 
 
+@pytest.mark.slow
 def test_the_default_shares_a_budget_out_where_greedy_spends_it_at_once():
     tuned, greedy = (held_out(train(Budget(), each, horizon=3, episodes=256), 500) for each in ("tuned", "greedy"))
     assert tuned.result["utility"] == pytest.approx(0.5 * math.log(1 + 4 * 3), abs=0.005)

@@ -47,6 +47,7 @@ def test_it_goes_on_when_a_dear_experiment_opens_cheap_ones():
     assert result["mean_stop"] == 4 and result["utility"] == pytest.approx(0.5 * math.log(325) - 0.72, abs=0.005)
 
 
+@pytest.mark.slow
 def test_it_goes_on_when_a_calibration_must_come_first():
     """Use 0 is a rough look, use 1 measures the offset, and use 2 is sharp but for that offset."""
 

@@ -25,6 +25,7 @@ def test_linear_gaussian_optimum(horizon, cost, stage):
     assert result["mean_stop"] == stage and abs(result["optimum_gap"]) < 0.005
 
 
+@pytest.mark.slow
 def test_nonlinear_optimum_with_honest_predictions():
     result = held_out(train(Nonlinear(), None, None, horizon=3, cost=-0.5), 20_000).result
     assert result["utility"] == pytest.approx(1.8692, abs=0.01 + 2 * result["utility_se"])
@@ -74,6 +75,7 @@ def test_units_do_not_matter(size, origin):
     assert scaled["utility"] == pytest.approx(plain["utility"], abs=0.02 + 3 * plain["utility_se"] * bool(origin))
 
 
+@pytest.mark.slow
 def test_mixed_designs_several_outcomes_and_a_cost_function():
     def likelihood(theta, design):
         signal = theta["a"] * design["power"]
