@@ -30,7 +30,7 @@ def isolated() -> Iterator[None]:
     torch.set_num_threads(1)
     try:
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-            on_cpu = torch.get_default_device().type == "cpu"  # overriding the device slows every call
+            on_cpu = torch.empty(0).device.type == "cpu"  # overriding the device slows every call
             with contextlib.nullcontext() if on_cpu else torch.device("cpu"):
                 yield
     finally:
