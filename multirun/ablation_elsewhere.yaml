@@ -11,5 +11,5 @@ hydra:
       - problem=nonlinear horizon=6 cost.value=-0.15 +method.exploration=0
       - problem=source_detection cost.value=0 iterations=20 +method.exploration=0.4,0
       - problem=linear_gaussian horizon=6 cost.value=-0.095 +method.control_variates=true,false
-      - problem=custom problem._target_=examples.detour.Detour horizon=2 +method.exploration=0.4,0
+      - problem=custom problem._target_=examples.detour.Trek horizon=5 +method.exploration=0.4,0
       - problem=pharmacokinetic cost.value=-0.15 iterations=24 evaluation.episodes=2000 evaluation.contrastive=0 method.validation=true,false

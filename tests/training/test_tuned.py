@@ -40,6 +40,15 @@ def test_it_looks_further_ahead_than_greedy():
     assert greedy["utility"] == pytest.approx(0.5 * math.log(3), abs=0.01)
 
 
+@pytest.mark.slow
+def test_it_explores_its_way_to_a_signal_several_steps_off():
+    problem = runpy.run_path(str(ROOT / "examples" / "detour.py"))["Trek"]()
+    signals = [10 * math.exp(-8 * (place - 3.2) ** 2) for place in (3, 3.2, 3.2)]
+    best = 0.5 * math.log(1 + sum(signal**2 for signal in signals))
+    policy = stopwise.train(problem, horizon=5, progress=False)
+    assert held_out(policy).result["utility"] == pytest.approx(best, abs=0.01)
+
+
 @pytest.mark.parametrize(("interest", "design", "stage"), [(None, 1, 3), (["a"], 0, 1)])
 @pytest.mark.parametrize("belief", ["grid", "particles"])
 def test_parameters_of_interest_change_the_design_and_the_stop(interest, design, stage, belief):
