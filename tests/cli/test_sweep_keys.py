@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from stopwise import progress
 from stopwise.cli import sweep
 from stopwise.cli.ui import latest_view
 from stopwise.tracking import Store
@@ -34,6 +35,12 @@ def test_a_key_with_no_effect_is_warned_of(overrides, warning, work, cli, monkey
 def test_a_single_run_warns_too(work, cli):
     code, _, err = cli("train", "method=greedy", "evaluation.episodes=16", "iterations=5", ALONE)
     assert code == 0 and "iterations has no effect" in err and "add -m" in err
+
+
+def test_a_job_draws_no_bar_across_the_lines_of_the_others(work, cli, monkeypatch):
+    monkeypatch.setattr(progress, "_SLOW", -1)
+    code, _, err = cli("train", "-m", "problem=nonlinear", "method=greedy", "evaluation.episodes=16", ALONE)
+    assert code == 0 and err.count("preparing    0%") == 1  # the sweep's own, as it checks the job
 
 
 def test_names_lead_with_what_varies_and_the_link_shows_it(work, cli):

@@ -37,7 +37,7 @@ def run_job(config: DictConfig) -> None:
     in_sweep, path = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.output_dir)
     folder = RunFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
     try:
-        recipe = read_recipe(config)
+        recipe = read_recipe(config, progress=not in_sweep)
         trainer(config.accelerator)
         if (
             config.resume

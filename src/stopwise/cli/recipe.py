@@ -94,7 +94,7 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
             yield f"{prefix}{key}", value
 
 
-def read_recipe(config: DictConfig) -> Recipe:
+def read_recipe(config: DictConfig, progress: bool) -> Recipe:
     """Raises an error for any bad input, before anything is trained or written."""
     if os.getcwd() not in sys.path:  # a console script, or a worker, starts without it
         sys.path.insert(0, os.getcwd())
@@ -118,7 +118,7 @@ def read_recipe(config: DictConfig) -> Recipe:
     trial = Trial(**settings["evaluation"])
     problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
     resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
-    setting = prepare(problem, cost, config.horizon, belief, goal, parts["method"], True, resume)
+    setting = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
     if resume:  # so that a run with other rows is another run
         settings["earlier_rows"] = hashlib.sha256(json.dumps(described(setting.model)).encode()).hexdigest()[:16]
     plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)

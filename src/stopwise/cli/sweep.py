@@ -23,7 +23,7 @@ def run_sweep(sweeper: Any, arguments: list[str]) -> None:
     waiting, failures, idle = [], {}, []
     for job in jobs:
         try:
-            recipe = job.folder.continued(read_recipe(job.config))
+            recipe = job.folder.continued(read_recipe(job.config, progress=True))
             idle.append((job, idle_keys([*job.given.values(), *config.hydra.overrides.hydra], recipe.plan, True)))
             if job.is_finished(store) and not job.folder.changes(recipe):
                 store.select(str(job.folder.run_id))
