@@ -30,7 +30,8 @@ def isolated() -> Iterator[None]:
     torch.set_num_threads(1)
     try:
         with torch.inference_mode(False), torch.enable_grad(), torch.autocast("cpu", enabled=False):
-            on_cpu = torch.empty(0).device.type == "cpu"  # overriding the device slows every call
+            default = torch.empty(0).device  # torch 2.6's get_default_device() is not to be relied on here
+            on_cpu = default.type == "cpu"  # overriding the device slows every call
             with contextlib.nullcontext() if on_cpu else torch.device("cpu"):
                 yield
     finally:
