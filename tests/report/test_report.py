@@ -49,6 +49,14 @@ def test_user_text_stays_text(tmp_path):
     assert [row["<u>"] for row in rows(path)] == [hostile[0], "'=SUM(A1)", "'@cmd", "'-1+cmd", "-0.5"]
 
 
+@pytest.mark.parametrize(
+    ("value", "shown"), [(0.69923, "0.6992"), (3.1e-4, "3.10e-04"), (-6.534e-7, "-6.53e-07"), (4.0, "4"), (-0.0, "0")]
+)
+def test_a_table_keeps_small_numbers_and_whole_ones_plain(value, shown, tmp_path):
+    page = write_report([Section("Sweep", [Table("sweep", "", [{"regret": value}])])], False, tmp_path)
+    assert f"<td>{shown}</td>" in page.read_text()
+
+
 def test_a_users_own_sweep(work, cli):
     assert "no finished runs" in cli("report")[2]
     cli("train", "-m", "problem=nonlinear", "method=greedy,tuned", "cost.value=0,-0.5", *TINY, "sweep=mine", SERIAL)

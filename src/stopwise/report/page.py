@@ -14,6 +14,7 @@ from stopwise.report.style import render
 from stopwise.storage import write_bytes
 
 _QUICK = "QUICK RUNS: a small trial of the pipeline, not results"
+_SMALL = 1e-3  # four decimals of a smaller number, such as a regret or a variance, would say too little
 
 
 def write_report(sections: list[Section], quick: bool, folder: Path, left_out: Sequence[str] = ()) -> Path:
@@ -39,7 +40,11 @@ def write_report(sections: list[Section], quick: bool, folder: Path, left_out: S
 
 
 def _cell(value: object) -> str:
-    return f"{round(value, 3) + 0.0:.3f}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    if value.is_integer():
+        return str(int(value))
+    return f"{value:.4f}" if abs(value) >= _SMALL else f"{value:.2e}"
 
 
 def _csv(table: Table, quick: bool) -> bytes:
