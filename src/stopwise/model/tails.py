@@ -68,8 +68,10 @@ def _cdf(distribution: Distribution, limit: Tensor) -> Tensor:
         from scipy import special  # slow to import
 
         if isinstance(distribution, Beta):
-            return torch.as_tensor(special.betainc(distribution.concentration1, distribution.concentration0, limit))
-        return torch.as_tensor(special.stdtr(distribution.df, (limit - distribution.loc) / distribution.scale))
+            function, arguments = special.betainc, [distribution.concentration1, distribution.concentration0, limit]
+        else:
+            function, arguments = special.stdtr, [distribution.df, (limit - distribution.loc) / distribution.scale]
+        return torch.as_tensor(function(*(each.numpy() for each in arguments)))
     try:
         return distribution.cdf(limit).double()
     except NotImplementedError:
