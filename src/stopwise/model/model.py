@@ -1,5 +1,6 @@
 """A problem as the rest of the package uses it: on plain tensors, batched over episodes."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Mapping
@@ -28,12 +29,17 @@ from stopwise.model.magnitudes import needs_double
 from stopwise.model.parameters import ParameterSpace
 from stopwise.model.priors import Priors, draw_coordinates
 from stopwise.model.rules import Rules
-from stopwise.model.startup import NUDGE, first_outcomes, possible_readings, random_states, try_out
 from stopwise.model.supports import declared_support, is_discrete
 from stopwise.precision import callers_default
 from stopwise.problems.base import Problem, State, Values
 from stopwise.problems.options import Options
 from stopwise.problems.spaces import DesignSpace
+from stopwise.randomness import seeded
+
+_NUDGE = 0.37  # prior sds by which a trial moves the continuous parameters, to see what moves with them
+_TRIED = 7
+_STATE_TRIALS = 64
+_STATE_STAGES = 30
 
 
 class Model:
@@ -53,7 +59,15 @@ class Model:
         self._allows, self.remembers = defines(problem, "allowed"), defines(problem, "remember")
         self.earlier: Earlier | None = None
         self.outcome_names: list[str] = []
-        self.dtype, outcomes = first_outcomes(self)
+        self.dtype = torch.float32
+        try:
+            outcomes = self._try_out()
+        except StopwiseError as error:
+            self.dtype = torch.float64
+            try:
+                outcomes = self._try_out()
+            except StopwiseError:
+                raise error from error.__cause__
         check_outcomes(problem, outcomes, self.conditions.names)
         self.categories = read_categories(problem, outcomes)
         self.outcome_shapes = {name: outcome.event_shape for name, outcome in outcomes.items()}
@@ -64,9 +78,14 @@ class Model:
             for name, shape in self.outcome_shapes.items()
         }
         self.outcome_names = [column for columns in self.outcome_columns.values() for column in columns]
-        check_densities(problem, outcomes, try_out(self, NUDGE))
-        self._fillers = possible_readings(outcomes)
-        if needs_double(self.parameters, self.designs, outcomes, random_states(self)):
+        check_densities(problem, outcomes, self._try_out(nudge=_NUDGE))
+        with (
+            seeded("try out"),
+            unvalidated(),
+            contextlib.suppress(RuntimeError, ValueError),
+        ):  # `checks` explains such a failure
+            self._fillers = {name: sample(each, torch.Size([1, _TRIED]))[0, 0] for name, each in outcomes.items()}
+        if needs_double(self.parameters, self.designs, outcomes, self._random_states()):
             self.dtype = self.precise().dtype
 
     @property
@@ -104,6 +123,26 @@ class Model:
         """Whether an experiment gives a single 1 or 0."""
         return self.yes_no == self.outcome_names and len(self.yes_no) == 1
 
+    def _try_out(self, nudge: float = 0.0) -> Mapping[str, Distribution]:
+        with seeded("try out"):
+            coordinates = self.parameters.sample(_TRIED)[None]
+        theta = {
+            parameter.name: parameter.value((part + nudge * (not parameter.discrete)).to(self.dtype))
+            for parameter, part in self.parameters.split(coordinates)
+        }
+        start, design = self.start(1), self.designs.from_unit(torch.zeros(1, self.designs.size), self.dtype)
+        return self.predict(theta, self.rules(start).obeyed(design)[None], start.physical, 0)
+
+    def _random_states(self) -> Tensor:
+        """Physical states [m, s] that random designs lead to, in double precision."""
+        twin = self.in_precision(torch.float64)
+        states = [twin.start(_STATE_TRIALS).physical[:, 0]]
+        with seeded("try out"), contextlib.suppress(StopwiseError):  # the horizon may be shorter
+            for stage in range(_STATE_STAGES if self.state_names else 0):
+                designs = self.designs.from_unit(2 * torch.rand(_STATE_TRIALS, self.designs.size) - 1, torch.float64)
+                states.append(twin.advance(states[-1], designs, stage))
+        return torch.cat(states)
+
     def in_precision(self, dtype: torch.dtype) -> "Model":
         twin = copy.copy(self)
         twin.dtype = dtype
@@ -124,7 +163,7 @@ class Model:
         """This model in double precision, if the problem's code accepts that."""
         twin = self.in_precision(torch.float64)
         try:
-            try_out(twin)
+            twin._try_out()
         except StopwiseError:
             return self
         return twin
