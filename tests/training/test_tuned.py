@@ -84,21 +84,45 @@ def test_units_do_not_matter(size, origin):
     assert scaled["utility"] == pytest.approx(plain["utility"], abs=0.02 + 3 * plain["utility_se"] * bool(origin))
 
 
+def counts_and_level(theta, design):
+    signal = theta["a"] * design["power"]
+    return {"counts": D.Poisson(signal * design["mode"] + 0.1), "level": D.StudentT(4.0, signal, 3.0)}
+
+
+def information_by_quadrature(a, weights, power, mode):
+    """Of one experiment with `counts_and_level`, for weights on the values `a`."""
+    outcomes = counts_and_level({"a": a}, {"power": power, "mode": mode})
+    largest = float(a.max() * power)
+    counts = outcomes["counts"].log_prob(torch.arange(int(largest * mode) + 40)[:, None].to(a)).softmax(0)
+    levels = outcomes["level"].log_prob(torch.linspace(-60, largest + 60, 200)[:, None].to(a)).softmax(0)
+    noise = torch.special.entr(counts).sum(0) + torch.special.entr(levels).sum(0)
+    return torch.special.entr((counts * weights) @ levels.T).sum() - noise @ weights
+
+
 @pytest.mark.slow
 def test_mixed_designs_several_outcomes_and_a_cost_function():
-    def likelihood(theta, design):
-        signal = theta["a"] * design["power"]
-        return {"counts": D.Poisson(signal * design["mode"] + 0.1), "level": D.StudentT(4.0, signal, 3.0)}
-
+    """One experiment is best. A nearly free one before it loses under 1%, so the value is checked, not the order."""
+    prior, price = D.Gamma(3.0, 1.0), -0.2
     designs = {"power": stopwise.Interval(0.01, 10, log=True), "mode": stopwise.Choice([0, 1, 5])}
-    problem, options = (
-        problem_of({"a": D.Gamma(3.0, 1.0)}, likelihood, designs),
-        {"horizon": 2, "cost": lambda d, s: -0.2 * d["power"]},
-    )
-    tuned, random = (held_out(train(problem, 3, 128, method=method, **options), 300) for method in ("tuned", "random"))
-    assert (tuned.episodes.designs[:, 0, 1] == 5).all()
-    gains = tuned.utility - random.utility
-    assert gains.mean() > 4 * standard_error(gains)
+    problem = problem_of({"a": prior}, counts_and_level, designs)
+    policy = train(problem, 3, 128, horizon=2, cost=lambda design, state: price * design["power"])
+    evaluation, a = held_out(policy, 300), torch.linspace(0.01, 16, 400, dtype=torch.float64)
+
+    def net_gain(log_weights, power, mode):
+        return information_by_quadrature(a, log_weights.double().softmax(0), power, mode) + price * power
+
+    def expected_utility(designs, observations):
+        log_weights, total = prior.log_prob(a), 0
+        for (power, mode), readings in zip(designs.tolist(), observations.double(), strict=True):
+            total += net_gain(log_weights, power, mode)
+            outcomes = counts_and_level({"a": a}, {"power": power, "mode": mode})
+            log_weights += outcomes["counts"].log_prob(readings[0]) + outcomes["level"].log_prob(readings[1])
+        return total
+
+    episodes = zip(evaluation.episodes.designs, evaluation.episodes.observations, evaluation.stage, strict=True)
+    utility = torch.tensor([expected_utility(designs[:stop], readings[:stop]) for designs, readings, stop in episodes])
+    best = max(net_gain(prior.log_prob(a), tenths / 10, mode) for tenths in range(1, 101) for mode in (0, 1, 5))
+    assert utility.mean() > 0.99 * best - 3 * standard_error(utility)
 
 
 def test_a_long_horizon():
