@@ -9,8 +9,9 @@ from torch import Tensor
 from stopwise.emulation.cache import Stored
 from stopwise.emulation.fingerprint import solver_identity
 from stopwise.errors import StopwiseWarning, problem_changed
+from stopwise.model.caller import read_parameters
 from stopwise.model.declarations import check_declarations
-from stopwise.model.model import Model, read_parameters
+from stopwise.model.model import Model
 from stopwise.model.priors import Priors
 from stopwise.problems.base import Problem
 from stopwise.problems.emulator import Emulator
