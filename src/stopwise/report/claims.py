@@ -27,12 +27,12 @@ _PUBLISHED = {
 
 def better(first: Case, second: Case) -> Finding:
     gap, error = difference(first, second)
-    return f"difference {gap:+.3f} ± {error:.3f}", gap > 2 * error
+    return f"difference {gap:+z.3f} ± {error:.3f}", gap > 2 * error
 
 
 def alike(first: Case, second: Case) -> Finding:
     gap, error = difference(first, second)
-    return f"difference {gap:+.3f} ± {error:.3f}", abs(gap) <= NATS
+    return f"difference {gap:+z.3f} ± {error:.3f}", abs(gap) <= NATS
 
 
 def stops_near(stage: float, *cases: Case) -> Finding:

@@ -100,7 +100,11 @@ def paper_sections(s: Studies, quick: bool) -> list[Section]:
             paths,
         ),
         ("movement", BANDS, curves(MOVEMENT)),
-        ("movement-by-stage", "Held-out moves of the paper's method with curriculum, one colour for each seed.", moves),
+        (
+            "movement-by-stage",
+            f"Held-out moves of the paper's method with curriculum: up to {len(COLOURS)} seeds, one colour each.",
+            moves,
+        ),
     )
     sections = [
         Section("The paper's claims", [claims_table(s, settings, speed_up)]),
@@ -182,7 +186,7 @@ def _methods(s: Studies) -> Iterable[Table | Picture]:
             name: case.estimate() for name, case in cases.items()
         }
         row |= {
-            f"tuned - {name}": "{:+.3f} ± {:.3f}".format(*difference(cases["tuned"], case))
+            f"tuned - {name}": "{:+z.3f} ± {:.3f}".format(*difference(cases["tuned"], case))
             for name, case in cases.items()
             if name != "tuned"
         }

@@ -90,16 +90,14 @@ def sensor_paths(policies: Mapping[str, Policy]) -> Figure:
 
 
 def moves_by_stage(cases: Mapping[str, Case]) -> Figure:
-    """The moves that each seed's policy makes, with a row for each case."""
+    """The moves of as many seeds' policies as there are colours, with a row for each case."""
     horizon = max(int(case.settings["horizon"]) for case in cases.values())
     figure, axes = new_figure(len(cases), horizon, panel=(2.8, 2.8), sharex=True, sharey=True)
     for (name, case), panels in zip(cases.items(), axes, strict=True):
         for stage, panel in enumerate(panels):
-            for index, run in enumerate(case.runs):
+            for run, colour in zip(case.runs, COLOURS, strict=False):
                 moves = run.performed(stage)[:500]
-                panel.scatter(
-                    *moves.T, s=6 if stage else 30, color=COLOURS[index % len(COLOURS)], alpha=0.5, linewidths=0
-                )
+                panel.scatter(*moves.T, s=6 if stage else 30, color=colour, alpha=0.5, linewidths=0)
             panel.set(xlim=(-0.27, 0.27), ylim=(-0.27, 0.27), aspect="equal", xlabel="move x")
             panel.set_title(f"{name}, k = {stage}", fontsize=10)
         panels[0].set_ylabel("move y")
