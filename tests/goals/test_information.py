@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import one_step_gain, problem_of
+from support import one_step_gain, problem_of, setting_of, situation_after
 from torch import distributions as D
 
 from stopwise.beliefs.grid import Grid
@@ -14,7 +14,7 @@ from stopwise.beliefs.particles import Particles
 from stopwise.costs import Constant
 from stopwise.goals.information import InformationGain
 from stopwise.model.model import Model
-from stopwise.search.effort import FINE, FINEST, GOOD, PLAIN, scaled
+from stopwise.search.effort import FAIR, FINE, FINEST, GOOD, PLAIN, scaled
 from stopwise.situation import Setting, Situation
 
 T = torch.tensor
@@ -65,6 +65,28 @@ def test_a_sharp_reading_of_a_few_cases_tells_only_which(outcomes):
 def test_a_sharp_reading_of_a_long_tail():
     problem = problem_of({"a": D.LogNormal(0.0, 2.0)}, lambda t, d: {"y": D.Normal(t["a"], 1e-4)})
     assert estimated(problem, Grid(2000)) == pytest.approx(math.log(2 / 1e-4), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "readings"),
+    [
+        (lambda signal: D.Poisson(10 * (signal / 4).exp()), torch.arange(300.0)),
+        (lambda signal: D.Binomial(100, logits=signal / 2), torch.arange(101.0)),
+        (lambda signal: D.StudentT(3.0, signal, 0.7), torch.linspace(-60, 60, 1500)),
+        (lambda signal: D.Laplace(signal, 0.5), torch.linspace(-20, 20, 1500)),
+    ],
+    ids=["counts", "successes", "heavy tails", "a cusp"],
+)
+def test_validation_finds_no_gain_in_putting_an_experiment_off(outcome, readings):
+    a = torch.linspace(-6, 6, 301, dtype=torch.float64)
+    weights, chances = (-(a**2) / 2).softmax(0), outcome(2 * a).log_prob(readings[:, None].double()).softmax(0)
+    exact = float(torch.special.entr(chances @ weights).sum() - torch.special.entr(chances).sum(0) @ weights)
+
+    setting = setting_of(problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": outcome(2 * t["a"] * d["x"])}))
+    after_a_blank = situation_after(setting, [[0.0]], [[10.0]])
+    now, later = (one_step_gain(each, [1.0], FAIR) for each in (Situation(setting, 1, seed=0), after_a_blank))
+    assert now == pytest.approx(exact, abs=0.01)
+    assert later == pytest.approx(now, abs=0.004)
 
 
 @BELIEFS

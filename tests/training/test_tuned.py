@@ -101,7 +101,7 @@ def information_by_quadrature(a, weights, power, mode):
 
 @pytest.mark.slow
 def test_mixed_designs_several_outcomes_and_a_cost_function():
-    """One experiment is best. A nearly free one before it loses under 1%, so the value is checked, not the order."""
+    """One experiment is best, but several plans come close. So the value is checked, not the plan."""
     prior, price = D.Gamma(3.0, 1.0), -0.2
     designs = {"power": stopwise.Interval(0.01, 10, log=True), "mode": stopwise.Choice([0, 1, 5])}
     problem = problem_of({"a": prior}, counts_and_level, designs)

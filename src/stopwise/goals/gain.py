@@ -26,6 +26,7 @@ class Accuracy:
     groups: int  # with a nuisance: values of the parameters of interest
     members: int  # and draws of the nuisance at each
     afresh: bool = False  # whether the draws are worth more work than picking among particles
+    readings: int | None = None  # for information by nested averages; by default, they follow from the draws and nodes
 
 
 class Gain:

@@ -62,6 +62,7 @@ class InformationGain(Gain):
     def __init__(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> None:
         super().__init__(posteriors, history, rows)
         self.nodes = 2 if self.model.one_yes_no else accuracy.nodes
+        self.readings = accuracy.readings
         self.groups = None
         if self.model.parameters.has_nuisance:
             pool = posteriors.draw_sharply(_POOL_SURPLUS * accuracy.draws, history, rows, accuracy.afresh)
@@ -76,7 +77,7 @@ class InformationGain(Gain):
 
     def _estimate(self, prospect: Prospect, lanes: Tensor) -> Tensor:
         if self.groups is None:
-            return mutual_information(prospect, self.nodes)
+            return mutual_information(prospect, self.nodes, self.readings)
         joint = (
             None if self.groups.complete else replace(prospect, theta=self.model.values(self.draws[lanes, None, None]))
         )

@@ -23,8 +23,8 @@ _DRAWS_PER_READING = 3  # simulated readings are noisier than a quadrature's nod
 _LEAST_LOG = -60.0
 
 
-def mutual_information(prospect: Prospect, nodes: int) -> Tensor:
-    """`nodes` is the number of readings that stand for the predictive distribution."""
+def mutual_information(prospect: Prospect, nodes: int, readings: int | None = None) -> Tensor:
+    """`nodes` readings stand for the predictive distribution. `readings` sets their number for nested averages."""
     outcomes = prospect.outcomes()
     if (exact := enumerated(prospect, outcomes)) is not None:
         return exact
@@ -35,7 +35,8 @@ def mutual_information(prospect: Prospect, nodes: int) -> Tensor:
     count = min(max(nodes, prospect.shape[3] // _DRAWS_PER_READING), _DRAWS_PER_READING * nodes)
     if gaussians:
         return _several_gaussians(*gaussians, prospect.spread_draws(count // 2))
-    return nested(prospect.log_likelihoods(outcomes, prospect.readings(prospect.spread_draws(count))))
+    typical = prospect.readings(prospect.spread_draws(readings or count))
+    return nested(torch.cat([prospect.log_likelihoods(outcomes, part) for part in typical.split(count, 2)], 2))
 
 
 def enumerated(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> Tensor | None:

@@ -11,6 +11,7 @@ KEENEST = replace(KEEN, draws=48)
 PLAIN = Accuracy(draws=32, nodes=20, groups=6, members=12)  # what a critic reads
 GOOD = Accuracy(draws=64, nodes=20, groups=8, members=12)
 FINE = Accuracy(draws=256, nodes=32, groups=20, members=48)  # to settle a few finalists
+FAIR = replace(FINE, readings=FINE.draws)  # to compare policies: as many readings at each stage, so their errors cancel
 FINEST = Accuracy(draws=512, nodes=48, groups=24, members=64, afresh=True)
 
 _GENEROUS = 3  # times the draws where they are needed, past two parameters, or cheap, for a yes/no outcome
