@@ -170,15 +170,18 @@ def test_a_failure_is_survived_and_reported_with_its_parameters(message):
         (lambda a, b: 0.4 < b < 0.46, r"whole region.*wherever b is from 0\.4\d* to 0\.4[45]"),
         (lambda a, b: a > 0.8 and b < 0.2, r"whole region.*around a=0\.[89]\d*, b=0\.[01]"),
         (lambda a, b: a * 1e6 % 1 < 0.3, "fails too often"),
-        (lambda a, b: True, r"fails too often: \d\d of \d\d runs"),
+        (lambda a, b: True, "fails too often: 17 of 17 runs"),
     ],
 )
 def test_many_failures_or_a_region_stop_the_build(fails, message, cache):
+    """One worker stops once over a tenth of the runs have failed. Several may get further, by a race."""
+
     def solve(theta, inputs):
         assert not fails(theta["a"], theta["b"]), "diverged"
         return {"mean": theta["a"] + inputs["x"]}
 
-    with pytest.raises(stopwise.StopwiseError, match=f"{message}.*diverged.*test_runs.py"):
+    pattern = f"{message}.*diverged.*test_runs.py"
+    with joblib.parallel_config(n_jobs=1), pytest.raises(stopwise.StopwiseError, match=pattern):
         facts(problem(solve, runs=160))
 
 
