@@ -34,6 +34,12 @@ def estimated(problem, belief=None, readings=(), design=1.0):
     return float(InformationGain(posteriors, history, row, accuracy)(torch.full((1, 1, 1), design), row))
 
 
+def information_in(table):
+    """Between the rows and the columns of a table of joint weights."""
+    joint = (table / table.sum()).numpy()
+    return stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1)) - stats.entropy(joint.ravel())
+
+
 @pytest.mark.parametrize("noise", [1e-4, 0.02, 0.3, 3.0])
 def test_gaussian(noise):
     problem = problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": D.Normal(t["a"] * d["x"], noise)})
@@ -80,7 +86,7 @@ def test_a_sharp_reading_of_a_long_tail():
 def test_validation_finds_no_gain_in_putting_an_experiment_off(outcome, readings):
     a = torch.linspace(-6, 6, 301, dtype=torch.float64)
     weights, chances = (-(a**2) / 2).softmax(0), outcome(2 * a).log_prob(readings[:, None].double()).softmax(0)
-    exact = float(torch.special.entr(chances @ weights).sum() - torch.special.entr(chances).sum(0) @ weights)
+    exact = information_in(chances * weights)
 
     setting = setting_of(problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": outcome(2 * t["a"] * d["x"])}))
     after_a_blank = situation_after(setting, [[0.0]], [[10.0]])
@@ -164,8 +170,7 @@ def test_any_nuisance(name, informed, belief):
     a, b, readings = quantiles(a)[:, None], quantiles(b, 100), readings if informed else []
     weights = sum((outcome(a, b, 1.0).log_prob(T(y)) for y in readings), 0 * a * b).exp()
     joint = torch.stack([(weights * outcome(a, b, 0.6).log_prob(y).exp()).sum(1) for y in values.double()])
-    joint = (joint / joint.sum()).numpy()
-    exact = stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1)) - stats.entropy(joint.ravel())
+    exact = information_in(joint)
     problem = problem_of({"a": first, "b": second}, lambda t, d: {"y": outcome(t["a"], t["b"], d["x"])}, interest=["a"])
     assert estimated(problem, belief, readings, 0.6) == pytest.approx(exact, rel=0.1, abs=0.02)
 

@@ -36,7 +36,11 @@ def mutual_information(prospect: Prospect, nodes: int, readings: int | None = No
     if gaussians:
         return _several_gaussians(*gaussians, prospect.spread_draws(count // 2))
     typical = prospect.readings(prospect.spread_draws(readings or count))
-    return nested(torch.cat([prospect.log_likelihoods(outcomes, part) for part in typical.split(count, 2)], 2))
+    gain = typical.new_zeros(prospect.shape[:2], dtype=torch.float32)
+    for part in typical.split(count, 2):  # so that more readings take no more memory
+        share = part.shape[2] / typical.shape[2]
+        gain += share * nested(prospect.log_likelihoods(outcomes, part))
+    return gain
 
 
 def enumerated(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> Tensor | None:
