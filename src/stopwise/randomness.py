@@ -42,6 +42,16 @@ def even_points(count: int, dimensions: int) -> Tensor:
 
 
 @functools.cache
+def scrambled_ranks(count: int, dimensions: int) -> Tensor:
+    """The ranks [dims, count] of scrambled Sobol points along each axis.
+
+    `even_points` has a point that is the lowest along every axis, which inflates a maximum or a product's variance.
+    """
+    sobol = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0).draw(count)
+    return sobol.T.argsort(dim=1, stable=True).argsort(dim=1)
+
+
+@functools.cache
 def lattice_points(count: int, dimensions: int) -> Tensor:
     """Like `even_points`, but from another family, so that the two show no pattern when paired, [count, dims]."""
     primes = (number for number in itertools.count(2) if all(number % each for each in range(2, number)))

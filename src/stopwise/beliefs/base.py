@@ -56,7 +56,7 @@ Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [
 class Posteriors(ABC):
     """The posteriors of B episodes, in the parameters' standard coordinates.
 
-    Each is a function of its own history and the seed, never of the other episodes.
+    Each is a function of its own history and the seed, never of the other episodes, unless they are scattered.
 
     Attributes:
         information: KL from the prior to the posterior of the parameters of interest, in nats, [B].
@@ -95,6 +95,12 @@ class Posteriors(ABC):
     @abstractmethod
     def _update(self, history: History) -> None:
         """The same, with the information and the surprise measured from the priors' product."""
+
+    def scatter(self, seed: int) -> None:  # noqa: B027
+        """Before the first update, give each episode random numbers of its own, if the tables rest on any.
+
+        An error that episodes share stays in their mean, where its standard error does not show it.
+        """
 
     def onward(self, model: Model, count: int) -> Self:
         """Episodes of the model that start from this single posterior, and have gained nothing yet."""

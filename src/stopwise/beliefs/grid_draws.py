@@ -7,7 +7,6 @@ from torch import Tensor
 
 from stopwise.beliefs.axis import Axis
 from stopwise.beliefs.base import blocks
-from stopwise.randomness import even_points
 
 _NEGLIGIBLE = -90  # a log weight in base 2, below which exp2 gives denormal numbers, which are slow
 _LEAST_SLOPING = 1e-5  # a cell's probability, below which rounding would throw a draw out of it
@@ -66,12 +65,16 @@ def _as_slice(rows: slice | Tensor) -> slice | Tensor:
     return slice(int(rows[0]), int(rows[-1]) + 1)
 
 
-def even_quantiles(marginals: Tensor, axis: Axis, count: int) -> Tensor:
-    """The quantiles [B, count] of marginals [B, nodes] at the levels (i + ½) / count, which need no search."""
+def even_quantiles(marginals: Tensor, axis: Axis, count: int, offset: Tensor | float = 0.5) -> Tensor:
+    """The quantiles [B, count] of marginals [B, nodes] at the levels (i + offset) / count, which need no search.
+
+    `offset` is between 0 and 1: one number, or [B, 1].
+    """
     above = marginals.cumsum(1)
-    levels_below = (above[:, :-1] * count + 0.5).long().clamp_(max=count)
+    levels_below = (above[:, :-1] * count + (1 - offset)).long().clamp_(max=count)
     steps = torch.zeros(len(marginals), count + 1, dtype=torch.long, device=marginals.device)
     cells = steps.scatter_add_(1, levels_below, torch.ones_like(levels_below))[:, :-1].cumsum(1)
     slopes = axis.widths.to(marginals) / marginals.clamp(min=_LEAST_SLOPING)
     intercepts = axis.edges[:-1].to(marginals) - slopes * (above - marginals)
-    return intercepts.gather(1, cells).addcmul_(slopes.gather(1, cells), even_points(count, 1).T.to(marginals))
+    levels = (torch.arange(count).to(marginals) + offset) / count
+    return intercepts.gather(1, cells).addcmul_(slopes.gather(1, cells), levels)

@@ -17,12 +17,13 @@ from stopwise.errors import StopwiseError
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.trials import random_step
-from stopwise.randomness import even_points, generator, seeded
+from stopwise.randomness import even_points, generator, scrambled_ranks, seeded
 
 _FINER = 3  # times the nodes that would do, since they are cheap here
 _MOST_NODES = 4096
 _DRAWS_PER_NODE = 4  # of the longest axis, over which functions of several parameters are averaged
 _MOST_DRAWS = 4096
+_OFFSETS = 16  # places between two draws' levels, of which a scattered episode takes one
 _TRIALS = 2048
 _CHECKS = 8  # points at which a reading's log likelihood is seen to be a sum over the parameters
 _TOLERANCE = 1e-3  # in nats, and as a share of the terms
@@ -106,10 +107,20 @@ class IndependentPosteriors(CellPosteriors):
         self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
         self._log_marginals = [each.expand(count, -1) for each in self._log_priors]
         self._tied = torch.zeros_like(self.unreliable)
+        self._table_size = min(2 ** round(math.log2(_DRAWS_PER_NODE * max(self.shape))), _MOST_DRAWS)
+        self._flips = torch.zeros(count, len(axes), 1, dtype=torch.long, device=device)
+        self._offsets = self.information.new_full(self._flips.shape, 0.5)
+
+    def scatter(self, seed: int) -> None:
+        """Flipping random bits of the ranks keeps the draws evenly spread, and makes each a fair one."""
+        random, shape = generator(seed, "scatter"), self._flips.shape
+        self._flips = torch.randint(self._table_size, shape, generator=random).to(self._flips)
+        self._offsets = (torch.randint(_OFFSETS, shape, generator=random).to(self._offsets) + 0.5) / _OFFSETS
 
     def take(self, rows: Tensor) -> Self:
         twin = super().take(rows)
         twin._log_marginals, twin._tied = [each[rows] for each in self._log_marginals], self._tied[rows]
+        twin._flips, twin._offsets = self._flips[rows], self._offsets[rows]
         return twin
 
     def _update(self, history: History) -> None:
@@ -163,7 +174,14 @@ class IndependentPosteriors(CellPosteriors):
         return nuisance[:, None].expand(-1, interest.shape[1], -1, -1)
 
     def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
-        count = min(2 ** round(math.log2(_DRAWS_PER_NODE * max(self.shape))), _MOST_DRAWS)
-        for rows in blocks(self.count, count * len(self.shape)):
-            values = tabulator(self._unblurred(self.draw(count, rows), rows)).to(self.information)
-            yield Table(values, torch.full_like(values[:, 0], 1 / count))
+        for rows in blocks(self.count, self._table_size * len(self.shape)):
+            values = tabulator(self._unblurred(self._table_draws(rows), rows)).to(self.information)
+            yield Table(values, torch.full_like(values[:, 0], 1 / self._table_size))
+
+    def _table_draws(self, rows: slice) -> Tensor:
+        ranks = scrambled_ranks(self._table_size, len(self.shape)).to(self._flips)
+        draws = []
+        for at, (marginal, axis) in enumerate(zip(self._marginals, self.axes, strict=True)):
+            quantiles = even_quantiles(marginal[rows], axis, self._table_size, self._offsets[rows, at])
+            draws.append(quantiles.gather(1, ranks[at] ^ self._flips[rows, at]))
+        return torch.stack(draws, 1).mT

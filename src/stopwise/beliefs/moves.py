@@ -69,14 +69,18 @@ def move(
     random: torch.Generator,
     held: int = 0,
     admits: Callable[[Tensor], Tensor] | None = None,
+    scattered: bool = False,
 ) -> Tensor:
     """Move equally weighted particles in place, with the latest likelihood at `power`. Returns the share that moved.
 
     The first `held` coordinates stay as they are. `admits` says which coordinates [B, D, P] may be moved to.
+    The episodes share their random numbers unless they are `scattered`.
     """
+    streams = len(swarm.latest) if scattered else 1
     moved = torch.zeros_like(swarm.latest, dtype=torch.bool)
     for step in range(steps):
-        coordinates, correction = (_gaussian if step % 4 == 0 else _differences)(swarm.coordinates[:, held:], random)
+        free = swarm.coordinates[:, held:]
+        coordinates, correction = _gaussian(free, random, streams) if step % 4 == 0 else _differences(free, random)
         if held:
             coordinates = torch.cat([swarm.coordinates[:, :held], coordinates], 1)
         proposal = scored(coordinates, model, history)
@@ -84,7 +88,7 @@ def move(
         ratio = (
             proposal.log_prior - swarm.log_prior + (earlier - swarm.earlier) + power[:, None] * (latest - swarm.latest)
         )
-        threshold = torch.rand(ratio.shape[1], generator=random).log().to(ratio)
+        threshold = torch.rand(streams, ratio.shape[1], generator=random).log().to(ratio)
         accepted = ratio + correction > threshold  # never where the ratio is NaN
         if admits:
             accepted &= admits(coordinates)
@@ -94,17 +98,17 @@ def move(
     return moved.float().mean(1)
 
 
-def _gaussian(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor | float]:
+def _gaussian(coordinates: Tensor, random: torch.Generator, streams: int) -> tuple[Tensor, Tensor | float]:
     """Fresh draws from the particles' Gaussian fit. One step mixes a posterior that is nearly Gaussian."""
     _, dimensions, size = coordinates.shape
     mean, covariance = weighted_moments(coordinates, coordinates.new_full((1, size), 1 / size))
-    factor, noise = cholesky(covariance), torch.randn(dimensions, size, generator=random).to(coordinates)
+    factor, noise = cholesky(covariance), torch.randn(streams, dimensions, size, generator=random).to(coordinates)
     proposal, whitened = mean[..., None].expand_as(coordinates).clone(), coordinates - mean[..., None]
     for index in range(dimensions):  # forward substitution, by hand for the same reason as in weighted_moments
-        proposal += factor[:, :, index, None] * noise[index]
+        proposal += factor[:, :, index, None] * noise[:, index, None]
         whitened[:, index] /= factor[:, index, index, None]
         whitened[:, index + 1 :] -= factor[:, index + 1 :, index, None] * whitened[:, index, None]
-    return proposal, 0.5 * (noise.square().sum(0) - whitened.square().sum(1))
+    return proposal, 0.5 * (noise.square().sum(1) - whitened.square().sum(1))
 
 
 def _differences(coordinates: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor | float]:

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Belief, Posteriors, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.mirrors import Mirrors
-from stopwise.beliefs.moves import Swarm, move, weighted_moments
+from stopwise.beliefs.moves import Swarm, move, scored, weighted_moments
 from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
 from stopwise.beliefs.pilot import Pilot
 from stopwise.errors import require_count
+from stopwise.model.densities import IMPOSSIBLE
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
@@ -68,7 +69,7 @@ class Particles(Belief):
 
 
 class ParticlePosteriors(Posteriors):
-    """All episodes use the same random numbers, so that none depends on its place in the batch.
+    """Unless scattered, all episodes use the same random numbers, so that none depends on its place in the batch.
 
     The information is E[ln likelihood] - ln evidence, with the evidence estimated from the weights.
     """
@@ -87,7 +88,7 @@ class ParticlePosteriors(Posteriors):
         self.size, self.moves, self.seed = size, moves, seed
         with seeded(seed, "particles"):
             first = model.parameters.sample(size).to(self.information)
-        self._prior_draws = first
+        self._prior_draws, self._scattered = first, False
         self._mirrors = Mirrors(model) if has_symmetries(model) else None
         self._order: Tensor | None = None  # of the particles along the first coordinate
         self._prior_entropy = -model.parameters.log_density(first[:, : model.parameters.interest_size]).mean()
@@ -100,6 +101,17 @@ class ParticlePosteriors(Posteriors):
         )
         self._total_log_evidence = torch.zeros_like(self.information)
         self.mean, self.covariance = weighted_moments(self.swarm.coordinates, self.log_weights.exp())
+
+    def scatter(self, seed: int) -> None:
+        with seeded(seed, "scatter"):
+            draws = self.model.truths(self.count * self.size).to(self.information)
+        coordinates = draws.unflatten(0, (self.count, self.size)).mT.contiguous()
+        self.swarm = scored(coordinates, self.model, self.model.start(self.count))
+        # Draws given earlier rows can lie just past a hard edge of their likelihood.
+        ruled_out = self.swarm.earlier < self.swarm.earlier.amax(1, keepdim=True) + IMPOSSIBLE / 2
+        self.log_weights = (IMPOSSIBLE * ruled_out).to(coordinates).log_softmax(1)
+        self.mean, self.covariance = weighted_moments(coordinates, self.log_weights.exp())
+        self._order, self._scattered = None, True
 
     def take(self, rows: Tensor) -> Self:
         twin = super().take(rows)
@@ -157,11 +169,14 @@ class ParticlePosteriors(Posteriors):
                 self._rejuvenate(rows[block], 1 - remaining[block], history, round_number)
 
     def _rejuvenate(self, rows: Tensor, power: Tensor, history: History, round_number: int) -> None:
-        random = generator(self.seed, history.stage, round_number)
+        own = [int(rows[0])] if self._scattered else []
+        random = generator(self.seed, history.stage, round_number, *own)
         levels = (torch.arange(self.size) + torch.rand((), generator=random)) / self.size
         swarm = self.swarm.rows(rows).take(_quantile_index(self.log_weights[rows], levels))
         admits = self._mirrors.fold(swarm) if self._mirrors else None
-        moved = move(swarm, self.model, history.rows(rows), power, self.moves, random, admits=admits)
+        moved = move(
+            swarm, self.model, history.rows(rows), power, self.moves, random, admits=admits, scattered=self._scattered
+        )
         if self._mirrors:
             self._mirrors.spread(swarm, random)
         self.swarm.assign(rows, swarm)

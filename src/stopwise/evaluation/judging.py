@@ -48,6 +48,8 @@ def judge_episodes(
 def _replay(controller: Controller, judge: Belief, history: History, truth: Tensor, seed: int) -> dict[str, Any]:
     setting, objective = controller.setting, controller.setting.objective
     posteriors = judge.start(setting.model, len(history), seed)
+    if objective.reads_tables:
+        posteriors.scatter(seed)
     situation = Situation(setting, len(history), controller.seed) if objective.is_hedged else None
     standing = objective.standing(posteriors, 0)
     own = situation.standing if situation else standing

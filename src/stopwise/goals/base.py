@@ -82,6 +82,7 @@ class Objective(ABC):
     returns_diminish = False  # whether no experiment is expected to raise the gain of a later one
     has_duties = False  # whether a standing may leave no choice
     is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
+    reads_tables = True  # whether a standing comes from the posteriors' tables, which an evaluation then scatters
     is_priced = True  # whether the user has said what the goal is worth in the unit of the costs
     decider: str | None = None  # what the trait "decider" is, if one number says much about when to stop
 

@@ -26,6 +26,8 @@ class Information(Goal):
 
 
 class InformationObjective(Objective):
+    reads_tables = False
+
     def __init__(self, model: Model) -> None:
         # One experiment may prepare another by moving the state, or by pinning a nuisance down.
         self.returns_diminish = not (model.state_names or model.parameters.has_nuisance)
