@@ -89,7 +89,7 @@ decisions: $(READY) ## Check the other goals against exact optima and greedy
 	$(BIN)/python benchmarks/precision.py
 
 ablation: $(READY) ## Measure what each part of the default method buys
-	$(call sweeps,ablation ablation_elsewhere ablation_decisions)
+	$(call sweeps,ablation ablation_elsewhere ablation_decisions ablation_seeds)
 
 benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps
 	$(call sweeps,$(BENCHMARKS))
