@@ -32,6 +32,17 @@ def test_a_key_with_no_effect_is_warned_of(overrides, warning, work, cli, monkey
     assert code == 0 and err.count("has no effect") == bool(warning) and (warning or "") in err
 
 
+@pytest.mark.parametrize(("key", "jobs", "warnings"), [("seed", 2, 1), ("horizon", 6, 0)])
+def test_a_key_of_a_case_that_params_overrule_is_warned_of(key, jobs, warnings, work, cli, monkeypatch):
+    monkeypatch.setattr(sweep, "_launch", lambda *_: {})
+    sweeper = {"params": {"seed": "0,1"}, "cases": [f"problem=nonlinear method=greedy {key}=2,3,4"]}
+    (work / "multirun").mkdir()
+    (work / "multirun" / "mine.yaml").write_text(json.dumps({"hydra": {"sweeper": sweeper}}))
+    code, out, err = cli("train", "multirun=mine")
+    assert code == 0 and f"{jobs} jobs" in out
+    assert err.count(f"{key}=2,3,4 in a case has no effect") == warnings
+
+
 def test_a_single_run_warns_too(work, cli):
     code, _, err = cli("train", "method=greedy", "evaluation.episodes=16", "iterations=5", ALONE)
     assert code == 0 and "iterations has no effect" in err and "add -m" in err

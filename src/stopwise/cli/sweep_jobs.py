@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import re
 import shlex
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, open_dict
 
 from stopwise.cli.recipe import GROUPS, INCIDENTAL, settings_of
@@ -18,6 +20,7 @@ from stopwise.tracking import Store
 
 TITLE = "STOPWISE_RUN_TITLE"  # in `hydra.job.env_set`, which is how a job is told its tracked run's name
 _LONGEST_NAME = 150
+_log = logging.getLogger("stopwise")
 
 Combination = dict[str, str]  # an override for each key
 
@@ -71,12 +74,24 @@ def _grid(sweeper: Any, arguments: list[str]) -> Grid:
     naming = {each.get_key_element() for each in typed if each.is_sweep_override()}
     combinations: list[Combination] = []
     for case in sweeper.cases:
-        own = [*parse(shlex.split(case)), *params]
+        in_case = parse(shlex.split(case))
+        _warn_of_overruled(in_case, params)
+        own = [*in_case, *params]
         naming |= {each.get_key_element() for each in own}
         by_key = {each.get_key_element(): each for each in [*own, *typed]}
         (batch,) = BasicSweeper.split_arguments(list(by_key.values()), None)
         combinations += [each for line in batch if (each := dict(zip(by_key, line, strict=True))) not in combinations]
     return Grid(combinations, [key for key in _keys(combinations) if key in naming])
+
+
+def _warn_of_overruled(case: list[Override], params: list[Override]) -> None:
+    shared = {each.get_key_element() for each in params}
+    for each in case:
+        if each.get_key_element() in shared:
+            _log.warning(
+                "Warning: %s in a case has no effect, since params sets that key. Move it from params to each case.",
+                each.input_line,
+            )
 
 
 def _keys(combinations: list[Combination]) -> list[str]:
