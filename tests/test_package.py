@@ -17,8 +17,8 @@ from stopwise.moved import MOVED
 LAYERS = """
     errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file,threads
     measurements emulation transport
-    problems model standins beliefs costs goals situation search saving policies episodes training evaluation
-    tracker tracking report campaign api cli __init__,__main__
+    problems model standins beliefs costs goals acquisition _compat situation search saving policies episodes training
+    diagnostics evaluation tracker tracking report campaign api cli __init__,__main__
 """.split()  # noqa: SIM905
 
 
