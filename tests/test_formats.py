@@ -1,4 +1,4 @@
-"""What format 1 stored still opens, whole."""
+"""What formats 1 and 2 stored still opens, whole."""
 
 import contextlib
 import json
@@ -12,10 +12,13 @@ from support import ROOT, held_out
 
 import stopwise
 from stopwise.beliefs.grid import Grid
+from stopwise.campaign.desk import Desk
 from stopwise.costs import Constant
+from stopwise.model.histories import as_history
 from stopwise.model.model import Model
+from stopwise.policies.policy import controller_of
 from stopwise.search.assessor import assess_one
-from stopwise.search.effort import FINEST
+from stopwise.search.effort import FINEST, PLAIN
 from stopwise.situation import Setting, Situation
 from stopwise.tracking import Store
 
@@ -114,3 +117,115 @@ def test_a_tracked_sweep_is_reported_and_not_run_again(moved, tmp_path, monkeypa
     assert "2 finished earlier and skipped, 0 to run" in out
     assert cli("train", "-m", *SETTINGS[:2], *SETTINGS[3:], "method=greedy,random", "sweep=pinned", ALONE)[0] == 0
     assert "Reported 3 runs" in cli("report")[1] and not Path("old").exists()  # the later greedy job replaces the first
+
+
+FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
+RECORDS = json.loads((FORMAT_2 / "policies" / "decisions.json").read_text())
+BEST_ARM = [
+    "problem=best_arm",
+    "horizon=5",
+    "cost.value=-0.005",
+    "network.hidden=[12]",
+    "episodes=48",
+    "evaluation.episodes=32",
+    "iterations=4",
+    "method.validation=false",
+]
+
+
+@pytest.fixture
+def load(monkeypatch, tmp_path):
+    """Opens a policy of format 2, with an empty emulator cache."""
+    monkeypatch.syspath_prepend(FORMAT_2)
+    monkeypatch.setenv("STOPWISE_CACHE", str(tmp_path / "cache"))
+    return lambda name: stopwise.load_policy(FORMAT_2 / "policies" / name)
+
+
+def histories_of(policy, record):
+    """The record's designs and observations, with their shapes even where they are empty."""
+    model = controller_of(policy).setting.model
+    shape = len(record["designs"]), len(record["designs"][0])
+    return (
+        torch.tensor(record["designs"]).view(*shape, model.designs.size),
+        torch.tensor(record["observations"]).view(*shape, len(model.outcome_names)),
+    )
+
+
+@pytest.mark.parametrize("name", [name for name in RECORDS if name != "greedy"])
+def test_a_saved_critic_reads_the_inputs_that_it_was_trained_on(name, load):
+    policy = load(name)
+    controller = controller_of(policy)
+    designer = controller.designer
+    tolerance = 0.03 if "particles" in name else 2e-3  # rounding on another processor may move a few particles
+    assert not designer.is_greedy
+    for then in RECORDS[name]:
+        situation = controller.situation_after(as_history(controller.setting.model, *histories_of(policy, then))[0])
+        features = []
+        for design in then["candidates"]:
+            designs = torch.tensor([design] * len(situation))
+            assessed = assess_one(situation, designs, PLAIN, estimator=designer.estimator)
+            features.append(designer.features(situation, assessed)[:, 0])
+        now = {
+            "state": designer.network.encode(situation),
+            "headroom": situation.standing.headroom,
+            "features": torch.stack(features),
+        }
+        pinned = {key: torch.tensor(then[key]) for key in now}
+        torch.testing.assert_close(now, pinned, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_saved_again(name, load, tmp_path):
+    """The search and the estimate of the gain may improve, so a close call may go the other way."""
+    policy = load(name)
+    policy.save(tmp_path / "again")
+    again, setting = stopwise.load_policy(tmp_path / "again"), controller_of(policy).setting
+    margin = 0.05 * RECORDS[name][0]["expected_gain"][0]
+    for then in RECORDS[name]:
+        now = policy.decide(*histories_of(policy, then))
+        gain = torch.tensor(then["expected_gain"])
+        torch.testing.assert_close(now.expected_gain, gain, rtol=0.15, atol=margin)
+        clear = (gain.abs() > margin) | (gain == 0)  # a target that is met leaves a gain of exactly 0
+        assert now.stop[clear].tolist() == torch.tensor(then["stop"])[clear].tolist()
+        if "independent" not in name:  # two alike coins tie
+            now_design, design = map(setting.model.designs.to_unit, (now.design, torch.tensor(then["design"])))
+            going_on = gain > margin
+            torch.testing.assert_close(now_design[going_on], design[going_on], rtol=0, atol=0.3)
+    later = again.decide(*histories_of(again, then))
+    assert torch.equal(later.design, now.design) and torch.equal(later.expected_gain, now.expected_gain)
+
+
+def resume_best_arm(name, cli):
+    shutil.copytree(FORMAT_2 / "runs" / name, name)
+    code, out, err = cli("train", *BEST_ARM, "resume=true", f"hydra.run.dir={name}")
+    assert code == 0, err
+    return out, err
+
+
+def test_a_finished_run_for_a_decision_is_shown_without_training_again(work, cli):
+    out, _ = resume_best_arm("finished", cli)
+    then, now = (json.loads((folder / "finished" / "result.json").read_text()) for folder in (FORMAT_2 / "runs", work))
+    assert now == then | {"mlflow_run_id": Store().finished_runs()[0].id}
+    assert "0.676 ± 0.015" in out
+
+
+def test_an_interrupted_run_for_a_decision_resumes(work, cli):
+    _, err = resume_best_arm("interrupted", cli)
+    then, now = (Path(folder, "curves.json") for folder in (FORMAT_2 / "runs" / "finished", "interrupted"))
+    then, now = (json.loads(path.read_text())["curves"] for path in (then, now))
+    assert "after iteration 2 of 4" in err and now[:2] == then[:2] and len(now) == 4
+    assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.03)
+    assert json.loads(Path("interrupted/result.json").read_text())["regret"] < 0.005
+
+
+def test_receipts_still_tell_a_retry_from_a_new_row(load, tmp_path):
+    path = shutil.copytree(FORMAT_2 / "receipts", tmp_path / "receipts") / "lives.csv"
+    desk, before = Desk(controller_of(load("variance_censored")), path), path.read_bytes()
+    desk.record(b'{"stress": 2, "life": 0.125}', "unit-1")
+    desk.record(b'{"stress": 1.5, "life": ">0.5"}', "unit-3")
+    desk.record(b'{"stress": 3, "life": null}', "unit-4")
+    with pytest.raises(stopwise.StopwiseError, match="with other values"):
+        desk.record(b'{"stress": 2, "life": 0.25}', "unit-1")
+    assert path.read_bytes() == before
+    desk.record(b'{"stress": 2, "life": 0.125}', "unit-5")
+    assert path.read_bytes().startswith(before) and desk.advice()["stage"] == 5
