@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 SEEDS ?= 0,1,2
 ARGS ?=
+SEED ?= 0
+COUNT ?= 1000
 
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
@@ -11,7 +13,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test test-slow test-slurm lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test test-slow test-slurm conformance lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -36,6 +38,9 @@ test-slow: $(READY) ## Run the rest: longer trainings, the docs' commands, and k
 
 test-slurm: $(READY) ## Test on a private one-node Slurm; needs root, and slurmctld, slurmd, slurm-client and munge
 	$(BIN)/pytest tests/slurm/test_slurm.py
+
+conformance: $(READY) ## Compare COUNT generated models from SEED with an independent referee
+	OMP_NUM_THREADS=1 PYTHONPATH=tests$${PYTHONPATH:+:$$PYTHONPATH} $(BIN)/python -m conformance --seed $(SEED) --count $(COUNT) $(ARGS)
 
 lint: $(READY) ## Run ruff on everything, and mypy on the source
 	$(BIN)/ruff check .

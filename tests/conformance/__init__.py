@@ -1,0 +1,1 @@
+"""Generated models, on which stopwise is compared with an independent referee. See docs/conformance.md."""

@@ -1,0 +1,100 @@
+"""A seeded slice of the suite, and checks that its verdicts can go against stopwise."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import stopwise
+from conformance import __main__ as command
+from conformance import cases, models, report, verdicts
+from conformance.referee import Marginal, Unresolved
+
+SLICE = 70
+
+
+@pytest.mark.parametrize("index", range(SLICE))
+def test_nothing_is_silently_wrong(index):
+    record = verdicts.run(0, index)
+    assert not report.has_failed(record), report.as_script(record)
+    if verdicts.UNRESOLVED in record["verdicts"].values():
+        pytest.skip(f"The referee has no answer: {record['details'][verdicts.UNRESOLVED]}.")
+
+
+def test_a_seed_and_an_index_fix_a_case():
+    first, again, other = (verdicts.draw(seed, 3).case().study.script for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_every_entry_of_the_tables_is_drawn():
+    drawn = [verdicts.draw(0, index).traits for index in range(400)]
+    tables = {"prior": models.PRIORS, "outcome": models.OUTCOMES, "form": models.FORMS, "designs": models.DESIGNS}
+    tables |= {"goal": cases.GOALS, "belief": cases.BELIEFS, "invariance": cases.INVARIANCES, "decision": cases.UPSETS}
+    for trait, table in tables.items():
+        assert set(table) <= {value for traits in drawn for value in np.atleast_1d(traits.get(trait))}
+
+
+GAINS = {0.0: 0.5, 1.0: 1.3}
+CASE = cases.Case(
+    cases.Study("", [], '"information"', "auto", price=1.0),
+    {"a": Marginal(0.0, 1.0, 1.0, np.array([-2.41, -2.24, 2.24, 2.41]))},
+    survey=[({"x": x}, gain) for x, gain in GAINS.items()],
+)
+ANSWER = verdicts.Answer(False, {"x": 1.0}, 0.4, {"a": 0.04}, {"a": 0.96}, {"a": (-2.3, 2.3)}, [], False, None)
+
+
+def judged(monkeypatch, consult, case=CASE):
+    monkeypatch.setattr(verdicts, "consult", consult)
+    monkeypatch.setattr(cases.Generated, "case", lambda self: case)
+    return verdicts.run(0, 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "wrong"),
+    [
+        ({}, set()),
+        ({"mean": {"a": 0.06}}, {"mean"}),
+        ({"sd": {"a": float("nan")}}, {"sd"}),
+        ({"interval": {"a": (-2.3, 2.1)}}, {"tails"}),
+        ({"net_gain": 0.45}, {"gain"}),
+        ({"design": {"x": 0.0}, "net_gain": -0.5}, {"design"}),
+        ({"design": None, "stop": True, "net_gain": -0.01}, {"gain", "stop"}),
+    ],
+)
+@pytest.mark.parametrize("is_flagged", [False, True])
+def test_each_error_gets_its_verdict(monkeypatch, change, wrong, is_flagged):
+    record = judged(monkeypatch, lambda study: replace(ANSWER, **change, is_flagged=is_flagged))
+    miss, hit = (verdicts.FLAGGED, verdicts.FALSE_ALARM) if is_flagged else (verdicts.WRONG, verdicts.RIGHT)
+    assert record["verdicts"] == {kind: miss if kind in wrong else hit for kind in record["verdicts"]}
+    assert wrong <= set(record["verdicts"]) and report.has_failed(record) == (bool(wrong) and not is_flagged)
+
+
+@pytest.mark.parametrize(
+    ("error", "verdict"),
+    [(stopwise.StopwiseError, verdicts.REFUSED), (IndexError, verdicts.CRASHED), (Unresolved, verdicts.UNRESOLVED)],
+)
+def test_a_case_with_no_answer_is_never_right(monkeypatch, error, verdict):
+    def consult(study):
+        raise error("no answer")
+
+    record = judged(monkeypatch, consult)
+    assert set(record["verdicts"].values()) == {verdict} and report.has_failed(record) == (error is IndexError)
+
+
+@pytest.mark.parametrize(("width", "passes"), [(1.0, True), (1.5, False), (0.6, False)])
+def test_calibration_sees_posteriors_that_are_too_narrow_or_too_wide(width, passes):
+    ranks = np.random.default_rng(0).normal(0, width, 400)
+    assert report.has_passed([{"verdicts": {}, "ranks": stats.norm.cdf(ranks)}]) == passes
+
+
+def test_the_command_fails_with_a_script_and_keeps_its_records(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(verdicts, "GAIN_TOLERANCE", -1.0)
+    filters = ["--only", "goal=variance", "outcome=normal,yes_no", "form=slope"]
+    index = next(index for index in range(1000) if command.matches(verdicts.draw(0, index).traits, filters[1:]))
+    assert command.main(["--count", str(index + 1), *filters, "--records", str(tmp_path / "records")]) == 1
+    assert json.loads((tmp_path / "records").read_text())["index"] == index
+    printed, made = capsys.readouterr().out, {"__name__": "__main__"}
+    exec(printed[: printed.index(report.SHOWN)], made)
+    assert made["advice"].goal == "variance"
