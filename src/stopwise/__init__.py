@@ -4,9 +4,9 @@ The names in `__all__` are the public interface. Everything in the submodules ma
 """
 
 from stopwise.api import evaluate, train
-from stopwise.beliefs.posterior import posterior
 from stopwise.campaign.campaign import Campaign
 from stopwise.costs import Cost
+from stopwise.diagnostics.posterior import posterior
 from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.goals.precision import Precision
 from stopwise.goals.variance import Variance

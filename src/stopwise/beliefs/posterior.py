@@ -1,6 +1,5 @@
 """The posterior as a user reads it: by name, in the parameters' own units."""
 
-import warnings
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,21 +8,16 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
-from stopwise.beliefs.doubts import doubts, emulator_doubts
 from stopwise.beliefs.peaks import joint_mode, marginal_density
-from stopwise.beliefs.screening import Screening
 from stopwise.beliefs.summaries import Mode, circular_mean, modes_in_words, probabilities, separate_modes, unwrapped
-from stopwise.errors import StopwiseError, StopwiseWarning, listed, require_count
+from stopwise.errors import StopwiseError, require_count
 from stopwise.model.all_stages import add_log_likelihoods
 from stopwise.model.angles import period_of
 from stopwise.model.derived import Derived
-from stopwise.model.histories import as_history
 from stopwise.model.history import History
 from stopwise.model.parameter import Parameter
 from stopwise.precision import own_default
-from stopwise.problems.base import Problem
 from stopwise.randomness import generator
-from stopwise.standins.binding import built_model
 
 _QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768
 _SHOWN_VALUES = 6
@@ -190,23 +184,3 @@ def likeliest(chances: dict[Any, float]) -> str:
     shown = sorted(sorted(chances, key=lambda value: -chances[value])[:_SHOWN_VALUES])
     rest = f" or others ({1 - sum(chances[value] for value in shown):.0%})" if len(shown) < len(chances) else ""
     return " or ".join(f"{value} ({chances[value]:.0%})" for value in shown) + rest
-
-
-@own_default()
-def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any = None) -> Posterior:
-    """The posterior after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
-
-    A problem with `conditions` needs those too, [..., k, c].
-    """
-    model = built_model(problem).precise()
-    history, batch = as_history(model, designs, observations, conditions)
-    followed = Screening(model, len(history), leave_out=False).follow(history)
-    found, notes = Posterior(followed.posteriors, history, batch), []
-    if followed.improbable:
-        notes.append(
-            f"The readings at index [{listed(followed.improbable, last=', ')}] are very improbable under the model, "
-            "given the earlier ones, and may have dragged the posterior far off."
-        )
-    for note in notes + doubts(followed, found.separate_modes) + emulator_doubts(followed):
-        warnings.warn(note, StopwiseWarning, stacklevel=3)
-    return found

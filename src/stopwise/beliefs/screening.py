@@ -33,6 +33,7 @@ class Followed:
     improbable: list[int]  # stages that still count
     misfit: str | None  # how the readings as a whole depart from the model, if they do
     disputed: tuple[str, ...] = ()  # parameters about which independent swarms disagree
+    conflicts: tuple[str, ...] = ()  # parameters whose priors take the blame for rows that agree with each other
 
     @property
     def accused(self) -> list[int]:
@@ -47,26 +48,29 @@ class Screening:
     """
 
     def __init__(self, model: Model, count: int, leave_out: bool) -> None:
-        self._model, self._count, self._leave_out = model, count, leave_out
+        self._model, self._count, self.leave_out = model, count, leave_out
         self._beliefs = _beliefs(model, count)
         self._forget()
 
     def _forget(self) -> None:
-        self._followers: dict[tuple[Belief, frozenset[int]], _Follower] = {}
+        self._followers: dict[tuple[Belief, frozenset[int], bool], _Follower] = {}
         self._witnesses: list[_Follower] = []
         self._stage: int | None = 0  # None while at work, so that an error leaves nothing half done
 
     @torch.no_grad()
-    def follow(self, history: History) -> Followed:
-        """The history must agree with the earlier ones as far as they went."""
+    def follow(self, history: History, slips: frozenset[int] | None = None) -> Followed:
+        """The history must agree with the earlier ones as far as they went.
+
+        Given `slips`, just those stages are left out, and no reading is judged.
+        """
         check_symmetries(self._model, history)
         if self._stage is None or history.stage < self._stage:
             self._forget()
         self._stage = None
-        followed = self._attempt(history, history.ignored)
+        followed = self._attempt(history, history.ignored if slips is None else slips, judged=slips is None)
         # A wrong early reading can look plausible, and make the good ones after it look wrong. If leaving one out
         # clears two or more, blame that one.
-        if self._leave_out and len(followed.accused) > 1:
+        if self.leave_out and len(followed.accused) > 1:
             for suspect in range(min(followed.accused[0], _SUSPECTS)):
                 other = self._attempt(history, frozenset([suspect]))
                 if len(other.accused) < len(followed.accused):
@@ -76,18 +80,18 @@ class Screening:
         self._stage = history.stage
         return followed
 
-    def _attempt(self, history: History, suspects: frozenset[int]) -> Followed:
+    def _attempt(self, history: History, suspects: frozenset[int], judged: bool = True) -> Followed:
         for belief in self._beliefs:
-            if (belief, suspects) not in self._followers:
+            if (belief, suspects, judged) not in self._followers:
                 start = belief.start(self._model, self._count, 0, torch.float64)
-                screen = Screen(self._model, _REPLICATES) if self._count == 1 else None
-                self._followers[belief, suspects] = _Follower(belief, start, suspects, screen, self._leave_out)
-            follower = self._followers[belief, suspects]
+                screen = Screen(self._model, _REPLICATES) if judged and self._count == 1 else None
+                self._followers[belief, suspects, judged] = _Follower(belief, start, suspects, screen, self.leave_out)
+            follower = self._followers[belief, suspects, judged]
             follower.catch_up(history)
             if not belief.noise_free or (not follower.lost and _resolved(follower.posteriors)):
                 break
         misfit = follower.screen.overall.found if follower.screen else None
-        marked = replace(history, ignored=follower.ignored)
+        marked = replace(follower.history or history, ignored=follower.ignored)
         return Followed(marked, belief, follower.posteriors.copy(), list(follower.improbable), misfit)
 
     def _disputed(self, followed: Followed) -> tuple[str, ...]:
@@ -122,6 +126,7 @@ class _Follower:
         self.posteriors, self.ignored, self.screen, self.leave_out = posteriors, ignored, screen, leave_out
         self.is_grid, self.lost = belief.noise_free, False
         self.improbable: list[int] = []
+        self.history: History | None = None  # so far, with the states that follow from the readings that count
         self._stage = self._failures = 0
 
     def may_ignore(self, ignored: frozenset[int]) -> bool:
@@ -129,13 +134,18 @@ class _Follower:
         return all(stage >= self._stage for stage in ignored ^ self.ignored)
 
     def catch_up(self, history: History) -> None:
+        model = self.posteriors.model
         for stage in if_slow("posterior", range(self._stage, history.stage)):
             if self.lost:
                 return
+            before = self.history or history.until(0)
+            self.history = model.continued(before, history, self.ignored)
             if self.screen and stage not in self.ignored:
-                self._judge(self.screen, replace(history.until(stage + 1), ignored=self.ignored))
+                self._judge(self.screen, self.history)
+                if stage in self.ignored:
+                    self.history = model.continued(before, history, self.ignored)
             if not self.lost:
-                self.posteriors.update(replace(history.until(stage + 1), ignored=self.ignored))
+                self.posteriors.update(self.history)
                 self._stage += 1
                 self._failures = self._failures + 1 if self.is_grid and self.posteriors.unreliable.any() else 0
                 self.lost = self._failures >= _PATIENCE

@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 
-from stopwise.beliefs.doubts import doubts, emulator_doubts
 from stopwise.beliefs.posterior import Posterior
 from stopwise.beliefs.screening import Followed
 from stopwise.campaign.advice import Advice
@@ -19,6 +18,14 @@ from stopwise.campaign.next_conditions import as_row, condition_warnings, given_
 from stopwise.campaign.rows import design_warnings, gap_warnings, reading_warnings, rule_warnings
 from stopwise.campaign.second_opinion import belief_warnings, stop_warnings
 from stopwise.campaign.words import nothing_allowed
+from stopwise.diagnostics.posterior import (
+    emulator_doubts,
+    memory_warnings,
+    mode_warnings,
+    posterior_doubts,
+    target_warnings,
+)
+from stopwise.diagnostics.prior_conflict import screened
 from stopwise.goals.base import STOP, Standing
 from stopwise.measurements.files import Sheet
 from stopwise.policies.controller import Controller
@@ -100,7 +107,7 @@ class Consultation:
     @cached_property
     @own_default()
     def followed(self) -> Followed:
-        return self._screening.follow(self.history)
+        return screened(self._screening, self.history)
 
     @cached_property
     def _standing(self) -> Standing:
@@ -134,7 +141,11 @@ class Consultation:
         readings = reading_warnings(
             self.model, self.path, self.sheet.rows, followed.improbable, followed.history.ignored
         )
-        objections = belief_warnings(self.situation, followed) if self.is_open else []
+        remarks = readings + memory_warnings(followed) + mode_warnings(posterior.separate_modes)
+        of_the_goal = dict.fromkeys(_GOAL_FIELDS) | self._standing.advice()
+        remarks += target_warnings(followed, of_the_goal["targets"])
+        objections = posterior_doubts(followed)
+        objections += belief_warnings(self.situation, followed) if self.is_open else []
         objections += emulator_doubts(followed)
         may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.situation.rules.blocked
         if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
@@ -143,7 +154,7 @@ class Consultation:
         found = {
             "posterior": posterior,
             "information": float(posterior.information),
-            "warnings": self._design_warnings + readings + doubts(followed, posterior.separate_modes) + objections,
-            "unreliable": bool(followed.posteriors.unreliable.any() or followed.disputed or objections),
+            "warnings": self._design_warnings + remarks + objections,
+            "unreliable": bool(objections),
         }
-        return found | dict.fromkeys(_GOAL_FIELDS) | self._standing.advice()
+        return found | of_the_goal

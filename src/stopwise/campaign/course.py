@@ -14,6 +14,7 @@ from stopwise.beliefs.screen import IMPROBABLE, INCREDIBLE, Screen
 from stopwise.beliefs.screening import Screening
 from stopwise.campaign.rows import broken_rule, untrained, with_row
 from stopwise.costs import exact_price
+from stopwise.diagnostics.prior_conflict import screened
 from stopwise.errors import StopwiseError
 from stopwise.measurements.columns import Value
 from stopwise.measurements.contents import Row
@@ -29,7 +30,8 @@ _SUSPECT_EARLY, _SUSPECT_LATER = IMPROBABLE - 2, INCREDIBLE / 2  # misfits, with
 
 class Course:
     """Attributes:
-    history: in double precision if the model allows.
+    history: in double precision if the model allows. No stage is marked as ignored, but its states rest only on
+        the readings that count.
     situation: the policy's own. It stays behind from the horizon on, where nothing is left to decide.
     improbable: the stages whose readings are, but still count.
     outside: those whose designs lie outside the trained range.
@@ -69,8 +71,8 @@ class Course:
         if untrained(self.model, row):
             self.outside.append(stage)
         if history.stage > stage:
-            design, physical = history.designs[:, stage], history.physical[:, stage]
-            self.cost += float(exact_price(setting.cost, self.model, design, physical, stage))
+            design = history.designs[:, stage]
+            self.cost += self._price(history, stage)
             if (fault := broken_rule(self.model, history, stage)) and not self._seemed_allowed(design, stage):
                 self.broken[stage] = fault
         if stage + 1 < setting.horizon:
@@ -96,14 +98,28 @@ class Course:
         except StopwiseError:  # too large for the policy's precision
             misfit = math.inf
         if not misfit <= self._suspect_from(stage):
-            followed = self.screening.follow(self.history)
+            followed = screened(self.screening, self.history)
             self.improbable, ignored = followed.improbable, followed.history.ignored
-            if ignored - {stage} != own.ignored:
-                self.situation = self.controller.situation_after(replace(own.until(stage), ignored=ignored))
-            own = replace(own, ignored=ignored)
+            if ignored != own.ignored:
+                own = self._leave_out(own, ignored)
         elif misfit > IMPROBABLE:
             self.improbable = [*self.improbable, stage]
         self.situation.advance(own)
+
+    def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
+        """The policy's history without these readings. What has rested on any earlier one is worked out again."""
+        setting, stage = self.controller.setting, own.stage - 1
+        changes_the_past = ignored - {stage} != own.ignored
+        own = setting.model.ignoring(own, ignored)
+        self.history = history = replace(self.model.ignoring(self.history, ignored), ignored=frozenset())
+        if changes_the_past:
+            self.situation = self.controller.situation_after(own.until(stage))
+            self.cost = sum(self._price(history, each) for each in range(history.stage))
+        return own
+
+    def _price(self, history: History, stage: int) -> float:
+        design, physical = history.designs[:, stage], history.physical[:, stage]
+        return float(exact_price(self.controller.setting.cost, self.model, design, physical, stage))
 
     def _suspect_from(self, stage: int) -> float:
         if stage < _EARLY:

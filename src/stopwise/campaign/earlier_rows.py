@@ -6,10 +6,11 @@ from pathlib import Path
 
 import torch
 
-from stopwise.beliefs.doubts import doubts, emulator_doubts
 from stopwise.beliefs.earlier import resumed
 from stopwise.beliefs.screening import Screening
 from stopwise.campaign.rows import file_for, gap_warnings, reading_warnings, with_row
+from stopwise.diagnostics.posterior import emulator_doubts, memory_warnings, posterior_doubts
+from stopwise.diagnostics.prior_conflict import screened
 from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.measurements.files import Sheet
 from stopwise.model.arrays import number_and_kind
@@ -27,9 +28,10 @@ def after_file(path: Path, model: Model) -> Model:
     history = precise.start(1)
     for row in rows:
         history = with_row(precise, history, path, row)
-    followed = Screening(precise, 1, leave_out=True).follow(history)
+    followed = screened(Screening(precise, 1, leave_out=True), history)
     notes = gap_warnings(precise, path, rows, history)
-    notes += [f"{path}: {note}" for note in doubts(followed, {}) + emulator_doubts(followed)]
+    doubts = memory_warnings(followed) + posterior_doubts(followed) + emulator_doubts(followed)
+    notes += [f"{path}: {note}" for note in doubts]
     for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
         warnings.warn(note, StopwiseWarning, stacklevel=2)
     return resumed(model, followed.history, path.name)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import torch
@@ -178,12 +178,41 @@ class Model(Caller):
         return replace(history, physical=physical)
 
     def extend(self, history: History, designs: Tensor, observations: Tensor, gaps: Tensor | None = None) -> History:
+        """The history after one more experiment. If that stage is ignored, `remember` gets a missing reading."""
         physical = self.advance(history.physical[:, -1], designs, history.stage)
         if self.remembers:
-            after = self.remember(physical, observations, history.stage)
-            unknown = after.isnan() & observations.isnan().any(1, keepdim=True)
-            physical = physical.where(unknown, after)
+            known = torch.full_like(observations, math.nan) if history.stage in history.ignored else observations
+            after = self.remember(physical, known, history.stage)
+            physical = physical.where(after.isnan() & known.isnan().any(1, keepdim=True), after)
         return history.extended(designs, observations, physical, gaps)
+
+    def continued(self, history: History, source: History, ignored: frozenset[int]) -> History:
+        """The history with the next of the source's experiments, and the state that follows without the `ignored`."""
+        stage, conditions = history.stage, self.conditions_of(source)
+        if not self.remembers:
+            return replace(source.until(stage + 1), ignored=ignored)
+        before = replace(self.given(history, conditions[:, stage]), ignored=ignored)
+        after = self.extend(before, source.designs[:, stage], source.observations[:, stage], source.gaps.get(stage))
+        return self.given(after, conditions[:, stage + 1])
+
+    def ignoring(self, history: History, ignored: frozenset[int]) -> History:
+        """The history with just these stages' readings left out, of the likelihood and of `remember`."""
+        if not self.remembers:
+            return replace(history, ignored=ignored)
+        rebuilt = replace(history.until(0), ignored=ignored)
+        for _ in range(history.stage):
+            rebuilt = self.continued(rebuilt, history, ignored)
+        return rebuilt
+
+    def unremembered(self, history: History, stages: Iterable[int]) -> list[str]:
+        """The state variables that `remember` cannot work out without these stages' readings."""
+        stale: set[str] = set()
+        for stage in stages if self.remembers else ():
+            moved = self.advance(history.physical[:, stage], history.designs[:, stage], stage)
+            missing = torch.full_like(history.observations[:, stage], math.nan)
+            unknown = self.remember(moved, missing, stage).isnan().any(0)
+            stale |= {name for name, each in zip(self.physical_names, unknown, strict=True) if each}
+        return sorted(stale)
 
     def replay(
         self, designs: Tensor, observations: Tensor, conditions: Tensor | None = None, gaps: Tensor | None = None

@@ -19,6 +19,7 @@ from stopwise.randomness import seeded
 _PILOT_DRAWS = 20_000
 _LEVELS = [0.001, 0.01, 0.1587, 0.5, 0.8413, 0.99, 0.999]
 _FAR = 1e3  # sds from zero, past which single precision rounds a prior away
+_ROUNDING = 1e-15  # of an interval's width, within which an end is 0
 _PILED_UP = 0.1  # sds. A prior with a sixth of its mass this close to its one bound needs a log scale
 
 
@@ -146,6 +147,19 @@ class Parameter:
     def value(self, coordinates: Tensor) -> Tensor:
         """Values at the coordinates. Any outside the support are moved just inside, where the model is defined."""
         return self._outer(self.base_value(coordinates)).to(coordinates)
+
+    def unbounded_value(self, coordinates: Tensor) -> Tensor:
+        """`value`, but it goes on past the ends of an interval."""
+        if self.discrete:
+            return self.value(coordinates)
+        return self._outer(self._inner(self._unscaled(coordinates))).to(coordinates)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The lowest and highest values of a continuous scalar, perhaps infinite."""
+        lower, upper = sorted(self.unbounded_value(torch.stack([self.lower, self.upper])).tolist())
+        rounding = _ROUNDING * (upper - lower) if math.isfinite(upper - lower) else 0.0
+        return 0.0 if abs(lower) < rounding else lower, 0.0 if abs(upper) < rounding else upper
 
     def coordinates(self, value: Tensor) -> Tensor:
         """The inverse of `value`. A discrete value gets the middle of its cell."""
