@@ -1,7 +1,8 @@
 """The store of runs in MLflow. Only this file and `tracker` import it.
 
 The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI points. A run carries the tag
-`stopwise.format`, the version of this layout of parameters, metrics and artifacts.
+`stopwise.format`, the version of this layout of parameters, metrics and artifacts. So does an experiment that
+stopwise made.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ from filelock import FileLock
 from stopwise.errors import StopwiseError
 from stopwise.shell import command_line
 from stopwise.storage import draft_of
-from stopwise.store_file import StoreFile
+from stopwise.store_file import FORMAT_TAG, GUEST_TAG, StoreFile
 from stopwise.tracker import Tracker
 
 for _name, _value in {
@@ -38,7 +39,7 @@ for _name, _value in {
     os.environ.setdefault(_name, _value)
 
 from mlflow import MlflowClient  # noqa: E402
-from mlflow.entities import Param  # noqa: E402
+from mlflow.entities import Experiment, Param  # noqa: E402
 from mlflow.exceptions import MlflowException  # noqa: E402
 
 logging.getLogger("alembic").setLevel(logging.WARNING)  # MLflow 3.9 has it announce every connection
@@ -102,12 +103,12 @@ class Store:
                 "MLFLOW_TRACKING_URI to track in the working folder."
             ) from error
 
-    def _experiment(self, name: str) -> str:
+    def _experiment(self, name: str) -> Experiment:
         location = self.file.artifacts.as_uri() if self.file else None
         with self._lock():
             if self._client.get_experiment_by_name(name) is None:
                 with contextlib.suppress(MlflowException):  # on a server, another job may be first
-                    self._client.create_experiment(name, location)
+                    self._client.create_experiment(name, location, {FORMAT_TAG: str(FORMAT_VERSION)})
             experiment = self._client.get_experiment_by_name(name)
             if experiment is None:
                 raise RuntimeError(f"the experiment {name!r} cannot be created")
@@ -115,7 +116,13 @@ class Store:
                 self._client.restore_experiment(experiment.experiment_id)  # which revives its runs too
                 for run in _all_pages(self._client.search_runs, [experiment.experiment_id]):
                     self._client.delete_run(run.info.run_id)
-        return experiment.experiment_id
+        return experiment
+
+    def _create_run(self, experiment: Experiment, name: str, tags: Mapping[str, str]) -> str:
+        tags = {FORMAT_TAG: str(FORMAT_VERSION), **tags, **_commits()}
+        if self.file and experiment.artifact_location != self.file.artifacts.as_uri():  # where all of ours point
+            tags[GUEST_TAG] = "true"
+        return self._client.create_run(experiment.experiment_id, run_name=name, tags=tags).info.run_id
 
     def status(self, run_id: str | None) -> str | None:
         """RUNNING, FINISHED and so on; None if the store has no such run, or it was deleted."""
@@ -137,8 +144,7 @@ class Store:
             if run_id and known:
                 self._client.update_run(run_id, status="RUNNING")
             else:
-                tags = {"stopwise.format": str(FORMAT_VERSION), **tags, **_commits()}
-                run_id = self._client.create_run(self._experiment(experiment), run_name=name, tags=tags).info.run_id
+                run_id = self._create_run(self._experiment(experiment), name, tags)
             run = self._client.get_run(run_id)
             logged = run.data.params  # a parameter cannot be logged twice
             pairs = ((re.sub(r"[^\w.\-/ ]", "_", key), str(value)[:6000]) for key, value in parameters.items())
@@ -170,7 +176,7 @@ class Store:
                 run.info.artifact_uri,
             )
             for run in sorted(runs, key=lambda run: int(run.data.tags.get("stopwise.selected", run.info.start_time)))
-            if "stopwise.format" in run.data.tags
+            if FORMAT_TAG in run.data.tags
         ]
 
     def download(self, run: TrackedRun, artifact: str, folder: Path) -> Path:

@@ -38,6 +38,43 @@ def test_a_copied_store_leaves_the_original_alone(work, cli, tmp_path_factory, m
     assert all(run.artifact_uri.startswith(copy.as_uri()) for run in Store().finished_runs())
 
 
+def locations():
+    with contextlib.closing(sqlite3.connect("mlflow.db")) as database:
+        rows = "SELECT name, artifact_location FROM experiments UNION SELECT name, artifact_uri FROM runs"
+        return dict(database.execute(rows))
+
+
+@pytest.mark.parametrize("tagged", [True, False])
+def test_only_what_stopwise_made_follows_a_move(tagged, work, tmp_path_factory, monkeypatch):
+    """Earlier releases put no tag on an experiment."""
+    store, theirs = Store(), (tmp_path_factory.mktemp("another project") / "mlartifacts").as_uri()
+    client = store._client
+    client.create_experiment("empty", theirs)
+    client.create_experiment("lent", theirs)
+    client.create_run(client.create_experiment("shared", theirs), run_name="their run", start_time=1)
+    client.create_run(client.create_experiment("beside", (work / "mlartifacts").as_uri()), run_name="their other run")
+    for experiment in "ours", "lent", "shared":
+        store.open_run(None, experiment, f"run in {experiment}", {}, {})
+    client.create_run(client.get_experiment_by_name("ours").experiment_id, run_name="their run in ours")
+    if not tagged:
+        in_the_database("DELETE FROM experiment_tags")
+    before = locations()
+    Store()
+    assert locations() == before
+    monkeypatch.chdir(copy := shutil.copytree(work, tmp_path_factory.mktemp("elsewhere") / "copy"))
+    Store()
+    moved = {name: before[name].replace(work.as_uri(), copy.as_uri()) for name in ("ours", "run in ours")}
+    assert locations() == before | moved != before
+
+
+def test_an_experiment_with_no_run_left_follows_a_move(work, tmp_path_factory, monkeypatch):
+    Store().open_run(None, "ours", "run", {}, {})
+    in_the_database("DELETE FROM runs")
+    monkeypatch.chdir(copy := shutil.copytree(work, tmp_path_factory.mktemp("elsewhere") / "copy"))
+    Store()
+    assert locations()["ours"] == (copy / "mlartifacts").as_uri()
+
+
 def test_an_odd_folder_name_and_a_closed_draft(tmp_path, cli, monkeypatch):
     (folder := tmp_path / "what? dose 50%25 #é@x").mkdir()
     monkeypatch.chdir(folder)
