@@ -78,6 +78,19 @@ def test_a_module_of_the_working_folder_is_imported_only_for_a_class_that_it_def
     assert type(stopwise.load_policy(folder).problem).__name__ == "Mine"
 
 
+@pytest.mark.parametrize("command", [["next", "policy", "m.csv"], ["evaluate", "policy", "--episodes", 8, "--json"]])
+def test_the_commands_name_each_file_before_it_runs(folder, cli, command):
+    assert "Importing" not in cli(*command)[2]
+    (package := folder.parent / "lab").mkdir()
+    for name, source in ("__init__", ""), ("mine", MODULE):
+        (package / f"{name}.py").write_text(f"import sys\nprint('ran {name}', file=sys.stderr)\n{source}")
+    forge(folder, "problem", {"class": "lab.mine:Mine", "arguments": {"noise": 0.2}})
+    code, out, err = cli(*command)
+    del sys.modules["lab"], sys.modules["lab.mine"]
+    notices = [f"Importing {package / name}, which the policy names." for name in ("__init__.py", "mine.py")]
+    assert code == 0 and err.splitlines()[:4] == [*notices, "ran __init__", "ran mine"] and "Importing" not in out
+
+
 @pytest.mark.parametrize(
     ("pattern", "change", "message"),
     [

@@ -1,9 +1,10 @@
-"""Components as JSON, and back. The JSON is untrusted: it can only ever build a subclass of an expected base."""
+"""Components as JSON, and back. The JSON can build only a subclass of an expected base, but it picks the module."""
 
 import ast
 import importlib
 import importlib.machinery
 import json
+import logging
 import os
 import sys
 from pathlib import Path
@@ -15,6 +16,8 @@ from stopwise.moved import MOVED
 from stopwise.saving.names import BUILT_IN, SHORT_NAMES
 
 C = TypeVar("C", bound=Component)
+
+_log = logging.getLogger("stopwise")
 
 
 def describe(component: Component, without: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -79,6 +82,7 @@ def _import(module_name: str, class_name: str, folder: Path) -> object:
         raise StopwiseError(f"{module_name}:{class_name} is not a class of stopwise's or of yours")
     path = [entry for entry in [os.getcwd(), *sys.path] if not _inside(entry or ".", folder)]
     places: list[str] = path
+    files = []  # whose code the import will run
     for depth in range(len(parts)):  # finding a spec runs no code
         name = ".".join(parts[: depth + 1])
         spec = getattr(sys.modules.get(name), "__spec__", None) or importlib.machinery.PathFinder.find_spec(
@@ -92,9 +96,13 @@ def _import(module_name: str, class_name: str, folder: Path) -> object:
         places = list(getattr(spec.submodule_search_locations, "_path", spec.submodule_search_locations) or [])
         if any(_inside(place, folder) for place in [*places, *([spec.origin] if spec.origin else [])]):
             raise StopwiseError(f"module {module_name} lies in the policy's own folder, from which nothing is imported")
+        if spec.has_location and name not in sys.modules and parts[0] != "stopwise":
+            files.append(os.path.abspath(spec.origin or ""))
     assert spec is not None
     if not _defines(spec.origin, class_name.partition(".")[0]):
         raise StopwiseError(f"module {module_name} defines no subclass named {class_name}")
+    for file in files:
+        _log.info("Importing %s, which the policy names.", file)
     original, sys.path[:] = list(sys.path), path
     try:
         return importlib.import_module(module_name)
