@@ -38,9 +38,12 @@ def line(theta, inputs):
 
 
 def logged(path):
+    """It logs the helpers' calls, and not those that check them in the user's process."""
+
     def solve(theta, inputs):
-        with open(path, "a") as log:
-            print(theta["a"], file=log)
+        if sys.argv[0].endswith("helper.py"):
+            with open(path, "a") as log:
+                print(theta["a"], file=log)
         return line(theta, inputs)
 
     return solve
@@ -209,6 +212,7 @@ def test_failures_are_tried_again_after_a_build_has_stopped(monkeypatch):
         (lambda: stopwise.Emulator(line, inputs=["x"]), "must be a dict"),
         (lambda: stopwise.Emulator(line, runs=3), "at least 20"),
         (lambda: stopwise.Emulator(line, timeout=-1), "timeout"),
+        (lambda: stopwise.Emulator(line, check_solver="no"), "True or False"),
         (lambda: stopwise.Emulator(line)({}, {}), "attribute of the problem"),
         (lambda: facts(problem(lambda theta, inputs: {"mean": inputs["x"]})), "reads none"),
         (lambda: facts(problem(lambda theta, inputs: {"y": theta["a"] * inputs["x"]})), r"no output 'mean', only \['y"),

@@ -49,9 +49,13 @@ class Entry:
         except (OSError, ValueError, LookupError, TypeError, safetensors.SafetensorError):
             return None
 
-    def fetch(self, build: Callable[[], Stored]) -> Stored:
-        """The content, built first if need be."""
-        return self.read() or self.alone(lambda: self.read() or self._write(build))
+    def fetch(self, build: Callable[[], Stored], is_current: Callable[[Stored], bool] = lambda _: True) -> Stored:
+        """The content, built first if it is missing, damaged or not current."""
+
+        def current() -> Stored | None:
+            return stored if (stored := self.read()) and is_current(stored) else None
+
+        return current() or self.alone(lambda: current() or self._write(build))
 
     def alone(self, work: Callable[[], Any]) -> Any:
         """Of several jobs that come with work on this entry, one does it while the rest wait."""
@@ -71,7 +75,7 @@ class Entry:
             ) from error
 
     def _write(self, build: Callable[[], Stored]) -> Stored:
-        if self._record.exists():
+        if self._record.exists() and not self.read():
             _log.warning("The cached %s %s is damaged and will be replaced.", self.kind, self._record)
         stored = build()
         weights = safetensors.torch.save({name: each.contiguous() for name, each in stored.tensors.items()})

@@ -23,9 +23,26 @@ from torch import Tensor
 LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
 _STEADY = {"numpy", "scipy", "torch", "stopwise"}  # a new release of these is no reason to solve everything again
 
+_before_own_calls: dict[str, str] = {}  # by a function's digest after stopwise called it: its fingerprint until then
+
 
 def fingerprint(function: object) -> str:
+    digest = _digest(function)
+    return _before_own_calls.get(digest, digest)
+
+
+def _digest(function: object) -> str:
     return hashlib.sha256("\n".join(_Walk().words(function)).encode()).hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def keeping_fingerprint(function: object) -> Iterator[None]:
+    """For calling a function, which may update a counter or a memo that it refers to. That is no edit of it."""
+    before = fingerprint(function)
+    try:
+        yield
+    finally:
+        _before_own_calls[_digest(function)] = before
 
 
 def solver_identity(solve: object) -> dict[str, Any]:

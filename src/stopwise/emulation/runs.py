@@ -2,8 +2,10 @@
 
 import contextlib
 import io
+import itertools
 import json
 import logging
+import os
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +21,7 @@ from stopwise.progress import progress_bar
 from stopwise.storage import write_bytes, write_json
 
 _SYSTEM_FOLDERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/")
+_FILES = "files.json"
 _DAMAGE = OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile
 
 _log = logging.getLogger("stopwise")
@@ -31,40 +34,55 @@ class Run(NamedTuple):
 
 
 class Runs:
-    """The runs by number. `identity` is all that decides them, but for the files that the solver turns out to read."""
+    """The runs by number.
+
+    `identity` is all that is known to decide them. The solver may also depend on files and on its environment, so each
+    of its states has a folder, an edition. Undoing a change then brings the earlier runs back.
+    """
 
     def __init__(self, identity: Mapping[str, Any]) -> None:
         self._place = Entry("runs", identity)
+        self._folder = self._place.path / "0"
         self._found: dict[int, Run] = {}
-        self._files: dict[str, list[str]] = {}  # by absolute path: the name that is looked for first, and the digest
-        self.edition = ""
+
+    @property
+    def edition(self) -> str:
+        return f"{self._place.path.name}/{self._folder.name}"
 
     def alone(self, work: Callable[[], Any]) -> Any:
         """Only `work` may use the runs, and other jobs wait for it."""
+        return self._place.alone(work)
 
-        def opened() -> Any:
-            self._open()
-            return work()
+    def open(self, mismatch: Callable[[dict[int, Run]], str | None] | None) -> None:
+        """Take the edition that was used last among those of the present solver, or else start a new one.
 
-        return self._place.alone(opened)
-
-    def _open(self) -> None:
-        """Each state of the solver's files has a folder, so that undoing an edit brings the earlier runs back."""
-        for number in range(len(list(self._place.path.glob("*/"))) + 1):
-            self._folder = self._place.path / str(number)
-            self.edition = f"{self._place.path.name}/{number}"
-            try:
-                self._files = json.loads((self._folder / "files.json").read_bytes())
-            except (OSError, ValueError):
-                self._files = {}
-            changed = [
-                name
-                for path, (name, then) in self._files.items()
-                if (file_digest(name) or file_digest(path) or then) != then
-            ]
-            if not changed:
+        `mismatch` tells how the solver differs from an edition's runs. With None, only its files are compared.
+        """
+        folders = [each for each in self._place.path.glob("*/") if _numbers_in(each)]
+        for folder in sorted(folders, key=lambda each: each.stat().st_mtime_ns, reverse=True):
+            self._folder, self._found = folder, {}
+            if changed := self._changed_files():
+                _log.info("The runs in %s were made before %s changed.", folder, changed[0])
+            elif mismatch and (difference := mismatch(self.get(_numbers_in(folder)))):
+                _log.info("The runs in %s are not of the present solver: %s.", folder, difference)
+            else:
+                with contextlib.suppress(PermissionError):  # in a shared cache, it may be another user's
+                    os.utime(folder)
                 return
-            _log.info("The runs in %s were made before %s changed.", self._folder, changed[0])
+        candidates = (self._place.path / str(number) for number in itertools.count())
+        self._folder, self._found = next(each for each in candidates if each not in folders), {}
+        (self._folder / _FILES).unlink(missing_ok=True)
+
+    def _files(self) -> dict[str, list[str]]:
+        """Those that the solver has read, by absolute path: the name that is looked for first, and the digest."""
+        try:
+            return json.loads((self._folder / _FILES).read_bytes())
+        except (OSError, ValueError):
+            return {}
+
+    def _changed_files(self) -> list[str]:
+        files = self._files().items()
+        return [name for path, (name, then) in files if (file_digest(name) or file_digest(path) or then) != then]
 
     def get(self, numbers: Sequence[int]) -> dict[int, Run]:
         """Those that have ended. One that names other outputs than most do has failed."""
@@ -96,11 +114,11 @@ class Runs:
     def _keep(self, number: int, answer: Answer) -> Run:
         outputs, fault = ({}, answer.outputs) if isinstance(answer.outputs, str) else (answer.outputs, "")
         sources = {_source_of(name) for name in answer.files if not name.startswith(_SYSTEM_FOLDERS)}
+        known = self._files()
         if new := {
-            name: [_as_recorded(name), digest] for name in sources - set(self._files) if (digest := file_digest(name))
+            name: [_as_recorded(name), digest] for name in sources - set(known) if (digest := file_digest(name))
         }:
-            self._files |= new
-            write_json(self._folder / "files.json", self._files)
+            write_json(self._folder / _FILES, known | new)
         buffer, about = io.BytesIO(), json.dumps([list(outputs), fault, answer.parameters])
         np.savez(buffer, about=about, values=np.array(list(outputs.values())))
         write_bytes(self._folder / f"{number}.npz", buffer.getvalue())
@@ -111,6 +129,10 @@ class Runs:
         for number in numbers:
             self._found.pop(number, None)
             (self._folder / f"{number}.npz").unlink(missing_ok=True)
+
+
+def _numbers_in(folder: Path) -> list[int]:
+    return [int(each.stem) for each in folder.glob("*.npz") if each.stem.isdecimal()]
 
 
 def _numbered(solver: Solver, number: int, request: Request) -> tuple[int, Answer]:

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from stopwise.emulation.fingerprint import is_library
+from stopwise.emulation.fingerprint import fingerprint, is_library
 from stopwise.errors import StopwiseError, describe_failure
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _NO_FILE = "<dynamic-code>"  # what cloudpickle puts for the file of the code that it carries
+_KEPT_PAYLOADS = 8
 
 
 class Request(NamedTuple):
@@ -37,7 +38,7 @@ class Solver:
     """A function, ready to be sent wherever joblib runs its tasks. Each task there borrows a helper."""
 
     def __init__(self, solve: Callable[..., object], timeout: float | None) -> None:
-        self.payload, self.timeout = _pickled(solve), timeout
+        self.payload, self.timeout = _payload(solve), timeout
         self.file = getattr(getattr(getattr(solve, "func", solve), "__code__", None), "co_filename", _NO_FILE)
         self.import_path, self.token = [os.path.abspath(entry) for entry in sys.path], os.urandom(8)
 
@@ -62,11 +63,26 @@ class Solver:
 
 _idle: dict[bytes, list["_Helper"]] = {}
 _started: dict[bytes, list["_Helper"]] = {}
+_payloads: dict[str, bytes] = {}  # of the latest solvers, by fingerprint
 
 
 def too_late(timeout: float | None) -> str:
     """The fault of a run that was killed. With no timeout, just the start that all such faults share."""
     return "ran past the timeout of " + (f"{timeout:g} s" if timeout else "")
+
+
+def _payload(solve: Callable[..., object]) -> bytes:
+    """The check's calls may have left the solver holding a connection, say. It is then sent as it was before them."""
+    key = fingerprint(solve)
+    try:
+        payload = _payloads[key] = _pickled(solve)
+    except StopwiseError:
+        if key not in _payloads:
+            raise
+        return _payloads[key]
+    for oldest in list(_payloads)[:-_KEPT_PAYLOADS]:
+        _payloads.pop(oldest, None)
+    return payload
 
 
 def _pickled(solve: Callable[..., object]) -> bytes:

@@ -22,12 +22,14 @@ class Emulator:
 
     Args:
         solve: `solve(theta, inputs)` gets one set of parameters, as floats, and NumPy arrays [m] of distinct inputs
-            in rising order. It returns {"name": array [m]}. It runs in other processes.
+            in rising order. It returns {"name": array [m]}. It runs in other processes, but for the check.
         inputs: an `Interval` or a `Choice` for each; by default the problem's designs.
         runs: the most calls of `solve`.
         points: the most inputs in one call, m. By default 64 for one input, 128 for two and 256 for more.
         timeout: seconds after which a call counts as failed.
         tolerance: the held-out error, as a share of the measurement noise, at which no more runs are added.
+        check_solver: whether to solve two inputs in this process, whenever the emulator is built or taken from the
+            cache, to check that its runs are of the present solver. Turn it off for a solver that takes hours.
     """
 
     def __init__(
@@ -39,6 +41,7 @@ class Emulator:
         points: int | None = None,
         timeout: float | None = None,
         tolerance: float = 0.03,
+        check_solver: bool = True,
     ) -> None:
         if not callable(solve):
             raise StopwiseError(f"Emulator needs a function solve(theta, inputs), not a {type(solve).__name__}.")
@@ -47,7 +50,9 @@ class Emulator:
             and all(isinstance(name, str) and isinstance(axis, Interval | Choice) for name, axis in inputs.items())
         ):
             raise StopwiseError(f"inputs={inputs!r} must be a dict such as {{'time': stopwise.Interval(0.0, 10.0)}}.")
-        self.solve, self.inputs = solve, inputs
+        if not isinstance(check_solver, bool):
+            raise StopwiseError(f"check_solver={check_solver!r} must be True or False.")
+        self.solve, self.inputs, self.check_solver = solve, inputs, check_solver
         self.runs = require_count("runs", runs, _FEWEST_RUNS)
         self.points = None if points is None else require_count("points", points, 1)
         self.timeout = None if timeout is None else require_number("timeout", timeout, 1e-3, 1e6)

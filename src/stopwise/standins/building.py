@@ -14,6 +14,7 @@ from stopwise.emulation.runs import Run, Runs
 from stopwise.emulation.scale import Scale, scales_for
 from stopwise.emulation.separable import SIZES, Examples, fit_separable
 from stopwise.emulation.solver import Request, Solver, too_late
+from stopwise.emulation.verification import CHECKED_RUNS, Verifier
 from stopwise.errors import StopwiseError
 from stopwise.model.model import Model
 from stopwise.problems.emulator import Emulator
@@ -46,10 +47,18 @@ class Build:
         place = {"prior": sampling.described(), "inputs": inputs.described(), "points": inputs.points}
         self.runs = Runs({"version": _SAMPLING_VERSION} | self.identity | place)
         self.first_runs = min(_FIRST_RUNS, emulator.runs)
+        self.solver = Solver(emulator.solve, emulator.timeout)  # pickled before the check calls it
+        verifier = Verifier(label, emulator.solve, lambda number: self._requests([number])[number])
+        self._mismatch = verifier.mismatch if emulator.check_solver else None
+        self._helpers_agree = False  # whether their runs have been seen to match the solver in this process
 
     def draft(self) -> Standin:
         """A table of the first runs, on which the problem's code can be tried."""
-        return self.runs.alone(lambda: Replay(self._standin(self._solved(self.first_runs), {}, size=None)[0]))
+        return self.runs.alone(self._draft)
+
+    def _draft(self) -> Standin:
+        self.runs.open(self._mismatch)
+        return Replay(self._standin(self._solved(self.first_runs), {}, size=None)[0])
 
     def finished(self, model: Model) -> Standin:
         """`model` holds the draft."""
@@ -61,9 +70,12 @@ class Build:
         noise = {"knees": knees, "sensitivities": {name: f"{each:.3g}" for name, each in sensitivities.items()}}
         entry = Entry("emulator", {"version": _FITTING_VERSION, "runs": self.runs.edition} | wishes | noise)
         unseen = [name for name, each in sensitivities.items() if not each]
-        return Standin.restored(
-            entry.fetch(lambda: self._rounds(model, knees, unseen)), self.sampling.space, self.inputs
+        first_held_out = getattr(model.problem, self.name).held_out.outputs[0]
+        stored = entry.fetch(
+            lambda: self._rounds(model, knees, unseen),
+            is_current=lambda fit: fit.tensors["outputs"][0].equal(first_held_out),  # a fit can outlive its runs
         )
+        return Standin.restored(stored, self.sampling.space, self.inputs)
 
     def _inputs_of(self, number: int) -> Tensor:
         held_out = is_held_out(number)
@@ -79,7 +91,7 @@ class Build:
             _log.info(
                 "Running the solver of %s %d times, after %d that are kept.", self.label, len(missing), len(known)
             )
-            self._solve(missing, count, sum(bool(run.fault) for run in known.values()))
+            self._solve(missing, count)
         runs = self.runs.get(range(count))
         failures = Failures(self.sampling, runs)
         if cause := failures.fatal(count):
@@ -87,13 +99,46 @@ class Build:
             raise StopwiseError(f"The solver of {self.label} {cause}")
         return runs
 
-    def _solve(self, numbers: list[int], count: int, failed: int) -> None:
+    def _requests(self, numbers: list[int]) -> dict[int, Request]:
+        count = max(self.first_runs, max(numbers) + 1)
         theta, requests = self.sampling.theta(self.sampling.coordinates(count)), {}
         for number in numbers:
             named, places = self.inputs.for_solver(self._inputs_of(number))
             requests[number] = Request(self.sampling.for_solver(theta, number), named, int(places.max()) + 1)
-        with contextlib.closing(Solver(self.emulator.solve, self.emulator.timeout)) as solver:
-            self.runs.solve(solver, requests, self.progress, lambda more: too_many(failed + more, count))
+        return requests
+
+    def _solve(self, numbers: list[int], count: int) -> None:
+        """Where the helpers are yet to be checked, a few runs go ahead, so that a mismatch wastes no more."""
+        ahead = CHECKED_RUNS if self._mismatch and not self._helpers_agree else 0
+        with contextlib.closing(self.solver):
+            for batch in filter(None, (numbers[:ahead], numbers[ahead:])):
+                self._solve_batch(batch, count)
+                self._check_helpers(batch)
+
+    def _solve_batch(self, numbers: list[int], count: int) -> None:
+        failed = sum(bool(run.fault) for run in self.runs.get(range(count)).values())
+        self.runs.solve(
+            self.solver, self._requests(numbers), self.progress, lambda more: too_many(failed + more, count)
+        )
+
+    def _check_helpers(self, numbers: list[int]) -> None:
+        """These new runs stay in the cache only if they pass."""
+        runs = self.runs.get(numbers)
+        if not self._mismatch or self._helpers_agree or all(run.fault for run in runs.values()):
+            return
+        try:
+            if difference := self._mismatch(runs):
+                raise StopwiseError(
+                    f"The solver of {self.label} gives other results in the processes that run it than in this one: "
+                    f"{difference}. They import its modules afresh, so they miss a setting that was changed after the "
+                    "import, and see any edit made to a file since. Make the setting inside the solver, or send its "
+                    "module along with cloudpickle.register_pickle_by_value(module); after an edit, restart Python. "
+                    "If the difference is harmless, pass check_solver=False to the Emulator."
+                )
+            self._helpers_agree = True
+        finally:
+            if not self._helpers_agree:
+                self.runs.forget(numbers)
 
     def _table(self, runs: dict[int, Run], numbers: list[int], names: list[str]) -> tuple[Tensor, Tensor]:
         """Inputs [n, m, d] and outputs [n, m, O]."""
