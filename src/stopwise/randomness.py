@@ -131,7 +131,7 @@ def _exclusive_numpy_seed(seed: int) -> Iterator[None]:
     It is made to wait only if a custom distribution exists, since stopwise itself never draws from this generator.
     Older NumPy's lock is not reentrant and would block our own draws, so there we seed only if no other thread runs.
     """
-    lock = np.random.get_bit_generator().lock
+    lock = np.random.get_bit_generator().lock  # type: ignore[attr-defined]
     is_only_thread = len(sys._current_frames()) == 1
     if isinstance(lock, _REENTRANT_LOCK) and (is_only_thread or _has_custom_subclass(Distribution)):
         with lock, _global_numpy_seed(seed):
@@ -141,7 +141,7 @@ def _exclusive_numpy_seed(seed: int) -> Iterator[None]:
             yield
 
 
-def _has_custom_subclass(base: type) -> bool:
+def _has_custom_subclass(base: type[Distribution]) -> bool:
     return any(
         not each.__module__.startswith(("torch.", "stopwise.")) or _has_custom_subclass(each)
         for each in base.__subclasses__()
