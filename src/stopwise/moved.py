@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "stopwise.evaluation.stops": "stopwise.diagnostics.stop_audit",
     "stopwise.problems.checks": "stopwise.model.checks",
     "stopwise.problems.declarations": "stopwise.model.declarations",
     "stopwise.problems.densities": "stopwise.model.densities",

@@ -90,7 +90,7 @@ def _checks(result: Result) -> Rows:
     rows = []
     if result.get("audited_stops"):
         audit = (
-            f"{result['false_stop_share']:.1%} of campaigns, by a stronger search at {result['audited_stops']} stops"
+            f"{result['false_stop_share']:.1%} of campaigns, by nested simulation at {result['audited_stops']} stops"
         )
         rows.append(("stopped too early", audit))
     if "emulator_error" in result:
@@ -110,6 +110,12 @@ def _checks(result: Result) -> Rows:
             f"{row['stage']}: {row['predicted']:{layout}}/{row['realised']:{layout}}" for row in result["calibration"]
         ]
         rows.append(("predicted/realised gain", ", ".join(gains[:: -(-len(gains) // _STAGES_SHOWN)])))
+    if steps := result.get("one_step_gain"):
+        gains = [
+            f"{place}: {each['predicted']:.3g}/{each['realised']:.3g} ± {each['difference_se']:.2g}"
+            for place, each in steps.items()
+        ]
+        rows.append(("one-step gain, likewise", ", ".join(gains)))
     return rows
 
 

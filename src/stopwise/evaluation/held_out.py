@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stopwise.diagnostics.gain_calibration import calibration_warnings
+from stopwise.diagnostics.nested_simulation import can_simulate
+from stopwise.diagnostics.stop_audit import audit_stops, audit_warnings
 from stopwise.episodes import Episodes
 from stopwise.evaluation import emulators, trust, yardsticks
 from stopwise.evaluation.bounds import contrastive_bounds
 from stopwise.evaluation.scoring import Scores, score
-from stopwise.evaluation.stops import audit_stops, audit_warnings
 from stopwise.evaluation.trial import Trial
 from stopwise.evaluation.truth import read_truth
 from stopwise.goals.information import Information
@@ -116,8 +118,12 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
 def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     controller = scores.controller
     result = trust.coverage(scores) | {"calibration": trust.calibration(scores)} | trust.reliability(scores)
-    if controller.setting.objective.gain_is_floor:
+    objective = controller.setting.objective
+    if can_simulate(objective):
         result |= audit_stops(controller.setting, scores.judge, scores.episodes.history, scores.stage, stream)
-    if controller.checks_its_stops:  # the other rules stop where the user told them to
-        result["warnings"] += audit_warnings(result)
+        if controller.checks_its_stops:  # the other rules stop where the user told them to
+            result["warnings"] += audit_warnings(result)
+    if objective.gain_is_floor and not scores.fixed:  # a predicted gain is an average over the posterior
+        result["one_step_gain"] = trust.one_step_gains(scores)
+        result["warnings"] += calibration_warnings(result["one_step_gain"])
     return result

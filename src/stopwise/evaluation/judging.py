@@ -22,6 +22,7 @@ class Judgement:
     """Each state of B episodes, [B, N + 1, ...]."""
 
     value: Tensor  # of stopping, in the objective's unit
+    rise: Tensor  # what the latest experiment earned; 0 at the start
     luck: Tensor  # running sums of terms with mean zero, [B, N + 1, J]
     duty: Tensor
     information: Tensor
@@ -54,15 +55,16 @@ def _replay(controller: Controller, judge: Belief, history: History, truth: Tens
     standing = objective.standing(posteriors, 0)
     own = situation.standing if situation else standing
     luck, states = torch.zeros_like(standing.luck(standing, own)), []
+    rise = torch.zeros_like(standing.value)
     for stage in range(history.stage + 1):
         if stage:
             posteriors.update(history.until(stage))
             before, standing = standing, objective.standing(posteriors, stage)
-            luck = luck + standing.luck(before, hedger=own)
+            luck, rise = luck + standing.luck(before, hedger=own), standing.rise(before)
             if situation:
                 situation.advance(history.until(stage))
             own = situation.standing if situation else standing
         marks = {"value": standing.marks(own), "luck": luck, "duty": standing.duty, "traits": standing.traits(own)}
         checks = {"rank": posteriors.below(truth), "unreliable": posteriors.unreliable}
-        states.append(marks | checks | {"information": posteriors.information})
+        states.append(marks | checks | {"information": posteriors.information, "rise": rise})
     return join(states, torch.stack, 1)

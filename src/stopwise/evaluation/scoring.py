@@ -64,10 +64,15 @@ class Scores:
         """[B]."""
         return self.at_stop(self.reward)
 
+    @property
+    def luck_is_fair(self) -> bool:
+        """Whether the judgement's luck has a mean of zero, so that it can serve as a control variate."""
+        return not self.fixed and (self.judge.noise_free or self.episodes.objective.is_hedged)
+
     def without_luck(self, values: Tensor) -> Tensor:
         """Values with the same mean at any stopping time, and less noise at the policy's own."""
-        if self.fixed or not (self.judge.noise_free or self.episodes.objective.is_hedged):
-            return values  # the luck's mean would not be zero
+        if not self.luck_is_fair:
+            return values
         luck = self.judgement.luck.double()
         return values - luck @ slopes(self.at_stop(values), self.at_stop(luck))
 

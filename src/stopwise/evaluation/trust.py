@@ -5,14 +5,18 @@ from typing import Any
 from torch import Tensor
 
 from stopwise.beliefs.base import TOLERATED
+from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
 from stopwise.episodes import at_stage, stopping_stage
 from stopwise.evaluation.judging import judged_together
 from stopwise.evaluation.scoring import Scores
-from stopwise.statistics import entries, entry
+from stopwise.goals.base import BLOCKED
+from stopwise.statistics import entries, entry, slopes
 
 COVERAGE_LEVEL = 0.9
 LEAST_COVERAGE = 0.87
 _THINNEST_RIDGE = 0.35  # in cells. Errors along a ridge mostly cancel, so it may be thinner than a peak
+_EPISODES_PER_PREDICTED = 4  # one episode in this many has its one-step gains predicted again
+_FEWEST_PREDICTED, _MOST_PREDICTED = 100, 5000
 
 
 def coverage(scores: Scores) -> dict[str, Any]:
@@ -76,3 +80,22 @@ def calibration(scores: Scores) -> list[dict[str, float]]:
             row = {"stage": stage, "episodes": int(here.sum()), "predicted": float(gain[here, stage].mean())}
             rows.append(row | entry("realised", realised))
     return rows
+
+
+def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
+    """The predicted and realised gains of the experiments that were `run`, and of those `declined` by a stop.
+
+    They are from a sample of the episodes. The prediction is on the policy's own belief, and the gain on the finer one.
+    """
+    setting, episodes, judgement = scores.controller.setting, scores.episodes, scores.judgement
+    sample = slice(min(max(len(scores.stage) // _EPISODES_PER_PREDICTED, _FEWEST_PREDICTED), _MOST_PREDICTED))
+    last = scores.stage[sample].clamp(max=setting.horizon - 1)
+    predicted = predicted_gains(setting, episodes.history.rows(sample), last, scores.controller.seed)
+    rise, luck, costs = judgement.rise[:, 1:].double(), judgement.luck.diff(dim=1).double(), episodes.spent.diff()
+    possible, stop, comparisons = episodes.duty[:, :-1] != BLOCKED, scores.stage[:, None], {}
+    for place, here in ("run", episodes.stages < stop), ("declined", episodes.stages == stop):
+        if (counted := possible & here)[sample].any():
+            realised = rise - luck @ slopes(rise[counted], luck[counted]) if scores.luck_is_fair else rise
+            steps = realised[sample], costs[sample], counted[sample]
+            comparisons[place] = compare_gains(predicted, *steps, setting.objective.unit)
+    return comparisons

@@ -1,0 +1,73 @@
+"""The one-step gains that the estimator predicts, against those that simulated experiments then bring."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise.diagnostics.replay import replay
+from stopwise.model.history import History
+from stopwise.search.assessor import assess_one
+from stopwise.search.effort import FINE, GOOD
+from stopwise.situation import Setting, Situation
+
+_SIGNIFICANT = 4.0  # standard errors; more than usual, since realised gains are skewed
+_MATERIAL = 0.2  # share of the largest of the two gains and the cost, so that one is over 1.25 times the other
+_UNSEEN_GAIN = 1.0  # in the objective's unit: what a reading might bring that is too rare to have come up
+_PLACES = {"run": "the experiments that were run", "declined": "the experiment that each STOP declined"}
+
+
+def predicted_gains(setting: Setting, history: History, last: Tensor, seed: int) -> Tensor:
+    """The estimator's gain for each design of the episodes, up to their `last` stages [B] and 0 beyond, [B, N]."""
+    gains = torch.zeros(len(history), history.stage, dtype=torch.float64)
+    for rows, situation in replay(setting, history, last, seed):
+        gains[rows, situation.stage] = _predicted(situation, history.designs[rows, situation.stage]).double()
+    return gains
+
+
+def _predicted(situation: Situation, designs: Tensor) -> Tensor:
+    if not situation.is_shared:
+        return assess_one(situation, designs, FINE).gain[:, 0]
+    if (designs == designs[0]).all():
+        return assess_one(situation.take(situation.rows[:1]), designs[:1], FINE).gain[0]
+    return assess_one(situation, designs, GOOD).gain[:, 0]  # which gets many more draws at the first stage
+
+
+def compare_gains(predicted: Tensor, realised: Tensor, costs: Tensor, counted: Tensor, unit: float) -> dict[str, Any]:
+    """Means over the `counted` experiments, in the user's unit, from tensors [B, N] in the objective's `unit`.
+
+    Whether an experiment is counted must not depend on its reading. The standard error is clustered by episode. A
+    sample's own spread says nothing of the rare readings that it missed, so the error allows for one of those too.
+    """
+    count, errors = int(counted.sum()), (realised - predicted).where(counted, 0)
+    by_episode = errors.sum(1) - errors.sum() / count * counted.sum(1)
+    error = math.sqrt(float(by_episode.square().sum()) + _UNSEEN_GAIN**2) / count
+    means = {"predicted": predicted, "realised": realised, "cost": costs}
+    return {name: unit * float(each[counted].mean()) for name, each in means.items()} | {
+        "difference_se": unit * error,
+        "experiments": count,
+    }
+
+
+def calibration_warnings(comparisons: dict[str, dict[str, Any]]) -> list[str]:
+    """One warning, if any of the comparisons by place shows a difference that is both significant and material."""
+    findings = [
+        f"{each['predicted']:.3g} on average for {_PLACES[place]}, which brought {each['realised']:.3g} ± "
+        f"{each['difference_se']:.2g}"
+        for place, each in comparisons.items()
+        if _differs(each)
+    ]
+    if not findings:
+        return []
+    return [
+        f"The estimate of one experiment's gain is off for this problem. It predicted {'; and '.join(findings)}. The "
+        "policy may choose poor designs, or stop at the wrong time. Give the belief more nodes or particles; if the "
+        "difference stays, do not rely on `expected_gain`."
+    ]
+
+
+def _differs(comparison: dict[str, Any]) -> bool:
+    predicted, realised, error = (comparison[key] for key in ("predicted", "realised", "difference_se"))
+    material = _MATERIAL * max(predicted, realised, -comparison["cost"])
+    return abs(realised - predicted) > max(_SIGNIFICANT * error, material)

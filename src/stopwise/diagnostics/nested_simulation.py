@@ -1,0 +1,282 @@
+"""The gain of one experiment by nested Monte Carlo, as a check that shares no code with the policies' estimator.
+
+Readings are sampled from the problem's likelihood, and posterior draws are reweighted by it. Plain nested averages
+flatter an experiment, because the draw that made a reading also explains it best. So there are two sets of draws. The
+*fitting* set says what to do after each reading: which action to take, which estimate to give, or which probabilities
+to quote. The *scoring* set makes the readings, and says what that choice earns. No choice beats the best one, so the
+result is a lower bound on the gain in expectation, which tightens with more draws.
+
+Random numbers come from the global generator. Shapes name R replicates, C designs, K readings and M draws.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from stopwise.beliefs.base import blocks, weights_of
+from stopwise.goals.base import Objective
+from stopwise.goals.decision import DecisionObjective
+from stopwise.goals.information import InformationObjective
+from stopwise.goals.variance import VarianceObjective
+from stopwise.model.densities import sample
+from stopwise.model.model import Model
+from stopwise.situation import Situation
+
+_POOL = 2048  # posterior draws, from which each replicate takes its own
+_POOL_FOR_TAILS = 16384  # for a decision on a grid, where draws are cheap and a few far ones may hold all the gain
+_POOL_GROUPS, _POOL_MEMBERS = 48, 64  # with a nuisance: values of the parameters of interest, and draws at each
+_GROUPED_SURPLUS = 2  # times the draws, where they are divided among such groups
+_HEDGE = 0.01  # share of a quoted probability that is spread evenly, so that no single miss costs without bound
+_BLOCK_NUMBERS = 2**18
+
+
+class Budget(NamedTuple):
+    """For one replicate at one design."""
+
+    draws: int  # in each of the two sets
+    simulated: int  # readings, at least one from each draw
+    weighed: int  # the most readings after which a posterior is worked out
+
+
+class Draws(NamedTuple):
+    coordinates: Tensor  # [R, M, D]
+    weights: Tensor  # importance weights, with a mean of 1 in expectation, [R, M]
+    values: Tensor  # of the functions that the goal is about, [R, M, F]
+
+
+class NestedSimulation(ABC):
+    """For the next experiment of one episode.
+
+    Attributes:
+        ceiling: what perfect information would be worth, in the objective's unit.
+        scale: the order of the most that a single reading can add to the average.
+    """
+
+    ceiling, scale = math.inf, 1.0
+
+    def __init__(self, model: Model, situation: Situation) -> None:
+        self.model, self.stage, self.physical = model, situation.stage, situation.physical.to(model.dtype)
+
+    @abstractmethod
+    def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
+        """The fitting set and the scoring set, of about `count` draws each."""
+
+    @abstractmethod
+    def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
+        """What each reading earns [R, J], from each set's likelihoods [R, J, M], which add up to 1 over the set."""
+
+    def gains(self, designs: Tensor, budget: Budget, replicates: int = 1) -> Tensor:
+        """Independent estimates [R, C] for designs [C, d], in the objective's unit."""
+        fitting, scoring = self.draw(replicates, budget.draws)
+        width = replicates * max(budget.simulated, scoring.weights.shape[1])
+        parts = [
+            self._gains(designs[some], fitting, scoring, budget) for some in blocks(len(designs), width, _BLOCK_NUMBERS)
+        ]
+        return torch.cat(parts, 1)
+
+    def _gains(self, designs: Tensor, fitting: Draws, scoring: Draws, budget: Budget) -> Tensor:
+        replicates, count = scoring.weights.shape
+        source = self._outcomes(scoring, designs)
+        rival = source if fitting is scoring else self._outcomes(fitting, designs)
+        batch, repeats = torch.Size([replicates, len(designs), 1, count]), math.ceil(budget.simulated / count)
+        columns = [sample(each, batch, repeats).reshape(repeats, *batch[:2], count, -1) for each in source.values()]
+        simulated = torch.cat([each.to(self.model.dtype) for each in columns], -1).movedim(0, 2).flatten(2, 3)
+        readings, shares = thinned(simulated, budget.weighed)
+        earned = []
+        for some in blocks(readings.shape[2], batch.numel(), _BLOCK_NUMBERS):
+            scored = self._likelihoods(source, readings[:, :, some], count)
+            fitted = scored if fitting is scoring else self._likelihoods(rival, readings[:, :, some], count)
+            earned.append(self.earned(fitting, fitted, scoring, scored).unflatten(1, (len(designs), -1)))
+        return (torch.cat(earned, 2) * shares).sum(2)
+
+    def _outcomes(self, draws: Draws, designs: Tensor) -> Mapping[str, Distribution]:
+        """With a batch that broadcasts to [R, C, 1, M]."""
+        replicates = len(draws.coordinates)
+        theta = self.model.values(draws.coordinates[:, None, None])
+        designs = designs.to(self.model.dtype).expand(replicates, -1, -1)[:, :, None, None]
+        return self.model.predict(theta, designs, self.physical.expand(replicates, 1, 1, 1, -1), self.stage)
+
+    def _likelihoods(self, outcomes: Mapping[str, Distribution], readings: Tensor, count: int) -> Tensor:
+        """Of readings [R, C, K, n], as shares of their sum over the draws, [R, C K, M]."""
+        logs = self.model.log_density(outcomes, readings[:, :, :, None]).expand(*readings.shape[:3], count)
+        likelihoods = weights_of((logs - logs.amax(-1, keepdim=True)).float())
+        return likelihoods.div_(likelihoods.sum(-1, keepdim=True)).flatten(1, 2)
+
+
+class InformationSimulation(NestedSimulation):
+    """The information about all parameters. One set serves as both, which gives the contrastive lower bound."""
+
+    def __init__(self, model: Model, situation: Situation) -> None:
+        super().__init__(model, situation)
+        self.pool = _pool(situation, _POOL)
+
+    def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
+        draws = _unweighted(self.pool[_stratified(torch.ones(replicates, len(self.pool)), count)])
+        return draws, draws
+
+    def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
+        ratios = (scored * scored.shape[-1]).clamp_(min=torch.finfo(scored.dtype).tiny)
+        return ratios.log_().mul_(scored).sum(-1)
+
+
+class InterestSimulation(NestedSimulation):
+    """The information about some parameters. The sets share values of those, and each has its own nuisance."""
+
+    def __init__(self, model: Model, situation: Situation) -> None:
+        super().__init__(model, situation)
+        interest = _pool(situation, _POOL_GROUPS)[None, :, : model.parameters.interest_size]
+        nuisance = situation.posteriors.draw_nuisance(interest, _POOL_MEMBERS, situation.history, situation.rows)[0]
+        self.pool = torch.cat([interest[0, :, None].expand(-1, _POOL_MEMBERS, -1), nuisance], -1)
+
+    @staticmethod
+    def _members(count: int) -> int:
+        """Of each group, in a set of `count` draws."""
+        return min(math.isqrt(count), _POOL_MEMBERS // 2)
+
+    def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
+        members = self._members(_GROUPED_SURPLUS * count)
+        groups = _stratified(
+            torch.ones(replicates, _POOL_GROUPS), min(_GROUPED_SURPLUS * count // members, _POOL_GROUPS)
+        )
+        fitting, scoring = (
+            _unweighted(self.pool[groups[:, :, None], _stratified(half, members)[:, None]].flatten(1, 2))
+            for half in _halves(replicates, _POOL_MEMBERS)
+        )
+        return fitting, scoring
+
+    def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
+        members = self._members(scored.shape[-1])
+        quoted, chances = (each.unflatten(-1, (-1, members)).sum(-1) for each in (fitted, scored))
+        return (chances * ((1 - _HEDGE) * quoted * quoted.shape[-1] + _HEDGE).log()).sum(-1)
+
+
+class LossSimulation(NestedSimulation):
+    """A goal that is served by posterior means, of functions with `values` [P, F] at the `pool` of draws [P, D].
+
+    `losses` [P] are those of stopping now, were each draw the truth. Half the draws are taken in proportion to them,
+    since the gain of a nearly settled campaign comes from the few draws at which stopping would be a mistake.
+    """
+
+    def __init__(self, model: Model, situation: Situation, pool: Tensor, values: Tensor, losses: Tensor) -> None:
+        super().__init__(model, situation)
+        self.pool, self.values = pool, values.float()
+        self.ceiling = self.scale = float(losses.mean())
+        self.proposal = ((1 + losses / self.ceiling) / 2).nan_to_num(1).float()
+
+    def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
+        fitting, scoring = (self._from(half, count) for half in _halves(replicates, len(self.pool)))
+        return fitting, scoring
+
+    def _from(self, half: Tensor, count: int) -> Draws:
+        proposal = half * self.proposal
+        picks = _stratified(proposal, count)
+        weights = (proposal.sum(1) / half.sum(1))[:, None] / self.proposal[picks]
+        return Draws(self.pool[picks], weights, self.values[picks])
+
+    @staticmethod
+    def _after(draws: Draws, likelihoods: Tensor) -> tuple[Tensor, Tensor]:
+        """Each reading's importance weight [R, J, 1], and the posterior means after it, [R, J, F]."""
+        weights = draws.weights[..., None]
+        sums = likelihoods @ torch.cat([weights, weights * draws.values], -1)
+        return sums[..., :1], sums[..., 1:] / sums[..., :1]
+
+
+class DecisionSimulation(LossSimulation):
+    """The values are each action's payoff over that of the action which leads now."""
+
+    def __init__(self, model: Model, situation: Situation, objective: DecisionObjective) -> None:
+        pool = _pool(situation, _POOL_FOR_TAILS if situation.setting.belief.noise_free else _POOL)
+        payoffs = objective.tabulate(pool[None].double())[0]
+        advantages = payoffs - payoffs[payoffs.mean(1).argmax()]
+        super().__init__(model, situation, pool, advantages.T, advantages.amax(0))
+
+    def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
+        action = self._after(fitting, fitted)[1].argmax(-1, keepdim=True)
+        weight, advantages = self._after(scoring, scored)
+        return (weight * advantages.gather(-1, action))[..., 0]
+
+
+class VarianceSimulation(LossSimulation):
+    """The values are the errors of the present estimates, scaled so that their squares add up to the loss."""
+
+    def __init__(self, model: Model, situation: Situation, objective: VarianceObjective) -> None:
+        pool, estimands = _pool(situation, _POOL), objective.estimands
+        values = estimands.tabulate(pool[None].double())[0].T * (estimands.members @ objective.shares).sqrt()
+        errors = values - values.mean(0)
+        super().__init__(model, situation, pool, errors, errors.square().sum(1))
+
+    def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
+        """Moving an estimate by `move`, where the mean has moved by `shift`, saves shift² - (shift - move)²."""
+        (_, move), (weight, shift) = self._shift(fitting, fitted), self._shift(scoring, scored)
+        return (weight * move * (2 * shift - move)).sum(-1)
+
+    def _shift(self, draws: Draws, likelihoods: Tensor) -> tuple[Tensor, Tensor]:
+        """From the set's own mean, whose error would otherwise swamp a faint reading's effect."""
+        weight, means = self._after(draws, likelihoods)
+        return weight, means - self._after(draws, torch.ones_like(likelihoods[:, :1]))[1]
+
+
+def can_simulate(objective: Objective) -> bool:
+    return isinstance(objective, InformationObjective | DecisionObjective | VarianceObjective)
+
+
+def nested_simulation(model: Model, situation: Situation) -> NestedSimulation:
+    """For a situation with one episode. `model` is the situation's own, in any precision."""
+    objective = situation.setting.objective
+    if isinstance(objective, DecisionObjective):
+        return DecisionSimulation(model, situation, objective)
+    if isinstance(objective, VarianceObjective):
+        return VarianceSimulation(model, situation, objective)
+    return (InterestSimulation if model.parameters.has_nuisance else InformationSimulation)(model, situation)
+
+
+def thinned(readings: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """At most `most` of the readings [..., N, n], with weights [..., K] under which they give unbiased averages.
+
+    Sampling a reading costs far less than weighing it. Equal readings are weighed once, so rare counts and rare
+    failures are seen at little cost. If too many distinct ones are left, a systematic sample is taken in their order:
+    half of it by frequency, and half evenly over the distinct ones.
+    """
+    total = readings.shape[-2]
+    keys = readings.double() @ torch.arange(1, readings.shape[-1] + 1).double().exp().frac()
+    readings = readings.take_along_dim(keys.argsort(-1)[..., None], -2)
+    is_new = (readings[..., 1:, :] != readings[..., :-1, :]).any(-1)
+    kind = torch.nn.functional.pad(is_new.cumsum(-1), (1, 0))
+    kinds = int(kind.max()) + 1
+    shares = keys.new_zeros(*keys.shape[:-1], kinds).scatter_add_(-1, kind, torch.full_like(keys, 1 / total))
+    picks = torch.arange(kinds).expand_as(shares).contiguous()
+    if kinds > most:
+        chances = (shares + (shares > 0) / (kind[..., -1:] + 1.0)) / 2
+        levels = (torch.arange(most) + torch.rand_like(keys[..., :1])) / most
+        picks = torch.searchsorted(chances.cumsum(-1), levels).minimum(kind[..., -1:])
+        shares = shares.gather(-1, picks) / (most * chances.gather(-1, picks))
+    first = torch.searchsorted(kind, picks).clamp_(max=total - 1)
+    return readings.take_along_dim(first[..., None], -2), shares
+
+
+def _pool(situation: Situation, count: int) -> Tensor:
+    """Draws [count, D] from the posterior, in order of their first coordinate."""
+    return situation.posteriors.draw_sharply(count, situation.history, situation.rows, afresh=True)[0]
+
+
+def _unweighted(coordinates: Tensor) -> Draws:
+    return Draws(coordinates, torch.ones_like(coordinates[..., 0]), coordinates[..., :0])
+
+
+def _halves(replicates: int, size: int) -> tuple[Tensor, Tensor]:
+    """Two masks [R, size] that share out each pair of neighbours at random, so both halves stay evenly spread."""
+    coins = torch.randint(2, (replicates, size // 2)).float()
+    first = torch.stack([coins, 1 - coins], -1).flatten(1)
+    return first, 1 - first
+
+
+def _stratified(masses: Tensor, count: int) -> Tensor:
+    """Indices [R, count] in proportion to the masses [R, P]: one at random from each of `count` equal strata."""
+    cumulative = masses.cumsum(1)
+    levels = (torch.arange(1, count + 1) - torch.rand(len(masses), count)) / count
+    return torch.searchsorted(cumulative, (levels * cumulative[:, -1:]).clamp_(min=torch.finfo(levels.dtype).tiny))
