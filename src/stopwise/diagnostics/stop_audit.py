@@ -1,10 +1,12 @@
 """The audit of a policy's stops, by nested simulation. It uses neither the policies' estimator nor their search."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from stopwise.beliefs.base import Belief
@@ -28,14 +30,16 @@ _SPREAD = 24  # designs over the whole space, for each of its dimensions
 _PROPOSALS = 4  # posterior draws handed to the problem's `propose`
 _REMEMBERED = 4  # of the episode's latest designs, which are tried again
 _NEIGHBOURS = 4  # for each dimension, that are tried around the leading design after each round but the last
-_STEP = 0.2  # to them at first, in unit coordinates; it halves in each round
+_STEP = 0.2  # to them at first, in unit coordinates; it shrinks in each round
 _ROUNDS = (Budget(64, 64, 12), 8), (Budget(128, 256, 24), 3), (Budget(256, 1024, 48), 1)  # and the designs kept
 
 _TESTS = Budget(256, 256, 24), Budget(512, 1024, 64), Budget(1024, 4096, 128), Budget(2048, 16384, 512)
-_LAST_TESTS = 4  # times that an audit may go on to the last and dearest of those
+_SHARE_FOR_LAST_TEST = 0.25  # of the sample, that must stop alike for the last and dearest test to be run
 _REPLICATES = 8
-_TO_CONVICT, _TO_ACQUIT = 3.0, 2.0  # standard errors
-_MOST_RARITY = 64  # times the readings, that are simulated where a rare one may be what pays
+_FEWEST_RUNS = 3  # of the particles
+_SURE_OF_FAULT, _SURE_OF_NONE = 0.99, 0.95  # the tests' levels of confidence
+_USUAL_RARITY = 16  # the simulation's scale over the bar, up to which the budgets above suffice
+_MOST_MORE_SIMULATED, _MOST_MORE_WEIGHED = 64, 4  # times their readings, beyond that
 _MOST_SIMULATED = 2**16
 
 
@@ -63,71 +67,110 @@ def audit_warnings(audit: dict[str, Any]) -> list[str]:
     ]
 
 
+class _Missed(NamedTuple):
+    """An experiment that clearly pays at a stop."""
+
+    design: Tensor  # [1, d]
+    bar: float  # the gain that it was seen to exceed
+    budget: Budget  # that it took to see so
+
+
 def _false_stops(setting: Setting, history: History, stage: Tensor, stream: str) -> int:
     """How many of these episodes' stops are false."""
     if not len(stage):
         return 0
-    distinct, copies = _distinct_stops(history, stage)
-    history, stage, model = history.rows(distinct), stage[distinct], setting.model.precise()
-    missed = 0
-    for rows, situation in replay(setting, history, stage, derive_seed(stream)):
-        for place in (stage[rows] == situation.stage).nonzero():
-            row = int(rows[place])
-            tests = _TESTS if copies[row] * _LAST_TESTS >= copies.sum() else _TESTS[:-1]
-            with seeded(stream, "audit", row):
-                declined = history.designs[row, situation.stage]
-                missed += int(copies[row]) * _is_false(model, situation.take(place), declined, tests)
-    return missed
+    copies, model, found = _distinct_stops(history, stage), setting.model.precise(), {}
+    for row, stop in _stops(setting, history, stage, list(copies), derive_seed(stream)):
+        tests = _TESTS if copies[row] >= _SHARE_FOR_LAST_TEST * len(stage) else _TESTS[:-1]
+        with seeded(stream, "audit", row):
+            if missed := _missed(model, stop, history.designs[row, stop.stage], tests):
+                found[row] = missed
+    if setting.belief.noise_free:
+        return sum(copies[row] for row in found)
+    return sum(copies[row] for row in _upheld(model, setting, history, stage, found, stream))
 
 
-def _distinct_stops(history: History, stage: Tensor) -> tuple[Tensor, Tensor]:
-    """One row for each distinct history up to its stop, and how many episodes share it."""
+def _stops(
+    setting: Setting, history: History, stage: Tensor, rows: list[int], seed: int
+) -> Iterator[tuple[int, Situation]]:
+    """Each of these rows, with its situation at its stop."""
+    stage = stage[rows]
+    for places, situation in replay(setting, history.rows(torch.tensor(rows)), stage, seed):
+        for lane in (stage[places] == situation.stage).nonzero():
+            yield rows[int(places[lane])], situation.take(lane)
+
+
+def _distinct_stops(history: History, stage: Tensor) -> dict[int, int]:
+    """One row for each distinct history up to its stop, with the number of episodes that share it."""
     alike: dict[tuple[int, bytes], list[int]] = {}
     for row, stop in enumerate(stage.tolist()):
         parts = history.designs[row, :stop], history.observations[row, :stop], history.physical[row, : stop + 1]
         alike.setdefault((stop, b"".join(part.numpy().tobytes() for part in parts)), []).append(row)
-    return torch.tensor([rows[0] for rows in alike.values()]), torch.tensor([len(rows) for rows in alike.values()])
+    return {rows[0]: len(rows) for rows in alike.values()}
 
 
-def _is_false(model: Model, stop: Situation, declined: Tensor, tests: tuple[Budget, ...]) -> bool:
-    """Whether an experiment clearly pays in one episode. `declined` [d] is what the policy would have run next.
+def _missed(model: Model, stop: Situation, declined: Tensor, tests: tuple[Budget, ...]) -> _Missed | None:
+    """An experiment that clearly pays in one episode, if any. `declined` [d] is what the policy would have run next.
 
     The best design is tested on fresh random numbers, so that the luck that won it its place does not count. The
     tests grow until the gain is clearly on one side of the bar. A stop that stays in doubt is let stand.
     """
     if stop.rules.blocked:
-        return False
+        return None
     simulation = nested_simulation(model, stop)
-    design = _best_design(simulation, stop, declined)
-    if not len(design):
-        return False
-    bar = _bars(simulation, stop, design)
-    for budget in tests:
-        gain, error = mean_and_error(simulation.gains(design, _widened(budget, simulation, bar), _REPLICATES))
-        if gain - _TO_CONVICT * error > bar:
-            return True
-        if gain + _TO_ACQUIT * error < bar:
-            return False
-    return False
+    design, bar = _best_design(simulation, stop, declined)
+    for budget in tests if len(design) else ():
+        budget = _widened(budget, simulation, bar)
+        verdict = _exceeds(simulation.gains(design, budget, _REPLICATES)[:, 0], float(bar))
+        if verdict is not None:
+            return _Missed(design, float(bar), budget) if verdict else None
+    return None
 
 
-def _best_design(simulation: NestedSimulation, stop: Situation, declined: Tensor) -> Tensor:
-    """By successive halving, [1, d]; or [0, d] if even perfect information would not pay for any."""
-    space = stop.setting.model.designs
-    designs, is_whole = _candidates(stop), space.count <= _ALL_DESIGNS_UP_TO
+def _upheld(
+    model: Model, setting: Setting, history: History, stage: Tensor, found: dict[int, _Missed], stream: str
+) -> Iterator[int]:
+    """The rows whose missed experiments still pay on independent runs of the particles.
+
+    One run's sampling error can pass for a gain, and replicates that all draw on that run do not show it.
+    """
+    gains: dict[int, list[Tensor]] = {row: [] for row in found}
+    for run in range(_REPLICATES):
+        if not gains:
+            return
+        for row, stop in _stops(setting, history, stage, list(gains), derive_seed(stream, "run", run)):
+            design, bar, budget = found[row]
+            with seeded(stream, "run", run, row):
+                gains[row].append(nested_simulation(model, stop).gains(design, budget, _REPLICATES).mean())
+            if run + 1 >= _FEWEST_RUNS and (verdict := _exceeds(torch.stack(gains[row]), bar)) is not None:
+                del gains[row]
+                if verdict:
+                    yield row
+
+
+def _exceeds(gains: Tensor, bar: float) -> bool | None:
+    """Whether the mean of independent estimates is above the bar, by one-sided t-tests; None if it is in doubt."""
+    gain, error = mean_and_error(gains)
+    if gain - stdtrit(len(gains) - 1, _SURE_OF_FAULT) * error > bar:
+        return True
+    return False if gain + stdtrit(len(gains) - 1, _SURE_OF_NONE) * error < bar else None
+
+
+def _best_design(simulation: NestedSimulation, stop: Situation, declined: Tensor) -> tuple[Tensor, Tensor]:
+    """By successive halving, [1, d], and its bar [1]. Both are empty if perfect information would pay for none."""
+    space, designs = stop.setting.model.designs, _candidates(stop)
     for number, (budget, kept) in enumerate(_ROUNDS):
+        if number and space.count > _ALL_DESIGNS_UP_TO:
+            steps = _STEP / number * torch.randn(_NEIGHBOURS * space.size, space.size)
+            designs = torch.cat([designs, space.shifted(designs[:1], space.to_unit(designs[:1]) + steps)])
         # The policy's own design is in every round, since noise could otherwise lose it among its many rivals.
-        designs = _eligible(simulation, stop, torch.cat([designs, declined[None]]))
+        designs, bars = _eligible(simulation, stop, torch.cat([designs, declined[None]]))
         if len(designs) <= 1:
             break
         if len(designs) > kept:
-            bars = _bars(simulation, stop, designs)
-            margins = simulation.gains(designs, _widened(budget, simulation, bars))[0] - bars
-            designs = designs[margins.topk(kept).indices]
-        if kept > 1 and not is_whole:
-            steps = _STEP / 2**number * torch.randn(_NEIGHBOURS * space.size, space.size)
-            designs = torch.cat([designs, space.shifted(designs[:1], space.to_unit(designs[:1]) + steps)])
-    return designs
+            best = (simulation.gains(designs, _widened(budget, simulation, bars))[0] - bars).topk(kept).indices
+            designs, bars = designs[best], bars[best]
+    return designs, bars
 
 
 def _candidates(stop: Situation) -> Tensor:
@@ -148,22 +191,18 @@ def _latin_hypercube(count: int, dimensions: int) -> Tensor:
     return (torch.rand(count, dimensions).argsort(0) + torch.rand(count, dimensions)) / count
 
 
-def _eligible(simulation: NestedSimulation, stop: Situation, designs: Tensor) -> Tensor:
-    """The distinct designs that are allowed, and that perfect information would pay for."""
+def _eligible(simulation: NestedSimulation, stop: Situation, designs: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct designs [C, d] that are allowed and could pay, and the gain above which each clearly does, [C]."""
     designs = designs.unique(dim=0) if designs.shape[1] else designs[:1]
-    designs = designs[stop.rules.permit(designs[None], stop.rows)[0]]
-    return designs[_bars(simulation, stop, designs) < simulation.ceiling] if len(designs) else designs
-
-
-def _bars(simulation: NestedSimulation, stop: Situation, designs: Tensor) -> Tensor:
-    """The gain above which each design [C, d] clearly pays, [C]."""
     costs = stop.setting.price(designs[None], stop.physical[:, None], stop.stage)[0]
-    return (-CLEARLY * costs.double()).clamp(min=_RESOLUTION * simulation.scale)
+    bars = (-CLEARLY * costs.double()).clamp(min=_RESOLUTION * simulation.scale)
+    eligible = stop.rules.permit(designs[None], stop.rows)[0] & (bars < simulation.ceiling)
+    return designs[eligible], bars[eligible]
 
 
 def _widened(budget: Budget, simulation: NestedSimulation, bars: Tensor) -> Budget:
     """With more readings where experiments are so cheap that one reading in many could pay for them."""
     rarity = simulation.scale / float(bars.median())
-    more = min(max(rarity / 16, 1), _MOST_RARITY)
+    more = min(max(rarity / _USUAL_RARITY, 1), _MOST_MORE_SIMULATED)
     simulated = min(round(budget.simulated * more), _MOST_SIMULATED)
-    return budget._replace(simulated=simulated, weighed=round(budget.weighed * min(more, 4)))
+    return budget._replace(simulated=simulated, weighed=round(budget.weighed * min(more, _MOST_MORE_WEIGHED)))
