@@ -13,6 +13,7 @@ from stopwise.search.effort import FINE, GOOD
 from stopwise.situation import Setting, Situation
 
 _SIGNIFICANT = 4.0  # standard errors; more than usual, since realised gains are skewed
+_FEWEST_EPISODES = 16  # whose spread gives a standard error that can be relied on
 _MATERIAL = 0.2  # share of the largest of the two gains and the cost, so that one is over 1.25 times the other
 _UNSEEN_GAIN = 1.0  # in the objective's unit: what a reading might bring that is too rare to have come up
 _PLACES = {"run": "the experiments that were run", "declined": "the experiment that each STOP declined"}
@@ -47,6 +48,7 @@ def compare_gains(predicted: Tensor, realised: Tensor, costs: Tensor, counted: T
     return {name: unit * float(each[counted].mean()) for name, each in means.items()} | {
         "difference_se": unit * error,
         "experiments": count,
+        "episodes": int(counted.any(1).sum()),
     }
 
 
@@ -56,7 +58,7 @@ def calibration_warnings(comparisons: dict[str, dict[str, Any]]) -> list[str]:
         f"{each['predicted']:.3g} on average for {_PLACES[place]}, which brought {each['realised']:.3g} ± "
         f"{each['difference_se']:.2g}"
         for place, each in comparisons.items()
-        if _differs(each)
+        if each["episodes"] >= _FEWEST_EPISODES and _differs(each)
     ]
     if not findings:
         return []

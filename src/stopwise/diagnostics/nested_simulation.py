@@ -28,7 +28,7 @@ from stopwise.model.model import Model
 from stopwise.situation import Situation
 
 _POOL = 2048  # posterior draws, from which each replicate takes its own
-_POOL_FOR_TAILS = 16384  # for a decision on a grid, where draws are cheap and a few far ones may hold all the gain
+_POOL_FOR_TAILS = 8192  # for a decision on a grid of several parameters, where a few far draws may hold all the gain
 _POOL_GROUPS, _POOL_MEMBERS = 48, 64  # with a nuisance: values of the parameters of interest, and draws at each
 _GROUPED_SURPLUS = 2  # times the draws, where they are divided among such groups
 _HEDGE = 0.01  # share of a quoted probability that is spread evenly, so that no single miss costs without bound
@@ -190,7 +190,11 @@ class DecisionSimulation(LossSimulation):
     """The values are each action's payoff over that of the action which leads now."""
 
     def __init__(self, model: Model, situation: Situation, objective: DecisionObjective) -> None:
-        pool = _pool(situation, _POOL_FOR_TAILS if situation.setting.belief.noise_free else _POOL)
+        if situation.setting.belief.noise_free and model.parameters.size > 1:
+            # A grid's first and last draws are extreme along two axes at once, which would pass for a heavy tail.
+            pool = _pool(situation, _POOL_FOR_TAILS)[1:-1]
+        else:
+            pool = _pool(situation, _POOL)
         payoffs = objective.tabulate(pool[None].double())[0]
         advantages = payoffs - payoffs[payoffs.mean(1).argmax()]
         super().__init__(model, situation, pool, advantages.T, advantages.amax(0))

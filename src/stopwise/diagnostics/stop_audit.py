@@ -26,12 +26,13 @@ _TOLERATED = 0.02
 _RESOLUTION = 1e-6  # a smaller gain, as a share of the simulation's scale, may be rounding
 
 _ALL_DESIGNS_UP_TO = 128
-_SPREAD = 24  # designs over the whole space, for each of its dimensions
+_SPREAD = 20  # designs over the whole space, for each of its dimensions
 _PROPOSALS = 4  # posterior draws handed to the problem's `propose`
 _REMEMBERED = 4  # of the episode's latest designs, which are tried again
-_NEIGHBOURS = 4  # for each dimension, that are tried around the leading design after each round but the last
+_NEIGHBOURS = 3  # for each dimension, that are tried around the leading design after each round but the last
 _STEP = 0.2  # to them at first, in unit coordinates; it shrinks in each round
-_ROUNDS = (Budget(64, 64, 12), 8), (Budget(128, 256, 24), 3), (Budget(256, 1024, 48), 1)  # and the designs kept
+# Each round's budget, and the designs that it keeps. The last is run only where a design has several dimensions.
+_ROUNDS = (Budget(64, 64, 12), 4), (Budget(128, 256, 32), 2), (Budget(256, 1024, 48), 1)
 
 _TESTS = Budget(256, 256, 24), Budget(512, 1024, 64), Budget(1024, 4096, 128), Budget(2048, 16384, 512)
 _SHARE_FOR_LAST_TEST = 0.25  # of the sample, that must stop alike for the last and dearest test to be run
@@ -159,7 +160,7 @@ def _exceeds(gains: Tensor, bar: float) -> bool | None:
 def _best_design(simulation: NestedSimulation, stop: Situation, declined: Tensor) -> tuple[Tensor, Tensor]:
     """By successive halving, [1, d], and its bar [1]. Both are empty if perfect information would pay for none."""
     space, designs = stop.setting.model.designs, _candidates(stop)
-    for number, (budget, kept) in enumerate(_ROUNDS):
+    for number, (budget, kept) in enumerate(_ROUNDS if space.size > 1 else _ROUNDS[:-1]):
         if number and space.count > _ALL_DESIGNS_UP_TO:
             steps = _STEP / number * torch.randn(_NEIGHBOURS * space.size, space.size)
             designs = torch.cat([designs, space.shifted(designs[:1], space.to_unit(designs[:1]) + steps)])
@@ -167,10 +168,10 @@ def _best_design(simulation: NestedSimulation, stop: Situation, declined: Tensor
         designs, bars = _eligible(simulation, stop, torch.cat([designs, declined[None]]))
         if len(designs) <= 1:
             break
-        if len(designs) > kept:
-            best = (simulation.gains(designs, _widened(budget, simulation, bars))[0] - bars).topk(kept).indices
-            designs, bars = designs[best], bars[best]
-    return designs, bars
+        margins = simulation.gains(designs, _widened(budget, simulation, bars))[0] - bars
+        best = margins.argsort(descending=True)[:kept]
+        designs, bars = designs[best], bars[best]
+    return designs[:1], bars[:1]
 
 
 def _candidates(stop: Situation) -> Tensor:
