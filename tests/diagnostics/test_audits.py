@@ -111,7 +111,9 @@ def rare_counts(theta, design):
     ("likelihood", "goal", "gain"),
     [(lifetimes, "variance", 0.1585), (rare_counts, "variance", 0.004 / 1.002), (rare_counts, "information", 9.19e-4)],
 )
-def test_an_estimator_that_sees_nothing_does_not_blind_the_audit(likelihood, goal, gain, times_cost, share, scale_gains):
+def test_an_estimator_that_sees_nothing_does_not_blind_the_audit(
+    likelihood, goal, gain, times_cost, share, scale_gains
+):
     scale_gains(0)
     policy = greedy(problem_of({"rate": Gamma(2.0, 1.0)}, likelihood), goal, -gain / times_cost, Grid(200), horizon=1)
     result = held_out(policy, 50).result

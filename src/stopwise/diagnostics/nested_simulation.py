@@ -28,7 +28,8 @@ from stopwise.model.model import Model
 from stopwise.situation import Situation
 
 _POOL = 2048  # posterior draws, from which each replicate takes its own
-_POOL_FOR_TAILS = 8192  # for a decision on a grid of several parameters, where a few far draws may hold all the gain
+_POOL_FOR_TAILS = 32768  # on a grid of several parameters, where a few far draws hold all of a decision's gain
+_NEARLY_SETTLED = 0.1  # the chance of a wrong action, below which they do
 _POOL_GROUPS, _POOL_MEMBERS = 48, 64  # with a nuisance: values of the parameters of interest, and draws at each
 _GROUPED_SURPLUS = 2  # times the draws, where they are divided among such groups
 _HEDGE = 0.01  # share of a quoted probability that is spread evenly, so that no single miss costs without bound
@@ -190,13 +191,13 @@ class DecisionSimulation(LossSimulation):
     """The values are each action's payoff over that of the action which leads now."""
 
     def __init__(self, model: Model, situation: Situation, objective: DecisionObjective) -> None:
-        if situation.setting.belief.noise_free and model.parameters.size > 1:
+        pool = _pool(situation, _POOL)
+        advantages = _advantages(objective, pool)
+        is_nearly_settled = (advantages.amax(0) > 0).double().mean() < _NEARLY_SETTLED
+        if is_nearly_settled and situation.setting.belief.noise_free and model.parameters.size > 1:
             # A grid's first and last draws are extreme along two axes at once, which would pass for a heavy tail.
             pool = _pool(situation, _POOL_FOR_TAILS)[1:-1]
-        else:
-            pool = _pool(situation, _POOL)
-        payoffs = objective.tabulate(pool[None].double())[0]
-        advantages = payoffs - payoffs[payoffs.mean(1).argmax()]
+            advantages = _advantages(objective, pool)
         super().__init__(model, situation, pool, advantages.T, advantages.amax(0))
 
     def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
@@ -266,6 +267,12 @@ def thinned(readings: Tensor, most: int) -> tuple[Tensor, Tensor]:
 def _pool(situation: Situation, count: int) -> Tensor:
     """Draws [count, D] from the posterior, in order of their first coordinate."""
     return situation.posteriors.draw_sharply(count, situation.history, situation.rows, afresh=True)[0]
+
+
+def _advantages(objective: DecisionObjective, pool: Tensor) -> Tensor:
+    """Each action's payoff at each draw, less that of the action which is best on average, [A, P]."""
+    payoffs = objective.tabulate(pool[None].double())[0]
+    return payoffs - payoffs[payoffs.mean(1).argmax()]
 
 
 def _unweighted(coordinates: Tensor) -> Draws:

@@ -113,18 +113,24 @@ def _distinct_stops(history: History, stage: Tensor) -> dict[int, int]:
 def _missed(model: Model, stop: Situation, declined: Tensor, tests: tuple[Budget, ...]) -> _Missed | None:
     """An experiment that clearly pays in one episode, if any. `declined` [d] is what the policy would have run next.
 
-    The best design is tested on fresh random numbers, so that the luck that won it its place does not count. The
-    tests grow until the gain is clearly on one side of the bar. A stop that stays in doubt is let stand.
+    That design and the audit's own best are tested on fresh random numbers, so that the luck of winning does not
+    count. The tests grow until each gain is clearly on one side of its bar. A stop that stays in doubt is let stand.
     """
     if stop.rules.blocked:
         return None
     simulation = nested_simulation(model, stop)
-    design, bar = _best_design(simulation, stop, declined)
-    for budget in tests if len(design) else ():
-        budget = _widened(budget, simulation, bar)
-        verdict = _exceeds(simulation.gains(design, budget, _REPLICATES)[:, 0], float(bar))
-        if verdict is not None:
-            return _Missed(design, float(bar), budget) if verdict else None
+    designs, bars = _eligible(simulation, stop, torch.cat([_best_design(simulation, stop), declined[None]]))
+    for budget in tests:
+        if not len(designs):
+            break
+        budget = _widened(budget, simulation, bars)
+        gains = simulation.gains(designs, budget, _REPLICATES)
+        verdicts = [_exceeds(each, bar) for each, bar in zip(gains.T, bars.tolist(), strict=True)]
+        if True in verdicts:
+            place = verdicts.index(True)
+            return _Missed(designs[place, None], float(bars[place]), budget)
+        in_doubt = torch.tensor([verdict is None for verdict in verdicts])
+        designs, bars = designs[in_doubt], bars[in_doubt]
     return None
 
 
@@ -157,21 +163,19 @@ def _exceeds(gains: Tensor, bar: float) -> bool | None:
     return False if gain + stdtrit(len(gains) - 1, _SURE_OF_NONE) * error < bar else None
 
 
-def _best_design(simulation: NestedSimulation, stop: Situation, declined: Tensor) -> tuple[Tensor, Tensor]:
-    """By successive halving, [1, d], and its bar [1]. Both are empty if perfect information would pay for none."""
+def _best_design(simulation: NestedSimulation, stop: Situation) -> Tensor:
+    """By successive halving, [1, d]; or none, [0, d], if even perfect information would not pay for any."""
     space, designs = stop.setting.model.designs, _candidates(stop)
     for number, (budget, kept) in enumerate(_ROUNDS if space.size > 1 else _ROUNDS[:-1]):
         if number and space.count > _ALL_DESIGNS_UP_TO:
             steps = _STEP / number * torch.randn(_NEIGHBOURS * space.size, space.size)
             designs = torch.cat([designs, space.shifted(designs[:1], space.to_unit(designs[:1]) + steps)])
-        # The policy's own design is in every round, since noise could otherwise lose it among its many rivals.
-        designs, bars = _eligible(simulation, stop, torch.cat([designs, declined[None]]))
+        designs, bars = _eligible(simulation, stop, designs)
         if len(designs) <= 1:
             break
         margins = simulation.gains(designs, _widened(budget, simulation, bars))[0] - bars
-        best = margins.argsort(descending=True)[:kept]
-        designs, bars = designs[best], bars[best]
-    return designs[:1], bars[:1]
+        designs = designs[margins.argsort(descending=True)[:kept]]
+    return designs[:1]
 
 
 def _candidates(stop: Situation) -> Tensor:

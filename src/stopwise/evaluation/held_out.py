@@ -117,13 +117,15 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
 
 def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     controller = scores.controller
-    result = trust.coverage(scores) | {"calibration": trust.calibration(scores)} | trust.reliability(scores)
+    result: dict[str, Any] = (
+        trust.coverage(scores) | {"calibration": trust.calibration(scores)} | trust.reliability(scores)
+    )
     objective = controller.setting.objective
     if can_simulate(objective):
         result |= audit_stops(controller.setting, scores.judge, scores.episodes.history, scores.stage, stream)
         if controller.checks_its_stops:  # the other rules stop where the user told them to
             result["warnings"] += audit_warnings(result)
     if objective.gain_is_floor and not scores.fixed:  # a predicted gain is an average over the posterior
-        result["one_step_gain"] = trust.one_step_gains(scores)
-        result["warnings"] += calibration_warnings(result["one_step_gain"])
+        comparisons = trust.one_step_gains(scores)
+        result |= {"one_step_gain": comparisons, "warnings": result["warnings"] + calibration_warnings(comparisons)}
     return result
