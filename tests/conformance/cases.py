@@ -7,7 +7,17 @@ import numpy as np
 
 from conformance import referee
 from conformance.distributions import NAMESPACE
-from conformance.models import SEPARABLE, between, draw_history, draw_model, draw_units, pick, rounded
+from conformance.models import (
+    SEPARABLE,
+    WITH_TAILS,
+    between,
+    draw_history,
+    draw_model,
+    draw_units,
+    pick,
+    rounded,
+    with_gaps,
+)
 
 GOALS = {"information": 3, "variance": 2, "decision": 4, "precision": 1}
 BELIEFS = {"auto": 3, "grid": 2, "particles": 2, "independent": 2}
@@ -17,8 +27,21 @@ UPSETS = {"open": 0.4, "leaning": 0.1, "nearly_settled": 0.02, "all_but_settled"
 TARGETS = {"met": (1.15, 2.0), "near": (0.6, 0.87), "far": (0.1, 0.4)}  # in posterior sds
 INVARIANCES = "units", "order", "noise", "binomial"
 FAR_SHARE, INVARIANCE_SHARE, PRICED_DESIGN_SHARE = 0.05, 0.12, 0.3
+ARRAYS_SHARE, QUANTITY_SHARE, STEP_SHARE = 0.04, 0.2, 0.15
+GAPS = {None: 16, "limit": 3, "missing": 1}
 LEAST_COST = 100  # times the gain that counts as nothing
+STEP_OFFSET = 0.1  # in posterior sds, from the mean to the jump of a payoff
 SPARE_HORIZON = 2
+
+ASK_A_CAMPAIGN = """campaign = stopwise.Campaign(policy)
+for row in rows:
+    campaign.tell(**row)
+advice = campaign.ask()
+posterior = advice.posterior"""
+DECIDE = """designs = [[row[name] for name in row if name == "x"] for row in rows]
+readings = [[row[name] for name in row if name != "x"] for row in rows]
+advice = policy.decide(designs, readings)"""
+ASK_BY_ARRAYS = f"{DECIDE}\nposterior = stopwise.posterior(Model(), designs, readings)"
 
 
 @dataclass(frozen=True)
@@ -32,13 +55,14 @@ class Study:
     price: float
     surcharge: float = 0.0
     spare: int = SPARE_HORIZON  # experiments that the horizon allows after the rows
+    by_arrays: bool = False  # whether the rows go to `policy.decide` and `stopwise.posterior`, not to a campaign
 
     def cost(self, design):
         return self.price * (1 + self.surcharge * design.get("x", 0))
 
     @property
     def script(self):
-        """A program that leaves the `policy` and the `advice`. The suite runs this very text."""
+        """A program that leaves the `policy`, the `advice` and the `posterior`. The suite runs this very text."""
         cost = f'lambda design, state: -{self.price} * (1 + {self.surcharge} * design["x"])'
         cost = cost if self.surcharge else -self.price
         named = [name for name in NAMESPACE if re.search(rf"(?<![.\w]){name}[(.]", self.source)]
@@ -57,10 +81,7 @@ class Study:
                 f"rows = {self.rows}",
                 f'policy = stopwise.train(Model(), method="greedy", goal={self.goal}, belief="{self.belief}",',
                 f"    horizon={len(self.rows) + self.spare}, cost={cost}, progress=False)",
-                "campaign = stopwise.Campaign(policy)",
-                "for row in rows:",
-                "    campaign.tell(**row)",
-                "advice = campaign.ask()",
+                ASK_BY_ARRAYS if self.by_arrays else ASK_A_CAMPAIGN,
             ]
         )
 
@@ -111,6 +132,7 @@ class Generated:
             model = replace(model, interest=pick(rng, ["a", "a", "b"]))
         is_continuous = not referee.is_discrete(referee.load(model.source).prior["a"])
         is_far = bool(length and is_continuous and rng.random() < FAR_SHARE)
+        is_far &= goal != "decision"  # A threshold that far out is refused, since the prior never reaches it.
         self.truth, self.rows = draw_history(rng, model, length, is_far)
         self.model = replace(model, units=draw_units(rng, model))
         self.traits = {"goal": goal, "belief": pick(rng, beliefs)} | traits
@@ -119,6 +141,23 @@ class Generated:
         self.traits["decision"] = pick(rng, list(UPSETS)) if goal == "decision" else None
         self.traits["target"] = pick(rng, list(TARGETS)) if goal == "precision" else None
         self.traits["invariance"] = invariance
+        self._vary(rng.spawn(1)[0], model)
+
+    def _vary(self, rng, unscaled):
+        """The rarer traits. They have their own random numbers, so that one more changes only the cases that get it."""
+        traits, goal = self.traits, self.traits["goal"]
+        gaps, outcome = pick(rng, GAPS), traits["outcome"][0]
+        by_arrays, has_quantity, has_step = rng.random(3) < (ARRAYS_SHARE, QUANTITY_SHARE, STEP_SHARE)
+        takes_limits = outcome in WITH_TAILS or outcome.startswith("censored")
+        if gaps and self.rows and traits["invariance"] != "binomial" and (takes_limits or gaps == "missing"):
+            self.rows, traits["gaps"] = with_gaps(rng, unscaled, self.rows, gaps), gaps
+        if by_arrays and self.rows and not traits["invariance"]:
+            traits["invariance"] = "arrays"
+        if has_quantity and goal in ("variance", "precision") and not self.model.interest:
+            self.model = replace(self.model, quantity="za - zb" if "b" in self.model.priors else "tanh(za)")
+            traits["estimand"] = "quantity"
+        if has_step and goal == "decision":
+            traits["payoff"] = "step"
 
     def case(self):
         model, rng, kind = self.model, self.rng, self.traits["goal"]
@@ -128,7 +167,8 @@ class Generated:
         try:
             case.marginals = judge.marginals
             if kind == "decision":
-                model = replace(model, payoffs=self._payoffs(judge))
+                merit, judge = self._merit(judge)
+                model = replace(model, payoffs=self._payoffs(judge, merit))
                 judge.problem.payoffs = referee.load(model.source).payoffs
             sizes = self._sizes(judge)
             goal, goal_source = self._goal(model, sizes)
@@ -149,6 +189,7 @@ class Generated:
     def _sizes(self, judge):
         """The weights of the variances or the targets for the sds, for parameters with units of 1."""
         names = [self.model.interest] if self.model.interest else list(self.model.priors)
+        names = ["q"] if self.model.quantity else names
         sds = {name: judge.marginals[name].scale / self.model.unit(name) for name in names}
         if self.traits["goal"] == "precision":
             return {name: rounded(sd * between(self.rng, *TARGETS[self.traits["target"]])) for name, sd in sds.items()}
@@ -166,10 +207,19 @@ class Generated:
             return referee.Precision(targets), f"stopwise.Precision({targets})"
         return {"information": referee.Information, "decision": referee.Decision}[kind](), f'"{kind}"'
 
-    def _payoffs(self, judge):
+    def _merit(self, judge):
+        """An expression that decides the action, and a referee that can integrate it."""
+        model, name = self.model, self.model.interest or "a"
+        if self.traits.get("payoff") != "step":
+            return "za - zb" if len(model.priors) == 2 and not model.interest else f"z{name}", judge
+        marginal = judge.marginals[name]
+        jump = rounded((marginal.mean + STEP_OFFSET * marginal.scale) / model.unit(name), 7)
+        jumps = model.scaled({name: jump})
+        return f"1.0 * ({name} > {jump})", referee.Referee(judge.problem, judge.rows, judge.near, jumps)
+
+    def _payoffs(self, judge, merit):
         """Acting pays from a threshold on, placed so that one more reading changes the action with a set chance."""
         rng, model = self.rng, self.model
-        merit = "za - zb" if len(model.priors) == 2 and not model.interest else f"z{model.interest or 'a'}"
         merit = f"{pick(rng, [1, -1])} * ({merit})"
         grid = judge.grid(1)
         values = referee.load(replace(model, payoffs={"act": merit}).source).payoffs(grid.theta)["act"]
@@ -193,6 +243,8 @@ class Generated:
             rows = [other.scaled(row) for row in self.rows]
             case.twin = replace(study, source=other.source, rows=rows, goal=self._goal(other, sizes)[1])
             case.twin_factors = {name: model.unit(name) / other.unit(name) for name in model.priors}
+        elif kind == "arrays":
+            case.twin = replace(study, by_arrays=True)
         elif kind == "order":
             case.twin = replace(study, rows=study.rows[::-1])
         elif kind == "noise":

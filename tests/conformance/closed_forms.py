@@ -160,7 +160,7 @@ CONJUGATE = {"regression": Regression, "binomial_arms": BinomialArms, "poisson_a
 
 class Conjugate:
     def __init__(self, rng):
-        form, size, length = pick(rng, list(CONJUGATE)), int(rng.integers(3, 11)), pick(rng, [0, 4, 12, 24])
+        form, size, length = pick(rng, list(CONJUGATE)), int(rng.integers(3, 11)), pick(rng, [0, 3, 6, 10])
         self.rng, self.model = rng, CONJUGATE[form](rng, size, length)
         self.traits = {
             "goal": pick(rng, ["information", "variance", "decision"]),

@@ -6,6 +6,7 @@ A `score` is a standard normal quantile, which keeps its precision far out in bo
 
 import math
 import types
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special, stats
@@ -21,7 +22,15 @@ def gauss_rule(left, right):
     return (left[:, None] + width[:, None] * GAUSS_POINTS).ravel(), np.repeat(width / 2, 2)
 
 
-class Continuous:
+class Outcome:
+    most = np.inf  # the largest count
+
+    def log_chances(self, readings, weights):
+        """The probability that each reading of a rule stands for."""
+        return self.log_prob(readings) + np.log(weights)
+
+
+class Continuous(Outcome):
     """A subclass has `at(score)`, its quantile function. An outcome has `log_prob` too."""
 
     def sample(self, rng):
@@ -102,6 +111,15 @@ class Uniform(Continuous):
     def log_prob(self, value):
         return np.where((self.low <= value) & (value <= self.high), -np.log(self.high - self.low), -np.inf)
 
+    def rule(self, edges):
+        """Gauss points gain nothing where the density jumps, so each reading stands for half of its panel."""
+        edges = np.unique(np.append(edges, (edges[:-1] + edges[1:]) / 2))
+        return (edges[:-1] + edges[1:]) / 2, np.diff(edges)
+
+    def log_chances(self, readings, weights):
+        overlap = np.minimum(readings + weights / 2, self.high) - np.maximum(readings - weights / 2, self.low)
+        return _log(overlap / (self.high - self.low))
+
 
 class LogNormal(Continuous):
     def __init__(self, loc, scale):
@@ -176,10 +194,8 @@ def _log(chance):
     return np.log(np.maximum(chance, 1e-300))
 
 
-class Count:
+class Count(Outcome):
     """A subclass's `at` only places the readings, so it may be approximate. Its `log_prob` takes fractions too."""
-
-    most = np.inf
 
     def rule(self, edges):
         """A narrow panel is summed. The sum over a wide one is the integral between the half counts around it."""
@@ -238,10 +254,10 @@ def Bernoulli(probs):
 
 class Categorical(Count):
     def __init__(self, logits):
-        self.log_chances, self.most = special.log_softmax(logits, -1), logits.shape[-1] - 1
+        self.log_shares, self.most = special.log_softmax(logits, -1), logits.shape[-1] - 1
 
     def sample(self, rng):
-        return int(rng.choice(self.most + 1, p=np.exp(self.log_chances)))
+        return int(rng.choice(self.most + 1, p=np.exp(self.log_shares)))
 
     def at(self, score):
         return self.most * special.ndtr(score)
@@ -250,10 +266,10 @@ class Categorical(Count):
         return np.arange(self.most + 1.0), np.ones(self.most + 1)
 
     def log_prob(self, value):
-        return sum((value == each) * self.log_chances[..., each] for each in range(self.most + 1))
+        return sum((value == each) * self.log_shares[..., each] for each in range(self.most + 1))
 
 
-class Censored:
+class Censored(Outcome):
     def __init__(self, base, low=-np.inf, high=np.inf):
         self.base, self.low, self.high = base, low, high
 
@@ -279,6 +295,29 @@ class Censored:
         return found
 
 
+@dataclass(frozen=True)
+class Limit:
+    """A reading that is known only to be strictly under or over a value. Its `repr` is what stopwise is told."""
+
+    side: str
+    value: float
+
+    def __mul__(self, unit):
+        return Limit(self.side, self.value * unit)
+
+    def __repr__(self):
+        return f'"{self.side}{self.value}"'
+
+
+def log_likelihood(distribution, reading):
+    """Of a number, a `Limit`, or None for a missing reading."""
+    if not isinstance(reading, Limit):
+        return 0.0 if reading is None else distribution.log_prob(reading)
+    base = distribution.base if isinstance(distribution, Censored) else distribution
+    step = isinstance(base, Count)
+    return np.log(base.below(reading.value - step) if reading.side == "<" else base.above(reading.value + step))
+
+
 class Choice:
     def __init__(self, values):
         self.values = np.array(values, float)
@@ -300,6 +339,9 @@ class Interval:
 
 class Problem:
     designs, interest = {}, None
+
+    def quantities(self, theta):
+        return {}
 
 
 def _frozen(family):

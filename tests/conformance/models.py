@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from conformance import referee
-from conformance.distributions import Count
+from conformance.distributions import Censored, Count, Limit
 
 
 def pick(rng, options):
@@ -170,6 +170,7 @@ OUTCOMES = {
 }
 WITH_NOISE = "normal", "student", "laplace", "censored_low", "censored_high"  # These use a signal's `noise`.
 FEW_VALUED = "yes_no", "categorical", "rare_count", "censored_count"
+WITH_TAILS = "normal", "student", "lifetime", "count", "rare_count"  # Like a censored one, it can take a limit.
 
 STRENGTHS = {"faint": (0.05, 0.3), "moderate": (0.5, 2.5), "sharp": (4, 25)}  # of the signal, in units of the noise
 DESIGNS = {
@@ -211,6 +212,7 @@ class Model:
     designs: str | None
     units: dict = field(default_factory=dict)  # by the name of a parameter or an outcome that has one
     interest: str | None = None
+    quantity: str | None = None  # the expression of `q`
     payoffs: dict | None = None
 
     @property
@@ -245,13 +247,15 @@ class Model:
         lines += [f'    interest = ["{self.interest}"]'] * bool(self.interest)
         body = ['x = design["x"]' if self.designs else "x = 1.0", *[f"s = {self.signal}"] * bool(self.signal)]
         lines += method("likelihood(self, theta, design, state)", [*body, f"return {entries(self.outcomes)}"])
+        if self.quantity:
+            lines += method("quantities(self, theta)", [f"return {entries({'q': self.quantity})}"])
         if self.payoffs:
             lines += method("payoffs(self, theta)", [f"return {entries(self.payoffs)}"])
         return "\n".join(lines)
 
     def scaled(self, values):
         """Parameters or readings that were drawn with units of 1, in this model's units."""
-        return {name: value * self.units[name] if name in self.units else value for name, value in values.items()}
+        return values | {name: values[name] * unit for name, unit in self.units.items() if values.get(name) is not None}
 
 
 def draw_model(rng, outcome=None):
@@ -307,3 +311,20 @@ def draw_history(rng, model, length, is_far):
             row[name] = reading if isinstance(distribution, Count) else rounded(reading, 6)
         rows.append(row)
     return truth, rows
+
+
+def with_gaps(rng, model, rows, kind):
+    """The rows, with every other reading of `u` missing, or given only as a limit."""
+
+    problem = referee.load(model.source)
+    outcome = problem.likelihood(dict.fromkeys(model.priors, np.float64(0.5)), {"x": 0.5}, {})["u"]
+
+    def coarsened(reading):
+        if kind == "missing":
+            return None
+        if isinstance(outcome, Censored):  # People write a reading at a detection limit as beyond it.
+            return {outcome.low: Limit("<", reading), outcome.high: Limit(">", reading)}.get(reading, reading)
+        is_empty_below = isinstance(reading, int) and reading == 0
+        return Limit("<", 1) if is_empty_below else Limit(pick(rng, ["<", ">"]), reading)
+
+    return [row | {"u": coarsened(row["u"])} if index % 2 == 0 else row for index, row in enumerate(rows)]

@@ -10,25 +10,28 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
-from conformance.distributions import NAMESPACE, RAREST_SCORE, Choice
+from conformance.distributions import NAMESPACE, RAREST_SCORE, Choice, log_likelihood
 
 AGREEMENT = 0.01  # between two resolutions, as a share of a gain or of a posterior sd
 NEGLIGIBLE = 1e-6  # A gain counts as nothing under this share of what its goal has at stake.
-KNOWN = 1e-3  # A discrete parameter's posterior sd counts as at least this share of its least spacing.
+KNOWN = 1e-3  # the least sd that counts: of a quantity, and of a discrete parameter in units of its least spacing
 TAIL_CHANCES = np.array([0.008, 0.0125, 0.9875, 0.992])  # They bracket the 1% and 99% quantiles.
 
-LEVELS = 6
+GAIN_LEVELS, POSTERIOR_LEVELS = 6, 9
 NODES = {1: (300, 2.0), 2: (44, 1.5)}  # by the number of continuous axes: nodes at level 0, and the factor for a level
 PANELS = {1: (40, 1.6), 2: (18, 1.5), 3: (12, 1.4)}  # the same for each outcome's panels, by the number of outcomes
+FEW_VALUES = 8  # An outcome with no more than these does not count there.
 PLACING_PASSES = 3
 FARTHEST_SCORE = 14.0  # of the prior, that the grid can reach
 DEPTH = 36.0  # in nats under a marginal's peak, to which its axis is covered
 TEMPERING = 6.0  # Nodes are as dense as this root of the marginal density, which spreads them into the tails.
 LEAST_WEIGHT = 1e-14  # of a node that takes part in a gain
 POOL = 6000  # readings, among which the edges of an outcome's panels are placed
-LARGEST_TABLE, MOST_PRODUCTS = 2.5e7, 4e9  # These bound the memory and the time for one gain.
+LEAST_LOG_CHANCE = -200.0  # Three of these still multiply without underflow.
+BLOCK = 50_000  # entries of a table that are computed at once, so that they stay in the cache
+LARGEST_TABLE, MOST_PRODUCTS = 1e8, 2e10  # These bound the memory and the time for one gain.
 SCANNED_DESIGNS, DESIGN_HALVINGS = 9, 3
 
 
@@ -53,7 +56,7 @@ def size_at(level, start, factor):
 
 @dataclass(frozen=True)
 class Marginal:
-    """`scale` is the sd in which errors are measured, and `tails` has the quantiles at `TAIL_CHANCES`."""
+    """`scale` is the sd in which errors are measured, and `tails` has the quantiles at `TAIL_CHANCES`, or None."""
 
     mean: float
     sd: float
@@ -66,6 +69,7 @@ class Grid:
 
     Attributes:
         theta, weights: the nodes that carry weight, in the order of the first parameter.
+        values: the parameters and the derived quantities at those nodes.
         places: each node's index along each parameter's axis.
     """
 
@@ -82,7 +86,7 @@ class Grid:
             self.axes[name], log_weights = values.reshape(shape), log_weights + log_prior.reshape(shape)
         for row in rows:
             for name, distribution in problem.likelihood(self.axes, row, {}).items():
-                log_weights = log_weights + distribution.log_prob(row[name])
+                log_weights = log_weights + log_likelihood(distribution, row[name])
         if not np.isfinite(log_weights.max()):
             raise Unresolved("no node fits the rows")
         joint = special.softmax(log_weights)
@@ -93,6 +97,7 @@ class Grid:
         kept = np.nonzero(joint > LEAST_WEIGHT)
         self.weights, self.places = joint[kept], dict(zip(self.axes, kept, strict=True))
         self.theta = {name: values.ravel()[self.places[name]] for name, values in self.axes.items()}
+        self.values = self.theta | problem.quantities(self.theta)
 
     def better_edges(self, count):
         """Cells that follow each marginal. They reach one cell past it, in case it ends abruptly within that cell."""
@@ -107,6 +112,9 @@ class Grid:
         return found
 
     def marginal(self, name):
+        if name not in self.axes:
+            sd = np.sqrt(self.weights @ self.centred(self.values[name]) ** 2)
+            return Marginal(self.weights @ self.values[name], sd, max(sd, KNOWN), None)
         values, masses, prior = self.axes[name].ravel(), self.masses[name], self.problem.prior[name]
         mean = masses @ values
         sd = np.sqrt(masses @ (values - mean) ** 2)
@@ -131,7 +139,7 @@ class Experiment:
     def __init__(self, grid, design, level):
         self.grid = grid
         outcomes = grid.problem.likelihood(grid.theta, design, {})
-        panels = size_at(level, *PANELS[len(outcomes)])
+        panels = size_at(level, *PANELS[max(1, sum(each.most > FEW_VALUES for each in outcomes.values()))])
         pooled = grid.problem.likelihood(self._pooled_nodes(), design, {})
         rules = {name: each.rule(self._panel_edges(pooled[name], panels)) for name, each in outcomes.items()}
         names = sorted(rules, key=lambda name: len(rules[name][0]))
@@ -142,9 +150,11 @@ class Experiment:
             raise Unresolved("the gain needs too much time")
         tables = []
         for name in names:
-            readings, weights = rules[name]
-            table = np.exp(np.maximum(outcomes[name].log_prob(readings[:, None]) + np.log(weights)[:, None], -200))
-            tables.append(np.broadcast_to(table, (len(readings), len(grid.weights))))
+            readings, weights = (each[:, None] for each in rules[name])
+            table, step = np.empty((len(readings), len(grid.weights))), BLOCK // len(grid.weights) + 1
+            for block in (slice(start, start + step) for start in range(0, len(table), step)):
+                table[block] = outcomes[name].log_chances(readings[block], weights[block])
+            tables.append(np.exp(np.maximum(table, LEAST_LOG_CHANCE, out=table), out=table))
         # A sum over the nodes is a matrix product, of the outcome with the most readings and all the others.
         self.last, self.others = tables[-1], np.ones((1, len(grid.weights)))
         for table in tables[:-1]:
@@ -170,6 +180,7 @@ class Experiment:
         return self.total(values) / self.chances
 
 
+@dataclass(frozen=True)
 class Information:
     """The expected KL divergence of the next posterior from the present one, for the parameters of interest."""
 
@@ -204,11 +215,12 @@ class Variance:
     def gain(self, experiment):
         grid = experiment.grid
         moves = sum(
-            weight * experiment.means(grid.centred(grid.theta[name])) ** 2 for name, weight in self.weights.items()
+            weight * experiment.means(grid.centred(grid.values[name])) ** 2 for name, weight in self.weights.items()
         )
         return (experiment.chances * moves).sum()
 
 
+@dataclass(frozen=True)
 class Decision:
     """The expected advantage of the action that will be best over the one that is best now."""
 
@@ -238,7 +250,7 @@ class Precision:
     def gain(self, experiment):
         grid, found = experiment.grid, 0.0
         for name, target in self.targets.items():
-            values = grid.centred(grid.theta[name]) / target
+            values = grid.centred(grid.values[name]) / target
             after = experiment.means(values**2) - experiment.means(values) ** 2
             fall = np.log(max(grid.weights @ values**2, 1)) - np.log(np.maximum(after, 1))
             found += (experiment.chances * fall).sum()
@@ -250,20 +262,29 @@ class Referee:
 
     Args:
         near: parameter values that fit the rows. The first pass looks closely there, so as not to miss a narrow peak.
-        first_level: the resolution to start from.
+        jumps: parameter values at which a payoff jumps. Each is made the edge of a cell.
     """
 
-    def __init__(self, problem, rows, near=None, first_level=0):
-        self.problem, self.rows, self.near, self.first_level = problem, rows, near or {}, first_level
+    def __init__(self, problem, rows, near=None, jumps=None):
+        self.problem, self.rows, self.near, self.jumps = problem, rows, near or {}, jumps or {}
         self._continuous = [name for name, prior in problem.prior.items() if not is_discrete(prior)]
-        self._grids, self._gain_level = {}, first_level
+        self._grids, self._estimates = {}, {}
+
+    def _score(self, name, value):
+        """The prior's normal score of a parameter's value."""
+        prior = self.problem.prior[name]
+        value = np.clip(value, *prior.at(np.array([-FARTHEST_SCORE, FARTHEST_SCORE])))
+        return optimize.brentq(lambda score: prior.at(score) - value, -FARTHEST_SCORE, FARTHEST_SCORE, disp=False)
+
+    def _with_jumps(self, edges):
+        jumps = {name: self._score(name, value) for name, value in self.jumps.items() if name in edges}
+        return edges | {name: np.union1d(edges[name], score) for name, score in jumps.items()}
 
     def _first_edges(self, name, count):
         edges = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 2 * count)
         if name not in self.near:
             return edges
-        scores = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 1401)
-        centre = np.interp(self.near[name], np.maximum.accumulate(self.problem.prior[name].at(scores)), scores)
+        centre = self._score(name, self.near[name])
         steps = np.geomspace(1e-4, 1, count // 2)
         return np.unique(np.concatenate([edges, centre - steps, centre + steps]))
 
@@ -278,20 +299,21 @@ class Referee:
                     self.problem, self.rows, {name: self._first_edges(name, count) for name in self._continuous}
                 )
             for _ in range(1 if level else PLACING_PASSES):
-                grid = Grid(self.problem, self.rows, grid.better_edges(count))
+                grid = Grid(self.problem, self.rows, self._with_jumps(grid.better_edges(count)))
             self._grids[level] = grid
         return self._grids[level]
 
     @functools.cached_property
     def marginals(self):
         def summary(level):
-            return {name: self.grid(level).marginal(name) for name in self.problem.prior}
+            return {name: self.grid(level).marginal(name) for name in self.grid(level).values}
 
         def agree(coarse, fine):
             moments = np.abs([coarse.mean - fine.mean, coarse.sd - fine.sd]).max()
-            return max(2 * moments, np.abs(coarse.tails - fine.tails).max() / 2) <= AGREEMENT * fine.scale
+            tails = 0 if fine.tails is None else np.abs(coarse.tails - fine.tails).max()
+            return max(2 * moments, tails / 2) <= AGREEMENT * fine.scale
 
-        for coarse, fine in itertools.pairwise(map(summary, range(self.first_level + 1, LEVELS + 1))):
+        for coarse, fine in itertools.pairwise(map(summary, range(1, POSTERIOR_LEVELS))):
             if all(agree(coarse[name], fine[name]) for name in fine):
                 return fine
         raise Unresolved("the posterior does not converge")
@@ -303,18 +325,22 @@ class Referee:
     @np.errstate(all="ignore")
     def _estimate(self, goal, design, level):
         """A gain, and the predictive probability that its rule misses or counts twice."""
-        experiment = self.experiment(design, level)
-        mass = experiment.chances.sum()
-        return goal.gain(experiment) / mass, abs(mass - 1)
+        key = repr(goal), design.get("x"), level
+        if key not in self._estimates:
+            experiment = self.experiment(design, level)
+            mass = experiment.chances.sum()
+            self._estimates[key] = goal.gain(experiment) / mass, abs(mass - 1)
+        return self._estimates[key]
 
     def floor(self, goal):
         return NEGLIGIBLE * goal.stake(self)
 
-    def gain(self, goal, design):
-        estimates = (self._estimate(goal, design, level) for level in range(self._gain_level, LEVELS))
-        for level, ((coarse, _), (fine, lost)) in enumerate(itertools.pairwise(estimates), self._gain_level):
-            if lost <= AGREEMENT / 2 and abs(coarse - fine) <= AGREEMENT * abs(fine) + self.floor(goal) / 10:
-                self._gain_level = min(level, self.first_level + 1)
+    def gain(self, goal, design, beside=0.0):
+        """`beside` is a larger gain, if this one matters only in comparison with that."""
+        estimates = (self._estimate(goal, design, level) for level in range(GAIN_LEVELS))
+        for (coarse, _), (fine, lost) in itertools.pairwise(estimates):
+            allowed = AGREEMENT * max(abs(fine), beside) + self.floor(goal) / 10
+            if lost <= AGREEMENT / 2 and abs(coarse - fine) <= allowed:
                 return float(fine)
         raise Unresolved("the gain does not converge")
 
@@ -324,7 +350,9 @@ class Referee:
         if space is None:
             return [({}, self.gain(goal, {}))]
         values = space.values if isinstance(space, Choice) else np.linspace(space.low, space.high, SCANNED_DESIGNS)
-        return [({"x": x}, self.gain(goal, {"x": x})) for x in values.tolist()]
+        designs = [{"x": x} for x in values.tolist()]
+        leading = self.gain(goal, max(designs, key=lambda design: self._estimate(goal, design, 1)[0]))
+        return [(design, self.gain(goal, design, leading)) for design in designs]
 
     def refined(self, goal, survey, cost):
         """A survey, with more designs of an interval around the one with the best net gain."""
@@ -335,5 +363,5 @@ class Referee:
             step = (space.high - space.low) / (SCANNED_DESIGNS - 1) / 2**halving
             best = max(survey, key=lambda each: each[1] - cost(each[0]))[0]["x"]
             near = [{"x": x} for x in (best - step, best + step) if space.low <= x <= space.high]
-            survey += [(design, self.gain(goal, design)) for design in near]
+            survey += [(design, self.gain(goal, design, max(gain for _, gain in survey))) for design in near]
         return survey

@@ -9,11 +9,15 @@ from scipy import stats
 from conformance.verdicts import CRASHED, FALSE_ALARM, FLAGGED, KINDS, REFUSED, RIGHT, UNRESOLVED, WRONG
 
 CALIBRATION_LEVEL = 1e-3  # the p-value under which the ranks are not uniform
-SHOWN = "print(advice.posterior, advice.stop, advice.design, advice.expected_gain, advice.unreliable, advice.warnings)"
+SHOWN = "print(posterior, advice)"
 
 
 def has_failed(record):
     return not {WRONG, CRASHED}.isdisjoint(record["verdicts"].values())
+
+
+def is_false_alarm(record):
+    return set(record["verdicts"].values()) - {RIGHT} == {FALSE_ALARM}
 
 
 def describe(record):
@@ -64,6 +68,8 @@ def summary(records):
     for verdict in WRONG, CRASHED, REFUSED, FLAGGED, UNRESOLVED:
         if indices := sorted(record["index"] for record in records if verdict in record["verdicts"].values()):
             lines.append(f"{verdict.capitalize()} in {len(indices)} of {len(records)}: {' '.join(map(str, indices))}")
+    if alarms := sorted(record["index"] for record in records if is_false_alarm(record)):
+        lines.append(f"Flagged though wholly right in {len(alarms)} of {len(records)}: {' '.join(map(str, alarms))}")
     seconds = {part: np.mean([each["seconds"][part] for each in records]) for part in ("referee", "stopwise")}
     lines.append(
         "Processor time for a case: {referee:.2f} s in the referee, {stopwise:.2f} s in stopwise.".format(**seconds)

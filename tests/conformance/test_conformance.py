@@ -32,6 +32,7 @@ def test_every_entry_of_the_tables_is_drawn():
     drawn = [verdicts.draw(0, index).traits for index in range(400)]
     tables = {"prior": models.PRIORS, "outcome": models.OUTCOMES, "form": models.FORMS, "designs": models.DESIGNS}
     tables |= {"goal": cases.GOALS, "belief": cases.BELIEFS, "invariance": cases.INVARIANCES, "decision": cases.UPSETS}
+    tables |= {"gaps": ["limit", "missing"], "payoff": ["step"], "estimand": ["quantity"]}
     for trait, table in tables.items():
         assert set(table) <= {value for traits in drawn for value in np.atleast_1d(traits.get(trait))}
 
@@ -41,6 +42,7 @@ CASE = cases.Case(
     cases.Study("", [], '"information"', "auto", price=1.0),
     {"a": Marginal(0.0, 1.0, 1.0, np.array([-2.41, -2.24, 2.24, 2.41]))},
     survey=[({"x": x}, gain) for x, gain in GAINS.items()],
+    gain=lambda design: GAINS[design["x"]],
 )
 ANSWER = verdicts.Answer(False, {"x": 1.0}, 0.4, {"a": 0.04}, {"a": 0.96}, {"a": (-2.3, 2.3)}, [], False, None)
 
@@ -69,6 +71,20 @@ def test_each_error_gets_its_verdict(monkeypatch, change, wrong, is_flagged):
     miss, hit = (verdicts.FLAGGED, verdicts.FALSE_ALARM) if is_flagged else (verdicts.WRONG, verdicts.RIGHT)
     assert record["verdicts"] == {kind: miss if kind in wrong else hit for kind in record["verdicts"]}
     assert wrong <= set(record["verdicts"]) and report.has_failed(record) == (bool(wrong) and not is_flagged)
+
+
+def test_a_doubt_about_the_decision_excuses_no_error_in_the_posterior(monkeypatch):
+    answer = replace(
+        ANSWER, mean={"a": 1.0}, net_gain=9.0, is_flagged=True, warnings=["The evidence for STOP is weak."]
+    )
+    found = judged(monkeypatch, lambda study: answer)["verdicts"]
+    assert (found["mean"], found["gain"]) == (verdicts.WRONG, verdicts.FLAGGED)
+
+
+def test_a_missing_reading_flags_nothing_and_an_incredible_one_does():
+    study = verdicts.Worth(np.random.default_rng(0)).case().study
+    missing, incredible = (verdicts.consult(replace(study, rows=[{"u": 0.0}, {"u": each}])) for each in (None, 1e3))
+    assert missing.warnings and not missing.is_flagged and incredible.is_posterior_flagged
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from scipy import integrate, special, stats
 from support import ROOT
 
 from conformance import closed_forms, referee
+from conformance.distributions import Limit
 from conformance.referee import TAIL_CHANCES, Decision, Information, Precision, Referee, Unresolved, Variance
 
 CLOSE = 0.01
@@ -120,6 +121,28 @@ def test_each_outcomes_rule_and_density_agree_with_its_sampler(outcome):
         terms.append(math.log(2) + special.log_expit(own.log_prob(readings) - other.log_prob(readings)))
     error = math.sqrt(np.var(terms, 1).sum() / 4000) / 2
     assert Referee(problem, []).gain(Information(), {}) == pytest.approx(np.mean(terms), rel=CLOSE, abs=4 * error)
+
+
+def test_a_payoff_that_jumps():
+    problem = model("{'a': Beta(2.0, 3.0)}", "{'u': Bernoulli(probs=a)}", "dict(act=(a > 0.4) - 0.6, wait=0)")
+    right = 0.4 * (stats.beta.sf(0.4, 3, 3) - 0.6)
+    assert Referee(problem, [], jumps={"a": 0.4}).gain(Decision(), {}) == pytest.approx(right, rel=CLOSE / 10)
+
+
+@pytest.mark.parametrize(
+    ("reading", "counts"), [(Limit("<", 3), range(3)), (Limit(">", 3), range(4, 200)), (None, range(200))]
+)
+def test_a_limit_on_a_count_is_strict(reading, counts):
+    problem = model("{'a': Gamma(2.0, 0.5)}", "{'u': stopwise.Censored(Poisson(a), low=3, high=10)}")
+    right = np.average((2 + np.array(counts)) / 1.5, weights=stats.nbinom.pmf(counts, 2, 1 / 3))
+    assert Referee(problem, [{"u": reading}]).marginals["a"].mean == pytest.approx(right, rel=CLOSE / 10)
+
+
+def test_the_variance_of_a_derived_quantity():
+    prior, quantity = "{'a': Normal(1.0, 1.0), 'b': Normal(0.0, 1.0)}", "lambda self, at: {'q': at['a'] - 2 * at['b']}"
+    judge = Referee(model(prior, "{'u': Normal(b, 1.0)}", quantities=quantity), [])
+    assert [judge.marginals["q"].mean, judge.marginals["q"].sd] == pytest.approx([1, math.sqrt(5)], rel=CLOSE / 2)
+    assert judge.gain(Variance({"q": 1}), {}) == pytest.approx(2, rel=CLOSE)
 
 
 def test_the_best_design_of_an_interval_is_found():

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import stopwise
-from conformance.cases import Generated
+from conformance.cases import DECIDE, Generated
 from conformance.closed_forms import Conjugate, Worth
 from conformance.models import pick
 from conformance.referee import Unresolved
@@ -26,7 +26,9 @@ INTERVAL = 0.98
 RANKED_DRAWS = 999
 
 # These warnings bear on the figures. Those of an improbable reading, a misfit or separate modes excuse no error.
-DOUBT = re.compile(r"left out|unreliable")
+DOUBT = re.compile(r"(?<!missing reading is )left out|unreliable")
+# These are about the decision, or doubt nothing, so they excuse no error in the posterior.
+NOT_OF_THE_POSTERIOR = re.compile(r"posterior shown is not affected|evidence for|missing reading|separate modes")
 
 KINDS = "mean", "sd", "tails", "gain", "design", "stop", "invariance"
 RIGHT, FALSE_ALARM, FLAGGED, REFUSED = "right", "false alarm", "flagged", "refused"
@@ -52,36 +54,36 @@ class Answer:
     is_flagged: bool
     posterior: object
 
+    @property
+    def is_posterior_flagged(self):
+        return self.is_flagged and not (self.warnings and all(map(NOT_OF_THE_POSTERIOR.search, self.warnings)))
+
 
 def consult(study):
     with warnings.catch_warnings(record=True) as caught, contextlib.redirect_stderr(io.StringIO()):
         warnings.simplefilter("always")
         made = {"__name__": "__main__"}
         exec(study.script, made)
-        advice = made["advice"]
-        posterior, design = advice.posterior, advice.design
-        if advice.stop and study.surcharge:
-            design = {"x": float(made["policy"].decide(*_arrays(study.rows)).design[0])}
+        advice, posterior = made["advice"], made["posterior"]
+        design, notes, is_unreliable = None, [], False
+        if not study.by_arrays:
+            design, notes, is_unreliable = advice.design, advice.warnings, advice.unreliable
+            if advice.stop and study.surcharge:
+                exec(DECIDE, made)
+                design = {"x": float(made["advice"].design[0])}
         raised = [str(each.message) for each in caught if issubclass(each.category, stopwise.StopwiseWarning)]
-        notes = list(dict.fromkeys(advice.warnings + raised))
+        notes = list(dict.fromkeys(notes + raised))
         return Answer(
-            advice.stop,
+            bool(advice.stop),
             design,
-            advice.expected_gain,
+            float(advice.expected_gain),
             {name: float(value) for name, value in posterior.mean.items()},
             {name: float(value) for name, value in posterior.sd.items()},
             {name: tuple(map(float, ends)) for name, ends in posterior.interval(INTERVAL).items()},
             notes,
-            advice.unreliable or any(DOUBT.search(note) for note in notes),
+            is_unreliable or any(DOUBT.search(note) for note in notes),
             posterior,
         )
-
-
-def _arrays(rows):
-    if not rows:
-        return [], []
-    table = np.array([list(row.values()) for row in rows], float)
-    return table[:, :1], table[:, 1:]
 
 
 def _worst(comparisons):
@@ -97,6 +99,8 @@ def compare_posterior(case, answer):
         yield kind, *_worst((abs(a - b) / scale, f"{name}: {a:.6g}, right {b:.6g}") for name, a, b, scale in pairs)
     ends = []
     for name, right in case.marginals.items():
+        if right.tails is None:
+            continue
         for end, (low, high) in zip(answer.interval[name], right.tails.reshape(2, 2), strict=True):
             error = np.max([low - end, end - high, 0]) / right.scale
             ends.append((error, f"{name}: {end:.6g}, right {low:.6g} to {high:.6g}"))
@@ -114,8 +118,7 @@ def compare_advice(case, answer):
         return
     cost, survey = case.study.cost, list(case.survey)
     if answer.design is not None:
-        known = [gain for design, gain in survey if np.allclose(list(design.values()), list(answer.design.values()))]
-        survey.append((answer.design, known[0] if known else case.gain(answer.design)))
+        survey.append((answer.design, case.gain(answer.design)))
     best, best_gain = max(survey, key=lambda each: each[1] - cost(each[0]))
     design, gain = (best, best_gain) if answer.design is None else survey[-1]
     if design and not answer.stop:
@@ -166,12 +169,13 @@ def _judge(case, record):
     verdicts, details = record["verdicts"], record["details"]
     answer = consult(case.study)
     record["warnings"] = answer.warnings
-    if case.contrasts is not None and not answer.is_flagged:
+    if case.contrasts is not None and not answer.is_posterior_flagged:
         record["ranks"] = ranks(case, answer)
     if case.marginals:
-        for comparisons in compare_posterior(case, answer), compare_advice(case, answer):
-            for kind, is_right, details[kind] in comparisons:
-                verdicts[kind] = _verdict(is_right, answer.is_flagged)
+        for kind, is_right, details[kind] in compare_posterior(case, answer):
+            verdicts[kind] = _verdict(is_right, answer.is_posterior_flagged)
+        for kind, is_right, details[kind] in compare_advice(case, answer):
+            verdicts[kind] = _verdict(is_right, answer.is_flagged)
     if case.twin:
         twin = consult(case.twin)
         is_same, details["invariance"] = compare_twins(case, answer, twin, record["traits"]["invariance"])
