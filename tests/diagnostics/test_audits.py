@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from support import held_out, problem_of, setting_of
-from torch.distributions import Bernoulli, Exponential, Gamma, LogNormal, Normal, Poisson, Uniform
+from torch.distributions import Bernoulli, Exponential, Gamma, LogNormal, MultivariateNormal, Normal, Poisson, Uniform
 
 import stopwise
 from stopwise.beliefs.grid import Grid
@@ -166,6 +166,16 @@ def test_the_audit_takes_the_conditions_of_each_stop():
     audit = audit_after(0, Daylight(), -0.2, episodes=1000)
     assert audit["false_stop_share"] == pytest.approx(0.5, abs=0.15)
     assert audit["false_stop_share_se"] == pytest.approx(0.05, abs=0.005)
+
+
+@pytest.mark.parametrize(("cost", "share"), [(-0.35, 1), (-0.6, 0)])
+def test_a_vector_reading_that_needs_single_precision(cost, share):
+    """It gives ½ ln 3 = 0.549 nats."""
+
+    def likelihood(theta, design):
+        return {"y": MultivariateNormal(torch.stack([theta["a"], -theta["a"]], -1), torch.eye(2))}
+
+    assert audit_after(0, problem_of({"a": NORMAL}, likelihood), cost)["false_stop_share"] == share
 
 
 def test_identical_stops_are_audited_once(monkeypatch):

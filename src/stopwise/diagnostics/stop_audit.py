@@ -12,8 +12,10 @@ from torch import Tensor
 from stopwise.beliefs.base import Belief
 from stopwise.diagnostics.nested_simulation import Budget, NestedSimulation, nested_simulation
 from stopwise.diagnostics.replay import replay
+from stopwise.errors import StopwiseError
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.trials import random_step
 from stopwise.randomness import derive_seed, seeded
 from stopwise.search import starts
 from stopwise.situation import Setting, Situation
@@ -48,7 +50,8 @@ def audit_stops(setting: Setting, judge: Belief, history: History, stage: Tensor
     """The share of campaigns that stopped while one experiment clearly paid, from a sample of the early stops."""
     early = (stage < setting.horizon).nonzero()[:, 0]
     sample = early[: min(_MOST_AUDITED, math.ceil(len(stage) / _EPISODES_PER_AUDIT))]
-    missed = _false_stops(replace(setting, belief=judge), history.rows(sample), stage[sample], stream)
+    with seeded(stream, "audit", "noise"):  # a long stream, inside which draws are quick
+        missed = _false_stops(replace(setting, belief=judge), history.rows(sample), stage[sample], stream)
     count, stopping_early = max(len(sample), 1), len(early) / len(stage)
     share = missed / count
     return {
@@ -80,7 +83,7 @@ def _false_stops(setting: Setting, history: History, stage: Tensor, stream: str)
     """How many of these episodes' stops are false."""
     if not len(stage):
         return 0
-    copies, model, found = _distinct_stops(history, stage), setting.model.precise(), {}
+    copies, model, found = _distinct_stops(history, stage), _precise(setting.model), {}
     for row, stop in _stops(setting, history, stage, list(copies), derive_seed(stream)):
         tests = _TESTS if copies[row] >= _SHARE_FOR_LAST_TEST * len(stage) else _TESTS[:-1]
         with seeded(stream, "audit", row):
@@ -89,6 +92,17 @@ def _false_stops(setting: Setting, history: History, stage: Tensor, stream: str)
     if setting.belief.noise_free:
         return sum(copies[row] for row in found)
     return sum(copies[row] for row in _upheld(model, setting, history, stage, found, stream))
+
+
+def _precise(model: Model) -> Model:
+    """The model in double precision, since rounding can pass for information; unless it then gives no readings."""
+    precise = model.precise()
+    theta = precise.values(precise.truths(2))
+    try:
+        precise.log_likelihood(theta, random_step(precise, theta, precise.start(2)), stage=0, rank=0)
+    except (StopwiseError, RuntimeError):  # such as for a covariance matrix in single precision
+        return model
+    return precise
 
 
 def _stops(
