@@ -13,18 +13,26 @@ import stopwise
 class Server:
     """`stopwise serve`, in a process of its own, on a free port of the loopback address."""
 
-    def __init__(self, policy, path):
-        self.policy, self.path, self.port = policy, path, 0
+    def __init__(self, policy, path, *options):
+        self.policy, self.path, self.options, self.port = policy, path, options, 0
         self.start()
 
     def start(self):
-        command = [*COMMAND, "serve", self.policy, self.path, "--port", str(self.port)]
+        command = [*COMMAND, "serve", self.policy, self.path, "--port", str(self.port), *self.options]
         paths = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(ROOT / "tests")]))
         self.process = subprocess.Popen(
             command, stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONPATH": paths}
         )
         self.url, port = re.search(r"(http://127.0.0.1:(\d+))/", self.process.stdout.readline()).groups()
         self.port = int(port)
+
+    def clear(self):
+        """A new campaign, with no file yet. The server accepts that once it has seen the header alone."""
+        self.path.write_text("time,signal\n")
+        os.utime(self.path, (0, 0))  # or it would wait to see whether more is coming
+        assert self.call("GET", "/advice")[1]["stage"] == 0
+        self.path.unlink()
+        assert not self.call("GET", "/advice")[1]["warnings"]
 
     def kill(self):
         self.process.kill()
@@ -47,10 +55,10 @@ class Server:
 def serve(tmp_path_factory):
     servers = []
 
-    def start(problem, **options):
+    def start(problem, *flags, **options):
         folder = tmp_path_factory.mktemp("served")
         stopwise.train(problem, method="greedy", progress=False, **options).save(folder / "policy")
-        servers.append(Server(folder / "policy", folder / "rows.csv"))
+        servers.append(Server(folder / "policy", folder / "rows.csv", *flags))
         return servers[-1]
 
     yield start
@@ -66,5 +74,5 @@ def decay_server(serve):
 @pytest.fixture
 def server(decay_server):
     """With no rows yet."""
-    decay_server.path.unlink(missing_ok=True)
+    decay_server.clear()
     return decay_server

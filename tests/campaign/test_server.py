@@ -3,12 +3,15 @@
 import contextlib
 import http.client
 import json
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support import read_measurements
+from support import Decay, read_measurements
 
+import stopwise
 from stopwise.measurements.receipts import Receipts
 
 ROW = {"time": 0.0, "signal": 3.05}
@@ -76,7 +79,7 @@ def test_a_fault_in_the_file_is_named_until_it_is_mended(server):
 def test_a_key_records_once_and_equal_rows_under_other_keys_count(server):
     assert [server.post(ROW, key)[1]["stage"] for key in ("a", "a", "b", None, "a")] == [1, 1, 2, 3, 3]
     assert server.post(ROW | {"signal": 3.0}, "a")[0] == 409
-    server.path.unlink()  # a new campaign may use the old keys
+    server.clear()  # a new campaign may use the old keys
     assert [server.post(ROW, key)[1]["stage"] for key in ("b", "a")] == [1, 2]
 
 
@@ -105,6 +108,53 @@ def test_two_clients_and_a_kill_lose_no_row_and_double_none(server):
     with ThreadPoolExecutor(2) as clients:
         list(clients.map(send, values))
     assert sorted(signals(server)) == values
+
+
+def test_a_file_that_has_gone_is_no_new_campaign(server):
+    server.post(ROW, "a")
+    away = server.path.rename(server.path.with_name("away.csv"))
+    for status, reply in server.call("GET", "/advice"), server.post(ROW, "b"):
+        assert status == 409 and "had 1 row, and is now gone" in reply["error"]
+    assert not server.path.exists()
+    away.rename(server.path)
+    assert [server.post(ROW, key)[1]["stage"] for key in "ab"] == [1, 2]
+
+
+LOGGER = """
+import sys
+with open(sys.argv[1], "a") as file:
+    for piece in sys.stdin:
+        file.write(piece.strip().replace("|", "\\n"))
+        file.flush()
+        print(flush=True)
+"""
+
+
+@pytest.mark.slow
+def test_it_follows_a_logger_that_has_its_own_column_names(serve):
+    flags = "--column", "time=Elapsed", "--column", "signal=Det A (mV)", "--where", "Kind=read", "--replace", "SAT=>4"
+    server = serve(Decay(), *flags, horizon=10, cost=-0.01)
+    command = [sys.executable, "-c", LOGGER, server.path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as logger:
+
+        def log(piece):
+            print(piece, file=logger.stdin, flush=True)
+            logger.stdout.readline()
+            return server.call("GET", "/advice")[1]
+
+        assert log("Kind,Elapsed,Det A (mV)|warm-up,,|")["stage"] == 0
+        assert log("read,0:00:00,SAT|")["stage"] == 1
+        halfway = log("read,0:00:01,1.")
+        assert halfway["stage"] == 1 and "does not count yet" in halfway["warnings"][0]
+        assert server.post({"time": 2, "signal": 0.8}, "ours")[0] == 409
+        assert log("75|")["stage"] == 2
+        assert server.post({"time": 2, "signal": 0.8}, "ours")[1]["stage"] == 3
+        advice = log("read,0:00:03,0.3|")
+        assert server.post({"time": 2, "signal": 0.8}, "ours")[1] == advice
+    assert server.path.read_text().splitlines()[3:] == ["read,0:00:01,1.75", "read,0:00:02,0.8", "read,0:00:03,0.3"]
+    (clean := server.path.with_name("clean.csv")).write_text("time,signal\n0,>4\n1,1.75\n2,0.8\n3,0.3\n")
+    expected = stopwise.Campaign(server.policy, clean).ask().as_dict()
+    assert {key: advice[key] for key in expected} == json.loads(json.dumps(expected))
 
 
 def test_a_port_in_use_is_named(server, cli):

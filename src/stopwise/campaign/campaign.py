@@ -3,12 +3,13 @@
 import os
 import sys
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.adviser import Adviser, Consultation
 from stopwise.campaign.forecast import Forecast, forecast
-from stopwise.campaign.rows import file_for, new_row, watched
+from stopwise.campaign.rows import file_for, layout_for, new_row, watched
 from stopwise.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.measurements.files import MeasurementFile, MeasurementList
 from stopwise.policies.policy import Policy, controller_of, load_policy
@@ -19,19 +20,37 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 class Campaign:
     """A real campaign, advised by a policy (or the path of one) and recorded in the file at `path`, or in memory.
 
-    The file is read on every `ask`, so it may be corrected by hand at any time.
+    The file is read on every `ask`, so it may be corrected by hand at any time, and other programs may add rows.
+
+    Three options read an instrument's file as it is. `tell` then writes rows that they read back.
+
+    Args:
+        columns: the file's header for each of the problem's names that it spells otherwise, such as
+            `{"level": "trials.intensity"}`.
+        where: by header, the value, or list of values, that a row must hold to be a measurement, such as
+            `{"EVID": 0}`. None or "" stands for an empty cell.
+        replace: what the file's own words stand for, such as `{"OVRFLW": ">4"}`.
     """
 
-    def __init__(self, policy: Policy | str | os.PathLike[str], path: str | os.PathLike[str] | None = None) -> None:
+    def __init__(
+        self,
+        policy: Policy | str | os.PathLike[str],
+        path: str | os.PathLike[str] | None = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        where: Mapping[str, Any] | None = None,
+        replace: Mapping[Any, Any] | None = None,
+    ) -> None:
         controller = controller_of(policy if isinstance(policy, Policy) else load_policy(policy))
         self._adviser, self._model = Adviser(controller), controller.setting.model
+        self._layout = layout_for(self._model, columns, where, replace)
         self._measurements: MeasurementFile | MeasurementList
         if path is None:
             self._measurements = MeasurementList(self._model.header, watched(self._model))
             self._shown_path = self._measurements.path
         else:
             self._shown_path = require_path("path", path)
-            self._measurements = file_for(self._model, self._shown_path.absolute())
+            self._measurements = file_for(self._model, self._shown_path.absolute(), self._layout)
 
     def ask(self, /, **conditions: Any) -> Advice:
         """The advice, given the rows so far. Its warnings are raised as Python warnings too.
@@ -53,9 +72,10 @@ class Campaign:
         """Record one experiment: the design actually run, its conditions and its outcomes, by name.
 
         A reading may be None if it failed, or a limit such as "<0.05". Any other name fills an extra column, which
-        a file must have unless it is new. With a file, the row is on disk when this returns.
+        a file must have unless it is new. With a file, the row is on disk when this returns, and
+        nothing is written if it raises an error.
         """
-        self._measurements.append(*new_row(self._model, values, "tell()", "tell({})"))
+        self._measurements.append(*new_row(self._model, self._layout, values, "tell()", "tell({})"))
 
     def forecast(self) -> Forecast:
         """About how many experiments remain, simulated from the present posterior."""
@@ -64,7 +84,7 @@ class Campaign:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a campaign that is in memory to a new file, where it is recorded from then on."""
         shown = require_path("path", path)
-        file = file_for(self._model, shown.absolute())
+        file = file_for(self._model, shown.absolute(), self._layout)
         if isinstance(self._measurements, MeasurementList):
             self._measurements.save(file)
             self._measurements, self._shown_path = file, shown

@@ -15,16 +15,17 @@ from stopwise.errors import ColumnError, StopwiseError
 from stopwise.measurements.columns import Value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Sheet
-from stopwise.measurements.receipts import Receipts
+from stopwise.measurements.layout import PLAIN, Layout
+from stopwise.measurements.receipts import append_once
 from stopwise.measurements.table import show
 from stopwise.policies.controller import Controller
 from stopwise.precision import own_default
 
 
 class Desk:
-    def __init__(self, controller: Controller, path: Path) -> None:
+    def __init__(self, controller: Controller, path: Path, layout: Layout = PLAIN) -> None:
         self.model, self.shown_path = controller.setting.model, path
-        self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute())
+        self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute(), layout)
 
     def consult(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Consultation:
         return self._adviser.consult(self.shown_path, self._file.read(), conditions)
@@ -35,20 +36,8 @@ class Desk:
 
     def record(self, body: bytes, key: str | None) -> None:
         """Add the row in a request's body, unless a request with this key has done so."""
-        numbers, extra = new_row(self.model, _parsed(body), "The row", "{}")
-
-        def go_ahead(rows: list[Row]) -> bool:
-            receipts = Receipts(self._file.path, rows)
-            if (earlier := receipts.row_of(key)) is None:
-                self._try_out(rows, numbers)
-                receipts.announce(key, numbers)
-            elif earlier.values != numbers:
-                raise StopwiseError(
-                    f"This Idempotency-Key recorded row {earlier.number}, with other values: use a new one."
-                )
-            return earlier is None
-
-        self._file.append(numbers, extra, go_ahead)
+        numbers, extra = new_row(self.model, self._file.layout, _parsed(body), "The row", "{}")
+        append_once(self._file, key, numbers, extra, check=lambda rows: self._try_out(rows, numbers))
 
     @torch.no_grad()
     @own_default()

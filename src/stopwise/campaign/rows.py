@@ -11,6 +11,7 @@ from stopwise.errors import ColumnError, StopwiseError, listed
 from stopwise.measurements.columns import MISSING_WORD, Value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile, Sheet
+from stopwise.measurements.layout import PLAIN, Layout, checked_layout
 from stopwise.measurements.new_rows import given_value
 from stopwise.measurements.table import locate
 from stopwise.model.arrays import number_and_kind, vocabulary_of
@@ -25,12 +26,16 @@ def watched(model: Model) -> list[str]:
     return [name for name in model.state_names if name not in model.header]
 
 
-def file_for(model: Model, path: Path) -> MeasurementFile:
-    return MeasurementFile(path, model.header, vocabulary_of(model), watched(model))
+def layout_for(model: Model, columns: Any, where: Any, replace: Any) -> Layout:
+    return checked_layout(model.header, vocabulary_of(model), columns, where, replace)
+
+
+def file_for(model: Model, path: Path, layout: Layout = PLAIN) -> MeasurementFile:
+    return MeasurementFile(path, model.header, vocabulary_of(model), watched(model), layout)
 
 
 def new_row(
-    model: Model, values: Mapping[str, Any], source: str, place: str
+    model: Model, layout: Layout, values: Mapping[str, Any], source: str, place: str
 ) -> tuple[dict[str, Value], dict[str, Any]]:
     """The values of the model's columns, and the others.
 
@@ -42,8 +47,9 @@ def new_row(
             f"{', '.join(values) or 'nothing'}. Nothing was written.",
             missing[0],
         )
+    vocabulary = vocabulary_of(model)
     try:
-        own = checked(model, {name: values[name] for name in model.header}, place)
+        own = checked(model, {name: layout.translated(name, values[name], vocabulary) for name in model.header}, place)
     except ColumnError as error:
         raise ColumnError(f"{error} Nothing was written.", error.column) from None
     return own, {name: value for name, value in values.items() if name not in own}
@@ -152,7 +158,8 @@ def gap_warnings(model: Model, path: Path, rows: Sequence[Row], history: History
 def design_warnings(model: Model, path: Path, sheet: Sheet, outside: Collection[int]) -> list[str]:
     """One for each kind of doubt, however many rows it concerns. `outside` are the stages with an untrained design."""
     rows, limit = sheet.rows, model.max_horizon
-    notes = [f"{path}: {unused_state(sheet.watched)}"] if sheet.watched else []
+    notes = list(sheet.warnings)
+    notes += [f"{path}: {unused_state(sheet.watched)}"] if sheet.watched else []
     for column in model.designs.names + model.conditions.names:
         if some := [rows[stage] for stage in outside if column in untrained(model, rows[stage])]:
             values = listed([f"{row.values[column]:g}" for row in some])

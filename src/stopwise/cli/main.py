@@ -19,6 +19,33 @@ class Terminated(BaseException):
     """SIGTERM, as an exception that unwinds like Ctrl-C."""
 
 
+class _Pairs(argparse.Action):
+    """Gathers a repeated KEY=VALUE into a dict. A key may come twice only where `const` is set, and then has a list."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        key, sign, value = values.partition("=")
+        if not sign:
+            parser.error(f"{option_string} {values}: give {self.metavar}")
+        pairs = getattr(namespace, self.dest) or {}
+        if not self.const and pairs.get(key, value) != value:
+            parser.error(f"{option_string} gives {key} twice")
+        setattr(namespace, self.dest, pairs | {key: [*pairs.get(key, []), value] if self.const else value})
+
+
+def _add_file_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
+    )
+    raw = command.add_argument_group("reading an instrument's file as it is", "Each may be repeated.")
+    raw.add_argument(
+        "--column", action=_Pairs, dest="columns", metavar="NAME=HEADER", help="the file's header for a problem's name"
+    )
+    raw.add_argument(
+        "--where", action=_Pairs, const=True, metavar="HEADER=VALUE", help="read only the rows that hold this value"
+    )
+    raw.add_argument("--replace", action=_Pairs, metavar="WORD=VALUE", help="what a word in the file stands for")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="stopwise", description="Sequential Bayesian experimental design with optimal stopping."
@@ -48,9 +75,7 @@ def _parser() -> argparse.ArgumentParser:
         help="fix a parameter's true value; may be repeated",
     )
     for command in advise, serve:
-        command.add_argument(
-            "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
-        )
+        _add_file_options(command)
     serve.add_argument("--port", type=int, default=8750, help="default: 8750; 0 takes any free one")
     advise.add_argument(
         "--given",

@@ -7,7 +7,7 @@ import sys
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.adviser import Adviser
 from stopwise.campaign.forecast import forecast
-from stopwise.campaign.rows import file_for
+from stopwise.campaign.rows import file_for, layout_for
 from stopwise.campaign.words import account, parameter_rows, verdict
 from stopwise.cli.summary import table
 from stopwise.policies.policy import controller_of, load_policy
@@ -18,7 +18,8 @@ def run(options: argparse.Namespace) -> None:
     controller = controller_of(load_policy(options.policy))
     model, path = controller.setting.model, options.measurements
     given = {name: value for name, _, value in (each.partition("=") for each in options.given)}
-    consultation = Adviser(controller).consult(path, file_for(model, path).read(), given)
+    layout = layout_for(model, options.columns, options.where, options.replace)
+    consultation = Adviser(controller).consult(path, file_for(model, path, layout).read(), given)
     advice = consultation.advice()
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
@@ -36,7 +37,7 @@ def run(options: argparse.Namespace) -> None:
         state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
         print(
             f"\n{options.measurements} {state}. Record each experiment as a row under this "
-            f"header:\n{','.join(model.header)}"
+            f"header:\n{','.join(layout.new_header(model.header))}"
         )
     if options.plot:
         from stopwise.campaign.plot import plot_posterior  # Matplotlib is slow to import

@@ -8,6 +8,7 @@ import socket
 import uvicorn
 
 from stopwise.campaign.desk import Desk
+from stopwise.campaign.rows import layout_for
 from stopwise.campaign.server import application
 from stopwise.errors import StopwiseError, require_count
 from stopwise.policies.policy import controller_of, load_policy
@@ -18,7 +19,9 @@ _GRACE_SECONDS = 5  # for requests under way, after Ctrl-C
 
 def run(options: argparse.Namespace) -> None:
     with _listening(require_count("--port", options.port, 0, 65_535)) as listener:
-        desk, port = Desk(controller_of(load_policy(options.policy)), options.measurements), listener.getsockname()[1]
+        controller = controller_of(load_policy(options.policy))
+        layout = layout_for(controller.setting.model, options.columns, options.where, options.replace)
+        desk, port = Desk(controller, options.measurements, layout), listener.getsockname()[1]
         desk.advice()  # a fault in the file shows now, and the first request need not wait
         app = application(desk, port)
         config = uvicorn.Config(app, log_level="warning", ws="none", timeout_graceful_shutdown=_GRACE_SECONDS)

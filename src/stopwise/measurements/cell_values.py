@@ -3,6 +3,7 @@
 import datetime
 import math
 import re
+import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 from stopwise.errors import StopwiseError, listed
 from stopwise.limits import Limit, split_side
 from stopwise.measurements.columns import MISSING_WORD, YES_NO, Value, Vocabulary, is_missing
+from stopwise.measurements.elapsed import TWO_PARTS, other_unit, seconds_in
 from stopwise.measurements.table import Table, locate, show, tidy
 
 _PLAIN = str.maketrans(
@@ -24,6 +26,8 @@ _PATTERNS = {
     mark: re.compile(_NUMBER.replace("M", f"[{mark}]").replace("G", f"[{other}]"), re.ASCII)
     for mark, other in _OTHER.items()
 }
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}")
+_ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # negative numbers, as accountants write them
 _MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
 
 
@@ -44,7 +48,24 @@ def is_number(cell: object) -> bool:
 
 
 def is_value(cell: object) -> bool:
-    return is_number(_without_side(cell)) or tidy(cell).lower() in YES_NO
+    return is_number(_without_side(cell)) or tidy(cell).lower() in YES_NO or seconds_in(tidy(cell)) is not None
+
+
+def cell_key(cell: object) -> object:
+    """What two cells share if they say the same, whatever their case, or the form of their number."""
+    text = tidy(cell)
+    if text.isascii() and text.isdigit():
+        return text.lstrip("0")  # a long identifier has more digits than a float
+    if found := readings(text):
+        number = min(found.values(), key=abs)
+        return cell_key(int(number)) if number.is_integer() and number >= 0 else number
+    return (unicodedata.normalize("NFKC", text).casefold(),)
+
+
+def replacement(vocabulary: Vocabulary, column: str, cell: object) -> tuple[str, Value] | None:
+    """The word of `replace` that a cell holds, if any, with its value."""
+    words = vocabulary.replaced.get(column)
+    return words.get(cell_key(cell)) if words else None
 
 
 def write_number(value: float, mark: str, delimiter: str) -> str:
@@ -120,15 +141,17 @@ def read_values(path: Path, table: Table, style: Style, vocabulary: Vocabulary) 
         values = {}
         for name, place in table.places.items():
             try:
-                values[name] = _read_cell(line.at(place), style, name, vocabulary)
+                values[name] = _read_cell(line.at(place), style, name, vocabulary, table.header.line.at(place))
             except StopwiseError as error:
                 raise StopwiseError(f"{locate(path, line.number, name)}: {error}") from None
         rows.append(values)
     return rows
 
 
-def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary) -> Value:
+def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary, header: object) -> Value:
     text, is_reading = tidy(cell), column in vocabulary.readings
+    if replaced := replacement(vocabulary, column, cell):
+        return replaced[1]
     if (word := vocabulary.word(column, text)) is not None:
         return word
     if is_reading and is_missing(text):
@@ -138,7 +161,8 @@ def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary) 
     otherwise = f"write {MISSING_WORD} if the reading failed" if is_reading else "delete the row"
     if column in vocabulary.names:
         raise StopwiseError(
-            f"{show(cell)} is unknown. Write {listed(vocabulary.names[column], ' or ')}; or {otherwise}."
+            f"{show(cell)} is unknown. Write {listed(vocabulary.names[column], ' or ')}; or {otherwise}. "
+            + _how_to_replace(text, vocabulary.names[column][0])
         )
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         raise StopwiseError(f"{show(cell)} is a date or time. Format the cell as a number and type the value again.")
@@ -149,13 +173,38 @@ def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary) 
         value = _choose(number, found, style)
     elif text.lower().lstrip("+-") in ("nan", "inf", "infinity"):
         value = math.nan
+    elif column not in vocabulary.yes_no and (seconds := seconds_in(number)) is not None:
+        if unit := other_unit(tidy(header)):
+            raise StopwiseError(f"{show(cell)} would be read in seconds, but the header says {unit}. Write a number.")
+        value = seconds
     else:
-        remedy = "Write the number alone, without a unit or remark"
-        remedy = "Write yes, no, 1 or 0" if column in vocabulary.yes_no else remedy
-        raise StopwiseError(f"{show(cell)} is not a number. {remedy}, or {otherwise}.")
+        raise StopwiseError(_why_no_number(text, is_reading, column in vocabulary.yes_no, otherwise))
     if not math.isfinite(value):
         raise StopwiseError(f"{show(cell)} is not a finite number. Correct it, or {otherwise}.")
     return Limit(side, value) if side else value
+
+
+def _why_no_number(text: str, is_reading: bool, is_yes_no: bool, otherwise: str) -> str:
+    start = f"{show(text)} is not a number"
+    if is_missing(text):
+        return f"{start}, and only a reading may be missing. Fill it in, or {otherwise}."
+    if _SPREADSHEET_ERROR.fullmatch(text):
+        return f"{start}, but a spreadsheet's sign of an error. Mend the cell there, or {otherwise}."
+    if is_yes_no:
+        return f"{start}. Write yes, no, 1 or 0, or {otherwise}. {_how_to_replace(text, 'yes')}"
+    if TWO_PARTS.fullmatch(text):
+        return f"{start}: it may be hours and minutes, or minutes and seconds. Write h:mm:ss, or a number."
+    if (match := _ACCOUNTING.fullmatch(text)) and readings(number := match[1] or match[2]):
+        return f"{start}: in accounts it is negative, but not elsewhere. Write -{number} or {number}."
+    remedy = f"{start}. Write the number alone, without a unit or remark, or {otherwise}."
+    if any(character.isdigit() for character in text):
+        return remedy
+    return f"{remedy} {_how_to_replace(text, '>4' if is_reading else '0')}"
+
+
+def _how_to_replace(word: str, example: str) -> str:
+    options = f'--replace "{word[:60]}={example}" (in Python, replace={ {word[:60]: str(example)} })'
+    return f"To leave the file as it is, say what the word stands for, as in {options}."
 
 
 def _choose(text: str, found: dict[str, float], style: Style) -> float:

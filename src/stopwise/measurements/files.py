@@ -2,72 +2,155 @@
 
 import functools
 import os
-import stat
+import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
 
 import filelock
 
-from stopwise.errors import StopwiseError
+from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.measurements import following
+from stopwise.measurements.appending import append_lines
 from stopwise.measurements.columns import Value, Vocabulary
 from stopwise.measurements.contents import Contents, Row, blank_content
+from stopwise.measurements.following import Follower, is_folder, load
+from stopwise.measurements.layout import PLAIN, Layout
 from stopwise.measurements.new_rows import checked_values, extra_cell
-from stopwise.measurements.table import MAX_BYTES, MAX_ROWS, extra_headers, match_names
+from stopwise.measurements.table import MAX_ROWS, extra_headers, match_names
+from stopwise.measurements.text_files import TextFile
+from stopwise.measurements.writers import writers_of
 from stopwise.progress import if_slow
 from stopwise.storage import write_bytes
 
 LOCK_SECONDS = 30.0
+_RETRY_SECONDS = 10.0  # for which a row is tried again, while others keep changing the file under it
 
 
 @dataclass(frozen=True)
 class Sheet:
     rows: list[Row]
     watched: list[str]  # the names that were looked out for, and head an extra column
+    warnings: Sequence[str] = ()  # about the file itself
 
 
 class MeasurementFile:
     """The file's bytes are read on every call, and parsed only where they have changed."""
 
-    def __init__(self, path: Path, columns: Sequence[str], vocabulary: Vocabulary, watched: Sequence[str] = ()) -> None:
-        self.path, self.columns, self.vocabulary, self.watched = path, columns, vocabulary, watched
-        self._known: Contents | None = None
+    def __init__(
+        self,
+        path: Path,
+        columns: Sequence[str],
+        vocabulary: Vocabulary,
+        watched: Sequence[str] = (),
+        layout: Layout = PLAIN,
+    ) -> None:
+        self.path, self.columns, self.vocabulary, self.watched, self.layout = path, columns, vocabulary, watched, layout
+        self._follower = Follower(path, self._parsed)
+        self._reported: tuple[str | None, bytes] = None, b""  # a loss of rows, and the content it was first told of
 
     def read(self) -> Sheet:
-        """The experiments, in order; none if the file is missing, empty or only a header."""
-        contents = self._parsed(_load(self.path))
+        """The experiments, in order; none if the file is missing, empty or only a header, and has had none."""
+        contents, is_unfinished = self._follower.view()
+        notes = contents.warnings() + self._loss(contents)
+        if is_unfinished:
+            notes.append(f"{self._unfinished()}, so it does not count yet. If it is whole, end it with a line break.")
         table = contents.file.table
-        return Sheet(contents.rows, list(match_names(extra_headers(table), self.watched)) if table else [])
+        return Sheet(contents.rows, list(match_names(extra_headers(table), self.watched)) if table else [], notes)
 
     def append(
         self,
         values: Mapping[str, Value],
         extra: Mapping[str, object] = MappingProxyType({}),
         go_ahead: Callable[[list[Row]], bool] = lambda rows: True,
+        not_written: Callable[[], None] = lambda: None,
     ) -> None:
         """Add one row in the file's own format, creating the file if need be. On any error the file is as it was.
 
         `extra` fills other columns by their headers; only a new file gains any. `go_ahead` sees the earlier rows
-        while no other writer can, and may call the row off.
+        while no other stopwise can write, and may call the row off. If it agreed but the row could not follow,
+        `not_written` is called, and `go_ahead` may be asked again.
         """
         measured = checked_values(self.path, self.columns, values)
         notes = {name: extra_cell(self.path, name, value) for name, value in extra.items()}
+        if (known := self._follower.known) and known.rows and not self.path.exists():
+            self._follower.view()  # a share that is down is refused before the lock makes a folder in its place
         with _writing(self.path):
-            before = self._parsed(_load(self.path) or blank_content(self.path), list(notes))
-            after = before.with_row(measured, notes)
-            if go_ahead(before.rows):
-                write_bytes(self.path, after.file.content)
-                self._known = after
+            deadline = time.monotonic() + _RETRY_SECONDS
+            while time.monotonic() < deadline:
+                seen = self._at_rest().file.content
+                before = self._parsed(seen or blank_content(self.path), list(notes))
+                after = before.with_row(measured, notes)
+                if not go_ahead(before.rows):
+                    return
+                try:
+                    is_written = self._write(seen, after)
+                except Exception:
+                    with suppress(OSError):
+                        not_written()
+                    raise
+                if is_written:
+                    return
+                not_written()
+            raise StopwiseError(f"{self.path} keeps being changed by another program. Nothing was written: try again.")
+
+    def replace(self, seen: bytes, contents: Contents) -> bool:
+        """Write the whole file, unless it no longer holds what was `seen`."""
+        if is_written := write_bytes(self.path, contents.file.content, only_if=lambda: load(self.path)[0] == seen):
+            self._follower.known = contents
+        return is_written
+
+    def _write(self, seen: bytes, after: Contents) -> bool:
+        """Bring the file from `seen` to `after`. False, with nothing written, if it has changed too much meanwhile."""
+        if not isinstance(after.file, TextFile):
+            return self.replace(seen, after)
+        start = append_lines(self.path, seen, after.file.content[len(seen) :])
+        if start == len(seen):  # no other row came between, so the next read need not parse this one
+            self._follower.known = after
+        return start is not None
+
+    def _at_rest(self) -> Contents:
+        """The contents, once a row can safely follow them."""
+        deadline = time.monotonic() + following.PATIENCE_SECONDS
+        while others := [writer.process for writer in writers_of(self.path) if not writer.appends]:
+            if time.monotonic() >= deadline:
+                raise StopwiseError(
+                    f"{self.path} is open in process {others[0]}, which does not append, and so would write over a "
+                    'new row. Nothing was written. Let it finish, or have it open the file in append mode ("a", >>).'
+                )
+            time.sleep(following.POLL_SECONDS)
+        contents, is_unfinished = self._follower.view(to_append=True)
+        if is_unfinished:
+            raise StopwiseError(
+                f"{self._unfinished()}. Nothing was written: try again when it has ended. If it is whole, end it "
+                "with a line break; and have a logger flush after each row."
+            )
+        if self._follower.loss not in (None, self._reported[0]):
+            warnings.warn(str(self._follower.loss), StopwiseWarning, stacklevel=4)
+        return contents
+
+    def _unfinished(self) -> str:
+        return f"{self.path}: the last line has no end, and another program seems to be writing it still"
+
+    def _loss(self, contents: Contents) -> list[str]:
+        """The warning for lost rows. Once given, it stands until the file changes again."""
+        loss = self._follower.loss
+        if loss != self._reported[0]:
+            self._reported = loss, contents.file.content
+        elif contents.file.content != self._reported[1]:
+            loss = self._follower.loss = None
+            self._reported = None, b""
+        return [loss] if loss else []
 
     def _parsed(self, content: bytes, extras: Sequence[str] = ()) -> Contents:
-        known = self._known
-        if known and (list(known.extras) == list(extras) or "".join([*extras, *known.extras]).isascii()):
-            self._known = known.updated(content)
-        else:
-            self._known = Contents.of(self.path, content, self.columns, self.vocabulary, extras)
-        return self._known
+        known = self._follower.known
+        can_grow = known and (list(known.extras) == list(extras) or "".join([*extras, *known.extras]).isascii())
+        if known and can_grow and (grown := known.grown(content)):
+            return grown
+        return Contents.of(self.path, content, self.columns, self.vocabulary, extras, self.layout)
 
 
 class MeasurementList:
@@ -94,14 +177,16 @@ class MeasurementList:
 
     def save(self, file: MeasurementFile) -> None:
         """Into a file that does not exist yet, or is empty."""
+        taken = StopwiseError(f"{file.path} already exists, and would be lost: save under another name.")
         with _writing(file.path):
-            if _load(file.path):
-                raise StopwiseError(f"{file.path} already exists, and would be lost: save under another name.")
-            blank = Contents.of(file.path, blank_content(file.path), self.columns, file.vocabulary)
+            if load(file.path)[0]:
+                raise taken
+            blank = Contents.of(file.path, blank_content(file.path), self.columns, file.vocabulary, (), file.layout)
             contents = blank.with_header(list(self._extras))
             for row, notes in if_slow("saving", list(zip(self._rows, self._notes, strict=True))):
                 contents = contents.with_row(row.values, notes)
-            write_bytes(file.path, contents.file.content)
+            if not file.replace(b"", contents):
+                raise taken
 
 
 @contextmanager
@@ -117,31 +202,10 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _load(path: Path) -> bytes:
-    try:
-        if path.is_dir():
-            raise _is_folder(path)
-        if not stat.S_ISREG(path.stat().st_mode):
-            raise StopwiseError(f"{path} is not a regular file. Save the measurements as a CSV or xlsx file.")
-        with path.open("rb") as file:
-            return file.read(MAX_BYTES + 1)
-    except FileNotFoundError:
-        return b""
-    except OSError as error:
-        raise StopwiseError(
-            f"{path} cannot be read ({error.strerror or error}). Check its path and permissions, and close it in "
-            "other programs."
-        ) from error
-
-
-def _is_folder(path: Path) -> StopwiseError:
-    return StopwiseError(f"{path} is a directory. Name a file, such as {path / 'measurements.csv'}.")
-
-
 def _check_writable(path: Path) -> None:
     if path.is_dir():
-        raise _is_folder(path)
-    # Replacing a file needs no permission on the file itself, so nothing else would honour this.
+        raise is_folder(path)
+    # Replacing a workbook needs no permission on the file itself, so nothing else would honour this.
     if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
         raise StopwiseError(f"{path} is read-only. Make it writable, or work on a copy.")
     real = Path(os.path.realpath(path))

@@ -1,17 +1,20 @@
 """What a new row may hold."""
 
+import datetime
 import math
 import numbers
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from stopwise.errors import ColumnError, StopwiseError, listed
+from stopwise.errors import ColumnError, StopwiseError, StopwiseWarning, listed
 from stopwise.limits import Limit, split_side
 from stopwise.measurements.columns import Value, Vocabulary, is_missing
+from stopwise.measurements.elapsed import seconds_in
 from stopwise.measurements.table import show
 
 _UNWRITABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -33,14 +36,42 @@ def given_value(vocabulary: Vocabulary, column: str, given: Any) -> Value:
     try:
         if is_blank or isinstance(given, np.complexfloating) or (names and text is not None):  # float() would mislead
             raise refusal
-        number = float(rest)
+        number = _number(rest)
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise refusal from error
     if is_reading and math.isnan(number) and not side:
         return None
-    if (side and not math.isfinite(number)) or (names and number not in range(len(names))):
+    if names:
+        if (place := _place(vocabulary, column, number)) is None:
+            raise refusal
+        return place
+    if side and not math.isfinite(number):
         raise refusal
     return Limit(side, number) if side else number
+
+
+def _number(given: Any) -> float:
+    if isinstance(given, datetime.timedelta):
+        return given.total_seconds()
+    seconds = seconds_in(given.strip()) if isinstance(given, str) else None
+    return float(given) if seconds is None else seconds
+
+
+def _place(vocabulary: Vocabulary, column: str, number: float) -> float | None:
+    """Among a column's names, a number is a code if the problem gave the names as numbers, and otherwise a place."""
+    names, spelled = vocabulary.names[column], vocabulary.word(column, repr(number))
+    if vocabulary.is_coded(column):
+        return spelled
+    if number not in range(len(names)):
+        return None
+    if spelled not in (None, number):
+        warnings.warn(
+            f"{column}={number:g} is taken as a place in the list of names, and so means {names[int(number)]!r}. "
+            f"For the name '{number:g}', give it as text.",
+            StopwiseWarning,
+            stacklevel=2,
+        )
+    return number
 
 
 def checked_values(path: Path, columns: Sequence[str], values: Mapping[str, Value]) -> dict[str, Value]:

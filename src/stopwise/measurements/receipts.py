@@ -1,11 +1,13 @@
 """Which request added which row, so that a retry adds none, even after the server was killed.
 
-A receipt is written before its row, and counts only while the file holds those values in that place. So one whose row
-never followed is void, as are all those of an earlier campaign under the same name.
+A receipt is written before its row, with the place that the row would have then. Another program's rows may come
+first, so it counts while the file holds those values in that place or a later one. One whose row never followed is
+void, as are all those of an earlier campaign under the same name.
 """
 
 import json
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,56 @@ from stopwise.errors import StopwiseError
 from stopwise.limits import Limit
 from stopwise.measurements.columns import Value
 from stopwise.measurements.contents import Row
+from stopwise.measurements.files import MeasurementFile
 from stopwise.storage import write_bytes
 
 RECEIPTS_FORMAT = 1
 _KEPT = 1000
 
 
+def append_once(
+    file: MeasurementFile,
+    key: str | None,
+    values: dict[str, Value],
+    extra: Mapping[str, object],
+    check: Callable[[list[Row]], None] = lambda rows: None,
+) -> None:
+    """Add a row, unless a request with this key has done so. `check` sees the rows before it, and may refuse it."""
+    announced: list[Receipts] = []
+
+    def go_ahead(rows: list[Row]) -> bool:
+        receipts = Receipts(file.path, rows)
+        if (earlier := receipts.row_of(key)) is None:
+            check(rows)
+            receipts.announce(key, values)
+            announced.append(receipts)
+        elif earlier.values != values:
+            raise StopwiseError(
+                f"This Idempotency-Key recorded row {earlier.number}, with other values: use a new one."
+            )
+        return earlier is None
+
+    file.append(values, extra, go_ahead, not_written=lambda: announced.pop().withdraw())
+
+
 def _plain(values: dict[str, Value]) -> dict[str, float | str | None]:
     return {name: str(value) if isinstance(value, Limit) else value for name, value in values.items()}
+
+
+def _with_rows(receipts: list[dict[str, Any]], rows: list[Row]) -> list[dict[str, Any]]:
+    """The receipts that have a row, each with that row's present index. No two share one."""
+    owners = {
+        each["index"]: each
+        for each in receipts
+        if each["index"] < len(rows) and _plain(rows[each["index"]].values) == each["values"]
+    }
+    if displaced := [each for each in receipts if owners.get(each["index"]) is not each]:
+        values = [_plain(row.values) for row in rows]
+        for each in displaced:
+            later = (at for at in range(each["index"], len(rows)) if at not in owners and values[at] == each["values"])
+            if (index := next(later, None)) is not None:
+                owners[index] = each | {"index": index}
+    return [owners[index] for index in sorted(owners)]
 
 
 class Receipts:
@@ -30,11 +74,7 @@ class Receipts:
         real = Path(os.path.realpath(measurements))
         self._path, self._rows = real.with_name(f".{real.name}.receipts"), rows
         self._stored = self._read()
-        self._valid = [
-            each
-            for each in self._stored
-            if each["index"] < len(rows) and _plain(rows[each["index"]].values) == each["values"]
-        ]
+        self._valid = _with_rows(self._stored, rows)
 
     def _read(self) -> list[dict[str, Any]]:
         try:
@@ -56,6 +96,14 @@ class Receipts:
     def announce(self, key: str | None, values: dict[str, Value]) -> None:
         """Before the next row is written. Without a key it only drops void receipts, which that row might revive."""
         receipts = self._valid + [{"key": key, "index": len(self._rows), "values": _plain(values)}] * (key is not None)
+        self._store(receipts)
+
+    def withdraw(self) -> None:
+        """The announced row was not written, and another program's equal row must not pass for it."""
+        self._store(self._valid)
+
+    def _store(self, receipts: list[dict[str, Any]]) -> None:
         if receipts != self._stored:
             content = {"format_version": RECEIPTS_FORMAT, "receipts": receipts[-_KEPT:]}
             write_bytes(self._path, json.dumps(content).encode())
+            self._stored = receipts

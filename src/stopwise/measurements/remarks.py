@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from stopwise.errors import StopwiseError
-from stopwise.measurements.cell_values import is_value
+from stopwise.measurements.cell_values import is_value, replacement
 from stopwise.measurements.columns import Vocabulary, is_missing
 from stopwise.measurements.table import Line, Table, locate, match_headers, show, tidy
 
-_COMMENT = re.compile(r"(?!#(?:N/A|[A-Z/0]+[!?])$)(?:#|%|//)")  # but for a spreadsheet's errors
+_COMMENT = re.compile(r"(?!#(?:N/A|[A-Z/0]+[!?])$)(?:#|%|//|```)")  # but for a spreadsheet's errors
 _UNIT = re.compile(r"1/\D.{0,12}|[-\u2013]|[^\d<>\u2264\u2265+\-\u2212.,].{0,23}")
 
 
@@ -24,7 +24,7 @@ def without_remarks(path: Path, table: Table, vocabulary: Vocabulary) -> Table:
         elif _is_header(table, line):
             _require_same(path, table, table.header.line, line)
             under_header = True
-        elif _COMMENT.match(tidy(line.at(0))):
+        elif is_comment(line):
             continue
         elif under_header and _has_units(table, line, vocabulary):
             units.append(line)
@@ -39,18 +39,24 @@ def without_remarks(path: Path, table: Table, vocabulary: Vocabulary) -> Table:
 
 def _has_values(table: Table, line: Line, vocabulary: Vocabulary) -> bool:
     return any(
-        is_value(line.at(place)) or vocabulary.word(name, tidy(line.at(place))) is not None
+        is_value(line.at(place))
+        or vocabulary.word(name, tidy(line.at(place))) is not None
+        or replacement(vocabulary, name, line.at(place))
         for name, place in table.places.items()
     )
+
+
+def is_comment(line: Line) -> bool:
+    return bool(_COMMENT.match(tidy(line.at(0))))
 
 
 def _is_commented_out(table: Table, line: Line, vocabulary: Vocabulary) -> bool:
     """In an extra column, a sign may as well start a label, such as #3."""
     first = tidy(line.at(0))
-    if not _COMMENT.match(first):
+    if not is_comment(line):
         return False
     if column := next((name for name, place in table.places.items() if place == 0), None):
-        return vocabulary.word(column, first) is None
+        return vocabulary.word(column, first) is None and not replacement(vocabulary, column, first)
     return table.delimiter == " " and first.startswith("# ")
 
 

@@ -17,7 +17,14 @@ HEADER_WITHIN = 100  # rows that are not empty
 _LONGEST_HEADER = 200  # characters
 
 _UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.+)$")  # at the end of a header
+_WORD = re.compile(r"[\W_]*[^\W\d_]")  # text whose first letter comes before any digit
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
+_SHOWN_COLUMNS = 60
+_SAMPLE_ROWS = 20  # below a header that does not fit, to see which columns hold numbers
+
+
+class GivenHeader(str):
+    """A header as the user gave it. Where a cell spells it exactly, others that are merely like it do not count."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,10 @@ class Header:
     matches: dict[str, list[int]]
     above: Sequence[Line]
 
+    def promise(self) -> tuple[int, int]:
+        """How many wanted columns it names, and then how many of its cells could be names at all."""
+        return len(self.matches), sum(bool(_WORD.match(tidy(cell))) for cell in self.line.cells)
+
 
 @dataclass(frozen=True)
 class Table:
@@ -51,6 +62,14 @@ class Table:
     delimiter: str = ""  # none in a workbook
     named: Collection[int] = ()  # the places of columns that hold names
     last_row: int = 0  # the number of the last that is not empty, be it a remark
+
+
+class MissingColumns(StopwiseError):
+    """The header lacks some names. `unmatched` are its other cells, by place, and `below` the first rows under it."""
+
+    def __init__(self, message: str, missing: list[str], unmatched: dict[int, object], below: list[Line]) -> None:
+        super().__init__(message)
+        self.missing, self.unmatched, self.below = missing, unmatched, below
 
 
 def locate(path: Path, row: int, column: str | None = None) -> str:
@@ -90,6 +109,9 @@ def match_names(cells: Sequence[object], names: Iterable[str]) -> dict[str, list
                 matches.setdefault(fitting[0], []).append(place)
             if fitting:
                 break
+    for name, places in matches.items():
+        if isinstance(name, GivenHeader):
+            matches[name] = [place for place in places if tidy(cells[place]) == name] or places
     return matches
 
 
@@ -105,14 +127,14 @@ def match_headers(cells: Sequence[object], names: Sequence[str]) -> dict[str, li
 
 
 def find_header(lines: Iterator[Line], columns: Sequence[str]) -> Header | None:
-    """The first row that names every column, leaving `lines` just after it; or else the row that names most."""
+    """The first row that names every column, leaving `lines` just after it; or else the likeliest header."""
     best = None
     seen: list[Line] = []
     for line in islice(lines, HEADER_WITHIN):
         header = Header(line, match_headers(line.cells, columns), tuple(seen))
         if len(header.matches) == len(columns):
             return header
-        if best is None or len(header.matches) > len(best.matches):
+        if best is None or header.promise() > best.promise():
             best = header
         seen.append(line)
     return best
@@ -126,15 +148,23 @@ def build_table(
     where = locate(path, header.line.number)
     if len(header.line.cells) > MAX_COLUMNS:
         raise too_wide(path, header.line.number)
-    if not header.matches:
+    if not any(header.promise()):
         first = show((delimiter or ", ").join(map(str, header.line.cells)))
         raise StopwiseError(
             f"{path}: found no header in the first {HEADER_WITHIN} rows (row {header.line.number} is {first}). "
             f"Columns are separated by commas, semicolons, tabs or spaces. {remedy}"
         )
     if missing := [name for name in columns if name not in header.matches]:
-        found = ", ".join([show(cell) for cell in header.line.cells if tidy(cell)][:20])
-        raise StopwiseError(f"{where}: no column {' or '.join(map(repr, missing))} among {found}. {remedy}")
+        named = {place: cell for place, cell in enumerate(header.line.cells) if tidy(cell)}
+        found = ", ".join(map(show, islice(named.values(), _SHOWN_COLUMNS)))
+        found += f" and {len(named) - _SHOWN_COLUMNS} more" * (len(named) > _SHOWN_COLUMNS)
+        taken = {place for places in header.matches.values() for place in places}
+        raise MissingColumns(
+            f"{where}: no column {' or '.join(map(repr, missing))} among {found}. {remedy}",
+            missing,
+            {place: cell for place, cell in named.items() if place not in taken},
+            list(islice(lines, _SAMPLE_ROWS)),
+        )
     for name, places in header.matches.items():
         if len(places) > 1:
             found = " and ".join(f"{show(header.line.at(place))} (column {place + 1})" for place in places)

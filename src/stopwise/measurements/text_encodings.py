@@ -18,6 +18,7 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts with that o
 }
 _CODE_PAGES = [f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)]
 _OLDER_CODE_PAGES = ["cp850", "cp437", "cp852", "cp866", "mac-roman"]  # Excel's "MS-DOS" and "Macintosh" CSV
+_SAMPLE = 4096  # bytes, which are enough to show how wide the characters are
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -43,13 +44,35 @@ def decodings(path: Path, content: bytes) -> Iterator[tuple[str, str]]:
     yield "utf-8", content.decode(errors="replace")  # with a stray byte from elsewhere, perhaps in a note
 
 
-def _unicode_encoding(content: bytes) -> str | None:
+def line_feed(content: bytes) -> bytes:
+    """In the content's own encoding."""
+    return "\n".encode(_evident_encoding(content[:_SAMPLE]) or "ascii")
+
+
+def ended_lines(content: bytes) -> bytes:
+    """The content up to its last line end. It need not decode, since it may stop within a character."""
+    feed, last = line_feed(content), 0
+    for end in feed, feed.replace(b"\n", b"\r"):
+        place = content.rfind(end, last)
+        while place > 0 and place % len(end):  # these bytes belong to two characters
+            place = content.rfind(end, last, place + len(end) - 1)
+        last = last if place < 0 else place + len(end)
+    return content[:last]
+
+
+def _evident_encoding(content: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     even, odd = content[::2].count(0), content[1::2].count(0)
     if abs(even - odd) > max(1, len(content) / 50):  # digits, delimiters and line ends each have a zero byte in UTF-16
         return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _unicode_encoding(content: bytes) -> str | None:
+    if encoding := _evident_encoding(content):
+        return encoding
     try:
         content.decode()
     except UnicodeDecodeError:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice, pairwise
 from pathlib import Path
 
 from stopwise.errors import StopwiseError
@@ -18,9 +19,10 @@ from stopwise.measurements.cell_values import (
     write_number,
 )
 from stopwise.measurements.columns import MISSING_WORD, Name, Vocabulary
-from stopwise.measurements.remarks import without_remarks
+from stopwise.measurements.remarks import is_comment, without_remarks
 from stopwise.measurements.splitting import DECLARED, Quoted, count_lines, split
 from stopwise.measurements.table import (
+    HEADER_WITHIN,
     MAX_BYTES,
     MAX_COLUMNS,
     MAX_ROWS,
@@ -90,6 +92,14 @@ class TextFile:
         if not table.lines or without_remarks(self.path, replace(table, lines=lines), self.vocabulary).lines != lines:
             return None
         return replace(self, content=content, text=self.text + text, table=replace(table, lines=table.lines + lines))
+
+    def lacks_values(self, unended: bytes) -> bool:
+        """Whether a further line stops before the last of the wanted columns has a value."""
+        text = unended.decode(self.encoding, errors="replace")
+        lines = list(split(self.text + text if '"' in text else text, self.delimiter))  # it may close a quoted cell
+        if self.table is None or not lines or is_comment(lines[-1]):
+            return False
+        return not tidy(lines[-1].at(max(self.table.places.values())))
 
     def _write_cell(self, value: object, mark: str) -> str:
         if isinstance(value, Limit):
@@ -163,6 +173,8 @@ def open_text(
     if best is None:
         raise StopwiseError(f"{path}: found no header near the top. Use the header: {','.join(columns)}")
     header, delimiter, encoding, text = best
+    if not header.matches and len(header.line.cells) == 1:  # the refusal should list the columns one by one
+        header, delimiter = _header_of_unknown_words(text, header, delimiter)
     below = (line for line in split(text, delimiter) if line.number > header.line.number)
     table = without_remarks(path, build_table(path, header, below, columns, delimiter), vocabulary)
     if delimiter == " ":
@@ -199,6 +211,14 @@ def _header_with_spaces(text: str, columns: Sequence[str]) -> tuple[Header, str]
         if below is header.line:
             return header, " "
     return None
+
+
+def _header_of_unknown_words(text: str, header: Header, delimiter: str) -> tuple[Header, str]:
+    """The row above the first numbers, split at spaces, if it is as wide as they are."""
+    for above, line in pairwise(islice(split(text[:_HEADER_CHARACTERS], " "), HEADER_WITHIN)):
+        if len(above.cells) == len(line.cells) > 1 and any(map(is_value, line.cells)):
+            return Header(above, {}, ()), " "
+    return header, delimiter
 
 
 def _aligned(path: Path, table: Table) -> Table:

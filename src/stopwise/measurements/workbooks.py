@@ -1,5 +1,6 @@
 """Measurement files that are xlsx workbooks: finding the one sheet that holds the table, and reading it."""
 
+import datetime
 import io
 import re
 import warnings
@@ -15,6 +16,7 @@ from stopwise.limits import Limit
 from stopwise.measurements import sheet_edits
 from stopwise.measurements.cell_values import Style, find_style
 from stopwise.measurements.columns import Vocabulary
+from stopwise.measurements.elapsed import as_elapsed, seconds_of
 from stopwise.measurements.remarks import without_remarks
 from stopwise.measurements.table import (
     MAX_COLUMNS,
@@ -28,6 +30,7 @@ from stopwise.measurements.table import (
 )
 
 _LAST_ROW = 1_048_576
+_TIMES = datetime.time, datetime.timedelta
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,7 @@ def _read(
             f"{path}: sheets {' and '.join(complete)} each have the columns {', '.join(columns)}. "
             "Keep the campaign on one sheet, and rename a column on the others."
         )
-    sheet, header = max(found, key=lambda pair: len(pair[1].matches))
+    sheet, header = max(found, key=lambda pair: pair[1].promise())
     part = sheet._worksheet_path
     formulas = sheet_edits.formulas(archive.read(part))
     wanted = {places[0]: name for name, places in header.matches.items()}
@@ -118,13 +121,25 @@ def _read(
 
 def _lines(sheet: Any) -> Iterator[Line]:
     sheet.reset_dimensions()  # some programs state a size that leaves rows out
+    with_formats = enumerate(sheet.iter_rows(), 1)  # a slower pass, which goes only as far as times are found
     for number, row in enumerate(islice(sheet.iter_rows(values_only=True), _LAST_ROW), 1):
         if row.count(None) < len(row):
             cells = ["" if cell is None else cell for cell in row[: MAX_COLUMNS + 1]]
+            if any(isinstance(cell, _TIMES) for cell in cells):
+                formatted = next(each for at, each in with_formats if at == number)
+                cells = [_time_as_text(cell, formatted[place]) for place, cell in enumerate(cells)]
             while cells and cells[-1] == "":
                 cells.pop()
             if not (line := Line(number, cells)).is_empty():
                 yield line
+
+
+def _time_as_text(value: object, cell: Any) -> object:
+    """A time as a text file would hold it. Typed as 4:22, it is stored as hours, but may have been meant as minutes."""
+    if not isinstance(value, _TIMES) or (seconds := seconds_of(value)) < 0:
+        return value
+    text = as_elapsed(seconds)
+    return text if "s" in cell.number_format.lower() else text.removesuffix(":00")
 
 
 def _check_formulas(

@@ -1,16 +1,20 @@
 """One array from the user, as numbers."""
 
 import math
+import warnings
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from stopwise.errors import StopwiseError
+from stopwise.errors import StopwiseError, StopwiseWarning
 from stopwise.limits import Limit
 from stopwise.measurements.columns import Value, Vocabulary
 from stopwise.measurements.new_rows import given_value
+from stopwise.measurements.selection import SURE_MARKERS, is_marked
+from stopwise.measurements.table import match_headers
 from stopwise.model.gaps import EXACT, KINDS, MISSING
 from stopwise.model.model import Model
 
@@ -45,8 +49,9 @@ def as_table(model: Model, what: str, values: Any, names: list[str]) -> Table:
             f"{what} have shape {list(array.shape)}: give [..., k, {len(names)}], with a row for each experiment "
             f"and the columns {names}."
         )
-    if array.dtype == object:
-        table = _from_words(vocabulary_of(model), what, array, names)
+    vocabulary = vocabulary_of(model)
+    if array.dtype == object or any(map(vocabulary.is_coded, names)):
+        table = _from_words(vocabulary, what, array, names)
     else:
         table = Table(torch.tensor(array), MISSING * torch.tensor(np.isnan(array)))
     if (wrong := table.values.isinf() if what == "observations" else ~table.values.isfinite()).any():
@@ -62,13 +67,25 @@ def as_table(model: Model, what: str, values: Any, names: list[str]) -> Table:
 
 
 def _by_name(what: str, values: Any, names: list[str]) -> Any:
-    """A data frame's columns in the order of `names`. One with none of those names is taken as it stands."""
+    """A data frame's columns in the order of `names`, matched as a file's are."""
     columns = list(getattr(values, "columns", ()))
-    if set(names) <= set(columns):
-        return values[names]
-    if any(name in columns and columns.index(name) != place for place, name in enumerate(names)):
-        raise StopwiseError(f"{what} have the columns {columns}: name them {names}.")
-    return values
+    if not (columns and names):
+        return values
+    matches = match_headers(columns, names)
+    if not matches and all(isinstance(column, Integral) for column in columns):
+        message = f"{what}: the data frame's columns have no names, and are taken in order as {names}. Name them so."
+        warnings.warn(message, StopwiseWarning, stacklevel=5)
+        return values
+    for name in names:
+        if len(matches.get(name, [])) != 1:
+            fault = "more than one is" if name in matches else "none is"
+            raise StopwiseError(f"{what} have the columns {columns}, of which {fault} {name!r}: name them {names}.")
+    others = ["" if [place] in matches.values() else column for place, column in enumerate(columns)]
+    for place, *_ in match_headers(others, SURE_MARKERS).values():
+        if columns.count(columns[place]) == 1 and any(map(is_marked, values[columns[place]])):
+            message = f"{what}: the column {columns[place]!r} marks rows as no measurements, but every row is used."
+            warnings.warn(f"{message} Select the measurements first.", StopwiseWarning, stacklevel=5)
+    return values[[columns[matches[name][0]] for name in names]]
 
 
 def _array(values: Any) -> np.ndarray:
@@ -92,7 +109,7 @@ def _unmasked(values: Any) -> Any:
 
 def _from_words(vocabulary: Vocabulary, what: str, cells: np.ndarray, names: list[str]) -> Table:
     values, gaps = np.zeros(cells.shape), np.zeros(cells.shape, int)
-    for index, cell in np.ndenumerate(cells):
+    for index, cell in np.ndenumerate(cells.astype(object)):
         try:
             values[index], gaps[index] = number_and_kind(given_value(vocabulary, names[index[-1]], cell))
         except StopwiseError as error:

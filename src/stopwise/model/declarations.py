@@ -9,6 +9,7 @@ import torch
 from torch.distributions import Distribution
 
 from stopwise.errors import StopwiseError, StopwiseWarning, describe_failure, require_count, require_number
+from stopwise.measurements.columns import as_names
 from stopwise.model.densities import log_density, sample, unvalidated
 from stopwise.model.quantiles import few_values
 from stopwise.model.supports import is_discrete, peeled
@@ -120,7 +121,7 @@ def read_categories(problem: Problem, outcomes: Mapping[str, Distribution]) -> d
         message = f"{locate(problem)}: `categories` is not used, since it is no dict with names from {list(outcomes)}."
         warnings.warn(message, StopwiseWarning, stacklevel=2)  # it may be an attribute that only shares the name
         return {}
-    found = {name: read_options(names) for name, names in table.items()}
+    found = {name: read_options(as_names(names)) for name, names in table.items()}
     for name, options in found.items():
         values = few_values(outcomes[name], len(options.values)) if name in outcomes else None
         if not options.names or values is None or values.tolist() != options.values:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stopwise.errors import StopwiseError, StopwiseWarning, listed
+from stopwise.measurements.table import match_names
 from stopwise.model.arrays import as_table
 from stopwise.model.densities import compact
 from stopwise.model.gaps import EXACT, MISSING
@@ -18,8 +19,9 @@ from stopwise.model.supports import declared_support
 
 def as_history(model: Model, designs: Any, observations: Any, conditions: Any = None) -> tuple[History, torch.Size]:
     """The history of designs [..., k, d] and observations [..., k, n], flattened, and the shape of its batch."""
-    columns = {column for table in (designs, observations) for column in getattr(table, "columns", ())}
-    if unused := [name for name in model.state_names if name in columns and name not in model.header]:
+    columns = [column for table in (designs, observations) for column in getattr(table, "columns", ())]
+    named = match_names(columns, [*model.header, *model.state_names]) if columns else {}
+    if unused := [name for name in model.state_names if name in named and name not in model.header]:
         warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=4)
     observation_table, gaps = as_table(model, "observations", observations, model.outcome_names)
     if not model.designs.size and (designs is None or 0 in np.shape(designs)):

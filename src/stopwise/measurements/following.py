@@ -1,0 +1,147 @@
+"""Reading a file that others are writing: telling a finished line from an unfinished one, and an edit from a save."""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from stopwise.errors import StopwiseError
+from stopwise.measurements.contents import Contents, is_archive
+from stopwise.measurements.table import MAX_BYTES
+from stopwise.measurements.text_encodings import ended_lines
+from stopwise.measurements.writers import writers_of
+
+POLL_SECONDS = 0.005
+GRACE_SECONDS = 0.05  # for a program that is known to be writing a line to end it, before it is read without
+SETTLE_SECONDS = 1.0  # without a change, after which a line with no end, or a loss of rows, is taken as meant
+CUT_SHORT_SECONDS = 60.0  # the same, for a line that stops before its last value
+PATIENCE_SECONDS = 3.0  # the longest wait for any of these
+_BLOCK = 4096  # bytes: buffered output reaches a file in multiples of this, wherever the lines end
+
+
+class View(NamedTuple):
+    contents: Contents  # without any unfinished line
+    is_unfinished: bool  # whether such a line follows
+
+
+class Follower:
+    """It remembers what the file held, so that it parses only what has changed, and notices what has been lost.
+
+    Attributes:
+        known: the contents when they were last accepted.
+        loss: the warning for the latest loss of rows.
+    """
+
+    def __init__(self, path: Path, parse: Callable[[bytes], Contents]) -> None:
+        self.path, self._parse = path, parse
+        self.known: Contents | None = None
+        self.loss: str | None = None
+        self._latest: tuple[bytes | None, float] = None, 0.0  # the bytes last loaded, and since when they are there
+
+    def view(self, to_append: bool = False) -> View:
+        """The file once it is at rest, or as far as it is."""
+        known, deadline = self.known, time.monotonic() + PATIENCE_SECONDS
+        while True:
+            content, quiet = self._load()
+            if known and content == known.file.content and not to_append:
+                return View(known, False)
+            can_wait = time.monotonic() < deadline
+            finished = self._finished_part(known, content, quiet, to_append, can_wait)
+            if finished is not None:
+                contents = self._parse(finished)
+                if (
+                    not known
+                    or content.startswith(known.file.content)
+                    or self._accepts(known, contents, quiet, can_wait)
+                ):
+                    self.known = contents
+                    return View(contents, finished != content)
+            time.sleep(POLL_SECONDS)
+
+    def _load(self) -> tuple[bytes, float]:
+        """The bytes, and for how many seconds they have stayed the same. A share's clock may run ahead of ours."""
+        (content, age), now = load(self.path), time.monotonic()
+        if content != self._latest[0]:
+            self._latest = content, now
+        return content, max(age, now - self._latest[1])
+
+    def _finished_part(
+        self, known: Contents | None, content: bytes, quiet: float, to_append: bool, can_wait: bool
+    ) -> bytes | None:
+        """The content without a last line that is still being written. None if it is too soon to say."""
+        if is_archive(content) or len(content) > MAX_BYTES or (ended := ended_lines(content)) == content:
+            return content
+        may_be_cut = quiet < CUT_SHORT_SECONDS and (to_append or known is not None)
+        if writers_of(self.path) or (may_be_cut and self._looks_cut_short(ended, content)):
+            return None if can_wait and (to_append or quiet < GRACE_SECONDS) else ended
+        is_at_rest = quiet >= SETTLE_SECONDS or _never_ends_its_last_line(known, content)
+        if is_at_rest and load(self.path)[0] == content:  # a writer may have finished and gone since it was loaded
+            return content
+        return None if can_wait else ended
+
+    def _looks_cut_short(self, ended: bytes, content: bytes) -> bool:
+        try:
+            return len(content) % _BLOCK == 0 or self._parse(ended).lacks_values(content[len(ended) :])
+        except StopwiseError:  # the last line may be the header
+            return False
+
+    def _accepts(self, known: Contents, contents: Contents, quiet: float, can_wait: bool) -> bool:
+        """Whether the contents can be used, given those before them. False if it is too soon to say."""
+        had, has = len(known.rows), len(contents.rows)
+        if has >= had or _lacks_one_inner_row(known, contents):
+            return True
+        savers = [writer.process for writer in writers_of(self.path) if not writer.appends]
+        if can_wait and (savers or quiet < SETTLE_SECONDS):
+            return False
+        before = f"{self.path} had {had} row{'s' * (had != 1)}"
+        if savers or quiet < SETTLE_SECONDS:
+            raise StopwiseError(f"{before}, and another program is now writing it anew. Try again when it is saved.")
+        if contents.file.table is None:
+            raise StopwiseError(
+                f"{before}, and is now {'empty' if self.path.exists() else 'gone'}. An editor may be saving it, or a "
+                "share may be down: try again when it is back. To start a new campaign under this name, put the "
+                "header alone in the file, or start stopwise again."
+            )
+        self.loss = (
+            f"{before}, and now has {has}. If you did not delete any, restore the file: it may have been saved in part."
+        )
+        return True
+
+
+def _never_ends_its_last_line(known: Contents | None, content: bytes) -> bool:
+    """Some programs put the line break before each row. One has shown that habit if it has just done so again."""
+    if not known or ended_lines(before := known.file.content) == before:
+        return False
+    return content.startswith((before + b"\n", before + b"\r"))
+
+
+def _lacks_one_inner_row(known: Contents, contents: Contents) -> bool:
+    """A file that is saved in part lacks its end, so this can only be a deletion."""
+    before, after = ([row.values for row in each.rows] for each in (known, contents))
+    place = next((place for place, values in enumerate(after) if values != before[place]), None)
+    return place is not None and after[place:] == before[place + 1 :]
+
+
+def load(path: Path) -> tuple[bytes, float]:
+    """A file's bytes, and the seconds since it was changed. A missing file has none of either."""
+    try:
+        if path.is_dir():
+            raise is_folder(path)
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise StopwiseError(f"{path} is not a regular file. Save the measurements as a CSV or xlsx file.")
+        with path.open("rb") as file:
+            return file.read(MAX_BYTES + 1), time.time() - os.fstat(file.fileno()).st_mtime
+    except OSError as error:
+        if error.errno == errno.ENOENT:
+            return b"", 0.0
+        raise StopwiseError(
+            f"{path} cannot be read ({error.strerror or error}). Check its path and permissions, and close it in "
+            "other programs."
+        ) from error
+
+
+def is_folder(path: Path) -> StopwiseError:
+    return StopwiseError(f"{path} is a directory. Name a file, such as {path / 'measurements.csv'}.")

@@ -1,0 +1,150 @@
+"""How a raw file departs from the problem's own names: the options `columns`, `where` and `replace`."""
+
+import numbers
+import os
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from stopwise.errors import StopwiseError, listed
+from stopwise.measurements.cell_values import cell_key, is_number
+from stopwise.measurements.columns import MISSING_WORD, Value, Vocabulary
+from stopwise.measurements.new_rows import given_value
+from stopwise.measurements.table import GivenHeader, match_names, tidy
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: Mapping[str, str] = field(default_factory=dict)  # the file's header for each of the problem's names
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by header, what a measurement's row may hold
+    replace: Mapping[str, str] = field(default_factory=dict)  # what each of the file's words stands for
+
+    def header(self, name: str) -> str:
+        return GivenHeader(self.columns[name]) if name in self.columns else name
+
+    def name(self, header: str) -> str:
+        return next((name for name, each in self.columns.items() if each == header), header)
+
+    def new_header(self, names: Sequence[str]) -> list[str]:
+        """That of a new file: the problem's columns, and those that select rows."""
+        headers = [self.header(name) for name in names]
+        return headers + [header for header in self.where if not match_names(headers, [header])]
+
+    def vocabulary(self, names: Sequence[str], own: Vocabulary) -> Vocabulary:
+        """The problem's vocabulary under the file's headers, with the words to replace."""
+        return Vocabulary(
+            [self.header(name) for name in own.yes_no],
+            {self.header(name): each for name, each in own.names.items()},
+            [self.header(name) for name in own.readings],
+            {self.header(name): words for name in names if (words := self.replacements(name, own))},
+        )
+
+    def replacements(self, name: str, own: Vocabulary) -> dict[object, tuple[str, Value]]:
+        """Each word that is replaced in a column, with its value, under its `cell_key`.
+
+        A word counts only where its replacement could stand. A number is a code for a reading or a name, and never
+        for a numeric design or condition, where the same number may well be meant.
+        """
+        found = {}
+        for word, text in self.replace.items():
+            if name in own.readings or name in own.names or not is_number(word):
+                with suppress(StopwiseError):
+                    found[cell_key(word)] = word, given_value(own, name, text)
+        return found
+
+    def translated(self, name: str, given: Any, own: Vocabulary) -> Any:
+        """A program's value with any word of the file's replaced. What has a meaning for the problem keeps that."""
+        if not (self.replace and isinstance(given, str)) or is_number(given) or own.word(name, tidy(given)) is not None:
+            return given
+        found = self.replacements(name, own).get(cell_key(given))
+        return self.replace[found[0]] if found else given
+
+    def as_options(self) -> str:
+        """As one would type it."""
+        pairs = {
+            "--column": list(self.columns.items()),
+            "--where": [(header, value) for header, values in self.where.items() for value in values],
+            "--replace": list(self.replace.items()),
+        }
+        flags = [f"{flag} {_quoted(f'{key}={value}')}" for flag, each in pairs.items() for key, value in each]
+        where = {header: values[0] if len(values) == 1 else list(values) for header, values in self.where.items()}
+        arguments = {"columns": dict(self.columns), "where": where, "replace": dict(self.replace)}
+        python = ", ".join(f"{key}={value!r}" for key, value in arguments.items() if value)
+        return f"{' '.join(flags)} (in Python, {python})"
+
+
+PLAIN = Layout()
+
+
+def _quoted(argument: str) -> str:
+    quoted = shlex.quote(argument)
+    return f'"{argument}"' if os.name == "nt" and quoted != argument else quoted
+
+
+def checked_layout(
+    names: Sequence[str], vocabulary: Vocabulary, columns: Any = None, where: Any = None, replace: Any = None
+) -> Layout:
+    """The user's options, for a problem whose columns have these names."""
+    layout = Layout(
+        {name: _header("columns", header) for name, header in _items("columns", columns, '{"dose": "Dose given"}')},
+        {_header("where", header): _choices(header, each) for header, each in _items("where", where, '{"EVID": 0}')},
+        {
+            _text("replace", word): _text("replace", value) or MISSING_WORD
+            for word, value in _items("replace", replace, '{"OVRFLW": ">4"}')
+        },
+    )
+    if unknown := [repr(name) for name in layout.columns if name not in names]:
+        raise StopwiseError(
+            f"columns: the problem has no column {listed(unknown, ' or ')}, only {', '.join(names)}. "
+            "Give the problem's name first, and then the file's header for it."
+        )
+    headers = [layout.header(name) for name in names]
+    if shared := [name for name in names if headers.count(layout.header(name)) > 1]:
+        raise StopwiseError(
+            f"columns: {listed(shared)} would be read from the same column, {layout.header(shared[0])!r}. "
+            "Give each its own."
+        )
+    _check_replacements(layout, names, vocabulary)
+    return layout
+
+
+def _check_replacements(layout: Layout, names: Sequence[str], vocabulary: Vocabulary) -> None:
+    used = {key for name in names for key in layout.replacements(name, vocabulary)}
+    meanings: dict[object, str] = {}
+    for word, text in layout.replace.items():
+        if meanings.setdefault(cell_key(word), text) != text:
+            raise StopwiseError(f"replace gives {word!r} two meanings: neither case nor a number's form counts.")
+        if cell_key(word) not in used:
+            raise StopwiseError(
+                f"replace: no column can take {text!r} in place of {word!r}. Give a number with a decimal point, a "
+                f"limit such as >4, {MISSING_WORD}, or one of the problem's names."
+            )
+
+
+def _items(option: str, given: Any, example: str) -> Iterable[tuple[Any, Any]]:
+    if given is not None and not isinstance(given, Mapping):
+        raise StopwiseError(f"{option} must be a dict, such as {example}, not {type(given).__name__}.")
+    return given.items() if given else ()
+
+
+def _text(option: str, value: Any) -> str:
+    value = value.item() if getattr(value, "ndim", None) == 0 else value
+    if not (value is None or isinstance(value, str | numbers.Real)):
+        raise StopwiseError(f"{option}: {value!r} cannot stand in a cell. Give text or a number.")
+    return "" if value is None else tidy(value)
+
+
+def _header(option: str, value: Any) -> str:
+    if not (text := _text(option, value)):
+        raise StopwiseError(f"{option}: a header is empty. Give it as it stands in the file.")
+    return text
+
+
+def _choices(header: str, given: Any) -> list[str]:
+    values = sorted(given, key=str) if isinstance(given, set | frozenset) else given
+    values = values if isinstance(values, list | tuple | range) else [values]
+    if not values:
+        raise StopwiseError(f"where: no value is given for {header!r}, so no row would be read.")
+    return [_text("where", value) for value in values]

@@ -1,0 +1,149 @@
+"""Which rows of a raw file are measurements: those that `where` selects, and that no column marks as something else."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from stopwise.errors import StopwiseError, listed
+from stopwise.measurements.cell_values import cell_key, is_value
+from stopwise.measurements.columns import Vocabulary, is_missing
+from stopwise.measurements.layout import Layout
+from stopwise.measurements.table import GivenHeader, Line, Table, extra_headers, locate, match_headers, show, tidy
+
+# Columns in which anything but 0, no or nothing marks a row as no measurement.
+SURE_MARKERS = ("EVID", "MDV")  # of NONMEM: an event such as a dose, and a reading that is only a placeholder
+_LIKELY_MARKERS = ("AMT", "exclude", "excluded", "ignore", "omit", "discard", "invalid", "practice", "is_practice")
+_UNMARKED = {cell_key(text) for text in ("0", "no", "n", "false")}
+
+
+class NeedsWhere(StopwiseError):
+    """Some rows are no measurements, and `where` would leave them out."""
+
+    def __init__(self, message: str, where: Mapping[str, Sequence[str]]) -> None:
+        super().__init__(message)
+        self.where = where
+
+
+def is_marked(cell: object) -> bool:
+    return not (is_missing(tidy(cell)) or cell_key(cell) in _UNMARKED)
+
+
+class Selection:
+    """It depends on the header alone, and so serves for the rows that are added later too.
+
+    Attributes:
+        places: of the columns that `where` names.
+    """
+
+    def __init__(self, path: Path, table: Table, layout: Layout, vocabulary: Vocabulary) -> None:
+        self._path, self._layout, self._vocabulary = path, layout, vocabulary
+        self.places = _where_places(path, table.header.line, list(layout.where))
+        markers = match_headers(extra_headers(table), SURE_MARKERS + _LIKELY_MARKERS)
+        self._markers = {places[0]: name for name, places in markers.items()}
+        self._unheeded = {place: name for place, name in self._markers.items() if place not in self.places.values()}
+        self._keys = {
+            place: {self._key(place, value) for value in layout.where[header]} for header, place in self.places.items()
+        }
+
+    def _key(self, place: int, cell: object) -> object:
+        if place in self._markers and not is_marked(cell):
+            return None
+        return None if tidy(cell).lower() in ("", ".", "na") else cell_key(cell)
+
+    def admits(self, place: int, cell: object) -> bool:
+        return self._key(place, cell) in self._keys[place]
+
+    def of(self, table: Table) -> Table:
+        """The table with its measurements alone."""
+        lines = table.lines
+        for place in self._keys:
+            lines = [line for line in lines if self.admits(place, line.at(place))]
+        table = replace(table, lines=lines)
+        self._refuse_marked(table)
+        self._refuse_blank(table)
+        return table
+
+    def _refuse_marked(self, table: Table) -> None:
+        readings = [place for name, place in table.places.items() if name in self._vocabulary.readings]
+        for place, name in self._unheeded.items():
+            for line in table.lines if name in SURE_MARKERS else ():
+                has_reading = not all(is_missing(tidy(line.at(each))) for each in readings)
+                is_failed_reading = name == "MDV" and bool(self._layout.where) and not has_reading
+                if is_marked(line.at(place)) and not is_failed_reading:
+                    header = tidy(table.header.line.at(place))
+                    raise NeedsWhere(
+                        f"{locate(self._path, line.number, header)}: {show(line.at(place))} marks this row as no "
+                        "measurement. Say which rows are.",
+                        {header: ["0"]},
+                    )
+
+    def _refuse_blank(self, table: Table) -> None:
+        """A row with no design, such as an instruction screen's, is refused anyway. This names the way out."""
+        settings = [place for name, place in table.places.items() if name not in self._vocabulary.readings]
+        blank = [line for line in table.lines if settings and all(line.at(each) == "" for each in settings)]
+        if blank and (where := _telling_apart(table, blank, set(self._keys))):
+            name = next(name for name, place in table.places.items() if place == settings[0])
+            raise NeedsWhere(
+                f"{locate(self._path, blank[0].number, name)}: the cell is empty. Fill it in, or leave such rows out "
+                "if they are no measurements.",
+                where,
+            )
+
+    def warnings(self, table: Table, selected: Sequence[Line]) -> list[str]:
+        notes = []
+        for place, name in self._unheeded.items():
+            header = tidy(table.header.line.at(place))
+            options = replace(self._layout, where={**self._layout.where, header: ["0"]}).as_options()
+            if name in SURE_MARKERS:
+                if not self._layout.where:
+                    notes.append(f"the column {header!r} can mark rows as no measurements: give {options}.")
+            elif marked := [line.number for line in selected if is_marked(line.at(place))]:
+                notes.append(
+                    f"the column {header!r} seems to mark row{'s' * (len(marked) > 1)} {listed(marked)} as no "
+                    f"measurement, but every row is used. To leave out those so marked, give {options}."
+                )
+        if not selected and (others := self._other_measurements(table)):
+            held = [
+                f"{header!r} holds {listed(list(dict.fromkeys(show(line.at(place)) for line in others)))}"
+                for header, place in self.places.items()
+            ]
+            notes.append(f"`where` selects none of its rows, in which {listed(held)}.")
+        return [f"{self._path}: {note}" for note in notes]
+
+    def _other_measurements(self, table: Table) -> list[Line]:
+        return [
+            line
+            for line in table.lines
+            if all(tidy(line.at(place)) for place in table.places.values())
+            and not any(is_marked(line.at(place)) for place in self._markers)
+        ]
+
+
+def _where_places(path: Path, header: Line, names: Sequence[str]) -> dict[str, int]:
+    matches = match_headers(header.cells, [GivenHeader(name) for name in names])
+    for name in names:
+        if len(matches.get(name, [])) != 1:
+            found = ", ".join(show(cell) for cell in header.cells if tidy(cell))
+            fault = "more than one column" if name in matches else "no column"
+            raise StopwiseError(f"{locate(path, header.number)}: `where` finds {fault} {name!r} among {found}.")
+    return {name: matches[name][0] for name in names}
+
+
+def _telling_apart(table: Table, unwanted: Sequence[Line], taken: set[int]) -> dict[str, list[str]]:
+    """A `where` that keeps the other rows and drops these, from columns that are the same in all the others."""
+    numbers = {line.number for line in unwanted}
+    kept = [line for line in table.lines if line.number not in numbers]
+    dropped = {}
+    for place, header in enumerate(extra_headers(table)):
+        values = {tidy(line.at(place)) for line in kept} or {""}
+        if tidy(header) and place not in taken and len(values) == 1:
+            value = values.pop()
+            dropped[tidy(header), value] = {line.number for line in unwanted if tidy(line.at(place)) != value}
+    where = {}
+    while numbers:
+        best = max(dropped, key=lambda pair: (len(dropped[pair] & numbers), not is_value(pair[1])), default=None)
+        if best is None or not dropped[best] & numbers:
+            return {}
+        where[best[0]] = [best[1]]
+        numbers -= dropped.pop(best)
+    return where
