@@ -15,7 +15,7 @@ import stopwise
 from stopwise.moved import MOVED
 
 LAYERS = """
-    errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file,threads
+    _utils,errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file,threads
     measurements emulation transport
     problems model standins beliefs costs goals acquisition _compat situation search saving policies episodes training
     diagnostics evaluation tracker tracking report campaign api cli __init__,__main__

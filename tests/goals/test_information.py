@@ -12,9 +12,8 @@ from torch import distributions as D
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.costs import Constant
-from stopwise.goals.information import InformationGain
 from stopwise.model.model import Model
-from stopwise.search.effort import FAIR, FINE, FINEST, GOOD, PLAIN, scaled
+from stopwise.search.effort import FINE, FINEST, GOOD, PLAIN
 from stopwise.situation import Setting, Situation
 
 T = torch.tensor
@@ -26,12 +25,7 @@ def estimated(problem, belief=None, readings=(), design=1.0):
     observations = T(readings).reshape(1, len(readings), len(model.outcome_names))
     history = model.replay(torch.ones(1, len(readings), 1), observations)
     setting = Setting(model, Constant(), 9, belief or Grid(200))
-    posteriors, row, accuracy = (
-        setting.belief.follow(model, history, 0),
-        T([0]),
-        scaled(FINE, setting, not history.stage),
-    )
-    return float(InformationGain(posteriors, history, row, accuracy)(torch.full((1, 1, 1), design), row))
+    return one_step_gain(Situation.after(setting, history, seed=0), [design], FINE)
 
 
 def information_in(table):
@@ -90,7 +84,7 @@ def test_validation_finds_no_gain_in_putting_an_experiment_off(outcome, readings
 
     setting = setting_of(problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": outcome(2 * t["a"] * d["x"])}))
     after_a_blank = situation_after(setting, [[0.0]], [[10.0]])
-    now, later = (one_step_gain(each, [1.0], FAIR) for each in (Situation(setting, 1, seed=0), after_a_blank))
+    now, later = (one_step_gain(each, [1.0], FINE) for each in (Situation(setting, 1, seed=0), after_a_blank))
     assert now == pytest.approx(exact, abs=0.01)
     assert later == pytest.approx(now, abs=0.004)
 

@@ -1,14 +1,14 @@
 """What a campaign is told."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from stopwise._utils.deferred import Deferred
 from stopwise.beliefs.posterior import Posterior
 
 
 @dataclass(frozen=True)
-class Advice:
+class Advice(Deferred):
     """Where a campaign stands, and what to do next.
 
     Attributes:
@@ -42,23 +42,6 @@ class Advice:
     expected_payoff: float | None
     chance_wrong: float | None
     targets: dict[str, dict[str, float]] | None
-
-    @classmethod
-    def deferred(cls, known: dict[str, Any], rest: Callable[[], dict[str, Any]]) -> "Advice":
-        """Advice whose other fields are worked out when one of them is first read."""
-        advice = object.__new__(cls)
-        vars(advice).update(known, _rest=rest)
-        return advice
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in self.__dataclass_fields__ or "_rest" not in vars(self):
-            raise AttributeError(f"The advice has no attribute {name!r}.")
-        vars(self).update(self._rest())
-        del vars(self)["_rest"]
-        return vars(self)[name]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def as_dict(self) -> dict[str, Any]:
         """The advice as plain data, as `stopwise next --json` prints it."""

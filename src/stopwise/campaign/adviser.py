@@ -28,7 +28,7 @@ from stopwise.diagnostics.posterior import (
 from stopwise.diagnostics.prior_conflict import screened
 from stopwise.goals.base import STOP, Standing
 from stopwise.measurements.files import Sheet
-from stopwise.policies.controller import Controller
+from stopwise.policies.controller import Controller, Figure, Verdict, uncertain_gain
 from stopwise.precision import own_default
 
 _COST_DIGITS = 7  # as many as single precision, in which a cost may be computed, holds
@@ -89,6 +89,7 @@ class Consultation:
         self.numbers: list[float] = []  # the advised design
         accused = course.improbable, self.situation.history.ignored
         self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, sheet.rows, *accused)
+        self._verdict: Verdict | None = None
         self._known: dict[str, Any] = self._decide()
         self._known |= {"stage": len(sheet.rows), "goal": self.controller.setting.goal.name}
         self._known["cost"] = float(f"{course.cost:.{_COST_DIGITS}g}")
@@ -97,7 +98,9 @@ class Consultation:
     def advice(self, on_review: Callable[[list[str]], None] = lambda warnings: None) -> Advice:
         """`on_review` is given all the warnings, once they are known."""
 
-        def rest() -> dict[str, Any]:
+        def rest(name: str) -> dict[str, Any]:
+            if name == "expected_gain":
+                return {name: float(self._figure.gain) if self._figure else 0.0}
             on_review(self._review["warnings"])
             return self._review | {"warnings": list(self._review["warnings"])}
 
@@ -113,15 +116,20 @@ class Consultation:
     def _standing(self) -> Standing:
         return self.controller.setting.objective.standing(self.followed.posteriors, len(self.sheet.rows))
 
+    @cached_property
+    @own_default()
+    def _figure(self) -> Figure | None:
+        return self._verdict and self.controller.figure(self.situation, self._verdict)
+
     def _decide(self) -> dict[str, Any]:
         controller, setting = self.controller, self.controller.setting
         standing = self._standing if setting.objective.has_duties else self.situation.standing
         if not self.is_open:
             horizon = f"the horizon of {setting.horizon} experiments is reached"
             reason = standing.reason() if standing.duty == STOP else horizon
-            return {"stop": True, "reason": reason, "design": None, "expected_gain": 0.0}
-        verdict = controller.decide(self.situation, standing.duty, as_row(self.model, self.given))
-        found = {"stop": bool(verdict.stop), "reason": None, "design": None, "expected_gain": float(verdict.gain)}
+            return {"stop": True, "reason": reason, "design": None}
+        self._verdict = verdict = controller.decide(self.situation, standing.duty, as_row(self.model, self.given))
+        found = {"stop": bool(verdict.stop), "reason": None, "design": None}
         if verdict.blocked and standing.duty != STOP:
             return found | {"reason": nothing_allowed(self.situation.rules)}
         if verdict.stop:
@@ -147,6 +155,8 @@ class Consultation:
         objections = posterior_doubts(followed)
         objections += belief_warnings(self.situation, followed) if self.is_open else []
         objections += emulator_doubts(followed)
+        if self.controller.setting.objective.gain_is_floor and self._figure and self._figure.uncertain:
+            objections.append(uncertain_gain(self._figure))
         may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.situation.rules.blocked
         if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
             history = self.model.given(followed.history, self.model.conditions_of(self.situation.history)[:, -1])

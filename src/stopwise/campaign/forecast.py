@@ -72,7 +72,7 @@ class Futures:
         situation.advance(setting.model.extend(situation.history, self._designs, readings))
         with seeded("forecast conditions", situation.stage):
             situation.give(setting.model.conditions.draw(len(situation)))
-        verdict = self._controller.decide(situation)
+        verdict = self._controller.decide(situation, careful=False)
         on = (~verdict.stop).nonzero()[:, 0]
         self._situation, self._going, self._designs = situation.take(on), self._going[on], verdict.design[on]
 

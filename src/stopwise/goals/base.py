@@ -5,16 +5,14 @@ Inside the package, values and costs are multiples of the objective's `unit`, so
 """
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.base import Posteriors, Tabulator
 from stopwise.component import Component
 from stopwise.costs import Cost
-from stopwise.goals.gain import Accuracy, Gain
-from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.problems.base import Values
 
@@ -22,7 +20,37 @@ GO_ON, FREE, STOP = 1.0, 0.0, -1.0  # duties
 BLOCKED = -2.0  # the duty where no design is allowed, which no stopping rule overrides
 
 
-class Standing(ABC):
+class Preposterior(NamedTuple):
+    """What K readings would do to the posterior, for C designs in each of L episodes."""
+
+    chances: Tensor  # [L, C, K]
+    moves: Tensor  # in the posterior means of a valuation's functions, [L, C, K, F]
+
+
+class Valuation(ABC):
+    """What R posteriors would be worth if the means of some functions moved. `lanes` [L] pick among the R.
+
+    Attributes:
+        functions: at the points that stand for the posteriors, [R, F, M].
+    """
+
+    functions: Tensor
+
+    @abstractmethod
+    def rise(self, moves: Tensor, lanes: Tensor) -> Tensor:
+        """In a posterior's worth after the moves [L, C, K, F], [L, C, K]. Terms of mean zero may be left out."""
+
+    @abstractmethod
+    def gain(
+        self, rise: Tensor, after: Preposterior, cost: Tensor, lanes: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The gain [L, C] that a search goes by, from the expected rise; and hints for a critic, [L, C, H].
+
+        A `final` gain is a figure to report.
+        """
+
+
+class Standing:
     """Where B episodes stand.
 
     Attributes:
@@ -32,16 +60,26 @@ class Standing(ABC):
         features: for a network to read, [B, F].
         martingales: posterior means of fixed functions, whose changes have mean zero, [B, K].
         hedges: J ways to weight those changes, which together follow the luck in the final value, [B, J, K].
+        tabulator: the functions by whose posterior means the goal values a posterior. None if it does so by entropy.
     """
+
+    tabulator: Tabulator | None = None
 
     def __init__(self, value: Tensor) -> None:
         self.value, self.headroom, self.duty = value, torch.ones_like(value), torch.full_like(value, FREE)
         self.features = self.martingales = value.new_zeros(len(value), 0)
         self.hedges = value.new_zeros(len(value), 0, 0)
 
-    @abstractmethod
-    def gain(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
-        """The estimate of one more experiment's gain, for the posteriors that this standing is of."""
+    def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
+        """For the episodes `rows`, from the tabulator's values [R, F, M] at points with these weights [R, M].
+
+        Rough points give only the moves. With `own_means` they are truer than the belief, and give the start too.
+        """
+        raise NotImplementedError
+
+    def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
+        """Where the objective needs rollouts: whether a design's hints [B, H] and cost [B] make them needless, [B]."""
+        raise NotImplementedError
 
     def rise(self, before: "Standing") -> Tensor:
         """What the latest experiment earned, [B]."""
@@ -80,6 +118,7 @@ class Objective(ABC):
     gain_is_floor = True  # whether the one-step gain is what one experiment and then stopping would earn
     has_plateaus = False  # whether one experiment is often worth nothing although several are worth much
     returns_diminish = False  # whether no experiment is expected to raise the gain of a later one
+    needs_rollouts = False  # whether only simulated campaigns can tell if going on pays
     has_duties = False  # whether a standing may leave no choice
     is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
     reads_tables = True  # whether a standing comes from the posteriors' tables, which an evaluation then scatters

@@ -1,6 +1,6 @@
 """The goal of a decision: stopping earns the expected payoff of the action that is best by then."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,13 +8,10 @@ from torch import Tensor
 from stopwise.beliefs.base import Posteriors, Table
 from stopwise.costs import Cost
 from stopwise.errors import StopwiseError
-from stopwise.goals.base import Goal, Objective, Standing
-from stopwise.goals.decision_gain import DecisionGain, Rivals
-from stopwise.goals.gain import Accuracy, Gain
+from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation
 from stopwise.goals.tails import warn_of_heavy_tails
 from stopwise.model.declarations import defines, locate
 from stopwise.model.derived import Derived, prior_draws
-from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.problems.base import Values
 from stopwise.statistics import entries, entry
@@ -24,6 +21,17 @@ _MOST_RIVALS = 4  # of the leading action, that a network is told of
 _LEAST_HEADROOM = 1e-3
 _LEAST_SD = 1e-6
 _TEMPERATURES = 0.15, 0.4  # of the hedges, in sds of the closest rival's shortfall
+_STRETCHES = 2.0, 5.0  # of the moves in the means, as if the experiment were repeated
+_SOFTNESS = 0.3  # of the softened gain, in sds of the closest rival's shortfall
+_TIE_BREAK = 1e-3  # the share of the softened gain that tells designs apart where none can change the decision
+_SMALL = 0.01  # share of the headroom, below which hints no longer tell gains apart
+
+
+class Rivals(NamedTuple):
+    """The actions that come closest to the leading one, closest first, [B, r] each."""
+
+    index: Tensor  # type: ignore[assignment]
+    sd: Tensor  # of its shortfall
 
 
 class Decision(Goal):
@@ -122,7 +130,7 @@ class DecisionStanding(Standing):
     ) -> None:
         value, self.leader = means.max(1)
         super().__init__(value)
-        self.objective, self.centre, self.means = objective, centre, means
+        self.objective, self.centre, self.means, self.tabulator = objective, centre, means, objective.tabulate
         self.headroom = (best - value).clamp(min=0) + _LEAST_HEADROOM
         leading = torch.zeros_like(means).scatter(1, self.leader[:, None], 1)
         self.chance_wrong = (1 - (leading * chances).sum(1)).clamp(0, 1)
@@ -141,10 +149,9 @@ class DecisionStanding(Standing):
         self.hedges = torch.nn.functional.pad(by_action, (0, 1, 0, 1))
         self.hedges[:, -1, -1] = 1
 
-    def gain(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
-        rivals = Rivals(*(each[rows] for each in self.rivals))
-        state = self.means[rows], self.headroom[rows], rivals
-        return DecisionGain(posteriors, history, rows, accuracy, self.objective.tabulate, *state)
+    def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
+        means = (values @ weights[..., None])[..., 0] if own_means else self.means[rows].to(values)
+        return DecisionValuation(values, means, self.headroom[rows], Rivals(*(each[rows] for each in self.rivals)))
 
     def marks(self, own: Standing) -> Tensor:
         assert isinstance(own, DecisionStanding)
@@ -168,3 +175,40 @@ class DecisionStanding(Standing):
 
     def reason(self) -> str:
         return "further experiments are expected to cost more than they add to the decision's payoff"
+
+
+class DecisionValuation(Valuation):
+    """A posterior is worth the best of the actions' expected payoffs, which are now `means` [R, A]."""
+
+    def __init__(self, payoffs: Tensor, means: Tensor, headroom: Tensor, rivals: Rivals) -> None:
+        best, leader = means.max(1)
+        self.functions, self._shortfalls = payoffs, (means - best[:, None])[:, None, None]
+        self._leader, self._headroom, self._rivals = leader[:, None, None, None], headroom, rivals
+
+    def _against_leader(self, moves: Tensor, lanes: Tensor) -> Tensor:
+        """The leading action's own move has mean zero, so leaving it out takes away only noise."""
+        return moves - moves.take_along_dim(self._leader[lanes], -1)
+
+    def rise(self, moves: Tensor, lanes: Tensor) -> Tensor:
+        return (self._shortfalls[lanes] + self._against_leader(moves, lanes)).amax(-1)
+
+    def gain(
+        self, rise: Tensor, after: Preposterior, cost: Tensor, lanes: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        def expected(values: Tensor) -> Tensor:
+            return (after.chances[..., None] * values).sum(2)
+
+        moves, shortfalls = self._against_leader(after.moves, lanes), self._shortfalls[lanes]
+        stretched = [expected((shortfalls + each * moves).amax(-1, keepdim=True))[..., 0] for each in _STRETCHES]
+        sd = self._rivals.sd[lanes, None]
+        softness = _SOFTNESS * sd[..., None, :1]
+        later, now = (((shortfalls + each) / softness).logsumexp(-1, keepdim=True) for each in (moves, 0))
+        softened = expected(softness * (later - now))[..., 0].clamp(min=0)
+        sizes = torch.stack([rise, *stretched, softened, -cost], -1) / (_SMALL * self._headroom[lanes, None, None])
+
+        # How much of each rival's shortfall, and of the leader's payoff, the experiment would reveal.
+        rivals = moves.take_along_dim(self._rivals.index[lanes, None, None], -1)
+        leader = after.moves.take_along_dim(self._leader[lanes], -1)
+        revealed = [expected(rivals.square()).sqrt() / sd, expected(leader.square()).sqrt() / sd[..., :1]]
+        gain = rise if final else torch.maximum(rise, _TIE_BREAK * softened)
+        return gain, torch.cat([sizes, *revealed], -1).asinh()

@@ -1,4 +1,4 @@
-"""The parameters and quantities that a goal names, and their variances now and after one more experiment."""
+"""The parameters and quantities that a goal names, and their variances."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -7,19 +7,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Posteriors, weights_of
+from stopwise.beliefs.base import Posteriors
 from stopwise.errors import StopwiseError, require_number
-from stopwise.goals.gain import Accuracy
-from stopwise.goals.preposterior import TINY, Channel, Preposterior
 from stopwise.model.angles import period_of
 from stopwise.model.derived import Derived, prior_draws
-from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.problems.base import Values
 from stopwise.statistics import entries
 
 _LEAST_VARIANCE = 1e-14  # as a share of the prior's
-_FEWEST_ATOMS = 4.0  # effective ones, from which a variance is believed
 
 
 def positive_by_name(key: str, numbers: object, example: str) -> dict[str, float]:
@@ -122,39 +118,9 @@ class Estimands:
         found = entries("sd", dict(zip(self.labels, self.sd(moments.variances).T, strict=True)))
         return found | {"error": dict(zip(self.labels, self.sd(errors.mean(0)).tolist(), strict=True))}
 
-
-class Shrinkage(Preposterior):
-    """The share of each variance that is left after each reading."""
-
-    def __init__(
-        self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy, estimands: Estimands
-    ) -> None:
-        super().__init__(posteriors, history, rows, accuracy, estimands.tabulate)
-        self.members = estimands.members.to(self.deviations)
-        spread = (self.deviations.square() @ self.atoms.weights[..., None]).sqrt().mT @ self.members
-        self.columns = self.deviations.mT / (spread @ self.members.T).clamp(min=math.sqrt(TINY))
-
-    def shares(self, channel: Channel, lanes: Tensor) -> tuple[Tensor, Tensor]:
-        """Each reading's chance [L, C, K, 1], and the shares after it, [L, C, K, E]."""
-        weights = self.atoms.weights[lanes, None, None]
-        after = channel.chances * weights
-        chance = after.sum(-1, keepdim=True)
-        after = after.div_(chance.clamp(min=TINY))
-        if channel.log_likelihoods is not None:  # a reading tells more than its bin does, if the atoms can show it
-            exact = channel.log_likelihoods + weights.clamp(min=TINY).log()
-            exact = weights_of(exact.sub_(exact.amax(-1, keepdim=True)))
-            exact = exact.div_(exact.sum(-1, keepdim=True))
-            enough = exact.square().sum(-1, keepdim=True) * _FEWEST_ATOMS < 1
-            after = exact if self.atoms.exact else exact.where(enough, after)
-        columns, shape = self.columns[lanes], (*after.shape[:3], -1)
-        means, squares = ((after.flatten(1, 2) @ each).view(shape) for each in (columns, columns.square()))
-        within = (squares - means.square()).clamp(min=0) @ self.members
-        between = (chance * (means - (chance * means).sum(2, keepdim=True)).square()).sum(
-            2, keepdim=True
-        ) @ self.members
-        if not self.atoms.exact:  # a few draws understate their variance, even of something that the reading ignores
-            crowding = after.square().sum(-1, keepdim=True).clamp(max=0.5)
-            missed = within * ((1 - 1 / after.shape[-1]) / (1 - crowding) - 1)
-            within, between = within + missed, (between - (chance * missed).sum(2, keepdim=True)).clamp(min=0)
-        total = (chance * within).sum(2, keepdim=True) + between
-        return chance, (within / total).where(total > TINY, 1)
+    def in_posterior_sds(self, columns: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Columns [R, K, M] in units of their estimands' sds under the weights [R, M], and the variances [R, E]."""
+        members = self.members.to(columns)
+        deviations = columns - columns @ weights[..., None]
+        variances = ((deviations.square() @ weights[..., None])[..., 0] @ members).clamp(min=_LEAST_VARIANCE)
+        return deviations / (variances @ members.T).sqrt()[..., None], variances

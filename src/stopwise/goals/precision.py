@@ -9,11 +9,8 @@ from torch import Tensor
 from stopwise.beliefs.base import Posteriors
 from stopwise.costs import Cost, exact_price
 from stopwise.errors import StopwiseError, require_number
-from stopwise.goals.base import FREE, GO_ON, STOP, Goal, Objective, Standing
-from stopwise.goals.estimands import Estimands, Moments, Shrinkage, named_quantities, positive_by_name
-from stopwise.goals.gain import Accuracy, Gain
-from stopwise.goals.preposterior import Channel
-from stopwise.model.history import History
+from stopwise.goals.base import FREE, GO_ON, STOP, Goal, Objective, Preposterior, Standing, Valuation
+from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
 from stopwise.model.model import Model
 from stopwise.problems.base import Values
 from stopwise.randomness import even_points
@@ -26,7 +23,8 @@ _IMPLIED_WORTH = 2.0  # of a target that must be met
 _MOST_WORTH = 1e3  # beside more, single precision would lose the costs
 _CHEAPEST = 0.01  # share of a typical cost that a free experiment counts for, so that the best of several is chosen
 _LEAST_DISTANCE = 0.02  # in log variance
-_LEAST_PROGRESS = 1e-6
+_LEAST_SHARE = 1e-5  # of a variance that one reading is believed to leave
+_LEEWAY = 2.0  # times the experiments that the present pace would need, which must still pay for no doubt to remain
 _USUALLY = 0.9  # the share of campaigns that should meet the target
 
 
@@ -73,7 +71,7 @@ class PrecisionObjective(Objective):
         self.unit = horizon * (typical_cost or 1.0)
         self.is_priced, self.decider = bool(goal.worth and typical_cost), self.estimands.decider
         self.prize = min(goal.worth / self.unit, _MOST_WORTH) if goal.worth and typical_cost else _IMPLIED_WORTH
-        self.pace = 1 / horizon
+        self.pace, self.needs_rollouts = 1 / horizon, self.is_priced
         self.toll = 0.0 if typical_cost else 1 / horizon  # on each experiment, so that the fewest are run
 
     def standing(self, posteriors: Posteriors, stage: int) -> Standing:
@@ -103,6 +101,7 @@ class PrecisionObjective(Objective):
 class PrecisionStanding(Standing):
     def __init__(self, objective: PrecisionObjective, moments: Moments, stage: int) -> None:
         self.objective, self.moments, self.stage = objective, moments, stage
+        self.tabulator = objective.estimands.tabulate
         self.excess = (moments.variances / objective.allowed.to(moments.means)).log()
         self.met = (self.excess <= 0).all(1)
         super().__init__(objective.prize * self.met.to(self.excess) - objective.toll * stage)
@@ -110,8 +109,13 @@ class PrecisionStanding(Standing):
         self.duty = torch.where(self.met, STOP, FREE if objective.is_priced else GO_ON).to(self.excess)
         self.features = torch.cat([self.excess, self.excess.clamp(min=0).sum(1, keepdim=True).sqrt()], 1)
 
-    def gain(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
-        return PrecisionGain(posteriors, history, rows, accuracy, self.objective, self.excess[rows])
+    def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
+        columns, _ = self.objective.estimands.in_posterior_sds(values, weights)
+        return PrecisionValuation(self.objective, columns, self.excess[rows].to(values), self.stage)
+
+    def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
+        experiments = _LEEWAY * hints[:, 1].exp().ceil()
+        return (experiments <= self.objective.horizon - self.stage) & (self.objective.prize + experiments * cost > 0)
 
     def controls(self, before: Standing) -> Tensor:
         """The changes in each mean, and in each mean squared distance from the earlier mean, in the earlier sds."""
@@ -135,35 +139,29 @@ class PrecisionStanding(Standing):
         return "the target is met" if self.met else "meeting the target is expected to cost more than it is worth"
 
 
-class PrecisionGain(Shrinkage):
-    """One experiment seldom meets the target, so its gain is that of going on at its pace until the target is met."""
+class PrecisionValuation(Valuation):
+    """A posterior is worth the less, the further its log variances are above their targets."""
 
-    def __init__(
-        self,
-        posteriors: Posteriors,
-        history: History,
-        rows: Tensor,
-        accuracy: Accuracy,
-        objective: PrecisionObjective,
-        excess: Tensor,
-    ) -> None:
-        super().__init__(posteriors, history, rows, accuracy, objective.estimands)
+    def __init__(self, objective: PrecisionObjective, columns: Tensor, excess: Tensor, stage: int) -> None:
+        self._objective, self._stage, self._members = objective, stage, objective.estimands.members.to(columns)
+        self.functions = torch.cat([columns, self._members.T @ columns.square()], 1)
         # A simulation runs on past the target, and then aims a little further.
-        self.objective, self.excess = objective, excess + (_LEAST_DISTANCE - excess.amax(1, keepdim=True)).clamp(min=0)
+        self._excess = excess + (_LEAST_DISTANCE - excess.amax(1, keepdim=True)).clamp(min=0)
 
-    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
-        """The expected fall in the log variances' excess over their targets."""
-        chance, shares = self.shares(channel, lanes)
-        excess = self.excess[lanes, None, None]
-        fall = excess.clamp(min=0) - (excess + shares.log()).clamp(min=0)
-        return (chance * fall).sum((2, 3)).clamp(min=_LEAST_PROGRESS)
+    def rise(self, moves: Tensor, lanes: Tensor) -> Tensor:
+        means, squares = moves.split(list(self._members.shape), -1)
+        shares = (1 + squares - means.square() @ self._members).clamp(min=_LEAST_SHARE)
+        excess = self._excess[lanes, None, None]
+        return (excess.clamp(min=0) - (excess + shares.log()).clamp(min=0)).sum(-1)
 
-    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        objective, progress = self.objective, self.estimates(designs, lanes)
-        distance = self.excess[lanes].clamp(min=0).sum(1, keepdim=True)
-        experiments = distance.expm1() / progress.expm1()  # if each adds as much precision as this one
+    def gain(
+        self, rise: Tensor, after: Preposterior, cost: Tensor, lanes: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        """One experiment seldom meets the target, so this is a hopeful guess at going on at its pace until then."""
+        objective, distance = self._objective, self._excess[lanes].clamp(min=0).sum(1, keepdim=True)
+        experiments = distance.expm1() / rise.expm1()  # if each adds as much precision as this one
         each = (objective.toll - cost).clamp(min=_CHEAPEST / objective.horizon)
         outlay = (each * experiments).log1p()  # a great distance is covered faster than that
-        chance = (max(1, objective.horizon - self.stage) * progress / distance).clamp(max=1).square()
-        hints = torch.stack([(progress / distance).sqrt(), experiments.log(), outlay, chance], -1)
+        chance = (max(1, objective.horizon - self._stage) * rise / distance).clamp(max=1).square()
+        hints = torch.stack([(rise / distance).sqrt(), experiments.log(), outlay, chance], -1)
         return objective.prize * chance - outlay - cost, hints

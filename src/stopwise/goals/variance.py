@@ -8,12 +8,9 @@ from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
 from stopwise.costs import Cost
-from stopwise.goals.base import Goal, Objective, Standing
-from stopwise.goals.estimands import Estimands, Moments, Shrinkage, named_quantities, positive_by_name
-from stopwise.goals.gain import LEAST_GAIN, Accuracy, Gain
-from stopwise.goals.preposterior import Channel
+from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation
+from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
 from stopwise.goals.tails import warn_of_heavy_tails
-from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.problems.base import Values
 
@@ -68,7 +65,7 @@ class VarianceStanding(Standing):
         shares, members = objective.shares.to(moments.means), objective.estimands.members.to(moments.means)
         self.objective, self.moments, self.losses = objective, moments, shares * moments.variances
         super().__init__(-self.losses.sum(1))
-        self.headroom = -self.value
+        self.headroom, self.tabulator = -self.value, objective.estimands.tabulate
         self.features = torch.cat([self.headroom[:, None].log(), moments.variances.log()], 1)
         # The change in E (q - its earlier mean)², from those in E q² and E q.
         weights = members @ shares
@@ -76,8 +73,11 @@ class VarianceStanding(Standing):
         self.martingales = torch.cat([squares, moments.means], 1)
         self.hedges = torch.cat([torch.ones_like(squares), -2 * weights * moments.means], 1)[:, None]
 
-    def gain(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
-        return VarianceGain(posteriors, history, rows, accuracy, self.objective.estimands, self.losses[rows])
+    def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
+        estimands = self.objective.estimands
+        columns, variances = estimands.in_posterior_sds(values, weights)
+        losses = self.objective.shares.to(values) * variances if own_means else self.losses[rows].to(values)
+        return VarianceValuation(columns, losses @ estimands.members.T.to(values), losses.sum(1))
 
     def traits(self, own: Standing) -> dict[str, Tensor]:
         return self.objective.estimands.traits(self.moments)
@@ -89,27 +89,17 @@ class VarianceStanding(Standing):
         return "further experiments are expected to cost more than the error they remove"
 
 
-class VarianceGain(Shrinkage):
-    def __init__(
-        self,
-        posteriors: Posteriors,
-        history: History,
-        rows: Tensor,
-        accuracy: Accuracy,
-        estimands: Estimands,
-        losses: Tensor,
-    ) -> None:
-        super().__init__(posteriors, history, rows, accuracy, estimands)
-        self.losses = losses
+class VarianceValuation(Valuation):
+    """By the law of total variance, a variance falls on average by the square of its mean's move."""
 
-    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
-        chance, shares = self.shares(channel, lanes)
-        removed = (1 - (chance * shares).sum(2)).clamp(min=LEAST_GAIN)
-        return (removed * self.losses[lanes, None]).sum(-1)
+    def __init__(self, columns: Tensor, losses: Tensor, total: Tensor) -> None:
+        """`losses` [R, K] are those of each column's estimand, and `total` [R] that of all."""
+        self.functions, self._losses, self._total = columns, losses, total
 
-    def __call__(self, designs: Tensor, lanes: Tensor) -> Tensor:
-        return self.estimates(designs, lanes)
+    def rise(self, moves: Tensor, lanes: Tensor) -> Tensor:
+        return (moves.square() * self._losses[lanes, None, None]).sum(-1)
 
-    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        gain, loss = self(designs, lanes), self.losses[lanes].sum(1)[:, None, None]
-        return gain, (torch.stack([gain, -cost], -1) / (_SMALL * loss)).asinh()
+    def gain(
+        self, rise: Tensor, after: Preposterior, cost: Tensor, lanes: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        return rise, (torch.stack([rise, -cost], -1) / (_SMALL * self._total[lanes, None, None])).asinh()

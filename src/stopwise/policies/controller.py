@@ -7,12 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stopwise.goals.base import BLOCKED, STOP
+from stopwise.acquisition.accuracy import LEAST_GAIN
+from stopwise.goals.base import BLOCKED, FREE, STOP
 from stopwise.model.history import History
 from stopwise.policies.designers import Designer, Greedy, Proposal
+from stopwise.policies.rollouts import value_of_going_on
 from stopwise.policies.stopping import Stopping, stops
 from stopwise.policies.unforeseen import over_conditions
-from stopwise.search.effort import THOROUGH
+from stopwise.search.assessor import assess_one
+from stopwise.search.effort import GOOD, SCOUTING, THOROUGH
+from stopwise.search.refinement import careful_search, is_uncertain, may_be_wrong, refined
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -22,6 +26,25 @@ class Verdict(NamedTuple):
     design: Tensor  # [B, d]
     gain: Tensor  # in the user's unit, [B]
     blocked: Tensor  # whether it stops since no design is allowed, [B]
+    is_rough: Tensor  # whether `Controller.figure` can say more exactly what the gain is, [B]
+
+
+class Figure(NamedTuple):
+    """In the user's unit, [B] each."""
+
+    gain: Tensor
+    error: Tensor
+    uncertain: Tensor  # whether that error is too large to pass without a warning
+
+
+def uncertain_gain(figure: Figure) -> str:
+    """The warning for the first of the episodes that needs one."""
+    row = figure.uncertain.nonzero()[0]
+    gain, error = float(figure.gain[row]), float(figure.error[row])
+    return (
+        f"One more experiment's expected gain, net of its cost, could only be found to {gain:.3g} ± {error:.2g}, or not "
+        "in agreement with a quicker estimate. So it may not be clear whether to stop, or which design is best."
+    )
 
 
 @dataclass(frozen=True)
@@ -39,38 +62,78 @@ class Controller:
         """Whether one experiment that pays would show a STOP to be wrong."""
         return self.stopping.by_value and self.setting.objective.gain_is_floor
 
-    def propose(self, situation: Situation) -> Proposal:
+    def propose(self, situation: Situation, careful: bool = False) -> Proposal:
+        """`careful` is for real data, where a close call is worth far more work than in a simulation."""
         if not situation.is_shared or not self.designer.searches:
-            return self._confirmed(situation)
+            return self._confirmed(situation, careful)
         first = self._first_proposal
         situation.stopped |= first.gain <= 0
-        return Proposal(first.design.repeat(len(situation), 1), first.gain.repeat(len(situation)))
+        return replace(first, design=first.design.repeat(len(situation), 1), gain=first.gain.repeat(len(situation)))
 
     @cached_property
     def _first_proposal(self) -> Proposal:
         """It is the same in every episode, and its search is the longest."""
-        return self._confirmed(Situation(self.setting, 1, self.seed))
+        return self._confirmed(Situation(self.setting, 1, self.seed), careful=True)
 
-    def _confirmed(self, situation: Situation) -> Proposal:
-        """The designer's proposal, unless that would mean STOP and a harder search finds a better experiment.
-
-        One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
-        """
+    def _confirmed(self, situation: Situation, careful: bool) -> Proposal:
+        """The designer's proposal, unless a closer look overrules it."""
         proposal = self.designer.propose(situation)
         design, gain = proposal.design.clone(), proposal.gain.clone()
-        rows = ((gain <= 0) & ~situation.stopped & ~situation.rules.blocked).nonzero()[:, 0]
-        if self.designer.searches and self.checks_its_stops and len(rows):
-            best = search(situation, THOROUGH, rows).best()
-            better = best.net[:, 0] > gain[rows]
-            design[rows[better]], gain[rows[better]] = best.design[better, 0], best.net[better, 0]
-            situation.stopped[rows] = gain[rows] <= 0
-        return Proposal(design, gain)
+        is_open = ~situation.stopped & ~situation.rules.blocked
+        if self.designer.searches and self.checks_its_stops:
+            # One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
+            doubtful, one_step = gain <= 0, proposal.one_step if careful else None
+            if one_step:
+                doubtful |= may_be_wrong(one_step)[:, 0]
+            if len(rows := (doubtful & is_open).nonzero()[:, 0]):
+                best = (careful_search(situation, rows) if careful else search(situation, THOROUGH, rows)).best()
+                better = (best.net[:, 0] > gain[rows]) | bool(one_step)
+                design[rows[better]], gain[rows[better]] = best.design[better, 0], best.net[better, 0]
+                situation.stopped[rows] = gain[rows] <= 0
+        elif careful and self._rolls_out:
+            found = assess_one(situation, design, GOOD)
+            pays = (gain > 0) & situation.standing.clearly_pays(found.hints[:, 0], found.cost[:, 0])
+            is_open &= (situation.standing.duty == FREE) & (~pays | situation.is_shared)
+            if len(rows := is_open.nonzero()[:, 0]):
+                gain[rows] = value_of_going_on(situation.take(rows), design[rows], self._propose_in_rollouts)
+        return Proposal(design, gain, one_step=proposal.one_step)
+
+    @property
+    def _rolls_out(self) -> bool:
+        return self.designer.searches and self.stopping.by_value and self.setting.objective.needs_rollouts
+
+    def _propose_in_rollouts(self, situation: Situation) -> Proposal:
+        if not self.designer.is_greedy:
+            return self.designer.propose(situation)
+        best = search(situation, SCOUTING).best()
+        return Proposal(best.design[:, 0], best.net[:, 0])
+
+    @torch.no_grad()
+    def figure(self, situation: Situation, verdict: Verdict) -> Figure:
+        """The verdict's gain as a figure to report. The decision needed only its sign, which is quicker to find."""
+        gain, error, uncertain = verdict.gain.clone(), torch.zeros_like(verdict.gain), torch.zeros_like(verdict.stop)
+        objective, rows = self.setting.objective, verdict.is_rough.nonzero()[:, 0]
+        if not len(rows):
+            return Figure(gain, error, uncertain)
+        if objective.gain_is_floor:
+            found = refined(situation, rows, verdict.design[rows])
+            gain[rows], error[rows] = objective.unit * found.net[:, 0], objective.unit * found.error[:, 0]
+            uncertain[rows] = is_uncertain(found, verdict.stop[rows, None] if self.stopping.by_value else None)[:, 0]
+        else:
+            value = value_of_going_on(situation.take(rows), verdict.design[rows], self._propose_in_rollouts)
+            gain[rows] = objective.unit * value
+        if self.stopping.by_value:  # in a near tie, the finer figure may fall just on the other side
+            tie = verdict.is_rough & ~uncertain & ((gain <= 0) != verdict.stop)
+            gain = gain.where(~tie, objective.unit * LEAST_GAIN * ~verdict.stop)
+        return Figure(gain, error, uncertain)
 
     def situation_after(self, history: History) -> Situation:
         return Situation.after(self.setting, history, self.seed)
 
     @torch.no_grad()
-    def decide(self, situation: Situation, duty: Tensor | None = None, given: Tensor | None = None) -> Verdict:
+    def decide(
+        self, situation: Situation, duty: Tensor | None = None, given: Tensor | None = None, careful: bool = True
+    ) -> Verdict:
         """`duty` overrules that of the policy's own belief. `given` are the conditions [B, c], NaN where unknown."""
         setting, stage = self.setting, situation.stage
         if given is not None:
@@ -78,14 +141,16 @@ class Controller:
         if stage < setting.horizon:
             if given is not None and given.isnan().any():
                 proposal, blocked = over_conditions(self.propose, situation, given)
+                is_rough = False
             else:
-                proposal, blocked = self.propose(situation), situation.rules.blocked
+                proposal, blocked = self.propose(situation, careful), situation.rules.blocked
+                is_rough = bool(proposal.one_step) if setting.objective.gain_is_floor else self._rolls_out
                 proposal = replace(proposal, design=situation.rules.obeyed(proposal.design))
             duty = (situation.standing.duty if duty is None else duty.to(proposal.gain)).masked_fill(blocked, BLOCKED)
             gain = proposal.gain.masked_fill(duty <= STOP, 0)
             stop = stops(self.stopping, setting.objective, gain, situation.reward, torch.full_like(gain, stage), duty)
-            return Verdict(stop, proposal.design, setting.objective.unit * gain, blocked)
+            return Verdict(stop, proposal.design, setting.objective.unit * gain, blocked, (duty == FREE) & is_rough)
         at_the_end = stage == setting.model.max_horizon  # the model has no next experiment to describe
         design = situation.history.designs[:, -1] if at_the_end else Greedy(setting).propose(situation).design
         stop = torch.ones_like(situation.stopped)
-        return Verdict(stop, design, torch.zeros_like(situation.spent), ~stop)
+        return Verdict(stop, design, torch.zeros_like(situation.spent), ~stop, ~stop)

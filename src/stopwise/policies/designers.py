@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from stopwise.component import Component
 from stopwise.randomness import generator
 from stopwise.search.assessor import assess_one
+from stopwise.search.candidates import Candidates
 from stopwise.search.effort import GOOD, GREEDY, THOROUGH
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
@@ -21,6 +22,7 @@ class Proposal:
     design: Tensor  # [B, d]
     gain: Tensor  # the continuation value less the terminal reward, in the objective's unit, [B]
     notes: dict[str, Tensor] = field(default_factory=dict)  # whatever training wants to keep, [B, ...] each
+    one_step: Candidates | None = None  # the design's assessment, if the gain is just that of one experiment
 
 
 class Designer(Component, nn.Module, ABC):
@@ -49,7 +51,7 @@ class Greedy(Designer):
 
     def propose(self, situation: Situation) -> Proposal:
         best = search(situation, THOROUGH if situation.is_shared else GREEDY).best()
-        return Proposal(best.design[:, 0], best.net[:, 0])
+        return Proposal(best.design[:, 0], best.net[:, 0], one_step=best)
 
 
 class Random(Designer):

@@ -1,19 +1,22 @@
 """A trained policy: from a history to a decision."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from stopwise._utils.deferred import Deferred
 from stopwise.beliefs.base import blocks
 from stopwise.costs import CostLike
-from stopwise.errors import require_path
+from stopwise.errors import StopwiseWarning, require_path
 from stopwise.model.arrays import as_table
 from stopwise.model.histories import as_history, next_conditions
+from stopwise.model.history import History
 from stopwise.policies import manifest
-from stopwise.policies.controller import Controller
+from stopwise.policies.controller import Controller, Verdict, uncertain_gain
 from stopwise.policies.designers import Designer
 from stopwise.policies.stopping import Stopping
 from stopwise.precision import own_default
@@ -22,7 +25,7 @@ from stopwise.saving import probe
 
 
 @dataclass(frozen=True)
-class Decision:
+class Decision(Deferred):
     """What to do next, for a batch [...] of histories.
 
     Attributes:
@@ -30,7 +33,7 @@ class Decision:
         design: the next design, [..., d]; with `stop`, the one to run if you go on regardless. From the horizon on
             it is the design with the best one-step gain.
         expected_gain: the value of continuing less that of stopping, in the goal's unit, [...].
-            From the horizon on it is 0.
+            From the horizon on it is 0. A one-step gain is refined when it is first read.
     """
 
     stop: Tensor
@@ -68,17 +71,39 @@ class Policy:
         model, controller = self._setting.model, self._controller
         history, batch = as_history(model, designs, observations, conditions)
         given = next_conditions(model, conditions, history)
-        parts = [
+        batches = blocks(len(history), self._setting.belief.width(model), 2**22)
+        verdicts = [
             controller.decide(
                 controller.situation_after(history.rows(rows)), given=None if given is None else given[rows]
             )
-            for rows in blocks(len(history), self._setting.belief.width(model), 2**22)
+            for rows in batches
         ]
-        stop, design, gain, _ = map(torch.cat, zip(*parts, strict=True))
+
+        @own_default()
+        def gains(name: str) -> dict[str, Tensor]:
+            parts = [
+                self._figure(history.rows(rows), None if given is None else given[rows], verdict)
+                for rows, verdict in zip(batches, verdicts, strict=True)
+            ]
+            return {name: torch.cat(parts).reshape(batch)}
+
+        stop, design, *_ = map(torch.cat, zip(*verdicts, strict=True))
         if model.designs.size and str(getattr(designs, "dtype", "")).endswith("float64"):
             earlier = as_table(model, "designs", designs, model.designs.names).values
             design = model.in_double(design, earlier.reshape(history.designs.shape))
-        return Decision(stop.reshape(batch), design.reshape(*batch, model.designs.size), gain.reshape(batch))
+        known = {"stop": stop.reshape(batch), "design": design.reshape(*batch, model.designs.size)}
+        return Decision.deferred(known, gains)
+
+    def _figure(self, history: History, given: Tensor | None, verdict: Verdict) -> Tensor:
+        if not verdict.is_rough.any():
+            return verdict.gain
+        situation = self._controller.situation_after(history)
+        if given is not None:
+            situation.give(given)
+        figure = self._controller.figure(situation, verdict)
+        if figure.uncertain.any():
+            warnings.warn(uncertain_gain(figure), StopwiseWarning, stacklevel=5)
+        return figure.gain
 
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from stopwise.goals.first_estimate import FirstEstimate
-from stopwise.goals.gain import LEAST_GAIN
+from stopwise._compat.estimators import OLD_ESTIMATORS
+from stopwise.acquisition.accuracy import LEAST_GAIN
 from stopwise.policies.designers import Designer, Greedy, Proposal
 from stopwise.policies.networks import Network, Standardise
 from stopwise.search.assessor import Score, assess_one
@@ -52,10 +52,10 @@ class SearchingCritic(Designer):
     level: Tensor
     myopia: Tensor
 
-    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True, estimate: int = 2) -> None:
+    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True, estimate: int = 3) -> None:
         super().__init__(setting)
         self.network, self.one_step_gain = network, one_step_gain
-        self.estimator = FirstEstimate if estimate == 1 else None
+        self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
         self.dimensions = setting.model.designs.size
         start, middle = Situation(setting, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
         inputs = network.size(setting)

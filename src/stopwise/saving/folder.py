@@ -17,7 +17,7 @@ import torch
 from stopwise.errors import StopwiseError, require_count
 from stopwise.storage import draft_of, write_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "policy.json"
 _LARGEST_MANIFEST = 50_000_000
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from stopwise.goals.gain import Accuracy, Estimator
+from stopwise.acquisition.accuracy import Accuracy
+from stopwise.acquisition.gain import Estimator, ExpectedGain
 from stopwise.search.candidates import Candidates
 from stopwise.search.effort import scaled
 from stopwise.situation import Situation
@@ -27,8 +28,8 @@ class Assessor:
     ) -> None:
         self.situation, self.rows, self.score = situation, rows, score
         accuracy = accuracy and scaled(accuracy, situation.setting, situation.is_shared)
-        estimator = estimator or situation.standing.gain
-        self.gain = accuracy and estimator(situation.posteriors, situation.history, rows, accuracy)
+        estimator = estimator or ExpectedGain
+        self.gain = accuracy and estimator(situation.standing, situation.posteriors, situation.history, rows, accuracy)
 
     def cost(self, designs: Tensor, lanes: Tensor) -> Tensor:
         """-∞ for a forbidden design."""
@@ -49,16 +50,17 @@ class Assessor:
             return self._assessed(designs, lanes)
         permitted, blocked = rules.permit(designs, rows), rules.blocked[rows, None]
         found = self._assessed(designs.where(permitted[..., None], rules.anchors[rows]), lanes)
-        parts = found.gain, found.cost, found.score.masked_fill(~permitted, -math.inf)
-        gain, cost, score = (part.masked_fill(blocked, 0) for part in parts)
-        return Candidates(found.design, gain, cost, score, found.hints.masked_fill(blocked[..., None], 0))
+        parts = found.gain, found.cost, found.score.masked_fill(~permitted, -math.inf), found.error
+        gain, cost, score, error = (part.masked_fill(blocked, 0) for part in parts)
+        return Candidates(found.design, gain, cost, score, found.hints.masked_fill(blocked[..., None], 0), error)
 
     def _assessed(self, designs: Tensor, lanes: Tensor) -> Candidates:
         cost = self._price(designs, lanes)
-        gain, hints = torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
         if self.gain:
-            gain, hints = self.gain.with_hints(designs, lanes, cost)
-        candidates = Candidates(designs, gain, cost, gain + cost, hints)
+            gain, error, hints = self.gain(designs, lanes, cost)
+        else:
+            gain, error, hints = torch.zeros_like(cost), torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
+        candidates = Candidates(designs, gain, cost, gain + cost, hints, error)
         return candidates._replace(score=self.score(candidates, self.rows[lanes])) if self.score else candidates
 
 

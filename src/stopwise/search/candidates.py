@@ -20,6 +20,7 @@ class Candidates(NamedTuple):
     cost: Tensor
     score: Tensor  # what the search maximises
     hints: Tensor  # what else the goal tells a critic, [B, C, H]
+    error: Tensor  # of the gain, as the estimator puts it
 
     @property
     def net(self) -> Tensor:

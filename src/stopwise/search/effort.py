@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from stopwise.goals.gain import Accuracy
+from stopwise.acquisition.accuracy import Accuracy
 from stopwise.situation import Setting
 
 ROUGH = Accuracy(draws=16, nodes=8, groups=4, members=6)  # to pick out promising designs among many
@@ -11,8 +11,17 @@ KEENEST = replace(KEEN, draws=48)
 PLAIN = Accuracy(draws=32, nodes=20, groups=6, members=12)  # what a critic reads
 GOOD = Accuracy(draws=64, nodes=20, groups=8, members=12)
 FINE = Accuracy(draws=256, nodes=32, groups=20, members=48)  # to settle a few finalists
-FAIR = replace(FINE, readings=FINE.draws)  # to compare policies: as many readings at each stage, so their errors cancel
 FINEST = Accuracy(draws=512, nodes=48, groups=24, members=64, afresh=True)
+# On importance samples, for real data. The last are the steps by which one gain is refined.
+CAREFUL_SCREENING = Accuracy(draws=256, nodes=16, groups=8, members=16, reweighted=True)
+CAREFUL_SCORING = Accuracy(draws=512, nodes=32, groups=16, members=32, reweighted=True)
+CAREFUL_JUDGING = Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True)
+REFINEMENTS = [
+    Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True, final=True),
+    Accuracy(draws=8192, nodes=128, groups=64, members=128, reweighted=True, final=True),
+    Accuracy(draws=32768, nodes=256, groups=128, members=256, reweighted=True, final=True),
+    Accuracy(draws=65536, nodes=512, groups=128, members=512, reweighted=True, final=True),
+]
 
 _GENEROUS = 3  # times the draws where they are needed, past two parameters, or cheap, for a yes/no outcome
 _KEEN_ON_YES_NO = 8
@@ -59,6 +68,7 @@ GREEDY = replace(WIDE, accuracy=GOOD, spread=0, shortlist=6, finalists=2)
 THOROUGH = replace(
     GREEDY, pool=128, screening=KEEN, shortlist=12, lanes=2, rounds=5, patience=3, finalists=4, judging=FINEST
 )
+CAREFUL = replace(THOROUGH, screening=CAREFUL_SCREENING, accuracy=CAREFUL_SCORING, judging=CAREFUL_JUDGING)
 AUDIT = replace(
     THOROUGH, pool=1024, screening=KEENEST, shortlist=48, lanes=6, moves=8, rounds=12, patience=4, finalists=16
 )
@@ -73,6 +83,8 @@ def patient(effort: Effort) -> Effort:
 def scaled(accuracy: Accuracy, setting: Setting, is_shared: bool) -> Accuracy:
     """The accuracy with more draws where they are needed or cheap."""
     model, fine = setting.model, accuracy.draws >= FINE.draws
+    if accuracy.reweighted:
+        return accuracy
     if accuracy == ROUGH:
         multiple = 1
     elif accuracy in (KEEN, KEENEST):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from stopwise.acquisition.gain import Estimator
 from stopwise.beliefs.base import blocks
-from stopwise.goals.gain import Estimator
 from stopwise.randomness import lattice_points
 from stopwise.search import starts
 from stopwise.search.assessor import Assessor, Score

@@ -11,7 +11,7 @@ from stopwise.policies.designers import Proposal
 from stopwise.policies.searching_critic import GREEDY_DESIGNS, GREEDY_STOPS, SearchingCritic
 from stopwise.policies.stopping import Stopping
 from stopwise.search.assessor import Assessor
-from stopwise.search.effort import FAIR, GOOD, LIGHT, SCOUTING, WIDE, Effort
+from stopwise.search.effort import FINE, GOOD, LIGHT, SCOUTING, WIDE, Effort
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -52,7 +52,7 @@ class Contest:
         self.utilities[GREEDY_STOPS] = self._utility(episodes, episodes.notes["net"])
 
     def _propose(self, situation: Situation) -> Proposal:
-        accuracy = GOOD if self.objective.has_plateaus else FAIR  # there, only a wide lead counts
+        accuracy = GOOD if self.objective.has_plateaus else FINE  # there, only a wide lead counts
         proposal, rows = self.designer.propose(situation), situation.rows[: 1 if situation.is_shared else None]
         net = Assessor(situation, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
         gain = torch.maximum(proposal.gain, net) if self.objective.gain_is_floor else proposal.gain

@@ -89,9 +89,12 @@ class TunedLearner(Learner):
         self.method, self.effort = method, training_effort(plan.setting)
         usual_trace = _TRACE_ON_PLATEAUS if plan.setting.objective.has_plateaus else _TRACE
         self.trace = usual_trace if method.trace is None else method.trace
-        parts = self.designer.critic, self.designer.actor
-        self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
+        self.updaters = self._optimizers()
         self.probe = _PROBE_ITERATIONS if _may_end_early(plan, method) else 0
+
+    def _optimizers(self) -> list[torch.optim.Optimizer]:
+        parts = self.designer.critic, self.designer.actor
+        return [torch.optim.Adam(part.parameters(), self.method.learning_rate, fused=True) for part in parts]
 
     @property
     def progress(self) -> float:
@@ -196,7 +199,14 @@ class TunedLearner(Learner):
         before = {"reward": episodes.reward[:, :-1], "duty": episodes.duty[:, :-1]}
         return notes | before | {"step_reward": step_reward, "controls": controls}
 
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {"estimate": self.designer.estimate}
+
     def restore(self, snapshot: dict[str, Any]) -> None:
+        # A critic goes on with the estimate of the gain that it began with. Older checkpoints do not name theirs.
+        if (estimate := snapshot.get("estimate", 2)) != self.designer.estimate:
+            self.designer = SearchingCritic(self.plan.setting, self.plan.network, self.method.one_step_gain, estimate)
+            self.updaters = self._optimizers()
         super().restore(snapshot)
         for part in self.replay:  # format 1 knew only information, which has a headroom of 1 and no duties
             part.setdefault("headroom", torch.ones_like(part["reward"]))

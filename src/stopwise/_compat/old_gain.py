@@ -1,47 +1,39 @@
-"""The expected gain of one more experiment, from evenly spread draws of the posterior.
+"""The base of the estimates of an experiment's gain that the critics of policy formats 1 and 2 were trained on.
 
-No random number enters, so the estimate is a function of the posterior and the design.
+Such a critic has learned its estimate's errors as part of its remainder, so it is right only on top of that estimate.
+Nothing else uses them, and they must not change.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from stopwise.acquisition.gain import Estimate
+from stopwise.acquisition.prospect import Prospect
 from stopwise.beliefs.base import Posteriors, blocks
-from stopwise.goals.readings import Prospect
 from stopwise.model.history import History
 
-LEAST_GAIN = 1e-6  # an experiment never loses on average
 _BLOCK_NUMBERS = 2**19
 
 
-@dataclass(frozen=True)
-class Accuracy:
-    """How finely to estimate a gain."""
-
-    draws: int  # from the posterior
-    nodes: int  # readings that stand for the predictive distribution
-    groups: int  # with a nuisance: values of the parameters of interest
-    members: int  # and draws of the nuisance at each
-    afresh: bool = False  # whether the draws are worth more work than picking among particles
-    readings: int | None = None  # for information by nested averages; by default, they follow from the draws and nodes
-
-
-class Gain:
+class OldGain:
     """The gain of designs in some episodes, `rows` [R], which may be asked about many times."""
 
     def __init__(self, posteriors: Posteriors, history: History, rows: Tensor) -> None:
         self.model, self.stage, self.physical = posteriors.model, history.stage, history.physical[rows, -1]
 
-    def __call__(self, designs: Tensor, lanes: Tensor) -> Tensor:
+    def __call__(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> Estimate:
+        gain, hints = self.with_hints(designs, lanes, cost)
+        return Estimate(gain, torch.zeros_like(gain), hints)
+
+    def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
         """The gains [L, C] of designs [L, C, d], where `lanes` [L] says which of the R episodes each row is for."""
         raise NotImplementedError
 
     def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         """The gains of designs at their costs [L, C], and whatever else a critic should know of each, [L, C, H]."""
-        return self(designs, lanes), cost.new_zeros(*cost.shape, 0)
+        return self.gains(designs, lanes), cost.new_zeros(*cost.shape, 0)
 
     def in_blocks(
         self, draws: Tensor, designs: Tensor, lanes: Tensor, nodes: int, estimate: Callable[[Prospect, Tensor], Tensor]
@@ -57,6 +49,3 @@ class Gain:
             ]
             rows.append(torch.cat(parts, 1))
         return torch.cat(rows).float()
-
-
-Estimator = Callable[[Posteriors, History, Tensor, Accuracy], Gain]

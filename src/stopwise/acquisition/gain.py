@@ -1,0 +1,166 @@
+"""The expected gain of one more experiment, for any goal and any outcomes.
+
+It is a preposterior analysis: what the posterior would be worth after each reading, averaged over the predictive
+distribution. The goal says only what a posterior is worth. `Accuracy` sets the number of points and nodes.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from stopwise.acquisition.accuracy import LEAST_GAIN, Accuracy
+from stopwise.acquisition.entropy import information, information_of_interest
+from stopwise.acquisition.points import Points, nuisance_groups, posterior_points
+from stopwise.acquisition.predictive import JointReadings, product_rule
+from stopwise.acquisition.prospect import Prospect
+from stopwise.acquisition.quadrature import TINY
+from stopwise.beliefs.base import Posteriors, blocks
+from stopwise.goals.base import Preposterior, Standing, Valuation
+from stopwise.model.history import History
+
+_BLOCK_NUMBERS = 2**19
+_LEAST_FINAL_GAIN = 1e-12
+_SHARP = 0.05  # nats that the nodes fail to show, from which more nodes are worth their cost
+_MORE_NODES = 4  # times as many, for such a reading
+_POINTS_PER_NODE = 2, 8  # that those need, for one parameter and for more
+
+
+class Estimate(NamedTuple):
+    """For C designs in each of L episodes, [L, C]."""
+
+    gain: Tensor
+    error: Tensor  # as far as these points and nodes can tell. The belief's own errors are not in it
+    hints: Tensor  # what else the goal tells a critic, [L, C, H]
+
+
+class Gain(Protocol):
+    def __call__(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> Estimate:
+        """Of designs [L, C, d] at their costs [L, C]. `lanes` [L] says which of the R episodes each row is for."""
+
+
+Estimator = Callable[[Standing, Posteriors, History, Tensor, Accuracy], Gain]
+
+
+class ExpectedGain:
+    """The gain of designs in some episodes, `rows` [R], which may be asked about many times."""
+
+    def __init__(
+        self, standing: Standing, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy
+    ) -> None:
+        self._model, self._stage, self._physical = posteriors.model, history.stage, history.physical[rows, -1]
+        self._accuracy, self._least = accuracy, _LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN
+        self._groups, self._plain, self._valuation = 0, None, None
+        if standing.tabulator is None and self._model.parameters.has_nuisance:
+            (points, self._groups, complete), plain = nuisance_groups(posteriors, history, rows, accuracy)
+            self._plain = None if complete else self._in_precision(plain)
+        else:
+            points = posterior_points(posteriors, history, rows, accuracy, for_means=standing.tabulator is not None)
+        self._points = points = self._in_precision(points)
+        if standing.tabulator:
+            shared = points.halves is None  # the same nodes in every episode
+            values = standing.tabulator(points.coordinates[:1] if shared else points.coordinates).to(points.weights)
+            values = values.expand(len(rows), -1, -1)
+            self._valuation = standing.valuation(rows, values, points.weights, own_means=accuracy.reweighted)
+            self._columns = _columns(self._valuation.functions, points)
+
+    def _in_precision(self, points: Points) -> Points:
+        return points._replace(weights=points.weights.to(torch.float64 if self._accuracy.final else torch.float32))
+
+    def __call__(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> Estimate:
+        nodes = 2 if self._model.one_yes_no else self._accuracy.nodes
+        return self._in_blocks(designs, lanes, cost, nodes)
+
+    def _in_blocks(self, designs: Tensor, lanes: Tensor, cost: Tensor, nodes: int) -> Estimate:
+        """A few lanes and designs at a time, so that the work stays in the cache."""
+        rows = []
+        for block, columns in _tiles(designs, self._points.weights.shape[1] * nodes):
+            parts = [self._estimate(designs[block, each], lanes[block], cost[block, each], nodes) for each in columns]
+            rows.append(_joined(parts, 1))
+        return _joined(rows, 0)
+
+    def _prospect(self, points: Points, designs: Tensor, lanes: Tensor) -> tuple[Prospect, Points]:
+        points = points._replace(coordinates=points.coordinates[lanes], weights=points.weights[lanes])
+        theta, physical = self._model.values(points.coordinates[:, None, None]), self._physical[lanes, None, None, None]
+        return Prospect(self._model, theta, designs[:, :, None, None], physical, self._stage), points
+
+    def _estimate(self, designs: Tensor, lanes: Tensor, cost: Tensor, nodes: int) -> Estimate:
+        prospect, points = self._prospect(self._points, designs, lanes)
+        if self._valuation:
+            found, sharpness = self._by_means(self._valuation, prospect, points, lanes, cost, nodes)
+            return self._sharpened(found, sharpness, designs, lanes, cost, nodes)
+        if self._groups:
+            plain = self._plain and self._prospect(self._plain, designs, lanes)
+            gain, doubt = information_of_interest(prospect, points, self._groups, plain, nodes)
+        else:
+            gain, doubt = information(prospect, points, nodes)
+        return Estimate(gain.float().clamp(min=self._least), doubt.float(), cost.new_zeros(*cost.shape, 0))
+
+    def _by_means(
+        self, valuation: Valuation, prospect: Prospect, points: Points, lanes: Tensor, cost: Tensor, nodes: int
+    ) -> tuple[Estimate, Tensor | None]:
+        """For a goal that values a posterior by the means of some functions. Also the nats that the nodes hide."""
+        outcomes = prospect.outcomes()
+        rule = product_rule(prospect, outcomes, points, nodes)
+        rule = rule or JointReadings(prospect, outcomes, points, nodes).predictive()
+        sums = rule.sums(self._columns[lanes]).unflatten(-1, (-1, 1 + valuation.functions.shape[1]))
+
+        def preposterior(sums: Tensor) -> Preposterior:
+            chances = sums[..., 0]
+            moves = sums[..., 1:] / chances[..., None].clamp(min=TINY)
+            return Preposterior(chances / chances.sum(-1, keepdim=True), moves)
+
+        def mean_rise(after: Preposterior) -> Tensor:
+            return (after.chances * valuation.rise(after.moves, lanes)).sum(-1)
+
+        whole = preposterior(sums.sum(-2))
+        rise = mean_rise(whole)
+        error = torch.zeros_like(rise)
+        if points.halves is not None:
+            # The points' own noise looks like something to learn. Half as many have twice that bias: a jackknife.
+            first, second = (mean_rise(preposterior(half)) for half in sums.unbind(-2))
+            bias = (first + second) / 2 - rise
+            rise, error = rise - bias, (first - second).abs() / 2 + bias.abs() / 2
+        gain, hints = valuation.gain(rise.clamp(min=self._least), whole, cost, lanes, self._accuracy.final)
+        error = torch.maximum(error, (gain - rise).abs())  # whatever breaks a tie is no gain
+        hidden = rule.hidden(points.weights) if len(rule.tables) == 1 and self._finer_nodes(nodes) > nodes else []
+        return Estimate(gain.float(), error.float(), hints.float()), hidden[0] if hidden else None
+
+    def _finer_nodes(self, nodes: int) -> int:
+        """As many as the points can fill. Only the first pass may ask for more."""
+        most = self._points.weights.shape[1] // _POINTS_PER_NODE[self._model.parameters.size > 1]
+        return min(_MORE_NODES * nodes, most) if nodes == self._accuracy.nodes and not self._accuracy.final else nodes
+
+    def _sharpened(
+        self, found: Estimate, hidden: Tensor | None, designs: Tensor, lanes: Tensor, cost: Tensor, nodes: int
+    ) -> Estimate:
+        """Readings that are sharper than the nodes' spacing would all seem alike, so they get more nodes."""
+        if hidden is None or not (sharp := hidden > _SHARP).any():
+            return found
+        again = self._in_blocks(
+            designs[sharp][:, None], lanes[sharp.nonzero()[:, 0]], cost[sharp][:, None], self._finer_nodes(nodes)
+        )
+        return Estimate(*(whole.index_put((sharp,), part[:, 0]) for whole, part in zip(found, again, strict=True)))
+
+
+def _columns(functions: Tensor, points: Points) -> Tensor:
+    """The weights, and the weights times each function's deviation from its mean, for each half, [R, M, H (1 + F)].
+
+    A half's own mean is taken off, or an experiment that tells nothing would seem to move it.
+    """
+    weights = points.weights[:, None]
+    if points.halves is not None:
+        weights = weights * torch.stack([points.halves, ~points.halves])
+    functions, weights = functions[:, None], weights[:, :, None]
+    means = (weights * functions).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp(min=TINY)
+    return torch.cat([weights, weights * (functions - means)], 2).flatten(1, 2).mT
+
+
+def _tiles(designs: Tensor, width: int) -> Iterator[tuple[slice, list[slice]]]:
+    for block in blocks(len(designs), designs.shape[1] * width, _BLOCK_NUMBERS):
+        yield block, blocks(designs.shape[1], width, _BLOCK_NUMBERS)
+
+
+def _joined(parts: list[Estimate], dim: int) -> Estimate:
+    return parts[0] if len(parts) == 1 else Estimate(*(torch.cat(each, dim) for each in zip(*parts, strict=True)))

@@ -1,0 +1,207 @@
+"""The predictive distribution of an experiment's reading, as weighted nodes.
+
+Outcomes are independent given the parameters, so a few of them combine as a product of their own tables, which is
+never formed whole. Outcomes that are many, or tied together, get quasi-Monte Carlo nodes instead.
+"""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, Normal
+
+from stopwise.acquisition.points import Points
+from stopwise.acquisition.prospect import Prospect
+from stopwise.acquisition.quadrature import (
+    POOL_PER_NODE,
+    TINY,
+    Gaussian,
+    Table,
+    has_nodes,
+    listed_table,
+    table_on_nodes,
+)
+from stopwise.beliefs.base import blocks, weights_of
+from stopwise.model.densities import compact
+from stopwise.model.quantiles import few_values
+from stopwise.randomness import lattice_points
+
+_MOST_LISTED = 32  # values of an outcome that are always summed over
+_NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # of the nodes that each outcome gets, by how many outcomes need any
+_MOST_NODES = {1: math.inf, 2: 192, 3: 40}
+_FEWEST_NODES = 8
+_CELLS_PER_NODE = 16  # combinations of listed outcomes' values that are summed over
+_SOURCE_POWER = 0.4  # of the weights, by which points are picked to give readings, so that rare ones get their turn
+_JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # quasi-Monte Carlo readings, below and from `_MANY_NODES`
+_MANY_NODES = 32
+_WIDER_JOINT_NOISE = 0.8  # extra sd of many such readings, shared among the outcomes
+_LARGEST_TABLE = 2**25
+_BLOCK_NUMBERS = 2**22
+
+
+class Predictive:
+    """The product of the outcomes' tables. Its K nodes are all the combinations of theirs."""
+
+    def __init__(self, tables: list[Table]) -> None:
+        self.tables = sorted(tables, key=lambda table: table.size)
+
+    def sums(self, columns: Tensor) -> Tensor:
+        """Σ over the points of chance × column, [L, C, K, F], for columns [L, M, F]."""
+        if len(self.tables) == 1:
+            return self.tables[0].sums(columns)
+        return _contracted([table.chances for table in self.tables], columns[:, None])
+
+    def chances(self, points: Points) -> Tensor:
+        """Of each node, [L, C, K]."""
+        if len(self.tables) == 1:
+            return self.tables[0].predictive(points.weights, points.even)
+        return self.sums(points.weights[..., None])[..., 0]
+
+    def by_group(self, weights: Tensor) -> Tensor:
+        """The joint probabilities [L, C, G, K] of the groups and the nodes, for the points' weights [L, G, m]."""
+        factors = [table.chances.unflatten(3, weights.shape[1:]).transpose(2, 3) for table in self.tables]
+        if len(factors) == 1:
+            return (factors[0] * weights[:, None, :, None]).sum(-1)
+        return _contracted(factors, weights[:, None, :, :, None])[..., 0]
+
+    def hidden(self, weights: Tensor) -> list[Tensor]:
+        """The mean nats [L, C] that the nodes fail to show, of each outcome that has any."""
+        return [(each.hidden * weights[:, None]).sum(-1) for each in self.tables if each.hidden is not None]
+
+
+def _contracted(factors: list[Tensor], columns: Tensor) -> Tensor:
+    """Σ over M of the factors' [..., K, M] outer product times the columns [..., M, F], [..., ΠK, F]."""
+    *others, last = factors
+    width = last.shape[:-2].numel() * columns.shape[-1] * math.prod(each.shape[-2] for each in others)
+    total = torch.zeros(())
+    for some in blocks(last.shape[-1], width, _BLOCK_NUMBERS):
+        product = columns[..., some, :].mT
+        for factor in others:
+            product = (factor[..., None, some] * product[..., None, :, :]).flatten(-3, -2)
+        total = total + last[..., some] @ product.mT
+    return total.flatten(-2).unflatten(-1, (-1, columns.shape[-1]))
+
+
+def product_rule(
+    prospect: Prospect, outcomes: Mapping[str, Distribution], points: Points, nodes: int
+) -> Predictive | None:
+    """None if the outcomes are too many, tied together, or known only by sampling."""
+    shape, dtype = prospect.shape, points.weights.dtype
+    if (parts := _scalars(outcomes)) is None:
+        return None
+    # An outcome that ignores the parameters tells nothing.
+    informative = [at for at, each in enumerate(parts) if each.batch_shape[-1:].numel() > 1] or [0]
+    listed = {at: values for at in informative if (values := few_values(parts[at], _MOST_LISTED)) is not None}
+    unlisted = [at for at in informative if at not in listed]
+    most_cells = max(_MOST_LISTED, _CELLS_PER_NODE * nodes // 4 ** len(unlisted))
+    if len(unlisted) > max(_NODE_SHARES) or math.prod(map(len, listed.values())) > most_cells:
+        return None
+    if not all(has_nodes(parts[at]) for at in unlisted):
+        return None
+    tables = [listed_table(parts[at], values.to(prospect.designs), shape, dtype) for at, values in listed.items()]
+    if not unlisted:
+        return Predictive(tables)
+    count = int(min(max(min(_FEWEST_NODES, nodes), _NODE_SHARES[len(unlisted)] * nodes), _MOST_NODES[len(unlisted)]))
+    picks = sources(points, POOL_PER_NODE * count)
+    under = parts if all(type(parts[at]) is Normal for at in unlisted) else _scalars(prospect.under(picks).outcomes())
+    assert under
+    try:
+        for at in unlisted:
+            if type(outcome := parts[at]) is Normal:
+                tables.append(Gaussian(outcome, shape, count, picks, dtype))
+            else:
+                tables.append(table_on_nodes(outcome, under[at], shape, count, picks.shape[1], dtype))
+    except NotImplementedError:
+        return None
+    return Predictive(tables)
+
+
+def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
+    """The outcomes as distributions of one number each, if they are independent."""
+    try:
+        return [part for outcome in outcomes.values() for part in _entries(outcome)]
+    except NotImplementedError:
+        return None
+
+
+def _entries(outcome: Distribution) -> Iterator[Distribution]:
+    if not outcome.event_shape:
+        yield outcome
+        return
+    base = outcome.base_dist if type(outcome) is Independent else outcome
+    members = vars(base).values()
+    tensors = {name: each for name, each in vars(base).items() if isinstance(each, Tensor)}
+    is_plain = type(base).__module__.startswith("torch.") and not any(
+        isinstance(each, Distribution) for each in members
+    )
+    if base.event_shape or not is_plain or any(each.shape != base.batch_shape for each in tensors.values()):
+        raise NotImplementedError
+    for index in range(outcome.event_shape.numel()):
+        entry = copy.copy(base)
+        vars(entry).update(
+            {name: each.flatten(-len(outcome.event_shape))[..., index] for name, each in tensors.items()}
+        )
+        entry._batch_shape = outcome.batch_shape
+        yield entry
+
+
+def sources(points: Points, count: int, power: float = _SOURCE_POWER) -> Tensor:
+    """The indices [L or 1, count] of points, picked systematically by a power of their weights."""
+    weights = points.weights
+    levels = ((torch.arange(count) + lattice_points(count, 1)[:, 0]) / count).to(weights.device)
+    if points.even:
+        return (levels * weights.shape[1]).long()[None]
+    cumulative = (weights.double() ** power).cumsum(1)
+    return torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp_(max=weights.shape[1] - 1)
+
+
+def joint_count(nodes: int, points: int) -> int:
+    """How many quasi-Monte Carlo readings take the place of that many nodes."""
+    return min((_JOINT_PER_NODE if nodes < _MANY_NODES else _MANY_JOINT_PER_NODE) * nodes, _LARGEST_TABLE // points)
+
+
+class JointReadings:
+    """Whole readings, simulated from the points at evenly spread quantile levels.
+
+    Attributes:
+        picks: the point that gave each, [L or 1, K].
+        masses: the share of the predictive distribution that each stands for, [L, 1, K].
+        log_ratios: of each reading's likelihood under each point to its predictive density, [L, C, K, M].
+    """
+
+    def __init__(self, prospect: Prospect, outcomes: Mapping[str, Distribution], points: Points, nodes: int) -> None:
+        weights, columns = points.weights, len(prospect.model.outcome_names)
+        count, reaches_tails = joint_count(nodes, weights.shape[1]), nodes > _MANY_NODES
+        power = (1 + _SOURCE_POWER) / 2 if reaches_tails else 1.0
+        self.picks = sources(points, count, power)
+        masses = weights.take_along_dim(self.picks, 1) ** (1 - power)
+        levels = lattice_points(count, columns + 1)[:, 1:]
+        if reaches_tails and prospect.has_quantiles():
+            scores, width = torch.special.ndtri(levels), 1 + _WIDER_JOINT_NOISE / columns
+            levels = torch.special.ndtr(width * scores).clamp(1e-7, 1 - 1e-7)
+            masses = masses * (0.5 * (1 - width**2) * scores.square().sum(1)).exp().to(masses)
+        self.masses = (masses / masses.sum(1, keepdim=True))[:, None]
+        log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels)).to(weights)
+        log_weights = weights.clamp(min=TINY).log()[:, None, None]
+        self.log_ratios = log_likelihoods - (log_likelihoods + log_weights).logsumexp(-1, keepdim=True)
+
+    def predictive(self) -> Predictive:
+        """A point that is far from every reading counts for the nearest."""
+        log_chances = self.log_ratios + self.masses.clamp(min=TINY).log()[..., None]
+        chances = weights_of(log_chances.sub_(log_chances.amax(2, keepdim=True)))
+        return Predictive([Table(chances.div_(chances.sum(2, keepdim=True)))])
+
+
+def gaussian_outcomes(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> tuple[Tensor, Tensor] | None:
+    """The means and sds [L, C, n, M], if the outcomes are all independent Gaussians."""
+    means: list[Tensor] = []
+    sds: list[Tensor] = []
+    for outcome in outcomes.values():
+        base = outcome.base_dist if type(outcome) is Independent else outcome
+        if type(base) is not Normal:
+            return None
+        for parts, values in (means, base.loc), (sds, base.scale):
+            parts.append(values.expand(prospect.shape + outcome.event_shape).reshape(*prospect.shape, -1)[:, :, 0].mT)
+    return (means[0].contiguous(), compact(sds[0])) if len(means) == 1 else (torch.cat(means, 2), torch.cat(sds, 2))

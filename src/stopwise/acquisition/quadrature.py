@@ -1,0 +1,390 @@
+"""Quadrature over the readings of one outcome.
+
+K nodes stand for all the readings that the outcome might give. The result is a table of each node's probability under
+each of M parameter points, for C designs in each of L episodes: [L, C, K, M]. Each column adds up to 1.
+
+- An outcome with few likely values has a node for each, so the sum is exact.
+- The mass at a censoring limit has a node of its own.
+- Other nodes reach into the predictive distribution's tails, and are weighted by the trapezoid rule.
+
+Where the noise is narrower than the nodes' spacing, a node stands for the readings nearest to it.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Bernoulli, Binomial, Distribution, Gamma, Normal, Poisson, StudentT
+
+from stopwise.beliefs.base import weights_of
+from stopwise.model.censored import Censored
+from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact, log_density
+from stopwise.model.quantiles import quantile
+from stopwise.model.supports import declared_bounds, declared_support, innermost, is_discrete
+from stopwise.model.tails import log_tail
+from stopwise.randomness import even_points, lattice_points
+
+GAUSSIAN_ENTROPY = 0.5 + HALF_LOG_TWO_PI
+TINY = 1e-30
+POOL_PER_NODE = 4  # readings, from whose quantiles the nodes are taken
+_WIDER_NOISE = 1.5  # in that pool, so that the nodes reach the rare readings that change a decision
+_FURTHEST_SCORE = 5.0  # the normal score whose level single precision can still tell from 1
+_NARROWEST = 0.5  # the least sd, in nodes' spacings, that the trapezoid rule resolves
+_WIDEST = 3.0  # times its shorter gap, that a node may stand for: a gap between two clusters holds no readings
+_SPARE_COUNTS = 2  # beyond the pool's, since a count may be too rare for the pool and still be all that informs
+_ENOUGH_MASS = 0.8  # that the nodes must find of a point's distribution, for the rest to be put down to rounding
+_UNRESOLVED, _RESOLVED = 0.9, 1.3  # entropies of a column, in nats
+_SMOOTHING_STEPS = 7
+_HERMITE_SCORES = -2.857, -1.3556, 0.0, 1.3556, 2.857
+_HERMITE_WEIGHTS = 0.011257, 0.222076, 0.533334, 0.222076, 0.011257
+
+
+class Table:
+    """A table whose nodes are all the readings that there are."""
+
+    def __init__(self, chances: Tensor) -> None:
+        self.chances = chances
+
+    @property
+    def size(self) -> int:
+        return self.chances.shape[-2]
+
+    def sums(self, columns: Tensor) -> Tensor:
+        """Σ over the points of chance × column, [L, C, K, F], for columns [L, M, F]."""
+        return (self.chances.flatten(1, 2) @ columns).unflatten(1, self.chances.shape[1:3])
+
+    def predictive(self, weights: Tensor, even: bool) -> Tensor:
+        """Each node's probability [L, C, K], for the points' weights [L, M]."""
+        return self.chances.mean(-1) if even else self.sums(weights[..., None])[..., 0]
+
+    @functools.cached_property
+    def entropy(self) -> Tensor:
+        """Of each column, [L, C, M]."""
+        return entropy_of(self.chances, -2)
+
+    @functools.cached_property
+    def hidden(self) -> Tensor | None:
+        """The nats by which a reading is sharper than its node shows, [L, C, M]. None if the nodes resolve all."""
+        return None
+
+
+def entropy_of(chances: Tensor, dim: int) -> Tensor:
+    return -chances.clamp(min=TINY).log_().mul_(chances).sum(dim)
+
+
+class _Coin(Table):
+    """A yes or no, which needs only half of its table."""
+
+    size = 2
+
+    def __init__(self, outcome: Bernoulli, shape: torch.Size, dtype: torch.dtype) -> None:
+        self._yes = outcome.probs.to(dtype).expand(shape)[:, :, 0]
+
+    @functools.cached_property
+    def chances(self) -> Tensor:  # type: ignore[override]
+        return torch.stack([1 - self._yes, self._yes], 2)
+
+    def sums(self, columns: Tensor) -> Tensor:
+        return torch.stack([(1 - self._yes) @ columns, self._yes @ columns], 2)
+
+    def predictive(self, weights: Tensor, even: bool) -> Tensor:
+        yes = self._yes.mean(-1) if even else (self._yes @ weights[..., None])[..., 0]
+        return torch.stack([1 - yes, yes], 2)
+
+    @functools.cached_property
+    def entropy(self) -> Tensor:
+        yes, no = self._yes.clamp(min=TINY), (1 - self._yes).clamp_(min=TINY)
+        return yes.log().mul_(yes).addcmul_(no, no.log()).neg_()
+
+
+def listed_table(outcome: Distribution, values: Tensor, shape: torch.Size, dtype: torch.dtype) -> Table:
+    """For an outcome that takes only these values [K]."""
+    if type(outcome) is Bernoulli:
+        return _Coin(outcome, shape, dtype)
+    chances = weights_of(_log_likelihoods(outcome, values[:, None]).to(dtype))
+    return Table(chances.expand(*shape[:2], len(values), shape[3]))
+
+
+def has_nodes(outcome: Distribution) -> bool:
+    """Whether it is one whole number, or one number with a density. A user's own class may hide an atom."""
+    base = outcome.base_dist if type(outcome) is Censored else outcome
+    if outcome.event_shape or is_discrete(base) != declared_support(base).is_discrete:
+        return False
+    return is_discrete(base) or type(innermost(base)).__module__.startswith("torch.")
+
+
+def table_on_nodes(
+    outcome: Distribution, source: Distribution, shape: torch.Size, count: int, pool_size: int, dtype: torch.dtype
+) -> Table:
+    """`source` is the outcome under `pool_size` of the points. Raises NotImplementedError if it has no quantiles."""
+    scores = _pool_scores(pool_size).to(_like(source)).expand(*shape[:3], -1)
+    if type(outcome) is Censored and type(source) is Censored:
+        return _Censored(outcome, source, scores, shape, count, dtype)
+    pool = _rough_quantiles(source, scores)[:, :, 0].sort(-1).values
+    return _Trapezoid(outcome, _nodes(outcome, pool, count), shape, dtype)
+
+
+def _like(distribution: Distribution) -> Tensor:
+    """A tensor of the precision that the distribution computes in."""
+    parts = vars(distribution).values()
+    inner = [_like(each) for each in parts if isinstance(each, Distribution)]
+    own = [each for each in parts if isinstance(each, Tensor) and each.is_floating_point()]
+    return max(inner or own, key=torch.Tensor.element_size, default=torch.zeros((), dtype=torch.float32))
+
+
+@functools.cache
+def _pool_scores(count: int) -> Tensor:
+    scores = _WIDER_NOISE * torch.special.ndtri(lattice_points(count, 2)[:, 1])
+    return scores.clamp(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+
+
+def _rough_quantiles(outcome: Distribution, scores: Tensor) -> Tensor:
+    """Readings at about these normal scores. They only place the nodes, so a quick formula will do."""
+    if type(outcome) is Normal:
+        return outcome.loc + outcome.scale * scores
+    if type(outcome) is Poisson or type(outcome) is Binomial:  # Cornish-Fisher
+        skew = 1 - 2 * outcome.probs if isinstance(outcome, Binomial) else 1
+        return outcome.mean + outcome.stddev * scores + skew * (scores.square() - 1) / 6
+    if type(outcome) is StudentT:
+        growth = (scores.square() / outcome.df).clamp(max=40).expm1()
+        return outcome.loc + outcome.scale * scores.sign() * (outcome.df * growth).sqrt()
+    if isinstance(outcome, Gamma):  # Wilson-Hilferty, and the power law of the lower tail
+        shape = outcome.concentration
+        cubic = shape * (1 - 1 / (9 * shape) + scores / (3 * shape.sqrt())) ** 3
+        power = ((torch.special.log_ndtr(scores) + (shape + 1).lgamma()) / shape).exp()
+        return (torch.maximum(cubic, power) / outcome.rate).clamp(min=TINY)
+    return quantile(outcome, torch.special.ndtr(scores))
+
+
+@functools.cache
+def _smoother(size: int, count: int) -> Tensor:
+    """Weights [size, count] that turn a sorted pool into its quantiles at evenly spaced normal scores.
+
+    Each is averaged over its neighbourhood, so that the gaps between the nodes change gently.
+    """
+    scores = torch.special.ndtri(even_points(size, 1)[:, 0])
+    spacing = float(scores[-1] - scores[0]) / (count - 1)
+    weights, columns = torch.zeros(size, count, dtype=torch.float64), torch.arange(count)
+    for offset in torch.linspace(-1, 1, _SMOOTHING_STEPS + 2, dtype=torch.float64)[1:-1]:
+        wanted = (scores[0] + spacing * (columns + offset)).clamp(scores[0], scores[-1])
+        below, share = _bracket(scores, wanted)
+        weights[below, columns] += (1 - offset.abs()) * (1 - share)
+        weights[below + 1, columns] += (1 - offset.abs()) * share
+    return weights / weights.sum(0)
+
+
+def _bracket(rising: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    """For each value, the entry of `rising` below it, and its share of the way to the next."""
+    below = (torch.searchsorted(rising.contiguous(), values.contiguous()) - 1).clamp_(0, rising.shape[-1] - 2)
+    low, high = rising.gather(-1, below), rising.gather(-1, below + 1)
+    return below, ((values - low) / (high - low)).nan_to_num_(0).clamp_(0, 1)
+
+
+def _interpolated(rising: Tensor, heights: Tensor, values: Tensor) -> Tensor:
+    below, share = _bracket(rising, values)
+    return heights.gather(-1, below).lerp(heights.gather(-1, below + 1), share.to(heights))
+
+
+def _nodes(outcome: Distribution, pool: Tensor, count: int, lowest: Tensor | None = None) -> Tensor:
+    """Rising readings [..., K] from a sorted pool. Counts are distinct, and consecutive if K of them cover it."""
+    largest = torch.finfo(pool.dtype).max / 4
+    pool = pool.nan_to_num(0).clamp_(-largest, largest)
+    nodes = pool @ _smoother(pool.shape[-1], count).to(pool)
+    if not is_discrete(outcome):
+        return nodes.cummax(-1).values
+    lowest = declared_bounds(outcome)[0].min() if lowest is None else lowest
+    nodes, steps = nodes.double().round(), torch.arange(count, device=pool.device)
+    first, last = pool[..., :1].round() - _SPARE_COUNTS, pool[..., -1:].round() + _SPARE_COUNTS
+    first = torch.maximum(first.double(), lowest.to(nodes))
+    starts = torch.maximum(nodes - _SPARE_COUNTS - steps, first).cummax(-1).values
+    return starts.where(last - first >= count, first) + steps
+
+
+def _widths(nodes: Tensor, whole: bool) -> Tensor:
+    """The range of readings that each node stands for."""
+    gaps = nodes.diff()
+    below, above = torch.cat([gaps[..., :1], gaps], -1), torch.cat([gaps, gaps[..., -1:]], -1)
+    if whole:
+        below[..., 0] = 1
+    return torch.minimum((below + above) / 2, _WIDEST * torch.minimum(below, above)).clamp_(min=TINY)
+
+
+def _log_likelihoods(outcome: Distribution, readings: Tensor) -> Tensor:
+    """Of readings [..., K, 1]. For counts it is a product of terms of the reading and of the point.
+
+    That saves logarithms over the whole table, and in double precision it holds for counts in the millions.
+    """
+    if type(outcome) is Poisson:
+        counts, rate = readings.double(), compact(outcome.rate).double()
+        return torch.addcmul(-rate, counts, rate.clamp(min=TINY).log()).sub_((counts + 1).lgamma())
+    if type(outcome) is Binomial:
+        counts, total = readings.double(), compact(outcome.total_count).double()
+        if outcome._param is vars(outcome).get("probs"):
+            chance = compact(outcome.probs).double()
+            log_yes, log_no = chance.clamp(min=TINY).log(), (1 - chance).clamp(min=TINY).log()
+        else:
+            logits = compact(outcome.logits).double().clamp(IMPOSSIBLE, -IMPOSSIBLE)
+            log_yes, log_no = torch.nn.functional.logsigmoid(logits), torch.nn.functional.logsigmoid(-logits)
+        ways = (total + 1).lgamma() - (counts + 1).lgamma() - (total - counts + 1).lgamma()
+        return torch.addcmul(total * log_no, counts, log_yes - log_no) + ways.masked_fill(counts > total, -math.inf)
+    return log_density(outcome, readings.to(_like(outcome))).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
+
+
+class _Trapezoid(Table):
+    """On any rising nodes [L, C, K].
+
+    For a part of the distribution, `log_total` [L, C, 1, M] is its probability and `inside` [L, C, K] marks its nodes.
+    """
+
+    def __init__(
+        self,
+        outcome: Distribution,
+        nodes: Tensor,
+        shape: torch.Size,
+        dtype: torch.dtype,
+        log_total: Tensor | None = None,
+        inside: Tensor | None = None,
+    ) -> None:
+        self._outcome, self._shape, self._whole = outcome, shape, is_discrete(outcome)
+        log_widths = _widths(nodes, self._whole).log()
+        self._log_widths = log_widths.to(dtype)
+        if type(outcome) is Normal:  # widened to the nodes' spacing, so that the table stays smooth in the design
+            spacing = _interpolated(nodes, log_widths, outcome.loc.expand(shape)[:, :, 0].to(nodes)).exp()
+            sd = torch.maximum(outcome.scale, _NARROWEST * spacing[:, :, None])
+            outcome = Normal(outcome.loc, sd, validate_args=False)
+        log_densities = _log_likelihoods(outcome, nodes[..., None]).expand(*nodes.shape, shape[3])
+        log_chances = log_densities + log_widths[..., None]
+        if log_total is not None and inside is not None:
+            log_chances = (log_chances - log_total).masked_fill_(~inside[..., None], -math.inf)
+        chances = weights_of(log_chances.to(dtype).clamp_(max=-math.log(TINY)))
+        found = chances.sum(2, keepdim=True)
+        self.chances = chances.div_(found.clamp(min=_ENOUGH_MASS))
+        if (found < _ENOUGH_MASS).any():  # the peak fell between two nodes, but the tails are right as they are
+            missed = (1 - found / _ENOUGH_MASS).clamp_(min=0)
+            self.chances.addcmul_(missed, self._nearest(nodes, log_densities, inside).to(dtype))
+
+    def _nearest(self, nodes: Tensor, log_densities: Tensor, inside: Tensor | None) -> Tensor:
+        """Each point's shares of the nodes beside its peak, [L, C, K, M]."""
+        best = log_densities.amax(2, keepdim=True)
+        closeness = 4 * (log_densities - best)
+        if (lost := (best == IMPOSSIBLE) | best.isinf()).any():  # bounded noise may reach no node
+            middle = _rough_quantiles(self._outcome, nodes.new_zeros(self._shape).to(_like(self._outcome)))
+            distance = (nodes[..., None] - middle).abs()
+            closeness = closeness.where(~lost, (distance > distance.amin(2, keepdim=True)) * IMPOSSIBLE)
+        if inside is not None:
+            closeness = closeness.masked_fill(~inside[..., None], -math.inf)
+        return closeness.nan_to_num(IMPOSSIBLE, 0, IMPOSSIBLE).softmax(2)
+
+    @functools.cached_property
+    def hidden(self) -> Tensor | None:
+        coarse = ((_RESOLVED - self.entropy) / (_RESOLVED - _UNRESOLVED)).clamp_(0, 1)
+        if self._whole:  # a node with neighbours on both sides is a single count
+            coarse *= ((self._log_widths > 0).to(coarse)[:, :, None] @ self.chances)[:, :, 0]
+        if not (coarse > 1e-3).any():
+            return None
+        shown = self.entropy + (self._log_widths[:, :, None] @ self.chances)[:, :, 0]
+        return coarse * (shown - self._noise_entropy().to(shown)).nan_to_num_(0, 0, 0).clamp_(min=0)
+
+    def _noise_entropy(self) -> Tensor:
+        """Of the reading under each point, [L, C, M]: in closed form, or else by Gauss-Hermite quadrature."""
+        outcome, like = self._outcome, _like(self._outcome)
+        if not self._whole:
+            try:
+                return outcome.entropy().expand(self._shape)[:, :, 0]
+            except NotImplementedError:
+                pass
+        total = torch.zeros(())
+        for score, weight in zip(_HERMITE_SCORES, _HERMITE_WEIGHTS, strict=True):
+            readings = _rough_quantiles(outcome, like.new_full(self._shape, score))
+            readings = readings.round().clamp(min=0) if self._whole else readings
+            total = total - weight * _log_likelihoods(outcome, readings)[:, :, 0]
+        return total
+
+
+class _Censored(Table):
+    """A node for the mass at each limit, and the trapezoid rule between them."""
+
+    def __init__(
+        self, outcome: Censored, source: Censored, scores: Tensor, shape: torch.Size, count: int, dtype: torch.dtype
+    ) -> None:
+        base, whole = outcome.base_dist, int(is_discrete(outcome.base_dist))
+        low, high = (
+            compact(end.expand(shape))[..., :1].expand(*shape[:3], 1)[:, :, 0] for end in (outcome.low, outcome.high)
+        )
+        pool = self._pool(source, scores).clamp(low + whole, torch.maximum(low + whole, high - whole))
+        nodes = _nodes(base, pool, count, torch.maximum(low.floor() + 1, declared_bounds(base)[0].min()))
+        below, above = _masses_at_limits(outcome, shape)
+        between = (1 - below - above).clamp_(min=TINY)
+        inside = nodes < high if whole else torch.ones_like(nodes, dtype=torch.bool)
+        self._between = between.to(dtype)
+        self._interior = _Trapezoid(base, nodes.to(scores) if not whole else nodes, shape, dtype, between.log(), inside)
+        self.chances = torch.cat([below.to(dtype), self._between * self._interior.chances, above.to(dtype)], 2)
+
+    @staticmethod
+    def _pool(source: Censored, scores: Tensor) -> Tensor:
+        """Sorted readings between the limits, mostly from the points that are likely to give any."""
+        below, above = _masses_at_limits(source, scores.shape)
+        between = (1 - below - above).clamp_(min=TINY)
+        levels = below + between * torch.special.ndtr(scores.double())
+        inner = torch.special.ndtri(levels).clamp(-_FURTHEST_SCORE, _FURTHEST_SCORE)
+        pool, order = _rough_quantiles(source.base_dist, inner.to(scores))[:, :, 0].double().sort(-1)
+        weights = between[:, :, 0].sqrt().gather(-1, order)
+        middles = weights.cumsum(-1) - weights / 2
+        even = torch.linspace(0, 1, pool.shape[-1]).to(pool)
+        return _interpolated(middles, pool, middles[..., :1].lerp(middles[..., -1:], even))
+
+    @functools.cached_property
+    def hidden(self) -> Tensor | None:
+        return None if self._interior.hidden is None else self._between[:, :, 0] * self._interior.hidden
+
+
+def _masses_at_limits(outcome: Censored, shape: torch.Size) -> list[Tensor]:
+    """In double precision."""
+    masses = []
+    for side, end in ("<=", outcome.low), (">=", outcome.high):
+        end = compact(end.expand(shape))
+        mass = log_tail(outcome.base_dist, side, end).exp() if end.isfinite().any() else end
+        masses.append(mass.where(end.isfinite(), 0).expand(shape))
+    return masses
+
+
+class Gaussian(Table):
+    """The trapezoid rule for a Gaussian outcome. Evenly spaced nodes make the table one matrix product."""
+
+    def __init__(self, outcome: Normal, shape: torch.Size, count: int, sources: Tensor, dtype: torch.dtype) -> None:
+        """`sources` [L or 1, S] are the points from which uneven nodes are placed, where even ones are too coarse."""
+        mean, sd = outcome.loc.expand(shape)[:, :, 0], compact(outcome.scale.expand(shape))[:, :, 0]
+        reach = min(6.0, 1.35 * math.log(count))  # in sds
+        low = (mean - reach * sd).amin(-1, keepdim=True)
+        spacing = ((mean + reach * sd).amax(-1, keepdim=True) - low) / count
+        position, width = ((mean - low) / spacing).to(dtype) - count / 2, (sd / spacing).to(dtype)
+        sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=_NARROWEST)
+        steepness = sharpness.square()
+        slope = steepness * position
+        height = torch.addcmul((sharpness * math.sqrt(math.log(2) / math.pi)).log2(), slope, position, value=-1)
+        terms = torch.stack([height, slope, steepness.expand_as(slope)])
+        nodes = torch.arange(0.5, count, device=mean.device).to(terms) - count / 2
+        powers = torch.stack([torch.ones_like(nodes), 2 * nodes, -nodes.square()], 1)
+        self.chances = (powers @ terms.view(3, -1)).clamp_(min=-60).exp2_().view(count, *mean.shape).movedim(0, 2)
+        self.entropy, self.hidden = (width.log() + GAUSSIAN_ENTROPY).expand_as(position), None
+        if (coarse := ~(width.amin(-1) >= _NARROWEST)).any():
+            sources = sources[:, None].expand(*shape[:2], -1)[coarse]
+            self._follow_the_points(coarse, mean[coarse], sd.expand_as(mean)[coarse], sources)
+
+    def _follow_the_points(self, coarse: Tensor, mean: Tensor, sd: Tensor, sources: Tensor) -> None:
+        """Redo the designs `coarse` [L, C] on nodes at the predictive distribution's quantiles."""
+        mean = mean - mean[:, mean.shape[1] // 2, None]
+        pool = torch.addcmul(mean.gather(1, sources), sd.gather(1, sources), _pool_scores(sources.shape[1]).to(mean))
+        outcome = Normal(mean[:, None, None], sd[:, None, None], validate_args=False)
+        nodes = _nodes(outcome, pool.sort(-1).values[:, None], self.size)
+        table = _Trapezoid(outcome, nodes, outcome.batch_shape, self.chances.dtype)
+        self.chances[coarse], self.entropy = table.chances[:, 0], self.entropy.clone()
+        self.entropy[coarse] = table.entropy[:, 0]
+        if table.hidden is not None:
+            self.hidden = torch.zeros_like(self.entropy).index_put_((coarse,), table.hidden[:, 0])
+
+    def predictive(self, weights: Tensor, even: bool) -> Tensor:
+        by_node = self.chances.movedim(2, 0)  # as it lies in memory
+        mass = (by_node.sum(-1) if even else (by_node * weights[:, None]).sum(-1)).movedim(0, 2)
+        return mass / mass.sum(-1, keepdim=True)
