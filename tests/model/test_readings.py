@@ -55,7 +55,7 @@ def test_a_missing_reading_is_left_out_with_one_warning(observations):
         (lambda a: Censored(D.Normal(a, 0.5), low=0.7), 0.7, lambda a: stats.norm.cdf(0.7, a, 0.5)),
         (lambda a: Censored(D.Normal(a, 0.5), low=0.7), 0.8, lambda a: stats.norm.pdf(0.8, a, 0.5)),
         (lambda a: Censored(D.Normal(a, 0.5), high=1), 1, lambda a: stats.norm.sf(1, a, 0.5)),
-        (lambda a: Censored(D.Poisson(3 * a.exp()), high=5), ">5", lambda a: stats.poisson.sf(4, 3 * np.exp(a))),
+        (lambda a: Censored(D.Poisson(3 * a.exp()), high=5), ">5", lambda a: stats.poisson.sf(5, 3 * np.exp(a))),
         (
             lambda a: D.TransformedDistribution(D.Exponential(a.exp()), D.AffineTransform(1.0, -2.0)),
             "<-1",

@@ -122,6 +122,10 @@ class Posteriors(ABC):
     def copy(self) -> Self:
         return self.take(torch.arange(self.count, device=self.mean.device))
 
+    def trimmed(self) -> Self:
+        """A copy for others to read, with no points at which the model may be undefined."""
+        return self.copy()
+
     @abstractmethod
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Evenly spread, deterministic draws from each posterior, [B, count, D]."""

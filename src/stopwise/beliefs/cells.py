@@ -8,8 +8,10 @@ from torch import Tensor
 
 from stopwise.beliefs.axis import Axis
 from stopwise.beliefs.base import Posteriors
+from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.parameter import Parameter
+from stopwise.problems.base import Values
 
 LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
 
@@ -23,12 +25,8 @@ class CellPosteriors(Posteriors):
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:
         super().__init__(model, count, dtype, device)
-        self.axes, self.shape = axes, [len(axis.centres) for axis in axes]
+        self._lay_out(axes)
         like = self.information
-        self._centres = [axis.centres.to(like) for axis in axes]
-        self._tables = [
-            torch.stack([axis.log_prior, axis.surprise, axis.widths, axis.cut_off], -1).to(like) for axis in axes
-        ]
         self._marginals = [axis.log_prior.exp().to(like)[None] for axis in axes]
         self._summarise(None)
         self._marginals = [marginal.expand(count, -1) for marginal in self._marginals]
@@ -36,6 +34,19 @@ class CellPosteriors(Posteriors):
         self.blur, self._sd_in_cells = self.blur.expand(count, -1), self._sd_in_cells.expand(count, -1)
         self.unreliable = torch.zeros_like(like, dtype=torch.bool)
         self.prior_surprise = torch.zeros_like(like)
+
+    def _lay_out(self, axes: list[Axis]) -> None:
+        """Set whatever follows from the cells alone."""
+        self.axes, self.shape = axes, [len(axis.centres) for axis in axes]
+        like = self.information
+        self._centres = [axis.centres.to(like) for axis in axes]
+        self._tables = [
+            torch.stack([axis.log_prior, axis.surprise, axis.widths, axis.cut_off], -1).to(like) for axis in axes
+        ]
+
+    def _log_likelihood(self, theta: Values, history: History, rank: int) -> Tensor:
+        """Of the history's last reading."""
+        return self.model.log_likelihood(theta, history, history.stage - 1, rank)
 
     def take(self, rows: Tensor) -> Self:
         twin = super().take(rows)

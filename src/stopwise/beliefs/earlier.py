@@ -54,4 +54,7 @@ def restored(model: Model, description: dict[str, Any] | None) -> Model:
     for stage, kinds in description["gaps"].items():
         gaps[0, int(stage)] = torch.tensor([KINDS.index(kind) for kind in kinds])
     history = model.precise().replay(designs, observations, conditions, gaps)
-    return resumed(model, replace(history, ignored=frozenset(description["ignored"])), description["file_name"])
+    ignored = frozenset(description["ignored"])
+    if model.priors.version > 1:  # older policies were trained from a state that remembered every reading
+        history = model.precise().ignoring(history, ignored)
+    return resumed(model, replace(history, ignored=ignored), description["file_name"])

@@ -13,6 +13,7 @@ from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.pilot import Pilot
 from stopwise.errors import StopwiseError, require_count
 from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
 
 MAX_NODES = 1_000_000
 _CELLS_PER_SD = 1.0  # of the narrow posteriors in a pilot; half a cell still suffices
@@ -53,8 +54,11 @@ class Grid(Belief):
     def axes(self, model: Model) -> list[Axis]:
         if self._axes is None or self._axes[0].parameters is not model.parameters:
             counts = self.counts(model)
-            self._axes = model, [Axis(each, counts[each.name]) for each in model.parameters.parameters]
+            self._axes = model, [self._axis(each, counts[each.name]) for each in model.parameters.parameters]
         return self._axes[1]
+
+    def _axis(self, parameter: Parameter, nodes: int) -> Axis:
+        return Axis(parameter, nodes)
 
     def blank(
         self,

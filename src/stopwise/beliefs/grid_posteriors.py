@@ -20,6 +20,7 @@ from stopwise.randomness import even_points, lattice_points
 _LN2 = math.log(2)
 _ATOMS_SURPLUS = 4  # a grid with at most this many times the points asked for gives its own nodes
 _POINTS_PER_CELL = 16
+_STEEPEST_BEND = 30.0  # that counts, since a hard edge is not a ridge
 _MOST_POINTS = 2**22  # over all the cells
 
 
@@ -48,21 +49,25 @@ class GridPosteriors(CellPosteriors):
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:
         super().__init__(model, axes, count, dtype, device)
-        like = self.information
+        self.log_weights = (self._log_prior() / _LN2).expand(count, *self.shape)
+        self._log_total = torch.zeros_like(self.information)
 
-        def along(index: int, values: Tensor) -> Tensor:
-            return values.reshape([1] + [-1 if other == index else 1 for other in range(len(axes))])
-
+    def _lay_out(self, axes: list[Axis]) -> None:
+        super()._lay_out(axes)
+        device, dtype = self.information.device, self.model.dtype
         self.theta = {
-            parameter.name: along(index, parameter.value(axis.centres[:, None])).to(like.device, model.dtype)
-            for index, (parameter, axis) in enumerate(zip(model.parameters.parameters, axes, strict=True))
+            axis.parameter.name: self._along(index, axis.values(dtype)).to(device) for index, axis in enumerate(axes)
         }
-        wanted = model.parameters.interest_size
-        log_priors = [along(index, axis.log_prior.to(like)) for index, axis in enumerate(axes)]
-        self.log_weights = (sum(log_priors[1:], log_priors[0]) / _LN2).expand(count, *self.shape)
-        self._log_total = torch.zeros_like(like)
         self._known_inverse: Inverse | None = None
-        self._log_prior_of_interest = sum(log_priors[1:wanted], log_priors[0]).flatten()
+        self._log_prior_of_interest = self._log_prior(self.model.parameters.interest_size).flatten()
+
+    def _along(self, index: int, values: Tensor) -> Tensor:
+        return values.reshape([1] + [-1 if other == index else 1 for other in range(len(self.axes))])
+
+    def _log_prior(self, first_axes: int | None = None) -> Tensor:
+        axes = enumerate(self.axes[:first_axes])
+        first, *others = (self._along(index, axis.log_prior.to(self.information)) for index, axis in axes)
+        return sum(others, first)
 
     def take(self, rows: Tensor) -> Self:
         twin = super().take(rows)
@@ -75,7 +80,7 @@ class GridPosteriors(CellPosteriors):
             self.log_weights = previous.new_empty(previous.shape)
         self._known_inverse, parts = None, []
         for rows in blocks(self.count, math.prod(self.shape), 2 * CACHE_ELEMENTS):
-            likelihood = self.model.log_likelihood(self.theta, history.rows(rows), history.stage - 1, dimensions)
+            likelihood = self._log_likelihood(self.theta, history.rows(rows), dimensions)
             parts.append(self._update_block(previous[rows], likelihood.to(previous), self.log_weights[rows]))
         sums = _Sums.joined(parts)
 
@@ -156,14 +161,21 @@ class GridPosteriors(CellPosteriors):
         for rows in blocks(self.count, math.prod(self.shape)):
             log_weights = self.log_weights[rows]
             weights = exp2(log_weights)
-            for index, (axis, size) in enumerate(zip(self.axes, self.shape, strict=True), 1):
-                if not axis.exact and size > 2:
-                    bend = (-_LN2 * log_weights.diff(2, index)).clamp_(max=30)  # a hard edge is not a ridge
-                    curvature = (bend * weights.narrow(index, 1, size - 2)).flatten(1).sum(1) / weights.flatten(1).sum(
-                        1
-                    )
-                    doubtful[rows] |= curvature > cells**-2
+            for index, axis in enumerate(self.axes):
+                if axis.divisible.any() and len(axis.centres) > 2:
+                    weighted = self._bends(log_weights, index) * weights.narrow(index + 1, 1, len(axis.centres) - 2)
+                    doubtful[rows] |= weighted.flatten(1).sum(1) / weights.flatten(1).sum(1) > cells**-2
         return doubtful
+
+    def _bends(self, log_weights: Tensor, index: int) -> Tensor:
+        """The curvature of minus the log density along an axis, per squared cell, at all but its end cells."""
+        axis = self.axes[index]
+        log_widths, gaps, spans = (
+            self._along(index, each.to(log_weights))
+            for each in (axis.widths.log(), axis.centres.diff(), (axis.widths * axis.divisible)[1:-1])
+        )
+        slopes = torch.add(log_widths, log_weights, alpha=-_LN2).diff(1, index + 1).div_(gaps)
+        return slopes.diff(1, index + 1).mul_(spans).clamp_(-_STEEPEST_BEND, _STEEPEST_BEND)
 
 
 def _crossed(by_axis: list[Tensor]) -> Tensor:

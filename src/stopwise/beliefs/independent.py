@@ -26,7 +26,8 @@ _MOST_DRAWS = 4096
 _OFFSETS = 16  # places between two draws' levels, of which a scattered episode takes one
 _TRIALS = 2048
 _CHECKS = 8  # points at which a reading's log likelihood is seen to be a sum over the parameters
-_TOLERANCE = 1e-3  # in nats, and as a share of the terms
+_TOLERANCE = 1e-3  # in nats, and as a share of the terms' square root
+_ROUNDING = 1e-6  # as a share of the terms
 
 
 class Independent(Grid):
@@ -76,6 +77,7 @@ def separable(model: Model, horizon: int) -> bool:
     """Whether the log likelihood is a sum over the parameters, on histories of random designs."""
     if model.priors.joints:
         return False
+    model = model.precise()  # or the rounding of one parameter's huge term would pass for a tie
     with seeded("separable"):
         truth, history = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
         first, second = (model.values(model.parameters.sample(_CHECKS)[None]) for _ in range(2))
@@ -90,7 +92,7 @@ def separable(model: Model, horizon: int) -> bool:
 
 def _adds_up(changes: list[Tensor], change: Tensor, origin: Tensor) -> Tensor:
     size = 1 + origin.abs() + sum(each.abs() for each in changes)
-    return (sum(changes) - change).abs() <= _TOLERANCE * size.sqrt()
+    return (sum(changes) - change).abs() <= _TOLERANCE * size.sqrt() + _ROUNDING * size
 
 
 class IndependentPosteriors(CellPosteriors):
@@ -100,16 +102,21 @@ class IndependentPosteriors(CellPosteriors):
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:
         super().__init__(model, axes, count, dtype, device)
-        self._values = {
-            parameter.name: parameter.value(axis.centres[:, None]).to(self.information.device, model.dtype)
-            for parameter, axis in zip(model.parameters.parameters, axes, strict=True)
-        }
-        self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
         self._log_marginals = [each.expand(count, -1) for each in self._log_priors]
         self._tied = torch.zeros_like(self.unreliable)
         self._table_size = min(2 ** round(math.log2(_DRAWS_PER_NODE * max(self.shape))), _MOST_DRAWS)
         self._flips = torch.zeros(count, len(axes), 1, dtype=torch.long, device=device)
         self._offsets = self.information.new_full(self._flips.shape, 0.5)
+
+    def _lay_out(self, axes: list[Axis]) -> None:
+        super()._lay_out(axes)
+        device, dtype = self.information.device, self.model.dtype
+        self._values = {axis.parameter.name: axis.values(dtype).to(device) for axis in axes}
+        self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
+        self._checked_cells = [
+            torch.randint(axis.in_reach.start, axis.in_reach.stop, (_CHECKS,), generator=generator("checks", at))
+            for at, axis in enumerate(axes)
+        ]
 
     def scatter(self, seed: int) -> None:
         """Flipping random bits of the ranks keeps the draws evenly spread, and makes each a fair one."""
@@ -125,22 +132,21 @@ class IndependentPosteriors(CellPosteriors):
 
     def _update(self, history: History) -> None:
         def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:
-            density = self.model.log_likelihood(theta, history, history.stage - 1)
-            return density.to(self.information).expand(self.count, points)
+            return self._log_likelihood(theta, history, 1).to(self.information).expand(self.count, points)
 
-        modes = [each.argmax(1, keepdim=True) for each in self._log_marginals]
-        mode = {name: values[index] for (name, values), index in zip(self._values.items(), modes, strict=True)}
+        mode, picks = self._mode(), self._checked_cells
         at_mode = log_likelihood(mode, 1)
         terms = [log_likelihood(mode | {name: each[None]}, len(each)) - at_mode for name, each in self._values.items()]
 
-        picks = [
-            torch.randint(size, (_CHECKS,), generator=generator("checks", at)) for at, size in enumerate(self.shape)
-        ]
         elsewhere = {name: values[None, pick] for (name, values), pick in zip(self._values.items(), picks, strict=True)}
         changes = [term[:, pick] for term, pick in zip(terms, picks, strict=True)]
         self._tied = self._tied | ~_adds_up(changes, log_likelihood(elsewhere, _CHECKS) - at_mode, at_mode).all(1)
         self._take_in(terms, at_mode[:, 0])
         self._require_finite(history)
+
+    def _mode(self) -> dict[str, Tensor]:
+        cells = [each.argmax(1, keepdim=True) for each in self._log_marginals]
+        return {name: values[cell] for (name, values), cell in zip(self._values.items(), cells, strict=True)}
 
     def _take_in(self, terms: list[Tensor], constant: Tensor) -> None:
         before = self._log_marginals

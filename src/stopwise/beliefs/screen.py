@@ -15,6 +15,8 @@ from stopwise.model.model import Model
 # model would give. For Gaussian predictions, the two limits are about 4.3 and 6.8 sd.
 IMPROBABLE = 6.0
 INCREDIBLE = 20.0
+_STILL_VAGUE = 0.1  # of the prior's variance
+_MOST_ALLOWED = 15.0  # nats
 _USUAL_LOG_CHANCE = math.log(0.01)  # of lying beyond a limit
 
 
@@ -47,4 +49,11 @@ class Screen:
             trial.update(history)
         except StopwiseError:  # so far out that its density overflows
             return Finding(math.inf)
-        return Finding(usual - float(trial.log_evidence), trial)
+        return Finding(usual - float(trial.log_evidence) - _allowance(posteriors, trial), trial)
+
+
+def _allowance(before: Posteriors, after: Posteriors) -> float:
+    """A vague prior such as Gamma(0.001, 0.001) expects only zeros, but it is meant to give way to any reading."""
+    variances = before.model.parameters.split(before.covariance[0].diagonal())
+    is_vague = any(parameter.is_stretched and (variance > _STILL_VAGUE).any() for parameter, variance in variances)
+    return float(after.step_information.clamp(0, _MOST_ALLOWED)) if is_vague else 0.0

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from stopwise.beliefs.adaptive import AdaptiveGrid, AdaptiveIndependent
 from stopwise.beliefs.agreement import disputed
 from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.grid import Grid
+from stopwise.beliefs.independent import separable
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.screen import IMPROBABLE, INCREDIBLE, Screen
 from stopwise.model.history import History
@@ -17,6 +18,7 @@ from stopwise.progress import if_slow
 _REPLICATES = 256
 _SUSPECTS = 6
 _GRID_NODES = {1: 8192, 2: 400}  # along each axis, by the number of parameters
+_INDEPENDENT_NODES = 4096
 _CELLS_PER_SD = 1.0
 _PATIENCE = 8  # readings in a row that a grid fails to follow, after which it is given up
 _PARTICLES = 16_384
@@ -92,7 +94,7 @@ class Screening:
                 break
         misfit = follower.screen.overall.found if follower.screen else None
         marked = replace(follower.history or history, ignored=follower.ignored)
-        return Followed(marked, belief, follower.posteriors.copy(), list(follower.improbable), misfit)
+        return Followed(marked, belief, follower.posteriors.trimmed(), list(follower.improbable), misfit)
 
     def _disputed(self, followed: Followed) -> tuple[str, ...]:
         """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
@@ -165,9 +167,13 @@ class _Follower:
 def _beliefs(model: Model, count: int) -> list[Belief]:
     size = model.parameters.size
     particles = Particles(max(1024, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size))
-    if size not in _GRID_NODES or any(each.shape for each in model.parameters.parameters):
+    if any(each.shape for each in model.parameters.parameters):
         return [particles]
-    return [Grid(max(50, min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size))))), particles]
+    if size in _GRID_NODES:
+        return [AdaptiveGrid(max(50, min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size))))), particles]
+    if separable(model, 1):  # a later reading that ties the parameters together makes these grids unreliable
+        return [AdaptiveIndependent(max(50, min(_INDEPENDENT_NODES, _BATCH_NUMBERS // (count * size)))), particles]
+    return [particles]
 
 
 def _resolved(posteriors: Posteriors) -> bool:

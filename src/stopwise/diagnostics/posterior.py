@@ -68,7 +68,7 @@ def _model_doubts(followed: Followed) -> list[str]:
             "Most of the readings so far are left out, so the posterior is little more than the prior. Unless they "
             "are slips, the prior or the model is wrong."
         )
-    if followed.misfit:
+    if followed.misfit and not (names and followed.misfit == "drift"):  # a posterior drifts as it leaves a wrong prior
         notes.append(
             f"The rows as a whole do not fit the model: {_MISFITS[followed.misfit]}. The posterior is too confident, "
             "and a STOP may be early. Check the model's form, its noise and its prior."

@@ -29,7 +29,7 @@ class Caller:
         check_declarations(problem)
         self.problem = problem
         self.priors, self.conditions = Priors(f"{type(problem).__name__}.prior", problem.prior), Conditions(problem)
-        self.parameters = read_parameters(problem, self.priors)
+        self.parameters = read_parameters(problem, self.priors, stretch=self.priors.version > 1)
         self.designs = DesignSpace(problem.designs)
         self.state_names = list(problem.initial_state)
         self.physical_names = self.state_names + self.conditions.names
@@ -151,9 +151,9 @@ class Caller:
             ) from error
 
 
-def read_parameters(problem: Problem, priors: Priors) -> ParameterSpace:
+def read_parameters(problem: Problem, priors: Priors, stretch: bool = False) -> ParameterSpace:
     if not priors.distributions:
         raise StopwiseError(f"{locate(problem)}: every parameter is fixed, so there is nothing to learn.")
     if fixed := [name for name in problem.interest or () if name in priors.fixed]:
         raise StopwiseError(f"{locate(problem)}: interest names {fixed[0]!r}, which is fixed. Give it a prior.")
-    return ParameterSpace(priors.distributions, problem.interest or priors.distributions)
+    return ParameterSpace(priors.distributions, problem.interest or priors.distributions, stretch)

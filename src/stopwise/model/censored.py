@@ -69,7 +69,9 @@ class Censored(Distribution):
         return density
 
     def log_tail(self, side: str, limit: Tensor) -> Tensor:
-        """People write a reading at the limit as "<low"."""
+        """People write a reading at the limit as "<low". On a count, "<3" still rules out 3."""
+        if is_discrete(self.base_dist):
+            return log_tail(self.base_dist, side, limit)
         at_end = _beyond(limit, side, self.low if side.startswith("<") else self.high)
         inclusive = log_tail(self.base_dist, side[0] + "=", self._clip(limit))
         return inclusive.where(at_end, log_tail(self.base_dist, side, limit))

@@ -1,6 +1,7 @@
 """Log densities of outcomes. The commonest distributions get versions with fewer passes over memory."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator
 
@@ -8,21 +9,25 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Bernoulli,
+    Binomial,
     Categorical,
     ComposeTransform,
     Distribution,
     Independent,
     MixtureSameFamily,
     Normal,
+    Poisson,
     TransformedDistribution,
     constraints,
 )
 
-from stopwise.model.supports import declared_support, is_discrete, is_mapped, peeled
+from stopwise.model.supports import declared_support, innermost, is_discrete, is_mapped, peeled
 
 IMPOSSIBLE = -1e4  # stands in for a log density of -inf, which would turn sums into NaN
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 _NEARLY_WHOLE = 0.02  # a count that was scaled, then rounded or typed with few digits, is still that count
+_LEAST_CHANCE = 1e-30
+_LARGE_COUNT = 1000  # up to which single precision rounds a log probability by under 0.001
 
 
 @contextlib.contextmanager
@@ -52,9 +57,43 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
     if type(distribution) is Independent:
         return _summed(log_density(distribution.base_dist, value), distribution.reinterpreted_batch_ndims)
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
-        return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=1e-7).log_()
-    with unvalidated():
-        return log_prob(distribution, value).nan_to_num(math.nan, math.inf, IMPOSSIBLE)
+        return torch.addcmul(1 - value, distribution.probs, 2 * value - 1).clamp_(min=_LEAST_CHANCE).log_()
+    if value.dtype == torch.float32 and _has_large_counts(distribution, value):
+        return _general_log_density(private_copy(distribution, double=True), compact(value).double(), value).float()
+    return _general_log_density(distribution, compact(value), value)
+
+
+def _has_large_counts(distribution: Distribution, value: Tensor) -> bool:
+    """Their log probabilities are small differences of huge terms."""
+    if not value.numel() or value.device.type == "mps" or not is_discrete(distribution):  # MPS has no doubles
+        return False
+    base = innermost(distribution)
+    counts = getattr(getattr(base, "base_dist", base), "total_count", value)
+    return any(float(compact(torch.as_tensor(each)).max()) > _LARGE_COUNT for each in (value, counts))
+
+
+def _general_log_density(distribution: Distribution, value: Tensor, like: Tensor) -> Tensor:
+    """`value` is the compact form of `like`."""
+    if type(distribution) is Poisson:
+        rate = compact(distribution.rate)
+        density = (value * _floored_log(rate)).sub_(rate).sub_((value + 1).lgamma())
+    elif type(distribution) is Binomial and "logits" not in vars(distribution):  # torch would clamp a rare chance
+        trials, chance = compact(distribution.total_count), compact(distribution.probs)
+        failures = trials - value
+        ways = (trials + 1).lgamma() - (value + 1).lgamma() - (failures + 1).lgamma()
+        ways.masked_fill_((failures < 0) | (value < 0) | (value % 1 != 0), -math.inf)
+        density = torch.addcmul(ways, value, _floored_log(chance.clamp(min=0)))
+        density.addcmul_(failures, (-chance).clamp_(min=torch.finfo(chance.dtype).eps / 2 - 1).log1p_())
+    else:
+        with unvalidated():
+            return log_prob(distribution, like.to(value)).nan_to_num(math.nan, math.inf, IMPOSSIBLE)
+    shape = torch.broadcast_shapes(distribution.batch_shape, like.shape)
+    return density.nan_to_num_(math.nan, math.inf, IMPOSSIBLE).expand(shape).contiguous()
+
+
+def _floored_log(values: Tensor) -> Tensor:
+    """Finite at 0, so that a count of 0 times it is 0."""
+    return values.log().clamp_(min=IMPOSSIBLE)
 
 
 def log_prob(distribution: Distribution, value: Tensor, screened: bool = True) -> Tensor:
@@ -105,3 +144,15 @@ def sample(distribution: Distribution, batch: torch.Size, *counts: int) -> Tenso
     if distribution.batch_shape != batch or isinstance(peeled(distribution)[0], MixtureSameFamily):
         distribution = distribution.expand(batch)
     return distribution.sample(torch.Size(counts)) if counts else distribution.sample()
+
+
+def private_copy(distribution: Distribution, double: bool) -> Distribution:
+    """A copy that validates nothing, perhaps in double precision."""
+    distribution = copy.copy(distribution)
+    distribution._validate_args = False
+    for name, part in vars(distribution).items():
+        if isinstance(part, Distribution):
+            vars(distribution)[name] = private_copy(part, double)
+        elif double and isinstance(part, Tensor) and part.is_floating_point():
+            vars(distribution)[name] = compact(part).double().expand_as(part)
+    return distribution

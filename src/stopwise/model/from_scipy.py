@@ -47,8 +47,9 @@ class _Scalar(Distribution):
         self._low, self._high = (float(end) for end in given.support())
         if not self._low < self._high:
             raise ValueError("it has no range of values")
-        middle = self._quantile(0.5)
-        self._is_discrete = hasattr(given, "logpmf") and bool(np.isfinite(given.logpmf(middle)))
+        # A continuous distribution may have a `logpmf` too, which recurses for ever in a truncated or transformed one.
+        kinds = [kind.__name__ for kind in type(getattr(given, "dist", given)).__mro__]
+        self._is_discrete = "rv_discrete" in kinds or "DiscreteDistribution" in kinds
         self._log_density = given.logpmf if self._is_discrete else given.logpdf
         super().__init__(validate_args=False)
 

@@ -1,26 +1,42 @@
 """A parameter in standard coordinates: unit-free, of order 1 under the prior, and on a log scale where positive.
 
-Saved networks read these coordinates, so a prior that works must keep the ones it has.
+Saved networks read these coordinates, so any change to them needs a new version in `prior_versions.py`.
 """
 
-import copy
 import math
 
 import torch
 from torch import Tensor
-from torch.distributions import AffineTransform, Distribution, LogNormal, Normal, VonMises, biject_to, constraints
-from torch.distributions.transforms import Transform, identity_transform
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    Independent,
+    LogNormal,
+    Normal,
+    VonMises,
+    biject_to,
+    constraints,
+)
+from torch.distributions.transforms import ComposeTransform, Transform, identity_transform
 
 from stopwise.errors import StopwiseError, describe_failure
-from stopwise.model.densities import HALF_LOG_TWO_PI, log_prob, sample
+from stopwise.model.densities import HALF_LOG_TWO_PI, log_prob, private_copy, sample
+from stopwise.model.stretched import stretched
 from stopwise.model.supports import declared_bounds, declared_support, innermost, is_discrete, peeled, true_bounds
 from stopwise.randomness import seeded
 
 _PILOT_DRAWS = 20_000
 _LEVELS = [0.001, 0.01, 0.1587, 0.5, 0.8413, 0.99, 0.999]
 _FAR = 1e3  # sds from zero, past which single precision rounds a prior away
+_NARROW = 100.0  # sds from zero, past which single precision rounds the terms of a log density badly
 _ROUNDING = 1e-15  # of an interval's width, within which an end is 0
 _PILED_UP = 0.1  # sds. A prior with a sixth of its mass this close to its one bound needs a log scale
+_TRACE = 1e-7  # of a stretched prior, that lies beyond its reach on each side
+_STEEP = 5.0  # times the density at the median, from which that near an interval's end needs a logit scale
+_VAGUE = 0.15  # the power of a tail, below which a prior spans too many decades even for a log scale
+_SINGULAR = 0.95  # the power below which a density is infinite at its bound
+_ROUNDING_STEPS = 4  # by which values are kept inside a bound, in double precision
+_SINGLE_MARGIN = 1e-6  # the same in single precision, in coordinates
 
 
 class Parameter:
@@ -29,21 +45,25 @@ class Parameter:
     A discrete parameter is spread evenly over each whole number ± ½. That changes no information, and it lets grids
     and MCMC treat it as continuous.
 
+    With `stretch`, a prior that is piled against a bound gets coordinates that reach into the pile.
+
     Attributes:
         lower, upper: the coordinates at which the prior's support ends, perhaps infinite.
         low, high: a finite range of coordinates that holds all but a trace of the prior.
         period: after which the values repeat, if the prior is an angle's.
     """
 
-    def __init__(self, name: str, prior: Distribution) -> None:
+    _base: Distribution
+    _outer: Transform
+
+    def __init__(self, name: str, prior: Distribution, stretch: bool = False) -> None:
         self.name = name
         self.shape = prior.batch_shape + prior.event_shape
         self.discrete = is_discrete(prior)
         self.period = _period(prior)
+        self.is_stretched = False
         try:
-            self._fit(prior, on_base=False)
-            if self._needs_base(prior):
-                self._fit(prior, on_base=True)
+            self._choose_coordinates(prior, stretch and not self.discrete and self.period is None)
             if self.size == 1 and not self.discrete:
                 self._find_hidden_bounds()
             self.log_density(torch.zeros(1, self.size))
@@ -53,6 +73,39 @@ class Parameter:
                 "`sample`, `log_prob` and a support of numbers or shares. For earlier samples, fit a distribution "
                 "to them."
             ) from error
+
+    def _choose_coordinates(self, prior: Distribution, stretch: bool) -> None:
+        if stretch and _is_vague(prior) and self._fit_stretched(prior):
+            return
+        self._fit(prior, on_base=False)
+        if self._needs_base(prior) or (stretch and peeled(prior)[1].parts and self._is_piled_up()):
+            self._fit(prior, on_base=True)
+        if stretch and self._is_piled_up():
+            self._fit_stretched(prior)
+
+    def _is_piled_up(self) -> bool:
+        """Whether the density on an interval is far higher next to an end than in the middle."""
+        if self._inner != identity_transform or not (self.lower.isfinite() & self.upper.isfinite()).all():
+            return False
+        points = torch.cat([self._far_quantiles, torch.zeros_like(self.lower)[None]])
+        next_to_ends = (self._far_quantiles - torch.stack([self.lower, self.upper])).abs() < _PILED_UP
+        by_entry = self._base.base_dist if type(self._base) is Independent else self._base
+        density = log_prob(by_entry, self.base_value(points)).reshape(3, -1)
+        return bool((next_to_ends & (density[:2] - density[2] > math.log(_STEEP))).any())
+
+    def _fit_stretched(self, prior: Distribution) -> bool:
+        """Returns whether the prior could be stretched."""
+        precise = _in_double(prior)
+        given, transform = peeled(precise)
+        if (base := stretched(given)) is None:
+            return False
+        self.prior, self._base, self._inner = precise, base, identity_transform
+        self._outer = ComposeTransform([base.squeeze, *transform.parts])
+        self._standardise(self._pilot_quantiles())
+        reach = base.quantiles(torch.tensor([[_TRACE, 1 - _TRACE]], dtype=torch.float64))
+        self.low, self.high = (reach - self.centre) / self.scale
+        self.is_stretched = True
+        return True
 
     def _needs_base(self, prior: Distribution) -> bool:
         """Whether a transformed prior's own values would make poor coordinates."""
@@ -68,29 +121,40 @@ class Parameter:
     def _fit(self, prior: Distribution, on_base: bool) -> None:
         """Set the coordinates: from the prior's values or, `on_base`, from those before its transforms."""
         for double in False, True:  # single precision rounds a prior far from zero, or with very long tails, away
-            self.prior = _private_copy(prior, double)
+            self.prior = private_copy(prior, double)
             self._base, self._outer = peeled(self.prior) if on_base else (self.prior, identity_transform)
             self._inner = identity_transform if self.discrete else _from_the_line(self._base)
-            self._free_shape = self._inner.inverse_shape(self._base.batch_shape + self._base.event_shape)
-            self.size = math.prod(self._free_shape)
-            with seeded("prior pilot"):
-                free = self._draw(_PILOT_DRAWS)
-            quantiles = free.quantile(free.new_tensor(_LEVELS), dim=0)
-            far_low, low, near_low, self.centre, near_high, high, far_high = quantiles
-            self.scale = (near_high - near_low) / 2
-            if (self.centre.abs() < _FAR * self.scale).all() and (far_low < low).all():
+            quantiles = self._pilot_quantiles()
+            far_low, low, near_low, centre, near_high, _, _ = quantiles
+            if (centre.abs() < _FAR * (near_high - near_low) / 2).all() and (far_low < low).all():
                 break
+        self._standardise(quantiles)
+
+    def _pilot_quantiles(self) -> Tensor:
+        """Of draws before standardising, [levels, size]."""
+        with seeded("prior pilot"):
+            free = self._draw(_PILOT_DRAWS)
+        return free.quantile(free.new_tensor(_LEVELS), dim=0)
+
+    def _standardise(self, quantiles: Tensor) -> None:
+        self._free_shape = self._inner.inverse_shape(self._base.batch_shape + self._base.event_shape)
+        self.size = math.prod(self._free_shape)
+        _, _, near_low, self.centre, near_high, _, _ = quantiles
+        self.scale = (near_high - near_low) / 2
         if not ((self.scale > 0) & self.scale.isfinite()).all():
             raise StopwiseError(
-                f"prior[{self.name!r}] = {prior} has no spread that can be computed with: widen or rescale it."
+                f"prior[{self.name!r}] = {self.prior} has no spread that can be computed with: widen or rescale it."
             )
         far_low, low, self._near_low, _, self._near_high, high, far_high = (quantiles - self.centre) / self.scale
         self.lower, self.upper = ((bound - self.centre) / self.scale for bound in self._free_bounds())
         # Either reach is a little over five sd for a Gaussian. The second is the shorter on a tail that drops steeply.
         self.low = torch.maximum(self.lower, torch.maximum(1.65 * far_low, far_low + 4 * (far_low - low)))
         self.high = torch.minimum(self.upper, torch.minimum(1.65 * far_high, far_high + 4 * (far_high - high)))
+        self._far_quantiles = torch.stack([far_low, far_high])
         self._bounded = bool(self.lower.isfinite().any() or self.upper.isfinite().any())
-        self._far_out = bool((self.centre.abs() > _FAR * self.scale).any())
+        on_a_log_scale = self._inner != identity_transform
+        self._is_narrow = bool((self.centre.abs().clamp(min=on_a_log_scale) > _NARROW * self.scale).any())
+        self._precise_base = _in_double(self._base)
         if self.discrete:  # a rare value still needs its node
             self.low = self.lower.where(self.lower > -_FAR, self.low)
             self.high = self.upper.where(self.upper < _FAR, self.high)
@@ -134,10 +198,17 @@ class Parameter:
         """Coordinates of draws from the prior, by the global generator, [count, size]."""
         return (self._draw(count) - self.centre) / self.scale
 
+    def _margin(self, dtype: torch.dtype) -> Tensor | float:
+        """The distance from a bound, in coordinates, within which rounding could put a value on it."""
+        if dtype != torch.float64:
+            return _SINGLE_MARGIN
+        extent = torch.stack([self.lower, self.upper]).abs().nan_to_num(posinf=0).amax(0)
+        return _ROUNDING_STEPS * torch.finfo(dtype).eps * (1 + extent + self.centre.abs() / self.scale)
+
     def base_value(self, coordinates: Tensor) -> Tensor:
         """`value`, but for a discrete parameter the whole number from which any shift or scale makes it."""
         if self._bounded:
-            margin = 1e-3 / self.scale if self.discrete else 1e-6
+            margin = 1e-3 / self.scale if self.discrete else self._margin(coordinates.dtype)
             coordinates = coordinates.clamp(
                 (self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates)
             )
@@ -157,7 +228,8 @@ class Parameter:
     @property
     def bounds(self) -> tuple[float, float]:
         """The lowest and highest values of a continuous scalar, perhaps infinite."""
-        lower, upper = sorted(self.unbounded_value(torch.stack([self.lower, self.upper])).tolist())
+        ends = self.unbounded_value(torch.stack([self.lower, self.upper]))
+        lower, upper = sorted(ends.tolist()) if self._bounded else map(float, true_bounds(self.prior))
         rounding = _ROUNDING * (upper - lower) if math.isfinite(upper - lower) else 0.0
         return 0.0 if abs(lower) < rounding else lower, 0.0 if abs(upper) < rounding else upper
 
@@ -174,14 +246,40 @@ class Parameter:
             sd = float(base.scale) / float(self.scale)  # Gaussian in coordinates: the common case, and a cheap one
             distance = (coordinates[..., 0] - (float(base.loc) - float(self.centre)) / float(self.scale)).square_()
             return distance.mul_(-0.5 / sd**2).sub_(math.log(sd) + HALF_LOG_TWO_PI)
-        here = coordinates.to("cpu", torch.float64 if self._far_out else coordinates.dtype)  # where the prior lives
+        here = coordinates.to("cpu", torch.float64 if self._is_narrow else coordinates.dtype)  # where the prior lives
+        base = self._precise_base if here.dtype == torch.float64 else base
         batch, value = here.shape[:-1], self.base_value(here)
         density = log_prob(base, value).reshape(*batch, -1).sum(-1) + float(self.scale.log().sum())
         if self._inner != identity_transform:
             stretch = self._inner.log_abs_det_jacobian(self._unscaled(here), value)
             density = density + stretch.reshape(*batch, -1).sum(-1)
-        outside = ((here < self.lower.to(here)) | (here > self.upper.to(here))).any(-1) | density.isnan()
+        outside = ((here < self.lower.to(here)) | (here > self.upper.to(here))).any(-1) | ~(density < math.inf)
         return density.masked_fill(outside, -math.inf).to(coordinates)
+
+
+def _in_double(distribution: Distribution) -> Distribution:
+    """A copy in double precision, unless it is one of those of torch's that fail in it."""
+    precise = private_copy(distribution, double=True)
+    try:
+        with seeded("prior pilot"):
+            log_prob(precise, sample(distribution, distribution.batch_shape, 1).double())
+    except RuntimeError:
+        return private_copy(distribution, double=False)
+    return precise
+
+
+def _is_vague(prior: Distribution) -> bool:
+    """Whether a prior with only a lower bound has so much mass near it, or far from it, that values would round."""
+    base = peeled(_in_double(prior))[0]
+    lower, upper = declared_bounds(base)
+    if base.event_shape or not (lower.isfinite().all() and upper.isinf().all()):
+        return False
+    near = (1e-9 * lower.abs()).clamp(min=1e-100).expand(base.batch_shape)
+    distances = torch.stack([near, math.e * near, 1e100 + 0 * near, math.e * 1e100 + 0 * near])
+    density = log_prob(base, lower + distances) + distances.log()
+    near_power, far_power = density[1] - density[0], density[2] - density[3]
+    limit = torch.where(lower == 0, _VAGUE, _SINGULAR)
+    return bool(((near_power > 0) & (near_power < limit) | (far_power > 0) & (far_power < _VAGUE)).any())
 
 
 def _from_the_line(distribution: Distribution) -> Transform:
@@ -203,15 +301,3 @@ def _period(prior: Distribution) -> Tensor | None:
     if not isinstance(innermost(prior), VonMises) or len(scales) < len(parts):
         return None
     return 2 * math.pi * torch.as_tensor(math.prod(scales), dtype=torch.float64).abs()
-
-
-def _private_copy(distribution: Distribution, double: bool) -> Distribution:
-    """A copy that validates nothing, perhaps in double precision."""
-    distribution = copy.copy(distribution)
-    distribution._validate_args = False
-    for name, part in vars(distribution).items():
-        if isinstance(part, Distribution):
-            vars(distribution)[name] = _private_copy(part, double)
-        elif double and isinstance(part, Tensor) and part.is_floating_point():
-            vars(distribution)[name] = part.double()
-    return distribution

@@ -10,12 +10,17 @@ from stopwise.model.parameter import Parameter
 
 
 class ParameterSpace:
-    """All the parameters' coordinates as one vector, with those of interest first."""
+    """All the parameters' coordinates as one vector, with those of interest first.
 
-    def __init__(self, prior: Mapping[str, Distribution], interest: Iterable[str]) -> None:
+    A model's space has `stretch`. An emulator's own has not, so that its cached runs and networks stay valid.
+    """
+
+    def __init__(self, prior: Mapping[str, Distribution], interest: Iterable[str], stretch: bool = False) -> None:
         self.names = list(prior)
         wanted = set(interest)
-        self.parameters = [Parameter(name, prior[name]) for name in sorted(prior, key=lambda name: name not in wanted)]
+        self.parameters = [
+            Parameter(name, prior[name], stretch) for name in sorted(prior, key=lambda name: name not in wanted)
+        ]
         self.sizes = [parameter.size for parameter in self.parameters]
         self.size = sum(self.sizes)
         self.interest_size = sum(parameter.size for parameter in self.parameters if parameter.name in wanted)

@@ -14,6 +14,7 @@ from stopwise.errors import StopwiseError, StopwiseWarning, listed
 from stopwise.model.from_scipy import from_scipy, is_scipy
 from stopwise.model.listed_values import over
 from stopwise.model.parameters import ParameterSpace
+from stopwise.model.prior_versions import version_in_force
 from stopwise.model.samples import Smoothed
 from stopwise.model.supports import innermost
 from stopwise.problems.base import Values
@@ -36,6 +37,7 @@ class Priors:
     """
 
     def __init__(self, key: str, table: Mapping[str, Any]) -> None:
+        self.version = version_in_force()
         self.choices = {name: each for name, each in table.items() if isinstance(each, Choice)}
         self.fixed: dict[str, Tensor] = {}
         found: dict[str, Distribution] = {}
@@ -56,7 +58,10 @@ class Priors:
                 message = f"{key}[{name!r}] has whole numbers, so it is taken as independent of {listed(others)}."
                 warnings.warn(message, StopwiseWarning, stacklevel=2)
         lengths = dict.fromkeys(map(len, samples.values()))
-        groups = [Smoothed({name: each for name, each in samples.items() if len(each) == count}) for count in lengths]
+        groups = [
+            Smoothed({name: each for name, each in samples.items() if len(each) == count}, self.version)
+            for count in lengths
+        ]
         for group in groups:
             found |= group.marginals
         self.joints = [group for group in groups if len(group.marginals) > 1]

@@ -5,25 +5,42 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, ExpTransform, SigmoidTransform, TransformedDistribution
+from torch.distributions import (
+    AffineTransform,
+    ComposeTransform,
+    Distribution,
+    ExpTransform,
+    SigmoidTransform,
+    TransformedDistribution,
+    constraints,
+)
 from torch.distributions.transforms import Transform, identity_transform
 
 from stopwise.model.mixtures import fit_mixture
 from stopwise.problems.base import Values
+from stopwise.randomness import even_points
 
 _MOST_FITTED = 8000
 _CLEAR = 6.0  # sds from 0 or 1, beyond which no smoothing would cross it
+_MOST_TRIED = 1000  # samples on which a map is tried
+_KNEES = 1.0, 0.25, 4.0  # times the mean, above which a map from the line grows linearly, in the order of trial
+_CLOSE = 0.03  # sds, within which a smoothing's mean and sd count as the samples' own
+_OFFSET = 1e-6  # sds from a bound, to which samples that lie on it are moved
+_OFFSET_SPREAD = 0.3  # of their logarithms, so that a Gaussian can be fitted to them
 
 
 class Smoothed:
-    """Samples [n] or [n, d] by name, whose rows belong together. Those that are all positive, or all shares, stay so.
+    """Samples [n] or [n, d] by name, whose rows belong together. Those of one sign, or all shares, stay so.
 
     Attributes:
         marginals: by name. `log_ratio` turns their product into the joint distribution.
     """
 
-    def __init__(self, samples: Mapping[str, Tensor]) -> None:
-        self._maps = {name: _from_the_line(each) for name, each in samples.items()}
+    def __init__(self, samples: Mapping[str, Tensor], version: int) -> None:
+        if version > 1:
+            samples = {name: _off_the_bounds(each) for name, each in samples.items()}
+        choose = _closest_map if version > 1 else _from_the_line
+        self._maps = {name: choose(each) for name, each in samples.items()}
         self._shapes = {name: each.shape[1:] for name, each in samples.items()}
         ends = [0, *itertools.accumulate(shape.numel() for shape in self._shapes.values())]
         self._columns = {name: slice(*pair) for name, pair in zip(samples, itertools.pairwise(ends), strict=True)}
@@ -58,3 +75,62 @@ def _from_the_line(samples: Tensor) -> Transform:
     if ((samples > 0) & (samples < 1)).all() and (mean + reach > 1).any():
         return SigmoidTransform()
     return ExpTransform() if (samples > 0).all() and (mean < reach).any() else identity_transform
+
+
+class _Softplus(Transform):
+    """Exponential below the knee, and linear above it, where a Gaussian's tail stays as light as it is."""
+
+    domain, codomain = constraints.real, constraints.positive
+    bijective, sign = True, 1
+
+    def __init__(self, knee: Tensor) -> None:
+        super().__init__()
+        self.knee = knee
+
+    def _call(self, free: Tensor) -> Tensor:
+        return self.knee.to(free) * torch.logaddexp(free, torch.zeros_like(free))
+
+    def _inverse(self, values: Tensor) -> Tensor:
+        scaled = values / self.knee.to(values)
+        return scaled + (-(-scaled).expm1()).log()
+
+    def log_abs_det_jacobian(self, free: Tensor, values: Tensor) -> Tensor:
+        return self.knee.to(free).log() + torch.nn.functional.logsigmoid(free)
+
+
+def _off_the_bounds(samples: Tensor) -> Tensor:
+    """Exact zeros among samples of one sign, and exact ones among shares, become a narrow peak just inside."""
+    scores = torch.special.ndtri(even_points(len(samples), 2)[:, 1]).view(-1, *[1] * (samples.dim() - 1))
+    offsets = _OFFSET * samples.std(0) * (_OFFSET_SPREAD * scores).exp()
+    if (samples <= 0).all():
+        return samples.where(samples < 0, -offsets)
+    if (samples <= 1).all() and (samples >= 0).all():
+        samples = samples.where(samples < 1, 1 - offsets)
+    return samples.where(samples > 0, offsets) if (samples >= 0).all() else samples
+
+
+def _closest_map(samples: Tensor) -> Transform:
+    """A Gaussian in the logarithm has a far heavier tail than most skewed samples, so gentler maps are tried too."""
+    if (samples < 0).all() and (mirrored := _closest_map(-samples)) != identity_transform:
+        return ComposeTransform([mirrored, AffineTransform(0.0, -1.0)])
+    if not isinstance(usual := _from_the_line(samples), ExpTransform):
+        return usual
+    some, errors = samples[:: -(-len(samples) // _MOST_TRIED)], []
+    maps = [usual, *(_Softplus(knee * samples.mean(0)) for knee in _KNEES)]
+    for each in maps:
+        errors.append(_moment_error(some.reshape(len(some), -1), each))
+        if errors[-1] < _CLOSE:
+            break
+    return maps[errors.index(min(errors))]
+
+
+def _moment_error(samples: Tensor, transform: Transform) -> float:
+    """How far smoothing through the map moves a mean or an sd of the samples [n, d], in sds."""
+    mixture = fit_mixture(transform.inv(samples))
+    scores = torch.linspace(-12, 12, 241, dtype=torch.float64)
+    sds = mixture.covariances.diagonal(dim1=1, dim2=2).sqrt()
+    values = transform(mixture.means + sds * scores[:, None, None]).flatten(0, 1)
+    weights = torch.outer((-scores.square() / 2).softmax(0), mixture.weights).flatten()
+    mean = weights @ values
+    errors = torch.stack([mean - samples.mean(0), (weights @ (values - mean).square()).sqrt() - samples.std(0)])
+    return float((errors.abs() / samples.std(0)).nan_to_num(torch.inf).max())

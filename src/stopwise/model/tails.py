@@ -4,7 +4,20 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import Beta, ComposeTransform, Distribution, MixtureSameFamily, Normal, Poisson, StudentT
+from torch.distributions import (
+    Beta,
+    Binomial,
+    ComposeTransform,
+    Distribution,
+    Exponential,
+    Gamma,
+    Laplace,
+    MixtureSameFamily,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    StudentT,
+)
 from torch.distributions import TransformedDistribution as Transformed
 
 from stopwise.errors import StopwiseError
@@ -29,11 +42,13 @@ def log_tail(distribution: Distribution, side: str, limit: Tensor) -> Tensor:
         return torch.special.log_ndtr(distance if below else -distance)
     if is_discrete(distribution):
         last = (limit + _NEARLY_WHOLE).floor() if side in ("<=", ">") else (limit - _NEARLY_WHOLE).ceil() - 1
-        share = _up_to(distribution, last.double())
-    else:
-        lower, upper = declared_bounds(distribution)
-        share = _cdf(distribution, limit.double().clamp(lower, upper))
-    return (share if below else 1 - share).clamp(0, 1).log().to(limit)
+        return _count_tail(distribution, last.double(), below).clamp(0, 1).log().to(limit)
+    lower, upper = declared_bounds(distribution)
+    inside = limit.double().clamp(lower, upper)
+    if isinstance(distribution, Exponential):
+        log_survival = -distribution.rate * inside
+        return ((-log_survival.expm1()).log() if below else log_survival).to(limit)
+    return _continuous_tail(distribution, inside, below).clamp(0, 1).log().to(limit)
 
 
 def _through_transforms(distribution: Transformed, side: str, limit: Tensor) -> Tensor:
@@ -48,9 +63,23 @@ def _through_transforms(distribution: Transformed, side: str, limit: Tensor) -> 
     )
 
 
-def _up_to(distribution: Distribution, last: Tensor) -> Tensor:
+def _count_tail(distribution: Distribution, last: Tensor, below: bool) -> Tensor:
+    """P(y <= last) or P(y > last). Where a formula gives either, a far tail is not taken as 1 less the rest."""
+    first_beyond = (last + 1).clamp(min=1)
     if isinstance(distribution, Poisson):
-        return torch.special.gammaincc((last + 1).clamp(min=1), distribution.rate.double()) * (last >= 0)
+        function = torch.special.gammaincc if below else torch.special.gammainc
+        share = function(first_beyond, distribution.rate.double())
+    elif isinstance(distribution, Binomial):
+        rest = distribution.total_count.double() - last
+        share = _beta_tail(first_beyond, rest.clamp(min=1), distribution.probs, not below).where(rest > 0, float(below))
+    elif isinstance(distribution, NegativeBinomial):
+        share = _beta_tail(first_beyond, distribution.total_count, distribution.probs, not below)
+    else:
+        return _up_to(distribution, last) if below else 1 - _up_to(distribution, last)
+    return share.where(last >= 0, float(not below))
+
+
+def _up_to(distribution: Distribution, last: Tensor) -> Tensor:
     lower, upper = declared_bounds(distribution)
     first, end = float(lower.min()), float(torch.minimum(last.max(), upper.max()))
     if not end - first < _MOST_TERMS:
@@ -63,19 +92,35 @@ def _up_to(distribution: Distribution, last: Tensor) -> Tensor:
     return total
 
 
-def _cdf(distribution: Distribution, limit: Tensor) -> Tensor:
-    if isinstance(distribution, StudentT | Beta):
-        from scipy import special  # slow to import
-
-        if isinstance(distribution, Beta):
-            function, arguments = special.betainc, [distribution.concentration1, distribution.concentration0, limit]
-        else:
-            function, arguments = special.stdtr, [distribution.df, (limit - distribution.loc) / distribution.scale]
-        return torch.as_tensor(function(*(each.numpy() for each in arguments)))
+def _continuous_tail(distribution: Distribution, limit: Tensor, below: bool) -> Tensor:
+    if isinstance(distribution, Beta):
+        return _beta_tail(distribution.concentration1, distribution.concentration0, limit, below)
+    if isinstance(distribution, Gamma):
+        function = torch.special.gammainc if below else torch.special.gammaincc
+        return function(distribution.concentration.double(), distribution.rate.double() * limit)
+    if isinstance(distribution, StudentT | Laplace):  # each is symmetric
+        distance = (limit - distribution.loc) / distribution.scale * (1 if below else -1)
+        if isinstance(distribution, Laplace):
+            return (distance.exp() / 2).where(distance < 0, 1 - (-distance).exp() / 2)
+        return _from_scipy("stdtr", distribution.df, distance)
     try:
-        return distribution.cdf(limit).double()
+        share = distribution.cdf(limit).double()
     except NotImplementedError:
         raise _unknown(distribution) from None
+    return share if below else 1 - share
+
+
+def _beta_tail(first: Tensor, second: Tensor, limit: Tensor, below: bool) -> Tensor:
+    if below:
+        return _from_scipy("betainc", first, second, limit)
+    return _from_scipy("betainc", second, first, 1 - limit.double())
+
+
+def _from_scipy(function: str, *arguments: Tensor) -> Tensor:
+    from scipy import special  # slow to import
+
+    values = getattr(special, function)(*(each.double().cpu().numpy() for each in arguments))
+    return torch.as_tensor(values, device=arguments[0].device)
 
 
 def _unknown(distribution: Distribution) -> StopwiseError:

@@ -11,6 +11,7 @@ from stopwise.beliefs.earlier import described, restored
 from stopwise.costs import Cost, CostLike, as_cost
 from stopwise.errors import StopwiseError, StopwiseWarning, require_count
 from stopwise.goals.base import Goal
+from stopwise.model.prior_versions import priors_as_in
 from stopwise.policies.controller import Controller
 from stopwise.policies.designers import Designer
 from stopwise.policies.networks import Network
@@ -81,7 +82,8 @@ def _rebuild(
             raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
 
     problem = part("problem", Problem) if problem is None else problem
-    model = loaded_model(problem, manifest.get("emulators", {}), weights)
+    with priors_as_in(manifest["probe"]):
+        model = loaded_model(problem, manifest.get("emulators", {}), weights)
     model = restored(model, manifest.get("earlier"))
     price = part("cost", Cost) if cost is None else as_cost(cost)
     horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)

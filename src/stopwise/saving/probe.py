@@ -4,18 +4,20 @@ It holds numbers, not a hash of the source: comments and refactoring are no chan
 another file is one.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Bernoulli, Distribution, Independent
 
 from stopwise.costs import price
 from stopwise.errors import problem_changed
-from stopwise.model.densities import IMPOSSIBLE, log_density, unvalidated
+from stopwise.model.densities import IMPOSSIBLE, log_density, log_prob, unvalidated
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.supports import peeled
+from stopwise.model.supports import is_discrete, peeled
 from stopwise.model.trials import random_step
 from stopwise.problems.base import Values
 from stopwise.randomness import even_points, seeded
@@ -23,6 +25,7 @@ from stopwise.situation import Setting
 
 _EPISODES = 24
 _MOST_STAGES = 100
+_LEAST_CHANCE = 1e-7  # of a yes or a no, in a record
 
 
 def record(setting: Setting) -> dict[str, Any]:
@@ -38,7 +41,12 @@ def record(setting: Setting) -> dict[str, Any]:
         if model.conditions.size:
             inputs["conditions"] = model.conditions_of(history).tolist()
     behaviour = {name: value.tolist() for name, value in _behaviour(setting, inputs).items()}
-    return {"declarations": _declarations(model), "inputs": inputs, "behaviour": behaviour}
+    return {
+        "declarations": _declarations(model),
+        "inputs": inputs,
+        "behaviour": behaviour,
+        "prior_version": model.priors.version,
+    }
 
 
 def verify(setting: Setting, recorded: dict[str, Any]) -> None:
@@ -122,6 +130,15 @@ def _own_log_prob(model: Model, theta: Values, history: History, stage: int) -> 
     for name, value in model.readings(history.observations[:, stage]).items():
         outcome = outcomes[name]
         with unvalidated():
-            density = outcome.log_prob(value) if peeled(outcome)[1].parts else log_density(outcome, value)
+            density = outcome.log_prob(value) if peeled(outcome)[1].parts else _recorded_density(outcome, value)
         total = total + density.nan_to_num(torch.nan, torch.inf, IMPOSSIBLE)
     return total
+
+
+def _recorded_density(outcome: Distribution, value: Tensor) -> Tensor:
+    """Records hold torch's own rounding of rare events and huge counts, which `log_density` improves on."""
+    if type(outcome) is Independent:
+        return _recorded_density(outcome.base_dist, value).flatten(-outcome.reinterpreted_batch_ndims).sum(-1)
+    if type(outcome) is Bernoulli and "logits" not in vars(outcome):
+        return log_density(outcome, value).clamp(min=math.log(_LEAST_CHANCE))
+    return log_prob(outcome, value) if is_discrete(outcome) else log_density(outcome, value)

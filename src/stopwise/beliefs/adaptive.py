@@ -1,0 +1,178 @@
+"""Grids for the posteriors of real readings, which reach far beyond the prior and move their cells as it narrows."""
+
+import math
+from abc import abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from stopwise.beliefs.axis import RULED_OUT, Axis, GradedAxis, part_of
+from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.cells import CellPosteriors
+from stopwise.beliefs.grid import Grid
+from stopwise.beliefs.grid_posteriors import GridPosteriors
+from stopwise.beliefs.independent import Independent, IndependentPosteriors
+from stopwise.errors import StopwiseError
+from stopwise.model.all_stages import add_log_likelihoods
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.parameter import Parameter
+from stopwise.problems.base import Values
+
+# A Gaussian with c cells to an sd has a roughness of 0.24 / c², and a hard edge one of its cell's probability.
+_ROUGHNESS = 8.0  # over the number of nodes, from which an axis is refined
+_LEAST_ROUGHNESS = 0.002  # that is ever asked for
+_FAILURE = 0.15  # the roughness that makes a posterior unreliable
+_PROGRESS = 0.7  # of the roughness, below which another refinement is worth trying
+_MOST_REFINEMENTS = 10  # for one reading
+_NEGLIGIBLE = 2e-5  # share of a probability or a variance, up to which outer cells are trimmed
+
+
+class AdaptiveGrid(Grid):
+    """A single posterior's cells follow it. A batch shares cells that stay where they are."""
+
+    def _axis(self, parameter: Parameter, nodes: int) -> Axis:
+        outline = axis = GradedAxis.outline(parameter, nodes)
+        for _ in range(_MOST_REFINEMENTS):  # the prior itself may have narrow peaks
+            if axis.roughness(axis.log_prior.exp()) > _tolerance(axis):
+                axis = axis.refined(axis.log_prior.exp(), outline)
+        return axis
+
+    def blank(
+        self,
+        model: Model,
+        count: int,
+        seed: int,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | None = None,
+    ) -> Posteriors:
+        kind = _AdaptiveIndependent if isinstance(self, Independent) else _AdaptiveProduct
+        return kind(model, self.axes(model), count, dtype, device)
+
+
+class AdaptiveIndependent(AdaptiveGrid, Independent):
+    """The same, with a grid for each parameter."""
+
+
+def _tolerance(axis: GradedAxis) -> float:
+    return max(_LEAST_ROUGHNESS, _ROUGHNESS / axis.nodes)
+
+
+class _Adaptive(CellPosteriors):
+    """Where a reading leaves a marginal too rough, the cells move, and all the readings are weighed on them again."""
+
+    axes: list[GradedAxis]  # type: ignore[assignment]
+
+    def __init__(
+        self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
+    ) -> None:
+        super().__init__(model, axes, count, dtype, device)
+        self._outlines, self._tolerances = self.axes, [_tolerance(axis) for axis in self.axes]
+        self._total_log_evidence = torch.zeros_like(self.information)
+        reach = model.parameters.values(torch.stack(model.parameters.reach()), model.dtype)
+        self._reach = {name: values.sort().values for name, values in reach.items()}
+
+    def take(self, rows: Tensor) -> Self:
+        twin = super().take(rows)
+        twin._total_log_evidence = self._total_log_evidence[rows]
+        return twin
+
+    def _update(self, history: History) -> None:
+        try:
+            self._refining_update(history)
+        except StopwiseError:  # the model may refuse parameters that are far beyond the prior
+            self._outlines = [GradedAxis.outline(axis.parameter, axis.nodes, far=False) for axis in self.axes]
+            self._restart(self._outlines, history.until(history.stage - 1))
+            self._refining_update(history)
+        self._total_log_evidence = self._total_log_evidence + self.log_evidence
+
+    def _refining_update(self, history: History) -> None:
+        super()._update(history)  # type: ignore[safe-super]
+        if self.count > 1:
+            return
+        roughness, before = self._roughness(), math.inf
+        for _ in range(_MOST_REFINEMENTS):
+            rough = [each > tolerance for each, tolerance in zip(roughness, self._tolerances, strict=True)]
+            if not any(rough) or _PROGRESS * before < max(roughness) < _FAILURE:
+                break
+            along = zip(self.axes, self._marginals, self._outlines, rough, strict=True)
+            axes = [axis.refined(each[0], outline) if moves else axis for axis, each, outline, moves in along]
+            self._restart(axes, history.until(history.stage - 1))
+            super()._update(history)  # type: ignore[safe-super]
+            roughness, before = self._roughness(), max(roughness)
+        if before < math.inf:  # what could not be reached now is not tried for again after every reading
+            reached = zip(self.axes, roughness, strict=True)
+            self._tolerances = [max(_tolerance(axis), min(2 * each, _FAILURE)) for axis, each in reached]
+        self.unreliable = self.unreliable | (max(roughness) > _FAILURE)
+
+    def _roughness(self) -> list[float]:
+        return [axis.roughness(marginal[0]) for axis, marginal in zip(self.axes, self._marginals, strict=True)]
+
+    @abstractmethod
+    def _restart(self, axes: list[GradedAxis], history: History) -> None:
+        """Set the log weights on new cells to those after the history, for an update to follow."""
+
+    @abstractmethod
+    def _keep(self, parts: list[slice]) -> None:
+        """Cut the log weights down to these cells."""
+
+    def _log_likelihood(self, theta: Values, history: History, rank: int) -> Tensor:
+        return self._where_defined(super()._log_likelihood(theta, history, rank), theta)
+
+    def _log_likelihoods(self, theta: Values, history: History, shape: list[int]) -> Tensor:
+        """Of all the readings, [B, *shape]."""
+        total = self.information.new_zeros(self.count, *shape)
+        return self._where_defined(add_log_likelihoods(total, self.model, theta, history), theta)
+
+    def _where_defined(self, density: Tensor, theta: Values) -> Tensor:
+        """Beyond the prior's reach the model need not be defined, and a value at which it is not is ruled out."""
+        if density.sum().isfinite():
+            return density
+        beyond = torch.tensor(False)
+        for name, (low, high) in self._reach.items():
+            beyond = beyond | (theta[name] < low) | (theta[name] > high)
+        return torch.where(beyond & ~density.isfinite(), RULED_OUT, density)
+
+    def trimmed(self) -> Self:
+        twin, parts = self.copy(), [_telling_cells(*pair) for pair in zip(self.axes, self._marginals, strict=True)]
+        twin._keep(parts)
+        twin._lay_out([part_of(axis, part.start, part.stop) for axis, part in zip(self.axes, parts, strict=True)])
+        kept = [marginal[:, part] for marginal, part in zip(twin._marginals, parts, strict=True)]
+        twin._marginals = [marginal / marginal.sum(1, keepdim=True) for marginal in kept]
+        return twin
+
+
+def _telling_cells(axis: Axis, marginals: Tensor) -> slice:
+    """Those in the prior's reach, and those beyond that hold some of the probability or of the variance."""
+    values = axis.values(torch.float64)
+    squares = marginals * (values - (marginals @ values)[:, None]).square()
+    shares = (marginals + (squares / squares.sum(1, keepdim=True)).nan_to_num()).amax(0)
+    start, after = (int((each.cumsum(0) < _NEGLIGIBLE).sum()) for each in (shares, shares.flip(0)))
+    return slice(min(start, axis.in_reach.start), max(len(values) - after, axis.in_reach.stop))
+
+
+class _AdaptiveProduct(_Adaptive, GridPosteriors):  # type: ignore[misc]
+    def _restart(self, axes: list[GradedAxis], history: History) -> None:
+        self._lay_out(list(axes))
+        evidence = self._total_log_evidence.view(-1, *[1] * len(axes))
+        joint = self._log_likelihoods(self.theta, history, self.shape) + self._log_prior()
+        self.log_weights, self._log_total = (joint - evidence) / math.log(2), torch.zeros_like(self._log_total)
+
+    def _keep(self, parts: list[slice]) -> None:
+        self.log_weights = self.log_weights[(slice(None), *parts)].contiguous()
+
+
+class _AdaptiveIndependent(_Adaptive, IndependentPosteriors):  # type: ignore[misc]
+    def _restart(self, axes: list[GradedAxis], history: History) -> None:
+        mode = self._mode()
+        self._lay_out(list(axes))
+        at_mode = self._log_likelihoods(mode, history, [1])
+        self._log_marginals = [
+            prior + self._log_likelihoods(mode | {name: values[None]}, history, [len(values)]) - at_mode
+            for prior, (name, values) in zip(self._log_priors, self._values.items(), strict=True)
+        ]
+        self._log_marginals[0] += at_mode - self._total_log_evidence[:, None]
+
+    def _keep(self, parts: list[slice]) -> None:
+        self._log_marginals = [each[:, part] for each, part in zip(self._log_marginals, parts, strict=True)]
