@@ -33,6 +33,17 @@ SETTINGS = [
     "episodes=64",
     "evaluation.episodes=32",
 ]
+FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
+RECORDS = json.loads((FORMAT_2 / "policies" / "decisions.json").read_text())
+BEST_ARM = [
+    "problem=best_arm",
+    "horizon=5",
+    "cost.value=-0.005",
+    "network.hidden=[12]",
+    "episodes=48",
+    "evaluation.episodes=32",
+    "method.validation=false",
+]
 
 
 @pytest.mark.parametrize("name", DECISIONS)
@@ -69,24 +80,30 @@ def test_a_policy_with_parameters_of_interest_earns_what_it_did():
     assert result["mean_stop"] == pytest.approx(2.97, abs=0.3)
 
 
-def resume(name, cli):
-    shutil.copytree(PINNED / "runs" / name, name)
-    code, out, err = cli("train", *SETTINGS, "iterations=4", "resume=true", f"hydra.run.dir={name}")
+def curves_of(folder):
+    return json.loads(Path(folder, "curves.json").read_text())["curves"]
+
+
+def resume(name, cli, pinned=PINNED, settings=SETTINGS):
+    shutil.copytree(pinned / "runs" / name, name)
+    code, out, err = cli("train", *settings, "iterations=4", "resume=true", f"hydra.run.dir={name}")
     assert code == 0, err
     return out, err
 
 
-def test_a_finished_run_is_shown_and_tracked_without_training_again(work, cli):
-    out, _ = resume("finished", cli)
-    then, now = (json.loads((folder / "finished" / "result.json").read_text()) for folder in (PINNED / "runs", work))
+@pytest.mark.parametrize(
+    ("pinned", "settings", "utility"), [(PINNED, SETTINGS, "2.0522 ± 0.0747"), (FORMAT_2, BEST_ARM, "0.676 ± 0.015")]
+)
+def test_a_finished_run_is_shown_and_tracked_without_training_again(pinned, settings, utility, work, cli):
+    out, _ = resume("finished", cli, pinned, settings)
+    then, now = (json.loads((folder / "finished" / "result.json").read_text()) for folder in (pinned / "runs", work))
     assert now == then | {"mlflow_run_id": Store().finished_runs()[0].id}
-    assert "2.0522 ± 0.0747" in out
+    assert utility in out
 
 
 def test_an_interrupted_run_resumes(work, cli):
     _, err = resume("interrupted", cli)
-    then, now = (Path(folder, "curves.json") for folder in (PINNED / "runs" / "finished", "interrupted"))
-    then, now = (json.loads(path.read_text())["curves"] for path in (then, now))
+    then, now = curves_of(PINNED / "runs" / "finished"), curves_of("interrupted")
     assert "after iteration 2 of 4" in err and now[:2] == then[:2] and len(now) == 4
     assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.1)
 
@@ -117,20 +134,6 @@ def test_a_tracked_sweep_is_reported_and_not_run_again(moved, tmp_path, monkeypa
     assert "2 finished earlier and skipped, 0 to run" in out
     assert cli("train", "-m", *SETTINGS[:2], *SETTINGS[3:], "method=greedy,random", "sweep=pinned", ALONE)[0] == 0
     assert "Reported 3 runs" in cli("report")[1] and not Path("old").exists()  # the later greedy job replaces the first
-
-
-FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
-RECORDS = json.loads((FORMAT_2 / "policies" / "decisions.json").read_text())
-BEST_ARM = [
-    "problem=best_arm",
-    "horizon=5",
-    "cost.value=-0.005",
-    "network.hidden=[12]",
-    "episodes=48",
-    "evaluation.episodes=32",
-    "iterations=4",
-    "method.validation=false",
-]
 
 
 @pytest.fixture
@@ -195,24 +198,9 @@ def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_save
     assert torch.equal(later.design, now.design) and torch.equal(later.expected_gain, now.expected_gain)
 
 
-def resume_best_arm(name, cli):
-    shutil.copytree(FORMAT_2 / "runs" / name, name)
-    code, out, err = cli("train", *BEST_ARM, "resume=true", f"hydra.run.dir={name}")
-    assert code == 0, err
-    return out, err
-
-
-def test_a_finished_run_for_a_decision_is_shown_without_training_again(work, cli):
-    out, _ = resume_best_arm("finished", cli)
-    then, now = (json.loads((folder / "finished" / "result.json").read_text()) for folder in (FORMAT_2 / "runs", work))
-    assert now == then | {"mlflow_run_id": Store().finished_runs()[0].id}
-    assert "0.676 ± 0.015" in out
-
-
 def test_an_interrupted_run_for_a_decision_resumes(work, cli):
-    _, err = resume_best_arm("interrupted", cli)
-    then, now = (Path(folder, "curves.json") for folder in (FORMAT_2 / "runs" / "finished", "interrupted"))
-    then, now = (json.loads(path.read_text())["curves"] for path in (then, now))
+    _, err = resume("interrupted", cli, FORMAT_2, BEST_ARM)
+    then, now = curves_of(FORMAT_2 / "runs" / "finished"), curves_of("interrupted")
     assert "after iteration 2 of 4" in err and now[:2] == then[:2] and len(now) == 4
     assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.03)
     assert json.loads(Path("interrupted/result.json").read_text())["regret"] < 0.005

@@ -187,10 +187,12 @@ def test_identical_stops_are_audited_once(monkeypatch):
 
 
 def test_the_error_of_one_run_of_particles_is_not_taken_for_a_gain():
-    """The reading says nothing about `a`, but among a few particles the two look related."""
-    prior = dict.fromkeys("abc", NORMAL)
-    problem = problem_of(prior, lambda t, d: {"y": Normal(t["b"] + t["c"], 1.0)}, interest=["a"])
-    assert audit_after(1, problem, -1e-4, "variance", Particles(64), episodes=50)["false_stop_share"] == 0
+    """The second reading takes 1/66 off the variance of `a`, which only just pays. Few particles may say far more."""
+    prior = dict.fromkeys("abcde", NORMAL)
+    problem = problem_of(
+        prior, lambda t, d: {"y": Normal(sum(t.values()), 1.0)}, {"x": stopwise.Choice([0, 1])}, interest=["a"]
+    )
+    assert audit_after(1, problem, -0.0135, "variance", Particles(128), episodes=100)["false_stop_share"] == 0
 
 
 @pytest.mark.parametrize(
