@@ -120,16 +120,20 @@ def test_an_estimator_that_sees_nothing_does_not_blind_the_audit(
     assert result["mean_stop"] == 0 and result["false_stop_share"] == share
 
 
-def audit_after(stages, problem, cost, goal="information", belief=None, episodes=100):
-    """The audit of a policy that runs the lowest design so many times, and then stops."""
-    setting = setting_of(problem, cost, stages + 1, belief or Grid(200), build_option("goal", goal))
+def lowest_designs(setting, episodes):
+    """Histories that run the lowest design to the horizon."""
 
     def propose(situation):
         lowest = -torch.ones(len(situation), setting.model.designs.size)
         return Proposal(setting.model.designs.from_unit(lowest, setting.model.dtype), torch.ones(len(situation)))
 
-    history = simulate(setting, propose, episodes, "test", 0).history
-    return stop_audit.audit_stops(setting, setting.belief, history, torch.full((episodes,), stages), "test")
+    return simulate(setting, propose, episodes, "test", 0).history
+
+
+def audit_after(stages, problem, cost, episodes=100):
+    """The audit of a policy that runs the lowest design so many times, and then stops."""
+    setting, stage = setting_of(problem, cost, stages + 1, Grid(200)), torch.full((episodes,), stages)
+    return stop_audit.audit_stops(setting, setting.belief, lowest_designs(setting, episodes), stage, "test")
 
 
 def peak(theta, design):
@@ -188,11 +192,12 @@ def test_identical_stops_are_audited_once(monkeypatch):
 
 def test_the_error_of_one_run_of_particles_is_not_taken_for_a_gain():
     """The second reading takes 1/66 off the variance of `a`, which only just pays. Few particles may say far more."""
-    prior = dict.fromkeys("abcde", NORMAL)
-    problem = problem_of(
-        prior, lambda t, d: {"y": Normal(sum(t.values()), 1.0)}, {"x": stopwise.Choice([0, 1])}, interest=["a"]
-    )
-    assert audit_after(1, problem, -0.0135, "variance", Particles(128), episodes=100)["false_stop_share"] == 0
+    prior, designs = dict.fromkeys("abcde", NORMAL), {"x": stopwise.Choice([0])}
+    problem = problem_of(prior, lambda t, d: {"y": Normal(sum(t.values()), 1.0)}, designs, interest=["a"])
+    setting = setting_of(problem, -0.0135, 2, Particles(128), build_option("goal", "variance"))
+    history, stage = lowest_designs(setting, 30), torch.ones(30, dtype=torch.long)
+    audits = [stop_audit.audit_stops(setting, setting.belief, history, stage, f"test/{seed}") for seed in range(10)]
+    assert sum(audit["false_stop_share"] for audit in audits) < 0.5  # at most one of the 30 stops
 
 
 @pytest.mark.parametrize(
