@@ -190,6 +190,7 @@ def test_identical_stops_are_audited_once(monkeypatch):
     assert (len(calls), audit["audited_stops"], audit["false_stop_share"]) == (2, 50, 1)
 
 
+@pytest.mark.slow
 def test_the_error_of_one_run_of_particles_is_not_taken_for_a_gain():
     """The second reading takes 1/66 off the variance of `a`, which only just pays. Few particles may say far more."""
     prior, designs = dict.fromkeys("abcde", NORMAL), {"x": stopwise.Choice([0])}
