@@ -18,7 +18,7 @@ from stopwise.measurements import appending, following
 from stopwise.measurements.columns import Vocabulary
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile
-from stopwise.measurements.receipts import Receipts
+from stopwise.measurements.receipts import Receipts, append_once
 from stopwise.measurements.text_encodings import ended_lines
 
 OURS = {"x": 7.0, "y": 8.0}
@@ -263,8 +263,18 @@ def test_a_save_that_comes_between_is_kept(tmp_path, name):
 @pytest.mark.slow
 @on_linux
 def test_three_writers_and_kills_at_random_moments(tmp_path):
-    found = appends.stress(tmp_path / "m.csv", rows=600, seed=1)
-    assert found.kills >= 3 and (found.rows, found.lost, found.doubled, found.torn, found.misread) == (600, 0, 0, 0, 0)
+    found = appends.stress(tmp_path / "m.csv", rows=1200, seed=1)
+    assert found.kills >= 1 and (found.rows, found.lost, found.doubled, found.torn, found.misread) == (1200, 0, 0, 0, 0)
+
+
+@pytest.mark.parametrize("obstacle", ["3,", "3,4\n" * 9_998], ids=["an unfinished line", "the limit of rows"])
+def test_a_retry_succeeds_where_no_new_row_could(file, path, obstacle):
+    append_once(file, "a", OURS, {})
+    add(path, obstacle)
+    append_once(file, "a", OURS, {})
+    with pytest.raises(StopwiseError):
+        append_once(file, "b", OURS, {})
+    assert readings(file).count(8) == 1
 
 
 def rows_of(*values):

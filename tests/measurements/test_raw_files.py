@@ -131,6 +131,7 @@ def test_the_options_that_a_refusal_prints_read_the_file(file_of, text):
         ("time,signal,EVID\n1,2,0\n", {}, "'EVID' can mark rows as no measurements: give --where EVID=0"),
         ("time,signal,Exclude\n1,2,\n3,4,x\n", {}, "'Exclude' seems to mark row 3"),
         ("time,signal,AMT\n0,0,100\n3,4,.\n", {}, "'AMT' seems to mark row 2"),
+        ("kind,time,signal\nread,1,2\nread.,3,4\nread+,5,6\n", {"where": {"kind": "read"}}, "leaves out row 3, whose"),
         ("id,time,signal\np1,1,2\n", {"where": {"id": "1"}}, "selects none of its rows, in which 'id' holds 'p1'"),
     ],
 )

@@ -22,11 +22,12 @@ from stopwise.measurements.layout import PLAIN, Layout
 from stopwise.measurements.new_rows import checked_values, extra_cell
 from stopwise.measurements.table import MAX_ROWS, extra_headers, match_names
 from stopwise.measurements.text_files import TextFile
-from stopwise.measurements.writers import writers_of
+from stopwise.measurements.writers import is_surely_free, writers_of
 from stopwise.progress import if_slow
 from stopwise.storage import write_bytes
 
 LOCK_SECONDS = 30.0
+_SEARCH_SECONDS = 1.0  # between searches for programs that would write over a row, which take milliseconds
 _RETRY_SECONDS = 10.0  # for which a row is tried again, while others keep changing the file under it
 
 
@@ -50,6 +51,7 @@ class MeasurementFile:
     ) -> None:
         self.path, self.columns, self.vocabulary, self.watched, self.layout = path, columns, vocabulary, watched, layout
         self._follower = Follower(path, self._parsed)
+        self._next_search = 0.0
         self._reported: tuple[str | None, bytes] = None, b""  # a loss of rows, and the content it was first told of
 
     def read(self) -> Sheet:
@@ -112,8 +114,10 @@ class MeasurementFile:
             self._follower.known = after
         return start is not None
 
-    def _at_rest(self) -> Contents:
-        """The contents, once a row can safely follow them."""
+    def _wait_for_other_writers(self) -> None:
+        """For those that write at a position of their own, as an editor or a logger in mode "w" does."""
+        if time.monotonic() < self._next_search or not self.path.is_file() or is_surely_free(self.path):
+            return
         deadline = time.monotonic() + following.PATIENCE_SECONDS
         while others := [writer.process for writer in writers_of(self.path) if not writer.appends]:
             if time.monotonic() >= deadline:
@@ -122,6 +126,11 @@ class MeasurementFile:
                     'new row. Nothing was written. Let it finish, or have it open the file in append mode ("a", >>).'
                 )
             time.sleep(following.POLL_SECONDS)
+        self._next_search = time.monotonic() + _SEARCH_SECONDS
+
+    def _at_rest(self) -> Contents:
+        """The contents, once a row can safely follow them."""
+        self._wait_for_other_writers()
         contents, is_unfinished = self._follower.view(to_append=True)
         if is_unfinished:
             raise StopwiseError(

@@ -44,7 +44,19 @@ def append_once(
             )
         return earlier is None
 
-    file.append(values, extra, go_ahead, not_written=lambda: announced.pop().withdraw())
+    try:
+        file.append(values, extra, go_ahead, not_written=lambda: announced.pop().withdraw())
+    except StopwiseError:  # a retry has succeeded even if the file can take no further row just now
+        if key is None or not _is_recorded(file, key, values):
+            raise
+
+
+def _is_recorded(file: MeasurementFile, key: str, values: dict[str, Value]) -> bool:
+    try:
+        earlier = Receipts(file.path, file.read().rows).row_of(key)
+    except StopwiseError:
+        return False
+    return earlier is not None and earlier.values == values
 
 
 def _plain(values: dict[str, Value]) -> dict[str, float | str | None]:
@@ -68,7 +80,7 @@ def _with_rows(receipts: list[dict[str, Any]], rows: list[Row]) -> list[dict[str
 
 
 class Receipts:
-    """Use it while the measurement file is locked."""
+    """Change them only while the measurement file is locked."""
 
     def __init__(self, measurements: Path, rows: list[Row]) -> None:
         real = Path(os.path.realpath(measurements))

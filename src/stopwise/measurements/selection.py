@@ -1,7 +1,9 @@
 """Which rows of a raw file are measurements: those that `where` selects, and that no column marks as something else."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from stopwise.errors import StopwiseError, listed
@@ -97,10 +99,16 @@ class Selection:
             if name in SURE_MARKERS:
                 if not self._layout.where:
                     notes.append(f"the column {header!r} can mark rows as no measurements: give {options}.")
-            elif marked := [line.number for line in selected if is_marked(line.at(place))]:
+            elif marked := _rows_where(selected, place, is_marked):
                 notes.append(
                     f"the column {header!r} seems to mark row{'s' * (len(marked) > 1)} {listed(marked)} as no "
                     f"measurement, but every row is used. To leave out those so marked, give {options}."
+                )
+        for header, place in self.places.items():
+            if slips := _rows_where(table.lines, place, partial(self._nearly_admits, header)):
+                notes.append(
+                    f"`where` leaves out row{'s' * (len(slips) > 1)} {listed(slips)}, whose {header!r} differs from "
+                    "a wanted value only in spaces or punctuation. If that is a slip, give that value too."
                 )
         if not selected and (others := self._other_measurements(table)):
             held = [
@@ -110,6 +118,11 @@ class Selection:
             notes.append(f"`where` selects none of its rows, in which {listed(held)}.")
         return [f"{self._path}: {note}" for note in notes]
 
+    def _nearly_admits(self, header: str, cell: object) -> bool:
+        if is_value(cell) or self.admits(self.places[header], cell):
+            return False
+        return bool(_letters(cell)) and _letters(cell) in map(_letters, self._layout.where[header])
+
     def _other_measurements(self, table: Table) -> list[Line]:
         return [
             line
@@ -117,6 +130,17 @@ class Selection:
             if all(tidy(line.at(place)) for place in table.places.values())
             and not any(is_marked(line.at(place)) for place in self._markers)
         ]
+
+
+def _letters(cell: object) -> str:
+    """With the digits, and with any plus or minus at the end, as in ER+ and ER-."""
+    return re.sub(r"(?![+-]$)[\W_]", "", tidy(cell)).casefold()
+
+
+def _rows_where(lines: Sequence[Line], place: int, test: Callable[[object], bool]) -> list[int]:
+    """The numbers of the rows whose cell passes. Each distinct cell is tested once, since this runs on every read."""
+    cells = set(filter(test, {line.at(place) for line in lines}))
+    return [line.number for line in lines if line.at(place) in cells] if cells else []
 
 
 def _where_places(path: Path, header: Line, names: Sequence[str]) -> dict[str, int]:

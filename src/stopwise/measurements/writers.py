@@ -18,25 +18,25 @@ class Writer(NamedTuple):
 def writers_of(path: Path) -> list[Writer]:
     """Those that can be found, which may be none."""
     try:
-        return [] if _is_surely_free(path) else list(_search(path.stat()))
+        return [] if not path.is_file() or is_surely_free(path) else list(_search(path.stat()))
     except OSError:
         return []
 
 
-def _is_surely_free(path: Path) -> bool:
+def is_surely_free(path: Path) -> bool:
     """A quick test that spares the search: the kernel grants a read lease only on a file that nobody is writing."""
     if sys.platform != "linux":
         return False
     import fcntl
 
-    with path.open("rb") as file:  # closing it ends the lease
-        try:
+    try:
+        with path.open("rb") as file:
             # A program that opens the file meanwhile has us sent a signal. The default one would end this process.
             fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-        except OSError:
-            return False
+    except OSError:
+        return False
     return True
 
 

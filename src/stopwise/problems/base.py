@@ -21,7 +21,7 @@ class Problem(Component):
             Parameters are independent, but for samples of one length and the entries of a vector.
         designs: an `Interval` or a `Choice` for each design (ξ). With none, only when to stop is learned.
         conditions: a distribution or a `Choice` for each value that is recorded but not chosen. `state` holds them.
-        categories: for an outcome that counts from 0, the names of its values.
+        categories: for an outcome that counts from 0, the names of its values, or whole numbers as their codes.
         initial_state: the physical variables before the first experiment. `advance` and `remember` move them.
         interest: the parameters whose information counts. By default all do.
         grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
@@ -35,7 +35,7 @@ class Problem(Component):
     prior: Mapping[str, Any]
     designs: Mapping[str, Interval | Choice] = {}
     conditions: Mapping[str, Any] = {}
-    categories: Mapping[str, Sequence[str]] = {}
+    categories: Mapping[str, Sequence[str] | Sequence[int]] = {}
     initial_state: Mapping[str, float] = {}
     interest: Sequence[str] | None = None
     grid_nodes: int | Sequence[int] | None = None

@@ -139,8 +139,9 @@ async function record() {
   } catch {
     return answer("No reply came. Press Record again: the row will not be recorded twice.", true);
   }
-  pending = null;
+  // The key outlasts a refusal, since an earlier try whose reply was lost may have recorded the row.
   if (!response.ok && !reply.recorded) return answer(reply.error, true, reply.field);
+  pending = null;
   byId("form").reset();
   readConditions();
   showAdvised();
