@@ -24,6 +24,7 @@ def gauss_rule(left, right):
 
 class Outcome:
     most = np.inf  # the largest count
+    has_jumps = False  # whether the likelihood jumps as the parameters change
 
     def log_chances(self, readings, weights):
         """The probability that each reading of a rule stands for."""
@@ -102,6 +103,8 @@ class Laplace(Symmetric):
 
 
 class Uniform(Continuous):
+    has_jumps = True
+
     def __init__(self, low, high):
         self.low, self.high = low, high
 

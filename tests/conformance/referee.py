@@ -23,6 +23,7 @@ GAIN_LEVELS, POSTERIOR_LEVELS = 6, 9
 NODES = {1: (300, 2.0), 2: (44, 1.5)}  # by the number of continuous axes: nodes at level 0, and the factor for a level
 PANELS = {1: (40, 1.6), 2: (18, 1.5), 3: (12, 1.4)}  # the same for each outcome's panels, by the number of outcomes
 FEW_VALUES = 8  # An outcome with no more than these does not count there.
+SUBCELLS, MOST_SUBCELLS = 7, 1e6  # along each axis of a cell, and in all
 PLACING_PASSES = 3
 FARTHEST_SCORE = 14.0  # of the prior, that the grid can reach
 DEPTH = 36.0  # in nats under a marginal's peak, to which its axis is covered
@@ -64,6 +65,37 @@ class Marginal:
     tails: np.ndarray
 
 
+def _subcells(problem, rows, edges):
+    """Bounded noise cuts the posterior off within a cell, so each cell's mass is then summed over a finer grid."""
+    typical = dict.fromkeys(problem.prior, np.float64(0.5))
+    if not (rows and edges and any(each.has_jumps for each in problem.likelihood(typical, rows[0], {}).values())):
+        return 1
+    spare = (MOST_SUBCELLS / np.prod([len(each) for each in edges.values()])) ** (1 / len(edges))
+    return int(np.clip((spare - 1) // 2, 0, SUBCELLS // 2)) * 2 + 1  # An odd number has one at the cell's centre.
+
+
+def _cells(problem, rows, edges, parts):
+    """The nodes along each axis, and the posterior mass of each cell."""
+    axes, log_weights, split = {}, 0.0, []
+    for axis, (name, prior) in enumerate(problem.prior.items()):
+        if is_discrete(prior):
+            values, log_prior = prior.atoms()
+        else:
+            widths = np.diff(edges[name])
+            scores = (edges[name][:-1, None] + widths[:, None] * (np.arange(parts) + 0.5) / parts).ravel()
+            values, log_prior = prior.at(scores), np.log(widths).repeat(parts) - scores**2 / 2
+        shape = [-1 if each == axis else 1 for each in range(len(problem.prior))]
+        axes[name], log_weights = values.reshape(shape), log_weights + log_prior.reshape(shape)
+        split += [len(values), 1] if is_discrete(prior) else [len(widths), parts]
+    for row in rows:
+        for name, distribution in problem.likelihood(axes, row, {}).items():
+            log_weights = log_weights + log_likelihood(distribution, row[name])
+    if not np.isfinite(log_weights.max()):
+        raise Unresolved("no node fits the rows")
+    centres = {name: axes[name].ravel()[parts // 2 :: parts] if name in edges else axes[name].ravel() for name in axes}
+    return centres, special.softmax(log_weights).reshape(split).sum(tuple(range(1, len(split), 2)))
+
+
 class Grid:
     """The posterior at one resolution. A continuous axis is cut into cells of the prior's normal score.
 
@@ -74,29 +106,15 @@ class Grid:
     """
 
     def __init__(self, problem, rows, edges):
-        self.problem, self.edges, self.axes = problem, edges, {}
-        log_weights = 0.0
-        for axis, (name, prior) in enumerate(problem.prior.items()):
-            if is_discrete(prior):
-                values, log_prior = prior.atoms()
-            else:
-                scores = (edges[name][:-1] + edges[name][1:]) / 2
-                values, log_prior = prior.at(scores), np.log(np.diff(edges[name])) - scores**2 / 2
-            shape = [-1 if each == axis else 1 for each in range(len(problem.prior))]
-            self.axes[name], log_weights = values.reshape(shape), log_weights + log_prior.reshape(shape)
-        for row in rows:
-            for name, distribution in problem.likelihood(self.axes, row, {}).items():
-                log_weights = log_weights + log_likelihood(distribution, row[name])
-        if not np.isfinite(log_weights.max()):
-            raise Unresolved("no node fits the rows")
-        joint = special.softmax(log_weights)
+        self.problem, self.edges = problem, edges
+        self.axes, joint = _cells(problem, rows, edges, _subcells(problem, rows, edges))
         self.masses = {
             name: np.moveaxis(joint, axis, 0).reshape(joint.shape[axis], -1).sum(1)
             for axis, name in enumerate(self.axes)
         }
         kept = np.nonzero(joint > LEAST_WEIGHT)
         self.weights, self.places = joint[kept], dict(zip(self.axes, kept, strict=True))
-        self.theta = {name: values.ravel()[self.places[name]] for name, values in self.axes.items()}
+        self.theta = {name: values[self.places[name]] for name, values in self.axes.items()}
         self.values = self.theta | problem.quantities(self.theta)
 
     def better_edges(self, count):
@@ -115,7 +133,7 @@ class Grid:
         if name not in self.axes:
             sd = np.sqrt(self.weights @ self.centred(self.values[name]) ** 2)
             return Marginal(self.weights @ self.values[name], sd, max(sd, KNOWN), None)
-        values, masses, prior = self.axes[name].ravel(), self.masses[name], self.problem.prior[name]
+        values, masses, prior = self.axes[name], self.masses[name], self.problem.prior[name]
         mean = masses @ values
         sd = np.sqrt(masses @ (values - mean) ** 2)
         if is_discrete(prior):
