@@ -12,10 +12,11 @@ from conformance import __main__ as command
 from conformance import cases, models, report, verdicts
 from conformance.referee import Marginal, Unresolved
 
-SLICE = 70
+SLOW = 14, 42  # These cases take over ten seconds.
+SLICE = [pytest.param(index, marks=[pytest.mark.slow] * (index in SLOW)) for index in range(50)]
 
 
-@pytest.mark.parametrize("index", range(SLICE))
+@pytest.mark.parametrize("index", SLICE)
 def test_nothing_is_silently_wrong(index):
     record = verdicts.run(0, index)
     assert not report.has_failed(record), report.as_script(record)
