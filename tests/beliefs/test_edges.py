@@ -15,6 +15,7 @@ from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.posterior import Posterior
 from stopwise.model.model import Model
+from stopwise.model.prior_versions import priors_as_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise.StopwiseWarning")
 
@@ -229,3 +230,30 @@ def test_skewed_samples_keep_their_mean_their_sd_and_their_sign(draw, seed):
     found, sd = posterior_of(samples, lambda a: D.Normal(a, samples.std()), []), samples.std(ddof=1)
     assert [float(found.mean["a"]), float(found.sd["a"])] == pytest.approx([samples.mean(), sd], abs=0.06 * sd)
     assert (found.sample(8000)["a"] * samples.mean() >= 0).all()
+
+
+@pytest.mark.parametrize(("first", "second", "tries"), [(0.5, 0.5, 5000), (0.1, 0.9, 1000), (0.01, 0.01, 20)])
+def test_no_events_in_the_coordinates_of_an_older_policy(first, second, tries):
+    with priors_as_in({}):
+        found = posterior_of(D.Beta(first, second), lambda a: D.Binomial(tries, a), [0])
+    assert not found._space.parameters[0].is_stretched
+    assert_matches(found, stats.beta(first, second + tries))
+
+
+def test_a_vector_of_rates_with_no_events():
+    tries = torch.tensor([1000.0, 50.0, 1.0])
+    problem = problem_of(
+        {"a": D.Beta(torch.full((3,), 0.2), 0.8)}, lambda t, d: {"y": D.Independent(D.Binomial(tries, t["a"]), 1)}
+    )
+    found, exact = stopwise.posterior(problem, [[0.0]], [[0, 0, 0]]), stats.beta(0.2, 0.8 + tries.numpy())
+    assert found.mean["a"].numpy() / exact.std() == pytest.approx(exact.mean() / exact.std(), abs=0.05)
+    assert found.sd["a"].numpy() == pytest.approx(exact.std(), rel=0.1)
+
+
+@pytest.mark.parametrize("prior", [D.Beta(0.1, 0.4), D.Gamma(0.001, 0.001), stats.loguniform(1e-9, 1e3)], ids=["beta", "gamma", "log-uniform"])
+def test_a_stretched_priors_draws_follow_its_density(prior):
+    parameter = Model(problem_with(prior, D.Poisson)).parameters.parameters[0]
+    edges = np.linspace(float(parameter.low), float(parameter.high), 20_001)
+    exact = tabulated(edges, lambda middles: parameter.log_density(torch.tensor(middles)[:, None]).numpy())
+    torch.manual_seed(0)
+    assert stats.kstest(parameter.sample(20_000)[:, 0].numpy(), exact.cdf).statistic < 0.015

@@ -136,6 +136,8 @@ class _Adaptive(CellPosteriors):
 
     def trimmed(self) -> Self:
         twin, parts = self.copy(), [_telling_cells(*pair) for pair in zip(self.axes, self._marginals, strict=True)]
+        if all(part == slice(0, size) for part, size in zip(parts, self.shape, strict=True)):
+            return twin
         twin._keep(parts)
         twin._lay_out([part_of(axis, part.start, part.stop) for axis, part in zip(self.axes, parts, strict=True)])
         kept = [marginal[:, part] for marginal, part in zip(twin._marginals, parts, strict=True)]
@@ -145,11 +147,13 @@ class _Adaptive(CellPosteriors):
 
 def _telling_cells(axis: Axis, marginals: Tensor) -> slice:
     """Those in the prior's reach, and those beyond that hold some of the probability or of the variance."""
-    values = axis.values(torch.float64)
+    values, in_reach = axis.values(torch.float64), axis.in_reach
+    if in_reach == slice(0, len(values)):
+        return in_reach
     squares = marginals * (values - (marginals @ values)[:, None]).square()
     shares = (marginals + (squares / squares.sum(1, keepdim=True)).nan_to_num()).amax(0)
     start, after = (int((each.cumsum(0) < _NEGLIGIBLE).sum()) for each in (shares, shares.flip(0)))
-    return slice(min(start, axis.in_reach.start), max(len(values) - after, axis.in_reach.stop))
+    return slice(min(start, in_reach.start), max(len(values) - after, in_reach.stop))
 
 
 class _AdaptiveProduct(_Adaptive, GridPosteriors):  # type: ignore[misc]

@@ -57,6 +57,7 @@ class Axis:
         self.log_prior = (density + self.widths.log()).log_softmax(0).clamp(min=self._least_log_prior)
         surprise = (self.widths.log() - self.log_prior).clamp(max=100)
         self.surprise = surprise - (self.log_prior.exp() * surprise).sum()
+        self._values: dict[torch.dtype, Tensor] = {}
         self.cut_off = torch.zeros_like(self.centres)
         self.divisible = torch.full_like(self.centres, not self.exact, dtype=torch.bool)
 
@@ -67,8 +68,10 @@ class Axis:
 
     def values(self, dtype: torch.dtype) -> Tensor:
         """The parameter at each centre. A stretched one keeps itself off its bounds in any precision."""
-        centres = self.centres[:, None]
-        return self.parameter.value(centres.to(dtype) if self.parameter.is_stretched else centres).to(dtype)
+        if dtype not in self._values:
+            centres = self.centres[:, None].to(dtype if self.parameter.is_stretched else torch.float64)
+            self._values[dtype] = self.parameter.value(centres).to(dtype)
+        return self._values[dtype]
 
     @property
     def in_reach(self) -> slice:
@@ -144,7 +147,7 @@ def part_of(axis: Axis, start: int, stop: int) -> Axis:
     part = copy.copy(axis)
     for name in "widths", "centres", "log_prior", "surprise", "cut_off", "divisible":
         setattr(part, name, getattr(axis, name)[start:stop].clone())
-    part.edges = axis.edges[start : stop + 1]
+    part.edges, part._values = axis.edges[start : stop + 1], {}
     part.cut_off[0].clamp_(min=float(start > 0))
     part.cut_off[-1].clamp_(min=float(stop < len(axis.widths)))
     return part

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Beta, Distribution, constraints
 from torch.distributions.transforms import Transform
 from torch.nn.functional import logsigmoid
 
@@ -103,11 +103,19 @@ class Stretched(Distribution):
         return density.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def log_prob(self, value: Tensor) -> Tensor:
+        if type(self._given) is Beta:  # the commonest case has a closed form, which is far quicker
+            return self._beta_log_prob(self._given, value)
         free = value.double()
         logits = self.squeeze.logits(free)
         trusted = logits.clamp(*self._trusted)
         beyond = (logits - trusted).abs() * torch.where(logits < trusted, self._lower_slope, self._upper_slope)
         return (self._of_logits(trusted) + beyond + (_KNEE * free.cosh()).log()).to(value)
+
+    def _beta_log_prob(self, beta: Beta, free: Tensor) -> Tensor:
+        first, second, logits = beta.concentration1, beta.concentration0, self.squeeze.logits(free)
+        constant = (first + second).lgamma() - first.lgamma() - second.lgamma() + math.log(_KNEE)
+        density = first.to(free) * logsigmoid(logits) + second.to(free) * logsigmoid(-logits)
+        return density + free.cosh().log() + constant.to(free)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
         levels = torch.rand(len(self._cumulative), math.prod(sample_shape), dtype=torch.float64)
