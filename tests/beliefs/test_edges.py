@@ -250,10 +250,22 @@ def test_a_vector_of_rates_with_no_events():
     assert found.sd["a"].numpy() == pytest.approx(exact.std(), rel=0.1)
 
 
-@pytest.mark.parametrize("prior", [D.Beta(0.1, 0.4), D.Gamma(0.001, 0.001), stats.loguniform(1e-9, 1e3)], ids=["beta", "gamma", "log-uniform"])
+@pytest.mark.parametrize(
+    "prior",
+    [D.Beta(0.1, 0.4), D.Gamma(0.001, 0.001), stats.loguniform(1e-9, 1e3)],
+    ids=["beta", "gamma", "log-uniform"],
+)
 def test_a_stretched_priors_draws_follow_its_density(prior):
     parameter = Model(problem_with(prior, D.Poisson)).parameters.parameters[0]
     edges = np.linspace(float(parameter.low), float(parameter.high), 20_001)
     exact = tabulated(edges, lambda middles: parameter.log_density(torch.tensor(middles)[:, None]).numpy())
     torch.manual_seed(0)
     assert stats.kstest(parameter.sample(20_000)[:, 0].numpy(), exact.cdf).statistic < 0.015
+
+
+def test_a_campaign_on_lifetimes_under_a_vague_prior():
+    policy = stopwise.train(problem_with(D.Gamma(0.01, 0.01), D.Exponential), method="greedy", horizon=4, cost=-0.01)
+    campaign = stopwise.Campaign(policy)
+    for life in 7.0, 2.0:
+        campaign.tell(x=0.5, y=life)
+    assert_matches(campaign.ask().posterior, stats.gamma(2.01, scale=1 / 9.01))

@@ -23,6 +23,8 @@ from stopwise.model.supports import declared_support, is_discrete
 from stopwise.problems.base import Problem, Values
 from stopwise.problems.options import Options
 
+_LEAST_LOG_DENSITY = -1e30
+
 
 class Model(Caller):
     """A problem whose outcomes are known, so that it can draw readings, weigh them, and add them to a history.
@@ -149,7 +151,11 @@ class Model(Caller):
                 log_density_with_gaps(name, outcomes[name], values[name], each, self._fillers[name])
                 for name, each in self.readings(gaps).items()
             )
-        return sum(others, first)
+        density = sum(others, first)
+        if density.dtype == torch.float64 and any(each.is_stretched for each in self.parameters.parameters):
+            # A vague prior gives readings so far apart that their densities would overflow a belief's precision.
+            return density.where(density.isinf(), density.clamp(min=_LEAST_LOG_DENSITY))
+        return density
 
     def log_likelihood(self, theta: Values, history: History, stage: int, rank: int = 1) -> Tensor:
         """ln p(y | θ, ξ) of one stage's readings, [B, ...], for theta with `rank` dimensions after the episodes'."""
