@@ -76,3 +76,11 @@ def test_campaigns_from_the_model_and_a_single_slip_pass():
         assert not warnings_of(LEVEL, designs, truth * designs + 0.1 * random.normal(size=15))
         assert not warnings_of(THRESHOLD, designs, random.random(15) < 1 / (1 + np.exp(-4 * (designs - truth))))
     assert "as a whole" not in warnings_of(LEVEL, np.ones(8), [0.5, 0.45, 0.6, 0.5, 1.05, 0.4, 0.55, 0.5])
+
+
+@pytest.mark.parametrize("limit", [0.3, 0.7, 0.9, 1.1])
+def test_readings_that_are_sure_to_be_censored_pass(limit):
+    def likelihood(theta, design):
+        return {"y": stopwise.Censored(D.Normal(theta["a"] + 20 * design["x"], 1.0), high=limit)}
+
+    assert not warnings_of(problem_of({"a": D.Normal(0.0, 1.0)}, likelihood), np.ones(4), np.full(4, limit))

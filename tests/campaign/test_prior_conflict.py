@@ -131,3 +131,9 @@ def test_an_earlier_reading_that_is_left_out_is_not_remembered(tmp_path):
     stopwise.train(Carryover(), method="greedy", earlier=tmp_path / "earlier.csv").save(tmp_path / "policy")
     advice = advice_after(stopwise.load_policy(tmp_path / "policy", problem=Carryover()), [0.5])
     assert float(advice.posterior.mean["a"]) == pytest.approx((0.9 + 0.63 + 0.35) / (0.36 + 2.3), abs=1e-4)
+
+
+def test_a_parameter_that_the_rows_ignore_is_not_blamed():
+    prior = {"a": D.Normal(0.0, 1.0), "idle": D.Uniform(0.0, 1.0), "case": stopwise.Choice([1, 2])}
+    problem = problem_of(prior, lambda t, d: {"y": D.Normal(t["a"] + 0 * t["idle"] * t["case"], 0.5)})
+    assert "conflict with the prior of a:" in warnings_of(problem, 12 + NOISE)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.axis import RULED_OUT, Axis, GradedAxis, part_of
-from stopwise.beliefs.base import Posteriors
 from stopwise.beliefs.cells import CellPosteriors
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.grid_posteriors import GridPosteriors
@@ -39,20 +38,15 @@ class AdaptiveGrid(Grid):
                 axis = axis.refined(axis.log_prior.exp(), outline)
         return axis
 
-    def blank(
-        self,
-        model: Model,
-        count: int,
-        seed: int,
-        dtype: torch.dtype = torch.float32,
-        device: torch.device | None = None,
-    ) -> Posteriors:
-        kind = _AdaptiveIndependent if isinstance(self, Independent) else _AdaptiveProduct
-        return kind(model, self.axes(model), count, dtype, device)
+    def _kind(self) -> type[CellPosteriors]:
+        return _AdaptiveProduct
 
 
 class AdaptiveIndependent(AdaptiveGrid, Independent):
     """The same, with a grid for each parameter."""
+
+    def _kind(self) -> type[CellPosteriors]:
+        return _AdaptiveIndependent
 
 
 def _tolerance(axis: GradedAxis) -> float:

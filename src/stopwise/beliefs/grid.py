@@ -7,7 +7,7 @@ import torch
 
 from stopwise.beliefs.axis import Axis
 from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.cells import LEAST_SD
+from stopwise.beliefs.cells import LEAST_SD, CellPosteriors
 from stopwise.beliefs.grid_posteriors import GridPosteriors
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.pilot import Pilot
@@ -60,6 +60,9 @@ class Grid(Belief):
     def _axis(self, parameter: Parameter, nodes: int) -> Axis:
         return Axis(parameter, nodes)
 
+    def _kind(self) -> type[CellPosteriors]:
+        return GridPosteriors
+
     def blank(
         self,
         model: Model,
@@ -68,7 +71,7 @@ class Grid(Belief):
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
     ) -> Posteriors:
-        return GridPosteriors(model, self.axes(model), count, dtype, device)
+        return self._kind()(model, self.axes(model), count, dtype, device)
 
     def width(self, model: Model) -> int:
         return math.prod(len(axis.centres) for axis in self.axes(model))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.axis import Axis
-from stopwise.beliefs.base import Posteriors, Table, Tabulator, blocks, weights_of
+from stopwise.beliefs.base import Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.cells import CellPosteriors
 from stopwise.beliefs.grid import Grid, marginal_nodes
 from stopwise.beliefs.grid_draws import even_quantiles
@@ -39,15 +39,8 @@ class Independent(Grid):
     def total(counts: Iterable[int]) -> int:
         return sum(counts)
 
-    def blank(
-        self,
-        model: Model,
-        count: int,
-        seed: int,
-        dtype: torch.dtype = torch.float32,
-        device: torch.device | None = None,
-    ) -> Posteriors:
-        return IndependentPosteriors(model, self.axes(model), count, dtype, device)
+    def _kind(self) -> type[CellPosteriors]:
+        return IndependentPosteriors
 
     def width(self, model: Model) -> int:
         return _DRAWS_PER_NODE * sum(len(axis.centres) for axis in self.axes(model))

@@ -65,7 +65,8 @@ class Predictive:
         offset = self._offset(readings, exact)
         log_density = (best.numpy()[:, 0] + np.log(weights.mean(1)))[index] + offset
         usual = float(np.sort(log_density[1:])[int(_RARE * (self.replicates - 1))])
-        if not model.discrete_outcomes and not offset.any():
+        all_vary = np.ptp(readings[1:, exact], 0).all()  # unlike a reading that is sure to be censored
+        if not model.discrete_outcomes and not offset.any() and all_vary:
             usual = max(usual, _lowest_under_gaussian_fit(readings[1:, exact]))
         means = np.einsum("rm,md->rd", weights, draws[self.replicates :].numpy()) / weights.sum(1, keepdims=True)
         return Comparison(log_density, offset, usual, np.concatenate([readings, means[index]], 1))

@@ -30,6 +30,7 @@ _LEAST_ACCUSED = 0.25  # share of the rows since the first accused one, from whi
 _ROUNDS, _STEPS = 30, 128  # of the search for the parameters that fit the rows best
 _LONGEST, _SHORTEST = 100.0, 1e-5  # step, in prior sds
 _ROBUSTNESS = 5.0  # nats below a row's best fit, from which its loss grows only as a logarithm
+_DISTANCE_PRICE = 0.2  # in those losses, of each unit of ln(1 + u²) for a coordinate u
 _REPLICATES = 256
 _UNUSUAL = 0.01  # the share of replicates that are less probable than usual
 
@@ -79,6 +80,8 @@ def _in_far_tail(parameter: Parameter, coordinates: Tensor) -> Tensor:
     A rate near 0 is rare on a log scale, but a prior that is flat there does not pull on it.
     """
     rare, typical = _density_limits(parameter)
+    if parameter.discrete:  # it has no values beyond its bounds
+        coordinates = coordinates.clamp(parameter.lower, parameter.upper)
     density = parameter.log_density(coordinates)
     return density.isinf() | (density < rare) & ~(_plain_log_density(parameter, coordinates) > typical)
 
@@ -110,7 +113,10 @@ def _unbounded_values(model: Model, coordinates: Tensor) -> dict[str, Tensor]:
 
 
 def _robust_fit(model: Model, history: History, start: Tensor) -> Tensor:
-    """Coordinates [D] that fit most of the rows, whatever the prior says, by a random search."""
+    """Coordinates [D] that fit most of the rows, by a random search.
+
+    Each step away from the prior has a small price, so that a parameter stays put unless the rows need it to move.
+    """
     random, best = generator("robust fit"), start.double()
     peaks = best.new_full((history.stage, 1), -1e300)
     for _ in range(_ROUNDS):
@@ -122,7 +128,8 @@ def _robust_fit(model: Model, history: History, start: Tensor) -> Tensor:
         fits = torch.cat(rows).double()
         fits = fits.where(fits.isfinite() & _defined(model, theta, history), -1e300)
         peaks = torch.maximum(peaks, fits.amax(1, keepdim=True))
-        best = points[((peaks - fits) / _ROBUSTNESS).log1p().sum(0).argmin()]
+        losses = ((peaks - fits) / _ROBUSTNESS).log1p().sum(0) + _DISTANCE_PRICE * points.square().log1p().sum(1)
+        best = points[losses.argmin()]
     return best
 
 

@@ -54,6 +54,7 @@ class Parameter:
     """
 
     _base: Distribution
+    _inner: Transform
     _outer: Transform
 
     def __init__(self, name: str, prior: Distribution, stretch: bool = False) -> None:
