@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from stopwise.acquisition.points import Points
-from stopwise.acquisition.predictive import JointReadings, gaussian_outcomes, joint_count, product_rule, sources
+from stopwise.acquisition.points import Points, sources
+from stopwise.acquisition.predictive import JointReadings, gaussian_outcomes, joint_count, product_rule
 from stopwise.acquisition.prospect import Prospect
 from stopwise.acquisition.quadrature import TINY, entropy_of
 from stopwise.beliefs.base import weights_of
@@ -24,6 +24,7 @@ _MOST_GAUSSIANS = 24  # outcomes for which a Gaussian fit of the readings is wor
 _NODES_FOR_A_PRODUCT = 64  # below which that fit is the quicker and the more accurate
 _NEGLIGIBLE = 0.02  # nats that an outcome's nodes fail to show
 _CEILING_MARGIN = 1.2  # nats. Groups cannot show a gain that comes closer than this to their own entropy
+_LEAST_CEILING = 0.35  # but even a few can show this share of it
 _WINDOW = 3  # neighbours over which the spacing of sorted means is measured
 _KERNEL_SPACINGS = 1.5
 _LARGEST_LOG = 60.0
@@ -132,7 +133,8 @@ def information_of_interest(
     gain = (joint * (joint.clamp(min=TINY) / apart.clamp(min=TINY)).log()).sum((2, 3))
 
     shares = weights.sum(2)
-    ceiling = entropy_of(shares, 1)[:, None] - _CEILING_MARGIN
+    entropy = entropy_of(shares, 1)[:, None]
+    ceiling = torch.maximum(entropy - _CEILING_MARGIN, _LEAST_CEILING * entropy)
     if plain is None or not (gain > ceiling).any():
         return gain, torch.zeros_like(gain)
     # I(y; θ) - I(y; η | φ) has no ceiling, but needs a large gain to stand out from its errors.

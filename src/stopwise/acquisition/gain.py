@@ -22,8 +22,9 @@ from stopwise.model.history import History
 
 _BLOCK_NUMBERS = 2**19
 _LEAST_FINAL_GAIN = 1e-12
-_SHARP = 0.05  # nats that the nodes fail to show, from which more nodes are worth their cost
+_SHARP = 0.1  # nats that the nodes fail to show, from which more nodes are worth their cost
 _MORE_NODES = 4  # times as many, for such a reading
+_SCREENING_NODES = 16  # or fewer only pick out promising designs, for which a tie does no harm
 _POINTS_PER_NODE = 2, 8  # that those need, for one parameter and for more
 
 
@@ -81,7 +82,8 @@ class ExpectedGain:
         return _joined(rows, 0)
 
     def _prospect(self, points: Points, designs: Tensor, lanes: Tensor) -> tuple[Prospect, Points]:
-        points = points._replace(coordinates=points.coordinates[lanes], weights=points.weights[lanes])
+        if len(lanes) > 1 or len(points.weights) > 1:
+            points = points._replace(coordinates=points.coordinates[lanes], weights=points.weights[lanes])
         theta, physical = self._model.values(points.coordinates[:, None, None]), self._physical[lanes, None, None, None]
         return Prospect(self._model, theta, designs[:, :, None, None], physical, self._stage), points
 
@@ -130,7 +132,8 @@ class ExpectedGain:
     def _finer_nodes(self, nodes: int) -> int:
         """As many as the points can fill. Only the first pass may ask for more."""
         most = self._points.weights.shape[1] // _POINTS_PER_NODE[self._model.parameters.size > 1]
-        return min(_MORE_NODES * nodes, most) if nodes == self._accuracy.nodes and not self._accuracy.final else nodes
+        may_grow = _SCREENING_NODES < nodes == self._accuracy.nodes and not self._accuracy.final
+        return min(_MORE_NODES * nodes, most) if may_grow else nodes
 
     def _sharpened(
         self, found: Estimate, hidden: Tensor | None, designs: Tensor, lanes: Tensor, cost: Tensor, nodes: int

@@ -22,6 +22,7 @@ _MOST_DRAWS = 4096
 _POOL_SURPLUS = 4  # times the draws, from which the groups' values are taken
 _MORE_GROUPS = 3  # times as many where the parameters of interest have several dimensions
 _RIDGE, _LEAST_WEIGHT = 1.0, 0.1  # in groups, and as a share of an even weight
+SOURCE_POWER = 0.4  # of the weights, by which points are picked to give readings, so that rare ones get their turn
 _LEAST_EFFECTIVE = 0.03  # share of the importance samples, below which the belief's draws are the better guide
 
 
@@ -55,6 +56,16 @@ def posterior_points(
             return Points(atoms.coordinates, atoms.weights)
         return _evenly_weighted(atoms.coordinates)
     return _evenly_weighted(posteriors.draw_sharply(count, history, rows, accuracy.afresh))
+
+
+def sources(points: Points, count: int, power: float = SOURCE_POWER) -> Tensor:
+    """The indices [L or 1, count] of points, picked systematically by a power of their weights."""
+    weights = points.weights
+    levels = ((torch.arange(count) + lattice_points(count, 1)[:, 0]) / count).to(weights.device)
+    if points.even:
+        return (levels * weights.shape[1]).long()[None]
+    cumulative = (weights.double() ** power).cumsum(1)
+    return torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp_(max=weights.shape[1] - 1)
 
 
 def _evenly_weighted(draws: Tensor) -> Points:

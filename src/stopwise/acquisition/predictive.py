@@ -10,13 +10,14 @@ from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal
+from torch.distributions import Bernoulli, Distribution, Independent, Normal
 
-from stopwise.acquisition.points import Points
+from stopwise.acquisition.points import SOURCE_POWER, Points, sources
 from stopwise.acquisition.prospect import Prospect
 from stopwise.acquisition.quadrature import (
     POOL_PER_NODE,
     TINY,
+    Coin,
     Gaussian,
     Table,
     has_nodes,
@@ -33,7 +34,7 @@ _NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # of the nodes that each outcome gets, 
 _MOST_NODES = {1: math.inf, 2: 192, 3: 40}
 _FEWEST_NODES = 8
 _CELLS_PER_NODE = 16  # combinations of listed outcomes' values that are summed over
-_SOURCE_POWER = 0.4  # of the weights, by which points are picked to give readings, so that rare ones get their turn
+_FEWER_CELLS = 4  # times fewer for each outcome that needs nodes
 _JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # quasi-Monte Carlo readings, below and from `_MANY_NODES`
 _MANY_NODES = 32
 _WIDER_JOINT_NOISE = 0.8  # extra sd of many such readings, shared among the outcomes
@@ -56,7 +57,7 @@ class Predictive:
     def chances(self, points: Points) -> Tensor:
         """Of each node, [L, C, K]."""
         if len(self.tables) == 1:
-            return self.tables[0].predictive(points.weights, points.even)
+            return self.tables[0].predictive(points)
         return self.sums(points.weights[..., None])[..., 0]
 
     def by_group(self, weights: Tensor) -> Tensor:
@@ -93,29 +94,31 @@ def product_rule(
         return None
     # An outcome that ignores the parameters tells nothing.
     informative = [at for at, each in enumerate(parts) if each.batch_shape[-1:].numel() > 1] or [0]
-    listed = {at: values for at in informative if (values := few_values(parts[at], _MOST_LISTED)) is not None}
-    unlisted = [at for at in informative if at not in listed]
-    most_cells = max(_MOST_LISTED, _CELLS_PER_NODE * nodes // 4 ** len(unlisted))
-    if len(unlisted) > max(_NODE_SHARES) or math.prod(map(len, listed.values())) > most_cells:
+    tables: list[Table] = [Coin(each, shape, dtype) for at in informative if type(each := parts[at]) is Bernoulli]
+    unlisted = []
+    for at in (each for each in informative if type(parts[each]) is not Bernoulli):
+        if (values := few_values(parts[at], _MOST_LISTED)) is None:
+            unlisted.append(at)
+        else:
+            tables.append(listed_table(parts[at], values.to(prospect.designs), shape, dtype))
+    most_cells = max(_MOST_LISTED, _CELLS_PER_NODE * nodes // _FEWER_CELLS ** len(unlisted))
+    if len(unlisted) > max(_NODE_SHARES) or math.prod(table.size for table in tables) > most_cells:
         return None
-    if not all(has_nodes(parts[at]) for at in unlisted):
-        return None
-    tables = [listed_table(parts[at], values.to(prospect.designs), shape, dtype) for at, values in listed.items()]
     if not unlisted:
         return Predictive(tables)
     count = int(min(max(min(_FEWEST_NODES, nodes), _NODE_SHARES[len(unlisted)] * nodes), _MOST_NODES[len(unlisted)]))
-    picks = sources(points, POOL_PER_NODE * count)
-    under = parts if all(type(parts[at]) is Normal for at in unlisted) else _scalars(prospect.under(picks).outcomes())
-    assert under
-    try:
-        for at in unlisted:
-            if type(outcome := parts[at]) is Normal:
-                tables.append(Gaussian(outcome, shape, count, picks, dtype))
-            else:
-                tables.append(table_on_nodes(outcome, under[at], shape, count, picks.shape[1], dtype))
-    except NotImplementedError:
-        return None
-    return Predictive(tables)
+    if others := [at for at in unlisted if type(parts[at]) is not Normal]:
+        if not all(has_nodes(parts[at]) for at in others):
+            return None
+        picks = sources(points, POOL_PER_NODE * count)
+        under = _scalars(prospect.under(picks).outcomes()) or []
+        try:
+            tables += [table_on_nodes(parts[at], under[at], shape, count, picks.shape[1], dtype) for at in others]
+        except NotImplementedError:
+            return None
+    return Predictive(
+        tables + [Gaussian(each, shape, count, points) for at in unlisted if type(each := parts[at]) is Normal]
+    )
 
 
 def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
@@ -147,16 +150,6 @@ def _entries(outcome: Distribution) -> Iterator[Distribution]:
         yield entry
 
 
-def sources(points: Points, count: int, power: float = _SOURCE_POWER) -> Tensor:
-    """The indices [L or 1, count] of points, picked systematically by a power of their weights."""
-    weights = points.weights
-    levels = ((torch.arange(count) + lattice_points(count, 1)[:, 0]) / count).to(weights.device)
-    if points.even:
-        return (levels * weights.shape[1]).long()[None]
-    cumulative = (weights.double() ** power).cumsum(1)
-    return torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp_(max=weights.shape[1] - 1)
-
-
 def joint_count(nodes: int, points: int) -> int:
     """How many quasi-Monte Carlo readings take the place of that many nodes."""
     return min((_JOINT_PER_NODE if nodes < _MANY_NODES else _MANY_JOINT_PER_NODE) * nodes, _LARGEST_TABLE // points)
@@ -174,7 +167,7 @@ class JointReadings:
     def __init__(self, prospect: Prospect, outcomes: Mapping[str, Distribution], points: Points, nodes: int) -> None:
         weights, columns = points.weights, len(prospect.model.outcome_names)
         count, reaches_tails = joint_count(nodes, weights.shape[1]), nodes > _MANY_NODES
-        power = (1 + _SOURCE_POWER) / 2 if reaches_tails else 1.0
+        power = (1 + SOURCE_POWER) / 2 if reaches_tails else 1.0
         self.picks = sources(points, count, power)
         masses = weights.take_along_dim(self.picks, 1) ** (1 - power)
         levels = lattice_points(count, columns + 1)[:, 1:]

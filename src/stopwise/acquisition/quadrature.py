@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Binomial, Distribution, Gamma, Normal, Poisson, StudentT
 
+from stopwise.acquisition.points import Points, sources
 from stopwise.beliefs.base import weights_of
 from stopwise.model.censored import Censored
 from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact, log_density
@@ -35,6 +36,10 @@ _WIDEST = 3.0  # times its shorter gap, that a node may stand for: a gap between
 _SPARE_COUNTS = 2  # beyond the pool's, since a count may be too rare for the pool and still be all that informs
 _ENOUGH_MASS = 0.8  # that the nodes must find of a point's distribution, for the rest to be put down to rounding
 _UNRESOLVED, _RESOLVED = 0.9, 1.3  # entropies of a column, in nats
+_REACH_PER_LOG_NODE, _FURTHEST_REACH = 1.35, 6.0  # of even nodes, in sds beyond the furthest mean
+_NEGLIGIBLE = {torch.float32: 1e-9, torch.float64: 1e-13}  # a point's weight
+_FAR = 1e15  # sds, whose square single precision still holds
+_SHARPENING = 4.0  # the power of the density by which the nodes beside a missed peak share it
 _SMOOTHING_STEPS = 7
 _HERMITE_SCORES = -2.857, -1.3556, 0.0, 1.3556, 2.857
 _HERMITE_WEIGHTS = 0.011257, 0.222076, 0.533334, 0.222076, 0.011257
@@ -54,13 +59,13 @@ class Table:
         """Σ over the points of chance × column, [L, C, K, F], for columns [L, M, F]."""
         return (self.chances.flatten(1, 2) @ columns).unflatten(1, self.chances.shape[1:3])
 
-    def predictive(self, weights: Tensor, even: bool) -> Tensor:
-        """Each node's probability [L, C, K], for the points' weights [L, M]."""
-        return self.chances.mean(-1) if even else self.sums(weights[..., None])[..., 0]
+    def predictive(self, points: Points) -> Tensor:
+        """Each node's probability [L, C, K]."""
+        return self.chances.mean(-1) if points.even else self.sums(points.weights[..., None])[..., 0]
 
     @functools.cached_property
     def entropy(self) -> Tensor:
-        """Of each column, [L, C, M]."""
+        """Of each column, [L, C, M or 1]."""
         return entropy_of(self.chances, -2)
 
     @functools.cached_property
@@ -73,7 +78,7 @@ def entropy_of(chances: Tensor, dim: int) -> Tensor:
     return -chances.clamp(min=TINY).log_().mul_(chances).sum(dim)
 
 
-class _Coin(Table):
+class Coin(Table):
     """A yes or no, which needs only half of its table."""
 
     size = 2
@@ -88,8 +93,8 @@ class _Coin(Table):
     def sums(self, columns: Tensor) -> Tensor:
         return torch.stack([(1 - self._yes) @ columns, self._yes @ columns], 2)
 
-    def predictive(self, weights: Tensor, even: bool) -> Tensor:
-        yes = self._yes.mean(-1) if even else (self._yes @ weights[..., None])[..., 0]
+    def predictive(self, points: Points) -> Tensor:
+        yes = self._yes.mean(-1) if points.even else (self._yes @ points.weights[..., None])[..., 0]
         return torch.stack([1 - yes, yes], 2)
 
     @functools.cached_property
@@ -100,8 +105,6 @@ class _Coin(Table):
 
 def listed_table(outcome: Distribution, values: Tensor, shape: torch.Size, dtype: torch.dtype) -> Table:
     """For an outcome that takes only these values [K]."""
-    if type(outcome) is Bernoulli:
-        return _Coin(outcome, shape, dtype)
     chances = weights_of(_log_likelihoods(outcome, values[:, None]).to(dtype))
     return Table(chances.expand(*shape[:2], len(values), shape[3]))
 
@@ -186,13 +189,16 @@ def _interpolated(rising: Tensor, heights: Tensor, values: Tensor) -> Tensor:
     return heights.gather(-1, below).lerp(heights.gather(-1, below + 1), share.to(heights))
 
 
+def _quantile_nodes(pool: Tensor, count: int) -> Tensor:
+    largest = torch.finfo(pool.dtype).max / 4
+    return (pool.nan_to_num(0).clamp_(-largest, largest) @ _smoother(pool.shape[-1], count).to(pool)).cummax(-1).values
+
+
 def _nodes(outcome: Distribution, pool: Tensor, count: int, lowest: Tensor | None = None) -> Tensor:
     """Rising readings [..., K] from a sorted pool. Counts are distinct, and consecutive if K of them cover it."""
-    largest = torch.finfo(pool.dtype).max / 4
-    pool = pool.nan_to_num(0).clamp_(-largest, largest)
-    nodes = pool @ _smoother(pool.shape[-1], count).to(pool)
+    nodes = _quantile_nodes(pool, count)
     if not is_discrete(outcome):
-        return nodes.cummax(-1).values
+        return nodes
     lowest = declared_bounds(outcome)[0].min() if lowest is None else lowest
     nodes, steps = nodes.double().round(), torch.arange(count, device=pool.device)
     first, last = pool[..., :1].round() - _SPARE_COUNTS, pool[..., -1:].round() + _SPARE_COUNTS
@@ -267,7 +273,7 @@ class _Trapezoid(Table):
     def _nearest(self, nodes: Tensor, log_densities: Tensor, inside: Tensor | None) -> Tensor:
         """Each point's shares of the nodes beside its peak, [L, C, K, M]."""
         best = log_densities.amax(2, keepdim=True)
-        closeness = 4 * (log_densities - best)
+        closeness = _SHARPENING * (log_densities - best)
         if (lost := (best == IMPOSSIBLE) | best.isinf()).any():  # bounded noise may reach no node
             middle = _rough_quantiles(self._outcome, nodes.new_zeros(self._shape).to(_like(self._outcome)))
             distance = (nodes[..., None] - middle).abs()
@@ -352,39 +358,75 @@ def _masses_at_limits(outcome: Censored, shape: torch.Size) -> list[Tensor]:
 class Gaussian(Table):
     """The trapezoid rule for a Gaussian outcome. Evenly spaced nodes make the table one matrix product."""
 
-    def __init__(self, outcome: Normal, shape: torch.Size, count: int, sources: Tensor, dtype: torch.dtype) -> None:
-        """`sources` [L or 1, S] are the points from which uneven nodes are placed, where even ones are too coarse."""
+    def __init__(self, outcome: Normal, shape: torch.Size, count: int, points: Points) -> None:
         mean, sd = outcome.loc.expand(shape)[:, :, 0], compact(outcome.scale.expand(shape))[:, :, 0]
-        reach = min(6.0, 1.35 * math.log(count))  # in sds
+        dtype, reach = points.weights.dtype, min(_FURTHEST_REACH, _REACH_PER_LOG_NODE * math.log(count))
+        if not points.even:  # a point that counts for nothing must not stretch the nodes
+            counts, likeliest = (points.weights > _NEGLIGIBLE[dtype])[:, None], points.weights.argmax(1)[:, None, None]
+            mean = mean.where(counts, mean.take_along_dim(likeliest, 2))
+            sd = sd if sd.shape[2] == 1 else sd.where(counts, sd.expand_as(mean).take_along_dim(likeliest, 2))
         low = (mean - reach * sd).amin(-1, keepdim=True)
         spacing = ((mean + reach * sd).amax(-1, keepdim=True) - low) / count
-        position, width = ((mean - low) / spacing).to(dtype) - count / 2, (sd / spacing).to(dtype)
-        sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=_NARROWEST)
-        steepness = sharpness.square()
-        slope = steepness * position
-        height = torch.addcmul((sharpness * math.sqrt(math.log(2) / math.pi)).log2(), slope, position, value=-1)
-        terms = torch.stack([height, slope, steepness.expand_as(slope)])
-        nodes = torch.arange(0.5, count, device=mean.device).to(terms) - count / 2
-        powers = torch.stack([torch.ones_like(nodes), 2 * nodes, -nodes.square()], 1)
-        self.chances = (powers @ terms.view(3, -1)).clamp_(min=-60).exp2_().view(count, *mean.shape).movedim(0, 2)
-        self.entropy, self.hidden = (width.log() + GAUSSIAN_ENTROPY).expand_as(position), None
-        if (coarse := ~(width.amin(-1) >= _NARROWEST)).any():
-            sources = sources[:, None].expand(*shape[:2], -1)[coarse]
-            self._follow_the_points(coarse, mean[coarse], sd.expand_as(mean)[coarse], sources)
+        self._width = width = (sd / spacing).to(dtype)
+        self._coarse = ~(width.amin(-1) >= _NARROWEST)
+        self._uneven: Tensor | None = None
+        if not (any_coarse := self._coarse.any()) or not self._coarse.all():
+            self.chances = _on_even_nodes(((mean - low) / spacing).to(dtype), width, count)
+        else:
+            self.chances = width.new_empty(*shape[:2], count, shape[3])
+        self.hidden = None
+        if any_coarse:
+            picks = sources(points, POOL_PER_NODE * count)[:, None].expand(*shape[:2], -1)[self._coarse]
+            self._uneven, hidden = _on_quantiles(
+                mean[self._coarse], sd.expand_as(mean)[self._coarse], picks, count, dtype
+            )
+            self.chances[self._coarse] = self._uneven
+            self.hidden = width.new_zeros(mean.shape).index_put_((self._coarse,), hidden)
 
-    def _follow_the_points(self, coarse: Tensor, mean: Tensor, sd: Tensor, sources: Tensor) -> None:
-        """Redo the designs `coarse` [L, C] on nodes at the predictive distribution's quantiles."""
-        mean = mean - mean[:, mean.shape[1] // 2, None]
-        pool = torch.addcmul(mean.gather(1, sources), sd.gather(1, sources), _pool_scores(sources.shape[1]).to(mean))
-        outcome = Normal(mean[:, None, None], sd[:, None, None], validate_args=False)
-        nodes = _nodes(outcome, pool.sort(-1).values[:, None], self.size)
-        table = _Trapezoid(outcome, nodes, outcome.batch_shape, self.chances.dtype)
-        self.chances[coarse], self.entropy = table.chances[:, 0], self.entropy.clone()
-        self.entropy[coarse] = table.entropy[:, 0]
-        if table.hidden is not None:
-            self.hidden = torch.zeros_like(self.entropy).index_put_((coarse,), table.hidden[:, 0])
+    @functools.cached_property
+    def entropy(self) -> Tensor:
+        entropy = self._width.log() + GAUSSIAN_ENTROPY
+        if self._uneven is None:
+            return entropy
+        entropy = entropy.expand(*self._coarse.shape, self._uneven.shape[2])
+        return entropy.index_put((self._coarse,), entropy_of(self._uneven, 1))
 
-    def predictive(self, weights: Tensor, even: bool) -> Tensor:
+    def predictive(self, points: Points) -> Tensor:
         by_node = self.chances.movedim(2, 0)  # as it lies in memory
-        mass = (by_node.sum(-1) if even else (by_node * weights[:, None]).sum(-1)).movedim(0, 2)
+        mass = (by_node.sum(-1) if points.even else (by_node * points.weights[:, None]).sum(-1)).movedim(0, 2)
         return mass / mass.sum(-1, keepdim=True)
+
+
+def _on_even_nodes(position: Tensor, width: Tensor, count: int) -> Tensor:
+    """The table of Gaussians [L, C, M] whose means and sds are in nodes' spacings."""
+    position = position - count / 2
+    sharpness = (2 * math.log(2)) ** -0.5 / width.clamp(min=_NARROWEST)
+    steepness = sharpness.square()
+    slope = steepness * position
+    height = torch.addcmul((sharpness * math.sqrt(math.log(2) / math.pi)).log2(), slope, position, value=-1)
+    terms = torch.stack([height, slope, steepness.expand_as(slope)]).view(3, -1)
+    return (_powers(count).to(terms) @ terms).clamp_(min=-60).exp2_().view(count, *position.shape).movedim(0, 2)
+
+
+@functools.cache
+def _powers(count: int) -> Tensor:
+    """Of the nodes, [K, 3]. A Gaussian's log density is a quadratic in them."""
+    nodes = torch.arange(0.5, count, dtype=torch.float64) - count / 2
+    return torch.stack([torch.ones_like(nodes), 2 * nodes, -nodes.square()], 1)
+
+
+def _on_quantiles(mean: Tensor, sd: Tensor, picks: Tensor, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The table [N, K, M] of Gaussians [N, M] that even nodes are too coarse for, and the nats that it hides.
+
+    Each is widened to the nodes' spacing around it, so that the table stays smooth in the design.
+    """
+    unit = sd.gather(1, picks).mean(1, keepdim=True)
+    mean, sd = ((mean - mean.gather(1, picks[:, picks.shape[1] // 2, None])) / unit).to(dtype), (sd / unit).to(dtype)
+    pool = torch.addcmul(mean.gather(1, picks), sd.gather(1, picks), _pool_scores(picks.shape[1]).to(mean))
+    nodes = _quantile_nodes(pool.sort(-1).values, count)
+    log_widths = _widths(nodes, whole=False).log()
+    widened = torch.maximum(sd, _NARROWEST * _interpolated(nodes, log_widths, mean).exp())
+    distance = (nodes[..., None] - mean[:, None]).div_(widened[:, None]).clamp_(-_FAR, _FAR)
+    log_chances = torch.addcmul(log_widths[..., None], distance, distance, value=-0.5, out=distance)
+    chances = weights_of(log_chances.sub_(log_chances.amax(1, keepdim=True)))
+    return chances.div_(chances.sum(1, keepdim=True)), (widened / sd).log()

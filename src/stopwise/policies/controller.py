@@ -42,8 +42,8 @@ def uncertain_gain(figure: Figure) -> str:
     row = figure.uncertain.nonzero()[0]
     gain, error = float(figure.gain[row]), float(figure.error[row])
     return (
-        f"One more experiment's expected gain, net of its cost, could only be found to {gain:.3g} ± {error:.2g}, or not "
-        "in agreement with a quicker estimate. So it may not be clear whether to stop, or which design is best."
+        f"One more experiment's expected gain, net of its cost, is {gain:.3g} ± {error:.2g}, and stopwise's estimates "
+        "of it disagree. So it may not be clear whether to stop, or which design is best."
     )
 
 
