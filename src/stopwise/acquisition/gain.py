@@ -5,6 +5,7 @@ distribution. The goal says only what a posterior is worth. `Accuracy` sets the 
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 from stopwise.acquisition.accuracy import LEAST_GAIN, Accuracy
 from stopwise.acquisition.entropy import information, information_of_interest
 from stopwise.acquisition.points import Points, nuisance_groups, posterior_points
-from stopwise.acquisition.predictive import JointReadings, product_rule
+from stopwise.acquisition.predictive import MOST_CROSSED, JointReadings, product_rule
 from stopwise.acquisition.prospect import Prospect
 from stopwise.acquisition.quadrature import TINY
 from stopwise.beliefs.base import Posteriors, blocks
@@ -22,6 +23,8 @@ from stopwise.model.history import History
 
 _BLOCK_NUMBERS = 2**19
 _LEAST_FINAL_GAIN = 1e-12
+_MOST_JOINT_DRAWS = 2048
+_EVENNESS = 0.5  # the error of quasi-Monte Carlo readings, as a share of that of random ones
 _SHARP = 0.1  # nats that the nodes fail to show, from which more nodes are worth their cost
 _MORE_NODES = 4  # times as many, for such a reading
 _SCREENING_NODES = 16  # or fewer only pick out promising designs, for which a tie does no harm
@@ -51,6 +54,10 @@ class ExpectedGain:
         self, standing: Standing, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy
     ) -> None:
         self._model, self._stage, self._physical = posteriors.model, history.stage, history.physical[rows, -1]
+        if standing.tabulator and len(self._model.outcome_names) > MOST_CROSSED and accuracy.draws > _MOST_JOINT_DRAWS:
+            # Among many outcomes, it is more readings that make the estimate better.
+            surplus = accuracy.draws // _MOST_JOINT_DRAWS
+            accuracy = replace(accuracy, draws=_MOST_JOINT_DRAWS, nodes=accuracy.nodes * min(surplus, _MORE_NODES))
         self._accuracy, self._least = accuracy, _LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN
         self._groups, self._plain, self._valuation = 0, None, None
         if standing.tabulator is None and self._model.parameters.has_nuisance:
@@ -104,8 +111,8 @@ class ExpectedGain:
     ) -> tuple[Estimate, Tensor | None]:
         """For a goal that values a posterior by the means of some functions. Also the nats that the nodes hide."""
         outcomes = prospect.outcomes()
-        rule = product_rule(prospect, outcomes, points, nodes)
-        rule = rule or JointReadings(prospect, outcomes, points, nodes).predictive()
+        product = product_rule(prospect, outcomes, points, nodes)
+        rule = product or JointReadings(prospect, outcomes, points, nodes).predictive()
         sums = rule.sums(self._columns[lanes]).unflatten(-1, (-1, 1 + valuation.functions.shape[1]))
 
         def preposterior(sums: Tensor) -> Preposterior:
@@ -124,6 +131,9 @@ class ExpectedGain:
             first, second = (mean_rise(preposterior(half)) for half in sums.unbind(-2))
             bias = (first + second) / 2 - rise
             rise, error = rise - bias, (first - second).abs() / 2 + bias.abs() / 2
+        if product is None:
+            deviations = whole.chances * (valuation.rise(whole.moves, lanes) - rise[..., None])
+            error = torch.maximum(error, _EVENNESS * deviations.norm(dim=-1))
         gain, hints = valuation.gain(rise.clamp(min=self._least), whole, cost, lanes, self._accuracy.final)
         error = torch.maximum(error, (gain - rise).abs())  # whatever breaks a tie is no gain
         hidden = rule.hidden(points.weights) if len(rule.tables) == 1 and self._finer_nodes(nodes) > nodes else []

@@ -30,14 +30,16 @@ from stopwise.model.quantiles import few_values
 from stopwise.randomness import lattice_points
 
 _MOST_LISTED = 32  # values of an outcome that are always summed over
-_NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # of the nodes that each outcome gets, by how many outcomes need any
-_MOST_NODES = {1: math.inf, 2: 192, 3: 40}
+MOST_CROSSED = 3  # outcomes whose nodes are combined in a product
+_NODE_SHARES = {1: 1.0, 2: 0.65, 3: 0.35}  # of the nodes that each outcome gets, by how many outcomes need any
+_MOST_NODES = {1: math.inf, 2: 180, 3: 36}
+_STAGGER = 1.13  # times more for each further outcome, or a decision's kink could run along a line of nodes
 _FEWEST_NODES = 8
 _CELLS_PER_NODE = 16  # combinations of listed outcomes' values that are summed over
 _FEWER_CELLS = 4  # times fewer for each outcome that needs nodes
 _JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # quasi-Monte Carlo readings, below and from `_MANY_NODES`
 _MANY_NODES = 32
-_WIDER_JOINT_NOISE = 0.8  # extra sd of many such readings, shared among the outcomes
+_WIDER_JOINT_NOISE = 0.8  # extra sd of many such readings, which shrinks with the number of outcomes
 _LARGEST_TABLE = 2**25
 _BLOCK_NUMBERS = 2**22
 
@@ -102,22 +104,23 @@ def product_rule(
         else:
             tables.append(listed_table(parts[at], values.to(prospect.designs), shape, dtype))
     most_cells = max(_MOST_LISTED, _CELLS_PER_NODE * nodes // _FEWER_CELLS ** len(unlisted))
-    if len(unlisted) > max(_NODE_SHARES) or math.prod(table.size for table in tables) > most_cells:
+    if len(unlisted) > MOST_CROSSED or math.prod(table.size for table in tables) > most_cells:
         return None
     if not unlisted:
         return Predictive(tables)
     count = int(min(max(min(_FEWEST_NODES, nodes), _NODE_SHARES[len(unlisted)] * nodes), _MOST_NODES[len(unlisted)]))
+    counts = {at: round(count * _STAGGER**place) for place, at in enumerate(unlisted)}
     if others := [at for at in unlisted if type(parts[at]) is not Normal]:
         if not all(has_nodes(parts[at]) for at in others):
             return None
         picks = sources(points, POOL_PER_NODE * count)
         under = _scalars(prospect.under(picks).outcomes()) or []
         try:
-            tables += [table_on_nodes(parts[at], under[at], shape, count, picks.shape[1], dtype) for at in others]
+            tables += [table_on_nodes(parts[at], under[at], shape, counts[at], picks.shape[1], dtype) for at in others]
         except NotImplementedError:
             return None
     return Predictive(
-        tables + [Gaussian(each, shape, count, points) for at in unlisted if type(each := parts[at]) is Normal]
+        tables + [Gaussian(each, shape, counts[at], points) for at in unlisted if type(each := parts[at]) is Normal]
     )
 
 
@@ -167,12 +170,12 @@ class JointReadings:
     def __init__(self, prospect: Prospect, outcomes: Mapping[str, Distribution], points: Points, nodes: int) -> None:
         weights, columns = points.weights, len(prospect.model.outcome_names)
         count, reaches_tails = joint_count(nodes, weights.shape[1]), nodes > _MANY_NODES
-        power = (1 + SOURCE_POWER) / 2 if reaches_tails else 1.0
+        power = SOURCE_POWER if reaches_tails else 1.0
         self.picks = sources(points, count, power)
         masses = weights.take_along_dim(self.picks, 1) ** (1 - power)
         levels = lattice_points(count, columns + 1)[:, 1:]
         if reaches_tails and prospect.has_quantiles():
-            scores, width = torch.special.ndtri(levels), 1 + _WIDER_JOINT_NOISE / columns
+            scores, width = torch.special.ndtri(levels), 1 + _WIDER_JOINT_NOISE / math.sqrt(columns)
             levels = torch.special.ndtr(width * scores).clamp(1e-7, 1 - 1e-7)
             masses = masses * (0.5 * (1 - width**2) * scores.square().sum(1)).exp().to(masses)
         self.masses = (masses / masses.sum(1, keepdim=True))[:, None]

@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 
+from stopwise.acquisition.accuracy import LEAST_GAIN
 from stopwise.beliefs.agreement import disputed
 from stopwise.beliefs.screening import Followed
 from stopwise.errors import listed
 from stopwise.goals.information import Information
-from stopwise.search.audit import best_missed
-from stopwise.search.effort import THOROUGH
+from stopwise.search.effort import AUDIT, THOROUGH
+from stopwise.search.refinement import refined
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -34,8 +35,10 @@ def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
     model = followed.posteriors.model
     setting = replace(setting, model=model, belief=followed.belief)
     situation = Situation.holding(setting, followed.history, followed.posteriors)
-    best = best_missed(situation, _CLEARLY)
-    if best.score > 0:
+    best = search(situation, AUDIT, score=lambda each, rows: each.gain + _CLEARLY * each.cost).best()
+    if best.score > 0:  # which may be the estimate's own error
+        best = refined(situation, situation.rows, best.design[:, 0])
+    if best.gain - best.error + _CLEARLY * best.cost > LEAST_GAIN:
         named = model.designs.by_name(best.design[0, 0].tolist())
         design = ", ".join(
             f"{name} = {value if isinstance(value, str) else format(value, '.6g')}" for name, value in named.items()

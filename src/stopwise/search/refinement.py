@@ -12,10 +12,11 @@ from stopwise.situation import Situation
 
 _CLEARLY = 3.0  # errors from zero, at which the sign of a net gain is clear
 _USUAL_ERROR = 0.1  # of a gain that has not been refined, with the belief's own
-_CLOSE_ENOUGH = 0.015  # share of the gain, within which two estimates agree
+_CLOSE_ENOUGH = 0.025  # share of the gain, within which two estimates agree
 _MATERIAL = 0.05  # share of the gain, from which an error that leaves the sign open is worth telling of
 _UNCERTAIN = 0.1  # and that from which it is worth telling of anyway
 _NOTHING = 1e-9  # in the objective's unit
+_TRIFLE = 1e-3  # share of the cost, below which no error matters
 
 
 def may_be_wrong(found: Candidates) -> Tensor:
@@ -29,8 +30,12 @@ def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
     A near tie is neither, since little hangs on it.
     """
     net, gain, error = found.net, found.gain, found.error
-    is_rough = error > _NOTHING + gain * torch.where(net.abs() <= _CLEARLY * error, _MATERIAL, _UNCERTAIN)
+    is_rough = error > _negligible(found) + gain * torch.where(net.abs() <= _CLEARLY * error, _MATERIAL, _UNCERTAIN)
     return is_rough if stop is None else is_rough | (((net <= 0) != stop) & (net.abs() > _NOTHING + _MATERIAL * gain))
+
+
+def _negligible(found: Candidates) -> Tensor:
+    return _NOTHING - _TRIFLE * found.cost
 
 
 def careful_search(situation: Situation, rows: Tensor) -> Candidates:
@@ -56,6 +61,6 @@ def refined(situation: Situation, rows: Tensor, designs: Tensor, sign_only: bool
             for whole, part in zip(found, latest._replace(error=error), strict=True):
                 whole[lane] = part[0]
             is_clear = sign_only and latest.net.abs() > _CLEARLY * error
-            if is_clear or error <= _CLOSE_ENOUGH * latest.gain + _NOTHING:
+            if is_clear or error <= _CLOSE_ENOUGH * latest.gain + _negligible(latest):
                 break
     return found
