@@ -150,3 +150,14 @@ def test_a_life_test_for_a_precision_is_worth_what_simulation_gives():
     )
     policy = greedy(problem, goal=stopwise.Precision({"rate": 1.0}, worth=3), horizon=30, cost=-0.1)
     assert advice_after(policy).expected_gain == pytest.approx(right, abs=0.25)
+
+
+def test_all_the_gain_may_come_from_one_rare_whole_number():
+    """One reading leaves the neighbours of 2 a chance of 1e-4, and a second all but rules them out."""
+    values, readings = np.arange(30.0), np.linspace(-2, 8, 4001)[:, None]
+    weights = stats.poisson.pmf(values, 1.7) * stats.norm.pdf(2.0, values, 0.23)
+    joint = weights / weights.sum() * stats.norm.pdf(readings, values, 0.23) * (readings[1] - readings[0])
+    right = ((joint @ (values - joint.sum(0) @ values)) ** 2 / joint.sum(1)).sum()
+    problem = problem_of({"a": D.Poisson(1.7)}, lambda t, d: {"y": D.Normal(t["a"], 0.23)})
+    advice = advice_after(greedy(problem, goal="variance", cost=-right / 2), {"x": 0.5, "y": 2.0})
+    assert advice.expected_gain == pytest.approx(right / 2, rel=0.03) and not advice.unreliable

@@ -53,19 +53,29 @@ def importance_sample(posteriors: Posteriors, history: History, rows: Tensor, le
 
 
 def every_value(model: Model, history: History, most: int) -> tuple[Tensor, Tensor] | None:
-    """All the parameters' values and their probabilities, if they are discrete and have at most `most`."""
+    """All the parameters' values and their probabilities, if they are discrete and at most `most` are in play."""
     parameters = model.parameters.parameters
     if not all(each.discrete for each in parameters):
         return None
-    lower, upper, scale = (
-        torch.cat([getattr(each, end) for each in parameters]) for end in ("lower", "upper", "scale")
+    lower, upper, centre, scale = (
+        torch.cat([getattr(each, name) for each in parameters]) for name in ("lower", "upper", "centre", "scale")
     )
-    counts = ((upper - lower) * scale).round()
-    if not counts.prod() <= most:
+    low, high = model.parameters.reach()
+    first = (torch.maximum(lower, 2 * low - high) * scale + centre + 0.5).round()
+    last = (torch.minimum(upper, 2 * high - low) * scale + centre - 0.5).round()
+    if not (last - first + 1).prod() <= most:
         return None
-    cells = torch.cartesian_prod(*(torch.arange(int(count)) for count in counts)).reshape(-1, len(counts))
-    coordinates = (lower + (cells + 0.5) / scale).to(history.designs.device).expand(len(history), -1, -1)
-    return coordinates, _log_posterior(model, history, coordinates).softmax(1)
+    axes = [
+        torch.arange(start, end + 1, dtype=scale.dtype)
+        for start, end in zip(first.tolist(), last.tolist(), strict=True)
+    ]
+    values = (torch.cartesian_prod(*axes).reshape(-1, len(axes)) - centre) / scale
+    coordinates = values.to(history.designs.device).expand(len(history), -1, -1)
+    log_weights = _log_posterior(model, history, coordinates).log_softmax(1)
+    at_open_end = ((values == values[0]) & (2 * low - high > lower)) | (
+        (values == values[-1]) & (2 * high - low < upper)
+    )
+    return None if (log_weights[:, at_open_end.any(1)] > _NEGLIGIBLE).any() else (coordinates, log_weights.exp())
 
 
 def _log_posterior(model: Model, history: History, coordinates: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ from stopwise.randomness import even_points, lattice_points
 GAUSSIAN_ENTROPY = 0.5 + HALF_LOG_TWO_PI
 TINY = 1e-30
 POOL_PER_NODE = 4  # readings, from whose quantiles the nodes are taken
-_WIDER_NOISE = 1.5  # in that pool, so that the nodes reach the rare readings that change a decision
+_WIDER_NOISE = 1.5, 2.2  # in a small pool and a large one, so that nodes reach the rare readings that change a decision
+_LARGE_POOL = 96
 _FURTHEST_SCORE = 5.0  # the normal score whose level single precision can still tell from 1
 _NARROWEST = 0.5  # the least sd, in nodes' spacings, that the trapezoid rule resolves
 _WIDEST = 3.0  # times its shorter gap, that a node may stand for: a gap between two clusters holds no readings
@@ -138,7 +139,7 @@ def _like(distribution: Distribution) -> Tensor:
 
 @functools.cache
 def _pool_scores(count: int) -> Tensor:
-    scores = _WIDER_NOISE * torch.special.ndtri(lattice_points(count, 2)[:, 1])
+    scores = _WIDER_NOISE[count >= _LARGE_POOL] * torch.special.ndtri(lattice_points(count, 2)[:, 1])
     return scores.clamp(-_FURTHEST_SCORE, _FURTHEST_SCORE)
 
 
