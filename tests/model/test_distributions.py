@@ -1,5 +1,7 @@
 """Torch's distributions and their affine transforms, as priors and as outcomes, on both beliefs, against SciPy."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.posterior import Posterior
+from stopwise.model.densities import unvalidated
 from stopwise.model.model import Model
 
 T = torch.tensor
@@ -166,3 +169,11 @@ class OnlySamples(D.Distribution):
 def test_what_cannot_be_used_is_refused_with_the_cause(prior, outcome, message):
     with pytest.raises(stopwise.StopwiseError, match=message):
         stopwise.posterior(problem_of({"a": prior}, lambda t, d: {"y": outcome(t["a"])}), [], [])
+
+
+def test_validation_stays_on_for_other_threads():
+    with ThreadPoolExecutor(1) as other, unvalidated():
+        torch.distributions.Normal(0.0, -1.0)
+        with pytest.raises(ValueError, match="scale"):
+            other.submit(torch.distributions.Normal, 0.0, -1.0).result()
+    assert torch.distributions.Distribution._validate_args is True

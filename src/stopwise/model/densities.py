@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import math
+import threading
 from collections.abc import Iterator
 
 import torch
@@ -30,14 +31,32 @@ _LEAST_CHANCE = 1e-30
 _LARGE_COUNT = 1000  # up to which single precision rounds a log probability by under 0.001
 
 
+class _Validation:
+    """Takes the place of torch's flag, which all threads share, while some of them are in `unvalidated`."""
+
+    lock = threading.Lock()
+    threads: list[int] = []  # once for each time that they have entered
+    usual = True
+
+    def __bool__(self) -> bool:
+        return self.usual and threading.get_ident() not in self.threads
+
+
 @contextlib.contextmanager
 def unvalidated() -> Iterator[None]:
-    """Turn torch's validation off. It is slow, and it raises where a density should simply be zero."""
-    validating, Distribution._validate_args = Distribution._validate_args, False
+    """Turn torch's validation off in this thread. It is slow, and it raises where a density should simply be zero."""
+    with _Validation.lock:
+        if not isinstance(Distribution._validate_args, _Validation):
+            _Validation.usual = Distribution._validate_args
+            Distribution._validate_args = _Validation()  # type: ignore[assignment]
+        _Validation.threads.append(threading.get_ident())
     try:
         yield
     finally:
-        Distribution._validate_args = validating
+        with _Validation.lock:
+            _Validation.threads.remove(threading.get_ident())
+            if not _Validation.threads and isinstance(Distribution._validate_args, _Validation):
+                Distribution._validate_args = _Validation.usual
 
 
 def compact(tensor: Tensor) -> Tensor:
