@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ROOT, held_out
+from support import ROOT, TINY, held_out
 
 import stopwise
 from stopwise.beliefs.grid import Grid
@@ -16,6 +16,7 @@ from stopwise.campaign.desk import Desk
 from stopwise.costs import Constant
 from stopwise.model.histories import as_history
 from stopwise.model.model import Model
+from stopwise.model.prior_versions import priors_as_in
 from stopwise.policies.policy import controller_of
 from stopwise.search.assessor import assess_one
 from stopwise.search.effort import FINEST, PLAIN
@@ -217,3 +218,20 @@ def test_receipts_still_tell_a_retry_from_a_new_row(load, tmp_path):
     assert path.read_bytes() == before
     desk.record(b'{"stress": 2, "life": 0.125}', "unit-5")
     assert path.read_bytes().startswith(before) and desk.advice()["stage"] == 5
+
+
+def test_a_run_resumes_with_its_priors_read_as_they_were(work, cli, monkeypatch):
+    monkeypatch.syspath_prepend(FORMAT_2)
+    settings = [
+        "problem=custom",
+        "problem._target_=pinned_problems.SkewedSamples",
+        "horizon=2",
+        "hydra.run.dir=run",
+        *TINY,
+    ]
+    with priors_as_in({"prior_version": 1}):
+        assert cli("train", *settings)[0] == 0
+    Path("run/result.json").unlink()
+    code, _, err = cli("train", *settings, "resume=true")
+    assert code == 0, err
+    assert json.loads(Path("run/policy/policy.json").read_text())["probe"]["prior_version"] == 1

@@ -20,6 +20,7 @@ from stopwise.cli.summary import headline, summary
 from stopwise.cli.sweep_jobs import TITLE
 from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import evaluate
+from stopwise.model.prior_versions import priors_as_in
 from stopwise.saving.folder import package_versions
 from stopwise.shell import command_line
 from stopwise.storage import write_json
@@ -37,7 +38,9 @@ def run_job(config: DictConfig) -> None:
     in_sweep, path = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.output_dir)
     folder = RunFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
     try:
-        recipe = read_recipe(config, progress=not in_sweep)
+        resumes = (config.resume or in_sweep) and folder.record.exists()
+        with priors_as_in(folder.read("run.json")["probe"]) if resumes else contextlib.nullcontext():
+            recipe = read_recipe(config, progress=not in_sweep)
         trainer(config.accelerator)
         if (
             config.resume
