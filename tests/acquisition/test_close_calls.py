@@ -161,3 +161,11 @@ def test_all_the_gain_may_come_from_one_rare_whole_number():
     problem = problem_of({"a": D.Poisson(1.7)}, lambda t, d: {"y": D.Normal(t["a"], 0.23)})
     advice = advice_after(greedy(problem, goal="variance", cost=-right / 2), {"x": 0.5, "y": 2.0})
     assert advice.expected_gain == pytest.approx(right / 2, rel=0.03) and not advice.unreliable
+
+
+def test_the_best_design_is_found_when_next_to_nothing_of_the_priors_variance_is_left():
+    """Each reading at x = 1 adds a precision of 1e8."""
+    problem = problem_of(Drift.prior, lambda t, d: {"y": D.Normal(t["a"] * d["x"], 1e-4)})
+    policy = greedy(problem, goal=stopwise.Variance({"a": 1e8}), cost=-0.4, belief="particles")
+    advice = advice_after(policy, {"x": 1.0, "y": 0.01})
+    assert advice.design == {"x": pytest.approx(1, abs=0.03)} and advice.expected_gain == pytest.approx(0.1, abs=0.02)

@@ -8,6 +8,7 @@ import torch
 from support import held_out
 
 import stopwise
+from stopwise.policies.policy import controller_of
 from stopwise.problems.source_detection import SourceDetection
 
 KINDS = [(method, "grid") for method in ("tuned", "paper", "sac", "greedy", "random")] + [("tuned", "particles")]
@@ -54,14 +55,17 @@ def test_a_decision_depends_on_the_history_alone(method, belief):
 def test_the_simulator_gives_the_policy_no_sight_of_the_truth(method, belief):
     """`decide` is given the simulated histories and nothing else, and must repeat the simulated decisions."""
     policy = trained(method, belief)
-    episodes = held_out(policy, 24).episodes
+    episodes, controller = held_out(policy, 24).episodes, controller_of(policy)
     for stage in range(3):
         decision = policy.decide(episodes.designs[:, :stage], episodes.observations[:, :stage])
         if method == "random":  # its designs are fresh in each episode
             assert episodes.designs[:, stage].std(0).min() > 0.08
         else:
             assert torch.allclose(decision.design, episodes.designs[:, stage], atol=1e-5)
-            assert torch.allclose(decision.expected_gain, episodes.gain[:, stage], atol=1e-4)
+            situation = controller.situation_after(episodes.history.until(stage))
+            assert torch.allclose(controller.decide(situation).gain, episodes.gain[:, stage], atol=1e-4)
+            # The figure that is reported is refined, free of the belief's own error.
+            assert (decision.expected_gain - episodes.gain[:, stage]).abs().mean() < 0.04
 
 
 def test_the_seed_fixes_the_result_and_saving_keeps_it(method, belief, tmp_path):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-LEAST_GAIN = 1e-6  # an experiment never loses on average, and single precision cannot show less than this
+LEAST_GAIN = 1e-6  # share of a standing's scale that single precision can show. An experiment never loses on average
 
 
 @dataclass(frozen=True)

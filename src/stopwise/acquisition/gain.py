@@ -58,7 +58,8 @@ class ExpectedGain:
             # Among many outcomes, it is more readings that make the estimate better.
             surplus = accuracy.draws // _MOST_JOINT_DRAWS
             accuracy = replace(accuracy, draws=_MOST_JOINT_DRAWS, nodes=accuracy.nodes * min(surplus, _MORE_NODES))
-        self._accuracy, self._least = accuracy, _LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN
+        self._accuracy = accuracy
+        self._least = (_LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN) * standing.scale[rows, None].float()
         self._groups, self._plain, self._valuation = 0, None, None
         if standing.tabulator is None and self._model.parameters.has_nuisance:
             (points, self._groups, complete), plain = nuisance_groups(posteriors, history, rows, accuracy)
@@ -104,7 +105,7 @@ class ExpectedGain:
             gain, doubt = information_of_interest(prospect, points, self._groups, plain, nodes)
         else:
             gain, doubt = information(prospect, points, nodes)
-        return Estimate(gain.float().clamp(min=self._least), doubt.float(), cost.new_zeros(*cost.shape, 0))
+        return Estimate(gain.float().clamp(min=self._least[lanes]), doubt.float(), cost.new_zeros(*cost.shape, 0))
 
     def _by_means(
         self, valuation: Valuation, prospect: Prospect, points: Points, lanes: Tensor, cost: Tensor, nodes: int
@@ -134,7 +135,9 @@ class ExpectedGain:
         if product is None:
             deviations = whole.chances * (valuation.rise(whole.moves, lanes) - rise[..., None])
             error = torch.maximum(error, _EVENNESS * deviations.norm(dim=-1))
-        gain, hints = valuation.gain(rise.clamp(min=self._least), whole, cost, lanes, self._accuracy.final)
+        gain, hints = valuation.gain(
+            rise.clamp(min=self._least[lanes].to(rise)), whole, cost, lanes, self._accuracy.final
+        )
         error = torch.maximum(error, (gain - rise).abs())  # whatever breaks a tie is no gain
         hidden = rule.hidden(points.weights) if len(rule.tables) == 1 and self._finer_nodes(nodes) > nodes else []
         return Estimate(gain.float(), error.float(), hints.float()), hidden[0] if hidden else None

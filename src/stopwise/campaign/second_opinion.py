@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from stopwise.acquisition.accuracy import LEAST_GAIN
 from stopwise.beliefs.agreement import disputed
 from stopwise.beliefs.screening import Followed
 from stopwise.errors import listed
@@ -38,7 +37,7 @@ def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
     best = search(situation, AUDIT, score=lambda each, rows: each.gain + _CLEARLY * each.cost).best()
     if best.score > 0:  # which may be the estimate's own error
         best = refined(situation, situation.rows, best.design[:, 0])
-    if best.gain - best.error + _CLEARLY * best.cost > LEAST_GAIN:
+    if best.gain - best.error + _CLEARLY * best.cost > 0:
         named = model.designs.by_name(best.design[0, 0].tolist())
         design = ", ".join(
             f"{name} = {value if isinstance(value, str) else format(value, '.6g')}" for name, value in named.items()

@@ -56,6 +56,7 @@ class Standing:
     Attributes:
         value: what stopping now earns, before costs, [B].
         headroom: the order of what more experiments could add to that, [B].
+        scale: of the rounding errors in a gain, which are smaller where little is left to gain, [B].
         duty: GO_ON or STOP where the goal leaves no choice, and else FREE, [B].
         features: for a network to read, [B, F].
         martingales: posterior means of fixed functions, whose changes have mean zero, [B, K].
@@ -67,6 +68,7 @@ class Standing:
 
     def __init__(self, value: Tensor) -> None:
         self.value, self.headroom, self.duty = value, torch.ones_like(value), torch.full_like(value, FREE)
+        self.scale = self.headroom
         self.features = self.martingales = value.new_zeros(len(value), 0)
         self.hedges = value.new_zeros(len(value), 0, 0)
 

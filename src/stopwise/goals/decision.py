@@ -131,7 +131,7 @@ class DecisionStanding(Standing):
         value, self.leader = means.max(1)
         super().__init__(value)
         self.objective, self.centre, self.means, self.tabulator = objective, centre, means, objective.tabulate
-        self.headroom = (best - value).clamp(min=0) + _LEAST_HEADROOM
+        self.headroom = self.scale = (best - value).clamp(min=0) + _LEAST_HEADROOM
         leading = torch.zeros_like(means).scatter(1, self.leader[:, None], 1)
         self.chance_wrong = (1 - (leading * chances).sum(1)).clamp(0, 1)
 

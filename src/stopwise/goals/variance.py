@@ -66,6 +66,7 @@ class VarianceStanding(Standing):
         self.objective, self.moments, self.losses = objective, moments, shares * moments.variances
         super().__init__(-self.losses.sum(1))
         self.headroom, self.tabulator = -self.value, objective.estimands.tabulate
+        self.scale = self.headroom
         self.features = torch.cat([self.headroom[:, None].log(), moments.variances.log()], 1)
         # The change in E (q - its earlier mean)², from those in E q² and E q.
         weights = members @ shares

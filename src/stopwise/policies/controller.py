@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stopwise.acquisition.accuracy import LEAST_GAIN
 from stopwise.goals.base import BLOCKED, FREE, STOP
 from stopwise.model.history import History
 from stopwise.policies.designers import Designer, Greedy, Proposal
@@ -19,6 +18,8 @@ from stopwise.search.effort import GOOD, SCOUTING, THOROUGH
 from stopwise.search.refinement import careful_search, is_uncertain, may_be_wrong, refined
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
+
+_TIE = 1e-3  # share of a rough net gain that stands for one that is only just positive
 
 
 class Verdict(NamedTuple):
@@ -84,7 +85,8 @@ class Controller:
             # One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
             doubtful, one_step = gain <= 0, proposal.one_step if careful else None
             if one_step:
-                doubtful |= may_be_wrong(one_step)[:, 0]
+                on_tails = self.setting.objective.has_plateaus and not self.setting.belief.noise_free
+                doubtful |= may_be_wrong(one_step, on_tails)[:, 0]
             if len(rows := (doubtful & is_open).nonzero()[:, 0]):
                 best = (careful_search(situation, rows) if careful else search(situation, THOROUGH, rows)).best()
                 better = (best.net[:, 0] > gain[rows]) | bool(one_step)
@@ -124,7 +126,7 @@ class Controller:
             gain[rows] = objective.unit * value
         if self.stopping.by_value:  # in a near tie, the finer figure may fall just on the other side
             tie = verdict.is_rough & ~uncertain & ((gain <= 0) != verdict.stop)
-            gain = gain.where(~tie, objective.unit * LEAST_GAIN * ~verdict.stop)
+            gain = gain.where(~tie, _TIE * verdict.gain.clamp(min=0))
         return Figure(gain, error, uncertain)
 
     def situation_after(self, history: History) -> Situation:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from stopwise._compat.estimators import OLD_ESTIMATORS
-from stopwise.acquisition.accuracy import LEAST_GAIN
 from stopwise.policies.designers import Designer, Greedy, Proposal
 from stopwise.policies.networks import Network, Standardise
 from stopwise.search.assessor import Score, assess_one
@@ -17,6 +16,7 @@ from stopwise.situation import Setting, Situation
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate
+_BARELY = 1e-15  # a gain that only a free experiment can be worth running for
 GREEDY_DESIGNS = 10.0  # the myopia from which greedy chooses the designs, and the critic only when to stop
 GREEDY_STOPS = 100.0  # and that from which greedy chooses both
 
@@ -128,4 +128,4 @@ class SearchingCritic(Designer):
 
 def at_least_cost(gain: Tensor, cost: Tensor) -> Tensor:
     """One more experiment and then stopping is always open, so a free experiment is never worth less than nothing."""
-    return torch.maximum(gain, cost + LEAST_GAIN)
+    return torch.maximum(gain, cost + _BARELY)

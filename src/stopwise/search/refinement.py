@@ -12,16 +12,21 @@ from stopwise.situation import Situation
 
 _CLEARLY = 3.0  # errors from zero, at which the sign of a net gain is clear
 _USUAL_ERROR = 0.1  # of a gain that has not been refined, with the belief's own
+_USUAL_ERROR_ON_TAILS = 0.27
 _CLOSE_ENOUGH = 0.025  # share of the gain, within which two estimates agree
 _MATERIAL = 0.05  # share of the gain, from which an error that leaves the sign open is worth telling of
 _UNCERTAIN = 0.1  # and that from which it is worth telling of anyway
-_NOTHING = 1e-9  # in the objective's unit
+_NOTHING = 1e-11  # in the objective's unit
 _TRIFLE = 1e-3  # share of the cost, below which no error matters
 
 
-def may_be_wrong(found: Candidates) -> Tensor:
-    """Whether an estimate that has not been refined could have the wrong sign."""
-    return found.net.abs() <= _CLEARLY * torch.maximum(found.error, _USUAL_ERROR * found.gain) + LEAST_GAIN
+def may_be_wrong(found: Candidates, on_tails: bool = False) -> Tensor:
+    """Whether an estimate that has not been refined could have the wrong sign.
+
+    `on_tails` says that it rests on the tails of a few particles.
+    """
+    usual = _USUAL_ERROR_ON_TAILS if on_tails else _USUAL_ERROR
+    return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual * found.gain) + LEAST_GAIN
 
 
 def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
