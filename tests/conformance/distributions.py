@@ -26,6 +26,10 @@ class Outcome:
     most = np.inf  # the largest count
     has_jumps = False  # whether the likelihood jumps as the parameters change
 
+    def placed(self, score):
+        """Readings, spread by even scores as a rule's panels should be."""
+        return self.at(score)
+
     def log_chances(self, readings, weights):
         """The probability that each reading of a rule stands for."""
         return self.log_prob(readings) + np.log(weights)
@@ -95,6 +99,10 @@ class StudentT(Symmetric):
 
 
 class Laplace(Symmetric):
+    def placed(self, score):
+        """The posterior changes only with readings near the density's peak, so the panels crowd there."""
+        return self.at(score**3 / RAREST_SCORE**2)
+
     def standard_quantile(self, chance):
         return np.log(2 * chance)
 

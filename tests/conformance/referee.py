@@ -188,7 +188,7 @@ class Experiment:
     def _panel_edges(pooled, panels):
         """Quantiles of a pool of readings in which rare parameters and rare noise are both over-represented."""
         golden = (np.arange(POOL) * (np.sqrt(5) - 1) / 2) % 1
-        return np.quantile(pooled.at(RAREST_SCORE * (2 * golden - 1)), np.linspace(0, 1, panels + 1))
+        return np.quantile(pooled.placed(RAREST_SCORE * (2 * golden - 1)), np.linspace(0, 1, panels + 1))
 
     def total(self, values, nodes=slice(None)):
         """For each entry, its chance times the posterior mean of the values after it."""

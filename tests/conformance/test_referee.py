@@ -123,6 +123,14 @@ def test_each_outcomes_rule_and_density_agree_with_its_sampler(outcome):
     assert Referee(problem, []).gain(Information(), {}) == pytest.approx(np.mean(terms), rel=CLOSE, abs=4 * error)
 
 
+def test_a_faint_reading_with_a_kink_in_its_density():
+    problem = model("{'a': Uniform(-1.0, 1.0)}", "{'u': Laplace(0.03 * a, 1.0)}", "dict(act=a - 0.009, wait=0)")
+    values, readings = np.linspace(-1, 1, 401)[1::2], np.linspace(0, 0.03, 301)
+    advantages = np.maximum(stats.laplace.pdf(readings[:, None], 0.03 * values) @ (values - 0.009) / 200, 0)
+    right = integrate.trapezoid(advantages, readings) + advantages[-1]  # From there on they decay as exp(-u).
+    assert Referee(problem, []).gain(Decision(), {}) == pytest.approx(right, rel=CLOSE / 2)
+
+
 def test_a_payoff_that_jumps():
     problem = model("{'a': Beta(2.0, 3.0)}", "{'u': Bernoulli(probs=a)}", "dict(act=(a > 0.4) - 0.6, wait=0)")
     right = 0.4 * (stats.beta.sf(0.4, 3, 3) - 0.6)
