@@ -97,6 +97,25 @@ def test_several_yes_or_no_answers_are_worth_their_total():
     check(start({"a": D.Uniform(0.0, 1.0)}, answers, stopwise.Variance()), 5 / 7 / 12, rough=0.01)
 
 
+@pytest.mark.parametrize(
+    "outcomes",
+    [
+        lambda a: {"y": D.TransformedDistribution(D.Poisson(0.1 * a), D.AffineTransform(1.0, 2.5))},
+        lambda a: {f"y{each}": D.Poisson(0.025 * a) for each in range(4)},
+    ],
+    ids=["scaled", "split in four"],
+)
+def test_a_rare_count_in_another_form(outcomes):
+    situation = start(RATE, lambda t, d: outcomes(t["a"]), stopwise.Variance())
+    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(0.2 / 1.1, rel=0.05)
+
+
+def test_a_share_whose_density_is_infinite_at_0():
+    """Under Beta(a, 1), minus the logarithm of the reading is an exponential life."""
+    situation = start(RATE, lambda t, d: {"y": D.Beta(t["a"], 1.0)}, stopwise.Variance())
+    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(0.5, rel=0.03)
+
+
 def test_a_rare_count_beside_a_useless_reading():
     def both(theta, design):
         return {"y": D.Poisson(0.002 * theta["a"]), "noise": D.Normal(0 * theta["a"], 1.0)}

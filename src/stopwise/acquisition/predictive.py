@@ -10,7 +10,16 @@ from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Distribution, Independent, Normal
+from torch.distributions import (
+    Bernoulli,
+    Binomial,
+    Distribution,
+    Geometric,
+    Independent,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+)
 
 from stopwise.acquisition.points import SOURCE_POWER, Points, sources
 from stopwise.acquisition.prospect import Prospect
@@ -25,21 +34,30 @@ from stopwise.acquisition.quadrature import (
     table_on_nodes,
 )
 from stopwise.beliefs.base import blocks, weights_of
-from stopwise.model.densities import compact
-from stopwise.model.quantiles import few_values
+from stopwise.model.censored import Censored
+from stopwise.model.densities import compact, log_density
+from stopwise.model.quantiles import few_values, quantile
+from stopwise.model.supports import is_discrete, is_mapped, peeled
 from stopwise.randomness import lattice_points
 
 _MOST_LISTED = 32  # values of an outcome that are always summed over
 MOST_CROSSED = 3  # outcomes whose nodes are combined in a product
-_NODE_SHARES = {1: 1.0, 2: 0.65, 3: 0.35}  # of the nodes that each outcome gets, by how many outcomes need any
-_MOST_NODES = {1: math.inf, 2: 180, 3: 36}
-_STAGGER = 1.13  # times more for each further outcome, or a decision's kink could run along a line of nodes
+_NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # of the nodes that each outcome gets, by how many outcomes need any
+_MOST_NODES = {
+    1: math.inf,
+    2: 200,
+    3: 48,
+}  # at `_FINEST_NODES`. With fewer they fall, so that refining always adds some
+_FINEST_NODES = 512
+_NODES_FOR_ONE_DESIGN = 128  # from which designs come singly, so that trimming a table ties none to another
+_STAGGER = 1.06  # times fewer for each outcome that follows, or a decision's kink could run along a line of nodes
 _FEWEST_NODES = 8
 _CELLS_PER_NODE = 16  # combinations of listed outcomes' values that are summed over
 _FEWER_CELLS = 4  # times fewer for each outcome that needs nodes
 _JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # quasi-Monte Carlo readings, below and from `_MANY_NODES`
 _MANY_NODES = 32
 _WIDER_JOINT_NOISE = 0.8  # extra sd of many such readings, which shrinks with the number of outcomes
+_SUMMED_COUNTS, _NEARLY_ALL = 32, 0.999  # values around a count's mean, and the probability that they must hold
 _LARGEST_TABLE = 2**25
 _BLOCK_NUMBERS = 2**22
 
@@ -99,29 +117,42 @@ def product_rule(
     tables: list[Table] = [Coin(each, shape, dtype) for at in informative if type(each := parts[at]) is Bernoulli]
     unlisted = []
     for at in (each for each in informative if type(parts[each]) is not Bernoulli):
-        if (values := few_values(parts[at], _MOST_LISTED)) is None:
+        if (values := few_values(parts[at], max(_MOST_LISTED, nodes))) is None:
             unlisted.append(at)
         else:
             tables.append(listed_table(parts[at], values.to(prospect.designs), shape, dtype))
     most_cells = max(_MOST_LISTED, _CELLS_PER_NODE * nodes // _FEWER_CELLS ** len(unlisted))
     if len(unlisted) > MOST_CROSSED or math.prod(table.size for table in tables) > most_cells:
         return None
-    if not unlisted:
-        return Predictive(tables)
-    count = int(min(max(min(_FEWEST_NODES, nodes), _NODE_SHARES[len(unlisted)] * nodes), _MOST_NODES[len(unlisted)]))
-    counts = {at: round(count * _STAGGER**place) for place, at in enumerate(unlisted)}
-    if others := [at for at in unlisted if type(parts[at]) is not Normal]:
-        if not all(has_nodes(parts[at]) for at in others):
-            return None
-        picks = sources(points, POOL_PER_NODE * count)
-        under = _scalars(prospect.under(picks).outcomes()) or []
-        try:
-            tables += [table_on_nodes(parts[at], under[at], shape, counts[at], picks.shape[1], dtype) for at in others]
-        except NotImplementedError:
-            return None
-    return Predictive(
-        tables + [Gaussian(each, shape, counts[at], points) for at in unlisted if type(each := parts[at]) is Normal]
-    )
+    if not all(has_nodes(parts[at]) for at in unlisted):
+        return None
+    try:
+        return Predictive(tables + _on_nodes(prospect, parts, unlisted, points, nodes) if unlisted else tables)
+    except NotImplementedError:
+        return None
+
+
+def _on_nodes(
+    prospect: Prospect, parts: list[Distribution], which: list[int], points: Points, nodes: int
+) -> list[Table]:
+    """Tables for some of the outcomes, which share a budget of combinations. Counts go first, and may need little."""
+    most = _MOST_NODES[len(which)] * (nodes / _FINEST_NODES) ** (1 / 3)
+    cells = min(max(min(_FEWEST_NODES, nodes), _NODE_SHARES[len(which)] * nodes), most) ** len(which)
+    tables: list[Table] = []
+    for at in sorted(which, key=lambda at: not is_discrete(parts[at])):
+        left = len(which) - len(tables)
+        count = min(round(cells ** (1 / left) / _STAGGER ** (left - 1)), max(nodes, _FEWEST_NODES))
+        if type(outcome := parts[at]) is Normal:
+            table: Table = Gaussian(outcome, prospect.shape, count, points)
+        else:
+            picks = sources(points, POOL_PER_NODE * count)
+            source = (_scalars(prospect.under(picks).outcomes()) or [])[at]
+            table = table_on_nodes(outcome, source, prospect.shape, count, picks.shape[1], points.weights.dtype)
+        if left > 1 and nodes >= _NODES_FOR_ONE_DESIGN:
+            table.trim(points)
+        tables.append(table)
+        cells /= table.size
+    return tables
 
 
 def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
@@ -132,9 +163,18 @@ def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
         return None
 
 
+def _unmapped(outcome: Distribution) -> Distribution:
+    """A count that is shifted or scaled alike under every parameter tells what the count itself does."""
+    if is_mapped(outcome) and is_discrete(outcome):
+        base, transform = peeled(outcome)
+        if transform.bijective and transform(torch.zeros(())).shape[-1:].numel() == 1:
+            return base
+    return outcome
+
+
 def _entries(outcome: Distribution) -> Iterator[Distribution]:
     if not outcome.event_shape:
-        yield outcome
+        yield _unmapped(outcome)
         return
     base = outcome.base_dist if type(outcome) is Independent else outcome
     members = vars(base).values()
@@ -158,6 +198,21 @@ def joint_count(nodes: int, points: int) -> int:
     return min((_JOINT_PER_NODE if nodes < _MANY_NODES else _MANY_JOINT_PER_NODE) * nodes, _LARGEST_TABLE // points)
 
 
+def _quantile(outcome: Distribution, levels: Tensor) -> Tensor:
+    """`quantile`, with small counts summed exactly, since the readings' frequencies must be right."""
+    if type(outcome) is Independent:
+        return _quantile(outcome.base_dist, levels)
+    if type(outcome) is Censored:
+        return _quantile(outcome.base_dist, levels).clamp(outcome.low.to(levels), outcome.high.to(levels))
+    rough = quantile(outcome, levels)
+    if type(outcome) not in (Poisson, Binomial, NegativeBinomial, Geometric):
+        return rough
+    first = (outcome.mean.round() - _SUMMED_COUNTS // 2).clamp(min=0).expand(levels.shape)
+    counts = first + torch.arange(_SUMMED_COUNTS).to(first).view(-1, *[1] * first.dim())
+    below = log_density(outcome, counts).exp().cumsum(0)
+    return (first + (below[:-1] < levels).sum(0)).where(below[-1] > _NEARLY_ALL, rough)
+
+
 class JointReadings:
     """Whole readings, simulated from the points at evenly spread quantile levels.
 
@@ -179,7 +234,9 @@ class JointReadings:
             levels = torch.special.ndtr(width * scores).clamp(1e-7, 1 - 1e-7)
             masses = masses * (0.5 * (1 - width**2) * scores.square().sum(1)).exp().to(masses)
         self.masses = (masses / masses.sum(1, keepdim=True))[:, None]
-        log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels)).to(weights)
+        log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels, _quantile)).to(
+            weights
+        )
         log_weights = weights.clamp(min=TINY).log()[:, None, None]
         self.log_ratios = log_likelihoods - (log_likelihoods + log_weights).logsumexp(-1, keepdim=True)
 

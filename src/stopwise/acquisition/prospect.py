@@ -3,7 +3,7 @@
 Throughout, theta is [B, 1, 1, M], designs are [B, C, 1, 1, d], and readings are [B, C, K, 1, n].
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -52,7 +52,9 @@ class Prospect:
         count = min(count, draws)
         return ((torch.arange(count) + lattice_points(count, 1)[:, 0]) * draws / count).long()
 
-    def readings(self, picks: Tensor, levels: Tensor | None = None) -> Tensor:
+    def readings(
+        self, picks: Tensor, levels: Tensor | None = None, invert: Callable[[Distribution, Tensor], Tensor] = quantile
+    ) -> Tensor:
         """One reading under each of the draws `picks` [K] or [B, K], at quantile `levels` [K, n], by default even."""
         model, shape = self.model, torch.Size([*self.shape[:2], picks.shape[-1], 1])
         theta = {name: value.transpose(2, 3) for name, value in self.under(picks).theta.items()}
@@ -61,7 +63,7 @@ class Prospect:
         by_name = model.readings(levels[:, None].to(self.designs).expand(*shape, -1))
         outcomes = model.predict(theta, self.designs, self.physical, self.stage)
         try:
-            parts = [quantile(outcomes[name], each) for name, each in by_name.items()]
+            parts = [invert(outcomes[name], each) for name, each in by_name.items()]
         except NotImplementedError:  # sampling is all there is: use the same random numbers for every episode
             rows = [self._sampled(theta, row, shape) for row in range(shape[0])]
             parts = [torch.cat(each) for each in zip(*rows, strict=True)]

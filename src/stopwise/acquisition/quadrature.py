@@ -15,7 +15,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Binomial, Distribution, Gamma, Normal, Poisson, StudentT
+from torch.distributions import Bernoulli, Beta, Binomial, Distribution, Gamma, Normal, Poisson, StudentT
 
 from stopwise.acquisition.points import Points, sources
 from stopwise.beliefs.base import weights_of
@@ -32,6 +32,7 @@ POOL_PER_NODE = 4  # readings, from whose quantiles the nodes are taken
 _WIDER_NOISE = 1.5, 2.2  # in a small pool and a large one, so that nodes reach the rare readings that change a decision
 _LARGE_POOL = 96
 _FURTHEST_SCORE = 5.0  # the normal score whose level single precision can still tell from 1
+_LAST_DIGITS = 8  # by which a share stays under 1, where its density may be infinite
 _NARROWEST = 0.5  # the least sd, in nodes' spacings, that the trapezoid rule resolves
 _WIDEST = 3.0  # times its shorter gap, that a node may stand for: a gap between two clusters holds no readings
 _SPARE_COUNTS = 2  # beyond the pool's, since a count may be too rare for the pool and still be all that informs
@@ -63,6 +64,12 @@ class Table:
     def predictive(self, points: Points) -> Tensor:
         """Each node's probability [L, C, K]."""
         return self.chances.mean(-1) if points.even else self.sums(points.weights[..., None])[..., 0]
+
+    def trim(self, points: Points) -> None:
+        """Drop the nodes that have next to no probability."""
+        kept = self.predictive(points).amax((0, 1)) > _NEGLIGIBLE[self.chances.dtype]
+        _ = self.entropy, self.hidden  # while the table still matches its nodes
+        self.chances = self.chances[:, :, kept]
 
     @functools.cached_property
     def entropy(self) -> Tensor:
@@ -153,12 +160,18 @@ def _rough_quantiles(outcome: Distribution, scores: Tensor) -> Tensor:
     if type(outcome) is StudentT:
         growth = (scores.square() / outcome.df).clamp(max=40).expm1()
         return outcome.loc + outcome.scale * scores.sign() * (outcome.df * growth).sqrt()
-    if isinstance(outcome, Gamma):  # Wilson-Hilferty, and the power law of the lower tail
-        shape = outcome.concentration
-        cubic = shape * (1 - 1 / (9 * shape) + scores / (3 * shape.sqrt())) ** 3
-        power = ((torch.special.log_ndtr(scores) + (shape + 1).lgamma()) / shape).exp()
-        return (torch.maximum(cubic, power) / outcome.rate).clamp(min=TINY)
+    if isinstance(outcome, Gamma):
+        return (_gamma_quantiles(outcome.concentration, scores) / outcome.rate).clamp(min=TINY)
+    if type(outcome) is Beta:
+        yes, no = _gamma_quantiles(outcome.concentration1, scores), _gamma_quantiles(outcome.concentration0, -scores)
+        return (yes / (yes + no)).clamp(TINY, 1 - _LAST_DIGITS * torch.finfo(scores.dtype).eps)
     return quantile(outcome, torch.special.ndtr(scores))
+
+
+def _gamma_quantiles(shape: Tensor, scores: Tensor) -> Tensor:
+    """By Wilson and Hilferty's formula, and the power law of the lower tail."""
+    cubic = shape * (1 - 1 / (9 * shape) + scores / (3 * shape.sqrt())) ** 3
+    return torch.maximum(cubic, ((torch.special.log_ndtr(scores) + (shape + 1).lgamma()) / shape).exp())
 
 
 @functools.cache

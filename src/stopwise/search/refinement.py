@@ -40,7 +40,7 @@ def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
 
 
 def _negligible(found: Candidates) -> Tensor:
-    return _NOTHING - _TRIFLE * found.cost
+    return (_NOTHING - _TRIFLE * found.cost).where(found.cost < 0, LEAST_GAIN)  # a free experiment is run anyway
 
 
 def careful_search(situation: Situation, rows: Tensor) -> Candidates:
