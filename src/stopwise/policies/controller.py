@@ -15,7 +15,7 @@ from stopwise.policies.stopping import Stopping, stops
 from stopwise.policies.unforeseen import over_conditions
 from stopwise.search.assessor import assess_one
 from stopwise.search.effort import GOOD, SCOUTING, THOROUGH
-from stopwise.search.refinement import careful_search, is_uncertain, may_be_wrong, refined
+from stopwise.search.refinement import careful_search, is_close_call, is_uncertain, refined
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
 
@@ -85,8 +85,7 @@ class Controller:
             # One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
             doubtful, one_step = gain <= 0, proposal.one_step if careful else None
             if one_step:
-                on_tails = self.setting.objective.has_plateaus and not self.setting.belief.noise_free
-                doubtful |= may_be_wrong(one_step, on_tails)[:, 0]
+                doubtful |= is_close_call(one_step, self.setting)[:, 0]
             if len(rows := (doubtful & is_open).nonzero()[:, 0]):
                 best = (careful_search(situation, rows) if careful else search(situation, THOROUGH, rows)).best()
                 better = (best.net[:, 0] > gain[rows]) | bool(one_step)

@@ -8,11 +8,12 @@ from stopwise.search.assessor import Assessor
 from stopwise.search.candidates import Candidates
 from stopwise.search.effort import CAREFUL, REFINEMENTS
 from stopwise.search.search import search
-from stopwise.situation import Situation
+from stopwise.situation import Setting, Situation
 
 _CLEARLY = 3.0  # errors from zero, at which the sign of a net gain is clear
 _USUAL_ERROR = 0.1  # of a gain that has not been refined, with the belief's own
-_USUAL_ERROR_ON_TAILS = 0.27
+_USUAL_ERROR_OF_PARTICLES = 0.27  # in a decision, whose gain rests on their tails
+_NEARLY_SETTLED = 1e-3  # a decision's gain, below which it comes from parameters too rare for the belief's draws
 _CLOSE_ENOUGH = 0.025  # share of the gain, within which two estimates agree
 _MATERIAL = 0.05  # share of the gain, from which an error that leaves the sign open is worth telling of
 _UNCERTAIN = 0.1  # and that from which it is worth telling of anyway
@@ -20,13 +21,16 @@ _NOTHING = 1e-11  # in the objective's unit
 _TRIFLE = 1e-3  # share of the cost, below which no error matters
 
 
-def may_be_wrong(found: Candidates, on_tails: bool = False) -> Tensor:
-    """Whether an estimate that has not been refined could have the wrong sign.
+def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -> Tensor:
+    return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual_error * found.gain) + LEAST_GAIN
 
-    `on_tails` says that it rests on the tails of a few particles.
-    """
-    usual = _USUAL_ERROR_ON_TAILS if on_tails else _USUAL_ERROR
-    return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual * found.gain) + LEAST_GAIN
+
+def is_close_call(found: Candidates, setting: Setting) -> Tensor:
+    """Whether a search on the belief's own draws may have chosen wrongly between going on and stopping, or a design."""
+    if not setting.objective.has_plateaus:
+        return _may_have_wrong_sign(found)
+    usual_error = _USUAL_ERROR if setting.belief.noise_free else _USUAL_ERROR_OF_PARTICLES
+    return _may_have_wrong_sign(found, usual_error) | (found.gain < _NEARLY_SETTLED)
 
 
 def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
@@ -46,7 +50,7 @@ def _negligible(found: Candidates) -> Tensor:
 def careful_search(situation: Situation, rows: Tensor) -> Candidates:
     """The best experiment in each of the episodes, [R, 1], refined until it is clear whether it pays."""
     best = search(situation, CAREFUL, rows).best()
-    close = may_be_wrong(best)[:, 0]
+    close = _may_have_wrong_sign(best)[:, 0]
     if close.any():
         finer = refined(situation, rows[close], best.design[close, 0], sign_only=True)
         best = Candidates(*(whole.index_put((close,), part) for whole, part in zip(best, finer, strict=True)))
