@@ -25,6 +25,8 @@ PANELS = {1: (40, 1.6), 2: (18, 1.5), 3: (12, 1.4)}  # the same for each outcome
 FEW_VALUES = 8  # An outcome with no more than these does not count there.
 SUBCELLS, MOST_SUBCELLS = 7, 1e6  # along each axis of a cell, and in all
 PLACING_PASSES = 3
+FEW_CELLS = 100  # effective ones in the first pass, under which it may have missed a part of a ridge
+SCAN_SCORE, SCAN_CELLS = 6.0, (40, 3000)  # the reach of a scan for that, and its cells along the ridge and across it
 FARTHEST_SCORE = 14.0  # of the prior, that the grid can reach
 DEPTH = 36.0  # in nats under a marginal's peak, to which its axis is covered
 TEMPERING = 6.0  # Nodes are as dense as this root of the marginal density, which spreads them into the tails.
@@ -331,10 +333,27 @@ class Referee:
             tails = 0 if fine.tails is None else np.abs(coarse.tails - fine.tails).max()
             return max(2 * moments, tails / 2) <= AGREEMENT * fine.scale
 
-        for coarse, fine in itertools.pairwise(map(summary, range(1, POSTERIOR_LEVELS))):
+        for level, (coarse, fine) in enumerate(itertools.pairwise(map(summary, range(1, POSTERIOR_LEVELS))), 2):
             if all(agree(coarse[name], fine[name]) for name in fine):
+                self._check_ridge(self.grid(level))
                 return fine
         raise Unresolved("the posterior does not converge")
+
+    @np.errstate(all="ignore")
+    def _check_ridge(self, grid):
+        """The first pass may hit only a part of a thin ridge. A scan that is fine across it shows the rest."""
+        first = {name: self._first_edges(name, NODES[2][0]) for name in self._continuous}
+        if len(first) < 2 or np.square(Grid(self.problem, self.rows, first).weights).sum() < 1 / FEW_CELLS:
+            return
+        for along, across in itertools.permutations(self._continuous):
+            edges = {along: np.linspace(-SCAN_SCORE, SCAN_SCORE, SCAN_CELLS[0])}
+            edges[across] = np.linspace(-SCAN_SCORE, SCAN_SCORE, SCAN_CELLS[1])
+            masses = Grid(self.problem, self.rows, edges).masses[along]
+            low, high = np.interp([1e-5, 1 - 1e-5], np.append(0, np.cumsum(grid.masses[along])), grid.edges[along])
+            slack = (edges[along][1] - edges[along][0]) / 2
+            beyond = (edges[along][1:] < low - slack) | (edges[along][:-1] > high + slack)
+            if masses[beyond].sum() > AGREEMENT:
+                raise Unresolved("the grid holds only a part of a thin ridge")
 
     @np.errstate(all="ignore")
     def experiment(self, design, level):

@@ -177,3 +177,14 @@ def test_the_closed_forms_agree_with_quadrature_on_two_parameters(family, seed):
         assert judge.marginals[name].mean == pytest.approx(right.mean(), abs=CLOSE * right.std())
     for name, goal in goals.items():
         assert judge.gain(goal, {"x": 1}) == pytest.approx(getattr(exact, name)(1), rel=CLOSE, abs=judge.floor(goal))
+
+
+def test_a_thin_curved_ridge_is_followed_whole_or_not_at_all():
+    """The rows fix tanh(a - 1.8) + b, so a keeps its prior wherever that leaves b within its bounds."""
+    prior = "{'a': Normal(0.0, 1.0), 'b': Uniform(-0.7, 0.7)}"
+    problem = model(prior, "{'y': Normal(tanh(a - 1.8) + b, 0.001)}")
+    try:
+        found = Referee(problem, [{"y": -0.72}], near={"a": 0.0, "b": 0.227}).marginals["a"].mean
+    except Unresolved:
+        return
+    assert found == pytest.approx(stats.truncnorm(-np.inf, 1.8 + math.atanh(-0.02)).mean(), abs=0.02)
