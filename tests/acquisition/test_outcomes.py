@@ -177,3 +177,20 @@ def test_the_gain_is_smooth_in_the_design(goal, outcome):
     situation = situation_after(setting, [[0.5]], [[30.0 if isinstance(outcome(torch.ones(())), D.Poisson) else 0.5]])
     gains = Assessor(situation, situation.rows, GOOD)(torch.linspace(0.5, 1.0, 60)[None, :, None]).gain[0]
     assert (gains.diff() > 0).all() and (gains.diff(2).abs() < 0.004 * gains[1:-1]).all()
+
+
+def test_information_of_interest_in_a_sharp_count_beside_other_readings():
+    """Beside the count, the other readings add next to nothing."""
+    shifts = stopwise.Choice([0.0, 0.1, 0.5])
+    a, b = (np.arange(600)[:, None] + 0.5) / 600, np.array(shifts.values)
+    counts = np.arange(2001)[:, None, None]
+    joint = stats.binom.pmf(counts, 2000, (a + b + 0.2) / 2).sum(2)
+    exact = stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1)) - stats.entropy(joint.ravel())
+
+    def readings(theta, design):
+        total = theta["a"] + theta["b"]
+        faint = {"u": D.Exponential(1 + 0.01 * total), "v": D.Poisson(2 + 0.01 * total)}
+        return faint | {"y": D.Binomial(2000, (total + 0.2) / 2)}
+
+    situation = start({"a": D.Uniform(0.0, 1.0), "b": shifts}, readings, Information(), interest=["a"])
+    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(exact, rel=0.06)

@@ -135,13 +135,17 @@ def information_of_interest(
     shares = weights.sum(2)
     entropy = entropy_of(shares, 1)[:, None]
     ceiling = torch.maximum(entropy - _CEILING_MARGIN, _LEAST_CEILING * entropy)
-    if plain is None or not (gain > ceiling).any():
+    # The gain falls short if it nears that, or if a reading is sharper than its nodes.
+    short = gain > ceiling
+    for hidden in rule.hidden(points.weights) if rule and nodes >= _NODES_FOR_A_PRODUCT else ():
+        short |= hidden > _NEGLIGIBLE
+    if plain is None or not short.any():
         return gain, torch.zeros_like(gain)
     # I(y; θ) - I(y; η | φ) has no ceiling, but needs a large gain to stand out from its errors.
     whole, doubt = information(*plain, nodes)
     about_nuisance = information(*_each_group(prospect, points, groups), nodes)[0].unflatten(0, (-1, groups))
     difference = whole - (shares[..., None] * about_nuisance).sum(1)
-    return torch.maximum(gain, difference).where(gain > ceiling, gain), doubt * (gain > ceiling)
+    return torch.maximum(gain, difference).where(short, gain), doubt * short
 
 
 def _has_continuous_nuisance(model: Model) -> bool:

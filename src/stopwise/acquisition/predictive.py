@@ -135,11 +135,12 @@ def product_rule(
 def _on_nodes(
     prospect: Prospect, parts: list[Distribution], which: list[int], points: Points, nodes: int
 ) -> list[Table]:
-    """Tables for some of the outcomes, which share a budget of combinations. Counts go first, and may need little."""
+    """Tables for some of the outcomes, which share a budget of combinations. Small counts leave more to others."""
     most = _MOST_NODES[len(which)] * (nodes / _FINEST_NODES) ** (1 / 3)
     cells = min(max(min(_FEWEST_NODES, nodes), _NODE_SHARES[len(which)] * nodes), most) ** len(which)
     tables: list[Table] = []
-    for at in sorted(which, key=lambda at: not is_discrete(parts[at])):
+    trims = nodes >= _NODES_FOR_ONE_DESIGN
+    for at in sorted(which, key=lambda at: _typical_count(parts[at])) if trims else which:
         left = len(which) - len(tables)
         count = min(round(cells ** (1 / left) / _STAGGER ** (left - 1)), max(nodes, _FEWEST_NODES))
         if type(outcome := parts[at]) is Normal:
@@ -148,11 +149,17 @@ def _on_nodes(
             picks = sources(points, POOL_PER_NODE * count)
             source = (_scalars(prospect.under(picks).outcomes()) or [])[at]
             table = table_on_nodes(outcome, source, prospect.shape, count, picks.shape[1], points.weights.dtype)
-        if left > 1 and nodes >= _NODES_FOR_ONE_DESIGN:
+        if left > 1 and trims:
             table.trim(points)
         tables.append(table)
         cells /= table.size
     return tables
+
+
+def _typical_count(outcome: Distribution) -> float:
+    """Infinite for a continuous outcome."""
+    base = outcome.base_dist if isinstance(outcome, Censored) else outcome
+    return float(base.mean.mean()) if is_discrete(base) else math.inf
 
 
 def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
