@@ -142,10 +142,22 @@ def information_of_interest(
     if plain is None or not short.any():
         return gain, torch.zeros_like(gain)
     # I(y; θ) - I(y; η | φ) has no ceiling, but needs a large gain to stand out from its errors.
-    whole, doubt = information(*plain, nodes)
-    about_nuisance = information(*_each_group(prospect, points, groups), nodes)[0].unflatten(0, (-1, groups))
-    difference = whole - (shares[..., None] * about_nuisance).sum(1)
-    return torch.maximum(gain, difference).where(short, gain), doubt * short
+    whole, doubt = information(*_only(*plain, short), nodes)
+    prospect, points = _only(prospect, points, short)
+    about_nuisance = information(*_each_group(prospect, points, groups), nodes)[0].view(-1, groups)
+    difference = whole[:, 0] - (shares[short.nonzero()[:, 0]] * about_nuisance).sum(1)
+    gain[short] = torch.maximum(gain[short], difference.to(gain))
+    return gain, torch.zeros_like(gain).index_put_((short,), doubt[:, 0].to(gain))
+
+
+def _only(prospect: Prospect, points: Points, wanted: Tensor) -> tuple[Prospect, Points]:
+    """The `wanted` designs [L, C], each as an episode of its own."""
+    lanes = wanted.nonzero()[:, 0]
+    theta = {name: value[lanes] for name, value in prospect.theta.items()}
+    prospect = replace(
+        prospect, theta=theta, designs=prospect.designs[wanted][:, None], physical=prospect.physical[lanes]
+    )
+    return prospect, points._replace(coordinates=points.coordinates[lanes], weights=points.weights[lanes])
 
 
 def _has_continuous_nuisance(model: Model) -> bool:

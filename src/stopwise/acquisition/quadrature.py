@@ -384,12 +384,13 @@ class Gaussian(Table):
         self._width = width = (sd / spacing).to(dtype)
         self._coarse = ~(width.amin(-1) >= _NARROWEST)
         self._uneven: Tensor | None = None
-        if not (any_coarse := self._coarse.any()) or not self._coarse.all():
-            self.chances = _on_even_nodes(((mean - low) / spacing).to(dtype), width, count)
-        else:
-            self.chances = width.new_empty(*shape[:2], count, shape[3])
-        self.hidden = None
-        if any_coarse:
+        position, self.hidden = ((mean - low) / spacing).to(dtype), None
+        if (coarse := int(self._coarse.sum())) <= self._coarse.numel() // 4:
+            self.chances = _on_even_nodes(position, width, count)
+        else:  # so many will be redone that it pays to leave them out
+            even, self.chances = ~self._coarse, width.new_empty(*shape[:2], count, shape[3])
+            self.chances[even] = _on_even_nodes(position[even][None], width[even][None], count)[0]
+        if coarse:
             picks = sources(points, POOL_PER_NODE * count)[:, None].expand(*shape[:2], -1)[self._coarse]
             self._uneven, hidden = _on_quantiles(
                 mean[self._coarse], sd.expand_as(mean)[self._coarse], picks, count, dtype
@@ -418,7 +419,7 @@ def _on_even_nodes(position: Tensor, width: Tensor, count: int) -> Tensor:
     steepness = sharpness.square()
     slope = steepness * position
     height = torch.addcmul((sharpness * math.sqrt(math.log(2) / math.pi)).log2(), slope, position, value=-1)
-    terms = torch.stack([height, slope, steepness.expand_as(slope)]).view(3, -1)
+    terms = torch.stack([height, slope, steepness.expand_as(slope)]).flatten(1)
     return (_powers(count).to(terms) @ terms).clamp_(min=-60).exp2_().view(count, *position.shape).movedim(0, 2)
 
 
