@@ -169,3 +169,23 @@ def test_the_best_design_is_found_when_next_to_nothing_of_the_priors_variance_is
     policy = greedy(problem, goal=stopwise.Variance({"a": 1e8}), cost=-0.4, belief="particles")
     advice = advice_after(policy, {"x": 1.0, "y": 0.01})
     assert advice.design == {"x": pytest.approx(1, abs=0.03)} and advice.expected_gain == pytest.approx(0.1, abs=0.02)
+
+
+def test_a_precision_under_a_wide_prior_gets_the_design_that_probes_its_tail():
+    """Most of the variance lies in values too rare for the particles."""
+    scores, thresholds = np.linspace(-7, 10, 4001), np.array([-1.0, 0.0, 1.0, 2.0, 3.0])
+    weights, values = stats.norm.pdf(scores) / stats.norm.pdf(scores).sum(), np.exp(2 * scores)
+
+    def log_variance(threshold):
+        joint = weights * special.expit(3 * np.outer([1, -1], scores - threshold))
+        chances = joint.sum(1)
+        return chances @ np.log(joint @ values**2 / chances - (joint @ values / chances) ** 2)
+
+    problem = problem_of(
+        {"a": D.LogNormal(0.0, 2.0)},
+        lambda t, d: {"y": D.Bernoulli(logits=3 * (t["a"].log() / 2 - d["x"]))},
+        {"x": stopwise.Choice(thresholds)},
+    )
+    policy = greedy(problem, goal=stopwise.Precision({"a": 0.01}), cost=-1, belief={"particles": 64})
+    decision = policy.decide([[-9.0]], [[1.0]])  # a first reading that tells nothing
+    assert float(decision.design) == min(thresholds, key=log_variance)

@@ -194,3 +194,12 @@ def test_information_of_interest_in_a_sharp_count_beside_other_readings():
 
     situation = start({"a": D.Uniform(0.0, 1.0), "b": shifts}, readings, Information(), interest=["a"])
     assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(exact, rel=0.06)
+
+
+@pytest.mark.parametrize("noise", [0.2, 1.0, 5.0])
+def test_a_reading_lowers_the_log_variance_as_conjugacy_says(noise):
+    situation = start(LEVEL, lambda t, d: {"y": D.Normal(t["a"], noise)}, stopwise.Precision({"a": 1e-3}), nodes=4000)
+    situation = situation_after(situation.setting, [[1.0]], [[0.3]])
+    hints = Assessor(situation, situation.rows, GOOD)(torch.ones(1, 1, 1)).hints[0, 0]
+    fall = hints[0] ** 2 * situation.standing.excess.sum()  # the first hint is the root of its share of the distance
+    assert float(fall) == pytest.approx(np.log1p(1 / (1 + noise**2)), rel=0.05)

@@ -72,7 +72,7 @@ class ExpectedGain:
             values = standing.tabulator(points.coordinates[:1] if shared else points.coordinates).to(points.weights)
             values = values.expand(len(rows), -1, -1)
             self._valuation = standing.valuation(rows, values, points.weights, own_means=accuracy.reweighted)
-            self._columns = _columns(self._valuation.functions, points)
+            self._columns = _columns(self._valuation, points)
 
     def _in_precision(self, points: Points) -> Points:
         return points._replace(weights=points.weights.to(torch.float64 if self._accuracy.final else torch.float32))
@@ -122,7 +122,10 @@ class ExpectedGain:
             return Preposterior(chances / chances.sum(-1, keepdim=True), moves)
 
         def mean_rise(after: Preposterior) -> Tensor:
-            return (after.chances * valuation.rise(after.moves, lanes)).sum(-1)
+            rise = (after.chances * valuation.rise(after.moves, lanes)).sum(-1)
+            if valuation.needs_levels:  # a half starts from means of its own
+                rise = rise - valuation.rise(after.chances[:, :, None] @ after.moves, lanes)[..., 0]
+            return rise
 
         whole = preposterior(sums.sum(-2))
         rise = mean_rise(whole)
@@ -160,16 +163,20 @@ class ExpectedGain:
         return Estimate(*(whole.index_put((sharp,), part[:, 0]) for whole, part in zip(found, again, strict=True)))
 
 
-def _columns(functions: Tensor, points: Points) -> Tensor:
+def _columns(valuation: Valuation, points: Points) -> Tensor:
     """The weights, and the weights times each function's deviation from its mean, for each half, [R, M, H (1 + F)].
 
-    A half's own mean is taken off, or an experiment that tells nothing would seem to move it.
+    Unless the goal needs the levels, that is a half's own mean, so that a useless experiment moves nothing.
     """
     weights = points.weights[:, None]
     if points.halves is not None:
         weights = weights * torch.stack([points.halves, ~points.halves])
-    functions, weights = functions[:, None], weights[:, :, None]
-    means = (weights * functions).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True).clamp(min=TINY)
+    functions, weights, over = (
+        valuation.functions[:, None],
+        weights[:, :, None],
+        (1, 3) if valuation.needs_levels else 3,
+    )
+    means = (weights * functions).sum(over, keepdim=True) / weights.sum(over, keepdim=True).clamp(min=TINY)
     return torch.cat([weights, weights * (functions - means)], 2).flatten(1, 2).mT
 
 

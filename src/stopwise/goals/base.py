@@ -32,9 +32,11 @@ class Valuation(ABC):
 
     Attributes:
         functions: at the points that stand for the posteriors, [R, F, M].
+        needs_levels: whether it needs the means themselves, as a variance does, and not merely their moves.
     """
 
     functions: Tensor
+    needs_levels = False
 
     @abstractmethod
     def rise(self, moves: Tensor, lanes: Tensor) -> Tensor:
@@ -120,6 +122,7 @@ class Objective(ABC):
     gain_is_floor = True  # whether the one-step gain is what one experiment and then stopping would earn
     has_plateaus = False  # whether one experiment is often worth nothing although several are worth much
     returns_diminish = False  # whether no experiment is expected to raise the gain of a later one
+    has_heavy_tails = False  # whether parameters that the belief's draws seldom reach weigh much in a gain
     needs_rollouts = False  # whether only simulated campaigns can tell if going on pays
     has_duties = False  # whether a standing may leave no choice
     is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays

@@ -15,6 +15,7 @@ from stopwise.model.model import Model
 from stopwise.problems.base import Values
 from stopwise.statistics import entries
 
+_HEAVY_KURTOSIS = 12.0  # a Gaussian has 3, and an exponential 9
 _LEAST_VARIANCE = 1e-14  # as a share of the prior's
 
 
@@ -103,6 +104,11 @@ class Estimands:
     def sd(self, variances: Tensor) -> Tensor:
         """In the user's units."""
         return (variances * self.prior_variances.to(variances.device)).sqrt()
+
+    @property
+    def has_heavy_tails(self) -> bool:
+        """By the prior's kurtosis."""
+        return bool((self.prior_squares.square().mean(1) > _HEAVY_KURTOSIS * self.prior_variances.square()).any())
 
     @property
     def decider(self) -> str | None:

@@ -71,6 +71,7 @@ class PrecisionObjective(Objective):
         self.unit = horizon * (typical_cost or 1.0)
         self.is_priced, self.decider = bool(goal.worth and typical_cost), self.estimands.decider
         self.prize = min(goal.worth / self.unit, _MOST_WORTH) if goal.worth and typical_cost else _IMPLIED_WORTH
+        self.has_heavy_tails = self.estimands.has_heavy_tails
         self.pace, self.needs_rollouts = 1 / horizon, self.is_priced
         self.toll = 0.0 if typical_cost else 1 / horizon  # on each experiment, so that the fewest are run
 
@@ -110,8 +111,9 @@ class PrecisionStanding(Standing):
         self.features = torch.cat([self.excess, self.excess.clamp(min=0).sum(1, keepdim=True).sqrt()], 1)
 
     def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
-        columns, _ = self.objective.estimands.in_posterior_sds(values, weights)
-        return PrecisionValuation(self.objective, columns, self.excess[rows].to(values), self.stage)
+        columns, variances = self.objective.estimands.in_posterior_sds(values, weights)
+        excess = (variances / self.objective.allowed.to(values)).log() if own_means else self.excess[rows].to(values)
+        return PrecisionValuation(self.objective, columns, excess, self.stage)
 
     def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
         experiments = _LEEWAY * hints[:, 1].exp().ceil()
@@ -141,6 +143,8 @@ class PrecisionStanding(Standing):
 
 class PrecisionValuation(Valuation):
     """A posterior is worth the less, the further its log variances are above their targets."""
+
+    needs_levels = True
 
     def __init__(self, objective: PrecisionObjective, columns: Tensor, excess: Tensor, stage: int) -> None:
         self._objective, self._stage, self._members = objective, stage, objective.estimands.members.to(columns)

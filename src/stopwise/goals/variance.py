@@ -46,7 +46,7 @@ class VarianceObjective(Objective):
         self.estimands = Estimands(model, weights, "goal.weights")
         losses = self.estimands.prior_variances.new_tensor([weights[name] for name in self.estimands.names])
         losses *= self.estimands.prior_variances
-        self.unit = float(losses.sum())
+        self.unit, self.has_heavy_tails = float(losses.sum()), self.estimands.has_heavy_tails
         self.shares, self.decider = losses / self.unit, self.estimands.decider
 
     def check(self) -> None:

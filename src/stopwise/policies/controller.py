@@ -14,7 +14,7 @@ from stopwise.policies.rollouts import value_of_going_on
 from stopwise.policies.stopping import Stopping, stops
 from stopwise.policies.unforeseen import over_conditions
 from stopwise.search.assessor import assess_one
-from stopwise.search.effort import GOOD, SCOUTING, THOROUGH
+from stopwise.search.effort import CAREFUL, GOOD, SCOUTING, THOROUGH
 from stopwise.search.refinement import careful_search, is_close_call, is_uncertain, refined
 from stopwise.search.search import search
 from stopwise.situation import Setting, Situation
@@ -79,6 +79,9 @@ class Controller:
     def _confirmed(self, situation: Situation, careful: bool) -> Proposal:
         """The designer's proposal, unless a closer look overrules it."""
         proposal = self.designer.propose(situation)
+        if careful and proposal.one_step and self.setting.objective.has_heavy_tails:
+            best = search(situation, CAREFUL).best()
+            proposal = Proposal(best.design[:, 0], best.net[:, 0], one_step=best)
         design, gain = proposal.design.clone(), proposal.gain.clone()
         is_open = ~situation.stopped & ~situation.rules.blocked
         if self.designer.searches and self.checks_its_stops:
