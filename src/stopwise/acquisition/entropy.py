@@ -1,6 +1,6 @@
 """The expected fall in a posterior's entropy: the mutual information between the reading and the parameters.
 
-Results are in nats, [L, C]. Each comes with a doubt: the part of it that rests on an approximation which more points
+Results are in nats, [L, C]. Each comes with an error: the part of it that rests on an approximation which more points
 would not show to be wrong.
 """
 
@@ -31,7 +31,7 @@ _LARGEST_LOG = 60.0
 
 
 def information(prospect: Prospect, points: Points, nodes: int) -> tuple[Tensor, Tensor]:
-    """I(y; θ), and the doubt."""
+    """I(y; θ), and the error."""
     outcomes = prospect.outcomes()
     several = 1 < len(prospect.model.outcome_names) <= _MOST_GAUSSIANS
     gaussians = gaussian_outcomes(prospect, outcomes) if several else None
@@ -45,15 +45,15 @@ def information(prospect: Prospect, points: Points, nodes: int) -> tuple[Tensor,
     if rule is None:
         return from_whole_readings()
     gain = entropy_of(rule.chances(points), -1) - sum(_mean(table.entropy, points) for table in rule.tables)
-    doubt, hidden = torch.zeros_like(gain), rule.hidden(points.weights)
+    error, hidden = torch.zeros_like(gain), rule.hidden(points.weights)
     if not hidden:
-        return gain, doubt
+        return gain, error
     gain = torch.minimum(gain + sum(hidden), _ceiling(prospect.model, points))
     # Two sharp readings may lie along a curve, so what their nodes hide does not add up.
     if len(hidden) > 1 and (tied := torch.stack(hidden).topk(2, 0).values[1] > _NEGLIGIBLE).any():
         joint = from_whole_readings()
-        return joint[0].where(tied, gain), joint[1].where(tied, doubt)
-    return gain, doubt
+        return joint[0].where(tied, gain), joint[1].where(tied, error)
+    return gain, error
 
 
 def _mean(values: Tensor, points: Points) -> Tensor:
@@ -118,7 +118,7 @@ def _with_gaussian_fit(mean: Tensor, sd: Tensor, points: Points, nodes: int) -> 
 def information_of_interest(
     prospect: Prospect, points: Points, groups: int, plain: tuple[Prospect, Points] | None, nodes: int
 ) -> tuple[Tensor, Tensor]:
-    """I(y; φ) for the parameters of interest φ, whatever the nuisance η, and the doubt.
+    """I(y; φ) for the parameters of interest φ, whatever the nuisance η, and the error.
 
     The points come in groups with one φ each, so it is the mutual information between the reading and the group.
     `plain` has ungrouped points, unless the groups hold every value of φ.
@@ -142,12 +142,12 @@ def information_of_interest(
     if plain is None or not short.any():
         return gain, torch.zeros_like(gain)
     # I(y; θ) - I(y; η | φ) has no ceiling, but needs a large gain to stand out from its errors.
-    whole, doubt = information(*_only(*plain, short), nodes)
+    whole, error = information(*_only(*plain, short), nodes)
     prospect, points = _only(prospect, points, short)
     about_nuisance = information(*_each_group(prospect, points, groups), nodes)[0].view(-1, groups)
     difference = whole[:, 0] - (shares[short.nonzero()[:, 0]] * about_nuisance).sum(1)
     gain[short] = torch.maximum(gain[short], difference.to(gain))
-    return gain, torch.zeros_like(gain).index_put_((short,), doubt[:, 0].to(gain))
+    return gain, torch.zeros_like(gain).index_put_((short,), error[:, 0].to(gain))
 
 
 def _only(prospect: Prospect, points: Points, wanted: Tensor) -> tuple[Prospect, Points]:

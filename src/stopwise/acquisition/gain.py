@@ -102,10 +102,10 @@ class ExpectedGain:
             return self._sharpened(found, sharpness, designs, lanes, cost, nodes)
         if self._groups:
             plain = self._plain and self._prospect(self._plain, designs, lanes)
-            gain, doubt = information_of_interest(prospect, points, self._groups, plain, nodes)
+            gain, error = information_of_interest(prospect, points, self._groups, plain, nodes)
         else:
-            gain, doubt = information(prospect, points, nodes)
-        return Estimate(gain.float().clamp(min=self._least[lanes]), doubt.float(), cost.new_zeros(*cost.shape, 0))
+            gain, error = information(prospect, points, nodes)
+        return Estimate(gain.float().clamp(min=self._least[lanes]), error.float(), cost.new_zeros(*cost.shape, 0))
 
     def _by_means(
         self, valuation: Valuation, prospect: Prospect, points: Points, lanes: Tensor, cost: Tensor, nodes: int

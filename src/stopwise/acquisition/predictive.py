@@ -43,11 +43,8 @@ from stopwise.randomness import lattice_points
 _MOST_LISTED = 32  # values of an outcome that are always summed over
 MOST_CROSSED = 3  # outcomes whose nodes are combined in a product
 _NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # of the nodes that each outcome gets, by how many outcomes need any
-_MOST_NODES = {
-    1: math.inf,
-    2: 200,
-    3: 48,
-}  # at `_FINEST_NODES`. With fewer they fall, so that refining always adds some
+# The most for each outcome at `_FINEST_NODES`. With fewer the limit falls, so that refining always adds nodes.
+_MOST_NODES = {1: math.inf, 2: 200, 3: 48}
 _FINEST_NODES = 512
 _NODES_FOR_ONE_DESIGN = 128  # from which designs come singly, so that trimming a table ties none to another
 _STAGGER = 1.06  # times fewer for each outcome that follows, or a decision's kink could run along a line of nodes

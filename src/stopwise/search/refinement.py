@@ -17,8 +17,8 @@ _NEARLY_SETTLED = 1e-3  # a decision's gain, below which it comes from parameter
 _CLOSE_ENOUGH = 0.025  # share of the gain, within which two estimates agree
 _MATERIAL = 0.05  # share of the gain, from which an error that leaves the sign open is worth telling of
 _UNCERTAIN = 0.1  # and that from which it is worth telling of anyway
-_NOTHING = 1e-11  # in the objective's unit
-_TRIFLE = 1e-3  # share of the cost, below which no error matters
+_LEAST_ERROR = 1e-11  # in the objective's unit
+_COST_TOLERANCE = 1e-3  # share of the cost, below which no error matters
 
 
 def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -> Tensor:
@@ -40,11 +40,14 @@ def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
     """
     net, gain, error = found.net, found.gain, found.error
     is_rough = error > _negligible(found) + gain * torch.where(net.abs() <= _CLEARLY * error, _MATERIAL, _UNCERTAIN)
-    return is_rough if stop is None else is_rough | (((net <= 0) != stop) & (net.abs() > _NOTHING + _MATERIAL * gain))
+    return (
+        is_rough if stop is None else is_rough | (((net <= 0) != stop) & (net.abs() > _LEAST_ERROR + _MATERIAL * gain))
+    )
 
 
 def _negligible(found: Candidates) -> Tensor:
-    return (_NOTHING - _TRIFLE * found.cost).where(found.cost < 0, LEAST_GAIN)  # a free experiment is run anyway
+    """The error that does not matter. A free experiment is run whatever its gain."""
+    return (_LEAST_ERROR - _COST_TOLERANCE * found.cost).where(found.cost < 0, LEAST_GAIN)
 
 
 def careful_search(situation: Situation, rows: Tensor) -> Candidates:
