@@ -13,9 +13,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from stopwise.measurements.columns import Vocabulary
 from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.receipts import append_once
+from stopwise.measurements.table import Vocabulary
 
 COLUMNS = ["writer", "count", "check"]
 OURS, HOLDS_OPEN, REOPENS = range(3)

@@ -8,14 +8,14 @@ import torch
 from solvers import Pharmacokinetic, SolvedPharmacokinetic, SolvedSource, SourceDetection
 
 import stopwise
-from stopwise.episodes import World, simulate
-from stopwise.evaluation import emulators, trust
-from stopwise.evaluation.judging import judge_episodes
-from stopwise.evaluation.scoring import Scores, score
-from stopwise.policies.controller import Controller
-from stopwise.policies.policy import controller_of
-from stopwise.standins.binding import built_model
-from stopwise.statistics import mean_and_error
+from stopwise._utils.statistics import mean_and_error
+from stopwise.emulator.binding import built_model
+from stopwise.evaluation import calibration as emulators
+from stopwise.evaluation import calibration as trust
+from stopwise.evaluation.scoring import Scores, judge_episodes, score
+from stopwise.policy.controller import Controller
+from stopwise.policy.policy import controller_of
+from stopwise.process.episodes import World, simulate
 
 STREAM = "evaluation/0"
 CASES = {  # the closed form, the solver, the cost and the episodes

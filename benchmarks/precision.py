@@ -10,10 +10,10 @@ import torch
 from scipy import stats
 
 import stopwise
-from stopwise.episodes import simulate, stopping_stage
-from stopwise.evaluation.judging import judge_episodes
+from stopwise.evaluation.scoring import judge_episodes
 from stopwise.goals.base import STOP
-from stopwise.policies.policy import Policy, controller_of
+from stopwise.policy.policy import Policy, controller_of
+from stopwise.process.episodes import simulate, stopping_stage
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "dose_response.py"
 HORIZON = 40

@@ -8,7 +8,7 @@ from torch.distributions import Normal
 import stopwise
 from stopwise.problems.pharmacokinetic import Pharmacokinetic
 from stopwise.problems.source_detection import NOISE_SD, SourceDetection
-from stopwise.transport import finite_volume
+from stopwise.problems.transport import finite_volume
 
 
 def compartments(theta, inputs):

@@ -17,21 +17,20 @@ import numpy as np
 import torch
 
 import stopwise
+from stopwise._utils.shipped import build_option
 from stopwise.beliefs.grid import Grid
-from stopwise.costs import Constant
-from stopwise.episodes import Episodes, simulate
-from stopwise.policies.actor_critic import ActorCritic
-from stopwise.policies.networks import PaddedHistory
-from stopwise.policies.stopping import ByValue
+from stopwise.methods.base import Plan
+from stopwise.methods.curriculum import Curriculum, Linear
+from stopwise.methods.learner import fit, start
+from stopwise.methods.paper.designer import ActorCritic
+from stopwise.methods.preparation import prepare
+from stopwise.methods.tuned import learner as tuned
+from stopwise.model.costs import Constant
+from stopwise.policy.networks import PaddedHistory
+from stopwise.policy.stopping import ByValue
 from stopwise.problems.nonlinear import Nonlinear
 from stopwise.problems.source_detection import NOISE_SD, SourceDetection
-from stopwise.shipped import build_option
-from stopwise.training import tuned
-from stopwise.training.curriculum import Curriculum, Linear
-from stopwise.training.fit import fit
-from stopwise.training.learner import start
-from stopwise.training.plan import Plan
-from stopwise.training.preparation import prepare
+from stopwise.process.episodes import Episodes, simulate
 
 
 def seconds(action: Callable[[], object]) -> float:

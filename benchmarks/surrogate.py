@@ -14,10 +14,10 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import numpy as np
 import torch
 
-from stopwise.errors import StopwiseError
-from stopwise.transport import closed_form
-from stopwise.transport.finite_volume import Mesh, solve, solve_at_cells
-from stopwise.transport.surrogate import FULL, QUICK, Surrogate, cache_folder, load_surrogate
+from stopwise._utils.errors import StopwiseError
+from stopwise.problems.transport import closed_form
+from stopwise.problems.transport.finite_volume import Mesh, solve, solve_at_cells
+from stopwise.problems.transport.surrogate import FULL, QUICK, Surrogate, cache_folder, load_surrogate
 
 GRID_SIDE = 50  # of the grid of candidate sources
 SENSORS = 100

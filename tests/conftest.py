@@ -15,7 +15,7 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session")
 def empty_store(tmp_path_factory):
     """Creating a store takes seconds, so tests copy this one."""
-    from stopwise.tracking import Store
+    from stopwise.experiments.tracking import Store
 
     folder = tmp_path_factory.mktemp("store")
     with pytest.MonkeyPatch.context() as patch:

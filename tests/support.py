@@ -8,16 +8,15 @@ import torch
 from torch.distributions import Bernoulli, Categorical, LogNormal, Normal, Uniform
 
 import stopwise
-from stopwise.costs import as_cost
-from stopwise.evaluation.held_out import evaluate
-from stopwise.evaluation.trial import Trial
-from stopwise.measurements.columns import Vocabulary
+from stopwise.acquisition.function import assess_one
+from stopwise.acquisition.presets import FINEST
+from stopwise.evaluation.held_out import Trial, evaluate
 from stopwise.measurements.files import MeasurementFile
-from stopwise.model.histories import as_history
-from stopwise.search.assessor import assess_one
-from stopwise.search.effort import FINEST
-from stopwise.situation import Situation
-from stopwise.training.preparation import prepare
+from stopwise.measurements.table import Vocabulary
+from stopwise.methods.preparation import prepare
+from stopwise.model.arrays import as_history
+from stopwise.model.costs import as_cost
+from stopwise.process.state import Situation
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "stopwise"]

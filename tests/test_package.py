@@ -12,13 +12,11 @@ import pytest
 from support import ROOT, TINY
 
 import stopwise
-from stopwise.moved import MOVED
+from stopwise._compat.paths import MOVED
 
 LAYERS = """
-    _utils,errors,limits,storage,randomness,component,progress,precision,statistics,moved,shell,shipped,store_file,threads
-    measurements emulation transport
-    problems model standins beliefs costs goals acquisition _compat situation search saving policies episodes training
-    diagnostics evaluation tracker tracking report campaign api cli __init__,__main__
+    _utils measurements model emulator problems beliefs goals process acquisition diagnostics policy methods evaluation
+    plots experiments campaign api cli __init__,__main__
 """.split()  # noqa: SIM905
 
 
@@ -34,7 +32,7 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
         {name: number for number, names in enumerate(LAYERS) for name in names.split(",")},
         ROOT / "src" / "stopwise",
     )
-    homes = {"mlflow": "tracking tracker", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "training"}
+    homes = {"mlflow": "experiments", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "methods"}
     for path in package.rglob("*.py"):
         layer = path.relative_to(package).with_suffix("").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -47,7 +45,8 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
             )
             for top, *rest in (module.split(".") for module in modules):
                 assert layer in homes.get(top, layer).split(), path
-                assert top != "stopwise" or not rest or height[rest[0]] <= height[layer], path
+                if top == "stopwise" and rest and "_compat" not in (layer, rest[0]):
+                    assert height[rest[0]] <= height[layer], path
 
 
 def test_no_modules_import_each_other():
@@ -63,7 +62,8 @@ def test_no_modules_import_each_other():
 
 @pytest.mark.parametrize("old", MOVED)
 def test_a_moved_module_keeps_its_old_path(old):
-    assert importlib.import_module(old) is importlib.import_module(MOVED[old])
+    then, now = importlib.import_module(old), importlib.import_module(MOVED[old])
+    assert all(getattr(then, name) is value for name, value in vars(now).items() if not name.startswith("_"))
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_the_wheel_trains_a_users_problem_in_a_parallel_sweep(work, tmp_path_fac
     (wheel,) = site.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(site)
-        assert {"stopwise/multirun/costs.yaml", "stopwise/report/page.html"} <= set(archive.namelist())
+        assert {"stopwise/multirun/costs.yaml", "stopwise/experiments/page.html"} <= set(archive.namelist())
     source = (ROOT / "examples" / "decay.py").read_text()
     (work / "mine.py").write_text(f"{source}\nassert stopwise.__file__.startswith({str(site)!r})\n")
     overrides = ["-m", "problem=custom", "problem._target_=mine.Decay", "horizon=2", "seed=0,1", *TINY]

@@ -1,3 +1,3 @@
 # value times the design's norm.
-_target_: stopwise.costs.Movement
+_target_: stopwise.model.costs.Movement
 value: -3.0

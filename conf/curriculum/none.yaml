@@ -1,2 +1,2 @@
 # Training obeys the stopping rule from the start: the paper's vanilla.
-_target_: stopwise.training.curriculum.Curriculum
+_target_: stopwise.methods.curriculum.Curriculum

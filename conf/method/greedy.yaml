@@ -1,2 +1,2 @@
 # The best one-step gain net of cost; it stops when that is at most 0. No training.
-_target_: stopwise.training.baselines.Greedy
+_target_: stopwise.methods.baselines.Greedy

@@ -4,7 +4,7 @@ defaults:
   - override /network: paper
   - override /curriculum: gradual
 method:
-  _target_: stopwise.training.paper.Paper
+  _target_: stopwise.methods.paper.learner.Paper
   # scripts: Adam at 0.01, times 0.98 an iteration, with gradients clipped at 1, as in the authors' code.
   # table: the paper's table, gradient ascent at 0.15 for the actor and Adam at 0.001 for the critic.
   rates: scripts

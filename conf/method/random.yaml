@@ -3,4 +3,4 @@
 defaults:
   - override /stopping: fixed
 method:
-  _target_: stopwise.training.baselines.Random
+  _target_: stopwise.methods.baselines.Random

@@ -3,7 +3,7 @@
 defaults:
   - override /network: paper
 method:
-  _target_: stopwise.training.sac.SoftActorCritic
+  _target_: stopwise.methods.sac.learner.SoftActorCritic
   learning_rate: 0.001
   updates: 50 # of the critics and of the actor, in each iteration
   batch_size: 500

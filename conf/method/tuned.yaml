@@ -1,7 +1,7 @@
 # @package _global_
 # The default. docs/methods.md explains it.
 method:
-  _target_: stopwise.training.tuned.Tuned
+  _target_: stopwise.methods.tuned.learner.Tuned
   learning_rate: 0.005 # of Adam, with cosine decay
   critic_steps: null # in each iteration; null is 20 for each of the problem's dimensions. The actor takes a fifth as many
   batch_size: 512

@@ -1,4 +1,4 @@
 # The stage, the physical state and the posterior's moments. It suits long horizons.
-_target_: stopwise.policies.networks.BeliefSummary
+_target_: stopwise.policy.networks.BeliefSummary
 hidden: [96, 96]
 activation: silu # or relu, tanh

@@ -1,2 +1,2 @@
 # From 0 to 1 along the ramp.
-_target_: stopwise.training.curriculum.Linear
+_target_: stopwise.methods.curriculum.Linear

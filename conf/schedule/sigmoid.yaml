@@ -1,2 +1,2 @@
 # 0.001 at the start of the ramp, 0.5 halfway, 0.999 at its end.
-_target_: stopwise.training.curriculum.Sigmoid
+_target_: stopwise.methods.curriculum.Sigmoid

@@ -1,3 +1,3 @@
 # Stop after a fixed number of experiments.
-_target_: stopwise.policies.stopping.Fixed
+_target_: stopwise.policy.stopping.Fixed
 stage: null # null is the horizon

@@ -1,3 +1,3 @@
 # Stop once the utility so far, costs included, reaches the threshold.
-_target_: stopwise.policies.stopping.Threshold
+_target_: stopwise.policy.stopping.Threshold
 threshold: 2.6 # in the goal's unit

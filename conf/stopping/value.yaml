@@ -1,2 +1,2 @@
 # Stop when continuing is expected to gain nothing.
-_target_: stopwise.policies.stopping.ByValue
+_target_: stopwise.policy.stopping.ByValue

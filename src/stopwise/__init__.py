@@ -3,19 +3,20 @@
 The names in `__all__` are the public interface. Everything in the submodules may change.
 """
 
+from stopwise._compat.paths import keep_old_paths as _keep_old_paths
+from stopwise._compat.paths import old_module as _old_module
+from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise.api import evaluate, train
 from stopwise.campaign.campaign import Campaign
-from stopwise.costs import Cost
 from stopwise.diagnostics.posterior import posterior
-from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise.emulator.declaration import Emulator
 from stopwise.goals.precision import Precision
 from stopwise.goals.variance import Variance
-from stopwise.model.censored import Censored
-from stopwise.moved import keep_old_paths as _keep_old_paths
-from stopwise.policies.policy import load_policy
-from stopwise.problems.base import Problem
-from stopwise.problems.emulator import Emulator
-from stopwise.problems.spaces import Choice, Interval
+from stopwise.model.costs import Cost
+from stopwise.model.outcomes.censoring import Censored
+from stopwise.model.problem import Problem
+from stopwise.model.spaces import Choice, Interval
+from stopwise.policy.policy import load_policy
 
 __all__ = [
     "Campaign",
@@ -36,3 +37,7 @@ __all__ = [
 ]
 
 _keep_old_paths()
+
+
+def __getattr__(name: str) -> object:
+    return _old_module(__name__, name)

@@ -8,19 +8,19 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
+from stopwise._utils.shipped import build_option, default_options
+from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import TOLERATED, Belief
-from stopwise.campaign.earlier_rows import after_file
-from stopwise.costs import CostLike, as_cost
-from stopwise.errors import StopwiseError, StopwiseWarning, require_path
+from stopwise.campaign.rows import after_file
+from stopwise.diagnostics.emulator import error_reports, warnings_before_training
 from stopwise.goals.base import Goal
-from stopwise.policies.policy import Policy, load_policy
-from stopwise.policies.stopping import ByValue, Fixed, Stopping, Threshold
-from stopwise.precision import own_default
-from stopwise.problems.base import Problem
-from stopwise.shipped import build_option, default_options
-from stopwise.standins.doubts import error_reports, warnings_before_training
-from stopwise.training.plan import Plan
-from stopwise.training.preparation import prepare
+from stopwise.methods.base import Plan
+from stopwise.methods.preparation import prepare
+from stopwise.model.costs import CostLike, as_cost
+from stopwise.model.problem import Problem
+from stopwise.policy.policy import Policy, load_policy
+from stopwise.policy.stopping import ByValue, Fixed, Stopping, Threshold
 
 _SIZE_KEYS = {"grid": "nodes", "independent": "nodes", "particles": "count"}
 
@@ -99,8 +99,7 @@ def train(
     if plan.method.untrained:
         return Policy(plan.method.untrained(setting), plan.stopping, plan.seed)
 
-    from stopwise.training.fit import fit
-    from stopwise.training.learner import start
+    from stopwise.methods.learner import fit, start
 
     run = start(plan)
     policy = fit(run, accelerator, progress)
@@ -130,10 +129,11 @@ def evaluate(
         truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior.
         contrastive: prior samples for the sPCE and sNMC bounds on the information.
     """
-    from stopwise.evaluation import held_out, trial
+    from stopwise.evaluation import held_out
+    from stopwise.evaluation.held_out import Trial
 
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
-    result = held_out.evaluate(policy, trial.Trial(episodes, seed, contrastive), truth, progress=progress).result
+    result = held_out.evaluate(policy, Trial(episodes, seed, contrastive), truth, progress=progress).result
     for note in result["warnings"]:
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     return result

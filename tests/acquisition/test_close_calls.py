@@ -10,8 +10,8 @@ from support import problem_of
 from torch import distributions as D
 
 import stopwise
-from stopwise.search import refinement
-from stopwise.search.effort import REFINEMENTS
+from stopwise.acquisition import search as refinement
+from stopwise.acquisition.presets import REFINEMENTS
 
 
 def greedy(problem, **settings):

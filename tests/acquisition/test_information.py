@@ -9,12 +9,12 @@ from scipy import stats
 from support import one_step_gain, problem_of, setting_of, situation_after
 from torch import distributions as D
 
+from stopwise.acquisition.presets import FINE, FINEST, GOOD, PLAIN
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.costs import Constant
+from stopwise.model.costs import Constant
 from stopwise.model.model import Model
-from stopwise.search.effort import FINE, FINEST, GOOD, PLAIN
-from stopwise.situation import Setting, Situation
+from stopwise.process.state import Setting, Situation
 
 T = torch.tensor
 BELIEFS = pytest.mark.parametrize("belief", [Grid(200), Particles()], ids=["grid", "particles"])

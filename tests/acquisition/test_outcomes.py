@@ -10,15 +10,15 @@ from support import one_step_gain, problem_of, situation_after
 from torch import distributions as D
 
 import stopwise
+from stopwise.acquisition.function import Assessor
+from stopwise.acquisition.presets import GOOD, PLAIN, REFINEMENTS
+from stopwise.acquisition.search import refined
 from stopwise.beliefs.grid import Grid
-from stopwise.costs import Constant
 from stopwise.goals.decision import Decision
 from stopwise.goals.information import Information
+from stopwise.model.costs import Constant
 from stopwise.model.model import Model
-from stopwise.search.assessor import Assessor
-from stopwise.search.effort import GOOD, PLAIN, REFINEMENTS
-from stopwise.search.refinement import refined
-from stopwise.situation import Setting
+from stopwise.process.state import Setting
 
 RATE, LEVEL = {"a": D.Gamma(2.0, 1.0)}, {"a": D.Normal(0.0, 1.0)}
 

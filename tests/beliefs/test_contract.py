@@ -13,7 +13,7 @@ from stopwise import Interval
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.posterior import Posterior
+from stopwise.beliefs.summary import Posterior
 from stopwise.model.model import Model
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.nonlinear import Nonlinear

@@ -13,9 +13,9 @@ import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.posterior import Posterior
+from stopwise.beliefs.summary import Posterior
 from stopwise.model.model import Model
-from stopwise.model.prior_versions import priors_as_in
+from stopwise.model.priors.priors import priors_as_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise.StopwiseWarning")
 

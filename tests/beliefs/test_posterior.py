@@ -11,7 +11,7 @@ from torch import distributions as D
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.posterior import Posterior
+from stopwise.beliefs.summary import Posterior
 from stopwise.model.model import Model
 
 CONJUGATE = {

@@ -7,7 +7,7 @@ from support import Decay, problem_of
 from torch.distributions import Bernoulli, Normal, Poisson, Uniform
 
 import stopwise
-from stopwise.campaign.words import exact_enough
+from stopwise.campaign.advice import exact_enough
 from stopwise.problems.linear_gaussian import LinearGaussian
 
 GOOD = "time,signal\n0,3.05\n1,1.12\n"

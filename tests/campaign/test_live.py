@@ -13,8 +13,8 @@ from support import ROOT, Decay, Detection, problem_of, read_measurements
 from torch.distributions import Normal
 
 import stopwise
-from stopwise.beliefs.screening import Screening
-from stopwise.model.all_stages import add_log_likelihoods
+from stopwise.diagnostics.screening import Screening
+from stopwise.model.likelihood import add_log_likelihoods
 from stopwise.model.model import Model
 from stopwise.problems.linear_gaussian import LinearGaussian
 

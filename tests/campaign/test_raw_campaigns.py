@@ -12,9 +12,9 @@ from support import Decay, problem_of
 from torch.distributions import Bernoulli, Normal
 
 import stopwise
-from stopwise.campaign.desk import Desk
+from stopwise.campaign.server.app import Desk
 from stopwise.measurements import files
-from stopwise.policies.policy import controller_of
+from stopwise.policy.policy import controller_of
 
 
 def greedy(problem):

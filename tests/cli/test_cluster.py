@@ -10,8 +10,8 @@ import submitit
 from support import Decay
 
 import stopwise
-from stopwise.cli import cluster
-from stopwise.training.learner import Learner
+from stopwise.cli import sweep as cluster
+from stopwise.methods.learner import Learner
 
 
 @pytest.mark.parametrize("accounting", [True, False])

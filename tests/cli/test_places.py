@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from stopwise.cli.job import _again
-from stopwise.cli.overrides import readable
 from stopwise.cli.run_folder import RunFolder
-from stopwise.tracking import Store
+from stopwise.cli.train import readable
+from stopwise.experiments.tracking import Store
 
 RUN = ["train", "method=greedy", "horizon=2", "evaluation.episodes=16"]
 

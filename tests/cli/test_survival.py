@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 from support import COMMAND, TINY
 
-from stopwise.tracking import Store
+from stopwise.experiments.tracking import Store
 
 # Its readings wait while the file "hold" exists, from the third training iteration on, so that no test races a run.
 GATED = """

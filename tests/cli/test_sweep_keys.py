@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from stopwise import progress
+from stopwise._utils import terminal as progress
 from stopwise.cli import sweep
 from stopwise.cli.ui import latest_view
-from stopwise.tracking import Store
+from stopwise.experiments.tracking import Store
 
 ALONE = "hydra.launcher.n_jobs=1"
 

@@ -8,10 +8,10 @@ import pytest
 from support import COMMAND, ROOT, TINY
 
 import stopwise
+from stopwise.evaluation.summary import estimate
+from stopwise.experiments.tracking import Store
 from stopwise.problems.nonlinear import Nonlinear
-from stopwise.report.numbers import estimate
-from stopwise.tracking import Store
-from stopwise.transport import surrogate
+from stopwise.problems.transport import surrogate
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(ROOT.glob("conf/*/*.yaml"))]
 NEEDS = {

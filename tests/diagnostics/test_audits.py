@@ -8,19 +8,18 @@ from support import held_out, problem_of, setting_of
 from torch.distributions import Bernoulli, Exponential, Gamma, LogNormal, MultivariateNormal, Normal, Poisson, Uniform
 
 import stopwise
+from stopwise._utils.shipped import build_option
+from stopwise.acquisition.function import Assessor
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.cli.summary import summary
 from stopwise.diagnostics import stop_audit
 from stopwise.diagnostics.gain_calibration import calibration_warnings, compare_gains
-from stopwise.episodes import simulate
-from stopwise.evaluation.held_out import evaluate
-from stopwise.evaluation.trial import Trial
-from stopwise.policies.designers import Greedy, Proposal
-from stopwise.policies.policy import Policy
-from stopwise.policies.stopping import ByValue
-from stopwise.search.assessor import Assessor
-from stopwise.shipped import build_option
+from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.evaluation.summary import summary
+from stopwise.policy.designers import Greedy
+from stopwise.policy.policy import Policy
+from stopwise.policy.stopping import ByValue
+from stopwise.process.episodes import Proposal, simulate
 
 EARLY, OFF = "stop while one more experiment", "estimate of one experiment's gain is off"
 NORMAL = Normal(0.0, 1.0)

@@ -12,12 +12,12 @@ from support import problem_of, setting_of, situation_after
 from torch.distributions import Beta, Binomial, Exponential, Gamma, Normal, Poisson
 
 import stopwise
+from stopwise._utils.randomness import seeded
+from stopwise._utils.shipped import build_option
+from stopwise._utils.statistics import mean_and_error
 from stopwise.beliefs.grid import Grid
 from stopwise.diagnostics.nested_simulation import Budget, nested_simulation, thinned
-from stopwise.randomness import seeded
-from stopwise.shipped import build_option
-from stopwise.situation import Situation
-from stopwise.statistics import mean_and_error
+from stopwise.process.state import Situation
 
 USUAL = Budget(512, 2048, 64)
 

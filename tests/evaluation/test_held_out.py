@@ -8,16 +8,16 @@ from torch.distributions import Normal
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.costs import Constant
-from stopwise.policies.designers import Greedy, Random
-from stopwise.policies.policy import Policy
-from stopwise.policies.stopping import ByValue, Fixed, Threshold
+from stopwise.methods.preparation import prepare
+from stopwise.model.costs import Constant
+from stopwise.policy.designers import Greedy, Random
+from stopwise.policy.policy import Policy
+from stopwise.policy.stopping import ByValue, Fixed, Threshold
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.location_finding import LocationFinding
 from stopwise.problems.nonlinear import Nonlinear
 from stopwise.problems.pharmacokinetic import Pharmacokinetic
 from stopwise.problems.temporal_discounting import TemporalDiscounting
-from stopwise.training.preparation import prepare
 
 
 def greedy(problem, cost=0.0, belief=None, stopping=None):

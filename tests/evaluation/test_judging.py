@@ -11,7 +11,7 @@ from stopwise.beliefs.independent import Independent
 from stopwise.evaluation.scoring import score
 from stopwise.goals.estimands import Estimands
 from stopwise.model.model import Model
-from stopwise.policies.policy import controller_of
+from stopwise.policy.policy import controller_of
 
 MEAN_MAXIMUM = 1.5 / math.sqrt(math.pi)  # of three standard normals
 

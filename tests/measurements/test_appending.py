@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import append_measurement, read_measurements
 
-from stopwise.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError
 from stopwise.measurements import files as measurements
 
 COLUMNS = ["x", "y"]

@@ -5,9 +5,9 @@ from pathlib import Path
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stopwise.errors import StopwiseError
-from stopwise.measurements.columns import Vocabulary
+from stopwise._utils.errors import StopwiseError
 from stopwise.measurements.contents import Contents
+from stopwise.measurements.table import Vocabulary
 
 VOCABULARY = Vocabulary(yes_no=["y"], readings=["y"])
 CELLS = ["<1,5", "#", "s", "NA", "x", "y"]

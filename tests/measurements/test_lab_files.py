@@ -3,9 +3,8 @@
 import pytest
 
 from stopwise import StopwiseError
-from stopwise.limits import Limit
-from stopwise.measurements.columns import Vocabulary
 from stopwise.measurements.files import MeasurementFile
+from stopwise.measurements.table import Limit, Vocabulary
 
 ROWS = [(0.5, 3.05), (1.2, 6.4)]
 

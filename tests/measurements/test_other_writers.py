@@ -13,13 +13,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stopwise.errors import StopwiseError, StopwiseWarning
-from stopwise.measurements import appending, following
-from stopwise.measurements.columns import Vocabulary
+from stopwise._utils.errors import StopwiseError, StopwiseWarning
+from stopwise.measurements import files as appending
+from stopwise.measurements import following
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.receipts import Receipts, append_once
-from stopwise.measurements.text_encodings import ended_lines
+from stopwise.measurements.table import Vocabulary
+from stopwise.measurements.text_files import ended_lines
 
 OURS = {"x": 7.0, "y": 8.0}
 THREE = "x,y\n1,2\n3,4\n5,6\n"

@@ -10,12 +10,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stopwise.errors import StopwiseError
-from stopwise.limits import Limit
-from stopwise.measurements.columns import Vocabulary
-from stopwise.measurements.elapsed import as_elapsed, seconds_in
+from stopwise._utils.errors import StopwiseError
+from stopwise.measurements.cell_values import as_elapsed, seconds_in
 from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.layout import checked_layout
+from stopwise.measurements.table import Limit, Vocabulary
 
 NAMES, VOCABULARY = ["time", "signal"], Vocabulary(readings=["signal"])
 

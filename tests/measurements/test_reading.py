@@ -3,7 +3,7 @@
 import pytest
 from support import read_measurements
 
-from stopwise.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError
 from stopwise.measurements.contents import Row
 from stopwise.measurements.table import locate
 

@@ -8,7 +8,7 @@ import pytest
 from openpyxl.worksheet.table import Table
 from support import append_measurement, read_measurements
 
-from stopwise.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError
 from stopwise.measurements.contents import Row
 
 COLUMNS = ["x", "y"]

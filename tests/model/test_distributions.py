@@ -12,9 +12,9 @@ from torch import distributions as D
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.posterior import Posterior
-from stopwise.model.densities import unvalidated
+from stopwise.beliefs.summary import Posterior
 from stopwise.model.model import Model
+from stopwise.model.outcomes.densities import unvalidated
 
 T = torch.tensor
 # Each family has an argument `a`, near 1, that an outcome's parameter sets.

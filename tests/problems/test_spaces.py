@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stopwise import Choice, Interval, StopwiseError
-from stopwise.problems.spaces import DesignSpace
+from stopwise.model.spaces import DesignSpace
 
 
 @given(st.floats(1e-9, 1e6), st.floats(1.5, 1e4), st.booleans(), st.floats(-1, 1))

@@ -11,14 +11,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from stopwise._utils.randomness import lattice_points
 from stopwise.acquisition.points import Points, sources
-from stopwise.acquisition.predictive import JointReadings, gaussian_outcomes, joint_count, product_rule
-from stopwise.acquisition.prospect import Prospect
+from stopwise.acquisition.predictive import JointReadings, Prospect, gaussian_outcomes, joint_count, product_rule
 from stopwise.acquisition.quadrature import TINY, entropy_of
 from stopwise.beliefs.base import weights_of
-from stopwise.beliefs.moves import cholesky
+from stopwise.beliefs.mcmc import cholesky
 from stopwise.model.model import Model
-from stopwise.randomness import lattice_points
 
 _MOST_GAUSSIANS = 24  # outcomes for which a Gaussian fit of the readings is worth its cost
 _NODES_FOR_A_PRODUCT = 64  # below which that fit is the quicker and the more accurate

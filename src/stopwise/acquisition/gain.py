@@ -11,11 +11,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from stopwise.acquisition.accuracy import LEAST_GAIN, Accuracy
 from stopwise.acquisition.entropy import information, information_of_interest
 from stopwise.acquisition.points import Points, nuisance_groups, posterior_points
-from stopwise.acquisition.predictive import MOST_CROSSED, JointReadings, product_rule
-from stopwise.acquisition.prospect import Prospect
+from stopwise.acquisition.predictive import MOST_CROSSED, JointReadings, Prospect, product_rule
+from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
 from stopwise.acquisition.quadrature import TINY
 from stopwise.beliefs.base import Posteriors, blocks
 from stopwise.goals.base import Preposterior, Standing, Valuation

@@ -17,14 +17,21 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Beta, Binomial, Distribution, Gamma, Normal, Poisson, StudentT
 
+from stopwise._utils.randomness import even_points, lattice_points
 from stopwise.acquisition.points import Points, sources
 from stopwise.beliefs.base import weights_of
-from stopwise.model.censored import Censored
-from stopwise.model.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact, log_density
-from stopwise.model.quantiles import quantile
-from stopwise.model.supports import declared_bounds, declared_support, innermost, is_discrete
-from stopwise.model.tails import log_tail
-from stopwise.randomness import even_points, lattice_points
+from stopwise.model.outcomes.censoring import Censored
+from stopwise.model.outcomes.densities import (
+    HALF_LOG_TWO_PI,
+    IMPOSSIBLE,
+    compact,
+    declared_bounds,
+    declared_support,
+    innermost,
+    is_discrete,
+    log_density,
+)
+from stopwise.model.outcomes.quantiles import log_tail, quantile
 
 GAUSSIAN_ENTROPY = 0.5 + HALF_LOG_TWO_PI
 TINY = 1e-30

@@ -7,17 +7,15 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.axis import RULED_OUT, Axis, GradedAxis, part_of
-from stopwise.beliefs.cells import CellPosteriors
-from stopwise.beliefs.grid import Grid
-from stopwise.beliefs.grid_posteriors import GridPosteriors
+from stopwise._utils.errors import StopwiseError
+from stopwise.beliefs.cells import RULED_OUT, Axis, CellPosteriors, GradedAxis, part_of
+from stopwise.beliefs.grid import Grid, GridPosteriors
 from stopwise.beliefs.independent import Independent, IndependentPosteriors
-from stopwise.errors import StopwiseError
-from stopwise.model.all_stages import add_log_likelihoods
 from stopwise.model.history import History
+from stopwise.model.likelihood import add_log_likelihoods
 from stopwise.model.model import Model
-from stopwise.model.parameter import Parameter
-from stopwise.problems.base import Values
+from stopwise.model.priors.parameters import Parameter
+from stopwise.model.problem import Values
 
 # A Gaussian with c cells to an sd has a roughness of 0.24 / c², and a hard edge one of its cell's probability.
 _ROUGHNESS = 8.0  # over the number of nodes, from which an axis is refined

@@ -1,10 +1,9 @@
 """Choosing between a grid and particles."""
 
-from stopwise.beliefs.base import Belief
+from stopwise.beliefs.base import Belief, Pilot
 from stopwise.beliefs.grid import Grid, resolving_nodes
 from stopwise.beliefs.independent import Independent, separable
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.pilot import Pilot
 from stopwise.model.model import Model
 
 _LARGEST_GRID = 20_000  # past this, particles are faster

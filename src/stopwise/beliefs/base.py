@@ -5,20 +5,38 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.pilot import Pilot
-from stopwise.component import Component
-from stopwise.errors import StopwiseError
+from stopwise._utils.component import Component
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.torch_runtime import mind_other_processes
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
+from stopwise.model.likelihood import Ties
 from stopwise.model.model import Model
-from stopwise.model.parameter import Parameter
-from stopwise.model.ties import Ties
-from stopwise.threads import mind_other_processes
+from stopwise.model.priors.parameters import Parameter
+
+# Typical histories, from which a belief takes its size.
+
+
+_MARGIN = 1.5  # for posteriors that narrow faster than the square root of the stage
+
+
+class Pilot:
+    """`run` gives histories of `stages` experiments. It is slow, so it waits until they are needed."""
+
+    def __init__(self, run: Callable[[], History], stages: int, horizon: int) -> None:
+        self._run, self.stages = run, stages
+        self.narrowing = 1.0 if stages == horizon else _MARGIN * math.sqrt(horizon / stages)  # by the horizon
+
+    @cached_property
+    def history(self) -> History:
+        return self._run()
+
 
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
 TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
@@ -252,3 +270,19 @@ def _inherited(belief: Belief, model: Model, seed: int, dtype: torch.dtype, devi
         for stage in range(history.stage):
             posteriors.update(history.until(stage + 1))
     return posteriors
+
+
+# Whether two representations of the same posteriors agree.
+
+
+_DRAWS = 2048
+
+
+def disputed(first: Posteriors, second: Posteriors, tolerance: float) -> list[str]:
+    """The parameters whose marginal distribution functions lie further apart than `tolerance`, in some episode."""
+    ours, theirs = (each.draw(_DRAWS).double().mT.contiguous().sort().values for each in (first, second))
+    places = torch.cat([ours, theirs], -1)
+    distance = (torch.searchsorted(ours, places) - torch.searchsorted(theirs, places)).abs().amax((0, 2)) / _DRAWS
+    space = first.model.parameters
+    names = {parameter.name for parameter, part in space.split(distance) if part.max() > tolerance}
+    return [name for name in space.names if name in names]

@@ -1,19 +1,208 @@
 """The grid as a belief: how many nodes it has, and when that is too few."""
 
+import functools
+import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 import torch
+from torch import Tensor
 
-from stopwise.beliefs.axis import Axis
-from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.beliefs.cells import LEAST_SD, CellPosteriors
-from stopwise.beliefs.grid_posteriors import GridPosteriors
+from stopwise._utils.errors import StopwiseError, require_count
+from stopwise._utils.randomness import even_points, lattice_points
+from stopwise.beliefs.base import CACHE_ELEMENTS, Atoms, Belief, Pilot, Posteriors, Table, Tabulator, blocks
+from stopwise.beliefs.cells import LEAST_SD, Axis, CellPosteriors, Inverse, exp2
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.pilot import Pilot
-from stopwise.errors import StopwiseError, require_count
+from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.parameter import Parameter
+from stopwise.model.priors.parameters import Parameter
+
+# Posteriors on a tensor-product grid, in log space.
+
+
+_LN2 = math.log(2)
+_ATOMS_SURPLUS = 4  # a grid with at most this many times the points asked for gives its own nodes
+_POINTS_PER_CELL = 16
+_STEEPEST_BEND = 30.0  # that counts, since a hard edge is not a ridge
+_MOST_POINTS = 2**22  # over all the cells
+
+
+class _Sums(NamedTuple):
+    """What an update sums over the grid with the weights w, for each episode."""
+
+    peak: Tensor  # that was taken off the log weights
+    marginals: list[Tensor]  # along each axis
+    products: list[Tensor]  # Σ w u v, for each pair of axes
+    logarithms: list[Tensor]  # with no nuisance: Σ w ln(likelihood) and Σ w log₂ w
+    divergences: list[Tensor]  # with one: the KL from the previous posterior and that from the prior
+
+    @classmethod
+    def joined(cls, parts: list["_Sums"]) -> "_Sums":
+        peaks, *lists = zip(*parts, strict=True)
+        return cls(torch.cat(peaks), *([torch.cat(each) for each in zip(*field, strict=True)] for field in lists))
+
+
+class GridPosteriors(CellPosteriors):
+    """Each parameter keeps its own tensor dimension, so that a separable model is evaluated axis by axis.
+
+    `log_weights` are in base 2 and not normalised, which saves passes over the grid.
+    """
+
+    def __init__(
+        self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
+    ) -> None:
+        super().__init__(model, axes, count, dtype, device)
+        self.log_weights = (self._log_prior() / _LN2).expand(count, *self.shape)
+        self._log_total = torch.zeros_like(self.information)
+
+    def _lay_out(self, axes: list[Axis]) -> None:
+        super()._lay_out(axes)
+        device, dtype = self.information.device, self.model.dtype
+        self.theta = {
+            axis.parameter.name: self._along(index, axis.values(dtype)).to(device) for index, axis in enumerate(axes)
+        }
+        self._known_inverse: Inverse | None = None
+        self._log_prior_of_interest = self._log_prior(self.model.parameters.interest_size).flatten()
+
+    def _along(self, index: int, values: Tensor) -> Tensor:
+        return values.reshape([1] + [-1 if other == index else 1 for other in range(len(self.axes))])
+
+    def _log_prior(self, first_axes: int | None = None) -> Tensor:
+        axes = enumerate(self.axes[:first_axes])
+        first, *others = (self._along(index, axis.log_prior.to(self.information)) for index, axis in axes)
+        return sum(others, first)
+
+    def take(self, rows: Tensor) -> Self:
+        twin = super().take(rows)
+        twin.log_weights, twin._log_total, twin._known_inverse = self.log_weights[rows], self._log_total[rows], None
+        return twin
+
+    def _update(self, history: History) -> None:
+        previous, dimensions = self.log_weights, len(self.shape)
+        if history.stage == 1:  # the prior is shared until the first reading
+            self.log_weights = previous.new_empty(previous.shape)
+        self._known_inverse, parts = None, []
+        for rows in blocks(self.count, math.prod(self.shape), 2 * CACHE_ELEMENTS):
+            likelihood = self._log_likelihood(self.theta, history.rows(rows), dimensions)
+            parts.append(self._update_block(previous[rows], likelihood.to(previous), self.log_weights[rows]))
+        sums = _Sums.joined(parts)
+
+        total = sums.marginals[0].sum(1)
+        self._marginals = [each / total[:, None] for each in sums.marginals]
+        products = total.new_zeros(self.count, dimensions, dimensions)
+        for (other, index), product in zip(itertools.combinations(range(dimensions), 2), sums.products, strict=True):
+            products[:, index, other] = product / total
+        log_prior = self._summarise(products)
+        self.log_evidence = sums.peak * _LN2 + total.log() - self._log_total
+        self._log_total = total.log()
+        if sums.divergences:
+            self.step_information, self.information = sums.divergences
+        else:
+            log_likelihood, log_weight = sums.logarithms
+            self.step_information = log_likelihood / total - self.log_evidence
+            self.information = log_weight * _LN2 / total - self._log_total - log_prior
+        self._require_finite(history)
+
+    def _update_block(self, previous: Tensor, likelihood: Tensor, out: Tensor) -> _Sums:
+        """Bayes' rule for a few episodes, with every sum that needs the whole grid, while that is in the cache."""
+        before = self._of_interest(exp2(previous)) if self.model.parameters.has_nuisance else None
+        log_weights = torch.add(previous, likelihood, alpha=1 / _LN2, out=out).flatten(1)
+        peak = log_weights.amax(1)
+        weights = exp2(log_weights.sub_(peak[:, None]))
+        cube = weights.view_as(out)
+        marginals = [_sum_except(cube, index) for index in range(len(self.shape))]
+        products = [
+            _sum_except(cube, other, index) @ self._centres[index] @ self._centres[other]
+            for other, index in itertools.combinations(range(len(self.shape)), 2)
+        ]
+        if before is not None:
+            after = self._of_interest(cube)
+            bases = before.log(), self._log_prior_of_interest
+            return _Sums(peak, marginals, products, [], [(after * (after.log() - base)).sum(1) for base in bases])
+        weighted = (likelihood.mul_(cube) if likelihood.shape == cube.shape else likelihood * cube).flatten(1)
+        logarithms = [weighted.sum(1), torch.mul(weights, log_weights, out=weighted).sum(1)]
+        return _Sums(peak, marginals, products, logarithms, [])
+
+    def _of_interest(self, weights: Tensor) -> Tensor:
+        marginal = weights.reshape(len(weights), len(self._log_prior_of_interest), -1).sum(2)
+        return (marginal / marginal.sum(1, keepdim=True)).clamp_(min=1e-30)
+
+    def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
+        line = torch.zeros_like(self.information[rows], dtype=torch.long)[:, None].expand(-1, count)
+        return self._inverse().at(even_points(count, len(self.shape)), line, rows)
+
+    def atoms(self, count: int, history: History, rows: Tensor, afresh: bool) -> Atoms:
+        if math.prod(self.shape) > _ATOMS_SURPLUS * count:
+            return super().atoms(count, history, rows, afresh)
+        nodes = _crossed(self._centres).expand(len(rows), -1, -1)
+        return Atoms(nodes, self._weights(rows), exact=True)
+
+    def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
+        values = _tabulated(tuple(self.axes), tabulator, stepped).to(self.information)
+        for rows in blocks(self.count, values.numel(), 4 * CACHE_ELEMENTS):
+            weights = self._weights(rows)
+            yield Table(values.expand(len(weights), -1, -1), weights)
+
+    def _weights(self, rows: slice | Tensor) -> Tensor:
+        weights = exp2(self.log_weights[rows]).flatten(1)
+        return weights.div_(weights.sum(1, keepdim=True))
+
+    def draw_nuisance(self, interest: Tensor, count: int, history: History, rows: Tensor) -> Tensor:
+        inverse, (_, groups, wanted) = self._inverse(), interest.shape
+        levels = even_points(count, len(self.shape) - wanted).repeat(groups, 1)
+        line = inverse.line_of(interest).repeat_interleave(count, 1)
+        return inverse.at(levels, line, rows).unflatten(1, (groups, count))
+
+    def _inverse(self) -> Inverse:
+        if self._known_inverse is None:
+            self._known_inverse = Inverse(self.log_weights, self.axes)
+        return self._known_inverse
+
+    def scrutinise(self, cells: float) -> Tensor:
+        """A thin ridge or ring has wide marginals. Its width shows in the log weights' curvature along each axis."""
+        doubtful = self.unreliable | (self._sd_in_cells < cells).any(1)
+        for rows in blocks(self.count, math.prod(self.shape)):
+            log_weights = self.log_weights[rows]
+            weights = exp2(log_weights)
+            for index, axis in enumerate(self.axes):
+                if axis.divisible.any() and len(axis.centres) > 2:
+                    weighted = self._bends(log_weights, index) * weights.narrow(index + 1, 1, len(axis.centres) - 2)
+                    doubtful[rows] |= weighted.flatten(1).sum(1) / weights.flatten(1).sum(1) > cells**-2
+        return doubtful
+
+    def _bends(self, log_weights: Tensor, index: int) -> Tensor:
+        """The curvature of minus the log density along an axis, per squared cell, at all but its end cells."""
+        axis = self.axes[index]
+        log_widths, gaps, spans = (
+            self._along(index, each.to(log_weights))
+            for each in (axis.widths.log(), axis.centres.diff(), (axis.widths * axis.divisible)[1:-1])
+        )
+        slopes = torch.add(log_widths, log_weights, alpha=-_LN2).diff(1, index + 1).div_(gaps)
+        return slopes.diff(1, index + 1).mul_(spans).clamp_(-_STEEPEST_BEND, _STEEPEST_BEND)
+
+
+def _crossed(by_axis: list[Tensor]) -> Tensor:
+    """Every combination, in the order of the flattened grid, [M, D]."""
+    return torch.cartesian_prod(*by_axis).reshape(-1, len(by_axis))
+
+
+@functools.lru_cache(maxsize=8)
+def _tabulated(axes: tuple[Axis, ...], tabulator: Tabulator, stepped: bool) -> Tensor:
+    """The functions at each node, or their averages over each cell, [1, K, M]."""
+    nodes, widths = _crossed([axis.centres for axis in axes]), _crossed([axis.widths for axis in axes])
+    pairs = max(1, min(_POINTS_PER_CELL, _MOST_POINTS // len(nodes)) // 2)
+    half = lattice_points(2 * pairs, len(axes))[:pairs] - 0.5
+    offsets = torch.cat([half, -half]) if stepped else torch.zeros(1, len(axes))  # linear functions stay exact
+    total = sum(tabulator((nodes + offset * widths)[None]) for offset in offsets)
+    return torch.as_tensor(total) / len(offsets)
+
+
+def _sum_except(weights: Tensor, *kept: int) -> Tensor:
+    """Sum weights [B, *axes] over all axes but the kept ones."""
+    others = [axis + 1 for axis in range(weights.dim() - 1) if axis not in kept]
+    return weights.sum(others) if others else weights
+
 
 MAX_NODES = 1_000_000
 _CELLS_PER_SD = 1.0  # of the narrow posteriors in a pilot; half a cell still suffices

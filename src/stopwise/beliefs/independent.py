@@ -7,17 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.axis import Axis
-from stopwise.beliefs.base import Table, Tabulator, blocks, weights_of
-from stopwise.beliefs.cells import CellPosteriors
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.randomness import even_points, generator, scrambled_ranks, seeded
+from stopwise.beliefs.base import Pilot, Table, Tabulator, blocks, weights_of
+from stopwise.beliefs.cells import Axis, CellPosteriors, even_quantiles
 from stopwise.beliefs.grid import Grid, marginal_nodes
-from stopwise.beliefs.grid_draws import even_quantiles
-from stopwise.beliefs.pilot import Pilot
-from stopwise.errors import StopwiseError
 from stopwise.model.history import History
-from stopwise.model.model import Model
-from stopwise.model.trials import random_step
-from stopwise.randomness import even_points, generator, scrambled_ranks, seeded
+from stopwise.model.model import Model, random_step
 
 _FINER = 3  # times the nodes that would do, since they are cheap here
 _MOST_NODES = 4096

@@ -1,24 +1,167 @@
 """Posteriors as weighted particles: sequential Monte Carlo with tempering, resampling and MCMC moves."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Belief, Posteriors, Table, Tabulator, blocks, weights_of
-from stopwise.beliefs.mirrors import Mirrors
-from stopwise.beliefs.moves import Swarm, move, scored, weighted_moments
-from stopwise.beliefs.nuisance import NEIGHBOURHOOD, log_marginal_likelihood, nuisance_given
-from stopwise.beliefs.pilot import Pilot
-from stopwise.errors import require_count
-from stopwise.model.densities import IMPOSSIBLE
+from stopwise._utils.errors import require_count
+from stopwise._utils.randomness import even_points, generator, seeded
+from stopwise.beliefs.base import Belief, Pilot, Posteriors, Table, Tabulator, blocks, weights_of
+from stopwise.beliefs.mcmc import Swarm, cholesky, move, scored, weighted_moments
 from stopwise.model.history import History
+from stopwise.model.likelihood import add_log_likelihoods
 from stopwise.model.model import Model
-from stopwise.model.parameter import Parameter
-from stopwise.model.symmetries import has_symmetries
-from stopwise.randomness import even_points, generator, seeded
+from stopwise.model.outcomes.densities import IMPOSSIBLE
+from stopwise.model.priors.parameters import Parameter
+from stopwise.model.symmetries import has_symmetries, images, is_group
+
+# Particles under a problem's symmetries, which map the posterior onto itself and leave the likelihood as it is.
+
+
+class Mirrors:
+    def __init__(self, model: Model) -> None:
+        self.model, self.is_group = model, is_group(model)
+
+    def fold(self, swarm: Swarm) -> Callable[[Tensor], Tensor] | None:
+        """Send each particle to its image nearest the best one, so that moves have one mode to fit and not many.
+
+        Returns the test of whether coordinates are still on that side, as the moves must keep them. Only a whole
+        group can be folded and spread out again without changing the posterior.
+        """
+        if not self.is_group:
+            return None
+        best = (swarm.log_prior + swarm.earlier + swarm.latest).argmax(1)
+        reference = swarm.coordinates.take_along_dim(best[:, None, None], 2)
+
+        def distances(options: Tensor) -> Tensor:
+            return (options - reference).square_().sum(2)
+
+        def admits(coordinates: Tensor) -> Tensor:
+            own, *others = distances(self._options(coordinates))
+            return own <= functools.reduce(torch.minimum, others, own)
+
+        options = self._options(swarm.coordinates)
+        self._place(swarm, options, distances(options).min(0).indices)
+        return admits
+
+    def spread(self, swarm: Swarm, random: torch.Generator) -> None:
+        """Send each particle to a random one of its images, itself included."""
+        options = self._options(swarm.coordinates)
+        picks = torch.randperm(options.shape[-1], generator=random).to(options.device) % len(options)
+        self._place(swarm, options, picks[None])
+
+    def _options(self, coordinates: Tensor) -> Tensor:
+        """The particles [B, D, P] and their images, [1 + m, B, D, P]."""
+        return torch.stack([coordinates, *(image.mT for image in images(self.model, coordinates.mT))])
+
+    def _place(self, swarm: Swarm, options: Tensor, picks: Tensor) -> None:
+        chosen = options.take_along_dim(picks[None, :, None], 0)[0]
+        log_prior = self.model.parameters.log_density(chosen.mT)
+        inside = log_prior.isfinite()  # rounding can carry a particle at a bound across it
+        swarm.coordinates.copy_(chosen.where(inside[:, None], swarm.coordinates))
+        swarm.log_prior.copy_(log_prior.where(inside, swarm.log_prior))
+
+
+# Integrating nuisance parameters η out, given draws of the parameters of interest φ.
+
+
+_INNER = 32
+_WIDEN = 1.3
+NEIGHBOURHOOD = 512  # posterior draws among which to look for a value's neighbours
+_NEIGHBOURS = 48
+_SETTLING_STEPS = 1, 6  # of MCMC, with the stragglers dropped before each run
+_STRAGGLING = 6.0  # nats below a group's best particle, plus one for each dimension
+
+
+def conditional_gaussian(covariance: Tensor, wanted: int) -> tuple[Tensor, Tensor]:
+    """The slope [B, η, φ] of E[η | φ] and a factor [B, η, η] of Cov(η | φ), where φ is the first `wanted` entries."""
+    factor = cholesky(covariance)
+    slope = torch.linalg.solve_triangular(
+        factor[:, :wanted, :wanted], factor[:, wanted:, :wanted], upper=False, left=False
+    )
+    return slope, factor[:, wanted:, wanted:]
+
+
+def log_marginal_likelihood(
+    model: Model, history: History, draws: Tensor, mean: Tensor, covariance: Tensor, prior_draws: Tensor
+) -> Tensor:
+    """ln p(history | φ) at the φ of posterior draws [B, M, D], [B, M].
+
+    It is importance sampling over η. The proposal mixes the posterior's Gaussian fit given φ with the prior, which
+    keeps the weights bounded where that fit is poor. Each draw's own η is one of the samples: an estimate can then
+    be too high, but never absurdly low.
+    """
+    space, wanted = model.parameters, model.parameters.interest_size
+    nuisance = space.nuisance
+    noise = torch.special.ndtri(even_points(_INNER - 1, space.size - wanted)).to(draws)
+    from_prior = prior_draws[: _INNER // 4, wanted:]
+    share = len(from_prior) / (len(from_prior) + _INNER)
+    results = []
+    for rows in blocks(len(draws), draws.shape[1] * _INNER * space.size):
+        interest, own = draws[rows, :, None, :wanted], draws[rows, :, None, wanted:]
+        slope, factor = conditional_gaussian(covariance[rows], wanted)
+        factor = _WIDEN * factor
+        centre = mean[rows, None, None, wanted:] + (interest - mean[rows, None, None, :wanted]) @ slope.mT[:, None]
+        samples = torch.cat([own, centre + (noise @ factor.mT)[:, None], from_prior.expand(*own.shape[:2], -1, -1)], 2)
+        whitened = torch.linalg.solve_triangular(factor[:, None], (samples - centre).mT, upper=False)
+        log_scale = factor.diagonal(dim1=1, dim2=2).log().sum(1) + 0.5 * noise.shape[1] * math.log(2 * math.pi)
+        log_gaussian = -0.5 * whitened.square().sum(2) - log_scale[:, None, None]
+        parts = samples.split([each.size for each in nuisance], -1)
+        log_prior = sum(each.log_density(part) for each, part in zip(nuisance, parts, strict=True))
+        assert isinstance(log_prior, Tensor)
+        log_weights = log_prior - torch.logaddexp(math.log(1 - share) + log_gaussian, math.log(share) + log_prior)
+        theta = model.values(torch.cat([interest.expand(-1, -1, samples.shape[2], -1), samples], -1))
+        add_log_likelihoods(log_weights, model, theta, history.rows(rows))
+        results.append(log_weights.nan_to_num(IMPOSSIBLE, neginf=IMPOSSIBLE).logsumexp(2) - math.log(samples.shape[2]))
+    return torch.cat(results)
+
+
+def nuisance_given(
+    model: Model, history: History, draws: Tensor, interest: Tensor, count: int, random: torch.Generator
+) -> Tensor:
+    """Draws [B, G, count, η] from p(η | φ, history) at each φ of `interest` [B, G, w], given joint draws [B, P, D].
+
+    The η of the draws nearest in φ start an MCMC with φ held fixed, so no shape is assumed.
+    """
+    _, groups, wanted = interest.shape
+    if not (history.stage or model.inherits):  # parameters are independent under the prior
+        picks = (even_points(count, 1)[:, 0] * draws.shape[1]).long()
+        ordered = draws[:, draws[0, :, wanted].argsort(stable=True)]
+        return ordered[:, None, picks, wanted:].expand(-1, groups, -1, -1)
+    starts = _neighbours(draws, interest)
+    starts = starts[:, :, torch.arange(count) % starts.shape[2]]
+    coordinates = torch.cat([interest[:, :, None].expand(-1, -1, count, -1), starts], -1).flatten(0, 1).mT
+    history = history.rows(torch.arange(len(history)).repeat_interleave(groups))
+    swarm, power = scored(coordinates, model, history), coordinates.new_ones(len(coordinates))
+    for steps in _SETTLING_STEPS:
+        swarm = _without_stragglers(swarm, _STRAGGLING + starts.shape[-1])
+        move(swarm, model, history, power, steps, random, held=wanted)
+    return swarm.coordinates[:, wanted:].mT.unflatten(0, (-1, groups))
+
+
+def _neighbours(draws: Tensor, interest: Tensor) -> Tensor:
+    """The η [B, G, m, η] of the draws nearest to each φ, carried there along their own regression on φ."""
+    wanted = interest.shape[-1]
+    spread = draws[..., :wanted].std(1, keepdim=True).clamp(min=1e-12)
+    offsets = (draws[:, None, :, :wanted] - interest[:, :, None]) / spread[:, None]
+    nearest = offsets.square().sum(-1).argsort(dim=-1, stable=True)[..., :_NEIGHBOURS, None]
+    offsets, nuisance = offsets.take_along_dim(nearest, 2), draws[:, None, :, wanted:].take_along_dim(nearest, 2)
+    centred = offsets - offsets.mean(2, keepdim=True)
+    gram = centred.mT @ centred + 1e-2 * torch.eye(wanted).to(centred)
+    return nuisance - offsets @ torch.linalg.solve(gram, centred.mT @ (nuisance - nuisance.mean(2, keepdim=True)))
+
+
+def _without_stragglers(swarm: Swarm, margin: float) -> Swarm:
+    """Replace particles that are far less probable than their swarm's best by copies of the others."""
+    density = (swarm.log_prior + swarm.earlier + swarm.latest).nan_to_num(-math.inf, neginf=-math.inf)
+    kept = density >= density.amax(1, keepdim=True) - margin
+    order = (~kept).byte().argsort(dim=1, stable=True)
+    return swarm.take(order.gather(1, torch.arange(kept.shape[1], device=kept.device) % kept.sum(1, keepdim=True)))
+
 
 MAX_PARTICLES = 1_000_000
 _LEAST_EFFECTIVE = 0.4  # resample before the effective share of the particles falls below this

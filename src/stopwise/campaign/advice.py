@@ -3,8 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from stopwise._utils.deferred import Deferred
-from stopwise.beliefs.posterior import Posterior
+from stopwise._utils.errors import listed
+from stopwise.beliefs.summary import Posterior, likeliest, modes_in_words
+from stopwise.model.constraints import Rules
+from stopwise.model.spaces import Choice, DesignSpace, Interval
 
 
 @dataclass(frozen=True)
@@ -58,3 +63,82 @@ class Advice(Deferred):
             posterior[name]["probabilities"] = {str(value): chance.tolist() for value, chance in table.items()}
         modes = {name: [mode._asdict() for mode in each] for name, each in self.posterior.separate_modes.items()}
         return {"format_version": 1} | self.__getstate__() | {"posterior": posterior, "separate_modes": modes}
+
+
+# Advice in words, for the terminal and the page.
+
+
+_WHOLE_FROM = 1000  # amounts from here up are shown without decimals
+
+
+def verdict(advice: Advice, space: DesignSpace) -> str:
+    if advice.stop:
+        return f"STOP: {advice.reason}." + (f" Choose {advice.action}." if advice.action else "")
+    chosen = [(name, value, space.axes[name]) for name, value in (advice.design or {}).items()]
+    design = [f"{name} = {exact_enough(value, axis)}{_table_row(value, axis)}" for name, value, axis in chosen]
+    return f"NEXT: {', '.join(design) or 'one more experiment'}"
+
+
+def _table_row(value: float | str, axis: Interval | Choice) -> str:
+    """What a row's number stands for."""
+    if not isinstance(axis, Choice) or isinstance(value, str) or not axis.options.is_listed:
+        return ""
+    rows, columns = axis.options.rows, axis.options.columns or {}
+    cells = [f"{name} {column[int(value)]:g}" for name, column in columns.items()]
+    return f" ({listed(cells if rows is None else [f'{each:g}' for each in rows[int(value)].flatten()], ', ')})"
+
+
+def nothing_allowed(rules: Rules) -> str:
+    if used_up := rules.used_up():
+        return f"every {used_up[0]} has been used"
+    return "the problem's `allowed` forbids every design" + ("" if rules.is_finite else " that the search tried")
+
+
+def exact_enough(value: float | str, axis: Interval | Choice) -> str:
+    """With the digits that tell a choice from the others, or that place a value within its interval."""
+    if isinstance(value, str):
+        return value
+    if isinstance(axis, Choice):
+        return f"{value:.15g}"
+    return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"
+
+
+def parameter_rows(advice: Advice) -> list[tuple[str, str]]:
+    rows = []
+    for name, entry in advice.as_dict()["posterior"].items():
+        columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
+        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
+            label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
+            text = f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}"
+            if chances := advice.posterior.probabilities.get(name):
+                text = likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})
+            elif modes := advice.posterior.separate_modes.get(label):
+                text = f"separate modes at {modes_in_words(modes)}"
+            rows.append((label, text + " (an angle)" * (name in advice.posterior.periods)))
+    return rows
+
+
+def _amount(value: float, sign: str = "") -> str:
+    return f"{value:{sign},.0f}" if abs(value) >= _WHOLE_FROM else f"{value:{sign}.4g}"
+
+
+def account(advice: Advice) -> list[tuple[str, str]]:
+    if advice.goal == "information":
+        return [
+            ("information so far", f"{advice.information:.3f} nats"),
+            ("cost so far", f"{advice.cost:.3f} nats"),
+            ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
+        ]
+    rows = []
+    if advice.action is not None:
+        rows += [("best action now", advice.action), ("chance that it is wrong", f"{advice.chance_wrong:.1%}")]
+    if advice.expected_payoff is not None:
+        rows.append(("expected payoff", _amount(advice.expected_payoff)))
+    for name, each in (advice.targets or {}).items():
+        state = "met" if each["sd"] <= each["target"] else "not met"
+        rows.append((f"sd of {name}", f"{each['sd']:.4g}, target {each['target']:.4g}: {state}"))
+    rows.append(("cost so far", _amount(advice.cost)))
+    if not advice.targets:
+        rows.append(("expected gain from going on", f"{_amount(advice.expected_gain, '+')}, net of cost"))
+    return rows

@@ -6,13 +6,13 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.adviser import Adviser, Consultation
 from stopwise.campaign.forecast import Forecast, forecast
 from stopwise.campaign.rows import file_for, layout_for, new_row, watched
-from stopwise.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.measurements.files import MeasurementFile, MeasurementList
-from stopwise.policies.policy import Policy, controller_of, load_policy
+from stopwise.policy.policy import Policy, controller_of, load_policy
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from stopwise._utils.randomness import seeded
+from stopwise._utils.terminal import if_slow
+from stopwise._utils.torch_runtime import own_default
 from stopwise.campaign.adviser import Consultation
-from stopwise.precision import own_default
-from stopwise.progress import if_slow
-from stopwise.randomness import seeded
 
 _FUTURES = 64
 _FURTHEST = 200  # experiments ahead

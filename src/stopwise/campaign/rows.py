@@ -1,24 +1,39 @@
 """A campaign's rows as a history, and what is to be said of them."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from stopwise.errors import ColumnError, StopwiseError, listed
-from stopwise.measurements.columns import MISSING_WORD, Value
+from stopwise._utils.errors import ColumnError, StopwiseError, StopwiseWarning, listed
+from stopwise._utils.randomness import even_points
+from stopwise.diagnostics.posterior import emulator_doubts, memory_warnings, posterior_doubts
+from stopwise.diagnostics.prior_conflict import screened
+from stopwise.diagnostics.screening import Screening
+from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile, Sheet
 from stopwise.measurements.layout import PLAIN, Layout, checked_layout
-from stopwise.measurements.new_rows import given_value
-from stopwise.measurements.table import locate
-from stopwise.model.arrays import number_and_kind, vocabulary_of
-from stopwise.model.gaps import MISSING
-from stopwise.model.histories import allowed, beyond_bounds, missing_readings, possible, unused_state
+from stopwise.measurements.table import MISSING_WORD, Value, locate
+from stopwise.model.arrays import (
+    allowed,
+    beyond_bounds,
+    missing_readings,
+    number_and_kind,
+    possible,
+    unused_state,
+    vocabulary_of,
+)
 from stopwise.model.history import History
 from stopwise.model.model import Model
+from stopwise.model.outcomes.censoring import MISSING
+from stopwise.policy.earlier import resumed
+from stopwise.process.state import Situation
 
 
 def watched(model: Model) -> list[str]:
@@ -196,3 +211,106 @@ def reading_warnings(
 
 def _place(path: Path, rows: list[Row]) -> str:
     return f"{path}, row{'s' * (len(rows) > 1)} {listed([row.number for row in rows])}"
+
+
+# The conditions of the next experiment, as far as the user gives them.
+
+
+_CASES, _DESIGNS = 16, 256
+
+
+def given_conditions(model: Model, conditions: Mapping[str, Any]) -> dict[str, float]:
+    given = {}
+    for name, each in conditions.items():
+        if name not in model.conditions.names:
+            known = listed(model.conditions.names) or "none"
+            raise ColumnError(f"{name!r} is no condition: the problem has {known}.", name)
+        if not (isinstance(value := checked(model, {name: each}, "{}")[name], float) and math.isfinite(value)):
+            raise ColumnError(f"{name}={each!r}: give a finite number, or leave it out.", name)
+        given[name] = value
+    return given
+
+
+def as_row(model: Model, given: Mapping[str, float]) -> Tensor | None:
+    """[1, c], with NaN for those that are not given."""
+    values = [given.get(name, math.nan) for name in model.conditions.names]
+    return torch.tensor([values], dtype=torch.float64) if values else None
+
+
+def condition_warnings(situation: Situation, given: Mapping[str, float]) -> list[str]:
+    model = situation.setting.model
+    notes = [
+        f"{name}={given[name]:g} is outside the trained range, {model.conditions.in_words(name)}, so the advice may be "
+        "poorer."
+        for name in model.conditions.unusual(given)
+    ]
+    unknown = [name for name in model.conditions.names if name not in given]
+    if unknown and situation.rules.exist and _rules_vary(situation, given):
+        notes.append(f"What is allowed depends on {listed(unknown)}, which is not given: the design may be forbidden.")
+    return notes
+
+
+def _rules_vary(situation: Situation, given: Mapping[str, float]) -> bool:
+    model = situation.setting.model
+    cases, known = model.conditions.spread(_CASES), as_row(model, given)
+    assert known is not None
+    rules = model.rules(
+        model.given(situation.history.rows(torch.zeros(_CASES).long()), cases.where(known.isnan(), known))
+    )
+    designs = model.designs.from_unit(2 * even_points(_DESIGNS, model.designs.size + 1)[:, 1:] - 1, model.dtype)
+    permitted = rules.permit(designs.expand(_CASES, -1, -1), rules.rows)
+    return bool((permitted != permitted[0]).any())
+
+
+# A file of earlier measurements: starting from it, and not counting it twice.
+
+
+@torch.no_grad()
+def after_file(path: Path, model: Model) -> Model:
+    """The rows are screened as a campaign's are."""
+    if not (rows := file_for(model, path).read().rows):
+        raise StopwiseError(f"earlier={path} {'has no rows' if path.exists() else 'does not exist'}.")
+    if model.max_horizon is not None and len(rows) >= model.max_horizon:
+        raise StopwiseError(f"earlier={path} leaves no room: the model describes only {model.max_horizon} experiments.")
+    precise = model.precise()
+    history = precise.start(1)
+    for row in rows:
+        history = with_row(precise, history, path, row)
+    followed = screened(Screening(precise, 1, leave_out=True), history)
+    notes = gap_warnings(precise, path, rows, history)
+    doubts = memory_warnings(followed) + posterior_doubts(followed) + emulator_doubts(followed)
+    notes += [f"{path}: {note}" for note in doubts]
+    for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
+        warnings.warn(note, StopwiseWarning, stacklevel=2)
+    return resumed(model, followed.history, path.name)
+
+
+def own_rows(model: Model, path: Path, sheet: Sheet) -> Sheet:
+    """Without the earlier rows, if the campaign goes on in their file."""
+    if not (model.earlier and path.name == model.earlier.file_name):
+        return sheet
+    if not _starts_with_earlier(model, sheet):
+        raise StopwiseError(
+            f"{path} has the name of the policy's earlier measurements, but no longer starts with those "
+            f"{model.first_stage} rows. Train again if you have changed them, or else use a file of another name."
+        )
+    return replace(sheet, rows=sheet.rows[model.first_stage :])
+
+
+def overlap_warnings(model: Model, path: Path, sheet: Sheet) -> list[str]:
+    if not (model.earlier and _starts_with_earlier(model, sheet)):
+        return []
+    return [
+        f"{path} starts with the same rows as {model.earlier.file_name}, which the policy knows already, so they "
+        "count twice. Delete them, unless the experiments were really repeated."
+    ]
+
+
+def _starts_with_earlier(model: Model, sheet: Sheet) -> bool:
+    assert model.earlier
+    history = model.earlier.history
+    if len(sheet.rows) < history.stage:
+        return False
+    known = torch.cat([history.designs, model.conditions_of(history)[:, :-1], history.observations], 2)[0]
+    rows = [[number_and_kind(row.values[name])[0] for name in model.header] for row in sheet.rows[: history.stage]]
+    return torch.allclose(known.new_tensor(rows), known, rtol=1e-9, atol=0, equal_nan=True)

@@ -4,14 +4,12 @@ import argparse
 import json
 from typing import Any
 
-from stopwise.cli.summary import summary
-from stopwise.errors import StopwiseError
-from stopwise.evaluation.held_out import evaluate
-from stopwise.evaluation.trial import Trial
-from stopwise.policies.policy import Policy, controller_of, load_policy
-from stopwise.report.numbers import estimate, rounded
-from stopwise.saving.naming import describe
-from stopwise.statistics import entry
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.statistics import entry
+from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.evaluation.summary import estimate, rounded, summary
+from stopwise.policy.policy import Policy, controller_of, load_policy
+from stopwise.policy.saving import describe
 
 
 def _task_of(policy: Policy) -> dict[str, object]:

@@ -12,22 +12,19 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from stopwise.cli.idle_keys import idle_keys
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.storage import write_json
+from stopwise._utils.terminal import command_line
 from stopwise.cli.main import speak_plainly
-from stopwise.cli.recipe import GROUPS, Recipe, flattened, read_recipe
+from stopwise.cli.recipe import GROUPS, Recipe, flattened, idle_keys, read_recipe
 from stopwise.cli.run_folder import RunFolder
-from stopwise.cli.summary import headline, summary
 from stopwise.cli.sweep_jobs import TITLE
-from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import evaluate
-from stopwise.model.prior_versions import priors_as_in
-from stopwise.saving.folder import package_versions
-from stopwise.shell import command_line
-from stopwise.storage import write_json
-from stopwise.tracker import Tracker
-from stopwise.tracking import JOB_TAG, SINGLE_RUNS, Store
-from stopwise.training import learner as learners
-from stopwise.training.fit import fit, trainer
+from stopwise.evaluation.summary import headline, summary
+from stopwise.experiments.tracking import JOB_TAG, SINGLE_RUNS, Store, Tracker
+from stopwise.methods.learner import fit, start, trainer
+from stopwise.model.priors.priors import priors_as_in
+from stopwise.policy.saving import package_versions
 
 _log = logging.getLogger("stopwise")
 
@@ -157,7 +154,7 @@ def _logged(folder: RunFolder, tracker: Tracker, in_sweep: bool) -> Iterator[Non
 
 
 def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
-    learner = learners.start(recipe.plan)
+    learner = start(recipe.plan)
     began = time.monotonic() - folder.restore(learner)
     if learner.iteration:
         _log.info("Resuming %s after iteration %d of %d.", folder.path, learner.iteration, learner.iterations)

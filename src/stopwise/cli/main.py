@@ -1,6 +1,8 @@
 """The `stopwise` command. Each subcommand imports what it needs, so that none waits for another's libraries."""
 
 import argparse
+import gc
+import importlib
 import importlib.metadata
 import logging
 import os
@@ -9,10 +11,25 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from stopwise.cli.loading import load
-from stopwise.errors import StopwiseError, StopwiseWarning
+from stopwise._utils.errors import StopwiseError, StopwiseWarning
+
+# Importing a command's libraries, with the garbage collector held off.
+#
+# They make a million lasting objects. Its passes over those, then and at exit, would cost a short command seconds.
+
+
+def load(name: str) -> ModuleType:
+    if name in sys.modules or not gc.isenabled():
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class Terminated(BaseException):

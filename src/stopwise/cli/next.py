@@ -4,14 +4,13 @@ import argparse
 import json
 import sys
 
-from stopwise.campaign.advice import Advice
+from stopwise.campaign.advice import Advice, account, parameter_rows, verdict
 from stopwise.campaign.adviser import Adviser
 from stopwise.campaign.forecast import forecast
 from stopwise.campaign.rows import file_for, layout_for
-from stopwise.campaign.words import account, parameter_rows, verdict
-from stopwise.cli.summary import table
-from stopwise.policies.policy import controller_of, load_policy
-from stopwise.problems.spaces import DesignSpace
+from stopwise.evaluation.summary import table
+from stopwise.model.spaces import DesignSpace
+from stopwise.policy.policy import controller_of, load_policy
 
 
 def run(options: argparse.Namespace) -> None:
@@ -40,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
             f"header:\n{','.join(layout.new_header(model.header))}"
         )
     if options.plot:
-        from stopwise.campaign.plot import plot_posterior  # Matplotlib is slow to import
+        from stopwise.plots.posterior import plot_posterior
 
         plot_posterior(advice.posterior, advice.stage, options.plot)
 

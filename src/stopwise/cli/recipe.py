@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,19 +14,22 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from stopwise._compat.paths import stored_target
+from stopwise._utils.errors import StopwiseError, describe_failure, require_number, require_option
 from stopwise.beliefs.base import Belief
-from stopwise.beliefs.earlier import described
-from stopwise.campaign.earlier_rows import after_file
-from stopwise.costs import Cost
-from stopwise.errors import StopwiseError, describe_failure, require_number, require_option
-from stopwise.evaluation.trial import Trial
+from stopwise.campaign.rows import after_file
+from stopwise.evaluation.held_out import Trial
 from stopwise.goals.base import Goal
-from stopwise.policies.networks import Network
-from stopwise.policies.stopping import Stopping
-from stopwise.problems.base import Problem
-from stopwise.training.curriculum import Curriculum, Schedule
-from stopwise.training.plan import Method, Plan
-from stopwise.training.preparation import prepare
+from stopwise.methods.base import Method, Plan
+from stopwise.methods.curriculum import Curriculum, Schedule
+from stopwise.methods.paper.learner import Paper
+from stopwise.methods.preparation import prepare
+from stopwise.model.costs import Cost
+from stopwise.model.problem import Problem
+from stopwise.model.spaces import Interval
+from stopwise.policy.earlier import described
+from stopwise.policy.networks import Network
+from stopwise.policy.stopping import Fixed, Stopping
 
 GROUPS = {
     "problem": Problem,
@@ -80,10 +83,14 @@ def settings_of(config: DictConfig) -> dict[str, Any]:
     if config.earlier is None:
         kept.remove("earlier")
     values = {key: config[key] for key in kept}
-    return {
+    settings: dict[str, Any] = {
         key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         for key, value in values.items()
     }
+    for group in GROUPS:
+        if isinstance(target := settings.get(group, {}).get("_target_"), str):
+            settings[group]["_target_"] = stored_target(target)
+    return settings
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -158,3 +165,40 @@ def _build(group: str, node: dict[str, Any]) -> Any:
     if not isinstance(built, GROUPS[group]):
         raise StopwiseError(f"{target} must name a subclass of stopwise's {GROUPS[group].__name__}.")
     return built
+
+
+# Keys that were given, but can have no effect.
+
+
+_OF_TRAINING = "network", "curriculum", "schedule", "iterations", "episodes", "accelerator", "checkpoint_seconds"
+
+
+def idle_keys(overrides: Iterable[str], plan: Plan, in_sweep: bool) -> dict[str, str]:
+    """A warning for each such key among the overrides."""
+    keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    found: dict[str, str] = {}
+    for names, reason in _reasons(plan, in_sweep):
+        for key in keys:
+            if any(key == name or key.startswith(f"{name}.") for name in names):
+                found.setdefault(key, f"{key} has no effect, since {reason}.")
+    return found
+
+
+def _reasons(plan: Plan, in_sweep: bool) -> Iterator[tuple[Iterable[str], str]]:
+    if in_sweep:
+        yield ["resume"], "a sweep always resumes: leave it out"
+        yield ["hydra.run.dir"], "this is a sweep: set hydra.sweep.dir, or name it with sweep=NAME"
+    else:
+        yield ["hydra.sweep", "hydra.sweeper", "hydra.launcher", "hydra/launcher"], "this is a single run: add -m"
+    if plan.method.untrained:
+        yield _OF_TRAINING, "this method does no training: choose one that does, such as method=tuned"
+    if isinstance(plan.stopping, Fixed) and plan.stopping.stage in (None, plan.setting.horizon):
+        yield ["curriculum", "schedule"], "no episode stops before the horizon: add stopping=value"
+    if type(plan.curriculum) is Curriculum:
+        yield ["schedule"], "there is no curriculum: add curriculum=gradual"
+    if isinstance(plan.method, Paper):
+        axes = plan.setting.model.designs.axes.values()
+        if not any(isinstance(axis, Interval) for axis in axes):
+            yield ["method.exploration"], "it applies to an Interval, and the problem has none: leave it out"
+        if not axes or (plan.method.exploration == 0 and all(isinstance(axis, Interval) for axis in axes)):
+            yield ["method.exploration_decay"], "no design is explored: leave it out, or raise method.exploration"

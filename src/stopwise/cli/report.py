@@ -5,12 +5,11 @@ import logging
 import tempfile
 from pathlib import Path
 
-from stopwise.report.page import write_report
-from stopwise.report.paper import paper_sections
-from stopwise.report.runs import gather
-from stopwise.report.studies import SWEEPS, Studies
-from stopwise.report.sweeps import sweep_section
-from stopwise.tracking import Store
+from stopwise.experiments.paper import paper_sections
+from stopwise.experiments.report import write_report
+from stopwise.experiments.runs import SWEEPS, Studies, gather
+from stopwise.experiments.sweeps import sweep_section
+from stopwise.experiments.tracking import Store
 
 
 def run(options: argparse.Namespace) -> None:

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from omegaconf import OmegaConf
 
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.storage import write_bytes, write_json
 from stopwise.cli.recipe import Recipe, flattened
-from stopwise.errors import StopwiseError
 from stopwise.evaluation.held_out import Evaluation
-from stopwise.report import run_figures
-from stopwise.report.style import save_figure
-from stopwise.saving import probe
-from stopwise.storage import write_bytes, write_json
-from stopwise.training.learner import Learner
+from stopwise.methods.learner import Learner
+from stopwise.plots.runs import all_figures
+from stopwise.plots.style import save_figure
+from stopwise.policy import probe
 
 FORMAT_VERSION = 1  # of run.json, the checkpoint, curves.json and episodes.npz
 _ARTIFACTS = ("result.json", "policy", "figures", "config.yaml", "curves.json", "episodes.npz", "train.log")
@@ -129,7 +129,7 @@ class RunFolder:
         np.savez_compressed(buffer, format_version=FORMAT_VERSION, **tables)
         write_bytes(self.path / "episodes.npz", buffer.getvalue())
         write_json(self.path / "curves.json", {"format_version": FORMAT_VERSION, "curves": curves})
-        for name, figure in run_figures.all_figures(evaluation, curves).items():
+        for name, figure in all_figures(evaluation, curves).items():
             save_figure(figure, self.path / "figures" / f"{name}.png")
 
     def artifacts(self) -> list[Path]:

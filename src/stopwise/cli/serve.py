@@ -7,11 +7,10 @@ import socket
 
 import uvicorn
 
-from stopwise.campaign.desk import Desk
+from stopwise._utils.errors import StopwiseError, require_count
 from stopwise.campaign.rows import layout_for
-from stopwise.campaign.server import application
-from stopwise.errors import StopwiseError, require_count
-from stopwise.policies.policy import controller_of, load_policy
+from stopwise.campaign.server.app import Desk, application
+from stopwise.policy.policy import controller_of, load_policy
 
 _ADDRESS = "127.0.0.1"
 _GRACE_SECONDS = 5  # for requests under way, after Ctrl-C

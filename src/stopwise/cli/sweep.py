@@ -1,20 +1,162 @@
 """Sweeps that can be run again: finished jobs are skipped, unfinished ones resume, and failures are listed."""
 
+import contextlib
 import logging
+import subprocess
+import time
+from collections.abc import Collection
 from concurrent.futures import BrokenExecutor
+from pathlib import Path
 from typing import Any
 
 from hydra.core.plugins import Plugins
+from hydra.core.singleton import Singleton
 from hydra.core.utils import JobReturn, JobStatus
 
-from stopwise.cli import cluster
-from stopwise.cli.idle_keys import idle_keys
-from stopwise.cli.recipe import read_recipe
+from stopwise._utils.errors import StopwiseError, describe_failure
+from stopwise._utils.storage import write_bytes
+from stopwise.cli.recipe import idle_keys, read_recipe
 from stopwise.cli.sweep_jobs import Job, list_jobs
-from stopwise.errors import StopwiseError, describe_failure
-from stopwise.tracking import Store
+from stopwise.experiments.tracking import Store
+
+# Jobs under submitit. Hydra's own launch gives up at the first that fails, while the others are still running.
+
+
+_REQUEUES = 20  # after timeouts, unless `hydra.launcher.max_num_timeout` is given
+_SLURM_ID = "slurm-job"  # a file in the run's folder
+_LOOK_SECONDS = 1.0  # between looks for results
+_LONGEST_PAUSE, _PAUSE_SHARE = 60.0, 0.1  # between questions to Slurm: at most, and as a share of the wait so far
+_GRACE_SECONDS = 10.0  # for a result to cross a network file system, or a job to be requeued
+_GONE = "GONE"
+_TOO_LONG = "it ran out of time: raise hydra.launcher.timeout_min or hydra.launcher.max_num_timeout"
+_ENDS = {
+    "TIMEOUT": _TOO_LONG,
+    "DEADLINE": "it could not end before its deadline",
+    "OUT_OF_MEMORY": "it ran out of memory: raise hydra.launcher.mem_gb",
+    "CANCELLED": "it was cancelled",
+    "PREEMPTED": "it was preempted, and the cluster did not requeue it",
+    "NODE_FAIL": "its node failed",
+    "BOOT_FAIL": "its node failed",
+    "FAILED": "its process died or was killed",
+    "COMPLETED": "its process ended with no result",
+    _GONE: "it left the queue with no result",
+}
 
 _log = logging.getLogger("stopwise")
+
+
+def is_submitit(launcher: Any) -> bool:
+    return any(kind.__name__ == "BaseSubmititLauncher" for kind in type(launcher).__mro__)
+
+
+def launch(launcher: Any, jobs: list[Job]) -> list[JobReturn | str]:
+    """Wait for them all. Each gives its outcome, or why it has none."""
+    on_slurm = any(kind.__name__ == "SlurmLauncher" for kind in type(launcher).__mro__)
+    handles = _still_queued(launcher, jobs) if on_slurm else {}
+    if handles:
+        _log.info("%d jobs are still in the queue from before, and are not submitted again.", len(handles))
+    if fresh := [number for number in range(len(jobs)) if number not in handles]:
+        calls = [(jobs[n].overrides, "hydra.sweep.dir", n, f"job_id_for_{n}", Singleton.get_state()) for n in fresh]
+        executor = _executor(launcher, "slurm" if on_slurm else "local")
+        handles |= dict(zip(fresh, executor.map_array(launcher, *zip(*calls, strict=True)), strict=True))
+    if not on_slurm:
+        return [_outcome(handles[number], "FAILED") for number in range(len(jobs))]
+    for number in fresh:
+        write_bytes(jobs[number].folder.path / _SLURM_ID, handles[number].job_id.encode())
+    ends = _wait(list(handles.values()))
+    return [_outcome(handles[number], ends.get(handles[number].job_id)) for number in range(len(jobs))]
+
+
+def _executor(launcher: Any, cluster: str) -> Any:
+    import submitit
+    from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
+
+    settings = dict(launcher.params)
+    folder, requeues = settings.pop("submitit_folder"), settings.pop("max_num_timeout", 0)
+    is_given = any("hydra.launcher.max_num_timeout=" in each for each in launcher.config.hydra.overrides.hydra)
+    limit = {"slurm_max_num_timeout": requeues if requeues or is_given else _REQUEUES} if cluster == "slurm" else {}
+    executor = submitit.AutoExecutor(folder, cluster, **limit)
+    general = BaseQueueConf.__dataclass_fields__
+    executor.update_parameters(
+        **{key if key in general else f"{cluster}_{key}": each for key, each in settings.items()}
+    )
+    return executor
+
+
+def _still_queued(launcher: Any, jobs: list[Job]) -> dict[int, Any]:
+    """The jobs of an earlier call that was interrupted, by their number."""
+    import submitit
+
+    files = {number: job.folder.path / _SLURM_ID for number, job in enumerate(jobs)}
+    known = {number: path.read_text() for number, path in files.items() if path.exists()}
+    states = _states(known.values())
+    return {
+        number: submitit.SlurmJob(launcher.params["submitit_folder"], name)
+        for number, name in known.items()
+        if states.get(name, _GONE) not in _ENDS
+    }
+
+
+def _wait(handles: list[Any]) -> dict[str, str]:
+    """The last states of those that end with no result."""
+    began = asked = time.monotonic()
+    ended: dict[str, float] = {}  # when each was first seen in a final state
+    lost: dict[str, str] = {}
+    while open_ids := [each.job_id for each in handles if not (each.job_id in lost or _has_result(each))]:
+        if (now := time.monotonic()) - asked >= min(_LONGEST_PAUSE, _PAUSE_SHARE * (now - began)):
+            states, asked = _states(open_ids), now
+            ended = {name: ended.get(name, now) for name in open_ids if states.get(name) in _ENDS}
+            lost |= {name: states[name] for name, since in ended.items() if now - since >= _GRACE_SECONDS}
+        time.sleep(_LOOK_SECONDS)
+    return lost
+
+
+def _has_result(handle: Any) -> bool:
+    with contextlib.suppress(OSError):
+        list(handle.paths.folder.iterdir())  # it makes a network file system look again
+    return handle.paths.result_pickle.exists()
+
+
+def _states(ids: Collection[str]) -> dict[str, str]:
+    """From the accounting, or else from the queue. A job is left out if Slurm does not answer."""
+    from submitit.slurm.slurm import SlurmJob
+
+    if not ids:
+        return {}
+    arrays = ",".join(sorted({name.partition("_")[0] for name in ids}))
+    accounts = SlurmJob.watcher.read_info(
+        _ask("sacct", "-o", "JobID,State,NodeList", "--parsable2", "-j", arrays) or ""
+    )
+    states = {name: accounts[name]["State"].split()[0] for name in ids if accounts.get(name, {}).get("State")}
+    if len(states) < len(ids) and (queue := _ask("squeue", "--me", "-h", "-r", "-t", "all", "-o", "%i %T")) is not None:
+        queued = dict(line.split()[:2] for line in queue.splitlines() if " " in line)
+        states = {name: queued.get(name, _GONE) for name in ids} | states
+    return states
+
+
+def _ask(*command: str) -> str | None:
+    try:
+        return subprocess.run(command, capture_output=True, text=True, check=True, timeout=_LONGEST_PAUSE).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def _outcome(handle: Any, state: str | None) -> JobReturn | str:
+    from submitit.core.utils import FailedJobError, UncompletedJobError
+    from submitit.slurm.slurm import SlurmJob
+
+    log: Path = handle.paths.stderr
+    if isinstance(handle, SlurmJob) and not _has_result(handle):
+        return f"{_ENDS[state or _GONE]} (job {handle.job_id}; its log is {log})"
+    try:
+        outcome = handle.results()[0]
+    except FailedJobError as error:
+        last_line = str(error).rpartition("-" * 22)[0].strip().rpartition("\n")[2]
+        return _TOO_LONG if "timed-out" in last_line else f"{last_line} (its log is {log})"
+    except UncompletedJobError:
+        return f"{_ENDS['FAILED']} (its log is {log})"
+    # submitit ends a job that may not be requeued by raising an error wherever the job then is.
+    return _TOO_LONG if "Job not requeued because: timed-out" in (handle.stdout() or "") else outcome
 
 
 def run_sweep(sweeper: Any, arguments: list[str]) -> None:
@@ -61,8 +203,8 @@ def _launch(launcher: Any, jobs: list[Job], store: Store) -> dict[str, str]:
     if not jobs:
         return {}
     try:
-        if cluster.is_submitit(launcher):
-            outcomes = cluster.launch(launcher, jobs)
+        if is_submitit(launcher):
+            outcomes = launch(launcher, jobs)
         else:
             outcomes = launcher.launch([job.overrides for job in jobs], initial_job_idx=0)
     except BrokenExecutor:

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, open_dict
 
 from stopwise.cli.recipe import GROUPS, INCIDENTAL, settings_of
 from stopwise.cli.run_folder import RunFolder
-from stopwise.tracking import Store
+from stopwise.experiments.tracking import Store
 
 TITLE = "STOPWISE_RUN_TITLE"  # in `hydra.job.env_set`, which is how a job is told its tracked run's name
 _LONGEST_NAME = 150

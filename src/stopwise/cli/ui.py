@@ -8,8 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from stopwise.errors import StopwiseError, require_count
-from stopwise.tracking import SINGLE_RUNS, Store
+from stopwise._utils.errors import StopwiseError, require_count
+from stopwise.experiments.tracking import SINGLE_RUNS, Store
 
 _METRICS = "utility", "utility_se", "mean_stop"
 _USUAL_KEYS = "problem", "goal", "method", "horizon", "cost.value", "seed"

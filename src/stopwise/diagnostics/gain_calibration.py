@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise.diagnostics.replay import replay
+from stopwise.acquisition.function import assess_one
+from stopwise.acquisition.presets import FINE, GOOD
 from stopwise.model.history import History
-from stopwise.search.assessor import assess_one
-from stopwise.search.effort import FINE, GOOD
-from stopwise.situation import Setting, Situation
+from stopwise.process.episodes import replay
+from stopwise.process.state import Setting, Situation
 
 _SIGNIFICANT = 4.0  # standard errors; more than usual, since realised gains are skewed
 _FEWEST_EPISODES = 16  # whose spread gives a standard error that can be relied on

@@ -23,9 +23,9 @@ from stopwise.goals.base import Objective
 from stopwise.goals.decision import DecisionObjective
 from stopwise.goals.information import InformationObjective
 from stopwise.goals.variance import VarianceObjective
-from stopwise.model.densities import sample
 from stopwise.model.model import Model
-from stopwise.situation import Situation
+from stopwise.model.outcomes.densities import sample
+from stopwise.process.state import Situation
 
 _POOL = 2048  # posterior draws, from which each replicate takes its own
 _POOL_FOR_TAILS = 32768  # on a grid of several parameters, where a few far draws hold all of a decision's gain

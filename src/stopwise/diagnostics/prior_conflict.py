@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from stopwise.beliefs.screen import IMPROBABLE, INCREDIBLE
-from stopwise.beliefs.screening import Followed, Screening
-from stopwise.errors import StopwiseError, StopwiseWarning
-from stopwise.model.all_stages import add_log_likelihoods
-from stopwise.model.densities import log_prob, unvalidated
-from stopwise.model.gaps import EXACT, MISSING
+from stopwise._utils.errors import StopwiseError, StopwiseWarning
+from stopwise._utils.randomness import generator, seeded
+from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE
+from stopwise.diagnostics.screening import Followed, Screening
 from stopwise.model.history import History
+from stopwise.model.likelihood import add_log_likelihoods
 from stopwise.model.model import Model
-from stopwise.model.parameter import Parameter
-from stopwise.problems.base import Values
-from stopwise.randomness import generator, seeded
+from stopwise.model.outcomes.censoring import EXACT, MISSING
+from stopwise.model.outcomes.densities import log_prob, unvalidated
+from stopwise.model.priors.parameters import Parameter
+from stopwise.model.problem import Values
 
 _PRIOR_DRAWS, _POSTERIOR_DRAWS = 8192, 256
 _RARE_DENSITY, _MARGIN = 1e-3, 2.0  # a quantile of the prior's log density, and nats below it: 3.85 sd of a Gaussian

@@ -9,17 +9,16 @@ import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.randomness import derive_seed, seeded
+from stopwise._utils.statistics import mean_and_error
+from stopwise.acquisition.search import landmarks, proposed
 from stopwise.beliefs.base import Belief
 from stopwise.diagnostics.nested_simulation import Budget, NestedSimulation, nested_simulation
-from stopwise.diagnostics.replay import replay
-from stopwise.errors import StopwiseError
 from stopwise.model.history import History
-from stopwise.model.model import Model
-from stopwise.model.trials import random_step
-from stopwise.randomness import derive_seed, seeded
-from stopwise.search import starts
-from stopwise.situation import Setting, Situation
-from stopwise.statistics import mean_and_error
+from stopwise.model.model import Model, random_step
+from stopwise.process.episodes import replay
+from stopwise.process.state import Setting, Situation
 
 CLEARLY = 1.25  # times its cost, that an experiment must be worth for a stop to be false
 _MOST_AUDITED = 100
@@ -201,7 +200,7 @@ def _candidates(stop: Situation) -> Tensor:
         2 * _latin_hypercube(_SPREAD * model.designs.size, model.designs.size) - 1, model.dtype
     )
     latest = model.designs.clip(stop.history.designs[:, -_REMEMBERED:])
-    parts = [spread[None], latest, *starts.landmarks(stop, stop.rows), *starts.proposed(stop, stop.rows, _PROPOSALS)]
+    parts = [spread[None], latest, *landmarks(stop, stop.rows), *proposed(stop, stop.rows, _PROPOSALS)]
     designs = torch.cat(parts, 1)
     return (stop.rules.drawn_in(designs, stop.rows) if stop.rules.exist else designs)[0]
 

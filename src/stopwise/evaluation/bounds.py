@@ -12,10 +12,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from stopwise._utils.randomness import seeded
 from stopwise.beliefs.base import blocks, weights_of
-from stopwise.episodes import Episodes
 from stopwise.model.model import Model
-from stopwise.randomness import seeded
+from stopwise.process.episodes import Episodes
 
 _SAMPLES_AT_ONCE = 2**12
 _EPISODES_AT_ONCE = 2**6

@@ -7,21 +7,132 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stopwise._utils.errors import StopwiseError, require_count
+from stopwise._utils.statistics import entry
+from stopwise._utils.terminal import progress_bar
 from stopwise.diagnostics.gain_calibration import calibration_warnings
 from stopwise.diagnostics.nested_simulation import can_simulate
 from stopwise.diagnostics.stop_audit import audit_stops, audit_warnings
-from stopwise.episodes import Episodes
-from stopwise.evaluation import emulators, trust, yardsticks
+from stopwise.emulator.validation import standins_of
+from stopwise.evaluation.baselines import (
+    against_fixed_horizons,
+    against_greedy,
+    against_optimum,
+    episodes_aside,
+    matching_fixed_size,
+)
 from stopwise.evaluation.bounds import contrastive_bounds
+from stopwise.evaluation.calibration import calibration, check, coverage, coverage_warnings, one_step_gains, reliability
 from stopwise.evaluation.scoring import Scores, score
-from stopwise.evaluation.trial import Trial
-from stopwise.evaluation.truth import read_truth
 from stopwise.goals.information import Information
-from stopwise.policies.controller import Controller
-from stopwise.policies.policy import Policy, controller_of
-from stopwise.progress import progress_bar
-from stopwise.standins.replay import standins_of
-from stopwise.statistics import entry
+from stopwise.model.checks import check_truth
+from stopwise.model.priors.parameters import Parameter
+from stopwise.policy.controller import Controller
+from stopwise.policy.policy import Policy, controller_of
+from stopwise.process.episodes import Episodes
+from stopwise.process.state import Setting
+
+# How to evaluate a policy.
+
+
+MAX_EPISODES = 2_000_000
+_STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000  # simulated experiments, by default
+_NODE_UPDATES = 300_000_000  # at most, so that a large grid gets fewer
+_SHORTEST_HORIZON = 6  # shorter ones get no more episodes than it does
+_USUAL_FEWEST, _FEWEST = 1000, 16  # episodes
+_MOST_STEPS = 100_000  # that the usual fewest may take
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`contrastive` > 0 adds the sPCE and sNMC bounds. None leaves a size to the setting."""
+
+    episodes: int | None = None
+    seed: int = 0
+    contrastive: int | None = None
+
+    def sizes(self, setting: Setting, truth: Mapping[str, Any] | None = None) -> tuple[int, int]:
+        """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
+        require_count("evaluation.seed", self.seed, 0)
+        on_a_grid = min(_STEPS_ON_A_GRID, _NODE_UPDATES // setting.belief.width(setting.model))
+        steps = on_a_grid if setting.belief.noise_free else _STEPS_ON_PARTICLES
+        fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // setting.horizon))
+        usual = max(fewest, steps // max(_SHORTEST_HORIZON, setting.horizon))
+        episodes = require_count(
+            "evaluation.episodes", usual if self.episodes is None else self.episodes, 2, MAX_EPISODES
+        )
+        return episodes, self._samples(setting, bool(truth))
+
+    def _samples(self, setting: Setting, truth_is_fixed: bool) -> int:
+        obstacle = None
+        if truth_is_fixed:
+            obstacle = "on average over the prior, but the truth is fixed"
+        elif not isinstance(setting.goal, Information):
+            obstacle = f"gained, but the goal is {setting.goal.name}"
+        elif setting.model.earlier:
+            obstacle = "from fresh draws of the prior, but the campaign starts from earlier rows"
+        samples = self.contrastive
+        if samples is None:
+            samples = 0 if obstacle else setting.model.problem.default_contrastive
+        if setting.model.parameters.has_nuisance:
+            obstacle = "about all parameters, but this problem names parameters of interest"
+        if require_count("evaluation.contrastive", samples, 0) and obstacle:
+            raise StopwiseError(f"evaluation.contrastive={samples} bounds the information {obstacle}: set it to 0.")
+        return samples
+
+
+# True values that the user fixes for an evaluation.
+
+
+_CLOSE = 1e-4  # of a discrete value to one of the prior's, in their spacing
+
+
+def read_truth(setting: Setting, truth: Mapping[str, Any] | None) -> tuple[dict[str, Tensor], list[str]]:
+    """The values by name, and a warning for each that the policy does not expect."""
+    if truth is None:
+        return {}, []
+    if not isinstance(truth, Mapping):
+        raise StopwiseError(f"truth={truth!r} must give values by name, like {{'effect': 0}}.")
+    parameters = {each.name: each for each in setting.model.parameters.parameters}
+    if unknown := [name for name in truth if name not in parameters]:
+        raise StopwiseError(f"The truth names {unknown[0]!r}, which is no parameter: choose among {list(parameters)}.")
+    places = {
+        name: choice.names.index(truth[name])
+        for name, choice in setting.model.priors.choices.items()
+        if name in truth and choice.names and str(truth[name]) in choice.names
+    }
+    fixed = {name: _value(parameters[name], places.get(name, given)) for name, given in truth.items()}
+    try:
+        check_truth(setting.model, fixed)
+    except StopwiseError as error:
+        raise StopwiseError(f"The model is not defined at the truth {dict(truth)}. {error}") from error
+    return fixed, [
+        f"The truth {name}={value.tolist()} lies outside the prior, so the policy's posteriors cannot find it."
+        for name, value in fixed.items()
+        if not _expected(parameters[name], value)
+    ]
+
+
+def _value(parameter: Parameter, given: Any) -> Tensor:
+    wanted = f"finite numbers of shape {list(parameter.shape)}" if parameter.shape else "one finite number"
+    refusal = StopwiseError(f"The truth {parameter.name}={given!r} is not allowed: give {wanted}.")
+    try:
+        value = torch.as_tensor(given, dtype=torch.float64).expand(parameter.shape)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise refusal from error
+    if not value.isfinite().all():
+        raise refusal
+    return value
+
+
+def _expected(parameter: Parameter, value: Tensor) -> bool:
+    at = parameter.coordinates(value)
+    slack = _CLOSE / parameter.scale if parameter.discrete else _CLOSE
+    within = (at >= parameter.low - slack) & (at <= parameter.high + slack)
+    if parameter.discrete:
+        within &= (parameter.coordinates(parameter.value(at)) - at).abs() <= slack
+    return bool(within.all())
+
 
 RESULT_FORMAT = 1
 
@@ -57,7 +168,7 @@ def evaluate(
     setting = controller.setting
     fixed, doubts = read_truth(setting, truth)
     count, samples = trial.sizes(setting, fixed)
-    passes = (2 + bool(samples) + 2 * bool(fixed)) * count + 4 * with_greedy * yardsticks.episodes_aside(count)
+    passes = (2 + bool(samples) + 2 * bool(fixed)) * count + 4 * with_greedy * episodes_aside(count)
     with progress_bar("evaluating", passes, progress) as bar:
 
         def run(controller: Controller, count: int) -> Scores:
@@ -69,25 +180,25 @@ def evaluate(
         if fixed:
             result["truth"] = {name: value.tolist() for name, value in fixed.items()}
         else:
-            result |= yardsticks.against_optimum(scores)
+            result |= against_optimum(scores)
         if setting.objective.is_priced:
-            result |= yardsticks.against_fixed_horizons(scores.reward, scores.utility)
+            result |= against_fixed_horizons(scores.reward, scores.utility)
         # A study's size is set before the truth is known.
-        size = yardsticks.matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
+        size = matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
         result |= {
             "matching_fixed_size": size,
             "experiments_saved": None if size is None else size - result["mean_stop"],
         }
         if with_greedy:
-            result |= yardsticks.against_greedy(scores, run)
+            result |= against_greedy(scores, run)
         if samples:
             result |= _bounds(scores, samples, stream, bar.update)
         result |= _checks(scores, stream)
         if standins_of(setting.model.problem):
-            findings, notes = emulators.check(scores, stream)
+            findings, notes = check(scores, stream)
             result, doubts = result | findings, doubts + notes
     if not fixed:  # these hold only on average over the prior
-        doubts += trust.coverage_warnings(result) + setting.objective.warnings(result)
+        doubts += coverage_warnings(result) + setting.objective.warnings(result)
     result["warnings"] += doubts
     return Evaluation(result, scores)
 
@@ -111,21 +222,19 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
     reward = lower + scores.spent
     result = entry("spce", scores.at_stop(lower)) | entry("snmc", scores.at_stop(upper))
     result |= {"contrastive_samples": samples} | entry("spce_utility", scores.at_stop(reward))
-    fixed = yardsticks.against_fixed_horizons(reward, scores.at_stop(reward))
+    fixed = against_fixed_horizons(reward, scores.at_stop(reward))
     return result | {f"spce_{key}": value for key, value in fixed.items()}
 
 
 def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     controller = scores.controller
-    result: dict[str, Any] = (
-        trust.coverage(scores) | {"calibration": trust.calibration(scores)} | trust.reliability(scores)
-    )
+    result: dict[str, Any] = coverage(scores) | {"calibration": calibration(scores)} | reliability(scores)
     objective = controller.setting.objective
     if can_simulate(objective):
         result |= audit_stops(controller.setting, scores.judge, scores.episodes.history, scores.stage, stream)
         if controller.checks_its_stops:  # the other rules stop where the user told them to
             result["warnings"] += audit_warnings(result)
     if objective.gain_is_floor and not scores.fixed:  # a predicted gain is an average over the posterior
-        comparisons = trust.one_step_gains(scores)
+        comparisons = one_step_gains(scores)
         result |= {"one_step_gain": comparisons, "warnings": result["warnings"] + calibration_warnings(comparisons)}
     return result

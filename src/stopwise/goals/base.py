@@ -4,17 +4,19 @@
 Inside the package, values and costs are multiples of the objective's `unit`, so that no constant depends on the user's.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from stopwise._utils.component import Component
+from stopwise._utils.errors import StopwiseWarning
 from stopwise.beliefs.base import Posteriors, Tabulator
-from stopwise.component import Component
-from stopwise.costs import Cost
+from stopwise.model.costs import Cost
 from stopwise.model.model import Model
-from stopwise.problems.base import Values
+from stopwise.model.problem import Values
 
 GO_ON, FREE, STOP = 1.0, 0.0, -1.0  # duties
 BLOCKED = -2.0  # the duty where no design is allowed, which no stopping rule overrides
@@ -166,3 +168,20 @@ class Goal(Component, ABC):
     def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
         """The values of the problem's hooks that the goal rests on, by name, for parameters [B, M, ...]."""
         return {}
+
+
+# A check that a mean under the prior can be estimated at all.
+
+
+_RAREST = 1e-3  # share of the draws
+_DOMINANT = 0.5  # share of the mean
+
+
+def warn_of_heavy_tails(draws: Tensor, what: str) -> None:
+    """For draws [M] of something that is never negative."""
+    if draws.topk(int(_RAREST * len(draws))).values.sum() > _DOMINANT * draws.sum():
+        message = (
+            f"{what} comes mostly from the rarest {_RAREST:.1%} of the prior, and may be infinite. The policy and its "
+            "figures are unreliable: bound the prior, or use a quantity with lighter tails, such as a logarithm."
+        )
+        warnings.warn(message, StopwiseWarning, stacklevel=2)

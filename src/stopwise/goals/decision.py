@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.statistics import entries, entry
 from stopwise.beliefs.base import Posteriors, Table
-from stopwise.costs import Cost
-from stopwise.errors import StopwiseError
-from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation
-from stopwise.goals.tails import warn_of_heavy_tails
+from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation, warn_of_heavy_tails
+from stopwise.model.costs import Cost
 from stopwise.model.declarations import defines, locate
 from stopwise.model.derived import Derived, prior_draws
 from stopwise.model.model import Model
-from stopwise.problems.base import Values
-from stopwise.statistics import entries, entry
+from stopwise.model.problem import Values
 
 _TIE = 1e-6  # payoffs this close are equally good
 _MOST_RIVALS = 4  # of the leading action, that a network is told of

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from stopwise._utils.errors import StopwiseError, require_number
+from stopwise._utils.statistics import entries
 from stopwise.beliefs.base import Posteriors
-from stopwise.errors import StopwiseError, require_number
-from stopwise.model.angles import period_of
 from stopwise.model.derived import Derived, prior_draws
 from stopwise.model.model import Model
-from stopwise.problems.base import Values
-from stopwise.statistics import entries
+from stopwise.model.problem import Values
+from stopwise.model.symmetries import period_of
 
 _HEAVY_KURTOSIS = 12.0  # a Gaussian has 3, and an exponential 9
 _LEAST_VARIANCE = 1e-14  # as a share of the prior's

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
-from stopwise.costs import Cost
 from stopwise.goals.base import Goal, Objective, Standing
+from stopwise.model.costs import Cost
 from stopwise.model.model import Model
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stopwise._utils.errors import StopwiseError, require_number
+from stopwise._utils.randomness import even_points
+from stopwise._utils.statistics import entry
 from stopwise.beliefs.base import Posteriors
-from stopwise.costs import Cost, exact_price
-from stopwise.errors import StopwiseError, require_number
 from stopwise.goals.base import FREE, GO_ON, STOP, Goal, Objective, Preposterior, Standing, Valuation
 from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
+from stopwise.model.costs import Cost, exact_price
 from stopwise.model.model import Model
-from stopwise.problems.base import Values
-from stopwise.randomness import even_points
-from stopwise.statistics import entry
+from stopwise.model.problem import Values
 
 _EXAMPLE = "goal.targets={rate:0.05} or stopwise.Precision({'rate': 0.05})"
 _PRICED_DESIGNS = 256

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import Posteriors
-from stopwise.costs import Cost
-from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation
+from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation, warn_of_heavy_tails
 from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
-from stopwise.goals.tails import warn_of_heavy_tails
+from stopwise.model.costs import Cost
 from stopwise.model.model import Model
-from stopwise.problems.base import Values
+from stopwise.model.problem import Values
 
 _SMALL = 0.01  # share of the headroom, below which hints no longer tell gains apart
 

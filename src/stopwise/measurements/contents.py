@@ -4,19 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from stopwise.errors import ColumnError, StopwiseError
-from stopwise.limits import Limit
-from stopwise.measurements.cell_values import is_number, read_values, readings, replacement
-from stopwise.measurements.columns import YES_NO, Name, Value, Vocabulary
-from stopwise.measurements.elapsed import as_elapsed, seconds_in
-from stopwise.measurements.layout import PLAIN, Layout
+from stopwise._utils.errors import ColumnError, StopwiseError
+from stopwise.measurements.cell_values import as_elapsed, is_number, read_values, readings, replacement, seconds_in
+from stopwise.measurements.layout import PLACEHOLDER, PLAIN, Layout, guessed_headers
 from stopwise.measurements.selection import NeedsWhere, Selection
-from stopwise.measurements.suggestions import PLACEHOLDER, guessed_headers
 from stopwise.measurements.table import (
     MAX_BYTES,
+    YES_NO,
+    Limit,
     Line,
     MissingColumns,
+    Name,
     Table,
+    Value,
+    Vocabulary,
     extra_places,
     locate,
     match_names,

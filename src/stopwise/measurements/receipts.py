@@ -11,12 +11,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from stopwise.errors import StopwiseError
-from stopwise.limits import Limit
-from stopwise.measurements.columns import Value
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.storage import write_bytes
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile
-from stopwise.storage import write_bytes
+from stopwise.measurements.table import Limit, Value
 
 RECEIPTS_FORMAT = 1
 _KEPT = 1000

@@ -1,6 +1,8 @@
 """The calls into a problem's own code."""
 
+import contextlib
 import copy
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -8,18 +10,83 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from stopwise.errors import StopwiseError, describe_failure
-from stopwise.model.conditions import Conditions
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure
+from stopwise._utils.randomness import even_points, seeded
+from stopwise._utils.torch_runtime import callers_default
+from stopwise.model.constraints import Rules
 from stopwise.model.declarations import check_declarations, defines, locate
-from stopwise.model.densities import unvalidated
-from stopwise.model.earlier import Earlier
-from stopwise.model.history import History
-from stopwise.model.parameters import ParameterSpace
-from stopwise.model.priors import Priors
-from stopwise.model.rules import Rules
-from stopwise.precision import callers_default
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import DesignSpace
+from stopwise.model.history import Earlier, History
+from stopwise.model.outcomes.densities import sample, unvalidated
+from stopwise.model.priors.parameters import ParameterSpace
+from stopwise.model.priors.priors import Priors, is_distribution
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Choice, DesignSpace
+
+# Values that are recorded with each experiment, but not chosen.
+
+
+_SURVEY = 4096
+
+
+class Conditions:
+    """Each experiment draws its own. A problem with none has `size` 0."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.priors = Priors(f"{type(problem).__name__}.conditions", _declared(problem))
+        self.names = list(self.priors.distributions)
+        self.size = len(self.names)
+        for name in self.priors.fixed:
+            raise StopwiseError(
+                f"{locate(problem)}: conditions[{name!r}] is a number. Give how it varies, or take it out."
+            )
+        for name, each in self.priors.distributions.items():
+            if each.batch_shape or each.event_shape:
+                raise StopwiseError(f"{locate(problem)}: conditions[{name!r}] must be one number; name each entry.")
+            if name in ("stage", *problem.designs, *problem.initial_state):
+                raise StopwiseError(f"{locate(problem)}: {name!r} is a condition and something else too; rename one.")
+        with seeded("conditions"):
+            self._ordered = self.draw(_SURVEY).sort(0).values
+        self.usual = self._ordered[_SURVEY // 2]
+
+    def draw(self, count: int) -> Tensor:
+        """By the global generator, [count, c]."""
+        draws = {name: sample(each, torch.Size(), count) for name, each in self.priors.distributions.items()}
+        for joint in self.priors.joints:
+            draws |= joint.sample(count)
+        return torch.stack([each.double() for each in draws.values()], 1) if draws else torch.zeros(count, 0).double()
+
+    def spread(self, count: int) -> Tensor:
+        """Evenly over each one's distribution, [count, c]."""
+        return self._ordered.gather(0, (even_points(count, self.size) * _SURVEY).long())
+
+    def unusual(self, values: Mapping[str, Any]) -> list[str]:
+        """The names whose values lie beyond all of some thousands of draws."""
+        ranges = zip(self.names, *self._ordered[[0, -1]].tolist(), strict=True)
+        slack = 0.01 * (self._ordered[-1] - self._ordered[0])
+        return [
+            name
+            for (name, low, high), room in zip(ranges, slack.tolist(), strict=True)
+            if values.get(name) is not None and not low - room <= values[name] <= high + room
+        ]
+
+    def in_words(self, name: str) -> str:
+        low, high = self._ordered[[0, -1], self.names.index(name)].tolist()
+        return f"about {low:.3g} to {high:.3g}"
+
+
+def _declared(problem: Problem) -> Mapping[str, Any]:
+    table = problem.conditions
+    if isinstance(table, Mapping) and (
+        not table or any(is_distribution(each) or _is_array(each) for each in table.values())
+    ):
+        return table
+    message = f"{locate(problem)}: `conditions` is not used, since it is no dict of distributions."
+    warnings.warn(message, StopwiseWarning, stacklevel=2)  # it may be an attribute that only shares the name
+    return {}
+
+
+def _is_array(given: object) -> bool:
+    return bool(getattr(given, "ndim", 0))
 
 
 class Caller:
@@ -157,3 +224,81 @@ def read_parameters(problem: Problem, priors: Priors, stretch: bool = False) -> 
     if fixed := [name for name in problem.interest or () if name in priors.fixed]:
         raise StopwiseError(f"{locate(problem)}: interest names {fixed[0]!r}, which is fixed. Give it a prior.")
     return ParameterSpace(priors.distributions, problem.interest or priors.distributions, stretch)
+
+
+# Whether a problem's numbers fit in single precision.
+
+
+_LARGEST_RATIO = 1e3  # of a quantity to its own spread
+_LARGEST_SIZE = 1e12
+
+
+def needs_double(
+    parameters: ParameterSpace, designs: DesignSpace, outcomes: Mapping[str, Distribution], states: Tensor
+) -> bool:
+    """Whether some quantity is too large beside its own spread, too far from 1, or a whole number that would round."""
+    ratios = [float((each.centre.abs() / each.scale).max()) for each in parameters.parameters]
+    ratios += [abs(axis.low) / (axis.high - axis.low) for axis in designs.axes.values() if axis.high > axis.low]
+    ends = parameters.values(torch.stack(parameters.reach()), torch.float64).values()
+    sizes = [float(each.abs().max()) for each in ends]
+    with seeded("try out"), contextlib.suppress(RuntimeError, ValueError):  # `checks` explains such a failure
+        for outcome in outcomes.values():
+            draws = torch.stack([sample(outcome, outcome.batch_shape).double() for _ in range(4)])
+            ratios.append(float((draws.abs().mean() / draws.std(0).mean()).nan_to_num(0)) / 10)
+            sizes.append(float(draws.abs().median()))
+    choices = [value for axis in designs.axes.values() if isinstance(axis, Choice) for value in axis.values]
+    numbers = torch.cat([states.flatten(), states.new_tensor(choices)])
+    rounded = (numbers == numbers.round()) & (numbers.float().double() != numbers)
+    extreme = any(size > _LARGEST_SIZE or 0 < size < 1 / _LARGEST_SIZE for size in sizes)
+    return max(ratios) > _LARGEST_RATIO or extreme or bool(rounded.any())
+
+
+# A model's first calls of a problem, which show what its outcomes are and which precision it needs.
+
+
+NUDGE = 0.37  # prior sds by which a trial moves the continuous parameters, to see what moves with them
+_TRIED = 7
+_STATE_TRIALS = 64
+_STATE_STAGES = 30
+
+
+def try_out(caller: Caller, nudge: float = 0.0) -> Mapping[str, Distribution]:
+    """The first experiment's outcomes, for a few draws from the prior and the middle design."""
+    with seeded("try out"):
+        coordinates = caller.parameters.sample(_TRIED)[None]
+    theta = {
+        parameter.name: parameter.value((part + nudge * (not parameter.discrete)).to(caller.dtype))
+        for parameter, part in caller.parameters.split(coordinates)
+    }
+    start = caller.start(1)
+    design = caller.designs.from_unit(torch.zeros(1, caller.designs.size), caller.dtype)
+    return caller.predict(theta, caller.rules(start).obeyed(design)[None], start.physical, 0)
+
+
+def first_outcomes(caller: Caller) -> tuple[torch.dtype, Mapping[str, Distribution]]:
+    """The lowest precision that the problem's code accepts, and `try_out` in it."""
+    try:
+        return torch.float32, try_out(caller.in_precision(torch.float32))
+    except StopwiseError as error:
+        try:
+            return torch.float64, try_out(caller.in_precision(torch.float64))
+        except StopwiseError:
+            raise error from error.__cause__
+
+
+def possible_readings(outcomes: Mapping[str, Distribution]) -> dict[str, Tensor]:
+    """One reading of each outcome of `try_out`, or none if they cannot be sampled, which `checks` explains."""
+    with seeded("try out"), unvalidated(), contextlib.suppress(RuntimeError, ValueError):
+        return {name: sample(each, torch.Size([1, _TRIED]))[0, 0] for name, each in outcomes.items()}
+    return {}
+
+
+def random_states(caller: Caller) -> Tensor:
+    """Physical states [m, s] that random designs lead to, in double precision."""
+    twin = caller.in_precision(torch.float64)
+    states = [twin.start(_STATE_TRIALS).physical[:, 0]]
+    with seeded("try out"), contextlib.suppress(StopwiseError):  # the horizon may be shorter
+        for stage in range(_STATE_STAGES if caller.state_names else 0):
+            unit = 2 * torch.rand(_STATE_TRIALS, caller.designs.size) - 1
+            states.append(twin.advance(states[-1], caller.designs.from_unit(unit, torch.float64), stage))
+    return torch.cat(states)

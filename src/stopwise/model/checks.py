@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from stopwise.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.randomness import seeded
 from stopwise.model.declarations import locate
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
-from stopwise.model.model import Model
-from stopwise.model.parameters import with_fixed
+from stopwise.model.model import Model, random_designs
+from stopwise.model.priors.parameters import with_fixed
+from stopwise.model.problem import Values
 from stopwise.model.symmetries import check_symmetries
-from stopwise.model.trials import random_designs
-from stopwise.problems.base import Values
-from stopwise.randomness import seeded
 
 _TRIALS = 509
 _CROSSED = 61

@@ -8,15 +8,13 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
-from stopwise.errors import StopwiseError, StopwiseWarning, describe_failure, require_count, require_number
-from stopwise.measurements.columns import as_names
-from stopwise.model.densities import log_density, sample, unvalidated
-from stopwise.model.quantiles import few_values
-from stopwise.model.supports import is_discrete, peeled
-from stopwise.problems.base import Problem
-from stopwise.problems.options import Options, read_options
-from stopwise.problems.spaces import Choice, Interval
-from stopwise.randomness import seeded
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count, require_number
+from stopwise._utils.randomness import seeded
+from stopwise.measurements.table import as_names
+from stopwise.model.outcomes.densities import is_discrete, log_density, peeled, sample, unvalidated
+from stopwise.model.outcomes.quantiles import few_values
+from stopwise.model.problem import Problem
+from stopwise.model.spaces import Choice, Interval, Options, read_options
 
 
 def locate(owner: object, method: str | None = None) -> str:

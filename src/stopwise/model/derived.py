@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from stopwise.errors import StopwiseError, describe_failure
+from stopwise._utils.errors import StopwiseError, describe_failure
+from stopwise._utils.randomness import seeded
 from stopwise.model.declarations import defines, locate
 from stopwise.model.model import Model
-from stopwise.problems.base import Values
-from stopwise.randomness import seeded
+from stopwise.model.problem import Values
 
 _PRIOR_DRAWS = 2**16
 _TRIAL = 5, 7  # the shape of a batch that nothing of the user's is likely to have

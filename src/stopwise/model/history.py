@@ -1,7 +1,8 @@
 """The experiments so far."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -62,3 +63,17 @@ class History:
         for part, last in zip(room.used, new, strict=True):
             part[:, -1] = last
         return History(room.used[0], room.used[1], room.used[2], self.ignored, all_gaps, room)
+
+
+# Measurements from before a campaign, from whose posterior it starts.
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    history: History  # of one episode
+    file_name: str
+    draw: Callable[[], Tensor]  # coordinates [M, D] from that posterior, which is slow
+
+    @cached_property
+    def draws(self) -> Tensor:
+        return self.draw()

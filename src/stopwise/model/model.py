@@ -9,19 +9,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from stopwise.errors import StopwiseError, describe_failure
-from stopwise.model.caller import Caller
+from stopwise._utils.errors import StopwiseError, describe_failure
+from stopwise.model.caller import NUDGE, Caller, first_outcomes, needs_double, possible_readings, random_states, try_out
 from stopwise.model.declarations import check_densities, check_outcomes, locate, read_categories
-from stopwise.model.densities import log_density, sample
-from stopwise.model.earlier import Earlier
-from stopwise.model.gaps import log_density_with_gaps
-from stopwise.model.history import History
-from stopwise.model.magnitudes import needs_double
-from stopwise.model.priors import draw_coordinates
-from stopwise.model.startup import NUDGE, first_outcomes, possible_readings, random_states, try_out
-from stopwise.model.supports import declared_support, is_discrete
-from stopwise.problems.base import Problem, Values
-from stopwise.problems.options import Options
+from stopwise.model.history import Earlier, History
+from stopwise.model.outcomes.censoring import log_density_with_gaps
+from stopwise.model.outcomes.densities import declared_support, is_discrete, log_density, sample
+from stopwise.model.priors.priors import draw_coordinates
+from stopwise.model.problem import Problem, Values
+from stopwise.model.spaces import Options
 
 _LEAST_LOG_DENSITY = -1e30
 
@@ -230,3 +226,27 @@ class Model(Caller):
             latest = designs[:, stage].to(self.dtype), observations[:, stage].to(self.dtype)
             history = self.extend(history, *latest, None if gaps is None else gaps[:, stage])
         return history
+
+
+# Random experiments, on which a problem is tried out. They draw on the global generator.
+
+
+def random_designs(model: Model, history: History, first: Tensor | None = None) -> tuple[History, Tensor]:
+    """The history under fresh conditions, and allowed designs [B, d] that begin with the unit coordinates `first`.
+
+    An episode in which nothing is allowed any more goes back to the initial state.
+    """
+    unit = 2 * torch.rand(len(history), model.designs.size) - 1
+    if first is not None:
+        unit[: len(first)] = first
+    history = model.given(history, model.conditions.draw(len(history)))
+    if (blocked := model.rules(history).blocked).any():
+        physical = history.physical.clone()
+        physical[blocked, -1] = model.start(1).physical[0, 0]
+        history = replace(history, physical=physical)
+    return history, model.rules(history).obeyed(model.designs.from_unit(unit, model.dtype))
+
+
+def random_step(model: Model, theta: Values, history: History) -> History:
+    history, designs = random_designs(model, history)
+    return model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], history.stage))

@@ -3,9 +3,9 @@
 import torch
 from torch.distributions import Bernoulli, Uniform
 
-from stopwise.errors import require_count
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Choice
+from stopwise._utils.errors import require_count
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Choice
 
 
 class BestArm(Problem):

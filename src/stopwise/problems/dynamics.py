@@ -2,7 +2,7 @@
 
 from torch.distributions import Normal
 
-from stopwise.problems.base import Problem, State, Values
+from stopwise.model.problem import Problem, State, Values
 
 GRAVITY = 9.81
 PRIOR_SD = 0.1  # of each parameter's logarithm

@@ -2,8 +2,8 @@
 
 from torch.distributions import Normal
 
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Interval
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Interval
 
 PRIOR_SD = 3.0
 NOISE_SD = 1.0

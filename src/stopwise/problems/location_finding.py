@@ -3,8 +3,8 @@
 import torch
 from torch.distributions import Normal
 
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Interval
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Interval
 
 
 class LocationFinding(Problem):

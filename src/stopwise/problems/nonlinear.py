@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, Uniform
 
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Interval
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Interval
 
 NOISE_SD = 0.03
 

@@ -2,9 +2,9 @@
 
 from torch.distributions import LogNormal
 
-from stopwise.problems.base import State, Values
+from stopwise.model.problem import State, Values
+from stopwise.model.spaces import Interval
 from stopwise.problems.dynamics import GRAVITY, PRIOR_SD, Dynamics
-from stopwise.problems.spaces import Interval
 
 _FRICTION = 0.1
 

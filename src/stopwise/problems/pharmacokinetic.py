@@ -5,8 +5,8 @@ import math
 import torch
 from torch.distributions import LogNormal, Normal
 
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Interval
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Interval
 
 _PRIOR_SD = math.sqrt(0.05)
 

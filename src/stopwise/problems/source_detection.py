@@ -2,10 +2,10 @@
 
 from torch.distributions import Normal, Uniform
 
-from stopwise.errors import require_option
-from stopwise.problems.base import Problem, State, Values
-from stopwise.problems.spaces import Interval
-from stopwise.transport import closed_form, surrogate
+from stopwise._utils.errors import require_option
+from stopwise.model.problem import Problem, State, Values
+from stopwise.model.spaces import Interval
+from stopwise.problems.transport import closed_form, surrogate
 
 NOISE_SD = 0.05
 

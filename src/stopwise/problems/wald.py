@@ -2,8 +2,8 @@
 
 from torch.distributions import AffineTransform, Bernoulli, TransformedDistribution
 
-from stopwise.errors import require_number
-from stopwise.problems.base import Problem, State, Values
+from stopwise._utils.errors import require_number
+from stopwise.model.problem import Problem, State, Values
 
 LOW, HIGH = 0.4, 0.6
 

@@ -1,0 +1,306 @@
+"""The posterior as a user reads it: by name, in the parameters' own units."""
+
+import math
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.errors import StopwiseError, listed, require_count
+from stopwise._utils.randomness import generator
+from stopwise._utils.torch_runtime import own_default
+from stopwise.beliefs.base import Posteriors
+from stopwise.model.derived import Derived
+from stopwise.model.history import History
+from stopwise.model.likelihood import add_log_likelihoods
+from stopwise.model.outcomes.densities import log_prob
+from stopwise.model.priors.parameters import Parameter
+from stopwise.model.symmetries import period_of
+
+# Summaries of one parameter's marginal, for where a plain mean and sd would mislead.
+
+
+_SLICES = 100  # of equal probability, whose widths show the density
+_LEAST_MODE = 4  # slices
+_VALLEY = 5.0  # times less dense than the peaks on both its sides
+_NO_DIRECTION = 1e-6  # the resultant length below which an angle has no mean
+_MOST_VALUES = 200
+_NEGLIGIBLE = 1e-9
+
+
+class Mode(NamedTuple):
+    mean: float
+    sd: float
+    probability: float
+
+
+def circular_mean(values: Tensor, weights: Tensor, period: Tensor, middle: Tensor) -> Tensor:
+    """Of values and weights [B, m, ...], within half a period of the `middle` of the prior's range, [B, ...]."""
+    angles = (values - middle) * (2 * math.pi / period)
+    sine, cosine = (weights * angles.sin()).sum(1), (weights * angles.cos()).sum(1)
+    return middle + sine.atan2(cosine).where(sine.hypot(cosine) > _NO_DIRECTION, 0) * (period / (2 * math.pi))
+
+
+def unwrapped(values: Tensor, centre: Tensor, period: Tensor) -> Tensor:
+    """The same angles, within half a period of the centre."""
+    return values - period * ((values - centre) / period).round()
+
+
+def probabilities(values: Tensor, weights: Tensor) -> dict[float, Tensor] | None:
+    """Each value's probability [B, ...], for values and weights [B, m, ...], unless there are too many to list."""
+    values, weights = torch.broadcast_tensors(values, weights)
+    distinct = values[weights > _NEGLIGIBLE / weights.shape[1]].unique().tolist()
+    if len(distinct) > _MOST_VALUES:
+        return None
+    return {
+        int(value) if value == int(value) else float(f"{value:.7g}"): (weights * (values == value)).sum(1)
+        for value in distinct
+    }
+
+
+def separate_modes(draws: Tensor, period: float | None) -> list[Mode]:
+    """The modes of one number's draws, if a deep valley lies between them; else none."""
+    ordered = draws.sort().values
+    if period is not None:  # cut the circle where it is emptiest
+        marks = ordered[:: len(ordered) // _SLICES]
+        gaps = marks.diff(append=marks[:1] + period)
+        cut = marks[gaps.argmax()] + gaps.max() / 2
+        ordered = ordered.where(ordered > cut, ordered + period).sort().values
+    size = len(ordered) // _SLICES
+    widths = ordered[::size].diff()
+    peaks = widths.unfold(0, _LEAST_MODE, 1).mean(1)
+    cuts = []
+    for valley in _valleys(widths, peaks, 0, len(widths)):
+        cuts.append(valley * size + int(ordered[valley * size : (valley + 1) * size + 1].diff().argmax()) + 1)
+    parts = ordered.tensor_split(cuts) if cuts else []
+    return [Mode(float(part.mean()), float(part.std()), len(part) / len(ordered)) for part in parts]
+
+
+def _valleys(widths: Tensor, peaks: Tensor, start: int, end: int) -> list[int]:
+    """The slices from `start` to `end` that lie in valleys, given the mean widths `peaks` of runs of slices."""
+    depths = {
+        index: widths[index]
+        / torch.maximum(peaks[start : index - _LEAST_MODE + 1].min(), peaks[index + 1 : end - _LEAST_MODE + 1].min())
+        for index in range(start + _LEAST_MODE, end - _LEAST_MODE)
+    }
+    deepest = max(depths, key=lambda index: float(depths[index]), default=None)
+    if deepest is None or not _VALLEY < depths[deepest] < math.inf:
+        return []
+    return [*_valleys(widths, peaks, start, deepest), deepest, *_valleys(widths, peaks, deepest + 1, end)]
+
+
+def modes_in_words(modes: list[Mode]) -> str:
+    return listed([f"{mode.mean:.4g} ± {mode.sd:.2g} ({mode.probability:.0%})" for mode in modes])
+
+
+# Where a posterior is dense: its joint mode, and its marginal densities.
+
+
+_STARTS = 2048
+_ROUNDS, _STEPS = 40, 256
+_LONGEST, _SHORTEST = 1.0, 1e-3  # step, in differences between draws
+_POINTS = 101
+_WINDOW = 0.02  # the probability to either side over which a density is averaged, less in the tails
+
+
+@torch.no_grad()
+def joint_mode(posteriors: Posteriors, history: History) -> Tensor:
+    """Coordinates [B, D], by a random search from the best of many draws, along their differences."""
+    model, random = posteriors.model, generator("mode")
+    draws = posteriors.draw(_STARTS)
+
+    def best_of(points: Tensor) -> Tensor:
+        theta = model.values(points)
+        total = add_log_likelihoods(torch.zeros_like(points[..., 0]), model, theta, history)
+        for each in model.parameters.parameters:
+            total += log_prob(each.prior, theta[each.name]).reshape(*total.shape, -1).sum(-1)
+        total = total.masked_fill(total.isnan() | model.parameters.log_density(points).isinf(), -math.inf)
+        return points.take_along_dim(total.argmax(1)[:, None, None], 1)
+
+    best = best_of(draws)
+    for _ in range(_ROUNDS):
+        first, second = torch.randint(_STARTS, (2, _STEPS), generator=random)
+        lengths = _LONGEST * (_SHORTEST / _LONGEST) ** torch.rand(_STEPS, 1, generator=random)
+        changed = (torch.rand(_STEPS, draws.shape[2], generator=random) < 0.5) | (
+            torch.arange(_STEPS)[:, None] % 2 == 0
+        )
+        best = best_of(torch.cat([best, best + lengths * changed * (draws[:, first] - draws[:, second])], 1))
+    return best[:, 0]
+
+
+def marginal_density(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """From evenly spread draws [..., M]: quantiles [..., P], and the density at each, from the gap between others."""
+    ordered, count = draws.sort(-1).values, draws.shape[-1]
+    levels = torch.special.ndtr(torch.linspace(-3, 3, _POINTS, dtype=torch.float64))
+    reach = (0.4 * torch.minimum(levels, 1 - levels)).clamp(max=_WINDOW)
+    low, middle, high = ((count * (levels + side * reach)).long() for side in (-1, 0, 1))
+    return ordered[..., middle], (high - low) / count / (ordered[..., high] - ordered[..., low])
+
+
+_QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768
+_SHOWN_VALUES = 6
+
+
+class Posterior:
+    """A posterior, or a batch [...] of them. Values are tensors of shape [..., *the parameter's shape].
+
+    Attributes:
+        mean, sd: by the name of each parameter, and of each of the problem's `quantities`.
+            An angle's mean is its mean direction, and its sd the root mean square of its distance from that.
+        information: the KL divergence from the prior, in nats, for the parameters of interest.
+        probabilities: for each discrete parameter with at most 200 values in play, each value's probability.
+        periods: for each angle, after which it repeats.
+        collapsed: whether the particles collapsed, in which case none of this can be trusted.
+    """
+
+    def __init__(self, posteriors: Posteriors, history: History, batch: torch.Size) -> None:
+        self._history = history
+        self._posteriors, self._batch, self._space = posteriors, batch, posteriors.model.parameters
+        self.information = self._shaped(_information(posteriors))
+        self.collapsed = self._shaped(posteriors.unreliable)
+        self.mean: dict[str, Tensor] = {}
+        self.sd: dict[str, Tensor] = {}
+        self.probabilities: dict[str, dict[float | str, Tensor]] = {}
+        self.periods: dict[str, Tensor] = {}
+        for parameter in sorted(self._space.parameters, key=lambda each: self._space.names.index(each.name)):
+            self._summarise(parameter)
+        self._quantities = Derived(posteriors.model, "quantities")
+        if self._quantities.shapes:
+            self._summarise_quantities()
+
+    def _summarise_quantities(self) -> None:
+        hook, parts = self._quantities, []
+
+        def tabulate(coordinates: Tensor) -> Tensor:
+            values = hook(hook.theta(coordinates)).values()
+            return torch.cat([each.reshape(*each.shape[:2], -1) for each in values], 2).mT
+
+        for values, weights in self._posteriors.tables(tabulate):
+            mean = values @ weights[..., None]
+            parts.append(torch.cat([mean, ((values - mean).square() @ weights[..., None]).sqrt()], -1))
+        moments = torch.cat(parts).split([shape.numel() for shape in hook.shapes.values()], 1)
+        for (name, shape), both in zip(hook.shapes.items(), moments, strict=True):
+            self.mean[name], self.sd[name] = (each.reshape(self._batch + shape) for each in both.unbind(-1))
+
+    def _summarise(self, parameter: Parameter) -> None:
+        name, (coordinates, weights) = parameter.name, self._posteriors.marginal(parameter)
+        values, weights = parameter.value(coordinates), weights.reshape(weights.shape + (1,) * len(parameter.shape))
+        if (period := period_of(self._posteriors.model, parameter)) is None:
+            mean = (weights * values).sum(1)
+        else:
+            mean = circular_mean(values, weights, period, parameter.value((parameter.lower + parameter.upper) / 2))
+            values, self.periods[name] = unwrapped(values, mean[:, None], period), period
+        self.mean[name] = self._shaped(mean)
+        self.sd[name] = self._shaped((weights * (values - mean[:, None]).square()).sum(1).sqrt())
+        if parameter.discrete and (table := probabilities(values, weights)):
+            choice = self._posteriors.model.priors.choices.get(name)
+            labels = dict(zip(choice.values, choice.names, strict=True)) if choice and choice.names else {}
+            self.probabilities[name] = {labels.get(value, value): self._shaped(each) for value, each in table.items()}
+
+    @cached_property
+    @own_default()
+    def mode(self) -> dict[str, Tensor]:
+        """The parameters at which the joint density, in their own units, is highest."""
+        values = self._space.values(joint_mode(self._posteriors, self._history), torch.float64)
+        return {name: self._shaped(values[name]) for name in self._space.names}
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """Of the parameters, in the prior's order and with each vector's entries in turn, [..., D, D]."""
+        draws = self._unwrapped_draws(_MANY_DRAWS)
+        table = torch.cat([draws[name].reshape(*draws[name].shape[:2], -1) for name in self._space.names], 2)
+        sd = torch.cat([self.sd[name].reshape(len(table), -1) for name in self._space.names], 1)
+        scaled = torch.nn.functional.normalize(table - table.mean(1, keepdim=True), dim=1, eps=1e-300) * sd[:, None]
+        return self._shaped(scaled.mT @ scaled)
+
+    def density(self, name: str) -> tuple[Tensor, Tensor]:
+        """Rising values of one parameter or quantity, and its marginal density at each, [..., *shape, points] both."""
+        if name not in self.mean or name in self.probabilities:
+            continuous = [each for each in self.mean if each not in self.probabilities]
+            raise StopwiseError(f"{name!r} has no density: choose among {continuous}, or read `probabilities`.")
+        values, densities = marginal_density(self._unwrapped_draws(_MANY_DRAWS)[name].movedim(1, -1))
+        return self._shaped(values), self._shaped(densities)
+
+    def _unwrapped_draws(self, count: int) -> dict[str, Tensor]:
+        values = self._draws(count)
+        for name, period in self.periods.items():
+            values[name] = unwrapped(values[name], self.mean[name].reshape(values[name][:, :1].shape), period)
+        return values
+
+    @cached_property
+    def separate_modes(self) -> dict[str, list[Mode]]:
+        """For a single posterior, the modes of each continuous parameter, or entry of one, that has several."""
+        found = {}
+        for name, draws in {} if self._batch else self._draws(_QUANTILE_DRAWS).items():
+            if any(each.name == name and each.discrete for each in self._space.parameters):
+                continue
+            columns = draws.reshape(_QUANTILE_DRAWS, -1).T
+            periods = self.periods[name].expand(draws.shape[2:]).flatten().tolist() if name in self.periods else None
+            for index, column in enumerate(columns):
+                if modes := separate_modes(column, periods[index] if periods else None):
+                    found[f"{name}[{index}]" if draws.dim() > 2 else name] = modes
+        return found
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return values.reshape(self._batch + values.shape[1:])
+
+    def _draws(self, count: int) -> dict[str, Tensor]:
+        values = self._space.values(self._posteriors.draw(count), torch.float64)
+        return {name: values[name] for name in self._space.names} | self._quantities(values)
+
+    def interval(self, level: float = 0.9) -> dict[str, tuple[Tensor, Tensor]]:
+        """The central interval (low, high) that holds this share of each parameter's probability.
+
+        An angle's interval runs through its mean, and so may pass the end of the prior's range.
+        """
+        if not (isinstance(level, Real) and 0 < level < 1):
+            raise StopwiseError(f"level={level!r} must lie between 0 and 1: write 0.9 for a 90% interval.")
+        low = int((1 - level) / 2 * _QUANTILE_DRAWS)
+        ordered = {name: draws.sort(1).values for name, draws in self._unwrapped_draws(_QUANTILE_DRAWS).items()}
+        return {
+            name: (self._shaped(draws[:, low]), self._shaped(draws[:, -1 - low])) for name, draws in ordered.items()
+        }
+
+    def sample(self, count: int, seed: int = 0) -> dict[str, Tensor]:
+        """Draws by parameter name, [count, ..., *shape]. The same seed gives the same draws."""
+        pool = max(require_count("count", count, 1), _QUANTILE_DRAWS)
+        picks = torch.randperm(pool, generator=generator("sample", seed))[:count]
+        return {
+            name: self._shaped(draws[:, picks]).movedim(len(self._batch), 0)
+            for name, draws in self._draws(pool).items()
+        }
+
+    def __repr__(self) -> str:
+        if self._batch:
+            return f"<stopwise posteriors, batch {list(self._batch)}>"
+        parts = [f"{name} = {self._in_words(name)}" if not mean.dim() else name for name, mean in self.mean.items()]
+        return f"<stopwise posterior: {', '.join(parts)}; {self.information:.3f} nats>"
+
+    def _in_words(self, name: str) -> str:
+        if name in self.probabilities:
+            return likeliest({value: float(chance) for value, chance in self.probabilities[name].items()})
+        if name in self.separate_modes:
+            return "separate modes at " + modes_in_words(self.separate_modes[name])
+        return f"{self.mean[name]:.4g} ± {self.sd[name]:.2g}"
+
+
+def _information(posteriors: Posteriors) -> Tensor:
+    """A belief takes off what its origin knew, which is right only on average. With no nuisance, the rest is known."""
+    model = posteriors.model
+    if posteriors.origin is None or model.parameters.has_nuisance:
+        return posteriors.information
+
+    def inherited_fit(each: Posteriors) -> Tensor:
+        draws = each.draw(_QUANTILE_DRAWS)
+        return add_log_likelihoods(torch.zeros_like(draws[..., 0]), model, model.values(draws), model.start(1)).mean(1)
+
+    return (posteriors.information + inherited_fit(posteriors.origin) - inherited_fit(posteriors)).clamp(min=0)
+
+
+def likeliest(chances: dict[Any, float]) -> str:
+    """A discrete parameter's likeliest values, in words."""
+    shown = sorted(sorted(chances, key=lambda value: -chances[value])[:_SHOWN_VALUES])
+    rest = f" or others ({1 - sum(chances[value] for value in shown):.0%})" if len(shown) < len(chances) else ""
+    return " or ".join(f"{value} ({chances[value]:.0%})" for value in shown) + rest

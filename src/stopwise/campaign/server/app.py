@@ -1,0 +1,212 @@
+"""A campaign over HTTP, for programs and for a page on the same machine. docs/serving.md has the interface."""
+
+import asyncio
+import hashlib
+import json
+import math
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from importlib.resources import files
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import torch
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+
+from stopwise._utils.errors import ColumnError, StopwiseError
+from stopwise._utils.torch_runtime import own_default
+from stopwise.campaign.adviser import Adviser, Consultation
+from stopwise.campaign.forecast import Futures
+from stopwise.campaign.rows import file_for, new_row, with_row
+from stopwise.campaign.server.picture import picture
+from stopwise.measurements.contents import Row
+from stopwise.measurements.files import Sheet
+from stopwise.measurements.layout import PLAIN, Layout
+from stopwise.measurements.receipts import append_once
+from stopwise.measurements.table import Value, show
+from stopwise.policy.controller import Controller
+
+# What the server does, apart from HTTP. It is not thread-safe.
+
+
+class Desk:
+    def __init__(self, controller: Controller, path: Path, layout: Layout = PLAIN) -> None:
+        self.model, self.shown_path = controller.setting.model, path
+        self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute(), layout)
+
+    def consult(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Consultation:
+        return self._adviser.consult(self.shown_path, self._file.read(), conditions)
+
+    def advice(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> dict[str, Any]:
+        """As `stopwise next --json` prints it."""
+        return self.consult(conditions).advice().as_dict() | {"header": self.model.header}
+
+    def record(self, body: bytes, key: str | None) -> None:
+        """Add the row in a request's body, unless a request with this key has done so."""
+        numbers, extra = new_row(self.model, self._file.layout, _parsed(body), "The row", "{}")
+        append_once(self._file, key, numbers, extra, check=lambda rows: self._try_out(rows, numbers))
+
+    @torch.no_grad()
+    @own_default()
+    def _try_out(self, rows: list[Row], values: dict[str, Value]) -> None:
+        """A row that would leave the campaign without advice is not written."""
+        try:
+            course = self._adviser.course(self.shown_path, Sheet(rows, []))
+        except ColumnError as error:  # of an earlier row, so no fault of this one
+            raise StopwiseError(str(error)) from error
+        row = Row(rows[-1].number + 1 if rows else 2, values)
+        with_row(course.model, course.history, self.shown_path, row)
+        for name in self.model.designs.names + self.model.conditions.names:
+            if not math.isfinite(torch.tensor(values[name], dtype=torch.float64).to(self.model.dtype)):
+                raise ColumnError(f"{name}={values[name]:g} is too large for the model.", name)
+
+
+def _parsed(body: bytes) -> dict[str, Any]:
+    def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        values: dict[str, Any] = {}
+        for name, value in pairs:
+            if name in values:
+                raise ColumnError(f"The row gives {show(name)} twice.", name)
+            values[name] = value
+        return values
+
+    try:
+        values = json.loads(body, object_pairs_hook=once_each)
+    except ColumnError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise ColumnError(f"The body is not JSON: {error}.") from error
+    if not isinstance(values, dict):
+        raise ColumnError("The body must be one JSON object, with a value for each column's name.")
+    for name, value in values.items():
+        if isinstance(value, list | dict):
+            raise ColumnError(f"The row gives several values for {show(name)}: send one row at a time.", name)
+    return values
+
+
+MOST_BYTES = 65_536
+_LONGEST_KEY = 200
+_OWN_NAMES = "127.0.0.1", "localhost"
+_PAGE = {
+    "index.html": "text/html",
+    "page.css": "text/css",
+    "page.js": "text/javascript",
+    "figures.js": "text/javascript",
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+Result = TypeVar("Result")
+
+
+def application(desk: Desk, port: int) -> FastAPI:
+    app = FastAPI(openapi_url=None)
+    worker = ThreadPoolExecutor(1)  # first come, first served: the desk, and the random streams, allow no overlap
+
+    async def at_desk(work: Callable[..., Result], *arguments: Any) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(worker, work, *arguments)
+
+    _guard(app, port)
+    _explain_errors(app)
+    for name, kind in _PAGE.items():
+        content = (files("stopwise.campaign.server") / "page" / name).read_bytes()
+        app.get("/" + name.removesuffix("index.html"))(_constant(content, kind))
+
+    @app.get("/advice")
+    async def advice(request: Request) -> Response:
+        return _json(await at_desk(desk.advice, _conditions(request)))
+
+    @app.post("/measurements")
+    async def measurements(request: Request) -> Response:
+        key = request.headers.get("Idempotency-Key")
+        if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+            raise HTTPException(400, f"The Idempotency-Key must have 1 to {_LONGEST_KEY} characters.")
+        return await at_desk(_record_and_advise, desk, await _body(request), key)
+
+    @app.get("/forecast")
+    async def forecast(request: Request) -> Response:
+        consultation = await at_desk(desk.consult, _conditions(request))
+        futures = await at_desk(Futures, consultation)
+        steps = futures.steps()
+        while await at_desk(next, steps, False) is not False:
+            if (await at_desk(desk.consult, _conditions(request))).sheet != consultation.sheet:
+                raise HTTPException(409, "The rows changed during the forecast: ask again.")
+        return _json(vars(futures.forecast()) | {"text": str(futures.forecast())})
+
+    @app.get("/page.json")
+    async def page(request: Request) -> Response:
+        consultation = await at_desk(desk.consult, _conditions(request))
+        if (version := _version(consultation)) == request.headers.get("If-None-Match"):
+            return Response(status_code=204)
+        return _json(await at_desk(picture, consultation) | {"version": version})
+
+    return app
+
+
+def _conditions(request: Request) -> dict[str, str]:
+    return dict(request.query_params)
+
+
+def _record_and_advise(desk: Desk, body: bytes, key: str | None) -> Response:
+    desk.record(body, key)
+    try:
+        return _json(desk.advice())
+    except StopwiseError as error:
+        return _json({"error": f"The row is recorded, but there is no advice: {error}", "recorded": True}, 500)
+
+
+def _version(consultation: Consultation) -> str:
+    return hashlib.sha256(repr((consultation.sheet, consultation.given)).encode()).hexdigest()
+
+
+def _json(content: Any, status: int = 200) -> Response:
+    return Response(json.dumps(content), status, media_type="application/json")
+
+
+def _constant(content: bytes, kind: str) -> Callable[[], Awaitable[Response]]:
+    async def reply() -> Response:
+        return Response(content, media_type=kind)
+
+    return reply
+
+
+async def _body(request: Request) -> bytes:
+    body = b""
+    async for part in request.stream():
+        if len(body := body + part) > MOST_BYTES:
+            raise HTTPException(413, f"The body is over {MOST_BYTES:,} bytes: send one row at a time.")
+    return body
+
+
+def _guard(app: FastAPI, port: int) -> None:
+    """Any site that the user visits can make the browser call this port, under its own name or from its own page."""
+    hosts = {*_OWN_NAMES, *(f"{name}:{port}" for name in _OWN_NAMES)}
+    origins = {f"http://{name}:{port}".removesuffix(":80") for name in _OWN_NAMES}
+
+    @app.middleware("http")
+    async def refuse_strangers(request: Request, proceed: Callable[[Request], Awaitable[Response]]) -> Response:
+        if request.headers.get("Host", "").lower() not in hosts:
+            response = _json({"error": f"The Host is foreign: use http://127.0.0.1:{port}."}, 403)
+        elif not origins.issuperset(request.headers.getlist("Origin")):
+            response = _json({"error": "The Origin is foreign: only this server's own page may call it."}, 403)
+        else:
+            response = await proceed(request)
+        response.headers.update(_HEADERS)
+        return response
+
+
+def _explain_errors(app: FastAPI) -> None:
+    @app.exception_handler(StopwiseError)
+    async def of_the_campaign(request: Request, error: StopwiseError) -> Response:
+        if isinstance(error, ColumnError) and request.method == "POST":
+            return _json({"error": str(error), "field": error.column or None}, 422)
+        return _json({"error": str(error)}, 409)
+
+    @app.exception_handler(HTTPException)
+    async def of_the_request(request: Request, error: HTTPException) -> Response:
+        return _json({"error": error.detail}, error.status_code)

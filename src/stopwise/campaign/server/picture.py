@@ -1,0 +1,194 @@
+"""Everything that the page shows, as plain data."""
+
+import contextlib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.randomness import seeded
+from stopwise._utils.torch_runtime import own_default
+from stopwise.beliefs.summary import Posterior, unwrapped
+from stopwise.campaign.advice import account, exact_enough, parameter_rows, verdict
+from stopwise.campaign.adviser import Consultation
+from stopwise.measurements.table import Limit, Value
+from stopwise.model.arrays import number_and_kind, vocabulary_of
+from stopwise.model.likelihood import predict_at_any_stage
+from stopwise.model.model import Model
+from stopwise.model.outcomes.densities import sample
+from stopwise.model.spaces import Choice, Interval
+
+# The readings, beside the range in which the model expects them under the present posterior.
+
+
+_BAND_DRAWS = 2048
+_PLACES = 120  # along a design
+_BAND_ROWS = 100  # where each has a band of its own
+_LEVELS = 0.05, 0.5, 0.95
+_MOST_OUTCOMES = 6
+
+
+def bands(consultation: Consultation, doubtful: Collection[int]) -> list[dict[str, Any]]:
+    """For each outcome: along the design, if one design is all that a reading depends on, and else row by row."""
+    model, history, rows = consultation.model, consultation.history, consultation.sheet.rows
+    theta = model.values(consultation.followed.posteriors.draw(_BAND_DRAWS))
+    stages, layout = range(history.stage), None
+    if (
+        model.designs.size == 1
+        and not model.physical_names
+        and not any(each.options.is_listed for each in model.designs.choices.values())
+    ):
+        ((name, axis),) = model.designs.axes.items()
+        places = model.designs.from_unit(torch.linspace(-1, 1, _PLACES)[:, None], model.dtype).unique(dim=0)
+        with contextlib.suppress(StopwiseError):
+            outcomes = predict_at_any_stage(model, theta, places[:, None], history.physical[:, :1])
+            limits = _limits(model, outcomes, len(places))
+            layout = {"axis": name, "log": isinstance(axis, Interval) and axis.log, "places": places[:, 0].tolist()}
+            positions = history.designs[0, :, 0].tolist()
+    if layout is None:
+        if not (stages := stages[-_BAND_ROWS:]):
+            return []
+        at_rows = (model.predict(theta, history.designs[:, k, None], history.physical[:, k, None], k) for k in stages)
+        limits = torch.cat([_limits(model, outcomes, 1) for outcomes in at_rows], 1)
+        positions = [rows[stage].number for stage in stages]
+        layout = {"axis": "row", "log": False, "places": positions}
+    return [
+        layout
+        | {"name": name, "yes_no": name in model.yes_no, "joined": layout["places"] is not positions}
+        | {"remark": _remark(model, name, [rows[stage].values[name] for stage in stages])}
+        | dict(zip(("low", "middle", "high"), limits[..., column].nan_to_num().tolist(), strict=True))
+        | {
+            "readings": [
+                [x, number_and_kind(value)[0], k in doubtful]
+                for x, k in zip(positions, stages, strict=True)
+                if (value := rows[k].values[name]) is not None
+            ]
+        }
+        for column, name in enumerate(model.outcome_names[:_MOST_OUTCOMES])
+    ]
+
+
+def _remark(model: Model, name: str, values: list[Value]) -> str:
+    """What the caption must add, for the figure to be read right."""
+    if name in model.categories:
+        return "; " + ", ".join(f"{place} is {each}" for place, each in enumerate(model.categories[name].names or []))
+    return "; a limit is drawn at its number" if any(isinstance(each, Limit) for each in values) else ""
+
+
+def _limits(model: Model, outcomes: Mapping[str, Distribution], places: int) -> Tensor:
+    """Quantiles [3, places, n] of the readings, or for a yes/no outcome of its chance."""
+    batch, columns = torch.Size([places, _BAND_DRAWS]), []
+    for name, outcome in outcomes.items():
+        with seeded("bands"):
+            draws = outcome.mean.expand(batch) if name in model.yes_no else sample(outcome, batch)
+        columns.append(draws.reshape(*batch, -1).double())
+    ordered = torch.cat(columns, -1)[..., :_MOST_OUTCOMES].sort(1).values
+    return ordered[:, [int(level * _BAND_DRAWS) for level in _LEVELS]].transpose(0, 1)
+
+
+_LATEST_ROWS = 500  # shown, with any earlier ones that are doubtful
+_DRAWS, _BINS = 8192, 36
+_TAIL = 0.002  # of a histogram, left off at each end
+_MOST_MARGINALS = 12
+_READING_HINT = "NA if it failed; < or > before a limit"
+
+
+@torch.no_grad()
+@own_default()
+def picture(consultation: Consultation) -> dict[str, Any]:
+    model, advice = consultation.model, consultation.advice()
+    doubts, vocabulary = _doubts(consultation), vocabulary_of(model)
+    stop = f"STOP, and choose {advice.action}" if advice.action else "STOP"
+    return {
+        "problem": type(model.problem).__name__,
+        "file": str(consultation.path),
+        "stage": advice.stage,
+        "horizon": consultation.controller.setting.horizon,
+        "stop": advice.stop,
+        "verdict": stop if advice.stop else verdict(advice, model.designs),
+        "why": _why(consultation),
+        "account": account(advice),
+        "warnings": advice.warnings,
+        "fields": _fields(consultation),
+        "rows": [
+            {
+                "number": row.number,
+                "values": {name: vocabulary.written(name, row.values[name]) for name in model.header},
+                "doubt": doubts.get(stage),
+            }
+            for stage, row in enumerate(consultation.sheet.rows)
+            if stage in doubts or stage >= advice.stage - _LATEST_ROWS
+        ],
+        "marginals": _marginals(advice.posterior, dict(parameter_rows(advice))),
+        "bands": bands(consultation, doubts),
+    }
+
+
+def _why(consultation: Consultation) -> str:
+    advice, controller = consultation.advice(), consultation.controller
+    if advice.stop:
+        return f"Because {advice.reason}. You may still record more experiments."
+    if not controller.stopping.by_value:
+        return "The policy's stopping rule has not been met yet."
+    return "The target is not met yet." if advice.targets else "Going on is expected to bring more than it costs."
+
+
+def _doubts(consultation: Consultation) -> dict[int, str]:
+    followed = consultation.followed
+    return (
+        dict.fromkeys(consultation.outside, "outside the trained range")
+        | dict.fromkeys(consultation.broken, "against the rules, but used")
+        | dict.fromkeys(followed.improbable, "improbable, but used")
+        | dict.fromkeys(followed.history.ignored, "incredible: left out")
+        | dict.fromkeys(range(followed.history.stage, len(consultation.sheet.rows)), "beyond the model: left out")
+    )
+
+
+def _fields(consultation: Consultation) -> list[dict[str, Any]]:
+    model, design = consultation.model, consultation.advice().design or {}
+    fields: list[dict[str, Any]] = [
+        {
+            "name": name,
+            "kind": "design",
+            "hint": f"{'choices' if isinstance(axis, Choice) else 'from'} {axis.low:g} to {axis.high:g}",
+            "advised": exact_enough(design[name], axis) if name in design else "",
+        }
+        for name, axis in model.designs.axes.items()
+    ]
+    vocabulary = vocabulary_of(model)
+    before = [
+        {"name": name, "kind": "condition", "hint": model.conditions.in_words(name)} for name in model.conditions.names
+    ]
+    after = [
+        {"name": name, "kind": "yes_no" if name in vocabulary.yes_no else "number", "hint": _READING_HINT}
+        for name in model.outcome_names
+    ]
+    names = {name: list(each) for name, each in vocabulary.names.items()}
+    return [field | {"names": names.get(field["name"])} for field in before + fields + after]
+
+
+def _marginals(posterior: Posterior, captions: dict[str, str]) -> list[dict[str, Any]]:
+    found = []
+    for name, draws in posterior.sample(_DRAWS).items():
+        if name in posterior.periods:
+            draws = unwrapped(draws, posterior.mean[name], posterior.periods[name])
+        for index, column in enumerate(draws.reshape(_DRAWS, -1).T):
+            label = f"{name}[{index}]" if draws.dim() > 1 else name
+            found.append({"name": label, "caption": captions[label]} | _histogram(column))
+    return found[:_MOST_MARGINALS]
+
+
+def _histogram(draws: Tensor) -> dict[str, Any]:
+    """Bars of one width, at each value if there are few."""
+    values = draws.numpy()[np.isfinite(draws.numpy())]
+    centres, counts = np.unique(values, return_counts=True)
+    if len(centres) <= _BINS:
+        width = 0.8 * np.diff(centres).min() if len(centres) > 1 else 1.0
+    else:
+        counts, edges = np.histogram(values, _BINS, tuple(np.quantile(values, [_TAIL, 1 - _TAIL])))
+        centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    return {"centres": centres.tolist(), "width": float(width), "shares": (counts / _DRAWS).tolist()}

@@ -1,0 +1,153 @@
+"""Reasons not to trust an emulator, in words."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.errors import StopwiseError, listed
+from stopwise.emulator.fitted import Call, Standin
+from stopwise.emulator.validation import random_campaigns, standins_of
+from stopwise.model.derived import Derived
+from stopwise.model.history import History
+from stopwise.model.model import Model
+
+# An error of ε noise sds that n readings share moves a posterior by up to ε √n of its own sds. At this shift, a 90%
+# interval covers 88.5%.
+_TOLERATED_SHIFT = 0.3
+_TOLERATED_OF_SPREAD = 0.1  # for an output that the likelihood does not use
+_MARGIN = 0.1  # prior sds beyond the outermost run
+_GAP = 1.5  # times the farthest that a held-out run is from a fitted one
+_LEAST_GAP = 0.75  # prior sds
+_TOLERATED_OUTSIDE = 0.05  # of a posterior
+
+
+def error_reports(model: Model) -> list[str]:
+    return [
+        f"Emulator {name!r}: {each.facts['runs']:,} solver runs, held-out error {each.facts['error']:.1%} of the noise."
+        for name, each in standins_of(model.problem).items()
+    ]
+
+
+def warnings_before_training(model: Model, horizon: int) -> list[str]:
+    if not standins_of(model.problem):
+        return []
+    strays = input_warnings(model, *random_campaigns(model, horizon), "Some experiments")
+    return error_warnings(model, horizon) + failure_warnings(model) + strays
+
+
+def error_warnings(model: Model, readings: float, error: float | None = None) -> list[str]:
+    """For a campaign of so many readings. `error` is that of all the emulators together, by default as built."""
+    standins, notes = standins_of(model.problem), []
+    if error is None:
+        error = sum(each.facts["error"] ** 2 for each in standins.values()) ** 0.5
+    readings += model.first_stage
+    if (shift := error * readings**0.5) > _TOLERATED_SHIFT:
+        spent = any(each.facts["error"] > each.facts["tolerance"] for each in standins.values())
+        remedy = "more `runs` or `points`, or narrow the prior" if spent else "a lower `tolerance`"
+        notes.append(
+            f"The emulator's held-out error is {error:.0%} of the measurement noise. Over {readings:.3g} readings, "
+            f"that could move the posterior by {shift:.1f} of its sds. Give the Emulator {remedy}."
+        )
+    for standin in standins.values():
+        for name in standin.facts["unseen"]:
+            if (share := standin.facts["error_of_spread"][name]) > _TOLERATED_OF_SPREAD:
+                notes.append(
+                    f"The emulator's output {name!r} is off by {share:.0%} of its spread: give it more `runs`."
+                )
+    return notes
+
+
+def failure_warnings(model: Model) -> list[str]:
+    if not (marred := [each.facts for each in standins_of(model.problem).values() if each.facts["failures"]]):
+        return []
+    from stopwise.emulator.building import in_words
+
+    return [
+        f"The solver failed in {len(facts['failures'])} of {facts['runs']} runs, which were left out. "
+        + in_words(facts["failures"])
+        for facts in marred
+    ]
+
+
+def input_warnings(model: Model, coordinates: Tensor, history: History, what: str) -> list[str]:
+    """Whether the experiments of `history` [B, k], at parameters [B, D], ask for inputs that were not fitted."""
+    theta = model.values(coordinates)
+    with _watching(model) as calls:
+        for stage in range(history.stage):
+            _predict(model, theta, history.designs[:, stage], history.physical[:, stage], stage)
+    strays = {what: {name for pair in calls for name in _strays(model, theta, *pair)}}
+    for hook in "quantities", "payoffs":
+        with contextlib.suppress(StopwiseError):  # a goal that needs the hook reports its faults
+            derived = Derived(model, hook)
+            with _watching(model) as calls:
+                derived(theta := derived.theta(coordinates[None]))
+            strays[f"The problem's {hook}"] = {name for pair in calls for name in _strays(model, theta, *pair)}
+    return [
+        f"{who} ask the emulator for {listed(sorted(names))} outside the range that it was fitted on, where it is "
+        "unreliable. Widen the Emulator's `inputs`, or move that step into the solver, and train again."
+        for who, names in strays.items()
+        if names
+    ]
+
+
+def _strays(model: Model, theta: Mapping[str, Tensor], standin: Standin, call: Call) -> list[str]:
+    """The inputs, and the parameters that the problem's code has altered, which lie outside what was fitted."""
+    names = [name for name, outside in standin.inputs.strays(call.inputs).items() if outside.any()]
+    names += [name for name, value in model.priors.fixed.items() if _differs(call.theta.get(name, value), value)]
+    given = dict(zip(standin.features.names, standin.features.values(call.theta), strict=True))
+    altered = [name for name, value in given.items() if not value.unique().equal(theta[name].unique().to(value))]
+    outside = _beyond(standin, call.parameters).reshape(-1, len(standin.features.owners)).any(0)
+    return names + [name for name, out in zip(standin.features.owners, outside, strict=True) if out and name in altered]
+
+
+def _beyond(standin: Standin, features: Tensor) -> Tensor:
+    return (features < standin.solved.amin(0) - _MARGIN) | (features > standin.solved.amax(0) + _MARGIN)
+
+
+def _differs(given: Tensor | float, fixed: Tensor) -> bool:
+    return not torch.allclose(torch.as_tensor(given, dtype=torch.float64), fixed, atol=0)
+
+
+def posterior_warnings(model: Model, draws: Tensor, history: History) -> list[str]:
+    """Whether the posteriors, as draws [B, M, D], lie where the solver was run."""
+    if not history.stage:
+        return []
+    with _watching(model) as calls:
+        place = history.designs[:, -1, None], history.physical[:, -2, None], history.stage - 1
+        _predict(model, model.values(draws), *place)
+    for standin, call in calls:
+        if where := _unsolved(standin, call.parameters.reshape(len(draws), -1, call.parameters.shape[-1]).double()):
+            return [
+                f"The posterior lies {where}, so the emulator, and with it this posterior, is unreliable. "
+                "Widen the prior or give the Emulator more `runs`, and train again."
+            ]
+    return []
+
+
+def _unsolved(standin: Standin, draws: Tensor) -> str | None:
+    def often(flags: Tensor) -> Tensor:
+        return flags.double().mean(1).amax(0) > _TOLERATED_OUTSIDE
+
+    solved = standin.solved
+    beyond = often(_beyond(standin, draws))
+    if names := list(dict.fromkeys(name for name, out in zip(standin.features.owners, beyond, strict=True) if out)):
+        return f"beyond the range of {listed(names)} in which the solver was run"
+    usual = torch.cdist(standin.features(standin.held_out_values()), solved).amin(1).max()
+    gaps = torch.stack([torch.cdist(each, solved).amin(1) for each in draws])
+    return "far from every run of the solver" if often(gaps > max(_GAP * float(usual), _LEAST_GAP)) else None
+
+
+def _predict(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physical: Tensor, stage: int) -> None:
+    model.predict(theta, designs.to(model.dtype), physical.to(model.dtype), stage)
+
+
+@contextlib.contextmanager
+def _watching(model: Model) -> Iterator[list[tuple[Standin, Call]]]:
+    """A list that holds, afterwards, the calls that were made to any emulator."""
+    found: list[tuple[Standin, Call]] = []
+    with contextlib.ExitStack() as stack:
+        logs = {each: stack.enter_context(each.watched()) for each in standins_of(model.problem).values()}
+        yield found
+    found += [(standin, call) for standin, calls in logs.items() for call in calls]

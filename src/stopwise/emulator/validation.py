@@ -1,0 +1,114 @@
+"""The solver's own values, from its held-out runs, and how far an emulator is from them in units of the noise."""
+
+import contextlib
+import copy
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.randomness import seeded
+from stopwise.emulator.fitted import Standin
+from stopwise.emulator.networks import Separable
+from stopwise.model.history import History
+from stopwise.model.model import Model, random_step
+from stopwise.model.outcomes.densities import IMPOSSIBLE
+from stopwise.model.problem import Problem
+
+_READINGS = 16  # by which each distance is estimated
+_RULED_OUT = 5.0  # the log likelihood ratio that an impossible reading counts as
+_CAMPAIGNS, _MOST_STAGES = 1024, 30
+_BLOCK = 2048
+
+
+class Replay(Standin):
+    """The emulator, corrected by its error at the nearest held-out run and that run's nearest input.
+
+    So it is the solver itself wherever that was run. `shift` [O] is added to the standardised outputs.
+    """
+
+    def __init__(self, standin: Standin, shift: Tensor | None = None) -> None:
+        super().__init__(
+            standin.features, standin.inputs, standin.scales, standin.network, standin.solved, standin.held_out
+        )
+        self._corrections = standin.residuals() + (0 if shift is None else shift[:, None, None])
+        self._runs = self.features(self.held_out_values())
+        self._places = self.inputs.features(self.held_out.inputs)
+
+    def standardised(self, values: list[Tensor], table: Tensor) -> Tensor:
+        emulated = super().standardised(values, table)
+        parameters, inputs = (
+            each.double().expand(*emulated.shape[1:], -1).reshape(-1, each.shape[-1])
+            for each in (self.features(values), self.inputs.features(table))
+        )
+        parts = []
+        for some, where in zip(parameters.split(_BLOCK), inputs.split(_BLOCK), strict=True):
+            run = torch.cdist(some, self._runs).argmin(1)
+            parts.append(self._corrections[:, run, torch.cdist(where[:, None], self._places[run])[:, 0].argmin(1)])
+        return emulated + torch.cat(parts, 1).view_as(emulated).to(emulated)
+
+
+def blank_network(parameters: int, inputs: int, outputs: int) -> Separable:
+    """One that gives 0, whose `Replay` is a mere table of the runs."""
+    return Separable(
+        [(torch.zeros(parameters, 1), torch.zeros(1))], [(torch.zeros(inputs, outputs), torch.zeros(outputs))]
+    )
+
+
+def standins_of(problem: Problem) -> dict[str, Standin]:
+    return {name: each for name, each in vars(problem).items() if isinstance(each, Standin)}
+
+
+def with_standins(problem: Problem, standins: Mapping[str, Standin]) -> Problem:
+    twin = copy.copy(problem)
+    vars(twin).update(standins)
+    return twin
+
+
+def swapped(model: Model, standins: Mapping[str, Standin]) -> Model:
+    twin = copy.copy(model)
+    twin.problem = with_standins(model.problem, standins)
+    return twin
+
+
+def as_solved(model: Model) -> Model:
+    return swapped(model, {name: Replay(each) for name, each in standins_of(model.problem).items()})
+
+
+def held_out_truths(model: Model) -> Tensor:
+    """The coordinates of the held-out runs, [H, D]; of the shortest list, if there are several emulators."""
+    standins = standins_of(model.problem).values()
+    return min((model.parameters.coordinates(each.held_out.theta) for each in standins), key=len)
+
+
+def random_campaigns(model: Model, horizon: int | None = None) -> tuple[Tensor, History]:
+    """The held-out runs' coordinates in turn, [B, D], and random experiments on each."""
+    truths = held_out_truths(model)
+    truths = truths[torch.arange(max(_CAMPAIGNS, len(truths))) % len(truths)]
+    theta, history = model.values(truths), model.start(len(truths))
+    stages = min(horizon or model.problem.default_horizon, model.max_horizon or _MOST_STAGES, _MOST_STAGES)
+    with seeded("emulator trial"):
+        history = random_step(model, theta, history)
+        with contextlib.suppress(StopwiseError):  # the horizon may be shorter
+            for _ in range(1, stages):
+                history = random_step(model, theta, history)
+    return truths, history
+
+
+def distances(truth: Model, other: Model, coordinates: Tensor, history: History) -> Tensor:
+    """How far the other model's readings are from the true one's, in noise sds, [B, k]."""
+    return torch.stack(list(_distances(truth, other, coordinates, history)), 1)
+
+
+def _distances(truth: Model, other: Model, coordinates: Tensor, history: History) -> Iterator[Tensor]:
+    """Gaussians that are ε sds apart have a log likelihood ratio of mean square ε² + ε⁴/4. That defines ε for any."""
+    theta = truth.values(coordinates)
+    for stage in range(history.stage):
+        place = theta, history.designs[:, stage].to(truth.dtype), history.physical[:, stage].to(truth.dtype), stage
+        ours, theirs = truth.predict(*place), other.predict(*place)
+        with seeded("emulator error", stage):
+            readings = torch.stack([truth.draw_readings(ours, place[1], stage) for _ in range(_READINGS)])
+        here, there = truth.log_density(ours, readings), other.log_density(theirs, readings)
+        ratio = (here - there).where(there != IMPOSSIBLE, _RULED_OUT).nan_to_num(_RULED_OUT).double()
+        yield (2 * ((1 + ratio.square().mean(0)).sqrt() - 1)).sqrt().expand(len(history))

@@ -1,0 +1,174 @@
+"""Whether an evaluation's posteriors and predictions can be believed."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.statistics import entries, entry, mean_and_error, slopes
+from stopwise.beliefs.base import TOLERATED
+from stopwise.diagnostics.emulator import error_warnings, failure_warnings, input_warnings
+from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
+from stopwise.emulator.validation import as_solved, distances, held_out_truths, standins_of
+from stopwise.evaluation.scoring import Scores, judge_episodes, judged_together, score
+from stopwise.goals.base import BLOCKED
+from stopwise.process.episodes import Proposal, World, at_stage, simulate, stopping_stage
+from stopwise.process.state import Situation
+
+COVERAGE_LEVEL = 0.9
+LEAST_COVERAGE = 0.87
+_THINNEST_RIDGE = 0.35  # in cells. Errors along a ridge mostly cancel, so it may be thinner than a peak
+_EPISODES_PER_PREDICTED = 4  # one episode in this many has its one-step gains predicted again
+_FEWEST_PREDICTED, _MOST_PREDICTED = 100, 5000
+
+
+def coverage(scores: Scores) -> dict[str, Any]:
+    return entries("coverage", covered(scores))
+
+
+def covered(scores: Scores) -> dict[str, Tensor]:
+    """Whether the central interval of each parameter's posterior at the stopping time holds the truth, [B] each."""
+    parameters = scores.controller.setting.model.parameters
+    inside = ((scores.at_stop(scores.judgement.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
+    shares = {each.name: part.mean(1) for each, part in parameters.split(inside)}
+    return {name: shares[name] for name in parameters.names}
+
+
+def coverage_warnings(result: dict[str, Any]) -> list[str]:
+    return [
+        f"The 90% intervals of {name} hold the truth in only {share:.0%} of episodes, so the posteriors are too "
+        "confident and the utility may be overstated. Give the belief more nodes or particles."
+        for name, share in result["coverage"].items()
+        if share + 3 * result["coverage_se"][name] < LEAST_COVERAGE
+    ]
+
+
+def reliability(scores: Scores) -> dict[str, Any]:
+    """The share of posteriors that either belief failed to follow, with a warning if it is high."""
+    flags = scores.episodes.unreliable, scores.judgement.unreliable
+    share = max(_scrutinised(scores), *(float(scores.at_stop(each).float().mean()) for each in flags))
+    return {
+        "unreliable_share": share,
+        "collapsed_share": 0.0 if scores.judge.noise_free else share,
+        "warnings": [scores.controller.setting.belief.trouble(share)] if share > TOLERATED else [],
+    }
+
+
+def _scrutinised(scores: Scores) -> float:
+    """The share of some episodes whose posteriors at the stop fail a grid's slower test."""
+    if not scores.judge.noise_free:
+        return 0.0
+    setting = scores.controller.setting
+    rows = judged_together(setting, scores.judge, len(scores.stage))[0]
+    history = scores.episodes.history.rows(rows)
+    posteriors, failed = scores.judge.start(setting.model, len(history), 0), 0
+    for done in range(1, history.stage + 1):
+        posteriors.update(history.until(done))
+        failed += int(posteriors.scrutinise(_THINNEST_RIDGE)[scores.stage[rows] == done].sum())
+    return failed / len(history)
+
+
+def calibration(scores: Scores) -> list[dict[str, float]]:
+    """At each stage, over the episodes that reach it: the predicted gain from continuing, and the realised one.
+
+    Episodes run past their stop, so the realised gain is known where the policy stopped too.
+    """
+    objective, rows = scores.episodes.objective, []
+    gain = objective.unit * scores.episodes.gain
+    reward = scores.reward if objective.is_priced else objective.unit * scores.judgement.value + scores.spent
+    for stage in range(gain.shape[1]):
+        if (here := scores.stage >= stage).any():
+            next_stop = stage + 1 + stopping_stage(scores.stops[here, stage + 1 :])
+            realised = at_stage(reward[here], next_stop) - reward[here, stage]
+            row = {"stage": stage, "episodes": int(here.sum()), "predicted": float(gain[here, stage].mean())}
+            rows.append(row | entry("realised", realised))
+    return rows
+
+
+def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
+    """The predicted and realised gains of the experiments that were `run`, and of those `declined` by a stop.
+
+    They are from a sample of the episodes. The prediction is on the policy's own belief, and the gain on the finer one.
+    """
+    setting, episodes, judgement = scores.controller.setting, scores.episodes, scores.judgement
+    sample = slice(min(max(len(scores.stage) // _EPISODES_PER_PREDICTED, _FEWEST_PREDICTED), _MOST_PREDICTED))
+    last = scores.stage[sample].clamp(max=setting.horizon - 1)
+    predicted = predicted_gains(setting, episodes.history.rows(sample), last, scores.controller.seed)
+    rise, luck, costs = judgement.rise[:, 1:].double(), judgement.luck.diff(dim=1).double(), episodes.spent.diff()
+    possible, stop, comparisons = episodes.duty[:, :-1] != BLOCKED, scores.stage[:, None], {}
+    for place, here in ("run", episodes.stages < stop), ("declined", episodes.stages == stop):
+        if (counted := possible & here)[sample].any():
+            realised = rise - luck @ slopes(rise[counted], luck[counted]) if scores.luck_is_fair else rise
+            steps = realised[sample], costs[sample], counted[sample]
+            comparisons[place] = compare_gains(predicted, *steps, setting.objective.unit)
+    return comparisons
+
+
+# How an emulator holds up against its solver's held-out runs, at the designs that a policy chooses.
+
+
+_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.25, 200, 4000  # of the evaluation's
+_PUBLIC_FACTS = "runs", "held_out", "error", "error_of_spread", "failures"
+
+
+def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
+    """Findings for the result, and warnings.
+
+    The same experiments run twice, on the solver's readings and on the emulator's. Held-out runs are few, so the
+    coverage is the whole evaluation's plus the paired difference between the two.
+    """
+    controller, model = scores.controller, scores.controller.setting.model
+    truths = held_out_truths(model)
+    count = max(len(truths), min(max(int(_SHARE * len(scores.stage)), _FEWEST_EPISODES), _MOST_EPISODES))
+    run = torch.arange(count) % len(truths)
+    given = None if model.earlier else truths[run]  # after earlier rows, each draw takes its nearest run's error
+    stream = f"{stream}/solver"
+    solved = score(controller, count, stream, {}, lambda count: None, World(as_solved(model), given))
+    exact, episodes = model.precise(), solved.episodes
+    done = episodes.stages < solved.stage.clamp(min=1)[:, None]
+    squares = distances(as_solved(exact), exact, episodes.truth, episodes.history).square().where(done, 0)
+    square, square_se = _by_run(squares.sum(1) / done.sum(1).double().mean(), run)
+    error = square**0.5
+    facts = {name: {key: each.facts[key] for key in _PUBLIC_FACTS} for name, each in standins_of(model.problem).items()}
+    findings = {"emulators": facts, "emulator_error": error, "emulator_error_se": square_se / (2 * error or 1)}
+    notes = error_warnings(model, float(done.sum(1).double().mean()), error) + failure_warnings(model)
+    notes += input_warnings(model, episodes.truth, episodes.history, "Some of the policy's experiments")
+    if not scores.fixed:
+        findings |= _coverage(scores, solved, _repeated(solved, stream, World(model, given)), run)
+        notes += [
+            f"On the solver's own readings, the 90% intervals of {name} hold the truth in only {share:.0%} of "
+            "episodes. Give the Emulator more `runs` or a lower `tolerance`."
+            for name, share in findings["solver_coverage"].items()
+            if share + 2 * findings["solver_coverage_se"][name] < LEAST_COVERAGE
+        ]
+    return findings, notes
+
+
+def _repeated(scores: Scores, stream: str, world: World) -> Scores:
+    """The same designs, stops and noise in another world. A policy left to choose again would soon go another way."""
+    controller, first, rows = scores.controller, scores.episodes, slice(0, 0)
+
+    def propose(situation: Situation) -> Proposal:
+        nonlocal rows
+        if situation.stage == 0:  # of the next block
+            rows = slice(rows.stop, rows.stop + len(situation))
+        return Proposal(first.designs[rows, situation.stage], first.gain[rows, situation.stage])
+
+    episodes = simulate(controller.setting, propose, len(first.truth), stream, controller.seed, world=world)
+    judgement = judge_episodes(controller, scores.judge, episodes, stream, lambda count: None)
+    return replace(scores, episodes=episodes, judgement=judgement)
+
+
+def _coverage(scores: Scores, solved: Scores, emulated: Scores, run: Tensor) -> dict[str, Any]:
+    overall, real, paired = map(covered, (scores, solved, emulated))
+    shares, errors = {}, {}
+    for name, each in overall.items():
+        (usual, usual_se), (change, change_se) = mean_and_error(each), _by_run(real[name] - paired[name], run)
+        shares[name], errors[name] = min(max(usual + change, 0), 1), (usual_se**2 + change_se**2) ** 0.5
+    return {"solver_coverage": shares, "solver_coverage_se": errors}
+
+
+def _by_run(values: Tensor, run: Tensor) -> tuple[float, float]:
+    """The mean and its error, where episodes on one run are not independent."""
+    return mean_and_error(run.bincount(values.double()) / run.bincount())

@@ -1,0 +1,87 @@
+"""From what the user gave to a setting that is safe to train on."""
+
+import contextlib
+from collections.abc import Callable
+
+import torch
+
+from stopwise._utils.errors import StopwiseError, require_count
+from stopwise._utils.terminal import if_slow
+from stopwise.acquisition.presets import SCOUTING
+from stopwise.acquisition.search import search
+from stopwise.beliefs.automatic import choose_belief
+from stopwise.beliefs.base import Belief, Pilot
+from stopwise.beliefs.particles import Particles
+from stopwise.emulator.binding import built_model
+from stopwise.goals.base import Goal
+from stopwise.goals.information import Information
+from stopwise.methods.base import Method
+from stopwise.model.checks import check_problem
+from stopwise.model.costs import Constant, Cost, check_cost
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.problem import Problem
+from stopwise.policy.designers import Greedy
+from stopwise.process.episodes import Proposal, simulate
+from stopwise.process.state import MAX_HORIZON, Setting, Situation
+
+_PILOT_EPISODES, _PILOT_STAGES = 64, 100
+_BRIEF_EPISODES, _BRIEF_STAGES = 16, 16  # where no training follows, and the pilot would be most of the wait
+
+
+@torch.no_grad()
+def prepare(
+    problem: Problem,
+    cost: Cost,
+    horizon: int | None,
+    belief: Belief | None = None,
+    goal: Goal | None = None,
+    method: Method | None = None,
+    progress: bool = False,
+    resume: Callable[[Model], Model] | None = None,
+) -> Setting:
+    """Try the problem, the cost and the goal out, and settle whatever is left open. `resume` adds earlier rows."""
+    model = built_model(problem, progress)
+    model = resume(model) if resume else model
+    stages = _checked_horizon(model, problem.default_horizon if horizon is None else horizon, method)
+    check_cost(cost, model, check_problem(model, stages))
+    goal = goal or Information()
+    goal.objective(model, cost, stages).check()
+    pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
+    belief = choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot)
+    return Setting(model, cost, stages, belief, goal)
+
+
+def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:
+    stages = require_count("horizon", horizon, 1, MAX_HORIZON)
+    if model.max_horizon is not None and stages > model.max_horizon:
+        raise StopwiseError(
+            f"horizon={stages} is more than this {type(model.problem).__name__} describes: give at most "
+            f"{model.max_horizon}."
+        )
+    if method and stages > method.longest_horizon:
+        raise StopwiseError(
+            f"horizon={stages} is more than this method can train for: give at most {method.longest_horizon}, or "
+            f"use the method greedy, which goes up to {MAX_HORIZON:,}."
+        )
+    return stages
+
+
+def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
+    """Greedy designs, whose posteriors are about as narrow as any policy's."""
+    episodes, most = (_BRIEF_EPISODES, _BRIEF_STAGES) if brief else (_PILOT_EPISODES, _PILOT_STAGES)
+    free = Setting(model, Constant(0.0), min(horizon, most), Particles())
+    ticks = if_slow("preparing", range(free.horizon), progress)
+
+    def propose(situation: Situation) -> Proposal:
+        next(ticks, None)
+        if not brief:
+            return Greedy(free).propose(situation)
+        best = search(situation, SCOUTING).best()
+        return Proposal(best.design[:, 0], best.net[:, 0])
+
+    def run() -> History:
+        with contextlib.closing(ticks):
+            return simulate(free, propose, episodes, "pilot", 0).history
+
+    return Pilot(run, free.horizon, horizon)

@@ -1,0 +1,34 @@
+"""The soft actor-critic baseline's policy, in which stopping is one more action."""
+
+import torch
+from torch import Tensor
+
+from stopwise.policy.designers import Designer
+from stopwise.policy.networks import Network
+from stopwise.process.episodes import Proposal
+from stopwise.process.state import Setting, Situation
+
+
+class HybridActor(Designer):
+    """A coin for stopping and a squashed Gaussian for the design. Deployed, it takes the likelier side and the mean.
+
+    It has no value of continuing. The gain it reports is the log odds of continuing times the temperature, which
+    is what that value would be if the actor had fully caught up with its soft critics.
+    """
+
+    temperature: Tensor
+
+    def __init__(self, setting: Setting, network: Network) -> None:
+        super().__init__(setting)
+        self.network, self.dimensions = network, setting.model.designs.size
+        self.actor = network.layers(network.size(setting), 1 + 2 * self.dimensions)
+        self.register_buffer("temperature", torch.ones(()))
+
+    def heads(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log odds of continuing [B], and the design's mean and log sd before squashing, [B, d] each."""
+        odds, mean, log_sd = self.actor(state).split([1, self.dimensions, self.dimensions], -1)
+        return odds[..., 0], mean, log_sd.clamp(-5, 2)
+
+    def propose(self, situation: Situation) -> Proposal:
+        odds, mean, _ = self.heads(self.network.encode(situation))
+        return Proposal(self.from_unit(mean.tanh()), odds * self.temperature)

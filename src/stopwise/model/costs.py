@@ -1,0 +1,148 @@
+"""What an experiment costs: c_k(ξ), at most 0, in the goal's unit. It is added to what stopping earns."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.component import Component
+from stopwise._utils.errors import StopwiseError, require_number
+from stopwise.model.checks import tried_stages
+from stopwise.model.declarations import locate
+from stopwise.model.history import History
+from stopwise.model.model import Model
+from stopwise.model.problem import State, Values
+
+
+class Cost(Component):
+    """Subclass this and define `__call__` for a cost of your own."""
+
+    def __call__(self, design: Values, state: State) -> Tensor | float:
+        """The cost, at most 0, of an experiment at `design`, given the state before it."""
+        raise NotImplementedError("define __call__(self, design, state)")
+
+    def _by_stage(self, horizon: int) -> list[float] | None:
+        return None
+
+
+def _at_most_zero(key: str, value: object) -> float:
+    number = require_number(key, value)
+    if number > 0:
+        raise StopwiseError(
+            f"{key}={number:g} is positive, but a cost is added to the utility and so is at most 0: "
+            f"write {key}={-number:g}."
+        )
+    return number
+
+
+class Constant(Cost):
+    def __init__(self, value: float = 0.0) -> None:
+        self.value = _at_most_zero("cost.value", value)
+
+    def __call__(self, design: Values, state: State) -> float:
+        return self.value
+
+    def _by_stage(self, horizon: int) -> list[float]:
+        return [self.value] * horizon
+
+
+def _squared_norm(design: Values) -> Tensor:
+    if not design:
+        raise StopwiseError("this cost depends on the design, but the problem has no designs: use cost=constant")
+    return torch.stack(list(design.values())).square().sum(0)
+
+
+class Quadratic(Cost):
+    """`value` times the design's squared Euclidean norm."""
+
+    def __init__(self, value: float) -> None:
+        self.value = _at_most_zero("cost.value", value)
+
+    def __call__(self, design: Values, state: State) -> Tensor:
+        return self.value * _squared_norm(design)
+
+
+class Movement(Cost):
+    """`value` times the design's Euclidean norm."""
+
+    def __init__(self, value: float) -> None:
+        self.value = _at_most_zero("cost.value", value)
+
+    def __call__(self, design: Values, state: State) -> Tensor:
+        return self.value * _squared_norm(design).sqrt()
+
+
+class PerStage(Cost):
+    def __init__(self, values: Sequence[float]) -> None:
+        if not isinstance(values, list | tuple):
+            raise StopwiseError(f"cost.values={values!r} must list each stage's cost, like cost.values=[-0.1,-0.2].")
+        self.values = [_at_most_zero(f"cost.values[{stage}]", value) for stage, value in enumerate(values)]
+
+    def __call__(self, design: Values, state: State) -> float:
+        return self.values[min(state["stage"], len(self.values) - 1)]  # a campaign may go on past the horizon
+
+    def _by_stage(self, horizon: int) -> list[float]:
+        if len(self.values) != horizon:
+            raise StopwiseError(
+                f"cost.values={self.values} has {len(self.values)} entries but horizon={horizon}: give one cost for "
+                f"each stage, or set horizon={len(self.values)}."
+            )
+        return self.values
+
+
+class Function(Cost):
+    """A plain function as a cost. A saved policy cannot name it, so loading needs it passed again."""
+
+    def __init__(self, function: Callable[[Values, State], Any]) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, design: Values, state: State) -> Tensor | float:
+        return self.__wrapped__(design, state)
+
+
+CostLike = float | Sequence[float] | Cost | Callable[[Values, State], Any]
+
+
+def as_cost(cost: CostLike) -> Cost:
+    if isinstance(cost, Cost):
+        return cost
+    if callable(cost):
+        return Function(cost)
+    cost = cost.tolist() if hasattr(cost, "tolist") else cost
+    if isinstance(cost, list | tuple):
+        return PerStage(cost)
+    return Constant(_at_most_zero("cost", cost))
+
+
+def stage_costs(cost: Cost, horizon: int) -> list[float] | None:
+    """Each stage's cost, if the design plays no part in it."""
+    return cost._by_stage(horizon)
+
+
+def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int, unit: float = 1.0) -> Tensor:
+    """The costs [...] of designs [..., d] from physical states that broadcast with them, as multiples of `unit`."""
+    return (exact_price(cost, model, designs, physical, stage) / unit).float().to(designs.device)
+
+
+def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
+    """In double precision, so that the choice of unit changes no rounding."""
+    value = model.call(cost, "__call__", model.named(designs), {**model.state(physical, stage), "stage": stage})
+    try:
+        return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(designs.shape[:-1])
+    except (RuntimeError, TypeError) as error:
+        raise StopwiseError(f"{locate(cost, '__call__')} must return one number for each design: {error}") from error
+
+
+def check_cost(cost: Cost, model: Model, trial: History) -> None:
+    """Try the cost on the histories of a problem's check."""
+    cost._by_stage(trial.stage)
+    for stage in tried_stages(trial.stage):
+        prices = price(cost, model, trial.designs[:, stage], trial.physical[:, stage], stage)
+        if (wrong := ~(prices.isfinite() & (prices <= 0))).any():
+            design = dict(zip(model.designs.names, trial.designs[wrong][0, stage].tolist(), strict=True))
+            raise StopwiseError(
+                f"The cost {locate(cost, '__call__')} is {float(prices[wrong][0]):g} at {design}, stage "
+                f"{stage}. A cost "
+                "is added to the utility, so it must be finite and at most 0: return minus the price."
+            )

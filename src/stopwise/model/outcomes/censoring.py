@@ -1,0 +1,133 @@
+"""An outcome with a detection limit, or one that saturates."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
+
+from stopwise._utils.errors import StopwiseError
+from stopwise.model.outcomes.densities import (
+    HALF_LOG_TWO_PI,
+    IMPOSSIBLE,
+    declared_support,
+    is_discrete,
+    log_density,
+    log_prob,
+    unvalidated,
+)
+from stopwise.model.outcomes.quantiles import log_tail, quantile
+
+_SAME = 2e-7  # the relative difference within which a reading is at a limit
+
+
+class Censored(Distribution):
+    """A reading of `distribution`, where any value up to `low` reads as `low`, and any from `high` on as `high`.
+
+    The limits are numbers, or tensors that depend on the design and the state.
+    """
+
+    def __init__(
+        self, distribution: Distribution, low: Tensor | float | None = None, high: Tensor | float | None = None
+    ) -> None:
+        if not isinstance(distribution, Distribution) or distribution.event_shape:
+            raise StopwiseError("Censored needs a torch distribution of one number; put any Independent outside it")
+        if is_discrete(distribution) != declared_support(distribution).is_discrete:
+            raise StopwiseError("Censored needs counts as they are, not shifted or scaled")
+        self.base_dist = distribution
+        ends = -math.inf if low is None else low, math.inf if high is None else high
+        self.low, self.high = (torch.as_tensor(end, dtype=torch.float64) for end in ends)
+        if (self.low >= self.high).any():
+            raise StopwiseError("Censored needs low < high")
+        shape = torch.broadcast_shapes(distribution.batch_shape, self.low.shape, self.high.shape)
+        super().__init__(shape, validate_args=False)
+
+    @property
+    def arg_constraints(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def support(self) -> constraints.Constraint:
+        support = declared_support(self.base_dist)
+        if any(isinstance(bound, Tensor) for bound in vars(support).values()):  # a limit may lie beyond those
+            return constraints.nonnegative_integer if support.is_discrete else constraints.real
+        return support
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Censored":
+        return Censored(self.base_dist.expand(batch_shape), self.low, self.high)
+
+    def _clip(self, value: Tensor) -> Tensor:
+        return value.clamp(self.low.to(value), self.high.to(value))
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        return self._clip(self.base_dist.expand(self.batch_shape).sample(sample_shape))
+
+    def icdf(self, value: Tensor) -> Tensor:
+        return self._clip(quantile(self.base_dist, value))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        """At a limit it is a probability, and elsewhere a density."""
+        density = log_prob(self.base_dist, value, screened=False)
+        for side, end in ("<=", self.low), (">=", self.high):
+            if end.isfinite().any():
+                density = log_tail(self.base_dist, side, end.to(value)).where(_beyond(value, side, end), density)
+        return density
+
+    def log_tail(self, side: str, limit: Tensor) -> Tensor:
+        """People write a reading at the limit as "<low". On a count, "<3" still rules out 3."""
+        if is_discrete(self.base_dist):
+            return log_tail(self.base_dist, side, limit)
+        at_end = _beyond(limit, side, self.low if side.startswith("<") else self.high)
+        inclusive = log_tail(self.base_dist, side[0] + "=", self._clip(limit))
+        return inclusive.where(at_end, log_tail(self.base_dist, side, limit))
+
+
+def _beyond(value: Tensor, side: str, end: Tensor) -> Tensor:
+    excess = end - value if side.startswith("<") else value - end
+    return end.isfinite() & (excess >= -_SAME * end.abs())
+
+
+# Readings that are missing, or known only by a limit.
+#
+# A stage's gaps [..., n] say for each column which of `KINDS` its reading is.
+
+
+KINDS = "exact", "missing", "<", "<=", ">", ">="
+EXACT, MISSING = 0, 1
+
+
+def log_density_with_gaps(name: str, outcome: Distribution, value: Tensor, gaps: Tensor, filler: Tensor) -> Tensor:
+    """Of what is known of one outcome. `filler` is any reading that it could give."""
+    if not gaps.any():
+        return log_density(outcome, value)
+    if type(outcome) is Independent:
+        each = log_density_with_gaps(name, outcome.base_dist, value, gaps, filler)
+        return each.sum(list(range(-outcome.reinterpreted_batch_ndims, 0)))
+    exact = value.where(gaps == EXACT, filler.to(value))
+    if outcome.event_shape:
+        return _joint(name, outcome, exact, gaps)
+    density = log_density(outcome, exact).masked_fill(gaps == MISSING, 0)
+    for kind in gaps[gaps > MISSING].unique().tolist():
+        with unvalidated():
+            tail = log_tail(outcome, KINDS[kind], value.where(gaps == kind, filler.to(value)))
+        density = tail.clamp(min=IMPOSSIBLE).to(density).where(gaps == kind, density)
+    return density
+
+
+def _joint(name: str, outcome: Distribution, value: Tensor, gaps: Tensor) -> Tensor:
+    entries = gaps.flatten(-len(outcome.event_shape))
+    if isinstance(outcome, MultivariateNormal) and not (gaps > MISSING).any():
+        known = gaps == EXACT
+        apart = torch.eye(gaps.shape[-1]).to(outcome.loc)
+        covariance = outcome.covariance_matrix.where(known[..., None] & known[..., None, :], apart)
+        with unvalidated():
+            rest = MultivariateNormal(outcome.loc.where(known, 0), scale_tril=torch.linalg.cholesky_ex(covariance).L)
+            return rest.log_prob(value.where(known, 0)) + HALF_LOG_TWO_PI * (~known).sum(-1)
+    lost = (entries == MISSING).all(-1)
+    if not (lost | (entries == EXACT).all(-1)).all():
+        raise StopwiseError(
+            f"The entries of {name!r}, a {type(outcome).__name__}, are tied together, so none can be a limit, and "
+            "they can only be missing all at once."
+        )
+    return log_density(outcome, value).masked_fill(lost, 0)

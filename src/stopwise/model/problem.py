@@ -1,0 +1,88 @@
+"""The class that states an experiment."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor
+from torch.distributions import Distribution
+
+from stopwise._utils.component import Component
+from stopwise.model.spaces import Choice, Interval
+
+Values = Mapping[str, Tensor]
+State = Mapping[str, Any]  # "stage", an int that counts from 0, and a tensor for each variable and condition
+
+
+class Problem(Component):
+    """A prior, a design space and a likelihood. Subclass it and give those three; the rest is optional.
+
+    Attributes:
+        prior: for each parameter (θ), a torch or SciPy distribution, a `Choice`, a fixed number, or samples.
+            Parameters are independent, but for samples of one length and the entries of a vector.
+        designs: an `Interval` or a `Choice` for each design (ξ). With none, only when to stop is learned.
+        conditions: a distribution or a `Choice` for each value that is recorded but not chosen. `state` holds them.
+        categories: for an outcome that counts from 0, the names of its values, or whole numbers as their codes.
+        initial_state: the physical variables before the first experiment. `advance` and `remember` move them.
+        interest: the parameters whose information counts. By default all do.
+        grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
+        default_horizon: the most experiments, where the command line gives no `horizon`.
+        default_contrastive: prior samples for the sPCE and sNMC bounds, where an evaluation names no number.
+        max_horizon: the most experiments that the model can describe.
+        exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.
+            By default a tenth of each range.
+    """
+
+    prior: Mapping[str, Any]
+    designs: Mapping[str, Interval | Choice] = {}
+    conditions: Mapping[str, Any] = {}
+    categories: Mapping[str, Sequence[str] | Sequence[int]] = {}
+    initial_state: Mapping[str, float] = {}
+    interest: Sequence[str] | None = None
+    grid_nodes: int | Sequence[int] | None = None
+    default_horizon: int = 4
+    default_contrastive: int = 0
+    max_horizon: int | None = None
+    exploration_scale: float | None = None
+
+    def likelihood(self, theta: Values, design: Values, state: State) -> Mapping[str, Distribution]:
+        """A distribution for each outcome (y), given the state before the experiment.
+
+        The tensors in `theta`, `design` and `state` broadcast against each other, so write an elementwise formula.
+        A vector parameter carries its own dimensions last. No gradient is ever taken.
+        """
+        raise NotImplementedError("define likelihood(self, theta, design, state)")
+
+    def advance(self, state: State, design: Values) -> Values:
+        """The physical variables that an experiment changes, with their new values."""
+        return {}
+
+    def remember(self, state: State, outcome: Values) -> Values:
+        """Like `advance`, and after it, but from the readings. A missing one is NaN."""
+        return {}
+
+    def allowed(self, design: Values, state: State) -> Tensor | bool:
+        """True where the design may be run now."""
+        return True
+
+    def payoffs(self, theta: Values) -> Mapping[str, Tensor | float]:
+        """For `goal="decision"`: what each final action earns if `theta` is the truth, in the unit of the costs."""
+        return {}
+
+    def quantities(self, theta: Values) -> Values:
+        """Derived values, such as a half-life. Posteriors report them, and goals may name them."""
+        return {}
+
+    def propose(self, theta: Values, state: State) -> Sequence[Values]:
+        """Designs worth trying if `theta`, a draw from the posterior, were the truth. They join the search."""
+        return []
+
+    def symmetries(self, theta: Values) -> Sequence[Values]:
+        """Other parameter values that neither the prior nor the likelihood can tell from `theta`.
+
+        Each is a dict of the parameters that change. Particles then keep all the mirrored modes.
+        """
+        return []
+
+    def random_design(self, uniform: Values) -> Values | None:
+        """The design of `method=random`, from a uniform number for each name. By default it is even over the space."""
+        return None

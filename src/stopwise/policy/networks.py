@@ -1,0 +1,106 @@
+"""What the networks see of a situation, and their shape."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from stopwise._utils.component import Component
+from stopwise._utils.errors import StopwiseError, require_count, require_option
+from stopwise.process.state import Setting, Situation
+
+_ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
+
+
+class Network(Component, ABC):
+    """An encoding of the state, and the hidden layers that read it."""
+
+    def __init__(self, hidden: Sequence[int], activation: str) -> None:
+        if not isinstance(hidden, list | tuple) or not 1 <= len(hidden) <= 16:
+            raise StopwiseError(f"network.hidden={hidden!r} must list 1 to 16 layers' widths, like [80,80].")
+        self.hidden = [require_count("network.hidden", width, 1, 4096) for width in hidden]
+        require_option("network.activation", activation, _ACTIVATIONS)
+        self.activation = _ACTIVATIONS[activation]
+
+    @abstractmethod
+    def encode(self, situation: Situation) -> Tensor:
+        """The inputs, [B, F]."""
+
+    def size(self, setting: Setting) -> int:
+        return self.encode(Situation(setting, 1, seed=0)).shape[1]
+
+    def layers(self, inputs: int, outputs: int) -> nn.Sequential:
+        layers: list[nn.Module] = []
+        for width in self.hidden:
+            layers += [nn.Linear(inputs, width), self.activation()]
+            inputs = width
+        with warnings.catch_warnings():  # a problem with no designs has an actor with no outputs
+            warnings.filterwarnings("ignore", "Initializing zero-element tensors")
+            return nn.Sequential(*layers, nn.Linear(inputs, outputs))
+
+
+def _one_hot_stage(situation: Situation) -> Tensor:
+    stage = situation.spent.new_zeros(len(situation), situation.setting.horizon)
+    stage[:, situation.stage] = 1
+    return stage
+
+
+class PaddedHistory(Network):
+    """The one-hot stage, then the designs, then the observations, each padded with zeros: N + (N - 1)(d + n) inputs.
+
+    Any conditions of the next experiment follow.
+    """
+
+    def encode(self, situation: Situation) -> Tensor:
+        history, missing = situation.history, situation.setting.horizon - 1 - situation.stage
+        observations = history.observations.nan_to_num(0)
+        observations[:, [stage for stage in history.ignored if stage < history.stage]] = 0
+        padded = [
+            nn.functional.pad(part, (0, 0, 0, missing)).flatten(1).float() for part in (history.designs, observations)
+        ]
+        conditions = situation.setting.model.conditions_of(history)[:, -1].float()
+        return torch.cat([_one_hot_stage(situation), *padded, conditions], 1)
+
+
+class BeliefSummary(Network):
+    """The stage, the physical state, the posterior's information, means, log sds and correlations, and the goal's own.
+
+    Past the one-hot stage, its size does not grow with the horizon.
+    """
+
+    def encode(self, situation: Situation) -> Tensor:
+        posteriors = situation.posteriors
+        sd = posteriors.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-12).sqrt()
+        stage = torch.full_like(situation.spent, situation.stage / situation.setting.horizon)
+        parts = [_one_hot_stage(situation), stage[:, None], situation.physical.float(), posteriors.information[:, None]]
+        parts += [4 * torch.asinh(posteriors.mean / 4), sd.log()]
+        if 1 < sd.shape[1] <= 8:
+            rows, columns = torch.tril_indices(sd.shape[1], sd.shape[1], -1, device=sd.device)
+            correlation = posteriors.covariance[:, rows, columns] / (sd[:, rows] * sd[:, columns])
+            parts.append(torch.atanh(0.98 * correlation.clamp(-1, 1)))
+        return torch.cat([*parts, situation.standing.features], 1)
+
+
+class Standardise(nn.Module):
+    """Shifts and scales each column by statistics of the first data that it is fitted to."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(size))
+        self.register_buffer("scale", torch.ones(size))
+
+    def fit(self, data: Tensor) -> None:
+        data = data.flatten(0, -2).cpu().double()  # Apple's MPS has no double precision
+        spread = data.std(0, correction=0)
+        constant = spread <= 1e-6 * data.abs().amax(0)
+        indicator = ((data == 0) | (data == 1)).all(0)  # a rare one-hot column would be blown up
+        self.mean.copy_(data.mean(0))
+        self.scale.copy_(spread.where(~constant, data.abs().amax(0)).where(~indicator, 1))
+
+    def forward(self, data: Tensor) -> Tensor:
+        return (data - self.mean) / self.scale

@@ -1,0 +1,125 @@
+"""A trained policy: from a history to a decision."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.deferred import Deferred
+from stopwise._utils.errors import StopwiseWarning, require_path
+from stopwise._utils.torch_runtime import own_default
+from stopwise.beliefs.base import blocks
+from stopwise.model.arrays import as_history, as_table, next_conditions
+from stopwise.model.costs import CostLike
+from stopwise.model.history import History
+from stopwise.model.problem import Problem
+from stopwise.policy import probe
+from stopwise.policy.controller import Controller, Verdict, uncertain_gain
+from stopwise.policy.designers import Designer
+from stopwise.policy.saving import load, save
+from stopwise.policy.stopping import Stopping
+
+
+@dataclass(frozen=True)
+class Decision(Deferred):
+    """What to do next, for a batch [...] of histories.
+
+    Attributes:
+        stop: whether to stop, [...]. At the horizon it is always True.
+        design: the next design, [..., d]; with `stop`, the one to run if you go on regardless. From the horizon on
+            it is the design with the best one-step gain.
+        expected_gain: the value of continuing less that of stopping, in the goal's unit, [...].
+            From the horizon on it is 0. A one-step gain is refined when it is first read.
+    """
+
+    stop: Tensor
+    design: Tensor
+    expected_gain: Tensor
+
+
+class Policy:
+    """Chooses designs and decides when to stop. `stopwise.train` and `stopwise.load_policy` make one."""
+
+    def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
+        self._controller = Controller(designer.cpu().eval(), stopping, seed)
+        self._setting = setting = designer.setting
+        self._probe = probe.record(setting)  # the problem as it was trained on
+
+    @property
+    def problem(self) -> Problem:
+        return self._setting.model.problem
+
+    @property
+    def horizon(self) -> int:
+        return self._setting.horizon
+
+    def __repr__(self) -> str:
+        return f"<stopwise policy for {type(self.problem).__name__}, horizon {self.horizon}>"
+
+    @own_default()
+    def decide(self, designs: Any, observations: Any, conditions: Any = None) -> Decision:
+        """Decide after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
+
+        A problem's `conditions` [..., k, c] may have one more row, for the next experiment; without it, the decision
+        is the best on average. A name comes back as its place in the list. The design comes back in double
+        precision if `designs` was a double-precision tensor or array.
+        """
+        model, controller = self._setting.model, self._controller
+        history, batch = as_history(model, designs, observations, conditions)
+        given = next_conditions(model, conditions, history)
+        batches = blocks(len(history), self._setting.belief.width(model), 2**22)
+        verdicts = [
+            controller.decide(
+                controller.situation_after(history.rows(rows)), given=None if given is None else given[rows]
+            )
+            for rows in batches
+        ]
+
+        @own_default()
+        def gains(name: str) -> dict[str, Tensor]:
+            parts = [
+                self._figure(history.rows(rows), None if given is None else given[rows], verdict)
+                for rows, verdict in zip(batches, verdicts, strict=True)
+            ]
+            return {name: torch.cat(parts).reshape(batch)}
+
+        stop, design, *_ = map(torch.cat, zip(*verdicts, strict=True))
+        if model.designs.size and str(getattr(designs, "dtype", "")).endswith("float64"):
+            earlier = as_table(model, "designs", designs, model.designs.names).values
+            design = model.in_double(design, earlier.reshape(history.designs.shape))
+        known = {"stop": stop.reshape(batch), "design": design.reshape(*batch, model.designs.size)}
+        return Decision.deferred(known, gains)
+
+    def _figure(self, history: History, given: Tensor | None, verdict: Verdict) -> Tensor:
+        if not verdict.is_rough.any():
+            return verdict.gain
+        situation = self._controller.situation_after(history)
+        if given is not None:
+            situation.give(given)
+        figure = self._controller.figure(situation, verdict)
+        if figure.uncertain.any():
+            warnings.warn(uncertain_gain(figure), StopwiseWarning, stacklevel=5)
+        return figure.gain
+
+    @own_default()
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the policy to a folder, as JSON and safetensors."""
+        save(require_path("path", path), self._controller, self._probe)
+
+
+def controller_of(policy: Policy) -> Controller:
+    """The policy's parts, which are kept off its public face."""
+    return policy._controller
+
+
+@own_default()
+def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, cost: CostLike | None = None) -> Policy:
+    """Open a saved policy. It runs no pickle, and imports nothing from the policy's folder.
+
+    Pass `problem` if its class cannot be imported (it lives in a notebook, say) or took arguments that JSON cannot
+    hold, and `cost` if that was a plain function. Both must behave as they did in training.
+    """
+    return Policy(*load(require_path("The policy", path), problem, cost))
