@@ -37,11 +37,11 @@ def trained(problem: stopwise.Problem, cost: float, seed: int) -> tuple[Controll
 @torch.no_grad()
 def compare(exact: Controller, emulated: Controller, count: int) -> None:
     reference = score(exact, count, STREAM, {}, lambda count: None)
-    world = World(exact.setting.model)
-    episodes = simulate(emulated.setting, emulated.propose, count, STREAM, emulated.seed, world=world)
+    world = World(exact.decision_problem.model)
+    episodes = simulate(emulated.decision_problem, emulated.propose, count, STREAM, emulated.seed, world=world)
 
     def judged(by: Controller) -> Scores:
-        judge = by.setting.belief.refined(by.setting.model)
+        judge = by.decision_problem.belief.refined(by.decision_problem.model)
         return Scores(by, judge, episodes, judge_episodes(by, judge, episodes, STREAM, lambda count: None), {})
 
     utility, believed = judged(exact).utility, judged(emulated)

@@ -24,10 +24,10 @@ STREAM = "evaluation/0"
 def experiments(chooser: Policy, marker: Policy, count: int) -> np.ndarray:
     """How many of the chooser's doses meet the marker's target, or else the horizon. All meet the same subjects."""
     designs, goal = controller_of(chooser), controller_of(marker)
-    episodes = simulate(designs.setting, designs.propose, count, STREAM, designs.seed)
-    judge = goal.setting.belief.refined(goal.setting.model)
-    duty = judge_episodes(goal, judge, episodes, STREAM, lambda count: None).duty
-    return stopping_stage(duty[:, :-1] == STOP).numpy()
+    episodes = simulate(designs.decision_problem, designs.propose, count, STREAM, designs.seed)
+    judge = goal.decision_problem.belief.refined(goal.decision_problem.model)
+    forced = judge_episodes(goal, judge, episodes, STREAM, lambda count: None).forced
+    return stopping_stage(forced[:, :-1] == STOP).numpy()
 
 
 def main() -> None:

@@ -45,9 +45,9 @@ def peak_megabytes() -> float:
 
 def simulation(episodes: int = 1000, nodes: int = 50, horizon: int = 4) -> Callable[[], Episodes]:
     """Source episodes under the paper's networks: designs, readings, posteriors, information and stopping values."""
-    setting = prepare(SourceDetection(), Constant(-0.5), horizon, Grid(nodes))
-    designer = ActorCritic(setting, PaddedHistory([80, 80], "relu"), incremental=False)
-    return lambda: simulate(setting, designer.propose, episodes, "bench", 0)
+    decision_problem = prepare(SourceDetection(), Constant(-0.5), horizon, Grid(nodes))
+    designer = ActorCritic(decision_problem, PaddedHistory([80, 80], "relu"), incremental=False)
+    return lambda: simulate(decision_problem, designer.propose, episodes, "bench", 0)
 
 
 def numpy_information(positions: np.ndarray, readings: np.ndarray) -> float:
@@ -96,9 +96,9 @@ def against_autograd(iterations: int = 6) -> None:
             loss = learner.descend(optimizer, (weights[batch] * error.square()).mean())
         return loss
 
-    setting, network = prepare(SourceDetection(), Constant(-0.5), 4), build_option("network", "summary")
+    decision_problem, network = prepare(SourceDetection(), Constant(-0.5), 4), build_option("network", "summary")
     plan = Plan.budgeted(
-        setting, tuned.Tuned(validation=False), network, ByValue(), Curriculum(), Linear(), iterations, None, 0
+        decision_problem, tuned.Tuned(validation=False), network, ByValue(), Curriculum(), Linear(), iterations, None, 0
     )
     times: dict[Callable, list[float]] = {tuned.regress_critic: [], by_lightning: []}
     for steps in [*times] * 3:

@@ -8,15 +8,15 @@ import torch
 from torch.distributions import Bernoulli, Categorical, LogNormal, Normal, Uniform
 
 import stopwise
-from stopwise.acquisition.function import assess_one
-from stopwise.acquisition.presets import FINEST
+from stopwise.acquisition.function import evaluate_design
+from stopwise.acquisition.presets import STOP_FINALIST_ACCURACY
 from stopwise.evaluation.held_out import Trial, evaluate
 from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.table import Vocabulary
 from stopwise.methods.preparation import prepare
 from stopwise.model.arrays import as_history
 from stopwise.model.costs import as_cost
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "stopwise"]
@@ -110,15 +110,15 @@ class Launch(stopwise.Problem):
         return {"launch": self.unit * theta["effect"], "abandon": 0.0}
 
 
-def situation_after(setting, designs, observations):
-    history, _ = as_history(setting.model, designs, observations)
-    return Situation.after(setting, history, seed=0)
+def state_after(decision_problem, designs, observations):
+    history, _ = as_history(decision_problem.model, designs, observations)
+    return State.after(decision_problem, history, seed=0)
 
 
-def one_step_gain(situation, design, accuracy=FINEST):
+def one_step_gain(state, design, accuracy=STOP_FINALIST_ACCURACY):
     """In the user's unit."""
-    gain = assess_one(situation, torch.tensor([design]).float(), accuracy).gain
-    return situation.setting.objective.unit * float(gain)
+    gain = evaluate_design(state, torch.tensor([design]).float(), accuracy).gain
+    return state.objective.unit * float(gain)
 
 
 class Weighed(stopwise.Problem):

@@ -11,7 +11,7 @@ from typing import Any
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise._utils.shipped import build_option, default_options
 from stopwise._utils.torch_runtime import own_default
-from stopwise.beliefs.base import TOLERATED, Belief
+from stopwise.beliefs.base import TOLERATED, InferenceMethod
 from stopwise.campaign.rows import after_file
 from stopwise.diagnostics.emulator import error_reports, warnings_before_training
 from stopwise.goals.base import Goal
@@ -25,7 +25,7 @@ from stopwise.policy.stopping import ByValue, Fixed, Stopping, Threshold
 _SIZE_KEYS = {"grid": "nodes", "independent": "nodes", "particles": "count"}
 
 
-def _as_belief(belief: str | Mapping[str, Any]) -> Belief | None:
+def _as_belief(belief: str | Mapping[str, Any]) -> InferenceMethod | None:
     if not isinstance(belief, Mapping):
         return build_option("belief", belief)
     if len(belief) != 1 or not set(belief) <= set(_SIZE_KEYS):
@@ -89,22 +89,24 @@ def train(
     rule = rule if stopping is None else _as_stopping(stopping)
     goal = goal if isinstance(goal, Goal) else build_option("goal", goal)
     resume = None if earlier is None else partial(after_file, require_path("earlier", earlier))
-    setting = prepare(problem, as_cost(cost), horizon, _as_belief(belief), goal, chosen, progress, resume)
+    decision_problem = prepare(problem, as_cost(cost), horizon, _as_belief(belief), goal, chosen, progress, resume)
     if progress:
-        for line in error_reports(setting.model):
+        for line in error_reports(decision_problem.model):
             print(line, file=sys.stderr)
-    for note in warnings_before_training(setting.model, setting.horizon):
+    for note in warnings_before_training(decision_problem.model, decision_problem.horizon):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
-    plan = Plan.budgeted(setting, chosen, network, rule, curriculum, schedule, iterations, episodes, seed)
+    plan = Plan.budgeted(decision_problem, chosen, network, rule, curriculum, schedule, iterations, episodes, seed)
     if plan.method.untrained:
-        return Policy(plan.method.untrained(setting), plan.stopping, plan.seed)
+        return Policy(plan.method.untrained(decision_problem), plan.stopping, plan.seed)
 
     from stopwise.methods.learner import fit, start
 
     run = start(plan)
     policy = fit(run, accelerator, progress)
     if run.curves and run.curves[-1]["unreliable_posteriors"] > TOLERATED:
-        warnings.warn(setting.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=3)
+        warnings.warn(
+            decision_problem.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=3
+        )
     return policy
 
 

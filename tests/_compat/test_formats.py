@@ -11,8 +11,8 @@ import torch
 from support import ROOT, TINY, held_out
 
 import stopwise
-from stopwise.acquisition.function import assess_one
-from stopwise.acquisition.presets import FINEST, PLAIN
+from stopwise.acquisition.function import evaluate_design
+from stopwise.acquisition.presets import CRITIC_ACCURACY, STOP_FINALIST_ACCURACY
 from stopwise.beliefs.grid import Grid
 from stopwise.campaign.server.app import Desk
 from stopwise.experiments.tracking import Store
@@ -21,7 +21,7 @@ from stopwise.model.costs import Constant
 from stopwise.model.model import Model
 from stopwise.model.priors.priors import priors_as_in
 from stopwise.policy.policy import controller_of
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 PINNED = ROOT / "tests" / "fixtures" / "format_1"
 DECISIONS = json.loads((PINNED / "policies" / "decisions.json").read_text())
@@ -69,9 +69,9 @@ def test_a_policy_that_searches_does_no_worse_than_it_did():
     then, policy = DECISIONS["tuned_source"], stopwise.load_policy(PINNED / "policies" / "tuned_source")
     model = Model(policy.problem)
     history = model.replay(torch.tensor(then["designs"]), torch.tensor(then["observations"]))
-    situation = Situation.after(Setting(model, Constant(), 3, Grid(200)), history, 0)
+    state = State.after(DecisionProblem(model, Constant(), 3, Grid(200)), history, 0)
     designs = policy.decide(then["designs"], then["observations"]).design, torch.tensor(then["design"]).view(2, 2)
-    now, before = (assess_one(situation, design, FINEST).gain for design in designs)
+    now, before = (evaluate_design(state, design, STOP_FINALIST_ACCURACY).gain for design in designs)
     assert now.mean() >= before.mean() and (now > 0.98 * before).all()
 
 
@@ -147,7 +147,7 @@ def load(monkeypatch, tmp_path):
 
 def histories_of(policy, record):
     """The record's designs and observations, with their shapes even where they are empty."""
-    model = controller_of(policy).setting.model
+    model = controller_of(policy).decision_problem.model
     shape = len(record["designs"]), len(record["designs"][0])
     return (
         torch.tensor(record["designs"]).view(*shape, model.designs.size),
@@ -163,15 +163,15 @@ def test_a_saved_critic_reads_the_inputs_that_it_was_trained_on(name, load):
     tolerance = 0.03 if "particles" in name else 2e-3  # rounding on another processor may move a few particles
     assert not designer.is_greedy
     for then in RECORDS[name]:
-        situation = controller.situation_after(as_history(controller.setting.model, *histories_of(policy, then))[0])
+        state = controller.state_after(as_history(controller.decision_problem.model, *histories_of(policy, then))[0])
         features = []
         for design in then["candidates"]:
-            designs = torch.tensor([design] * len(situation))
-            assessed = assess_one(situation, designs, PLAIN, estimator=designer.estimator)
-            features.append(designer.features(situation, assessed)[:, 0])
+            designs = torch.tensor([design] * len(state))
+            assessed = evaluate_design(state, designs, CRITIC_ACCURACY, estimator=designer.estimator)
+            features.append(designer.features(state, assessed)[:, 0])
         now = {
-            "state": designer.network.encode(situation),
-            "headroom": situation.standing.headroom,
+            "state": designer.network.encode(state),
+            "headroom": state.terminal.value_scale,
             "features": torch.stack(features),
         }
         pinned = {key: torch.tensor(then[key]) for key in now}
@@ -183,7 +183,7 @@ def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_save
     """The search and the estimate of the gain may improve, so a close call may go the other way."""
     policy = load(name)
     policy.save(tmp_path / "again")
-    again, setting = stopwise.load_policy(tmp_path / "again"), controller_of(policy).setting
+    again, decision_problem = stopwise.load_policy(tmp_path / "again"), controller_of(policy).decision_problem
     margin = 0.05 * RECORDS[name][0]["expected_gain"][0]
     for then in RECORDS[name]:
         now = policy.decide(*histories_of(policy, then))
@@ -192,7 +192,7 @@ def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_save
         clear = (gain.abs() > margin) | (gain == 0)  # a target that is met leaves a gain of exactly 0
         assert now.stop[clear].tolist() == torch.tensor(then["stop"])[clear].tolist()
         if "independent" not in name:  # two alike coins tie
-            now_design, design = map(setting.model.designs.to_unit, (now.design, torch.tensor(then["design"])))
+            now_design, design = map(decision_problem.model.designs.to_unit, (now.design, torch.tensor(then["design"])))
             going_on = gain > margin
             torch.testing.assert_close(now_design[going_on], design[going_on], rtol=0, atol=0.3)
     later = again.decide(*histories_of(again, then))

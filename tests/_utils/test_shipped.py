@@ -28,8 +28,12 @@ def test_a_method_brings_its_own_options():
     ("belief", "width"), [({"grid": 30}, 900), ({"grid": [10, 20]}, 200), ({"particles": 700}, 700)]
 )
 def test_python_sets_the_beliefs_size(belief, width):
-    setting = controller_of(stopwise.train(Decay(), method="random", belief=belief)).setting
-    assert (setting.belief.count if "particles" in belief else setting.belief.width(setting.model)) == width
+    decision_problem = controller_of(stopwise.train(Decay(), method="random", belief=belief)).decision_problem
+    assert (
+        decision_problem.belief.count
+        if "particles" in belief
+        else decision_problem.belief.width(decision_problem.model)
+    ) == width
 
 
 @pytest.mark.parametrize("belief", [{"auto": 3}, {}, "../config", {"grid": 1}])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import one_step_gain, problem_of, setting_of, situation_after
+from support import one_step_gain, problem_of, setting_of, state_after
 from torch import distributions as D
 
 import stopwise
@@ -68,8 +68,8 @@ def ours(case, goal, belief):
 
     problem = problem_of(case.prior, lambda t, d: {"y": case.likelihood(t)}, payoffs=payoffs)
     belief = Grid(1200 if len(case.prior) == 1 else 80) if belief == "grid" else Particles(4096)
-    situation = situation_after(setting_of(problem, belief=belief, goal=goal), [[0.5]], [[case.earlier]])
-    return float(situation.setting.objective.earned(situation.standing.value)), one_step_gain(situation, [0.5])
+    state = state_after(setting_of(problem, belief=belief, goal=goal), [[0.5]], [[case.earlier]])
+    return float(state.objective.earned(state.terminal.value)), one_step_gain(state, [0.5])
 
 
 @pytest.mark.parametrize("belief", ["grid", "particles"])
@@ -97,14 +97,16 @@ def test_an_experiment_on_something_else_gains_nothing():
         prior, lambda t, d: {"y": D.Normal(t["b"], 0.1)}, payoffs=lambda self, t: {"up": t["a"], "down": -t["a"]}
     )
     for goal in Decision(), stopwise.Variance({"a": 1}):
-        situation = situation_after(setting_of(problem, belief=Particles(), goal=goal), [], [])
-        assert one_step_gain(situation, [0.5]) < 0.03
+        state = state_after(setting_of(problem, belief=Particles(), goal=goal), [], [])
+        assert one_step_gain(state, [0.5]) < 0.03
 
 
 def test_an_angles_variance_ignores_where_it_wraps():
     def variance(reading):
         problem = problem_of({"a": D.VonMises(0.0, 1e-3)}, lambda t, d: {"y": D.VonMises(t["a"], 100.0)})
-        setting = setting_of(problem, belief=Grid(400), goal=stopwise.Variance())
-        return -float(setting.objective.earned(situation_after(setting, [[0.5]], [[reading]]).standing.value))
+        decision_problem = setting_of(problem, belief=Grid(400), goal=stopwise.Variance())
+        return -float(
+            decision_problem.objective.earned(state_after(decision_problem, [[0.5]], [[reading]]).terminal.value)
+        )
 
     assert [variance(0.0), variance(3.14)] == pytest.approx([0.01, 0.01], rel=0.03)

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import one_step_gain, problem_of, setting_of, situation_after
+from support import one_step_gain, problem_of, setting_of, state_after
 from torch import distributions as D
 
-from stopwise.acquisition.presets import FINE, FINEST, GOOD, PLAIN
+from stopwise.acquisition.presets import CRITIC_ACCURACY, FINALIST_ACCURACY, GREEDY_ACCURACY, STOP_FINALIST_ACCURACY
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.model.costs import Constant
 from stopwise.model.model import Model
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 T = torch.tensor
 BELIEFS = pytest.mark.parametrize("belief", [Grid(200), Particles()], ids=["grid", "particles"])
@@ -24,8 +24,8 @@ def estimated(problem, belief=None, readings=(), design=1.0):
     model = Model(problem)
     observations = T(readings).reshape(1, len(readings), len(model.outcome_names))
     history = model.replay(torch.ones(1, len(readings), 1), observations)
-    setting = Setting(model, Constant(), 9, belief or Grid(200))
-    return one_step_gain(Situation.after(setting, history, seed=0), [design], FINE)
+    decision_problem = DecisionProblem(model, Constant(), 9, belief or Grid(200))
+    return one_step_gain(State.after(decision_problem, history, seed=0), [design], FINALIST_ACCURACY)
 
 
 def information_in(table):
@@ -82,9 +82,13 @@ def test_validation_finds_no_gain_in_putting_an_experiment_off(outcome, readings
     weights, chances = (-(a**2) / 2).softmax(0), outcome(2 * a).log_prob(readings[:, None].double()).softmax(0)
     exact = information_in(chances * weights)
 
-    setting = setting_of(problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": outcome(2 * t["a"] * d["x"])}))
-    after_a_blank = situation_after(setting, [[0.0]], [[10.0]])
-    now, later = (one_step_gain(each, [1.0], FINE) for each in (Situation(setting, 1, seed=0), after_a_blank))
+    decision_problem = setting_of(
+        problem_of({"a": D.Normal(0.0, 1.0)}, lambda t, d: {"y": outcome(2 * t["a"] * d["x"])})
+    )
+    after_a_blank = state_after(decision_problem, [[0.0]], [[10.0]])
+    now, later = (
+        one_step_gain(each, [1.0], FINALIST_ACCURACY) for each in (State(decision_problem, 1, seed=0), after_a_blank)
+    )
     assert now == pytest.approx(exact, abs=0.01)
     assert later == pytest.approx(now, abs=0.004)
 
@@ -173,9 +177,9 @@ def test_two_parameters_of_interest():
     prior = dict.fromkeys("abc", D.Normal(0.0, 1.0))
     problem = problem_of(prior, lambda t, d: {"y": D.Normal(t["a"] + 2 * t["b"] + t["c"], 1.0)}, interest=["a", "b"])
     for belief in Grid(30), Particles():
-        situation = Situation(Setting(Model(problem), Constant(), 2, belief), 1, seed=0)
-        for accuracy in PLAIN, GOOD, FINE, FINEST:
-            assert one_step_gain(situation, [0.5], accuracy) == pytest.approx(0.5 * math.log1p(5 / 2), rel=0.1)
+        state = State(DecisionProblem(Model(problem), Constant(), 2, belief), 1, seed=0)
+        for accuracy in CRITIC_ACCURACY, GREEDY_ACCURACY, FINALIST_ACCURACY, STOP_FINALIST_ACCURACY:
+            assert one_step_gain(state, [0.5], accuracy) == pytest.approx(0.5 * math.log1p(5 / 2), rel=0.1)
         assert estimated(problem, belief, [1.0]) == pytest.approx(0.5 * math.log((1 + 6 / 7) / 1.5), abs=0.02)
 
 

@@ -6,40 +6,42 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
-from support import one_step_gain, problem_of, situation_after
+from support import one_step_gain, problem_of, state_after
 from torch import distributions as D
 
 import stopwise
-from stopwise.acquisition.function import Assessor
-from stopwise.acquisition.presets import GOOD, PLAIN, REFINEMENTS
+from stopwise.acquisition.function import AcquisitionFunction
+from stopwise.acquisition.presets import CRITIC_ACCURACY, GREEDY_ACCURACY, REFINEMENTS
 from stopwise.acquisition.search import refined
 from stopwise.beliefs.grid import Grid
 from stopwise.goals.decision import Decision
 from stopwise.goals.information import Information
 from stopwise.model.costs import Constant
 from stopwise.model.model import Model
-from stopwise.process.state import Setting
+from stopwise.process.state import DecisionProblem
 
 RATE, LEVEL = {"a": D.Gamma(2.0, 1.0)}, {"a": D.Normal(0.0, 1.0)}
 
 
 def start(prior, likelihood, goal, nodes=300, **members):
-    setting = Setting(Model(problem_of(prior, likelihood, **members)), Constant(), 3, Grid(nodes), goal)
-    return situation_after(setting, [], [])
+    decision_problem = DecisionProblem(
+        Model(problem_of(prior, likelihood, **members)), Constant(), 3, Grid(nodes), goal
+    )
+    return state_after(decision_problem, [], [])
 
 
-def check(situation, exact, rough=0.05):
+def check(state, exact, rough=0.05):
     """Both as training estimates it, and as it is reported."""
-    unit = situation.setting.objective.unit
-    assert one_step_gain(situation, [1.0], PLAIN) == pytest.approx(exact, rel=rough)
-    assert unit * float(refined(situation, situation.rows, torch.ones(1, 1)).gain) == pytest.approx(exact, rel=0.015)
+    unit = state.objective.unit
+    assert one_step_gain(state, [1.0], CRITIC_ACCURACY) == pytest.approx(exact, rel=rough)
+    assert unit * float(refined(state, state.rows, torch.ones(1, 1)).gain) == pytest.approx(exact, rel=0.015)
 
 
 @given(st.floats(-3.5, 6.0))
 def test_a_count_of_any_size_lowers_the_variance_as_conjugacy_says(decades):
     exposure = 10**decades
-    situation = start(RATE, lambda t, d: {"y": D.Poisson(exposure * t["a"])}, stopwise.Variance())
-    check(situation, 2 * exposure / (1 + exposure))
+    state = start(RATE, lambda t, d: {"y": D.Poisson(exposure * t["a"])}, stopwise.Variance())
+    check(state, 2 * exposure / (1 + exposure))
 
 
 @pytest.mark.parametrize("exposure", [1e-3, 0.03, 40.0])
@@ -84,8 +86,8 @@ def test_an_assay_with_limits_in_any_unit(low, high, unit):
 def test_a_count_with_limits():
     rates = stats.gamma(2).ppf((np.arange(4000) + 0.5) / 4000)
     joint = np.diff(stats.poisson.cdf(np.r_[-1, 2:9, np.inf][:, None], 3 * rates), axis=0) / len(rates)
-    situation = start(RATE, lambda t, d: {"y": stopwise.Censored(D.Poisson(3 * t["a"]), 2, 9)}, stopwise.Variance())
-    check(situation, ((joint @ (rates - 2)) ** 2 / joint.sum(1)).sum())
+    state = start(RATE, lambda t, d: {"y": stopwise.Censored(D.Poisson(3 * t["a"]), 2, 9)}, stopwise.Variance())
+    check(state, ((joint @ (rates - 2)) ** 2 / joint.sum(1)).sum())
 
 
 def test_several_yes_or_no_answers_are_worth_their_total():
@@ -106,14 +108,14 @@ def test_several_yes_or_no_answers_are_worth_their_total():
     ids=["scaled", "split in four"],
 )
 def test_a_rare_count_in_another_form(outcomes):
-    situation = start(RATE, lambda t, d: outcomes(t["a"]), stopwise.Variance())
-    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(0.2 / 1.1, rel=0.05)
+    state = start(RATE, lambda t, d: outcomes(t["a"]), stopwise.Variance())
+    assert one_step_gain(state, [1.0], REFINEMENTS[1]) == pytest.approx(0.2 / 1.1, rel=0.05)
 
 
 def test_a_share_whose_density_is_infinite_at_0():
     """Under Beta(a, 1), minus the logarithm of the reading is an exponential life."""
-    situation = start(RATE, lambda t, d: {"y": D.Beta(t["a"], 1.0)}, stopwise.Variance())
-    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(0.5, rel=0.03)
+    state = start(RATE, lambda t, d: {"y": D.Beta(t["a"], 1.0)}, stopwise.Variance())
+    assert one_step_gain(state, [1.0], REFINEMENTS[1]) == pytest.approx(0.5, rel=0.03)
 
 
 def test_a_rare_count_beside_a_useless_reading():
@@ -131,8 +133,8 @@ def test_several_readings_of_a_nearly_settled_decision(count):
     def readings(theta, design):
         return {f"y{each}": D.Normal(theta["a"], count**0.5) for each in range(count)}
 
-    situation = start(LEVEL, readings, Decision(), payoffs=lambda self, t: {"act": t["a"] - 2.5 * move, "wait": 0.0})
-    found, unit = refined(situation, situation.rows, torch.ones(1, 1)), situation.setting.objective.unit
+    state = start(LEVEL, readings, Decision(), payoffs=lambda self, t: {"act": t["a"] - 2.5 * move, "wait": 0.0})
+    found, unit = refined(state, state.rows, torch.ones(1, 1)), state.objective.unit
     assert unit * float(found.gain) == pytest.approx(move * (stats.norm.pdf(2.5) - 2.5 * stats.norm.sf(2.5)), rel=0.07)
 
 
@@ -156,8 +158,8 @@ class Tobit(D.Distribution):
 
 
 def test_a_users_own_outcome_with_an_atom():
-    situation = start(LEVEL, lambda t, d: {"y": Tobit(t["a"])}, stopwise.Variance())
-    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(0.655, rel=0.03)
+    state = start(LEVEL, lambda t, d: {"y": Tobit(t["a"])}, stopwise.Variance())
+    assert one_step_gain(state, [1.0], REFINEMENTS[1]) == pytest.approx(0.655, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -171,11 +173,11 @@ def test_a_users_own_outcome_with_an_atom():
 )
 @pytest.mark.parametrize("goal", [Information(), stopwise.Variance()], ids=lambda goal: goal.name)
 def test_the_gain_is_smooth_in_the_design(goal, outcome):
-    setting = Setting(
+    decision_problem = DecisionProblem(
         Model(problem_of(LEVEL, lambda t, d: {"y": outcome(t["a"] * d["x"] / 3)})), Constant(), 3, Grid(300), goal
     )
-    situation = situation_after(setting, [[0.5]], [[30.0 if isinstance(outcome(torch.ones(())), D.Poisson) else 0.5]])
-    gains = Assessor(situation, situation.rows, GOOD)(torch.linspace(0.5, 1.0, 60)[None, :, None]).gain[0]
+    state = state_after(decision_problem, [[0.5]], [[30.0 if isinstance(outcome(torch.ones(())), D.Poisson) else 0.5]])
+    gains = AcquisitionFunction(state, state.rows, GREEDY_ACCURACY)(torch.linspace(0.5, 1.0, 60)[None, :, None]).gain[0]
     assert (gains.diff() > 0).all() and (gains.diff(2).abs() < 0.004 * gains[1:-1]).all()
 
 
@@ -192,14 +194,14 @@ def test_information_of_interest_in_a_sharp_count_beside_other_readings():
         faint = {"u": D.Exponential(1 + 0.01 * total), "v": D.Poisson(2 + 0.01 * total)}
         return faint | {"y": D.Binomial(2000, (total + 0.2) / 2)}
 
-    situation = start({"a": D.Uniform(0.0, 1.0), "b": shifts}, readings, Information(), interest=["a"])
-    assert one_step_gain(situation, [1.0], REFINEMENTS[1]) == pytest.approx(exact, rel=0.06)
+    state = start({"a": D.Uniform(0.0, 1.0), "b": shifts}, readings, Information(), interest=["a"])
+    assert one_step_gain(state, [1.0], REFINEMENTS[1]) == pytest.approx(exact, rel=0.06)
 
 
 @pytest.mark.parametrize("noise", [0.2, 1.0, 5.0])
 def test_a_reading_lowers_the_log_variance_as_conjugacy_says(noise):
-    situation = start(LEVEL, lambda t, d: {"y": D.Normal(t["a"], noise)}, stopwise.Precision({"a": 1e-3}), nodes=4000)
-    situation = situation_after(situation.setting, [[1.0]], [[0.3]])
-    hints = Assessor(situation, situation.rows, GOOD)(torch.ones(1, 1, 1)).hints[0, 0]
-    fall = hints[0] ** 2 * situation.standing.excess.sum()  # the first hint is the root of its share of the distance
+    state = start(LEVEL, lambda t, d: {"y": D.Normal(t["a"], noise)}, stopwise.Precision({"a": 1e-3}), nodes=4000)
+    state = state_after(state.decision_problem, [[1.0]], [[0.3]])
+    hints = AcquisitionFunction(state, state.rows, GREEDY_ACCURACY)(torch.ones(1, 1, 1)).hints[0, 0]
+    fall = hints[0] ** 2 * state.terminal.excess.sum()  # the first hint is the root of its share of the distance
     assert float(fall) == pytest.approx(np.log1p(1 / (1 + noise**2)), rel=0.05)

@@ -13,7 +13,7 @@ from stopwise import Interval
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.model.model import Model
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.nonlinear import Nonlinear
@@ -35,7 +35,7 @@ def test_the_grid_matches_the_gaussian_closed_form(experiments, theta):
     designs, noise = torch.tensor(experiments).T
     observations = theta * designs + noise
     mean, covariance = gaussian_posterior(3 * designs[:, None], observations, 1.0)
-    belief = Posterior(follow(Grid(400), LINEAR, designs[:, None], observations[:, None]), None, torch.Size())
+    belief = PosteriorSummary(follow(Grid(400), LINEAR, designs[:, None], observations[:, None]), None, torch.Size())
     assert float(belief.information) == pytest.approx(float(gaussian_information(mean, covariance)), abs=2e-3)
     assert float(belief.mean["theta"]) == pytest.approx(3 * float(mean), abs=2e-3)
     assert float(belief.sd["theta"]) == pytest.approx(3 * math.sqrt(covariance), rel=2e-3)
@@ -57,7 +57,7 @@ def test_the_grid_matches_the_gaussian_closed_form(experiments, theta):
     ],
 )
 def test_reference_posteriors(belief, slack, problem, designs, observations, means, sds, information):
-    found = Posterior(follow(belief, Model(problem), designs, observations), None, torch.Size())
+    found = PosteriorSummary(follow(belief, Model(problem), designs, observations), None, torch.Size())
     assert [float(each) for each in found.mean.values()] == pytest.approx(means, abs=1e-4 + 0.03 * slack)
     assert [float(each) for each in found.sd.values()] == pytest.approx(sds, abs=1e-4 + 0.03 * slack)
     assert float(found.information) == pytest.approx(information, abs=slack)

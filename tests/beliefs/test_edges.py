@@ -13,7 +13,7 @@ import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.model.model import Model
 from stopwise.model.priors.priors import priors_as_in
 
@@ -184,7 +184,7 @@ def test_the_policys_own_belief_in_single_precision(name, belief):
     model, observations = Model(problem_with(prior, outcome)), torch.tensor(readings)[None, :, None]
     model = model.in_precision(torch.float32)
     posteriors = belief.follow(model, model.replay(0 * observations, observations), 0)
-    assert_matches(Posterior(posteriors, None, torch.Size()), exact, slack)
+    assert_matches(PosteriorSummary(posteriors, None, torch.Size()), exact, slack)
 
 
 def variants(visitors):

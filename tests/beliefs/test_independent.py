@@ -3,7 +3,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import Decay, setting_of, situation_after
+from support import Decay, setting_of, state_after
 
 import stopwise
 from stopwise.beliefs.independent import Independent
@@ -19,10 +19,10 @@ def arms():
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(0, 1)), min_size=1, max_size=12))
 def test_separate_arms_have_beta_posteriors(arms, tosses):
     assert isinstance(arms.belief, Independent)
-    situation = situation_after(arms, *torch.tensor(tosses).T[..., None])
+    state = state_after(arms, *torch.tensor(tosses).T[..., None])
     exact = [stats.beta(1 + tosses.count((arm, 1)), 1 + tosses.count((arm, 0))) for arm in range(4)]
-    assert float(situation.posteriors.information) == pytest.approx(-sum(each.entropy() for each in exact), abs=0.01)
-    assert arms.objective.earned(situation.standing.means)[0].tolist() == pytest.approx(
+    assert float(state.posteriors.information) == pytest.approx(-sum(each.entropy() for each in exact), abs=0.01)
+    assert arms.objective.earned(state.terminal.means)[0].tolist() == pytest.approx(
         [each.mean() for each in exact], abs=3e-3
     )
 
@@ -33,7 +33,7 @@ def test_readings_that_tie_parameters_together_are_refused():
 
 
 def test_a_tie_that_only_turns_up_later_is_flagged():
-    setting = setting_of(Decay())
-    history = situation_after(setting, [[0.0], [1.0]], [[3.0], [1.1]]).history
-    apart, tied = (Independent(400).follow(setting.model, history.until(stage), 0) for stage in (1, 2))
+    decision_problem = setting_of(Decay())
+    history = state_after(decision_problem, [[0.0], [1.0]], [[3.0], [1.1]]).history
+    apart, tied = (Independent(400).follow(decision_problem.model, history.until(stage), 0) for stage in (1, 2))
     assert not apart.unreliable and tied.unreliable

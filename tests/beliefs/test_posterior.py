@@ -11,7 +11,7 @@ from torch import distributions as D
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.model.model import Model
 
 CONJUGATE = {
@@ -42,7 +42,7 @@ def test_conjugate_priors(name, belief):
         found = stopwise.posterior(problem, 0 * observations, observations)
     else:
         model = Model(problem)
-        found = Posterior(
+        found = PosteriorSummary(
             belief.follow(model, model.replay(0 * observations[None], observations[None]), 0), None, torch.Size()
         )
     slack = (0.01 if belief is None else 0.06) * exact.std()

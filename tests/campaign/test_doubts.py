@@ -43,8 +43,8 @@ def test_a_failure_of_the_policys_own_belief_reaches_the_json(belief, unreliable
 class Hasty(Designer):
     """It stops after one experiment."""
 
-    def propose(self, situation):
-        return Proposal(torch.full((len(situation), 1), 3.0), torch.full((len(situation),), 0.5 - situation.stage))
+    def propose(self, state):
+        return Proposal(torch.full((len(state), 1), 3.0), torch.full((len(state),), 0.5 - state.stage))
 
 
 @pytest.mark.parametrize(("cost", "early"), [(-0.25, True), (-0.36, False)])

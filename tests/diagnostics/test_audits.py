@@ -9,7 +9,7 @@ from torch.distributions import Bernoulli, Exponential, Gamma, LogNormal, Multiv
 
 import stopwise
 from stopwise._utils.shipped import build_option
-from stopwise.acquisition.function import Assessor
+from stopwise.acquisition.function import AcquisitionFunction
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.diagnostics import stop_audit
@@ -30,13 +30,13 @@ def scale_gains(monkeypatch):
     """Breaks the estimator, by multiplying all its gains."""
 
     def scale(factor):
-        sound = Assessor._assessed
+        sound = AcquisitionFunction._assessed
 
         def broken(self, *arguments, **options):
             found = sound(self, *arguments, **options)
             return found._replace(gain=factor * found.gain, score=found.score + (factor - 1) * found.gain)
 
-        monkeypatch.setattr(Assessor, "_assessed", broken)
+        monkeypatch.setattr(AcquisitionFunction, "_assessed", broken)
 
     return scale
 
@@ -119,20 +119,24 @@ def test_an_estimator_that_sees_nothing_does_not_blind_the_audit(
     assert result["mean_stop"] == 0 and result["false_stop_share"] == share
 
 
-def lowest_designs(setting, episodes):
+def lowest_designs(decision_problem, episodes):
     """Histories that run the lowest design to the horizon."""
 
-    def propose(situation):
-        lowest = -torch.ones(len(situation), setting.model.designs.size)
-        return Proposal(setting.model.designs.from_unit(lowest, setting.model.dtype), torch.ones(len(situation)))
+    def propose(state):
+        lowest = -torch.ones(len(state), decision_problem.model.designs.size)
+        return Proposal(
+            decision_problem.model.designs.from_unit(lowest, decision_problem.model.dtype), torch.ones(len(state))
+        )
 
-    return simulate(setting, propose, episodes, "test", 0).history
+    return simulate(decision_problem, propose, episodes, "test", 0).history
 
 
 def audit_after(stages, problem, cost, episodes=100):
     """The audit of a policy that runs the lowest design so many times, and then stops."""
-    setting, stage = setting_of(problem, cost, stages + 1, Grid(200)), torch.full((episodes,), stages)
-    return stop_audit.audit_stops(setting, setting.belief, lowest_designs(setting, episodes), stage, "test")
+    decision_problem, stage = setting_of(problem, cost, stages + 1, Grid(200)), torch.full((episodes,), stages)
+    return stop_audit.audit_stops(
+        decision_problem, decision_problem.belief, lowest_designs(decision_problem, episodes), stage, "test"
+    )
 
 
 def peak(theta, design):
@@ -194,9 +198,12 @@ def test_the_error_of_one_run_of_particles_is_not_taken_for_a_gain():
     """The second reading takes 1/66 off the variance of `a`, which only just pays. Few particles may say far more."""
     prior, designs = dict.fromkeys("abcde", NORMAL), {"x": stopwise.Choice([0])}
     problem = problem_of(prior, lambda t, d: {"y": Normal(sum(t.values()), 1.0)}, designs, interest=["a"])
-    setting = setting_of(problem, -0.0135, 2, Particles(128), build_option("goal", "variance"))
-    history, stage = lowest_designs(setting, 30), torch.ones(30, dtype=torch.long)
-    audits = [stop_audit.audit_stops(setting, setting.belief, history, stage, f"test/{seed}") for seed in range(10)]
+    decision_problem = setting_of(problem, -0.0135, 2, Particles(128), build_option("goal", "variance"))
+    history, stage = lowest_designs(decision_problem, 30), torch.ones(30, dtype=torch.long)
+    audits = [
+        stop_audit.audit_stops(decision_problem, decision_problem.belief, history, stage, f"test/{seed}")
+        for seed in range(10)
+    ]
     assert sum(audit["false_stop_share"] for audit in audits) < 0.5  # at most one of the 30 stops
 
 

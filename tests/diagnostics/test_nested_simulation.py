@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from support import problem_of, setting_of, situation_after
+from support import problem_of, setting_of, state_after
 from torch.distributions import Beta, Binomial, Exponential, Gamma, Normal, Poisson
 
 import stopwise
@@ -17,18 +17,18 @@ from stopwise._utils.shipped import build_option
 from stopwise._utils.statistics import mean_and_error
 from stopwise.beliefs.grid import Grid
 from stopwise.diagnostics.nested_simulation import Budget, nested_simulation, thinned
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 USUAL = Budget(512, 2048, 64)
 
 
 def simulated(problem, goal, budget=USUAL, replicates=16, readings=None, nodes=200):
     """The gain at x = 1 and its standard error, in the user's unit."""
-    setting = setting_of(problem, belief=Grid(nodes), goal=build_option("goal", goal))
-    situation = situation_after(setting, [[[1.0]]], [[readings]]) if readings else Situation(setting, 1, 0)
+    decision_problem = setting_of(problem, belief=Grid(nodes), goal=build_option("goal", goal))
+    state = state_after(decision_problem, [[[1.0]]], [[readings]]) if readings else State(decision_problem, 1, 0)
     with seeded("test"):
-        gains = nested_simulation(setting.model.precise(), situation).gains(torch.ones(1, 1), budget, replicates)
-    return mean_and_error(setting.objective.unit * gains[:, 0])
+        gains = nested_simulation(decision_problem.model.precise(), state).gains(torch.ones(1, 1), budget, replicates)
+    return mean_and_error(decision_problem.objective.unit * gains[:, 0])
 
 
 def assert_close(estimate, right, most_error=0.1):

@@ -11,7 +11,7 @@ from stopwise.policy.stopping import ByValue
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.source_detection import SourceDetection
 from stopwise.process.episodes import stopping_stage
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 
 def start(cost, iterations, **options):
@@ -74,10 +74,10 @@ def test_targets_take_the_larger_of_stopping_and_continuing():
 
 
 def test_the_state_is_the_one_hot_stage_and_the_padded_history():
-    setting = setting_of(SourceDetection())
-    situation = Situation(setting, 1, 0)
-    situation.advance(setting.model.replay(torch.tensor([[[0.125, -0.25]]]), torch.tensor([[[0.5]]])))
-    assert PaddedHistory([8], "relu").encode(situation).tolist() == [[0, 1, 0, 0.125, -0.25, 0, 0, 0.5, 0]]
+    decision_problem = setting_of(SourceDetection())
+    state = State(decision_problem, 1, 0)
+    state.advance(decision_problem.model.replay(torch.tensor([[[0.125, -0.25]]]), torch.tensor([[[0.5]]])))
+    assert PaddedHistory([8], "relu").encode(state).tolist() == [[0, 1, 0, 0.125, -0.25, 0, 0, 0.5, 0]]
 
 
 @pytest.mark.parametrize(

@@ -17,6 +17,8 @@ from stopwise.problems.source_detection import SourceDetection
     ],
 )
 def test_prices(cost, expected):
-    setting = setting_of(SourceDetection(), cost)
-    prices = price(setting.cost, setting.model, torch.tensor([[0.15, -0.2]]), torch.tensor([[0.5, 0.1]]), stage=1)
+    decision_problem = setting_of(SourceDetection(), cost)
+    prices = price(
+        decision_problem.cost, decision_problem.model, torch.tensor([[0.15, -0.2]]), torch.tensor([[0.5, 0.1]]), stage=1
+    )
     assert prices.tolist() == pytest.approx([expected])

@@ -12,7 +12,7 @@ from torch import distributions as D
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.model.model import Model
 from stopwise.model.outcomes.densities import unvalidated
 
@@ -65,7 +65,7 @@ def posteriors(problem, readings):
     model = Model(problem)
     observations = T(readings, dtype=torch.float64)[None, :, None]
     history = model.replay(torch.ones_like(observations), observations)
-    return [Posterior(belief.follow(model, history, 0), history, torch.Size()) for belief in BELIEFS]
+    return [PosteriorSummary(belief.follow(model, history, 0), history, torch.Size()) for belief in BELIEFS]
 
 
 def assert_matches(problem, readings, values, likelihood):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import integrate, stats
-from support import held_out, one_step_gain, problem_of, setting_of, situation_after
+from support import held_out, one_step_gain, problem_of, setting_of, state_after
 from torch import distributions as D
 
 import stopwise
@@ -160,7 +160,7 @@ def test_training_plans_for_a_detection_limit():
 
     problem = problem_of(STANDARD, likelihood, {"x": stopwise.Interval(-2, 4)})
     for x in -1.0, 1.0, 3.0:
-        found = one_step_gain(situation_after(setting_of(problem), [], []), [x])
+        found = one_step_gain(state_after(setting_of(problem), [], []), [x])
         assert found == pytest.approx(censored_information(x), abs=0.015)
     best = max(censored_information(x) - 0.02 * (x + 2) ** 2 for x in np.linspace(0, 3, 31))
     policy = stopwise.train(problem, horizon=1, cost=lambda d, s: -0.02 * (d["x"] + 2) ** 2, progress=False)

@@ -10,7 +10,7 @@ from stopwise.process.episodes import Proposal, at_stage, simulate, stopping_sta
 
 
 def constant(design):
-    return lambda situation: Proposal(torch.full((len(situation), 1), design), torch.ones(len(situation)))
+    return lambda state: Proposal(torch.full((len(state), 1), design), torch.ones(len(state)))
 
 
 @pytest.mark.parametrize("problem", [LinearGaussian(), Nonlinear()])
@@ -24,9 +24,15 @@ def test_terminal_and_incremental_utilities_agree_at_a_stopping_time_that_depend
 
 
 def test_policies_on_one_stream_share_parameters_and_noise():
-    setting = setting_of(LinearGaussian())
-    runs = [simulate(setting, propose, 1500, "test", 0) for propose in (constant(1.0), Random(setting).propose)]
-    noises = [run.observations - setting.model.values(run.truth)["theta"][:, None, None] * run.designs for run in runs]
+    decision_problem = setting_of(LinearGaussian())
+    runs = [
+        simulate(decision_problem, propose, 1500, "test", 0)
+        for propose in (constant(1.0), Random(decision_problem).propose)
+    ]
+    noises = [
+        run.observations - decision_problem.model.values(run.truth)["theta"][:, None, None] * run.designs
+        for run in runs
+    ]
     assert torch.equal(runs[0].truth, runs[1].truth) and torch.allclose(*noises, atol=1e-4)
     assert len(runs[0].truth.unique()) > 1490 and float(noises[0].std()) == pytest.approx(1, abs=0.05)
 

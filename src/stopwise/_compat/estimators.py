@@ -16,14 +16,14 @@ from stopwise.acquisition.points import nuisance_groups
 from stopwise.acquisition.predictive import Prospect
 from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
 from stopwise.acquisition.quadrature import GAUSSIAN_ENTROPY
-from stopwise.beliefs.base import Posteriors, Tabulator, blocks, weights_of
+from stopwise.beliefs.base import BeliefState, Tabulator, blocks, weights_of
 from stopwise.beliefs.mcmc import cholesky
 from stopwise.beliefs.particles import conditional_gaussian
-from stopwise.goals.base import Standing
-from stopwise.goals.decision import DecisionStanding, Rivals
+from stopwise.goals.base import TerminalValue
+from stopwise.goals.decision import DecisionValue, Rivals
 from stopwise.goals.estimands import Estimands
-from stopwise.goals.precision import PrecisionObjective, PrecisionStanding
-from stopwise.goals.variance import VarianceStanding
+from stopwise.goals.precision import PrecisionObjective, PrecisionValue
+from stopwise.goals.variance import VarianceValue
 from stopwise.model.history import History
 from stopwise.model.outcomes.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact
 from stopwise.model.outcomes.quantiles import few_values
@@ -40,7 +40,7 @@ _BLOCK_NUMBERS = 2**19
 class OldGain:
     """The gain of designs in some episodes, `rows` [R], which may be asked about many times."""
 
-    def __init__(self, posteriors: Posteriors, history: History, rows: Tensor) -> None:
+    def __init__(self, posteriors: BeliefState, history: History, rows: Tensor) -> None:
         self.model, self.stage, self.physical = posteriors.model, history.stage, history.physical[rows, -1]
 
     def __call__(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> Estimate:
@@ -86,7 +86,7 @@ _GROUPS = 3  # of format 1's estimate
 class InformationGain(OldGain):
     """Format 2's I(y; φ) in nats, where φ are the parameters of interest."""
 
-    def __init__(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> None:
+    def __init__(self, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy) -> None:
         super().__init__(posteriors, history, rows)
         self.nodes = 2 if self.model.one_yes_no else accuracy.nodes
         self.groups = None
@@ -111,7 +111,7 @@ class InformationGain(OldGain):
 class FirstEstimate(OldGain):
     """Format 1's I(y; θ) - I(y; η | φ), with the draws of η shifted along the posterior's regression on φ."""
 
-    def __init__(self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> None:
+    def __init__(self, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy) -> None:
         super().__init__(posteriors, history, rows)
         self.draws, self.nodes = posteriors.draw(accuracy.draws, rows), accuracy.nodes
         self.shifted: list[Tensor] = []
@@ -371,7 +371,7 @@ class Preposterior(OldGain):
 
     def __init__(
         self,
-        posteriors: Posteriors,
+        posteriors: BeliefState,
         history: History,
         rows: Tensor,
         accuracy: Accuracy,
@@ -454,18 +454,18 @@ class DecisionGain(Preposterior):
 
     def __init__(
         self,
-        posteriors: Posteriors,
+        posteriors: BeliefState,
         history: History,
         rows: Tensor,
         accuracy: Accuracy,
         tabulator: Tabulator,
         means: Tensor,
-        headroom: Tensor,
+        value_scale: Tensor,
         rivals: Rivals,
     ) -> None:
         super().__init__(posteriors, history, rows, accuracy, tabulator)
         best, self.leader = means.max(1)
-        self.shortfalls, self.headroom, self.rivals = means - best[:, None], headroom, rivals
+        self.shortfalls, self.value_scale, self.rivals = means - best[:, None], value_scale, rivals
         weights = self.atoms.weights[:, None]
         if not self.atoms.exact:
             first = torch.randperm(weights.shape[2], generator=generator("halves")).to(weights.device) % 2
@@ -484,7 +484,7 @@ class DecisionGain(Preposterior):
         return found[..., 0], torch.cat([found[..., 1:], self._relative(-cost, lanes)[..., None]], -1)
 
     def _relative(self, gain: Tensor, lanes: Tensor) -> Tensor:
-        return (gain / (_SMALL * self.headroom[lanes, None])).asinh()
+        return (gain / (_SMALL * self.value_scale[lanes, None])).asinh()
 
     def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
         """The gain, and then the hints."""
@@ -521,7 +521,7 @@ class Shrinkage(Preposterior):
     """The share of each variance that is left after each reading."""
 
     def __init__(
-        self, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy, estimands: Estimands
+        self, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy, estimands: Estimands
     ) -> None:
         super().__init__(posteriors, history, rows, accuracy, estimands.tabulate)
         self.members = estimands.members.to(self.deviations)
@@ -557,7 +557,7 @@ class Shrinkage(Preposterior):
 class VarianceGain(Shrinkage):
     def __init__(
         self,
-        posteriors: Posteriors,
+        posteriors: BeliefState,
         history: History,
         rows: Tensor,
         accuracy: Accuracy,
@@ -585,7 +585,7 @@ class PrecisionGain(Shrinkage):
 
     def __init__(
         self,
-        posteriors: Posteriors,
+        posteriors: BeliefState,
         history: History,
         rows: Tensor,
         accuracy: Accuracy,
@@ -614,19 +614,25 @@ class PrecisionGain(Shrinkage):
         return objective.prize * chance - outlay - cost, hints
 
 
-def _first(standing: Standing, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
+def _first(
+    terminal: TerminalValue, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
+) -> Gain:
     return FirstEstimate(posteriors, history, rows, accuracy)
 
 
-def _second(standing: Standing, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy) -> Gain:
+def _second(
+    terminal: TerminalValue, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
+) -> Gain:
     common = posteriors, history, rows, accuracy
-    if isinstance(standing, DecisionStanding):
-        rivals = Rivals(*(each[rows] for each in standing.rivals))
-        return DecisionGain(*common, standing.objective.tabulate, standing.means[rows], standing.headroom[rows], rivals)
-    if isinstance(standing, VarianceStanding):
-        return VarianceGain(*common, standing.objective.estimands, standing.losses[rows])
-    if isinstance(standing, PrecisionStanding):
-        return PrecisionGain(*common, standing.objective, standing.excess[rows])
+    if isinstance(terminal, DecisionValue):
+        rivals = Rivals(*(each[rows] for each in terminal.rivals))
+        return DecisionGain(
+            *common, terminal.objective.tabulate, terminal.means[rows], terminal.value_scale[rows], rivals
+        )
+    if isinstance(terminal, VarianceValue):
+        return VarianceGain(*common, terminal.objective.estimands, terminal.losses[rows])
+    if isinstance(terminal, PrecisionValue):
+        return PrecisionGain(*common, terminal.objective, terminal.excess[rows])
     return InformationGain(*common)
 
 

@@ -59,7 +59,12 @@ MOVED = _IN_SETTINGS | {
     "stopwise.transport.surrogate": "stopwise.problems.transport.surrogate",
 }
 _OLD_PACKAGES = {"stopwise.policies", "stopwise.training", "stopwise.transport"}
-_RENAMED = {"Posterior": "PosteriorSummary", "Setting": "DecisionProblem", "Situation": "State"}
+_RENAMED = {
+    "Posterior": "PosteriorSummary",
+    "Setting": "DecisionProblem",
+    "Situation": "State",
+    "State": "PhysicalState",
+}
 
 
 class _OldModule(ModuleType):

@@ -10,7 +10,7 @@ from torch import Tensor
 from stopwise.acquisition.gain import Estimator, ExpectedGain
 from stopwise.acquisition.presets import Accuracy, scaled
 from stopwise.model.spaces import DesignSpace
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 # Designs that have been assessed.
 
@@ -68,37 +68,37 @@ def joined(*tables: Candidates) -> Candidates:
 Score = Callable[[Candidates, Tensor], Tensor]  # of candidates [L, C], for the situation's episodes [L]
 
 
-class Assessor:
+class AcquisitionFunction:
     """For the situation's episodes `rows`. Its methods take designs [L, C, d], and `lanes` [L] that index the rows."""
 
     def __init__(
         self,
-        situation: Situation,
+        state: State,
         rows: Tensor,
         accuracy: Accuracy | None,
         score: Score | None = None,
         estimator: Estimator | None = None,
     ) -> None:
-        self.situation, self.rows, self.score = situation, rows, score
-        accuracy = accuracy and scaled(accuracy, situation.setting, situation.is_shared)
+        self.state, self.rows, self.score = state, rows, score
+        accuracy = accuracy and scaled(accuracy, state.decision_problem, state.is_shared)
         estimator = estimator or ExpectedGain
-        self.gain = accuracy and estimator(situation.standing, situation.posteriors, situation.history, rows, accuracy)
+        self.gain = accuracy and estimator(state.terminal, state.posteriors, state.history, rows, accuracy)
 
     def cost(self, designs: Tensor, lanes: Tensor) -> Tensor:
         """-∞ for a forbidden design."""
-        rules = self.situation.rules
+        rules = self.state.rules
         if not rules.exist:
             return self._price(designs, lanes)
         return self._price(designs, lanes).masked_fill(~rules.permit(designs, self.rows[lanes]), -math.inf)
 
     def _price(self, designs: Tensor, lanes: Tensor) -> Tensor:
-        situation = self.situation
-        return situation.setting.price(designs, situation.physical[self.rows[lanes], None], situation.stage)
+        state = self.state
+        return state.decision_problem.price(designs, state.physical[self.rows[lanes], None], state.stage)
 
     def __call__(self, designs: Tensor, lanes: Tensor | None = None) -> Candidates:
         """An allowed design takes the place of each forbidden one, with a score of -∞. Where none is, all is 0."""
         lanes = torch.arange(len(designs), device=designs.device) if lanes is None else lanes
-        rules, rows = self.situation.rules, self.rows[lanes]
+        rules, rows = self.state.rules, self.rows[lanes]
         if not rules.exist:
             return self._assessed(designs, lanes)
         permitted, blocked = rules.permit(designs, rows), rules.blocked[rows, None]
@@ -117,12 +117,12 @@ class Assessor:
         return candidates._replace(score=self.score(candidates, self.rows[lanes])) if self.score else candidates
 
 
-def assess_one(
-    situation: Situation,
+def evaluate_design(
+    state: State,
     design: Tensor,
     accuracy: Accuracy | None,
     score: Score | None = None,
     estimator: Estimator | None = None,
 ) -> Candidates:
     """One design [B, d] in each episode, as candidates [B, 1]."""
-    return Assessor(situation, situation.rows, accuracy, score, estimator)(design[:, None])
+    return AcquisitionFunction(state, state.rows, accuracy, score, estimator)(design[:, None])

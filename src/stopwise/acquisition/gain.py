@@ -16,8 +16,8 @@ from stopwise.acquisition.points import Points, nuisance_groups, posterior_point
 from stopwise.acquisition.predictive import MOST_CROSSED, JointReadings, Prospect, product_rule
 from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
 from stopwise.acquisition.quadrature import TINY
-from stopwise.beliefs.base import Posteriors, blocks
-from stopwise.goals.base import Preposterior, Standing, Valuation
+from stopwise.beliefs.base import BeliefState, blocks
+from stopwise.goals.base import Preposterior, TerminalValue, Valuation
 from stopwise.model.history import History
 
 _BLOCK_NUMBERS = 2**19
@@ -43,34 +43,34 @@ class Gain(Protocol):
         """Of designs [L, C, d] at their costs [L, C]. `lanes` [L] says which of the R episodes each row is for."""
 
 
-Estimator = Callable[[Standing, Posteriors, History, Tensor, Accuracy], Gain]
+Estimator = Callable[[TerminalValue, BeliefState, History, Tensor, Accuracy], Gain]
 
 
 class ExpectedGain:
     """The gain of designs in some episodes, `rows` [R], which may be asked about many times."""
 
     def __init__(
-        self, standing: Standing, posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy
+        self, terminal: TerminalValue, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
     ) -> None:
         self._model, self._stage, self._physical = posteriors.model, history.stage, history.physical[rows, -1]
-        if standing.tabulator and len(self._model.outcome_names) > MOST_CROSSED and accuracy.draws > _MOST_JOINT_DRAWS:
+        if terminal.tabulator and len(self._model.outcome_names) > MOST_CROSSED and accuracy.draws > _MOST_JOINT_DRAWS:
             # Among many outcomes, it is more readings that make the estimate better.
             surplus = accuracy.draws // _MOST_JOINT_DRAWS
             accuracy = replace(accuracy, draws=_MOST_JOINT_DRAWS, nodes=accuracy.nodes * min(surplus, _MORE_NODES))
         self._accuracy = accuracy
-        self._least = (_LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN) * standing.scale[rows, None].float()
+        self._least = (_LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN) * terminal.scale[rows, None].float()
         self._groups, self._plain, self._valuation = 0, None, None
-        if standing.tabulator is None and self._model.parameters.has_nuisance:
+        if terminal.tabulator is None and self._model.parameters.has_nuisance:
             (points, self._groups, complete), plain = nuisance_groups(posteriors, history, rows, accuracy)
             self._plain = None if complete else self._in_precision(plain)
         else:
-            points = posterior_points(posteriors, history, rows, accuracy, for_means=standing.tabulator is not None)
+            points = posterior_points(posteriors, history, rows, accuracy, for_means=terminal.tabulator is not None)
         self._points = points = self._in_precision(points)
-        if standing.tabulator:
+        if terminal.tabulator:
             shared = points.halves is None  # the same nodes in every episode
-            values = standing.tabulator(points.coordinates[:1] if shared else points.coordinates).to(points.weights)
+            values = terminal.tabulator(points.coordinates[:1] if shared else points.coordinates).to(points.weights)
             values = values.expand(len(rows), -1, -1)
-            self._valuation = standing.valuation(rows, values, points.weights, own_means=accuracy.reweighted)
+            self._valuation = terminal.valuation(rows, values, points.weights, own_means=accuracy.reweighted)
             self._columns = _columns(self._valuation, points)
 
     def _in_precision(self, points: Points) -> Points:

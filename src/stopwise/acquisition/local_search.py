@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from stopwise._utils.randomness import generator
-from stopwise.acquisition.function import Assessor, Candidates, joined
+from stopwise.acquisition.function import AcquisitionFunction, Candidates, joined
 from stopwise.acquisition.presets import Effort
 from stopwise.model.spaces import DesignSpace
 
@@ -130,7 +130,9 @@ def _limit(best: Candidates) -> Tensor:
     return best.cost - _PROHIBITIVE * (best.gain.abs() - best.cost)
 
 
-def cut_short(assess: Assessor, space: DesignSpace, designs: Tensor, best: Candidates, lanes: Tensor) -> Tensor:
+def cut_short(
+    assess: AcquisitionFunction, space: DesignSpace, designs: Tensor, best: Candidates, lanes: Tensor
+) -> Tensor:
     """Designs [L, m, d], with any beyond a wall drawn back towards the `best` [L, 1], to just before it."""
     limit = _limit(best)
     lane, move = (assess.cost(designs, lanes) < limit).nonzero().unbind(1)
@@ -144,7 +146,7 @@ def cut_short(assess: Assessor, space: DesignSpace, designs: Tensor, best: Candi
     return designs.index_put((lane, move), inside[:, 0])
 
 
-def stepped_back(assess: Assessor, space: DesignSpace, found: Candidates, lanes: Tensor) -> Candidates:
+def stepped_back(assess: AcquisitionFunction, space: DesignSpace, found: Candidates, lanes: Tensor) -> Candidates:
     """The candidates, moved clear of any wall that rounding could carry them across."""
     unit, limit = space.to_unit(found.design), _limit(found)
     axes = _CLEARANCE * torch.eye(space.size).to(unit)
@@ -167,8 +169,8 @@ _PROGRESS = 0.002  # the share of the gain by which a round must raise the score
 _TRAIL_RATE = 0.4  # at which the trail catches up with the best design
 
 
-def climb(
-    assess: Assessor, start: Candidates, episodes: Tensor, space: DesignSpace, effort: Effort, key: str
+def local_search(
+    assess: AcquisitionFunction, start: Candidates, episodes: Tensor, space: DesignSpace, effort: Effort, key: str
 ) -> Candidates:
     """The best designs found from each of L starts [L, 1], for the `episodes` [L]. `key` fixes the moves."""
     elite = start.columns(torch.zeros(len(episodes), ELITE, dtype=torch.long, device=episodes.device))
@@ -182,7 +184,7 @@ def climb(
         designs = moved(space, before.design, moves, radius[lanes])
         if moves.probes and number:
             designs = torch.cat([designs, follow_ups[lanes]], 1)
-        if assess.situation.rules.exist:
+        if assess.state.rules.exist:
             designs = torch.cat([designs, traded(space, before.design[:, :1], radius[lanes])], 1)
         designs = cut_short(assess, space, designs, before.best(), episodes[lanes])
         tried = assess(designs, episodes[lanes])

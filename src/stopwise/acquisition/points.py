@@ -13,7 +13,7 @@ from torch import Tensor
 
 from stopwise._utils.randomness import even_points, generator, lattice_points, scrambled_ranks
 from stopwise.acquisition.presets import Accuracy
-from stopwise.beliefs.base import Posteriors, blocks
+from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.beliefs.mcmc import cholesky
 from stopwise.model.history import History
 from stopwise.model.likelihood import add_log_likelihoods
@@ -36,7 +36,7 @@ _NEGLIGIBLE = -32.0  # a log weight
 _BLOCK_NUMBERS = 2**18
 
 
-def importance_sample(posteriors: Posteriors, history: History, rows: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+def importance_sample(posteriors: BeliefState, history: History, rows: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """Coordinates [R, M, D] and weights [R, M] in double precision, from points [M, D] in the unit cube.
 
     The first coordinates depend on the first levels alone.
@@ -190,7 +190,7 @@ class Groups(NamedTuple):
 
 
 def posterior_points(
-    posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy, for_means: bool
+    posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy, for_means: bool
 ) -> Points:
     """For the episodes `rows`. `for_means` says that posterior means are wanted of them, and not an entropy."""
     if accuracy.reweighted:
@@ -231,7 +231,7 @@ def _levels(count: int, dimensions: int) -> Tensor:
     return (scrambled_ranks(count, dimensions).T.double() + 0.5) / count
 
 
-def _reweighted(posteriors: Posteriors, history: History, rows: Tensor, count: int) -> Points:
+def _reweighted(posteriors: BeliefState, history: History, rows: Tensor, count: int) -> Points:
     if (exact := every_value(posteriors.model, history.rows(rows), 2 * count)) is not None:
         return Points(*exact)
     coordinates, weights = importance_sample(
@@ -250,7 +250,7 @@ def _degenerate(weights: Tensor) -> Tensor:
 
 
 def nuisance_groups(
-    posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy
+    posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
 ) -> tuple[Groups, Points]:
     """The groups, and plain points beside them."""
     if accuracy.reweighted:
@@ -262,7 +262,7 @@ def nuisance_groups(
 
 
 def _reweighted_groups(
-    posteriors: Posteriors, history: History, rows: Tensor, accuracy: Accuracy, plain: Points
+    posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy, plain: Points
 ) -> Groups:
     space = posteriors.model.parameters
     wanted = space.interest_size
@@ -280,7 +280,7 @@ def _reweighted_groups(
     return Groups(Points(coordinates, weights), count, False)
 
 
-def _drawn_groups(posteriors: Posteriors, history: History, rows: Tensor, draws: Tensor, accuracy: Accuracy) -> Groups:
+def _drawn_groups(posteriors: BeliefState, history: History, rows: Tensor, draws: Tensor, accuracy: Accuracy) -> Groups:
     """Their values are taken from joint `draws` in order of their first coordinate."""
     pool, count = draws[..., : posteriors.model.parameters.interest_size], accuracy.groups
     if (every := _shares_of_values(posteriors, pool, 2 * count)) is not None:
@@ -294,14 +294,14 @@ def _drawn_groups(posteriors: Posteriors, history: History, rows: Tensor, draws:
 
 
 def _with_nuisance(
-    posteriors: Posteriors, history: History, rows: Tensor, interest: Tensor, weights: Tensor, members: int
+    posteriors: BeliefState, history: History, rows: Tensor, interest: Tensor, weights: Tensor, members: int
 ) -> Points:
     nuisance = posteriors.draw_nuisance(interest, members, history, rows)
     coordinates = torch.cat([interest[:, :, None].expand(-1, -1, members, -1), nuisance], -1).flatten(1, 2)
     return Points(coordinates, weights.repeat_interleave(members, 1).to(coordinates) / members)
 
 
-def _shares_of_values(posteriors: Posteriors, pool: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
+def _shares_of_values(posteriors: BeliefState, pool: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
     """The values [B, G, w] and probabilities [B, G] of discrete parameters of interest, if there are at most `most`."""
     space = posteriors.model.parameters
     wanted = [parameter for parameter, _ in space.split(pool)]

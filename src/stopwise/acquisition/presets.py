@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from stopwise.process.state import Setting
+from stopwise.process.state import DecisionProblem
 
 # The settings of the estimator of an experiment's gain.
 
@@ -23,17 +23,19 @@ class Accuracy:
     final: bool = False  # whether it is a figure to report: in double precision, and with nothing added to break ties
 
 
-ROUGH = Accuracy(draws=16, nodes=8, groups=4, members=6)  # to pick out promising designs among many
-KEEN = Accuracy(draws=24, nodes=12, groups=4, members=8)  # the same, where a rare reading may be what pays
-KEENEST = replace(KEEN, draws=48)
-PLAIN = Accuracy(draws=32, nodes=20, groups=6, members=12)  # what a critic reads
-GOOD = Accuracy(draws=64, nodes=20, groups=8, members=12)
-FINE = Accuracy(draws=256, nodes=32, groups=20, members=48)  # to settle a few finalists
-FINEST = Accuracy(draws=512, nodes=48, groups=24, members=64, afresh=True)
+SCREENING_ACCURACY = Accuracy(draws=16, nodes=8, groups=4, members=6)  # to pick out promising designs among many
+STOP_SCREENING_ACCURACY = Accuracy(
+    draws=24, nodes=12, groups=4, members=8
+)  # the same, where a rare reading may be what pays
+AUDIT_SCREENING_ACCURACY = replace(STOP_SCREENING_ACCURACY, draws=48)
+CRITIC_ACCURACY = Accuracy(draws=32, nodes=20, groups=6, members=12)  # what a critic reads
+GREEDY_ACCURACY = Accuracy(draws=64, nodes=20, groups=8, members=12)
+FINALIST_ACCURACY = Accuracy(draws=256, nodes=32, groups=20, members=48)  # to settle a few finalists
+STOP_FINALIST_ACCURACY = Accuracy(draws=512, nodes=48, groups=24, members=64, afresh=True)
 # On importance samples, for real data. The last are the steps by which one gain is refined.
-CAREFUL_SCREENING = Accuracy(draws=256, nodes=16, groups=8, members=16, reweighted=True)
-CAREFUL_SCORING = Accuracy(draws=512, nodes=32, groups=16, members=32, reweighted=True)
-CAREFUL_JUDGING = Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True)
+LIVE_SCREENING_ACCURACY = Accuracy(draws=256, nodes=16, groups=8, members=16, reweighted=True)
+LIVE_ACCURACY = Accuracy(draws=512, nodes=32, groups=16, members=32, reweighted=True)
+LIVE_FINALIST_ACCURACY = Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True)
 REFINEMENTS = [
     Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True, final=True),
     Accuracy(draws=8192, nodes=128, groups=64, members=128, reweighted=True, final=True),
@@ -66,29 +68,47 @@ class Effort:
     judging: Accuracy  # of their gains
 
 
-LIGHT = Effort(
-    accuracy=PLAIN,
+TRAINING_SEARCH = Effort(
+    accuracy=CRITIC_ACCURACY,
     spread=3,
     proposals=4,
     pool=0,
-    screening=ROUGH,
+    screening=SCREENING_ACCURACY,
     shortlist=0,
     lanes=1,
     moves=2,
     rounds=0,
     patience=1,
     finalists=0,
-    judging=FINE,
+    judging=FINALIST_ACCURACY,
 )
-SCOUTING = replace(LIGHT, pool=32, shortlist=3)
-WIDE = replace(SCOUTING, proposals=8, shortlist=4, moves=3, rounds=3, patience=2)
-GREEDY = replace(WIDE, accuracy=GOOD, spread=0, shortlist=6, finalists=2)
-THOROUGH = replace(
-    GREEDY, pool=128, screening=KEEN, shortlist=12, lanes=2, rounds=5, patience=3, finalists=4, judging=FINEST
+PILOT_SEARCH = replace(TRAINING_SEARCH, pool=32, shortlist=3)
+DEPLOYMENT_SEARCH = replace(PILOT_SEARCH, proposals=8, shortlist=4, moves=3, rounds=3, patience=2)
+GREEDY_SEARCH = replace(DEPLOYMENT_SEARCH, accuracy=GREEDY_ACCURACY, spread=0, shortlist=6, finalists=2)
+STOP_CHECK_SEARCH = replace(
+    GREEDY_SEARCH,
+    pool=128,
+    screening=STOP_SCREENING_ACCURACY,
+    shortlist=12,
+    lanes=2,
+    rounds=5,
+    patience=3,
+    finalists=4,
+    judging=STOP_FINALIST_ACCURACY,
 )
-CAREFUL = replace(THOROUGH, screening=CAREFUL_SCREENING, accuracy=CAREFUL_SCORING, judging=CAREFUL_JUDGING)
-AUDIT = replace(
-    THOROUGH, pool=1024, screening=KEENEST, shortlist=48, lanes=6, moves=8, rounds=12, patience=4, finalists=16
+LIVE_SEARCH = replace(
+    STOP_CHECK_SEARCH, screening=LIVE_SCREENING_ACCURACY, accuracy=LIVE_ACCURACY, judging=LIVE_FINALIST_ACCURACY
+)
+AUDIT_SEARCH = replace(
+    STOP_CHECK_SEARCH,
+    pool=1024,
+    screening=AUDIT_SCREENING_ACCURACY,
+    shortlist=48,
+    lanes=6,
+    moves=8,
+    rounds=12,
+    patience=4,
+    finalists=16,
 )
 
 
@@ -98,20 +118,24 @@ def patient(effort: Effort) -> Effort:
     return replace(effort, lanes=lanes, rounds=2 * effort.rounds, patience=2 * effort.patience)
 
 
-def scaled(accuracy: Accuracy, setting: Setting, is_shared: bool) -> Accuracy:
+def scaled(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: bool) -> Accuracy:
     """The accuracy with more draws where they are needed or cheap."""
-    model, fine = setting.model, accuracy.draws >= FINE.draws
+    model, fine = decision_problem.model, accuracy.draws >= FINALIST_ACCURACY.draws
     if accuracy.reweighted:
         return accuracy
-    if accuracy == ROUGH:
+    if accuracy == SCREENING_ACCURACY:
         multiple = 1
-    elif accuracy in (KEEN, KEENEST):
+    elif accuracy in (STOP_SCREENING_ACCURACY, AUDIT_SCREENING_ACCURACY):
         multiple = _KEEN_ON_YES_NO if model.one_yes_no else 1
     else:
         multiple = _GENEROUS if model.parameters.size > 2 or model.one_yes_no else 1
     if is_shared:
-        multiple = _GENEROUS * multiple if accuracy in (ROUGH, KEEN, KEENEST) else _FIRST_STAGE
-    noisy_groups = fine and model.parameters.has_nuisance and not setting.belief.noise_free
+        multiple = (
+            _GENEROUS * multiple
+            if accuracy in (SCREENING_ACCURACY, STOP_SCREENING_ACCURACY, AUDIT_SCREENING_ACCURACY)
+            else _FIRST_STAGE
+        )
+    noisy_groups = fine and model.parameters.has_nuisance and not decision_problem.belief.noise_free
     return replace(
         accuracy,
         draws=min(accuracy.draws * multiple, _MOST_DRAWS),

@@ -5,15 +5,15 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import even_points, generator, lattice_points
-from stopwise.acquisition.function import Assessor, Candidates, Score, joined
+from stopwise.acquisition.function import AcquisitionFunction, Candidates, Score, joined
 from stopwise.acquisition.gain import Estimator
-from stopwise.acquisition.local_search import climb
-from stopwise.acquisition.presets import CAREFUL, LEAST_GAIN, REFINEMENTS, Effort, patient
+from stopwise.acquisition.local_search import local_search
+from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, patient
 from stopwise.beliefs.base import blocks
 from stopwise.model.declarations import locate
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 # The designs from which a search starts, [B or 1, m, d] each, in the designs' own units.
 
@@ -23,30 +23,30 @@ _NEAREST, _FURTHEST = 0.005, 0.3  # from such a design, in unit coordinates
 _MOST_PER_CHOICE = 4096
 
 
-def spread(situation: Situation, count: int) -> Tensor:
+def spread(state: State, count: int) -> Tensor:
     """Evenly over the space."""
-    model = situation.setting.model
-    return model.designs.from_unit(_even(situation, count, "candidates"), model.dtype)[None]
+    model = state.model
+    return model.designs.from_unit(_even(state, count, "candidates"), model.dtype)[None]
 
 
-def _even(situation: Situation, count: int, stream: str) -> Tensor:
-    dimensions = situation.setting.model.designs.size
-    shift = torch.rand(dimensions, generator=generator(situation.seed, stream, situation.stage))
-    return (2 * ((even_points(count, dimensions) + shift) % 1) - 1).to(situation.physical.device, torch.float32)
+def _even(state: State, count: int, stream: str) -> Tensor:
+    dimensions = state.model.designs.size
+    shift = torch.rand(dimensions, generator=generator(state.seed, stream, state.stage))
+    return (2 * ((even_points(count, dimensions) + shift) % 1) - 1).to(state.physical.device, torch.float32)
 
 
-def screening_pool(situation: Situation, rows: Tensor, count: int) -> list[Tensor]:
+def screening_pool(state: State, rows: Tensor, count: int) -> list[Tensor]:
     """Many designs: all over the space, with every value of each choice; in its corners; and near the latest ones.
 
     Where the useful designs lie on a thin ridge, it moves little from one experiment to the next.
     """
-    model = situation.setting.model
-    space, latest = model.designs, situation.history.designs[rows, -_REMEMBERED:]
-    units = [_even(situation, max(count, min(max(space.choice_counts), _MOST_PER_CHOICE)), "pool")[None]]
+    model = state.model
+    space, latest = model.designs, state.history.designs[rows, -_REMEMBERED:]
+    units = [_even(state, max(count, min(max(space.choice_counts), _MOST_PER_CHOICE)), "pool")[None]]
     if space.size > 2:
-        units.append(_even(situation, count // 2, "corners").sign()[None])
-    if situation.stage and space.size > 1:
-        steps = _even(situation, count // 2, "nearby")
+        units.append(_even(state, count // 2, "corners").sign()[None])
+    if state.stage and space.size > 1:
+        steps = _even(state, count // 2, "nearby")
         lengths = torch.logspace(0, 1, len(steps), _FURTHEST / _NEAREST) * _NEAREST
         centres = space.to_unit(latest)[:, torch.arange(len(steps)) % latest.shape[1]]
         units.append(
@@ -55,15 +55,15 @@ def screening_pool(situation: Situation, rows: Tensor, count: int) -> list[Tenso
     return [space.from_unit(unit.clamp(-1, 1), model.dtype) for unit in units]
 
 
-def landmarks(situation: Situation, rows: Tensor) -> list[Tensor]:
+def landmarks(state: State, rows: Tensor) -> list[Tensor]:
     """Designs that chance would never hit exactly: bounds, zero, the latest design, and where the state stands."""
-    model = situation.setting.model
-    marks = model.designs.from_unit(model.designs.landmarks().to(situation.physical.device), model.dtype)
-    latest = situation.history.designs[rows, -1:]
+    model = state.model
+    marks = model.designs.from_unit(model.designs.landmarks().to(state.physical.device), model.dtype)
+    latest = state.history.designs[rows, -1:]
     found = [marks[None], model.designs.clip(latest)]
     if copied := _copied_to_state(model):
-        here = (latest if situation.stage else marks[len(marks) // 2].expand(len(rows), 1, -1)).clone()
-        here[:, 0, list(copied)] = situation.physical[rows][:, list(copied.values())]
+        here = (latest if state.stage else marks[len(marks) // 2].expand(len(rows), 1, -1)).clone()
+        here[:, 0, list(copied)] = state.physical[rows][:, list(copied.values())]
         found.append(model.designs.clip(here))
     return found
 
@@ -77,14 +77,14 @@ def _copied_to_state(model: Model) -> dict[int, int]:
     return dict((designs[:, :, None] == after[:, None]).all(0).nonzero().tolist())
 
 
-def proposed(situation: Situation, rows: Tensor, count: int) -> list[Tensor]:
+def proposed(state: State, rows: Tensor, count: int) -> list[Tensor]:
     """The problem's own candidates, for `count` draws from each posterior."""
-    model = situation.setting.model
+    model = state.model
     if type(model.problem).propose is Problem.propose:
         return []
     # Not the draws that the gain is estimated from: a design aimed at one of those would flatter itself.
-    draws, state = situation.posteriors.draw(count, rows), model.state(situation.physical[rows, None], situation.stage)
-    proposals = model.call(model.problem, "propose", model.priors.seen(model.values(draws), model.dtype), state)
+    draws, physical = state.posteriors.draw(count, rows), model.state(state.physical[rows, None], state.stage)
+    proposals = model.call(model.problem, "propose", model.priors.seen(model.values(draws), model.dtype), physical)
     if not isinstance(proposals, list | tuple):
         raise StopwiseError(f"{locate(model.problem, 'propose')} must return a list of dicts, one for each design.")
     return [
@@ -101,7 +101,7 @@ _BLOCK_CANDIDATES = 2**21
 
 
 def search(
-    situation: Situation,
+    state: State,
     effort: Effort,
     rows: Tensor | None = None,
     score: Score | None = None,
@@ -112,55 +112,53 @@ def search(
 
     `score` is by default the one-step gain net of cost. `suggestions` [B, m, d] are for all the episodes.
     """
-    rows = situation.rows if rows is None else rows
-    if situation.is_shared:
-        found = _search(situation, patient(effort), rows[:1], score, suggestions, estimator)
+    rows = state.rows if rows is None else rows
+    if state.is_shared:
+        found = _search(state, patient(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
-    space = situation.setting.model.designs
-    width = max(space.size, 1) * (
-        space.count if _screens_all(situation, effort) else 2 * effort.pool * space.size + _FEW
-    )
+    space = state.model.designs
+    width = max(space.size, 1) * (space.count if _screens_all(state, effort) else 2 * effort.pool * space.size + _FEW)
     parts = [
-        _search(situation, effort, rows[block], score, suggestions, estimator)
+        _search(state, effort, rows[block], score, suggestions, estimator)
         for block in blocks(len(rows), int(width), _BLOCK_CANDIDATES)
     ]
     return Candidates(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def _screens_all(situation: Situation, effort: Effort) -> bool:
-    return situation.setting.model.designs.count <= max(_FEW, _ALL_PER_POOL * effort.pool)
+def _screens_all(state: State, effort: Effort) -> bool:
+    return state.model.designs.count <= max(_FEW, _ALL_PER_POOL * effort.pool)
 
 
 def _search(
-    situation: Situation,
+    state: State,
     effort: Effort,
     rows: Tensor,
     score: Score | None,
     suggestions: Tensor | None,
     estimator: Estimator | None,
 ) -> Candidates:
-    space, lanes = situation.setting.model.designs, torch.arange(len(rows), device=rows.device)
-    if effort.finalists and situation.setting.model.one_yes_no and _FEW < space.count <= _FEW_YES_NO:
-        every = space.every(situation.setting.model.dtype).to(rows.device).expand(len(rows), -1, -1)
-        return Assessor(situation, rows, effort.judging, score)(every)
-    assess = Assessor(situation, rows, effort.accuracy, score, estimator)
-    tried = assess(_first_designs(situation, effort, rows, score, suggestions))
-    if space.count > _FEW and not (space.size == 1 and _screens_all(situation, effort)):
+    space, lanes = state.model.designs, torch.arange(len(rows), device=rows.device)
+    if effort.finalists and state.model.one_yes_no and _FEW < space.count <= _FEW_YES_NO:
+        every = space.every(state.model.dtype).to(rows.device).expand(len(rows), -1, -1)
+        return AcquisitionFunction(state, rows, effort.judging, score)(every)
+    assess = AcquisitionFunction(state, rows, effort.accuracy, score, estimator)
+    tried = assess(_first_designs(state, effort, rows, score, suggestions))
+    if space.count > _FEW and not (space.size == 1 and _screens_all(state, effort)):
         first = tried.distinct_best(effort.lanes, space)
-        count, key = first.score.shape[1], f"{situation.seed}/{situation.stage}"
+        count, key = first.score.shape[1], f"{state.seed}/{state.stage}"
         apart = Candidates(*(part.flatten(0, 1)[:, None] for part in first))
-        reached = climb(assess, apart, lanes.repeat_interleave(count), space, effort, key)
+        reached = local_search(assess, apart, lanes.repeat_interleave(count), space, effort, key)
         tried = joined(tried, Candidates(*(part.unflatten(0, (-1, count)).flatten(1, 2) for part in reached)))
     if not effort.finalists:
         return tried
     finalists = effort.finalists * (2 if space.count < torch.inf else 1)
-    return Assessor(situation, rows, effort.judging, score)(tried.distinct_best(finalists, space).design)
+    return AcquisitionFunction(state, rows, effort.judging, score)(tried.distinct_best(finalists, space).design)
 
 
 def _first_designs(
-    situation: Situation, effort: Effort, rows: Tensor, score: Score | None, suggestions: Tensor | None
+    state: State, effort: Effort, rows: Tensor, score: Score | None, suggestions: Tensor | None
 ) -> Tensor:
-    model = situation.setting.model
+    model = state.model
     space = model.designs
 
     def together(parts: list[Tensor]) -> Tensor:
@@ -169,25 +167,23 @@ def _first_designs(
     def allowed(parts: list[Tensor]) -> Tensor:
         """Every other forbidden design goes to the boundary, and the rest further in."""
         designs = together(parts)
-        if not situation.rules.exist:
+        if not state.rules.exist:
             return designs
         depths = lattice_points(designs.shape[1], 1)[:, 0].float() * (torch.arange(designs.shape[1]) % 2)
-        return situation.rules.drawn_in(designs, rows, depths)
+        return state.rules.drawn_in(designs, rows, depths)
 
     if space.count <= _FEW:
         return together([space.every(model.dtype)[None]])
-    special = landmarks(situation, rows) + proposed(situation, rows, effort.proposals)
+    special = landmarks(state, rows) + proposed(state, rows, effort.proposals)
     first = [] if suggestions is None else [suggestions[rows]]
     if effort.spread:
-        first += [*special, spread(situation, effort.spread * space.size)]
+        first += [*special, spread(state, effort.spread * space.size)]
     if effort.pool:
-        screen = Assessor(
-            situation, rows, effort.screening, score if situation.setting.objective.has_plateaus else None
-        )
-        if _screens_all(situation, effort):
+        screen = AcquisitionFunction(state, rows, effort.screening, score if state.objective.has_plateaus else None)
+        if _screens_all(state, effort):
             best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)
         else:
-            pool = allowed(special + screening_pool(situation, rows, effort.pool * space.size))
+            pool = allowed(special + screening_pool(state, rows, effort.pool * space.size))
             best = screen(pool).distinct_best(effort.shortlist, space)
         first.append(best.design)
     return allowed(first)
@@ -211,11 +207,11 @@ def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -
     return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual_error * found.gain) + LEAST_GAIN
 
 
-def is_close_call(found: Candidates, setting: Setting) -> Tensor:
+def is_close_call(found: Candidates, decision_problem: DecisionProblem) -> Tensor:
     """Whether a search on the belief's own draws may have chosen wrongly between going on and stopping, or a design."""
-    if not setting.objective.has_plateaus:
+    if not decision_problem.objective.has_plateaus:
         return _may_have_wrong_sign(found)
-    usual_error = _USUAL_ERROR if setting.belief.noise_free else _USUAL_ERROR_OF_PARTICLES
+    usual_error = _USUAL_ERROR if decision_problem.belief.noise_free else _USUAL_ERROR_OF_PARTICLES
     return _may_have_wrong_sign(found, usual_error) | (found.gain < _NEARLY_SETTLED)
 
 
@@ -236,25 +232,25 @@ def _negligible(found: Candidates) -> Tensor:
     return (_LEAST_ERROR - _COST_TOLERANCE * found.cost).where(found.cost < 0, LEAST_GAIN)
 
 
-def careful_search(situation: Situation, rows: Tensor) -> Candidates:
+def careful_search(state: State, rows: Tensor) -> Candidates:
     """The best experiment in each of the episodes, [R, 1], refined until it is clear whether it pays."""
-    best = search(situation, CAREFUL, rows).best()
+    best = search(state, LIVE_SEARCH, rows).best()
     close = _may_have_wrong_sign(best)[:, 0]
     if close.any():
-        finer = refined(situation, rows[close], best.design[close, 0], sign_only=True)
+        finer = refined(state, rows[close], best.design[close, 0], sign_only=True)
         best = Candidates(*(whole.index_put((close,), part) for whole, part in zip(best, finer, strict=True)))
     return best
 
 
-def refined(situation: Situation, rows: Tensor, designs: Tensor, sign_only: bool = False) -> Candidates:
+def refined(state: State, rows: Tensor, designs: Tensor, sign_only: bool = False) -> Candidates:
     """Designs [R, d] as candidates [R, 1]. The error is the last change, or the estimator's own if that is larger."""
-    if situation.is_shared and len(rows) > 1 and (designs == designs[0]).all():
-        return refined(situation, rows[:1], designs[:1], sign_only).rows(torch.zeros_like(rows))
+    if state.is_shared and len(rows) > 1 and (designs == designs[0]).all():
+        return refined(state, rows[:1], designs[:1], sign_only).rows(torch.zeros_like(rows))
     coarsest, *finer = REFINEMENTS
-    found = Assessor(situation, rows, coarsest)(designs[:, None])
+    found = AcquisitionFunction(state, rows, coarsest)(designs[:, None])
     for lane in range(len(rows)):  # one at a time, since the finest tables are large
         for accuracy in finer:
-            latest = Assessor(situation, rows[lane, None], accuracy)(designs[lane, None, None])
+            latest = AcquisitionFunction(state, rows[lane, None], accuracy)(designs[lane, None, None])
             error = torch.maximum((latest.gain - found.gain[lane]).abs(), latest.error)
             for whole, part in zip(found, latest._replace(error=error), strict=True):
                 whole[lane] = part[0]

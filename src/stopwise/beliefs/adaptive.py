@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
-from stopwise.beliefs.cells import RULED_OUT, Axis, CellPosteriors, GradedAxis, part_of
-from stopwise.beliefs.grid import Grid, GridPosteriors
-from stopwise.beliefs.independent import Independent, IndependentPosteriors
+from stopwise.beliefs.cells import RULED_OUT, Axis, CellBeliefState, GradedAxis, part_of
+from stopwise.beliefs.grid import Grid, GridBeliefState
+from stopwise.beliefs.independent import Independent, IndependentBeliefState
 from stopwise.model.history import History
 from stopwise.model.likelihood import add_log_likelihoods
 from stopwise.model.model import Model
@@ -36,14 +36,14 @@ class AdaptiveGrid(Grid):
                 axis = axis.refined(axis.log_prior.exp(), outline)
         return axis
 
-    def _kind(self) -> type[CellPosteriors]:
+    def _kind(self) -> type[CellBeliefState]:
         return _AdaptiveProduct
 
 
 class AdaptiveIndependent(AdaptiveGrid, Independent):
     """The same, with a grid for each parameter."""
 
-    def _kind(self) -> type[CellPosteriors]:
+    def _kind(self) -> type[CellBeliefState]:
         return _AdaptiveIndependent
 
 
@@ -51,7 +51,7 @@ def _tolerance(axis: GradedAxis) -> float:
     return max(_LEAST_ROUGHNESS, _ROUGHNESS / axis.nodes)
 
 
-class _Adaptive(CellPosteriors):
+class _Adaptive(CellBeliefState):
     """Where a reading leaves a marginal too rough, the cells move, and all the readings are weighed on them again."""
 
     axes: list[GradedAxis]  # type: ignore[assignment]
@@ -148,7 +148,7 @@ def _telling_cells(axis: Axis, marginals: Tensor) -> slice:
     return slice(min(start, in_reach.start), max(len(values) - after, in_reach.stop))
 
 
-class _AdaptiveProduct(_Adaptive, GridPosteriors):  # type: ignore[misc]
+class _AdaptiveProduct(_Adaptive, GridBeliefState):  # type: ignore[misc]
     def _restart(self, axes: list[GradedAxis], history: History) -> None:
         self._lay_out(list(axes))
         evidence = self._total_log_evidence.view(-1, *[1] * len(axes))
@@ -159,7 +159,7 @@ class _AdaptiveProduct(_Adaptive, GridPosteriors):  # type: ignore[misc]
         self.log_weights = self.log_weights[(slice(None), *parts)].contiguous()
 
 
-class _AdaptiveIndependent(_Adaptive, IndependentPosteriors):  # type: ignore[misc]
+class _AdaptiveIndependent(_Adaptive, IndependentBeliefState):  # type: ignore[misc]
     def _restart(self, axes: list[GradedAxis], history: History) -> None:
         mode = self._mode()
         self._lay_out(list(axes))

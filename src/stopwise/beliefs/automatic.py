@@ -1,6 +1,6 @@
 """Choosing between a grid and particles."""
 
-from stopwise.beliefs.base import Belief, Pilot
+from stopwise.beliefs.base import InferenceMethod, Pilot
 from stopwise.beliefs.grid import Grid, resolving_nodes
 from stopwise.beliefs.independent import Independent, separable
 from stopwise.beliefs.particles import Particles
@@ -9,7 +9,7 @@ from stopwise.model.model import Model
 _LARGEST_GRID = 20_000  # past this, particles are faster
 
 
-def choose_belief(model: Model, pilot: Pilot) -> Belief:
+def choose_belief(model: Model, pilot: Pilot) -> InferenceMethod:
     """The problem's own grid; else the cheapest grids that resolve the pilot's posteriors; else particles."""
     if model.problem.grid_nodes is not None:
         return Grid().fitted(model, pilot)

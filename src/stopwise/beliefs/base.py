@@ -71,7 +71,7 @@ class Table(NamedTuple):
 Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [B, K, M]
 
 
-class Posteriors(ABC):
+class BeliefState(ABC):
     """The posteriors of B episodes, in the parameters' standard coordinates.
 
     Each is a function of its own history and the seed, never of the other episodes, unless they are scattered.
@@ -90,7 +90,7 @@ class Posteriors(ABC):
 
     mean: Tensor
     covariance: Tensor
-    origin: "Posteriors | None" = None
+    origin: "BeliefState | None" = None
 
     def __init__(self, model: Model, count: int, dtype: torch.dtype, device: torch.device | None) -> None:
         self.model, self.count = model, count
@@ -203,7 +203,7 @@ class Posteriors(ABC):
             )
 
 
-class Belief(Component, ABC):
+class InferenceMethod(Component, ABC):
     """A way to represent posteriors."""
 
     noise_free = False  # whether expectations under it carry no sampling error
@@ -215,7 +215,7 @@ class Belief(Component, ABC):
         seed: int,
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
-    ) -> Posteriors:
+    ) -> BeliefState:
         """What is known before the first experiment, for `count` episodes."""
         if model.inherits:
             return _inherited(self, model, seed, dtype, device).onward(model, count)
@@ -229,7 +229,7 @@ class Belief(Component, ABC):
         seed: int,
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
-    ) -> Posteriors:
+    ) -> BeliefState:
         """The product of the parameters' priors, for `count` episodes."""
 
     @abstractmethod
@@ -237,18 +237,18 @@ class Belief(Component, ABC):
         """How many numbers one episode's posterior holds."""
 
     @abstractmethod
-    def refined(self, model: Model) -> "Belief":
+    def refined(self, model: Model) -> "InferenceMethod":
         """A more accurate version, to judge a policy with."""
 
     @abstractmethod
     def trouble(self, share: float) -> str:
         """The warning for when this share of the posteriors was unreliable."""
 
-    def fitted(self, model: Model, pilot: Pilot) -> "Belief":
+    def fitted(self, model: Model, pilot: Pilot) -> "InferenceMethod":
         """This belief with whatever it leaves open decided for the model."""
         return self
 
-    def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> Posteriors:
+    def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> BeliefState:
         """The posteriors after a whole history."""
         posteriors = self.start(model, len(history), seed, dtype, history.designs.device)
         for stage in range(history.stage):
@@ -257,7 +257,9 @@ class Belief(Component, ABC):
 
 
 @functools.lru_cache(maxsize=8)
-def _inherited(belief: Belief, model: Model, seed: int, dtype: torch.dtype, device: torch.device | None) -> Posteriors:
+def _inherited(
+    belief: InferenceMethod, model: Model, seed: int, dtype: torch.dtype, device: torch.device | None
+) -> BeliefState:
     """One episode that has taken in the ties between the priors, as if they were a reading, and the earlier rows."""
     before = model.after(None)
     posteriors = belief.blank(before, 1, seed, dtype, device)
@@ -278,7 +280,7 @@ def _inherited(belief: Belief, model: Model, seed: int, dtype: torch.dtype, devi
 _DRAWS = 2048
 
 
-def disputed(first: Posteriors, second: Posteriors, tolerance: float) -> list[str]:
+def disputed(first: BeliefState, second: BeliefState, tolerance: float) -> list[str]:
     """The parameters whose marginal distribution functions lie further apart than `tolerance`, in some episode."""
     ours, theirs = (each.draw(_DRAWS).double().mT.contiguous().sort().values for each in (first, second))
     places = torch.cat([ours, theirs], -1)

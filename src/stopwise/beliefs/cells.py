@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.randomness import even_points
-from stopwise.beliefs.base import Posteriors, blocks
+from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.densities import IMPOSSIBLE
@@ -171,7 +171,7 @@ def _apart(edges: Tensor, least: float) -> Tensor:
 LEAST_SD = 0.5  # in cells. Below it, sums over the nodes stop being accurate integrals
 
 
-class CellPosteriors(Posteriors):
+class CellBeliefState(BeliefState):
     """Subclasses keep `_marginals` up to date, and then call `_summarise`."""
 
     _sd_in_cells: Tensor

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, require_count
 from stopwise._utils.randomness import even_points, lattice_points
-from stopwise.beliefs.base import CACHE_ELEMENTS, Atoms, Belief, Pilot, Posteriors, Table, Tabulator, blocks
-from stopwise.beliefs.cells import LEAST_SD, Axis, CellPosteriors, Inverse, exp2
+from stopwise.beliefs.base import CACHE_ELEMENTS, Atoms, BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks
+from stopwise.beliefs.cells import LEAST_SD, Axis, CellBeliefState, Inverse, exp2
 from stopwise.beliefs.particles import Particles
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -43,7 +43,7 @@ class _Sums(NamedTuple):
         return cls(torch.cat(peaks), *([torch.cat(each) for each in zip(*field, strict=True)] for field in lists))
 
 
-class GridPosteriors(CellPosteriors):
+class GridBeliefState(CellBeliefState):
     """Each parameter keeps its own tensor dimension, so that a separable model is evaluated axis by axis.
 
     `log_weights` are in base 2 and not normalised, which saves passes over the grid.
@@ -208,7 +208,7 @@ MAX_NODES = 1_000_000
 _CELLS_PER_SD = 1.0  # of the narrow posteriors in a pilot; half a cell still suffices
 
 
-class Grid(Belief):
+class Grid(InferenceMethod):
     """`nodes` along each parameter's axis: one number, one for each, or None for the problem's own or a pilot's."""
 
     noise_free = True
@@ -249,8 +249,8 @@ class Grid(Belief):
     def _axis(self, parameter: Parameter, nodes: int) -> Axis:
         return Axis(parameter, nodes)
 
-    def _kind(self) -> type[CellPosteriors]:
-        return GridPosteriors
+    def _kind(self) -> type[CellBeliefState]:
+        return GridBeliefState
 
     def blank(
         self,
@@ -259,7 +259,7 @@ class Grid(Belief):
         seed: int,
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
-    ) -> Posteriors:
+    ) -> BeliefState:
         return self._kind()(model, self.axes(model), count, dtype, device)
 
     def width(self, model: Model) -> int:

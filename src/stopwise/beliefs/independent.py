@@ -10,7 +10,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import even_points, generator, scrambled_ranks, seeded
 from stopwise.beliefs.base import Pilot, Table, Tabulator, blocks, weights_of
-from stopwise.beliefs.cells import Axis, CellPosteriors, even_quantiles
+from stopwise.beliefs.cells import Axis, CellBeliefState, even_quantiles
 from stopwise.beliefs.grid import Grid, marginal_nodes
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
@@ -35,8 +35,8 @@ class Independent(Grid):
     def total(counts: Iterable[int]) -> int:
         return sum(counts)
 
-    def _kind(self) -> type[CellPosteriors]:
-        return IndependentPosteriors
+    def _kind(self) -> type[CellBeliefState]:
+        return IndependentBeliefState
 
     def width(self, model: Model) -> int:
         return _DRAWS_PER_NODE * sum(len(axis.centres) for axis in self.axes(model))
@@ -84,7 +84,7 @@ def _adds_up(changes: list[Tensor], change: Tensor, origin: Tensor) -> Tensor:
     return (sum(changes) - change).abs() <= _TOLERANCE * size.sqrt() + _ROUNDING * size
 
 
-class IndependentPosteriors(CellPosteriors):
+class IndependentBeliefState(CellBeliefState):
     """An update moves one parameter at a time away from the mode, to read off that parameter's term."""
 
     def __init__(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import require_count
 from stopwise._utils.randomness import even_points, generator, seeded
-from stopwise.beliefs.base import Belief, Pilot, Posteriors, Table, Tabulator, blocks, weights_of
+from stopwise.beliefs.base import BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.mcmc import Swarm, cholesky, move, scored, weighted_moments
 from stopwise.model.history import History
 from stopwise.model.likelihood import add_log_likelihoods
@@ -171,7 +171,7 @@ _PRIOR_SURPLUS = 8  # draws from the prior, of which one is kept, evenly along t
 _MAX_ROUNDS = 100  # of tempering, for one reading
 
 
-class Particles(Belief):
+class Particles(InferenceMethod):
     """`count` particles, with `moves` MCMC steps after each resampling. None scales either with the dimension."""
 
     def __init__(self, count: int | None = None, moves: int | None = None) -> None:
@@ -190,8 +190,8 @@ class Particles(Belief):
         seed: int,
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
-    ) -> Posteriors:
-        return ParticlePosteriors(model, *self.sizes(model), count, seed, dtype, device)
+    ) -> BeliefState:
+        return ParticleBeliefState(model, *self.sizes(model), count, seed, dtype, device)
 
     def width(self, model: Model) -> int:
         return self.sizes(model)[0] * (model.parameters.size + 4)
@@ -211,7 +211,7 @@ class Particles(Belief):
         )
 
 
-class ParticlePosteriors(Posteriors):
+class ParticleBeliefState(BeliefState):
     """Unless scattered, all episodes use the same random numbers, so that none depends on its place in the batch.
 
     The information is E[ln likelihood] - ln evidence, with the evidence estimated from the weights.

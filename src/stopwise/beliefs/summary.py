@@ -11,7 +11,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, listed, require_count
 from stopwise._utils.randomness import generator
 from stopwise._utils.torch_runtime import own_default
-from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.base import BeliefState
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
 from stopwise.model.likelihood import add_log_likelihoods
@@ -106,7 +106,7 @@ _WINDOW = 0.02  # the probability to either side over which a density is average
 
 
 @torch.no_grad()
-def joint_mode(posteriors: Posteriors, history: History) -> Tensor:
+def joint_mode(posteriors: BeliefState, history: History) -> Tensor:
     """Coordinates [B, D], by a random search from the best of many draws, along their differences."""
     model, random = posteriors.model, generator("mode")
     draws = posteriors.draw(_STARTS)
@@ -143,7 +143,7 @@ _QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768
 _SHOWN_VALUES = 6
 
 
-class Posterior:
+class PosteriorSummary:
     """A posterior, or a batch [...] of them. Values are tensors of shape [..., *the parameter's shape].
 
     Attributes:
@@ -155,7 +155,7 @@ class Posterior:
         collapsed: whether the particles collapsed, in which case none of this can be trusted.
     """
 
-    def __init__(self, posteriors: Posteriors, history: History, batch: torch.Size) -> None:
+    def __init__(self, posteriors: BeliefState, history: History, batch: torch.Size) -> None:
         self._history = history
         self._posteriors, self._batch, self._space = posteriors, batch, posteriors.model.parameters
         self.information = self._shaped(_information(posteriors))
@@ -286,13 +286,13 @@ class Posterior:
         return f"{self.mean[name]:.4g} ± {self.sd[name]:.2g}"
 
 
-def _information(posteriors: Posteriors) -> Tensor:
+def _information(posteriors: BeliefState) -> Tensor:
     """A belief takes off what its origin knew, which is right only on average. With no nuisance, the rest is known."""
     model = posteriors.model
     if posteriors.origin is None or model.parameters.has_nuisance:
         return posteriors.information
 
-    def inherited_fit(each: Posteriors) -> Tensor:
+    def inherited_fit(each: BeliefState) -> Tensor:
         draws = each.draw(_QUANTILE_DRAWS)
         return add_log_likelihoods(torch.zeros_like(draws[..., 0]), model, model.values(draws), model.start(1)).mean(1)
 

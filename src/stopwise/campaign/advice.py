@@ -7,7 +7,7 @@ import numpy as np
 
 from stopwise._utils.deferred import Deferred
 from stopwise._utils.errors import listed
-from stopwise.beliefs.summary import Posterior, likeliest, modes_in_words
+from stopwise.beliefs.summary import PosteriorSummary, likeliest, modes_in_words
 from stopwise.model.constraints import Rules
 from stopwise.model.spaces import Choice, DesignSpace, Interval
 
@@ -39,7 +39,7 @@ class Advice(Deferred):
     information: float
     cost: float
     stage: int
-    posterior: Posterior
+    posterior: PosteriorSummary
     warnings: list[str]
     unreliable: bool
     goal: str

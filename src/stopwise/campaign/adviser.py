@@ -14,7 +14,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.terminal import if_slow
 from stopwise._utils.torch_runtime import own_default
-from stopwise.beliefs.summary import Posterior
+from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.campaign.advice import Advice, nothing_allowed
 from stopwise.campaign.rows import (
     as_row,
@@ -42,14 +42,14 @@ from stopwise.diagnostics.posterior import (
 )
 from stopwise.diagnostics.prior_conflict import screened
 from stopwise.diagnostics.screening import Followed, Screening
-from stopwise.goals.base import STOP, Standing
+from stopwise.goals.base import STOP, TerminalValue
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Sheet
 from stopwise.measurements.table import Value
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
 from stopwise.policy.controller import Controller, Figure, Verdict, uncertain_gain
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 # The policy's own belief, carried forward row by row.
 #
@@ -73,21 +73,21 @@ class Course:
     """
 
     def __init__(self, controller: Controller) -> None:
-        self.controller, self.model = controller, controller.setting.model.precise()
+        self.controller, self.model = controller, controller.decision_problem.model.precise()
         self.history, self.cost = self.model.start(1), 0.0
-        self.situation = Situation(controller.setting, 1, controller.seed)
+        self.state = State(controller.decision_problem, 1, controller.seed)
         self.screening = Screening(self.model, 1, leave_out=True)
         self.values: list[dict[str, Value]] = []
         self.improbable: list[int] = []
         self.outside: list[int] = []
         self.broken: dict[int, str] = {}
-        self._screen = Screen(controller.setting.model, _REPLICATES)
+        self._screen = Screen(controller.decision_problem.model, _REPLICATES)
         self._is_whole = True
 
     @property
     def in_doubt(self) -> bool:
         """Whether the quick checks have found fault with the belief, or with the rows as a whole."""
-        return bool(self._screen.overall.found or self.situation.posteriors.unreliable)
+        return bool(self._screen.overall.found or self.state.posteriors.unreliable)
 
     def leads_to(self, rows: list[Row]) -> bool:
         return self._is_whole and [row.values for row in rows[: len(self.values)]] == self.values
@@ -99,7 +99,7 @@ class Course:
         self._is_whole = True
 
     def _take(self, path: Path, row: Row) -> None:
-        setting, stage = self.controller.setting, len(self.values)
+        decision_problem, stage = self.controller.decision_problem, len(self.values)
         self.history = history = with_row(self.model, self.history, path, row)
         self.values.append(row.values)
         if untrained(self.model, row):
@@ -109,26 +109,26 @@ class Course:
             self.cost += self._price(history, stage)
             if (fault := broken_rule(self.model, history, stage)) and not self._seemed_allowed(design, stage):
                 self.broken[stage] = fault
-        if stage + 1 < setting.horizon:
+        if stage + 1 < decision_problem.horizon:
             self._advance(stage)
 
     def _seemed_allowed(self, design: Tensor, stage: int) -> bool:
         """In the policy's own precision, in which a total may round the other way."""
-        if self.situation.stage != stage:
+        if self.state.stage != stage:
             return False
-        rules = self.controller.setting.model.rules(self._own_before(stage))
+        rules = self.controller.decision_problem.model.rules(self._own_before(stage))
         return bool(rules.permit(design[:, None].to(rules.history.designs), rules.rows))
 
     def _own_before(self, stage: int) -> History:
-        model = self.controller.setting.model
-        return model.given(self.situation.history, model.conditions_of(self.history)[:, stage])
+        model = self.controller.decision_problem.model
+        return model.given(self.state.history, model.conditions_of(self.history)[:, stage])
 
     def _advance(self, stage: int) -> None:
-        model = self.controller.setting.model
+        model = self.controller.decision_problem.model
         design, reading = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
         own = model.extend(self._own_before(stage), design, reading, self.history.gaps.get(stage))
         try:
-            misfit = self._screen.judge(self.situation.posteriors, own).misfit
+            misfit = self._screen.judge(self.state.posteriors, own).misfit
         except StopwiseError:  # too large for the policy's precision
             misfit = math.inf
         if not misfit <= self._suspect_from(stage):
@@ -138,22 +138,22 @@ class Course:
                 own = self._leave_out(own, ignored)
         elif misfit > IMPROBABLE:
             self.improbable = [*self.improbable, stage]
-        self.situation.advance(own)
+        self.state.advance(own)
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
         """The policy's history without these readings. What has rested on any earlier one is worked out again."""
-        setting, stage = self.controller.setting, own.stage - 1
+        decision_problem, stage = self.controller.decision_problem, own.stage - 1
         changes_the_past = ignored - {stage} != own.ignored
-        own = setting.model.ignoring(own, ignored)
+        own = decision_problem.model.ignoring(own, ignored)
         self.history = history = replace(self.model.ignoring(self.history, ignored), ignored=frozenset())
         if changes_the_past:
-            self.situation = self.controller.situation_after(own.until(stage))
+            self.state = self.controller.state_after(own.until(stage))
             self.cost = sum(self._price(history, each) for each in range(history.stage))
         return own
 
     def _price(self, history: History, stage: int) -> float:
         design, physical = history.designs[:, stage], history.physical[:, stage]
-        return float(exact_price(self.controller.setting.cost, self.model, design, physical, stage))
+        return float(exact_price(self.controller.decision_problem.cost, self.model, design, physical, stage))
 
     def _suspect_from(self, stage: int) -> float:
         if stage < _EARLY:
@@ -176,7 +176,7 @@ class Adviser:
     @torch.no_grad()
     @own_default()
     def course(self, path: Path, sheet: Sheet) -> Course:
-        rows = own_rows(self.controller.setting.model, path, sheet).rows
+        rows = own_rows(self.controller.decision_problem.model, path, sheet).rows
         if not (self._course and self._course.leads_to(rows)):
             self._course, self._latest = Course(self.controller), None
         self._course.follow(path, rows)
@@ -206,22 +206,22 @@ class Consultation:
     def __init__(self, course: Course, path: Path, sheet: Sheet, given: dict[str, float], in_step: bool) -> None:
         self.controller, self.model, self.path, self.sheet = course.controller, course.model, path, sheet
         self.history, self.outside, self._screening = course.history, list(course.outside), course.screening
-        self.situation = course.situation.take(course.situation.rows)
-        self.is_open = len(sheet.rows) < self.controller.setting.horizon
+        self.state = course.state.take(course.state.rows)
+        self.is_open = len(sheet.rows) < self.controller.decision_problem.horizon
         self.given, self.broken = given, dict(course.broken)
         self._design_warnings = [
             *overlap_warnings(self.model, path, sheet),
             *design_warnings(self.model, path, sheet, course.outside),
             *rule_warnings(path, sheet.rows, course.broken),
             *gap_warnings(self.model, path, sheet.rows, course.history),
-            *condition_warnings(self.situation, given),
+            *condition_warnings(self.state, given),
         ]
         self.numbers: list[float] = []  # the advised design
-        accused = course.improbable, self.situation.history.ignored
+        accused = course.improbable, self.state.history.ignored
         self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, sheet.rows, *accused)
         self._verdict: Verdict | None = None
         self._known: dict[str, Any] = self._decide()
-        self._known |= {"stage": len(sheet.rows), "goal": self.controller.setting.goal.name}
+        self._known |= {"stage": len(sheet.rows), "goal": self.controller.decision_problem.goal.name}
         self._known["cost"] = float(f"{course.cost:.{_COST_DIGITS}g}")
         self.is_routine = in_step and not (self._known["stop"] or course.in_doubt)
 
@@ -243,28 +243,28 @@ class Consultation:
         return screened(self._screening, self.history)
 
     @cached_property
-    def _standing(self) -> Standing:
-        return self.controller.setting.objective.standing(self.followed.posteriors, len(self.sheet.rows))
+    def _terminal(self) -> TerminalValue:
+        return self.controller.decision_problem.objective.terminal_value(self.followed.posteriors, len(self.sheet.rows))
 
     @cached_property
     @own_default()
     def _figure(self) -> Figure | None:
-        return self._verdict and self.controller.figure(self.situation, self._verdict)
+        return self._verdict and self.controller.figure(self.state, self._verdict)
 
     def _decide(self) -> dict[str, Any]:
-        controller, setting = self.controller, self.controller.setting
-        standing = self._standing if setting.objective.has_duties else self.situation.standing
+        controller, decision_problem = self.controller, self.controller.decision_problem
+        terminal = self._terminal if decision_problem.objective.may_force else self.state.terminal
         if not self.is_open:
-            horizon = f"the horizon of {setting.horizon} experiments is reached"
-            reason = standing.reason() if standing.duty == STOP else horizon
+            horizon = f"the horizon of {decision_problem.horizon} experiments is reached"
+            reason = terminal.reason() if terminal.forced == STOP else horizon
             return {"stop": True, "reason": reason, "design": None}
-        self._verdict = verdict = controller.decide(self.situation, standing.duty, as_row(self.model, self.given))
+        self._verdict = verdict = controller.decide(self.state, terminal.forced, as_row(self.model, self.given))
         found = {"stop": bool(verdict.stop), "reason": None, "design": None}
-        if verdict.blocked and standing.duty != STOP:
-            return found | {"reason": nothing_allowed(self.situation.rules)}
+        if verdict.blocked and terminal.forced != STOP:
+            return found | {"reason": nothing_allowed(self.state.rules)}
         if verdict.stop:
             return found | {
-                "reason": standing.reason() if controller.stopping.by_value else controller.stopping.reason()
+                "reason": terminal.reason() if controller.stopping.by_value else controller.stopping.reason()
             }
         self.numbers = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
         return found | {"design": self.model.designs.by_name(self.numbers)}
@@ -275,22 +275,22 @@ class Consultation:
     def _review(self) -> dict[str, Any]:
         """The fields that need the fine posterior."""
         followed = self.followed
-        posterior = Posterior(followed.posteriors, followed.history, torch.Size())
+        posterior = PosteriorSummary(followed.posteriors, followed.history, torch.Size())
         readings = reading_warnings(
             self.model, self.path, self.sheet.rows, followed.improbable, followed.history.ignored
         )
         remarks = readings + memory_warnings(followed) + mode_warnings(posterior.separate_modes)
-        of_the_goal = dict.fromkeys(_GOAL_FIELDS) | self._standing.advice()
+        of_the_goal = dict.fromkeys(_GOAL_FIELDS) | self._terminal.advice()
         remarks += target_warnings(followed, of_the_goal["targets"])
         objections = posterior_doubts(followed)
-        objections += belief_warnings(self.situation, followed) if self.is_open else []
+        objections += belief_warnings(self.state, followed) if self.is_open else []
         objections += emulator_doubts(followed)
-        if self.controller.setting.objective.gain_is_floor and self._figure and self._figure.uncertain:
+        if self.controller.decision_problem.objective.gain_is_floor and self._figure and self._figure.uncertain:
             objections.append(uncertain_gain(self._figure))
-        may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.situation.rules.blocked
+        may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.state.rules.blocked
         if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
-            history = self.model.given(followed.history, self.model.conditions_of(self.situation.history)[:, -1])
-            objections += stop_warnings(self.controller.setting, replace(followed, history=history))
+            history = self.model.given(followed.history, self.model.conditions_of(self.state.history)[:, -1])
+            objections += stop_warnings(self.controller.decision_problem, replace(followed, history=history))
         found = {
             "posterior": posterior,
             "information": float(posterior.information),

@@ -42,7 +42,7 @@ class Campaign:
         replace: Mapping[Any, Any] | None = None,
     ) -> None:
         controller = controller_of(policy if isinstance(policy, Policy) else load_policy(policy))
-        self._adviser, self._model = Adviser(controller), controller.setting.model
+        self._adviser, self._model = Adviser(controller), controller.decision_problem.model
         self._layout = layout_for(self._model, columns, where, replace)
         self._measurements: MeasurementFile | MeasurementList
         if path is None:

@@ -45,13 +45,13 @@ class Futures:
         self._controller, advice = consultation.controller, consultation.advice()
         self._going = torch.arange(0 if advice.stop else _FUTURES)
         self._counts = torch.zeros(_FUTURES, dtype=torch.long)
-        self._situation = consultation.situation.take(torch.zeros_like(self._going))
+        self._state = consultation.state.take(torch.zeros_like(self._going))
         self._truth = consultation.followed.posteriors.draw(_FUTURES)[0]
-        design = torch.tensor(consultation.numbers, dtype=self._controller.setting.model.dtype)
+        design = torch.tensor(consultation.numbers, dtype=self._controller.decision_problem.model.dtype)
         self._designs = design.expand(len(self._going), -1)
 
     def steps(self, progress: bool = False) -> Iterator[None]:
-        ahead = min(_FURTHEST, self._controller.setting.horizon - self._situation.stage)
+        ahead = min(_FURTHEST, self._controller.decision_problem.horizon - self._state.stage)
         for _ in if_slow("forecast", range(ahead), progress):
             if not len(self._going):
                 return
@@ -61,20 +61,20 @@ class Futures:
     @torch.no_grad()
     @own_default()
     def _step(self) -> None:
-        situation, setting = self._situation, self._controller.setting
-        theta = setting.model.values(self._truth[self._going])
-        with seeded("forecast", situation.stage):
-            readings = setting.model.observe(theta, self._designs, situation.physical, situation.stage)
+        state, decision_problem = self._state, self._controller.decision_problem
+        theta = decision_problem.model.values(self._truth[self._going])
+        with seeded("forecast", state.stage):
+            readings = decision_problem.model.observe(theta, self._designs, state.physical, state.stage)
         self._counts[self._going] += 1
-        if situation.stage + 1 == setting.horizon:
+        if state.stage + 1 == decision_problem.horizon:
             self._going = self._going[:0]
             return
-        situation.advance(setting.model.extend(situation.history, self._designs, readings))
-        with seeded("forecast conditions", situation.stage):
-            situation.give(setting.model.conditions.draw(len(situation)))
-        verdict = self._controller.decide(situation, careful=False)
+        state.advance(decision_problem.model.extend(state.history, self._designs, readings))
+        with seeded("forecast conditions", state.stage):
+            state.give(decision_problem.model.conditions.draw(len(state)))
+        verdict = self._controller.decide(state, careful=False)
         on = (~verdict.stop).nonzero()[:, 0]
-        self._situation, self._going, self._designs = situation.take(on), self._going[on], verdict.design[on]
+        self._state, self._going, self._designs = state.take(on), self._going[on], verdict.design[on]
 
     def forecast(self) -> Forecast:
         low, median, high = np.quantile(self._counts.numpy(), [0.05, 0.5, 0.95], method="nearest").tolist()

@@ -33,7 +33,7 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import MISSING
 from stopwise.policy.earlier import resumed
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 
 def watched(model: Model) -> list[str]:
@@ -237,26 +237,24 @@ def as_row(model: Model, given: Mapping[str, float]) -> Tensor | None:
     return torch.tensor([values], dtype=torch.float64) if values else None
 
 
-def condition_warnings(situation: Situation, given: Mapping[str, float]) -> list[str]:
-    model = situation.setting.model
+def condition_warnings(state: State, given: Mapping[str, float]) -> list[str]:
+    model = state.model
     notes = [
         f"{name}={given[name]:g} is outside the trained range, {model.conditions.in_words(name)}, so the advice may be "
         "poorer."
         for name in model.conditions.unusual(given)
     ]
     unknown = [name for name in model.conditions.names if name not in given]
-    if unknown and situation.rules.exist and _rules_vary(situation, given):
+    if unknown and state.rules.exist and _rules_vary(state, given):
         notes.append(f"What is allowed depends on {listed(unknown)}, which is not given: the design may be forbidden.")
     return notes
 
 
-def _rules_vary(situation: Situation, given: Mapping[str, float]) -> bool:
-    model = situation.setting.model
+def _rules_vary(state: State, given: Mapping[str, float]) -> bool:
+    model = state.model
     cases, known = model.conditions.spread(_CASES), as_row(model, given)
     assert known is not None
-    rules = model.rules(
-        model.given(situation.history.rows(torch.zeros(_CASES).long()), cases.where(known.isnan(), known))
-    )
+    rules = model.rules(model.given(state.history.rows(torch.zeros(_CASES).long()), cases.where(known.isnan(), known)))
     designs = model.designs.from_unit(2 * even_points(_DESIGNS, model.designs.size + 1)[:, 1:] - 1, model.dtype)
     permitted = rules.permit(designs.expand(_CASES, -1, -1), rules.rows)
     return bool((permitted != permitted[0]).any())

@@ -13,8 +13,13 @@ from stopwise.policy.saving import describe
 
 
 def _task_of(policy: Policy) -> dict[str, object]:
-    setting = controller_of(policy).setting
-    parts = {"problem": policy.problem, "goal": setting.goal, "cost": setting.cost, "belief": setting.belief}
+    decision_problem = controller_of(policy).decision_problem
+    parts = {
+        "problem": policy.problem,
+        "goal": decision_problem.goal,
+        "cost": decision_problem.cost,
+        "belief": decision_problem.belief,
+    }
     return {"horizon": policy.horizon} | {name: describe(part) for name, part in parts.items()}
 
 

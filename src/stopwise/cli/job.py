@@ -96,7 +96,11 @@ def _again(folder: RunFolder, in_sweep: bool) -> str:
 
 def _name(recipe: Recipe, choices: dict[str, str]) -> str:
     settings = recipe.settings
-    problem = type(recipe.plan.setting.model.problem).__name__ if choices["problem"] == "custom" else choices["problem"]
+    problem = (
+        type(recipe.plan.decision_problem.model.problem).__name__
+        if choices["problem"] == "custom"
+        else choices["problem"]
+    )
     cost = f"{choices['cost']} cost {settings['cost'].get('value', '')}".strip()
     goal = [choices["goal"]] * ("goal" in settings)
     parts = [problem, *goal, choices["method"], f"N={settings['horizon']}", cost, f"seed {settings['seed']}"]

@@ -15,7 +15,7 @@ from stopwise.policy.policy import controller_of, load_policy
 
 def run(options: argparse.Namespace) -> None:
     controller = controller_of(load_policy(options.policy))
-    model, path = controller.setting.model, options.measurements
+    model, path = controller.decision_problem.model, options.measurements
     given = {name: value for name, _, value in (each.partition("=") for each in options.given)}
     layout = layout_for(model, options.columns, options.where, options.replace)
     consultation = Adviser(controller).consult(path, file_for(model, path, layout).read(), given)

@@ -16,7 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from stopwise._compat.paths import stored_target
 from stopwise._utils.errors import StopwiseError, describe_failure, require_number, require_option
-from stopwise.beliefs.base import Belief
+from stopwise.beliefs.base import InferenceMethod
 from stopwise.campaign.rows import after_file
 from stopwise.evaluation.held_out import Trial
 from stopwise.goals.base import Goal
@@ -35,7 +35,7 @@ GROUPS = {
     "problem": Problem,
     "goal": Goal,
     "cost": Cost,
-    "belief": Belief,
+    "belief": InferenceMethod,
     "method": Method,
     "network": Network,
     "stopping": Stopping,
@@ -125,11 +125,15 @@ def read_recipe(config: DictConfig, progress: bool) -> Recipe:
     trial = Trial(**settings["evaluation"])
     problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
     resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
-    setting = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
+    decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
     if resume:  # so that a run with other rows is another run
-        settings["earlier_rows"] = hashlib.sha256(json.dumps(described(setting.model)).encode()).hexdigest()[:16]
-    plan = Plan.budgeted(setting, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed)
-    episodes, samples = trial.sizes(setting)
+        settings["earlier_rows"] = hashlib.sha256(json.dumps(described(decision_problem.model)).encode()).hexdigest()[
+            :16
+        ]
+    plan = Plan.budgeted(
+        decision_problem, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed
+    )
+    episodes, samples = trial.sizes(decision_problem)
     if config.quick:
         iterations = config.iterations or -(-plan.iterations // 15)
         per_iteration = config.episodes or min(plan.episodes, 200)
@@ -138,7 +142,7 @@ def read_recipe(config: DictConfig, progress: bool) -> Recipe:
     trial = Trial(episodes, trial.seed, samples)
 
     defaults = frozenset(key for key, value in flattened(settings) if key in _SIZES and value is None)
-    settings |= {"horizon": setting.horizon} | _sizes(plan, trial)
+    settings |= {"horizon": decision_problem.horizon} | _sizes(plan, trial)
     if isinstance(settings["cost"].get("value"), int):  # so that 0 and 0.0 are one setting
         settings["cost"]["value"] = float(settings["cost"]["value"])
     return Recipe(plan, trial, settings, defaults)
@@ -192,12 +196,12 @@ def _reasons(plan: Plan, in_sweep: bool) -> Iterator[tuple[Iterable[str], str]]:
         yield ["hydra.sweep", "hydra.sweeper", "hydra.launcher", "hydra/launcher"], "this is a single run: add -m"
     if plan.method.untrained:
         yield _OF_TRAINING, "this method does no training: choose one that does, such as method=tuned"
-    if isinstance(plan.stopping, Fixed) and plan.stopping.stage in (None, plan.setting.horizon):
+    if isinstance(plan.stopping, Fixed) and plan.stopping.stage in (None, plan.decision_problem.horizon):
         yield ["curriculum", "schedule"], "no episode stops before the horizon: add stopping=value"
     if type(plan.curriculum) is Curriculum:
         yield ["schedule"], "there is no curriculum: add curriculum=gradual"
     if isinstance(plan.method, Paper):
-        axes = plan.setting.model.designs.axes.values()
+        axes = plan.decision_problem.model.designs.axes.values()
         if not any(isinstance(axis, Interval) for axis in axes):
             yield ["method.exploration"], "it applies to an Interval, and the problem has none: leave it out"
         if not axes or (plan.method.exploration == 0 and all(isinstance(axis, Interval) for axis in axes)):

@@ -55,7 +55,7 @@ class RunFolder:
 
     def changes(self, recipe: Recipe) -> list[str]:
         """How the recipe differs from the one that this folder was started with."""
-        record, setting = self.read("run.json"), recipe.plan.setting
+        record, decision_problem = self.read("run.json"), recipe.plan.decision_problem
         then, now = dict(flattened(record["settings"])), dict(flattened(recipe.settings))
         changes = [
             f"{key} was {then.get(key)} and is now {now.get(key)}"
@@ -64,7 +64,7 @@ class RunFolder:
         ]
         if not changes:
             try:
-                probe.verify(setting, record["probe"])
+                probe.verify(decision_problem, record["probe"])
             except StopwiseError:
                 changes.append("the code of the problem or the cost gives other values")
         return changes
@@ -94,7 +94,7 @@ class RunFolder:
             "format_version": FORMAT_VERSION,
             "mlflow_run_id": run_id,
             "settings": recipe.settings,
-            "probe": probe.record(recipe.plan.setting),
+            "probe": probe.record(recipe.plan.decision_problem),
         }
         write_bytes(self.record, json.dumps(record).encode())
         write_bytes(self.path / "config.yaml", OmegaConf.to_yaml(recipe.settings).encode())

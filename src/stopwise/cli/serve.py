@@ -19,7 +19,7 @@ _GRACE_SECONDS = 5  # for requests under way, after Ctrl-C
 def run(options: argparse.Namespace) -> None:
     with _listening(require_count("--port", options.port, 0, 65_535)) as listener:
         controller = controller_of(load_policy(options.policy))
-        layout = layout_for(controller.setting.model, options.columns, options.where, options.replace)
+        layout = layout_for(controller.decision_problem.model, options.columns, options.where, options.replace)
         desk, port = Desk(controller, options.measurements, layout), listener.getsockname()[1]
         desk.advice()  # a fault in the file shows now, and the first request need not wait
         app = application(desk, port)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise.acquisition.function import assess_one
-from stopwise.acquisition.presets import FINE, GOOD
+from stopwise.acquisition.function import evaluate_design
+from stopwise.acquisition.presets import FINALIST_ACCURACY, GREEDY_ACCURACY
 from stopwise.model.history import History
 from stopwise.process.episodes import replay
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _SIGNIFICANT = 4.0  # standard errors; more than usual, since realised gains are skewed
 _FEWEST_EPISODES = 16  # whose spread gives a standard error that can be relied on
@@ -19,20 +19,20 @@ _UNSEEN_GAIN = 1.0  # in the objective's unit: what a reading might bring that i
 _PLACES = {"run": "the experiments that were run", "declined": "the experiment that each STOP declined"}
 
 
-def predicted_gains(setting: Setting, history: History, last: Tensor, seed: int) -> Tensor:
+def predicted_gains(decision_problem: DecisionProblem, history: History, last: Tensor, seed: int) -> Tensor:
     """The estimator's gain for each design of the episodes, up to their `last` stages [B] and 0 beyond, [B, N]."""
     gains = torch.zeros(len(history), history.stage, dtype=torch.float64)
-    for rows, situation in replay(setting, history, last, seed):
-        gains[rows, situation.stage] = _predicted(situation, history.designs[rows, situation.stage]).double()
+    for rows, state in replay(decision_problem, history, last, seed):
+        gains[rows, state.stage] = _predicted(state, history.designs[rows, state.stage]).double()
     return gains
 
 
-def _predicted(situation: Situation, designs: Tensor) -> Tensor:
-    if not situation.is_shared:
-        return assess_one(situation, designs, FINE).gain[:, 0]
+def _predicted(state: State, designs: Tensor) -> Tensor:
+    if not state.is_shared:
+        return evaluate_design(state, designs, FINALIST_ACCURACY).gain[:, 0]
     if (designs == designs[0]).all():
-        return assess_one(situation.take(situation.rows[:1]), designs[:1], FINE).gain[0]
-    return assess_one(situation, designs, GOOD).gain[:, 0]  # which gets many more draws at the first stage
+        return evaluate_design(state.take(state.rows[:1]), designs[:1], FINALIST_ACCURACY).gain[0]
+    return evaluate_design(state, designs, GREEDY_ACCURACY).gain[:, 0]  # which gets many more draws at the first stage
 
 
 def compare_gains(predicted: Tensor, realised: Tensor, costs: Tensor, counted: Tensor, unit: float) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from stopwise.goals.information import InformationObjective
 from stopwise.goals.variance import VarianceObjective
 from stopwise.model.model import Model
 from stopwise.model.outcomes.densities import sample
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 _POOL = 2048  # posterior draws, from which each replicate takes its own
 _POOL_FOR_TAILS = 32768  # on a grid of several parameters, where a few far draws hold all of a decision's gain
@@ -60,8 +60,8 @@ class NestedSimulation(ABC):
 
     ceiling, scale = math.inf, 1.0
 
-    def __init__(self, model: Model, situation: Situation) -> None:
-        self.model, self.stage, self.physical = model, situation.stage, situation.physical.to(model.dtype)
+    def __init__(self, model: Model, state: State) -> None:
+        self.model, self.stage, self.physical = model, state.stage, state.physical.to(model.dtype)
 
     @abstractmethod
     def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
@@ -112,9 +112,9 @@ class NestedSimulation(ABC):
 class InformationSimulation(NestedSimulation):
     """The information about all parameters. One set serves as both, which gives the contrastive lower bound."""
 
-    def __init__(self, model: Model, situation: Situation) -> None:
-        super().__init__(model, situation)
-        self.pool = _pool(situation, _POOL)
+    def __init__(self, model: Model, state: State) -> None:
+        super().__init__(model, state)
+        self.pool = _pool(state, _POOL)
 
     def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
         draws = _unweighted(self.pool[_stratified(torch.ones(replicates, len(self.pool)), count)])
@@ -128,10 +128,10 @@ class InformationSimulation(NestedSimulation):
 class InterestSimulation(NestedSimulation):
     """The information about some parameters. The sets share values of those, and each has its own nuisance."""
 
-    def __init__(self, model: Model, situation: Situation) -> None:
-        super().__init__(model, situation)
-        interest = _pool(situation, _POOL_GROUPS)[None, :, : model.parameters.interest_size]
-        nuisance = situation.posteriors.draw_nuisance(interest, _POOL_MEMBERS, situation.history, situation.rows)[0]
+    def __init__(self, model: Model, state: State) -> None:
+        super().__init__(model, state)
+        interest = _pool(state, _POOL_GROUPS)[None, :, : model.parameters.interest_size]
+        nuisance = state.posteriors.draw_nuisance(interest, _POOL_MEMBERS, state.history, state.rows)[0]
         self.pool = torch.cat([interest[0, :, None].expand(-1, _POOL_MEMBERS, -1), nuisance], -1)
 
     @staticmethod
@@ -163,8 +163,8 @@ class LossSimulation(NestedSimulation):
     since the gain of a nearly settled campaign comes from the few draws at which stopping would be a mistake.
     """
 
-    def __init__(self, model: Model, situation: Situation, pool: Tensor, values: Tensor, losses: Tensor) -> None:
-        super().__init__(model, situation)
+    def __init__(self, model: Model, state: State, pool: Tensor, values: Tensor, losses: Tensor) -> None:
+        super().__init__(model, state)
         self.pool, self.values = pool, values.float()
         self.ceiling = self.scale = float(losses.mean())
         self.proposal = ((1 + losses / self.ceiling) / 2).nan_to_num(1).float()
@@ -190,15 +190,15 @@ class LossSimulation(NestedSimulation):
 class DecisionSimulation(LossSimulation):
     """The values are each action's payoff over that of the action which leads now."""
 
-    def __init__(self, model: Model, situation: Situation, objective: DecisionObjective) -> None:
-        pool = _pool(situation, _POOL)
+    def __init__(self, model: Model, state: State, objective: DecisionObjective) -> None:
+        pool = _pool(state, _POOL)
         advantages = _advantages(objective, pool)
         is_nearly_settled = (advantages.amax(0) > 0).double().mean() < _NEARLY_SETTLED
-        if is_nearly_settled and situation.setting.belief.noise_free and model.parameters.size > 1:
+        if is_nearly_settled and state.decision_problem.belief.noise_free and model.parameters.size > 1:
             # A grid's first and last draws are extreme along two axes at once, which would pass for a heavy tail.
-            pool = _pool(situation, _POOL_FOR_TAILS)[1:-1]
+            pool = _pool(state, _POOL_FOR_TAILS)[1:-1]
             advantages = _advantages(objective, pool)
-        super().__init__(model, situation, pool, advantages.T, advantages.amax(0))
+        super().__init__(model, state, pool, advantages.T, advantages.amax(0))
 
     def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
         action = self._after(fitting, fitted)[1].argmax(-1, keepdim=True)
@@ -209,11 +209,11 @@ class DecisionSimulation(LossSimulation):
 class VarianceSimulation(LossSimulation):
     """The values are the errors of the present estimates, scaled so that their squares add up to the loss."""
 
-    def __init__(self, model: Model, situation: Situation, objective: VarianceObjective) -> None:
-        pool, estimands = _pool(situation, _POOL), objective.estimands
+    def __init__(self, model: Model, state: State, objective: VarianceObjective) -> None:
+        pool, estimands = _pool(state, _POOL), objective.estimands
         values = estimands.tabulate(pool[None].double())[0].T * (estimands.members @ objective.shares).sqrt()
         errors = values - values.mean(0)
-        super().__init__(model, situation, pool, errors, errors.square().sum(1))
+        super().__init__(model, state, pool, errors, errors.square().sum(1))
 
     def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
         """Moving an estimate by `move`, where the mean has moved by `shift`, saves shift² - (shift - move)²."""
@@ -230,14 +230,14 @@ def can_simulate(objective: Objective) -> bool:
     return isinstance(objective, InformationObjective | DecisionObjective | VarianceObjective)
 
 
-def nested_simulation(model: Model, situation: Situation) -> NestedSimulation:
+def nested_simulation(model: Model, state: State) -> NestedSimulation:
     """For a situation with one episode. `model` is the situation's own, in any precision."""
-    objective = situation.setting.objective
+    objective = state.objective
     if isinstance(objective, DecisionObjective):
-        return DecisionSimulation(model, situation, objective)
+        return DecisionSimulation(model, state, objective)
     if isinstance(objective, VarianceObjective):
-        return VarianceSimulation(model, situation, objective)
-    return (InterestSimulation if model.parameters.has_nuisance else InformationSimulation)(model, situation)
+        return VarianceSimulation(model, state, objective)
+    return (InterestSimulation if model.parameters.has_nuisance else InformationSimulation)(model, state)
 
 
 def thinned(readings: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -264,9 +264,9 @@ def thinned(readings: Tensor, most: int) -> tuple[Tensor, Tensor]:
     return readings.take_along_dim(first[..., None], -2), shares
 
 
-def _pool(situation: Situation, count: int) -> Tensor:
+def _pool(state: State, count: int) -> Tensor:
     """Draws [count, D] from the posterior, in order of their first coordinate."""
-    return situation.posteriors.draw_sharply(count, situation.history, situation.rows, afresh=True)[0]
+    return state.posteriors.draw_sharply(count, state.history, state.rows, afresh=True)[0]
 
 
 def _advantages(objective: DecisionObjective, pool: Tensor) -> Tensor:

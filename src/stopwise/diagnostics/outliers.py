@@ -8,7 +8,7 @@ import torch
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
-from stopwise.beliefs.base import Posteriors, weights_of
+from stopwise.beliefs.base import BeliefState, weights_of
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 from stopwise.model.outcomes.censoring import EXACT, MISSING
@@ -40,7 +40,7 @@ class Predictive:
         self.atoms = {index: _repeated(self.survey[:, index]) for index in self.continuous}
 
     @np.errstate(all="ignore")
-    def compare(self, posteriors: Posteriors, history: History, stage: int) -> Comparison:
+    def compare(self, posteriors: BeliefState, history: History, stage: int) -> Comparison:
         model, designs, physical = self.model, history.designs[:, stage], history.physical[:, stage]
         # A replicate's own parameter would flatter it, so other draws judge it: the first third are its own.
         draws = (
@@ -121,7 +121,7 @@ _DRIFT_STAKES = -1.5, -0.75, -0.3, 0.3, 0.75, 1.5
 _WILDEST = 5.0  # sds, so that no single row can decide
 
 
-class Misfit:
+class EProcess:
     """Bets that the rows scatter too much, or pull some outcome or parameter one way, from any row onwards."""
 
     def __init__(self) -> None:
@@ -168,16 +168,16 @@ _USUAL_LOG_CHANCE = math.log(0.01)  # of lying beyond a limit
 
 class Finding(NamedTuple):
     misfit: float
-    trial: Posteriors | None = None  # with the reading taken in, if it took that to judge it
+    trial: BeliefState | None = None  # with the reading taken in, if it took that to judge it
 
 
 class Screen:
     """For a single campaign. Each reading meets `replicates` others that the model would have given."""
 
     def __init__(self, model: Model, replicates: int) -> None:
-        self._predictive, self.overall = Predictive(model, replicates), Misfit()
+        self._predictive, self.overall = Predictive(model, replicates), EProcess()
 
-    def judge(self, posteriors: Posteriors, history: History) -> Finding:
+    def judge(self, posteriors: BeliefState, history: History) -> Finding:
         """The history's last reading, which the posteriors have not taken in."""
         gaps = history.gaps.get(history.stage - 1)
         usual, rough = 0.0, 0.0
@@ -198,7 +198,7 @@ class Screen:
         return Finding(usual - float(trial.log_evidence) - _allowance(posteriors, trial), trial)
 
 
-def _allowance(before: Posteriors, after: Posteriors) -> float:
+def _allowance(before: BeliefState, after: BeliefState) -> float:
     """A vague prior such as Gamma(0.001, 0.001) expects only zeros, but it is meant to give way to any reading."""
     variances = before.model.parameters.split(before.covariance[0].diagonal())
     is_vague = any(parameter.is_stretched and (variance > _STILL_VAGUE).any() for parameter, variance in variances)

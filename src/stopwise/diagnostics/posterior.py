@@ -7,10 +7,10 @@ from typing import Any
 
 from stopwise._utils.errors import StopwiseWarning, listed
 from stopwise._utils.torch_runtime import own_default
-from stopwise.acquisition.presets import AUDIT, THOROUGH
+from stopwise.acquisition.presets import AUDIT_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.search import refined, search
 from stopwise.beliefs.base import disputed
-from stopwise.beliefs.summary import Mode, Posterior, modes_in_words
+from stopwise.beliefs.summary import Mode, PosteriorSummary, modes_in_words
 from stopwise.diagnostics.emulator import error_warnings, input_warnings, posterior_warnings
 from stopwise.diagnostics.prior_conflict import binding_bounds, conflicting_parameters, screened
 from stopwise.diagnostics.screening import Followed, Screening
@@ -19,7 +19,7 @@ from stopwise.emulator.validation import standins_of
 from stopwise.goals.information import Information
 from stopwise.model.arrays import as_history
 from stopwise.model.problem import Problem
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _DRAWS = 256
 _SOME_EVIDENCE, _STRONG_EVIDENCE = 5.0, 50.0  # Bayes factors for the values beyond a bound
@@ -30,7 +30,7 @@ _MISFITS = {
 
 
 @own_default()
-def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any = None) -> Posterior:
+def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any = None) -> PosteriorSummary:
     """The posterior after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
 
     A problem with `conditions` needs those too, [..., k, c].
@@ -38,7 +38,7 @@ def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any
     model = built_model(problem).precise()
     history, batch = as_history(model, designs, observations, conditions)
     followed = screened(Screening(model, len(history), leave_out=False), history)
-    found, notes = Posterior(followed.posteriors, history, batch), []
+    found, notes = PosteriorSummary(followed.posteriors, history, batch), []
     if followed.improbable:
         notes.append(
             f"The readings at index [{listed(followed.improbable, last=', ')}] are very improbable under the model, "
@@ -153,9 +153,9 @@ _CLEARLY = 1.1  # times its cost, that an experiment must be worth to cast doubt
 _NOTHING = 1e-4  # in the objective's unit
 
 
-def belief_warnings(situation: Situation, followed: Followed) -> list[str]:
+def belief_warnings(state: State, followed: Followed) -> list[str]:
     """If the belief that the policy decides on has lost track of the posterior."""
-    belief, own = situation.setting.belief, situation.posteriors
+    belief, own = state.decision_problem.belief, state.posteriors
     if not belief.noise_free and own.unreliable.any():
         fault = "The policy's own particles collapsed"
     elif names := disputed(own, followed.posteriors, _DISAGREEMENT):
@@ -166,20 +166,20 @@ def belief_warnings(situation: Situation, followed: Followed) -> list[str]:
     return [f"{fault}, so this advice is unreliable, though the posterior shown is not affected. Train with {remedy}."]
 
 
-def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
+def stop_warnings(decision_problem: DecisionProblem, followed: Followed) -> list[str]:
     """If the evidence that no experiment pays is weak."""
     model = followed.posteriors.model
-    setting = replace(setting, model=model, belief=followed.belief)
-    situation = Situation.holding(setting, followed.history, followed.posteriors)
-    best = search(situation, AUDIT, score=lambda each, rows: each.gain + _CLEARLY * each.cost).best()
+    decision_problem = replace(decision_problem, model=model, belief=followed.belief)
+    state = State.holding(decision_problem, followed.history, followed.posteriors)
+    best = search(state, AUDIT_SEARCH, score=lambda each, rows: each.gain + _CLEARLY * each.cost).best()
     if best.score > 0:  # which may be the estimate's own error
-        best = refined(situation, situation.rows, best.design[:, 0])
+        best = refined(state, state.rows, best.design[:, 0])
     if best.gain - best.error + _CLEARLY * best.cost > 0:
         named = model.designs.by_name(best.design[0, 0].tolist())
         design = ", ".join(
             f"{name} = {value if isinstance(value, str) else format(value, '.6g')}" for name, value in named.items()
         )
-        place, unit = f", at {design}," if design else "", setting.objective.unit
+        place, unit = f", at {design}," if design else "", decision_problem.objective.unit
         return [
             f"The evidence for STOP is weak: a closer look finds that one more experiment{place} is worth "
             f"{unit * float(best.gain):.3g} and costs {-unit * float(best.cost):.3g}."
@@ -187,11 +187,11 @@ def stop_warnings(setting: Setting, followed: Followed) -> list[str]:
     may_be_known = all(each.discrete for each in model.parameters.parameters if each not in model.parameters.nuisance)
     if best.gain > _NOTHING or may_be_known or model.designs.count < float("inf"):
         return []
-    if not isinstance(setting.goal, Information):  # a design may tell much and yet earn nothing
-        situation = Situation.holding(
-            replace(situation.setting, goal=Information()), followed.history, followed.posteriors
+    if not isinstance(decision_problem.goal, Information):  # a design may tell much and yet earn nothing
+        state = State.holding(
+            replace(state.decision_problem, goal=Information()), followed.history, followed.posteriors
         )
-    if search(situation, THOROUGH, score=lambda each, rows: each.gain).gain.max() > _NOTHING:
+    if search(state, STOP_CHECK_SEARCH, score=lambda each, rows: each.gain).gain.max() > _NOTHING:
         return []
     return [
         "The evidence for STOP is weak: no design that the search tried tells anything, so it may have missed a small "

@@ -6,7 +6,7 @@ import torch
 
 from stopwise._utils.terminal import if_slow
 from stopwise.beliefs.adaptive import AdaptiveGrid, AdaptiveIndependent
-from stopwise.beliefs.base import Belief, Posteriors, disputed
+from stopwise.beliefs.base import BeliefState, InferenceMethod, disputed
 from stopwise.beliefs.independent import separable
 from stopwise.beliefs.particles import Particles
 from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, Screen
@@ -29,8 +29,8 @@ _DISAGREEMENT = 0.15  # in cumulative probability
 @dataclass(frozen=True)
 class Followed:
     history: History  # with any readings that were left out marked as ignored
-    belief: Belief
-    posteriors: Posteriors
+    belief: InferenceMethod
+    posteriors: BeliefState
     improbable: list[int]  # stages that still count
     misfit: str | None  # how the readings as a whole depart from the model, if they do
     disputed: tuple[str, ...] = ()  # parameters about which independent swarms disagree
@@ -54,7 +54,7 @@ class Screening:
         self._forget()
 
     def _forget(self) -> None:
-        self._followers: dict[tuple[Belief, frozenset[int], bool], _Follower] = {}
+        self._followers: dict[tuple[InferenceMethod, frozenset[int], bool], _Follower] = {}
         self._witnesses: list[_Follower] = []
         self._stage: int | None = 0  # None while at work, so that an error leaves nothing half done
 
@@ -118,8 +118,8 @@ class _Follower:
 
     def __init__(
         self,
-        belief: Belief,
-        posteriors: Posteriors,
+        belief: InferenceMethod,
+        posteriors: BeliefState,
         ignored: frozenset[int],
         screen: Screen | None = None,
         leave_out: bool = False,
@@ -163,7 +163,7 @@ class _Follower:
             self.improbable.append(history.stage - 1)
 
 
-def _beliefs(model: Model, count: int) -> list[Belief]:
+def _beliefs(model: Model, count: int) -> list[InferenceMethod]:
     size = model.parameters.size
     particles = Particles(max(1024, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size))
     if any(each.shape for each in model.parameters.parameters):
@@ -175,5 +175,5 @@ def _beliefs(model: Model, count: int) -> list[Belief]:
     return [particles]
 
 
-def _resolved(posteriors: Posteriors) -> bool:
+def _resolved(posteriors: BeliefState) -> bool:
     return not posteriors.scrutinise(_CELLS_PER_SD).any()

@@ -13,12 +13,12 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import derive_seed, seeded
 from stopwise._utils.statistics import mean_and_error
 from stopwise.acquisition.search import landmarks, proposed
-from stopwise.beliefs.base import Belief
+from stopwise.beliefs.base import InferenceMethod
 from stopwise.diagnostics.nested_simulation import Budget, NestedSimulation, nested_simulation
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 from stopwise.process.episodes import replay
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 CLEARLY = 1.25  # times its cost, that an experiment must be worth for a stop to be false
 _MOST_AUDITED = 100
@@ -45,12 +45,14 @@ _MOST_MORE_SIMULATED, _MOST_MORE_WEIGHED = 64, 4  # times their readings, beyond
 _MOST_SIMULATED = 2**16
 
 
-def audit_stops(setting: Setting, judge: Belief, history: History, stage: Tensor, stream: str) -> dict[str, Any]:
+def audit_stops(
+    decision_problem: DecisionProblem, judge: InferenceMethod, history: History, stage: Tensor, stream: str
+) -> dict[str, Any]:
     """The share of campaigns that stopped while one experiment clearly paid, from a sample of the early stops."""
-    early = (stage < setting.horizon).nonzero()[:, 0]
+    early = (stage < decision_problem.horizon).nonzero()[:, 0]
     sample = early[: min(_MOST_AUDITED, math.ceil(len(stage) / _EPISODES_PER_AUDIT))]
     with seeded(stream, "audit", "noise"):  # a long stream, inside which draws are quick
-        missed = _false_stops(replace(setting, belief=judge), history.rows(sample), stage[sample], stream)
+        missed = _false_stops(replace(decision_problem, belief=judge), history.rows(sample), stage[sample], stream)
     count, stopping_early = max(len(sample), 1), len(early) / len(stage)
     share = missed / count
     return {
@@ -78,19 +80,19 @@ class _Missed(NamedTuple):
     budget: Budget  # that it took to see so
 
 
-def _false_stops(setting: Setting, history: History, stage: Tensor, stream: str) -> int:
+def _false_stops(decision_problem: DecisionProblem, history: History, stage: Tensor, stream: str) -> int:
     """How many of these episodes' stops are false."""
     if not len(stage):
         return 0
-    copies, model, found = _distinct_stops(history, stage), _precise(setting.model), {}
-    for row, stop in _stops(setting, history, stage, list(copies), derive_seed(stream)):
+    copies, model, found = _distinct_stops(history, stage), _precise(decision_problem.model), {}
+    for row, stop in _stops(decision_problem, history, stage, list(copies), derive_seed(stream)):
         tests = _TESTS if copies[row] >= _SHARE_FOR_LAST_TEST * len(stage) else _TESTS[:-1]
         with seeded(stream, "audit", row):
             if missed := _missed(model, stop, history.designs[row, stop.stage], tests):
                 found[row] = missed
-    if setting.belief.noise_free:
+    if decision_problem.belief.noise_free:
         return sum(copies[row] for row in found)
-    return sum(copies[row] for row in _upheld(model, setting, history, stage, found, stream))
+    return sum(copies[row] for row in _upheld(model, decision_problem, history, stage, found, stream))
 
 
 def _precise(model: Model) -> Model:
@@ -105,13 +107,13 @@ def _precise(model: Model) -> Model:
 
 
 def _stops(
-    setting: Setting, history: History, stage: Tensor, rows: list[int], seed: int
-) -> Iterator[tuple[int, Situation]]:
+    decision_problem: DecisionProblem, history: History, stage: Tensor, rows: list[int], seed: int
+) -> Iterator[tuple[int, State]]:
     """Each of these rows, with its situation at its stop."""
     stage = stage[rows]
-    for places, situation in replay(setting, history.rows(torch.tensor(rows)), stage, seed):
-        for lane in (stage[places] == situation.stage).nonzero():
-            yield rows[int(places[lane])], situation.take(lane)
+    for places, state in replay(decision_problem, history.rows(torch.tensor(rows)), stage, seed):
+        for lane in (stage[places] == state.stage).nonzero():
+            yield rows[int(places[lane])], state.take(lane)
 
 
 def _distinct_stops(history: History, stage: Tensor) -> dict[int, int]:
@@ -123,7 +125,7 @@ def _distinct_stops(history: History, stage: Tensor) -> dict[int, int]:
     return {rows[0]: len(rows) for rows in alike.values()}
 
 
-def _missed(model: Model, stop: Situation, declined: Tensor, tests: tuple[Budget, ...]) -> _Missed | None:
+def _missed(model: Model, stop: State, declined: Tensor, tests: tuple[Budget, ...]) -> _Missed | None:
     """An experiment that clearly pays in one episode, if any. `declined` [d] is what the policy would have run next.
 
     That design and the audit's own best are tested on fresh random numbers, so that the luck of winning does not
@@ -148,7 +150,12 @@ def _missed(model: Model, stop: Situation, declined: Tensor, tests: tuple[Budget
 
 
 def _upheld(
-    model: Model, setting: Setting, history: History, stage: Tensor, found: dict[int, _Missed], stream: str
+    model: Model,
+    decision_problem: DecisionProblem,
+    history: History,
+    stage: Tensor,
+    found: dict[int, _Missed],
+    stream: str,
 ) -> Iterator[int]:
     """The rows whose missed experiments still pay on independent runs of the particles.
 
@@ -158,7 +165,7 @@ def _upheld(
     for run in range(_REPLICATES):
         if not gains:
             return
-        for row, stop in _stops(setting, history, stage, list(gains), derive_seed(stream, "run", run)):
+        for row, stop in _stops(decision_problem, history, stage, list(gains), derive_seed(stream, "run", run)):
             design, bar, budget = found[row]
             with seeded(stream, "run", run, row):
                 gains[row].append(nested_simulation(model, stop).gains(design, budget, _REPLICATES).mean())
@@ -176,9 +183,9 @@ def _exceeds(gains: Tensor, bar: float) -> bool | None:
     return False if gain + stdtrit(len(gains) - 1, _SURE_OF_NONE) * error < bar else None
 
 
-def _best_design(simulation: NestedSimulation, stop: Situation) -> Tensor:
+def _best_design(simulation: NestedSimulation, stop: State) -> Tensor:
     """By successive halving, [1, d]; or none, [0, d], if even perfect information would not pay for any."""
-    space, designs = stop.setting.model.designs, _candidates(stop)
+    space, designs = stop.decision_problem.model.designs, _candidates(stop)
     for number, (budget, kept) in enumerate(_ROUNDS if space.size > 1 else _ROUNDS[:-1]):
         if number and space.count > _ALL_DESIGNS_UP_TO:
             steps = _STEP / number * torch.randn(_NEIGHBOURS * space.size, space.size)
@@ -191,9 +198,9 @@ def _best_design(simulation: NestedSimulation, stop: Situation) -> Tensor:
     return designs[:1]
 
 
-def _candidates(stop: Situation) -> Tensor:
+def _candidates(stop: State) -> Tensor:
     """All of a small space. Otherwise an even spread, landmarks, the latest designs and the problem's own, [C, d]."""
-    model = stop.setting.model
+    model = stop.decision_problem.model
     if model.designs.count <= _ALL_DESIGNS_UP_TO:
         return model.designs.every(model.dtype)
     spread = model.designs.from_unit(
@@ -209,10 +216,10 @@ def _latin_hypercube(count: int, dimensions: int) -> Tensor:
     return (torch.rand(count, dimensions).argsort(0) + torch.rand(count, dimensions)) / count
 
 
-def _eligible(simulation: NestedSimulation, stop: Situation, designs: Tensor) -> tuple[Tensor, Tensor]:
+def _eligible(simulation: NestedSimulation, stop: State, designs: Tensor) -> tuple[Tensor, Tensor]:
     """The distinct designs [C, d] that are allowed and could pay, and the gain above which each clearly does, [C]."""
     designs = designs.unique(dim=0) if designs.shape[1] else designs[:1]
-    costs = stop.setting.price(designs[None], stop.physical[:, None], stop.stage)[0]
+    costs = stop.decision_problem.price(designs[None], stop.physical[:, None], stop.stage)[0]
     bars = (-CLEARLY * costs.double()).clamp(min=_RESOLUTION * simulation.scale)
     eligible = stop.rules.permit(designs[None], stop.rows)[0] & (bars < simulation.ceiling)
     return designs[eligible], bars[eligible]

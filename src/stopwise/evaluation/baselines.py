@@ -19,7 +19,7 @@ _ROUNDING, _TIE = 1e-6, 1e-12  # in the objective's unit: of a quality, and of a
 
 
 def against_optimum(scores: Scores) -> dict[str, Any]:
-    optimum = known_optimum(scores.controller.setting)
+    optimum = known_optimum(scores.controller.decision_problem)
     if optimum is None:
         return {}
     result = {"optimum": optimum.utility, "optimum_mean_stop": optimum.mean_stop}
@@ -67,6 +67,6 @@ def against_greedy(scores: Scores, run: Callable[[Controller, int], Scores]) -> 
     if not (controller.designer.is_greedy and controller.stopping.by_value):
         count = episodes_aside(len(scores.stage))
         ours = scores if count == len(scores.stage) else run(controller, count)
-        theirs = run(Controller(Greedy(controller.setting), ByValue(), controller.seed), count)
+        theirs = run(Controller(Greedy(controller.decision_problem), ByValue(), controller.seed), count)
     result = entry("greedy_utility", theirs.utility) | entry("gain_over_greedy", ours.utility - theirs.utility)
     return result | entry("experiments_over_greedy", ours.stage - theirs.stage) | {"greedy_episodes": len(ours.stage)}

@@ -14,7 +14,7 @@ from stopwise.emulator.validation import as_solved, distances, held_out_truths, 
 from stopwise.evaluation.scoring import Scores, judge_episodes, judged_together, score
 from stopwise.goals.base import BLOCKED
 from stopwise.process.episodes import Proposal, World, at_stage, simulate, stopping_stage
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 COVERAGE_LEVEL = 0.9
 LEAST_COVERAGE = 0.87
@@ -29,7 +29,7 @@ def coverage(scores: Scores) -> dict[str, Any]:
 
 def covered(scores: Scores) -> dict[str, Tensor]:
     """Whether the central interval of each parameter's posterior at the stopping time holds the truth, [B] each."""
-    parameters = scores.controller.setting.model.parameters
+    parameters = scores.controller.decision_problem.model.parameters
     inside = ((scores.at_stop(scores.judgement.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
     shares = {each.name: part.mean(1) for each, part in parameters.split(inside)}
     return {name: shares[name] for name in parameters.names}
@@ -51,7 +51,7 @@ def reliability(scores: Scores) -> dict[str, Any]:
     return {
         "unreliable_share": share,
         "collapsed_share": 0.0 if scores.judge.noise_free else share,
-        "warnings": [scores.controller.setting.belief.trouble(share)] if share > TOLERATED else [],
+        "warnings": [scores.controller.decision_problem.belief.trouble(share)] if share > TOLERATED else [],
     }
 
 
@@ -59,10 +59,10 @@ def _scrutinised(scores: Scores) -> float:
     """The share of some episodes whose posteriors at the stop fail a grid's slower test."""
     if not scores.judge.noise_free:
         return 0.0
-    setting = scores.controller.setting
-    rows = judged_together(setting, scores.judge, len(scores.stage))[0]
+    decision_problem = scores.controller.decision_problem
+    rows = judged_together(decision_problem, scores.judge, len(scores.stage))[0]
     history = scores.episodes.history.rows(rows)
-    posteriors, failed = scores.judge.start(setting.model, len(history), 0), 0
+    posteriors, failed = scores.judge.start(decision_problem.model, len(history), 0), 0
     for done in range(1, history.stage + 1):
         posteriors.update(history.until(done))
         failed += int(posteriors.scrutinise(_THINNEST_RIDGE)[scores.stage[rows] == done].sum())
@@ -91,17 +91,17 @@ def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
 
     They are from a sample of the episodes. The prediction is on the policy's own belief, and the gain on the finer one.
     """
-    setting, episodes, judgement = scores.controller.setting, scores.episodes, scores.judgement
+    decision_problem, episodes, judgement = scores.controller.decision_problem, scores.episodes, scores.judgement
     sample = slice(min(max(len(scores.stage) // _EPISODES_PER_PREDICTED, _FEWEST_PREDICTED), _MOST_PREDICTED))
-    last = scores.stage[sample].clamp(max=setting.horizon - 1)
-    predicted = predicted_gains(setting, episodes.history.rows(sample), last, scores.controller.seed)
+    last = scores.stage[sample].clamp(max=decision_problem.horizon - 1)
+    predicted = predicted_gains(decision_problem, episodes.history.rows(sample), last, scores.controller.seed)
     rise, luck, costs = judgement.rise[:, 1:].double(), judgement.luck.diff(dim=1).double(), episodes.spent.diff()
-    possible, stop, comparisons = episodes.duty[:, :-1] != BLOCKED, scores.stage[:, None], {}
+    possible, stop, comparisons = episodes.forced[:, :-1] != BLOCKED, scores.stage[:, None], {}
     for place, here in ("run", episodes.stages < stop), ("declined", episodes.stages == stop):
         if (counted := possible & here)[sample].any():
             realised = rise - luck @ slopes(rise[counted], luck[counted]) if scores.luck_is_fair else rise
             steps = realised[sample], costs[sample], counted[sample]
-            comparisons[place] = compare_gains(predicted, *steps, setting.objective.unit)
+            comparisons[place] = compare_gains(predicted, *steps, decision_problem.objective.unit)
     return comparisons
 
 
@@ -118,7 +118,7 @@ def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
     The same experiments run twice, on the solver's readings and on the emulator's. Held-out runs are few, so the
     coverage is the whole evaluation's plus the paired difference between the two.
     """
-    controller, model = scores.controller, scores.controller.setting.model
+    controller, model = scores.controller, scores.controller.decision_problem.model
     truths = held_out_truths(model)
     count = max(len(truths), min(max(int(_SHARE * len(scores.stage)), _FEWEST_EPISODES), _MOST_EPISODES))
     run = torch.arange(count) % len(truths)
@@ -149,13 +149,13 @@ def _repeated(scores: Scores, stream: str, world: World) -> Scores:
     """The same designs, stops and noise in another world. A policy left to choose again would soon go another way."""
     controller, first, rows = scores.controller, scores.episodes, slice(0, 0)
 
-    def propose(situation: Situation) -> Proposal:
+    def propose(state: State) -> Proposal:
         nonlocal rows
-        if situation.stage == 0:  # of the next block
-            rows = slice(rows.stop, rows.stop + len(situation))
-        return Proposal(first.designs[rows, situation.stage], first.gain[rows, situation.stage])
+        if state.stage == 0:  # of the next block
+            rows = slice(rows.stop, rows.stop + len(state))
+        return Proposal(first.designs[rows, state.stage], first.gain[rows, state.stage])
 
-    episodes = simulate(controller.setting, propose, len(first.truth), stream, controller.seed, world=world)
+    episodes = simulate(controller.decision_problem, propose, len(first.truth), stream, controller.seed, world=world)
     judgement = judge_episodes(controller, scores.judge, episodes, stream, lambda count: None)
     return replace(scores, episodes=episodes, judgement=judgement)
 

@@ -30,7 +30,7 @@ from stopwise.model.priors.parameters import Parameter
 from stopwise.policy.controller import Controller
 from stopwise.policy.policy import Policy, controller_of
 from stopwise.process.episodes import Episodes
-from stopwise.process.state import Setting
+from stopwise.process.state import DecisionProblem
 
 # How to evaluate a policy.
 
@@ -51,30 +51,30 @@ class Trial:
     seed: int = 0
     contrastive: int | None = None
 
-    def sizes(self, setting: Setting, truth: Mapping[str, Any] | None = None) -> tuple[int, int]:
+    def sizes(self, decision_problem: DecisionProblem, truth: Mapping[str, Any] | None = None) -> tuple[int, int]:
         """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
         require_count("evaluation.seed", self.seed, 0)
-        on_a_grid = min(_STEPS_ON_A_GRID, _NODE_UPDATES // setting.belief.width(setting.model))
-        steps = on_a_grid if setting.belief.noise_free else _STEPS_ON_PARTICLES
-        fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // setting.horizon))
-        usual = max(fewest, steps // max(_SHORTEST_HORIZON, setting.horizon))
+        on_a_grid = min(_STEPS_ON_A_GRID, _NODE_UPDATES // decision_problem.belief.width(decision_problem.model))
+        steps = on_a_grid if decision_problem.belief.noise_free else _STEPS_ON_PARTICLES
+        fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // decision_problem.horizon))
+        usual = max(fewest, steps // max(_SHORTEST_HORIZON, decision_problem.horizon))
         episodes = require_count(
             "evaluation.episodes", usual if self.episodes is None else self.episodes, 2, MAX_EPISODES
         )
-        return episodes, self._samples(setting, bool(truth))
+        return episodes, self._samples(decision_problem, bool(truth))
 
-    def _samples(self, setting: Setting, truth_is_fixed: bool) -> int:
+    def _samples(self, decision_problem: DecisionProblem, truth_is_fixed: bool) -> int:
         obstacle = None
         if truth_is_fixed:
             obstacle = "on average over the prior, but the truth is fixed"
-        elif not isinstance(setting.goal, Information):
-            obstacle = f"gained, but the goal is {setting.goal.name}"
-        elif setting.model.earlier:
+        elif not isinstance(decision_problem.goal, Information):
+            obstacle = f"gained, but the goal is {decision_problem.goal.name}"
+        elif decision_problem.model.earlier:
             obstacle = "from fresh draws of the prior, but the campaign starts from earlier rows"
         samples = self.contrastive
         if samples is None:
-            samples = 0 if obstacle else setting.model.problem.default_contrastive
-        if setting.model.parameters.has_nuisance:
+            samples = 0 if obstacle else decision_problem.model.problem.default_contrastive
+        if decision_problem.model.parameters.has_nuisance:
             obstacle = "about all parameters, but this problem names parameters of interest"
         if require_count("evaluation.contrastive", samples, 0) and obstacle:
             raise StopwiseError(f"evaluation.contrastive={samples} bounds the information {obstacle}: set it to 0.")
@@ -87,23 +87,25 @@ class Trial:
 _CLOSE = 1e-4  # of a discrete value to one of the prior's, in their spacing
 
 
-def read_truth(setting: Setting, truth: Mapping[str, Any] | None) -> tuple[dict[str, Tensor], list[str]]:
+def read_truth(
+    decision_problem: DecisionProblem, truth: Mapping[str, Any] | None
+) -> tuple[dict[str, Tensor], list[str]]:
     """The values by name, and a warning for each that the policy does not expect."""
     if truth is None:
         return {}, []
     if not isinstance(truth, Mapping):
         raise StopwiseError(f"truth={truth!r} must give values by name, like {{'effect': 0}}.")
-    parameters = {each.name: each for each in setting.model.parameters.parameters}
+    parameters = {each.name: each for each in decision_problem.model.parameters.parameters}
     if unknown := [name for name in truth if name not in parameters]:
         raise StopwiseError(f"The truth names {unknown[0]!r}, which is no parameter: choose among {list(parameters)}.")
     places = {
         name: choice.names.index(truth[name])
-        for name, choice in setting.model.priors.choices.items()
+        for name, choice in decision_problem.model.priors.choices.items()
         if name in truth and choice.names and str(truth[name]) in choice.names
     }
     fixed = {name: _value(parameters[name], places.get(name, given)) for name, given in truth.items()}
     try:
-        check_truth(setting.model, fixed)
+        check_truth(decision_problem.model, fixed)
     except StopwiseError as error:
         raise StopwiseError(f"The model is not defined at the truth {dict(truth)}. {error}") from error
     return fixed, [
@@ -165,9 +167,9 @@ def evaluate(
 ) -> Evaluation:
     """The episodes come from a stream that training never uses, and are the same for every policy."""
     controller, stream = controller_of(policy), f"evaluation/{trial.seed}"
-    setting = controller.setting
-    fixed, doubts = read_truth(setting, truth)
-    count, samples = trial.sizes(setting, fixed)
+    decision_problem = controller.decision_problem
+    fixed, doubts = read_truth(decision_problem, truth)
+    count, samples = trial.sizes(decision_problem, fixed)
     passes = (2 + bool(samples) + 2 * bool(fixed)) * count + 4 * with_greedy * episodes_aside(count)
     with progress_bar("evaluating", passes, progress) as bar:
 
@@ -175,13 +177,17 @@ def evaluate(
             return score(controller, count, stream, fixed, bar.update)
 
         scores = run(controller, count)
-        result: dict[str, Any] = {"format_version": RESULT_FORMAT, "goal": setting.goal.name, **_outcomes(scores)}
+        result: dict[str, Any] = {
+            "format_version": RESULT_FORMAT,
+            "goal": decision_problem.goal.name,
+            **_outcomes(scores),
+        }
         result |= {"evaluation_episodes": count, "evaluation_seed": trial.seed}
         if fixed:
             result["truth"] = {name: value.tolist() for name, value in fixed.items()}
         else:
             result |= against_optimum(scores)
-        if setting.objective.is_priced:
+        if decision_problem.objective.is_priced:
             result |= against_fixed_horizons(scores.reward, scores.utility)
         # A study's size is set before the truth is known.
         size = matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
@@ -194,31 +200,33 @@ def evaluate(
         if samples:
             result |= _bounds(scores, samples, stream, bar.update)
         result |= _checks(scores, stream)
-        if standins_of(setting.model.problem):
+        if standins_of(decision_problem.model.problem):
             findings, notes = check(scores, stream)
             result, doubts = result | findings, doubts + notes
     if not fixed:  # these hold only on average over the prior
-        doubts += coverage_warnings(result) + setting.objective.warnings(result)
+        doubts += coverage_warnings(result) + decision_problem.objective.warnings(result)
     result["warnings"] += doubts
     return Evaluation(result, scores)
 
 
 def _outcomes(scores: Scores) -> dict[str, Any]:
-    setting, cost = scores.controller.setting, scores.at_stop(scores.spent)
+    decision_problem, cost = scores.controller.decision_problem, scores.at_stop(scores.spent)
     result: dict[str, Any] = entry("utility", scores.utility) | entry("cost", cost)
-    if isinstance(setting.goal, Information):
+    if isinstance(decision_problem.goal, Information):
         result |= entry("information", scores.utility - cost)
     else:
         result |= entry("payoff", scores.utility - cost)
         result |= entry("information", scores.at_stop(scores.judgement.information))
     result |= entry("mean_stop", scores.stage)
-    result["stop_counts"] = scores.stage.bincount(minlength=setting.horizon + 1).tolist()
+    result["stop_counts"] = scores.stage.bincount(minlength=decision_problem.horizon + 1).tolist()
     traits = {name: scores.at_stop(each) for name, each in scores.judgement.traits.items()}
-    return result | setting.objective.findings(scores.theta, traits)
+    return result | decision_problem.objective.findings(scores.theta, traits)
 
 
 def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int], object]) -> dict[str, Any]:
-    lower, upper = contrastive_bounds(scores.controller.setting.model, scores.episodes, samples, stream, on_block)
+    lower, upper = contrastive_bounds(
+        scores.controller.decision_problem.model, scores.episodes, samples, stream, on_block
+    )
     reward = lower + scores.spent
     result = entry("spce", scores.at_stop(lower)) | entry("snmc", scores.at_stop(upper))
     result |= {"contrastive_samples": samples} | entry("spce_utility", scores.at_stop(reward))
@@ -229,9 +237,9 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
 def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     controller = scores.controller
     result: dict[str, Any] = coverage(scores) | {"calibration": calibration(scores)} | reliability(scores)
-    objective = controller.setting.objective
+    objective = controller.decision_problem.objective
     if can_simulate(objective):
-        result |= audit_stops(controller.setting, scores.judge, scores.episodes.history, scores.stage, stream)
+        result |= audit_stops(controller.decision_problem, scores.judge, scores.episodes.history, scores.stage, stream)
         if controller.checks_its_stops:  # the other rules stop where the user told them to
             result["warnings"] += audit_warnings(result)
     if objective.gain_is_floor and not scores.fixed:  # a predicted gain is an average over the posterior

@@ -17,7 +17,7 @@ from stopwise.goals.variance import Variance
 from stopwise.model.costs import stage_costs
 from stopwise.problems import linear_gaussian, nonlinear, wald
 from stopwise.problems.best_arm import BestArm
-from stopwise.process.state import Setting
+from stopwise.process.state import DecisionProblem
 
 # Exact backward induction for decisions after tosses of interchangeable coins.
 
@@ -215,7 +215,11 @@ _SOLVERS: dict[tuple[type, type], Callable[[Any, Any, Sequence[float]], Optimum 
 }
 
 
-def known_optimum(setting: Setting) -> Optimum | None:
-    problem, costs = setting.model.problem, stage_costs(setting.cost, setting.horizon)
-    solver = _SOLVERS.get((type(problem), type(setting.goal)))
-    return solver(problem, setting.goal, costs) if solver and costs and not setting.model.earlier else None
+def known_optimum(decision_problem: DecisionProblem) -> Optimum | None:
+    problem, costs = decision_problem.model.problem, stage_costs(decision_problem.cost, decision_problem.horizon)
+    solver = _SOLVERS.get((type(problem), type(decision_problem.goal)))
+    return (
+        solver(problem, decision_problem.goal, costs)
+        if solver and costs and not decision_problem.model.earlier
+        else None
+    )

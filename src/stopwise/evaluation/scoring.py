@@ -10,14 +10,15 @@ from torch import Tensor
 
 from stopwise._utils.randomness import derive_seed
 from stopwise._utils.statistics import slopes
-from stopwise.beliefs.base import Belief, blocks
+from stopwise.beliefs.base import InferenceMethod, blocks
 from stopwise.goals.base import BLOCKED
 from stopwise.model.history import History
 from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
 from stopwise.policy.controller import Controller
+from stopwise.policy.stopping import stops_in
 from stopwise.process.episodes import Episodes, World, at_stage, join, simulate, stopping_stage
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 # Replaying histories on a finer belief, so that a policy is not marked by its own approximation.
 
@@ -32,47 +33,49 @@ class Judgement:
     value: Tensor  # of stopping, in the objective's unit
     rise: Tensor  # what the latest experiment earned; 0 at the start
     luck: Tensor  # running sums of terms with mean zero, [B, N + 1, J]
-    duty: Tensor
+    forced: Tensor
     information: Tensor
     rank: Tensor  # the marginal probabilities below the truth, [B, N + 1, D]
     unreliable: Tensor
     traits: dict[str, Tensor]
 
 
-def judged_together(setting: Setting, judge: Belief, count: int) -> list[slice]:
-    return blocks(count, max(judge.width(setting.model), _LEAST_WIDTH), _BLOCK_NUMBERS)
+def judged_together(decision_problem: DecisionProblem, judge: InferenceMethod, count: int) -> list[slice]:
+    return blocks(count, max(judge.width(decision_problem.model), _LEAST_WIDTH), _BLOCK_NUMBERS)
 
 
 def judge_episodes(
-    controller: Controller, judge: Belief, episodes: Episodes, stream: str, on_block: Callable[[int], object]
+    controller: Controller, judge: InferenceMethod, episodes: Episodes, stream: str, on_block: Callable[[int], object]
 ) -> Judgement:
     parts = []
-    for rows in judged_together(controller.setting, judge, len(episodes.truth)):
+    for rows in judged_together(controller.decision_problem, judge, len(episodes.truth)):
         seed = derive_seed(stream, "judge", rows.start)
         parts.append(_replay(controller, judge, episodes.history.rows(rows), episodes.truth[rows], seed))
         on_block(rows.stop - rows.start)
     return Judgement(**join(parts, torch.cat, 0))
 
 
-def _replay(controller: Controller, judge: Belief, history: History, truth: Tensor, seed: int) -> dict[str, Any]:
-    setting, objective = controller.setting, controller.setting.objective
-    posteriors = judge.start(setting.model, len(history), seed)
+def _replay(
+    controller: Controller, judge: InferenceMethod, history: History, truth: Tensor, seed: int
+) -> dict[str, Any]:
+    decision_problem, objective = controller.decision_problem, controller.decision_problem.objective
+    posteriors = judge.start(decision_problem.model, len(history), seed)
     if objective.reads_tables:
         posteriors.scatter(seed)
-    situation = Situation(setting, len(history), controller.seed) if objective.is_hedged else None
-    standing = objective.standing(posteriors, 0)
-    own = situation.standing if situation else standing
-    luck, states = torch.zeros_like(standing.luck(standing, own)), []
-    rise = torch.zeros_like(standing.value)
+    state = State(decision_problem, len(history), controller.seed) if objective.is_hedged else None
+    terminal = objective.terminal_value(posteriors, 0)
+    own = state.terminal if state else terminal
+    luck, states = torch.zeros_like(terminal.luck(terminal, own)), []
+    rise = torch.zeros_like(terminal.value)
     for stage in range(history.stage + 1):
         if stage:
             posteriors.update(history.until(stage))
-            before, standing = standing, objective.standing(posteriors, stage)
-            luck, rise = luck + standing.luck(before, hedger=own), standing.rise(before)
-            if situation:
-                situation.advance(history.until(stage))
-            own = situation.standing if situation else standing
-        marks = {"value": standing.marks(own), "luck": luck, "duty": standing.duty, "traits": standing.traits(own)}
+            before, terminal = terminal, objective.terminal_value(posteriors, stage)
+            luck, rise = luck + terminal.luck(before, hedger=own), terminal.rise(before)
+            if state:
+                state.advance(history.until(stage))
+            own = state.terminal if state else terminal
+        marks = {"value": terminal.marks(own), "luck": luck, "forced": terminal.forced, "traits": terminal.traits(own)}
         checks = {"rank": posteriors.below(truth), "unreliable": posteriors.unreliable}
         states.append(marks | checks | {"information": posteriors.information, "rise": rise})
     return join(states, torch.stack, 1)
@@ -83,7 +86,7 @@ class Scores:
     """B episodes. Values are in the user's unit, and [B, N + 1] unless they say otherwise."""
 
     controller: Controller
-    judge: Belief
+    judge: InferenceMethod
     episodes: Episodes
     judgement: Judgement
     fixed: Values  # the parameters whose true values were given
@@ -91,8 +94,8 @@ class Scores:
     @cached_property
     def stops(self) -> Tensor:
         """[B, N]. As in a campaign, the finer belief says when the goal leaves no choice."""
-        duty = self.judgement.duty.masked_fill(self.episodes.duty == BLOCKED, BLOCKED)
-        return replace(self.episodes, duty=duty).stops(self.controller.stopping)
+        forced = self.judgement.forced.masked_fill(self.episodes.forced == BLOCKED, BLOCKED)
+        return stops_in(replace(self.episodes, forced=forced), self.controller.stopping)
 
     @cached_property
     def stage(self) -> Tensor:
@@ -105,7 +108,7 @@ class Scores:
     @cached_property
     def theta(self) -> Values:
         """The true parameters, [B, 1, ...]."""
-        theta = with_fixed(self.controller.setting.model.values(self.episodes.truth), self.fixed)
+        theta = with_fixed(self.controller.decision_problem.model.values(self.episodes.truth), self.fixed)
         return {name: each[:, None] for name, each in theta.items()}
 
     @cached_property
@@ -148,7 +151,9 @@ def score(
     world: World | None = None,
 ) -> Scores:
     """`on_block` hears of each episode twice: when it has run, and when it has been judged."""
-    setting = controller.setting
-    episodes = simulate(setting, controller.propose, count, stream, controller.seed, None, on_block, fixed, world)
-    judge = setting.belief.refined(setting.model)
+    decision_problem = controller.decision_problem
+    episodes = simulate(
+        decision_problem, controller.propose, count, stream, controller.seed, None, on_block, fixed, world
+    )
+    judge = decision_problem.belief.refined(decision_problem.model)
     return Scores(controller, judge, episodes, judge_episodes(controller, judge, episodes, stream, on_block), fixed)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise._utils.randomness import seeded
-from stopwise.beliefs.grid import Grid, GridPosteriors
+from stopwise.beliefs.grid import Grid, GridBeliefState
 from stopwise.evaluation.optima import linear_gaussian_utilities
 from stopwise.experiments.claims import claims_table
 from stopwise.experiments.report import BANDS, Picture, Section, Table, convergence
@@ -68,9 +68,9 @@ def sensor_paths(policies: Mapping[str, Policy]) -> Figure:
     figure, axes = new_figure(len(policies), horizon, panel=(2.8, 2.9))
     theta = dict(zip(("source_x", "source_y"), torch.tensor(PATH_SOURCE)[:, None], strict=True))
     for (name, policy), panels in zip(policies.items(), axes, strict=True):
-        model = controller_of(policy).setting.model
+        model = controller_of(policy).decision_problem.model
         history, posteriors, spent = model.start(1), Grid(120).start(model, 1, 0), 0.0
-        assert isinstance(posteriors, GridPosteriors)
+        assert isinstance(posteriors, GridBeliefState)
         for panel in panels:
             panel.set_axis_off()
         for stage, panel in enumerate(panels):
@@ -79,7 +79,9 @@ def sensor_paths(policies: Mapping[str, Policy]) -> Figure:
                 panel.text(0.5, 0.5, f"{name}\nstops after {stage}", ha="center", transform=panel.transAxes)
                 break
             spent += float(
-                price(controller_of(policy).setting.cost, model, decision.design, history.physical[:, -1], stage)
+                price(
+                    controller_of(policy).decision_problem.cost, model, decision.design, history.physical[:, -1], stage
+                )
             )
             with seeded("path", stage):
                 history = model.extend(

@@ -1,5 +1,5 @@
 """What a campaign is for. A `Goal` is the user's choice, an `Objective` that choice for one problem, and a
-`Standing` what it makes of some posteriors.
+`TerminalValue` what it makes of some posteriors.
 
 Inside the package, values and costs are multiples of the objective's `unit`, so that no constant depends on the user's.
 """
@@ -13,7 +13,7 @@ from torch import Tensor
 
 from stopwise._utils.component import Component
 from stopwise._utils.errors import StopwiseWarning
-from stopwise.beliefs.base import Posteriors, Tabulator
+from stopwise.beliefs.base import BeliefState, Tabulator
 from stopwise.model.costs import Cost
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
@@ -54,7 +54,7 @@ class Valuation(ABC):
         """
 
 
-class Standing:
+class TerminalValue:
     """Where B episodes stand.
 
     Attributes:
@@ -71,8 +71,8 @@ class Standing:
     tabulator: Tabulator | None = None
 
     def __init__(self, value: Tensor) -> None:
-        self.value, self.headroom, self.duty = value, torch.ones_like(value), torch.full_like(value, FREE)
-        self.scale = self.headroom
+        self.value, self.value_scale, self.forced = value, torch.ones_like(value), torch.full_like(value, FREE)
+        self.scale = self.value_scale
         self.features = self.martingales = value.new_zeros(len(value), 0)
         self.hedges = value.new_zeros(len(value), 0, 0)
 
@@ -87,23 +87,23 @@ class Standing:
         """Where the objective needs rollouts: whether a design's hints [B, H] and cost [B] make them needless, [B]."""
         raise NotImplementedError
 
-    def rise(self, before: "Standing") -> Tensor:
+    def rise(self, before: "TerminalValue") -> Tensor:
         """What the latest experiment earned, [B]."""
         return self.value - before.value
 
-    def luck(self, before: "Standing", hedger: "Standing") -> Tensor:
+    def luck(self, before: "TerminalValue", hedger: "TerminalValue") -> Tensor:
         """The latest changes in the martingales, under the hedges of `hedger`, [B, J]."""
         return (hedger.hedges * (self.martingales - before.martingales)[:, None]).sum(-1)
 
-    def controls(self, before: "Standing") -> Tensor:
+    def controls(self, before: "TerminalValue") -> Tensor:
         """Terms of mean zero that training regresses out of its targets, [B, J]."""
         return self.luck(before, before)
 
-    def marks(self, own: "Standing") -> Tensor:
+    def marks(self, own: "TerminalValue") -> Tensor:
         """What a policy earns by stopping, if it stands at `own` and this is the truer picture, [B]."""
         return self.value
 
-    def traits(self, own: "Standing") -> dict[str, Tensor]:
+    def traits(self, own: "TerminalValue") -> dict[str, Tensor]:
         """What an evaluation keeps of each stage, for `Objective.findings`, [B, ...] each."""
         return {}
 
@@ -126,14 +126,14 @@ class Objective(ABC):
     returns_diminish = False  # whether no experiment is expected to raise the gain of a later one
     has_heavy_tails = False  # whether parameters that the belief's draws seldom reach weigh much in a gain
     needs_rollouts = False  # whether only simulated campaigns can tell if going on pays
-    has_duties = False  # whether a standing may leave no choice
+    may_force = False  # whether a standing may leave no choice
     is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
     reads_tables = True  # whether a standing comes from the posteriors' tables, which an evaluation then scatters
     is_priced = True  # whether the user has said what the goal is worth in the unit of the costs
     decider: str | None = None  # what the trait "decider" is, if one number says much about when to stop
 
     @abstractmethod
-    def standing(self, posteriors: Posteriors, stage: int) -> Standing: ...
+    def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue: ...
 
     def earned(self, value: Tensor) -> Tensor:
         """A standing's value in the user's unit."""

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.statistics import entries, entry
-from stopwise.beliefs.base import Posteriors, Table
-from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation, warn_of_heavy_tails
+from stopwise.beliefs.base import BeliefState, Table
+from stopwise.goals.base import Goal, Objective, Preposterior, TerminalValue, Valuation, warn_of_heavy_tails
 from stopwise.model.costs import Cost
 from stopwise.model.declarations import defines, locate
 from stopwise.model.derived import Derived, prior_draws
@@ -95,9 +95,9 @@ class DecisionObjective(Objective):
         best = payoffs.amax(1, keepdim=True)
         return torch.cat([payoffs, best, (payoffs >= best - _TIE).to(payoffs)], 1)
 
-    def standing(self, posteriors: Posteriors, stage: int) -> Standing:
+    def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
         parts = [self._summarise(table) for table in posteriors.tables(self._tabulate_all, stepped=True)]
-        return DecisionStanding(self, posteriors.mean, *map(torch.cat, zip(*parts, strict=True)))
+        return DecisionValue(self, posteriors.mean, *map(torch.cat, zip(*parts, strict=True)))
 
     def _summarise(self, table: Table) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The last four arguments of a standing."""
@@ -119,7 +119,7 @@ class DecisionObjective(Objective):
         return entries("action_shares", taken) | entries("wrong_action_shares", mistaken) | entry("wrong_share", wrong)
 
 
-class DecisionStanding(Standing):
+class DecisionValue(TerminalValue):
     """From the mean coordinates [B, D], each action's expected payoff [B, A], the expected best payoff [B], each
     action's chance of being the best [B, A], and the sd of its shortfall from the leading action [B, A].
     """
@@ -130,14 +130,14 @@ class DecisionStanding(Standing):
         value, self.leader = means.max(1)
         super().__init__(value)
         self.objective, self.centre, self.means, self.tabulator = objective, centre, means, objective.tabulate
-        self.headroom = self.scale = (best - value).clamp(min=0) + _LEAST_HEADROOM
+        self.value_scale = self.scale = (best - value).clamp(min=0) + _LEAST_HEADROOM
         leading = torch.zeros_like(means).scatter(1, self.leader[:, None], 1)
         self.chance_wrong = (1 - (leading * chances).sum(1)).clamp(0, 1)
 
         shortfalls = (value[:, None] - means) / sd
         closest = shortfalls.masked_fill(leading > 0, torch.inf).argsort(dim=1, stable=True)[:, :-1][:, :_MOST_RIVALS]
         self.rivals = Rivals(closest, sd.gather(1, closest))
-        overall = torch.stack([self.headroom.log(), self.chance_wrong.sqrt(), value.asinh()], 1)
+        overall = torch.stack([self.value_scale.log(), self.chance_wrong.sqrt(), value.asinh()], 1)
         by_rival = shortfalls.gather(1, closest).clamp(max=10).asinh(), (self.rivals.sd + _LEAST_HEADROOM).log()
         self.features = torch.cat([overall, *by_rival], 1)
 
@@ -150,14 +150,14 @@ class DecisionStanding(Standing):
 
     def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
         means = (values @ weights[..., None])[..., 0] if own_means else self.means[rows].to(values)
-        return DecisionValuation(values, means, self.headroom[rows], Rivals(*(each[rows] for each in self.rivals)))
+        return DecisionValuation(values, means, self.value_scale[rows], Rivals(*(each[rows] for each in self.rivals)))
 
-    def marks(self, own: Standing) -> Tensor:
-        assert isinstance(own, DecisionStanding)
+    def marks(self, own: TerminalValue) -> Tensor:
+        assert isinstance(own, DecisionValue)
         return self.means.gather(1, own.leader[:, None])[:, 0]
 
-    def traits(self, own: Standing) -> dict[str, Tensor]:
-        assert isinstance(own, DecisionStanding)
+    def traits(self, own: TerminalValue) -> dict[str, Tensor]:
+        assert isinstance(own, DecisionValue)
         traits, objective = {"action": own.leader}, self.objective
         if len(objective.actions) == 2:
             traits["decider"] = objective.unit * (self.means[:, 0] - self.means[:, 1])
@@ -179,10 +179,10 @@ class DecisionStanding(Standing):
 class DecisionValuation(Valuation):
     """A posterior is worth the best of the actions' expected payoffs, which are now `means` [R, A]."""
 
-    def __init__(self, payoffs: Tensor, means: Tensor, headroom: Tensor, rivals: Rivals) -> None:
+    def __init__(self, payoffs: Tensor, means: Tensor, value_scale: Tensor, rivals: Rivals) -> None:
         best, leader = means.max(1)
         self.functions, self._shortfalls = payoffs, (means - best[:, None])[:, None, None]
-        self._leader, self._headroom, self._rivals = leader[:, None, None, None], headroom, rivals
+        self._leader, self._value_scale, self._rivals = leader[:, None, None, None], value_scale, rivals
 
     def _against_leader(self, moves: Tensor, lanes: Tensor) -> Tensor:
         """The leading action's own move has mean zero, so leaving it out takes away only noise."""
@@ -203,7 +203,7 @@ class DecisionValuation(Valuation):
         softness = _SOFTNESS * sd[..., None, :1]
         later, now = (((shortfalls + each) / softness).logsumexp(-1, keepdim=True) for each in (moves, 0))
         softened = expected(softness * (later - now))[..., 0].clamp(min=0)
-        sizes = torch.stack([rise, *stretched, softened, -cost], -1) / (_SMALL * self._headroom[lanes, None, None])
+        sizes = torch.stack([rise, *stretched, softened, -cost], -1) / (_SMALL * self._value_scale[lanes, None, None])
 
         # How much of each rival's shortfall, and of the leader's payoff, the experiment would reveal.
         rivals = moves.take_along_dim(self._rivals.index[lanes, None, None], -1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, require_number
 from stopwise._utils.statistics import entries
-from stopwise.beliefs.base import Posteriors
+from stopwise.beliefs.base import BeliefState
 from stopwise.model.derived import Derived, prior_draws
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
@@ -93,7 +93,7 @@ class Estimands:
     def tabulate(self, coordinates: Tensor) -> Tensor:
         return self._standardised(self._hook.theta(coordinates)).to(coordinates).contiguous()
 
-    def moments(self, posteriors: Posteriors) -> Moments:
+    def moments(self, posteriors: BeliefState) -> Moments:
         parts = []
         for values, weights in posteriors.tables(self.tabulate):
             means = values @ weights[..., None]

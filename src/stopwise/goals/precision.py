@@ -9,8 +9,8 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, require_number
 from stopwise._utils.randomness import even_points
 from stopwise._utils.statistics import entry
-from stopwise.beliefs.base import Posteriors
-from stopwise.goals.base import FREE, GO_ON, STOP, Goal, Objective, Preposterior, Standing, Valuation
+from stopwise.beliefs.base import BeliefState
+from stopwise.goals.base import FREE, GO_ON, STOP, Goal, Objective, Preposterior, TerminalValue, Valuation
 from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
 from stopwise.model.costs import Cost, exact_price
 from stopwise.model.model import Model
@@ -62,7 +62,7 @@ def _typical_cost(model: Model, cost: Cost, horizon: int) -> float:
 class PrecisionObjective(Objective):
     """Meeting the target earns `prize`. Where the user gives no worth, that only steers training."""
 
-    gain_is_floor, has_duties = False, True
+    gain_is_floor, may_force = False, True
 
     def __init__(self, model: Model, goal: Precision, typical_cost: float, horizon: int) -> None:
         self.estimands, self.worth, self.horizon = Estimands(model, goal.targets, "goal.targets"), goal.worth, horizon
@@ -75,8 +75,8 @@ class PrecisionObjective(Objective):
         self.pace, self.needs_rollouts = 1 / horizon, self.is_priced
         self.toll = 0.0 if typical_cost else 1 / horizon  # on each experiment, so that the fewest are run
 
-    def standing(self, posteriors: Posteriors, stage: int) -> Standing:
-        return PrecisionStanding(self, self.estimands.moments(posteriors), stage)
+    def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
+        return PrecisionValue(self, self.estimands.moments(posteriors), stage)
 
     def earned(self, value: Tensor) -> Tensor:
         return (self.worth or 0.0) * self.quality(value)
@@ -99,15 +99,15 @@ class PrecisionObjective(Objective):
         return [f"The target is met in only {result['target_met_share']:.0%} of campaigns. {remedy}."]
 
 
-class PrecisionStanding(Standing):
+class PrecisionValue(TerminalValue):
     def __init__(self, objective: PrecisionObjective, moments: Moments, stage: int) -> None:
         self.objective, self.moments, self.stage = objective, moments, stage
         self.tabulator = objective.estimands.tabulate
         self.excess = (moments.variances / objective.allowed.to(moments.means)).log()
         self.met = (self.excess <= 0).all(1)
         super().__init__(objective.prize * self.met.to(self.excess) - objective.toll * stage)
-        self.headroom = max(1.0, objective.prize) * (~self.met).to(self.excess)
-        self.duty = torch.where(self.met, STOP, FREE if objective.is_priced else GO_ON).to(self.excess)
+        self.value_scale = max(1.0, objective.prize) * (~self.met).to(self.excess)
+        self.forced = torch.where(self.met, STOP, FREE if objective.is_priced else GO_ON).to(self.excess)
         self.features = torch.cat([self.excess, self.excess.clamp(min=0).sum(1, keepdim=True).sqrt()], 1)
 
     def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
@@ -119,15 +119,15 @@ class PrecisionStanding(Standing):
         experiments = _LEEWAY * hints[:, 1].exp().ceil()
         return (experiments <= self.objective.horizon - self.stage) & (self.objective.prize + experiments * cost > 0)
 
-    def controls(self, before: Standing) -> Tensor:
+    def controls(self, before: TerminalValue) -> Tensor:
         """The changes in each mean, and in each mean squared distance from the earlier mean, in the earlier sds."""
-        assert isinstance(before, PrecisionStanding)
+        assert isinstance(before, PrecisionValue)
         members = self.objective.estimands.members.to(self.excess)
         moves = (self.moments.means - before.moments.means) / (before.moments.variances @ members.T).sqrt()
         squares = self.moments.variances / before.moments.variances + moves.square() @ members - 1
         return torch.cat([moves, squares], 1)
 
-    def traits(self, own: Standing) -> dict[str, Tensor]:
+    def traits(self, own: TerminalValue) -> dict[str, Tensor]:
         return self.objective.estimands.traits(self.moments)
 
     def advice(self) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Posteriors
-from stopwise.goals.base import Goal, Objective, Preposterior, Standing, Valuation, warn_of_heavy_tails
+from stopwise.beliefs.base import BeliefState
+from stopwise.goals.base import Goal, Objective, Preposterior, TerminalValue, Valuation, warn_of_heavy_tails
 from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
 from stopwise.model.costs import Cost
 from stopwise.model.model import Model
@@ -52,24 +52,24 @@ class VarianceObjective(Objective):
         for label, squares in zip(self.estimands.labels, self.estimands.prior_squares, strict=True):
             warn_of_heavy_tails(squares, f"The variance of {label}")
 
-    def standing(self, posteriors: Posteriors, stage: int) -> Standing:
-        return VarianceStanding(self, self.estimands.moments(posteriors))
+    def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
+        return VarianceValue(self, self.estimands.moments(posteriors))
 
     def findings(self, theta: Values, traits: dict[str, Tensor]) -> dict[str, Any]:
         return self.estimands.findings(theta, traits)
 
 
-class VarianceStanding(Standing):
+class VarianceValue(TerminalValue):
     def __init__(self, objective: VarianceObjective, moments: Moments) -> None:
         shares, members = objective.shares.to(moments.means), objective.estimands.members.to(moments.means)
         self.objective, self.moments, self.losses = objective, moments, shares * moments.variances
         super().__init__(-self.losses.sum(1))
-        self.headroom, self.tabulator = -self.value, objective.estimands.tabulate
-        self.scale = self.headroom
-        self.features = torch.cat([self.headroom[:, None].log(), moments.variances.log()], 1)
+        self.value_scale, self.tabulator = -self.value, objective.estimands.tabulate
+        self.scale = self.value_scale
+        self.features = torch.cat([self.value_scale[:, None].log(), moments.variances.log()], 1)
         # The change in E (q - its earlier mean)², from those in E q² and E q.
         weights = members @ shares
-        squares = (weights * moments.means.square()).sum(1, keepdim=True) + self.headroom[:, None]
+        squares = (weights * moments.means.square()).sum(1, keepdim=True) + self.value_scale[:, None]
         self.martingales = torch.cat([squares, moments.means], 1)
         self.hedges = torch.cat([torch.ones_like(squares), -2 * weights * moments.means], 1)[:, None]
 
@@ -79,7 +79,7 @@ class VarianceStanding(Standing):
         losses = self.objective.shares.to(values) * variances if own_means else self.losses[rows].to(values)
         return VarianceValuation(columns, losses @ estimands.members.T.to(values), losses.sum(1))
 
-    def traits(self, own: Standing) -> dict[str, Tensor]:
+    def traits(self, own: TerminalValue) -> dict[str, Tensor]:
         return self.objective.estimands.traits(self.moments)
 
     def advice(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from stopwise.methods.curriculum import Curriculum, Schedule
 from stopwise.policy.designers import Designer
 from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Stopping
-from stopwise.process.state import Setting
+from stopwise.process.state import DecisionProblem
 
 MAX_EPISODES = 1_000_000
 
@@ -19,10 +19,12 @@ class Method(ABC):
     """A way to get a policy, with its settings."""
 
     longest_horizon = 100
-    untrained: Callable[[Setting], Designer] | None = None  # gives the designer, if the method has nothing to learn
+    untrained: Callable[[DecisionProblem], Designer] | None = (
+        None  # gives the designer, if the method has nothing to learn
+    )
 
     @abstractmethod
-    def budget(self, setting: Setting) -> tuple[int, int]:
+    def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         """The default number of iterations (L), and of episodes in each (M)."""
 
     @abstractmethod
@@ -34,7 +36,7 @@ class Method(ABC):
 class Plan:
     """Everything that decides a training run's result."""
 
-    setting: Setting
+    decision_problem: DecisionProblem
     method: Method
     network: Network
     stopping: Stopping
@@ -48,7 +50,7 @@ class Plan:
     @classmethod
     def budgeted(
         cls,
-        setting: Setting,
+        decision_problem: DecisionProblem,
         method: Method,
         network: Network,
         stopping: Stopping,
@@ -59,10 +61,12 @@ class Plan:
         seed: int,
     ) -> "Plan":
         """A plan in which a budget of None is the method's own."""
-        own_iterations, own_episodes = method.budget(setting)
+        own_iterations, own_episodes = method.budget(decision_problem)
         may_end_early = iterations is None
         iterations = require_count("iterations", own_iterations if iterations is None else iterations, 1)
         episodes = require_count("episodes", own_episodes if episodes is None else episodes, 2, MAX_EPISODES)
-        stopping.check(setting.horizon)
+        stopping.check(decision_problem.horizon)
         seed = require_count("seed", seed, 0)
-        return cls(setting, method, network, stopping, curriculum, schedule, iterations, episodes, seed, may_end_early)
+        return cls(
+            decision_problem, method, network, stopping, curriculum, schedule, iterations, episodes, seed, may_end_early
+        )

@@ -4,13 +4,13 @@ from typing import Any
 
 from stopwise.methods.base import Method, Plan
 from stopwise.policy import designers
-from stopwise.process.state import MAX_HORIZON, Setting
+from stopwise.process.state import MAX_HORIZON, DecisionProblem
 
 
 class Untrained(Method):
     longest_horizon = MAX_HORIZON
 
-    def budget(self, setting: Setting) -> tuple[int, int]:
+    def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         return 1, 2  # the least that a plan accepts; none of it is used
 
     def learner(self, plan: Plan) -> Any:
@@ -18,7 +18,7 @@ class Untrained(Method):
         from stopwise.methods.learner import Learner
 
         assert self.untrained
-        learner = Learner(plan, self.untrained(plan.setting))
+        learner = Learner(plan, self.untrained(plan.decision_problem))
         learner.iterations = 0
         return learner
 

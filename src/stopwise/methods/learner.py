@@ -24,7 +24,7 @@ from stopwise.methods.base import Plan
 from stopwise.policy.designers import Designer
 from stopwise.policy.policy import Policy
 from stopwise.process.episodes import Episodes, Proposal, at_stage, simulate
-from stopwise.process.state import Situation
+from stopwise.process.state import State
 
 
 class Learner(pl.LightningModule):
@@ -74,10 +74,12 @@ class Learner(pl.LightningModule):
         """Run one iteration, and return its point on each curve."""
         raise NotImplementedError
 
-    def simulate(self, propose: Callable[[Situation], Proposal], purpose: str = "training") -> Episodes:
+    def simulate(self, propose: Callable[[State], Proposal], purpose: str = "training") -> Episodes:
         self.episodes_simulated += self.plan.episodes
         stream = f"{purpose}/{self.plan.seed}/{self.iteration}"
-        return simulate(self.plan.setting, propose, self.plan.episodes, stream, derive_seed(stream), self.device)
+        return simulate(
+            self.plan.decision_problem, propose, self.plan.episodes, stream, derive_seed(stream), self.device
+        )
 
     def obeyed(self, stops: Tensor) -> Tensor:
         """The stops that the curriculum lets stand."""

@@ -7,10 +7,10 @@ import torch
 
 from stopwise._utils.errors import StopwiseError, require_count
 from stopwise._utils.terminal import if_slow
-from stopwise.acquisition.presets import SCOUTING
+from stopwise.acquisition.presets import PILOT_SEARCH
 from stopwise.acquisition.search import search
 from stopwise.beliefs.automatic import choose_belief
-from stopwise.beliefs.base import Belief, Pilot
+from stopwise.beliefs.base import InferenceMethod, Pilot
 from stopwise.beliefs.particles import Particles
 from stopwise.emulator.binding import built_model
 from stopwise.goals.base import Goal
@@ -23,7 +23,7 @@ from stopwise.model.model import Model
 from stopwise.model.problem import Problem
 from stopwise.policy.designers import Greedy
 from stopwise.process.episodes import Proposal, simulate
-from stopwise.process.state import MAX_HORIZON, Setting, Situation
+from stopwise.process.state import MAX_HORIZON, DecisionProblem, State
 
 _PILOT_EPISODES, _PILOT_STAGES = 64, 100
 _BRIEF_EPISODES, _BRIEF_STAGES = 16, 16  # where no training follows, and the pilot would be most of the wait
@@ -34,12 +34,12 @@ def prepare(
     problem: Problem,
     cost: Cost,
     horizon: int | None,
-    belief: Belief | None = None,
+    belief: InferenceMethod | None = None,
     goal: Goal | None = None,
     method: Method | None = None,
     progress: bool = False,
     resume: Callable[[Model], Model] | None = None,
-) -> Setting:
+) -> DecisionProblem:
     """Try the problem, the cost and the goal out, and settle whatever is left open. `resume` adds earlier rows."""
     model = built_model(problem, progress)
     model = resume(model) if resume else model
@@ -49,7 +49,7 @@ def prepare(
     goal.objective(model, cost, stages).check()
     pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
     belief = choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot)
-    return Setting(model, cost, stages, belief, goal)
+    return DecisionProblem(model, cost, stages, belief, goal)
 
 
 def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:
@@ -70,14 +70,14 @@ def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:
 def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
     """Greedy designs, whose posteriors are about as narrow as any policy's."""
     episodes, most = (_BRIEF_EPISODES, _BRIEF_STAGES) if brief else (_PILOT_EPISODES, _PILOT_STAGES)
-    free = Setting(model, Constant(0.0), min(horizon, most), Particles())
+    free = DecisionProblem(model, Constant(0.0), min(horizon, most), Particles())
     ticks = if_slow("preparing", range(free.horizon), progress)
 
-    def propose(situation: Situation) -> Proposal:
+    def propose(state: State) -> Proposal:
         next(ticks, None)
         if not brief:
-            return Greedy(free).propose(situation)
-        best = search(situation, SCOUTING).best()
+            return Greedy(free).propose(state)
+        best = search(state, PILOT_SEARCH).best()
         return Proposal(best.design[:, 0], best.net[:, 0])
 
     def run() -> History:

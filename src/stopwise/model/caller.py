@@ -19,7 +19,7 @@ from stopwise.model.history import Earlier, History
 from stopwise.model.outcomes.densities import sample, unvalidated
 from stopwise.model.priors.parameters import ParameterSpace
 from stopwise.model.priors.priors import Priors, is_distribution
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Choice, DesignSpace
 
 # Values that are recorded with each experiment, but not chosen.
@@ -141,7 +141,7 @@ class Caller:
         named = dict(zip(self.designs.names, designs.unbind(-1), strict=True))
         return named | {name: choice.options.seen(named[name]) for name, choice in self.designs.choices.items()}
 
-    def state(self, physical: Tensor, stage: int) -> State:
+    def state(self, physical: Tensor, stage: int) -> PhysicalState:
         named = self.conditions.priors.seen(
             dict(zip(self.physical_names, physical.unbind(-1), strict=True)), self.dtype
         )

@@ -12,13 +12,13 @@ from stopwise.model.checks import tried_stages
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.problem import State, Values
+from stopwise.model.problem import PhysicalState, Values
 
 
 class Cost(Component):
     """Subclass this and define `__call__` for a cost of your own."""
 
-    def __call__(self, design: Values, state: State) -> Tensor | float:
+    def __call__(self, design: Values, state: PhysicalState) -> Tensor | float:
         """The cost, at most 0, of an experiment at `design`, given the state before it."""
         raise NotImplementedError("define __call__(self, design, state)")
 
@@ -40,7 +40,7 @@ class Constant(Cost):
     def __init__(self, value: float = 0.0) -> None:
         self.value = _at_most_zero("cost.value", value)
 
-    def __call__(self, design: Values, state: State) -> float:
+    def __call__(self, design: Values, state: PhysicalState) -> float:
         return self.value
 
     def _by_stage(self, horizon: int) -> list[float]:
@@ -59,7 +59,7 @@ class Quadratic(Cost):
     def __init__(self, value: float) -> None:
         self.value = _at_most_zero("cost.value", value)
 
-    def __call__(self, design: Values, state: State) -> Tensor:
+    def __call__(self, design: Values, state: PhysicalState) -> Tensor:
         return self.value * _squared_norm(design)
 
 
@@ -69,7 +69,7 @@ class Movement(Cost):
     def __init__(self, value: float) -> None:
         self.value = _at_most_zero("cost.value", value)
 
-    def __call__(self, design: Values, state: State) -> Tensor:
+    def __call__(self, design: Values, state: PhysicalState) -> Tensor:
         return self.value * _squared_norm(design).sqrt()
 
 
@@ -79,7 +79,7 @@ class PerStage(Cost):
             raise StopwiseError(f"cost.values={values!r} must list each stage's cost, like cost.values=[-0.1,-0.2].")
         self.values = [_at_most_zero(f"cost.values[{stage}]", value) for stage, value in enumerate(values)]
 
-    def __call__(self, design: Values, state: State) -> float:
+    def __call__(self, design: Values, state: PhysicalState) -> float:
         return self.values[min(state["stage"], len(self.values) - 1)]  # a campaign may go on past the horizon
 
     def _by_stage(self, horizon: int) -> list[float]:
@@ -94,14 +94,14 @@ class PerStage(Cost):
 class Function(Cost):
     """A plain function as a cost. A saved policy cannot name it, so loading needs it passed again."""
 
-    def __init__(self, function: Callable[[Values, State], Any]) -> None:
+    def __init__(self, function: Callable[[Values, PhysicalState], Any]) -> None:
         self.__wrapped__ = function
 
-    def __call__(self, design: Values, state: State) -> Tensor | float:
+    def __call__(self, design: Values, state: PhysicalState) -> Tensor | float:
         return self.__wrapped__(design, state)
 
 
-CostLike = float | Sequence[float] | Cost | Callable[[Values, State], Any]
+CostLike = float | Sequence[float] | Cost | Callable[[Values, PhysicalState], Any]
 
 
 def as_cost(cost: CostLike) -> Cost:

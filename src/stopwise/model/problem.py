@@ -10,7 +10,7 @@ from stopwise._utils.component import Component
 from stopwise.model.spaces import Choice, Interval
 
 Values = Mapping[str, Tensor]
-State = Mapping[str, Any]  # "stage", an int that counts from 0, and a tensor for each variable and condition
+PhysicalState = Mapping[str, Any]  # "stage", an int that counts from 0, and a tensor for each variable and condition
 
 
 class Problem(Component):
@@ -44,7 +44,7 @@ class Problem(Component):
     max_horizon: int | None = None
     exploration_scale: float | None = None
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> Mapping[str, Distribution]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> Mapping[str, Distribution]:
         """A distribution for each outcome (y), given the state before the experiment.
 
         The tensors in `theta`, `design` and `state` broadcast against each other, so write an elementwise formula.
@@ -52,15 +52,15 @@ class Problem(Component):
         """
         raise NotImplementedError("define likelihood(self, theta, design, state)")
 
-    def advance(self, state: State, design: Values) -> Values:
+    def advance(self, state: PhysicalState, design: Values) -> Values:
         """The physical variables that an experiment changes, with their new values."""
         return {}
 
-    def remember(self, state: State, outcome: Values) -> Values:
+    def remember(self, state: PhysicalState, outcome: Values) -> Values:
         """Like `advance`, and after it, but from the readings. A missing one is NaN."""
         return {}
 
-    def allowed(self, design: Values, state: State) -> Tensor | bool:
+    def allowed(self, design: Values, state: PhysicalState) -> Tensor | bool:
         """True where the design may be run now."""
         return True
 
@@ -72,7 +72,7 @@ class Problem(Component):
         """Derived values, such as a half-life. Posteriors report them, and goals may name them."""
         return {}
 
-    def propose(self, theta: Values, state: State) -> Sequence[Values]:
+    def propose(self, theta: Values, state: PhysicalState) -> Sequence[Values]:
         """Designs worth trying if `theta`, a draw from the posterior, were the truth. They join the search."""
         return []
 

@@ -5,13 +5,13 @@ from pathlib import Path
 import numpy as np
 
 from stopwise._utils.errors import StopwiseError
-from stopwise.beliefs.summary import Posterior, unwrapped
+from stopwise.beliefs.summary import PosteriorSummary, unwrapped
 from stopwise.plots.style import COLOURS, new_figure, plain, save_figure
 
 _MOST_PARAMETERS = 6
 
 
-def plot_posterior(posterior: Posterior, stage: int, path: Path) -> None:
+def plot_posterior(posterior: PosteriorSummary, stage: int, path: Path) -> None:
     sample = posterior.sample(8000)
     sample |= {
         name: unwrapped(sample[name], posterior.mean[name], period) for name, period in posterior.periods.items()

@@ -19,17 +19,20 @@ _LOG_SCALE_FROM = 20  # the ratio of an sd's largest value to its smallest
 
 
 def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> dict[str, Figure]:
-    result, setting = evaluation.result, evaluation.scores.controller.setting
+    result, decision_problem = evaluation.result, evaluation.scores.controller.decision_problem
     designs, stage = (each[:_MOST_DRAWN].numpy() for each in (evaluation.episodes.designs, evaluation.stage))
-    figures = {"behaviour": behaviour(result, designs, stage, setting.model.designs.names), "trust": trust(result)}
+    figures = {
+        "behaviour": behaviour(result, designs, stage, decision_problem.model.designs.names),
+        "trust": trust(result),
+    }
     if curves:
         figures["training"] = training_curves(curves, result)
     if "action_shares" in result:
         scores = evaluation.scores
         figures["savings"] = savings((scores.reward - scores.spent).mean(0).numpy(), result)
-    for name, standin in standins_of(setting.model.problem).items():
+    for name, standin in standins_of(decision_problem.model.problem).items():
         figures[f"emulator_{name}"] = emulator_figure(standin, result["emulator_error"])
-    if label := setting.objective.decider:
+    if label := decision_problem.objective.decider:
         traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.judgement.traits.items()}
         figures["boundary"] = boundary(label, traits, stage, list(result.get("action_shares", ())))
     return figures

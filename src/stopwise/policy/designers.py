@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from stopwise._utils.component import Component
 from stopwise._utils.randomness import generator
-from stopwise.acquisition.function import assess_one
-from stopwise.acquisition.presets import GOOD, GREEDY, THOROUGH
+from stopwise.acquisition.function import evaluate_design
+from stopwise.acquisition.presets import GREEDY_ACCURACY, GREEDY_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.search import search
 from stopwise.process.episodes import Proposal
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _REDRAWS = 200  # of a random design that is forbidden, before it is moved to an allowed one
 
@@ -19,9 +19,9 @@ _REDRAWS = 200  # of a random design that is forbidden, before it is moved to an
 class Designer(Component, nn.Module, ABC):
     searches = False  # whether it finds its designs by a search, which a harder one may then overrule
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, decision_problem: DecisionProblem) -> None:
         nn.Module.__init__(self)
-        self.setting = setting
+        self.decision_problem = decision_problem
 
     @property
     def is_greedy(self) -> bool:
@@ -29,10 +29,10 @@ class Designer(Component, nn.Module, ABC):
         return False
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        return self.setting.model.designs.from_unit(unit, self.setting.model.dtype)
+        return self.decision_problem.model.designs.from_unit(unit, self.decision_problem.model.dtype)
 
     @abstractmethod
-    def propose(self, situation: Situation) -> Proposal: ...
+    def propose(self, state: State) -> Proposal: ...
 
 
 class Greedy(Designer):
@@ -40,31 +40,31 @@ class Greedy(Designer):
 
     searches = is_greedy = True
 
-    def propose(self, situation: Situation) -> Proposal:
-        best = search(situation, THOROUGH if situation.is_shared else GREEDY).best()
+    def propose(self, state: State) -> Proposal:
+        best = search(state, STOP_CHECK_SEARCH if state.is_shared else GREEDY_SEARCH).best()
         return Proposal(best.design[:, 0], best.net[:, 0], one_step=best)
 
 
 class Random(Designer):
     """Designs that ignore the data. Each simulated episode draws its own; real data get the seed's sequence."""
 
-    def propose(self, situation: Situation) -> Proposal:
-        rules, random = situation.rules, generator(situation.seed, "random", situation.stage)
-        designs = self._drawn(situation, random)
+    def propose(self, state: State) -> Proposal:
+        rules, random = state.rules, generator(state.seed, "random", state.stage)
+        designs = self._drawn(state, random)
         for _ in range(_REDRAWS if rules.exist else 0):
             if (settled := rules.permit(designs[:, None], rules.rows) | rules.blocked[:, None]).all():
                 break
-            designs = designs.where(settled, self._drawn(situation, random))
+            designs = designs.where(settled, self._drawn(state, random))
         designs = rules.obeyed(designs)
-        return Proposal(designs, assess_one(situation, designs, GOOD).net[:, 0])
+        return Proposal(designs, evaluate_design(state, designs, GREEDY_ACCURACY).net[:, 0])
 
-    def _drawn(self, situation: Situation, random: torch.Generator) -> Tensor:
-        model = self.setting.model
-        if situation.simulated:
-            uniform = torch.rand(len(situation), model.designs.size)
+    def _drawn(self, state: State, random: torch.Generator) -> Tensor:
+        model = self.decision_problem.model
+        if state.simulated:
+            uniform = torch.rand(len(state), model.designs.size)
         else:
             uniform = torch.rand(1, model.designs.size, generator=random)
-        uniform = uniform.clamp(1e-7, 1 - 1e-7).to(situation.physical.device).expand(len(situation), -1)
+        uniform = uniform.clamp(1e-7, 1 - 1e-7).to(state.physical.device).expand(len(state), -1)
         own = model.call(
             model.problem, "random_design", dict(zip(model.designs.names, uniform.unbind(-1), strict=True))
         )

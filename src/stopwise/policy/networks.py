@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from stopwise._utils.component import Component
 from stopwise._utils.errors import StopwiseError, require_count, require_option
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}
 
@@ -25,11 +25,11 @@ class Network(Component, ABC):
         self.activation = _ACTIVATIONS[activation]
 
     @abstractmethod
-    def encode(self, situation: Situation) -> Tensor:
+    def encode(self, state: State) -> Tensor:
         """The inputs, [B, F]."""
 
-    def size(self, setting: Setting) -> int:
-        return self.encode(Situation(setting, 1, seed=0)).shape[1]
+    def size(self, decision_problem: DecisionProblem) -> int:
+        return self.encode(State(decision_problem, 1, seed=0)).shape[1]
 
     def layers(self, inputs: int, outputs: int) -> nn.Sequential:
         layers: list[nn.Module] = []
@@ -41,9 +41,9 @@ class Network(Component, ABC):
             return nn.Sequential(*layers, nn.Linear(inputs, outputs))
 
 
-def _one_hot_stage(situation: Situation) -> Tensor:
-    stage = situation.spent.new_zeros(len(situation), situation.setting.horizon)
-    stage[:, situation.stage] = 1
+def _one_hot_stage(state: State) -> Tensor:
+    stage = state.spent.new_zeros(len(state), state.horizon)
+    stage[:, state.stage] = 1
     return stage
 
 
@@ -53,15 +53,15 @@ class PaddedHistory(Network):
     Any conditions of the next experiment follow.
     """
 
-    def encode(self, situation: Situation) -> Tensor:
-        history, missing = situation.history, situation.setting.horizon - 1 - situation.stage
+    def encode(self, state: State) -> Tensor:
+        history, missing = state.history, state.horizon - 1 - state.stage
         observations = history.observations.nan_to_num(0)
         observations[:, [stage for stage in history.ignored if stage < history.stage]] = 0
         padded = [
             nn.functional.pad(part, (0, 0, 0, missing)).flatten(1).float() for part in (history.designs, observations)
         ]
-        conditions = situation.setting.model.conditions_of(history)[:, -1].float()
-        return torch.cat([_one_hot_stage(situation), *padded, conditions], 1)
+        conditions = state.model.conditions_of(history)[:, -1].float()
+        return torch.cat([_one_hot_stage(state), *padded, conditions], 1)
 
 
 class BeliefSummary(Network):
@@ -70,17 +70,17 @@ class BeliefSummary(Network):
     Past the one-hot stage, its size does not grow with the horizon.
     """
 
-    def encode(self, situation: Situation) -> Tensor:
-        posteriors = situation.posteriors
+    def encode(self, state: State) -> Tensor:
+        posteriors = state.posteriors
         sd = posteriors.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-12).sqrt()
-        stage = torch.full_like(situation.spent, situation.stage / situation.setting.horizon)
-        parts = [_one_hot_stage(situation), stage[:, None], situation.physical.float(), posteriors.information[:, None]]
+        stage = torch.full_like(state.spent, state.stage / state.horizon)
+        parts = [_one_hot_stage(state), stage[:, None], state.physical.float(), posteriors.information[:, None]]
         parts += [4 * torch.asinh(posteriors.mean / 4), sd.log()]
         if 1 < sd.shape[1] <= 8:
             rows, columns = torch.tril_indices(sd.shape[1], sd.shape[1], -1, device=sd.device)
             correlation = posteriors.covariance[:, rows, columns] / (sd[:, rows] * sd[:, columns])
             parts.append(torch.atanh(0.98 * correlation.clamp(-1, 1)))
-        return torch.cat([*parts, situation.standing.features], 1)
+        return torch.cat([*parts, state.terminal.features], 1)
 
 
 class Standardise(nn.Module):

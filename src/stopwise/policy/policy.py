@@ -45,16 +45,16 @@ class Policy:
 
     def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
         self._controller = Controller(designer.cpu().eval(), stopping, seed)
-        self._setting = setting = designer.setting
-        self._probe = probe.record(setting)  # the problem as it was trained on
+        self._decision_problem = decision_problem = designer.decision_problem
+        self._probe = probe.record(decision_problem)  # the problem as it was trained on
 
     @property
     def problem(self) -> Problem:
-        return self._setting.model.problem
+        return self._decision_problem.model.problem
 
     @property
     def horizon(self) -> int:
-        return self._setting.horizon
+        return self._decision_problem.horizon
 
     def __repr__(self) -> str:
         return f"<stopwise policy for {type(self.problem).__name__}, horizon {self.horizon}>"
@@ -67,14 +67,12 @@ class Policy:
         is the best on average. A name comes back as its place in the list. The design comes back in double
         precision if `designs` was a double-precision tensor or array.
         """
-        model, controller = self._setting.model, self._controller
+        model, controller = self._decision_problem.model, self._controller
         history, batch = as_history(model, designs, observations, conditions)
         given = next_conditions(model, conditions, history)
-        batches = blocks(len(history), self._setting.belief.width(model), 2**22)
+        batches = blocks(len(history), self._decision_problem.belief.width(model), 2**22)
         verdicts = [
-            controller.decide(
-                controller.situation_after(history.rows(rows)), given=None if given is None else given[rows]
-            )
+            controller.decide(controller.state_after(history.rows(rows)), given=None if given is None else given[rows])
             for rows in batches
         ]
 
@@ -96,10 +94,10 @@ class Policy:
     def _figure(self, history: History, given: Tensor | None, verdict: Verdict) -> Tensor:
         if not verdict.is_rough.any():
             return verdict.gain
-        situation = self._controller.situation_after(history)
+        state = self._controller.state_after(history)
         if given is not None:
-            situation.give(given)
-        figure = self._controller.figure(situation, verdict)
+            state.give(given)
+        figure = self._controller.figure(state, verdict)
         if figure.uncertain.any():
             warnings.warn(uncertain_gain(figure), StopwiseWarning, stacklevel=5)
         return figure.gain

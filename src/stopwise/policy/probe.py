@@ -19,26 +19,26 @@ from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 from stopwise.model.outcomes.densities import IMPOSSIBLE, is_discrete, log_density, log_prob, peeled, unvalidated
 from stopwise.model.problem import Values
-from stopwise.process.state import Setting
+from stopwise.process.state import DecisionProblem
 
 _EPISODES = 24
 _MOST_STAGES = 100
 _LEAST_CHANCE = 1e-7  # of a yes or a no, in a record
 
 
-def record(setting: Setting) -> dict[str, Any]:
-    model = setting.model
+def record(decision_problem: DecisionProblem) -> dict[str, Any]:
+    model = decision_problem.model
     with seeded("probe"), torch.no_grad():
         coordinates, (low, high) = model.parameters.sample(_EPISODES), model.parameters.reach()
         coordinates[0], coordinates[1] = low + 1e-3, high - 1e-3  # so that a shifted bound shows
         theta, history = model.values(coordinates), model.start(_EPISODES)
-        for _ in range(min(setting.horizon, _MOST_STAGES)):
+        for _ in range(min(decision_problem.horizon, _MOST_STAGES)):
             history = random_step(model, theta, history)
         inputs: dict[str, Any] = {"theta": {name: value.tolist() for name, value in theta.items()}}
         inputs |= {"designs": history.designs.tolist(), "observations": history.observations.tolist()}
         if model.conditions.size:
             inputs["conditions"] = model.conditions_of(history).tolist()
-    behaviour = {name: value.tolist() for name, value in _behaviour(setting, inputs).items()}
+    behaviour = {name: value.tolist() for name, value in _behaviour(decision_problem, inputs).items()}
     return {
         "declarations": _declarations(model),
         "inputs": inputs,
@@ -47,19 +47,19 @@ def record(setting: Setting) -> dict[str, Any]:
     }
 
 
-def verify(setting: Setting, recorded: dict[str, Any]) -> None:
-    model = setting.model
+def verify(decision_problem: DecisionProblem, recorded: dict[str, Any]) -> None:
+    model = decision_problem.model
     for what, now in _declarations(model).items():
         if now != (then := recorded["declarations"].get(what, {})):  # format 1 lacks the last
             raise problem_changed(model.problem, f"its {what} were {then} and are now {now}")
     # The record may be in single precision although the problem is now seen to need double.
-    single = replace(setting, model=model.in_precision(torch.float32))
-    if (part := _difference(setting, recorded)) and _difference(single, recorded):
+    single = replace(decision_problem, model=model.in_precision(torch.float32))
+    if (part := _difference(decision_problem, recorded)) and _difference(single, recorded):
         raise problem_changed(model.problem, f"its {part} gives other values")
 
 
-def _difference(setting: Setting, recorded: dict[str, Any]) -> str | None:
-    now = _behaviour(setting, recorded["inputs"])
+def _difference(decision_problem: DecisionProblem, recorded: dict[str, Any]) -> str | None:
+    now = _behaviour(decision_problem, recorded["inputs"])
     if list(now) != list(recorded["behaviour"]):
         return "list of rules, actions or quantities"
     for what, values in now.items():
@@ -88,8 +88,8 @@ def _declarations(model: Model) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _behaviour(setting: Setting, inputs: dict[str, Any]) -> dict[str, Tensor]:
-    model, cost = setting.model, setting.cost
+def _behaviour(decision_problem: DecisionProblem, inputs: dict[str, Any]) -> dict[str, Tensor]:
+    model, cost = decision_problem.model, decision_problem.cost
     theta = {name: torch.tensor(value, dtype=model.dtype) for name, value in inputs["theta"].items()}
     tables = [name for name in ("designs", "observations", "conditions") if name in inputs]
     history = model.replay(*(torch.tensor(inputs[name], dtype=model.dtype) for name in tables))
@@ -108,7 +108,7 @@ def _behaviour(setting: Setting, inputs: dict[str, Any]) -> dict[str, Tensor]:
         behaviour["distribution of conditions"] = [model.conditions.spread(_EPISODES)]
     if model.rules(history).exist:
         behaviour["rule"] = [_permitted(model, history.until(stage)) for stage in stages]
-    hooks = setting.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
+    hooks = decision_problem.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
     behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
     return {
         name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30)

@@ -26,7 +26,7 @@ from stopwise._utils.component import Component, arguments_of
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count
 from stopwise._utils.randomness import seeded
 from stopwise._utils.storage import draft_of, write_bytes
-from stopwise.beliefs.base import Belief
+from stopwise.beliefs.base import InferenceMethod
 from stopwise.emulator.binding import loaded_model, saved_parts
 from stopwise.goals.base import Goal
 from stopwise.model.costs import Cost, CostLike, as_cost
@@ -38,7 +38,7 @@ from stopwise.policy.designers import Designer
 from stopwise.policy.earlier import described, restored
 from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Stopping
-from stopwise.process.state import MAX_HORIZON, Setting
+from stopwise.process.state import MAX_HORIZON, DecisionProblem
 
 # The short names by which a saved policy knows the built-in parts. They never change, wherever a class moves.
 
@@ -305,19 +305,19 @@ _PORTABLE = "To avoid that, make it a class in a module of the working folder, w
 
 def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> None:
     designer = controller.designer
-    setting, tensors = designer.setting, designer.state_dict()
-    probe.verify(setting, behaviour)
+    decision_problem, tensors = designer.decision_problem, designer.state_dict()
+    probe.verify(decision_problem, behaviour)
     network = getattr(designer, "network", None)
-    emulators, emulator_tensors = saved_parts(setting.model.problem)
+    emulators, emulator_tensors = saved_parts(decision_problem.model.problem)
     manifest: dict[str, Any] = {
-        "problem": describe(setting.model.problem),
-        "cost": describe(setting.cost),
-        "goal": describe(setting.goal),
-        "horizon": setting.horizon,
-        "earlier": described(setting.model),
+        "problem": describe(decision_problem.model.problem),
+        "cost": describe(decision_problem.cost),
+        "goal": describe(decision_problem.goal),
+        "horizon": decision_problem.horizon,
+        "earlier": described(decision_problem.model),
         "emulators": emulators,
-        "belief": describe(setting.belief),
-        "designer": describe(designer, without=("setting", "network")),
+        "belief": describe(decision_problem.belief),
+        "designer": describe(designer, without=("decision_problem", "network")),
         "network": network and describe(network),
         "stopping": describe(controller.stopping),
         "seed": controller.seed,
@@ -363,10 +363,10 @@ def _rebuild(
     model = restored(model, manifest.get("earlier"))
     price = part("cost", Cost) if cost is None else as_cost(cost)
     horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)
-    setting = Setting(model, price, horizon, part("belief", Belief), part("goal", Goal))
-    probe.verify(setting, manifest["probe"])
+    decision_problem = DecisionProblem(model, price, horizon, part("belief", InferenceMethod), part("goal", Goal))
+    probe.verify(decision_problem, manifest["probe"])
     network = {"network": part("network", Network)} if manifest["network"] else {}
     with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
-        designer = part("designer", Designer, setting=setting, **network)
+        designer = part("designer", Designer, decision_problem=decision_problem, **network)
     designer.load_state_dict(weights)
     return designer, part("stopping", Stopping), require_count("seed", manifest["seed"], 0)

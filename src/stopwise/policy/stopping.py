@@ -26,16 +26,16 @@ class Stopping(Component, ABC):
         """Raise an error if the rule makes no sense at this horizon."""
 
 
-def stops(rule: Stopping, objective: Objective, gain: Tensor, reward: Tensor, stage: Tensor, duty: Tensor) -> Tensor:
+def stops(rule: Stopping, objective: Objective, gain: Tensor, reward: Tensor, stage: Tensor, forced: Tensor) -> Tensor:
     """The rule's verdict. A duty takes the gain's place, and the reward is put in the user's unit."""
-    verdict = rule.stops(gain.where(duty == FREE, duty), objective.origin + objective.unit * reward, stage)
-    return verdict | (duty == BLOCKED)
+    verdict = rule.stops(gain.where(forced == FREE, forced), objective.origin + objective.unit * reward, stage)
+    return verdict | (forced == BLOCKED)
 
 
 def stops_in(episodes: Episodes, rule: Stopping, gain: Tensor | None = None) -> Tensor:
     """Whether the rule would stop before each experiment, by the policy's gains or by others, [B, N]."""
     gain = episodes.gain if gain is None else gain
-    return stops(rule, episodes.objective, gain, episodes.reward[:, :-1], episodes.stages, episodes.duty[:, :-1])
+    return stops(rule, episodes.objective, gain, episodes.reward[:, :-1], episodes.stages, episodes.forced[:, :-1])
 
 
 class ByValue(Stopping):

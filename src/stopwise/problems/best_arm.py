@@ -4,7 +4,7 @@ import torch
 from torch.distributions import Bernoulli, Uniform
 
 from stopwise._utils.errors import require_count
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Choice
 
 
@@ -18,7 +18,7 @@ class BestArm(Problem):
         self.prior = {f"chance_{arm}": Uniform(0.0, 1.0) for arm in range(arms)}
         self.designs = {"arm": Choice(range(arms))}
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Bernoulli]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Bernoulli]:
         chance = theta["chance_0"]
         for arm in range(1, self.arms):
             chance = torch.where(design["arm"] == arm, theta[f"chance_{arm}"], chance)

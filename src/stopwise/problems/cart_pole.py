@@ -2,7 +2,7 @@
 
 from torch.distributions import LogNormal
 
-from stopwise.model.problem import State, Values
+from stopwise.model.problem import PhysicalState, Values
 from stopwise.model.spaces import Interval
 from stopwise.problems.dynamics import GRAVITY, PRIOR_SD, Dynamics
 
@@ -15,7 +15,7 @@ class CartPole(Dynamics):
     initial_state = {"position": 0.0, "angle": 0.0, "speed": 0.0, "spin": 0.0}
     default_contrastive = 200_000
 
-    def rates(self, theta: Values, design: Values, state: State) -> Values:
+    def rates(self, theta: Values, design: Values, state: PhysicalState) -> Values:
         pole, cart, length = theta["pole_mass"], theta["cart_mass"], theta["length"]
         sine, cosine, spin = state["angle"].sin(), state["angle"].cos(), state["spin"]
         force, on_cart = design["force"], _DAMPING * (state["position"] + state["speed"])

@@ -2,7 +2,7 @@
 
 from torch.distributions import Normal
 
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 
 GRAVITY = 9.81
 PRIOR_SD = 0.1  # of each parameter's logarithm
@@ -15,12 +15,12 @@ class Dynamics(Problem):
 
     default_horizon = 50
 
-    def rates(self, theta: Values, design: Values, state: State) -> Values:
+    def rates(self, theta: Values, design: Values, state: PhysicalState) -> Values:
         raise NotImplementedError
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Normal]:
         rates = self.rates(theta, design, state)
         return {name: Normal(state[name] + _STEP * rate, _NOISE_SD) for name, rate in rates.items()}
 
-    def remember(self, state: State, outcome: Values) -> Values:
+    def remember(self, state: PhysicalState, outcome: Values) -> Values:
         return outcome

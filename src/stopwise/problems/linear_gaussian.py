@@ -2,7 +2,7 @@
 
 from torch.distributions import Normal
 
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Interval
 
 PRIOR_SD = 3.0
@@ -16,5 +16,5 @@ class LinearGaussian(Problem):
     default_horizon = 3
     exploration_scale = 1.0
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Normal]:
         return {"y": Normal(theta["theta"] * design["design"], NOISE_SD)}

@@ -3,7 +3,7 @@
 import torch
 from torch.distributions import Normal
 
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Interval
 
 
@@ -15,12 +15,12 @@ class LocationFinding(Problem):
     default_horizon = 30
     default_contrastive = 100_000
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Normal]:
         first = 1 / (1e-4 + (theta["x1"] - design["x"]) ** 2 + (theta["y1"] - design["y"]) ** 2)
         second = 1 / (1e-4 + (theta["x2"] - design["x"]) ** 2 + (theta["y2"] - design["y"]) ** 2)
         return {"log_intensity": Normal(torch.log(0.1 + first + second), 0.5)}
 
-    def propose(self, theta: Values, state: State) -> list[Values]:
+    def propose(self, theta: Values, state: PhysicalState) -> list[Values]:
         return [{"x": theta["x1"], "y": theta["y1"]}, {"x": theta["x2"], "y": theta["y2"]}]
 
     def symmetries(self, theta: Values) -> list[Values]:

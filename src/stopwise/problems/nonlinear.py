@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal, Uniform
 
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Interval
 
 NOISE_SD = 0.03
@@ -20,5 +20,5 @@ class Nonlinear(Problem):
     default_horizon = 3
     exploration_scale = 1.0
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Normal]:
         return {"y": Normal(response(theta["theta"], design["design"]), NOISE_SD)}

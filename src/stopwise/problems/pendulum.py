@@ -2,7 +2,7 @@
 
 from torch.distributions import LogNormal
 
-from stopwise.model.problem import State, Values
+from stopwise.model.problem import PhysicalState, Values
 from stopwise.model.spaces import Interval
 from stopwise.problems.dynamics import GRAVITY, PRIOR_SD, Dynamics
 
@@ -15,7 +15,7 @@ class Pendulum(Dynamics):
     initial_state = {"angle": 0.0, "spin": 0.0}
     default_contrastive = 20_000
 
-    def rates(self, theta: Values, design: Values, state: State) -> Values:
+    def rates(self, theta: Values, design: Values, state: PhysicalState) -> Values:
         mass, length = theta["mass"], theta["length"]
         pull = -GRAVITY * state["angle"].sin() / (2 * length)
         push = (design["torque"] - _FRICTION * state["spin"]) / (mass * length**2)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch.distributions import LogNormal, Normal
 
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Interval
 
 _PRIOR_SD = math.sqrt(0.05)
@@ -23,7 +23,7 @@ class Pharmacokinetic(Problem):
     default_horizon = 10
     default_contrastive = 50_000
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Normal]:
         ka, ke, time = theta["ka"], theta["ke"], design["time"]
         difference = (ka - ke).where(ka != ke, 1.0)
         mean = 400 / theta["V"] * ka / difference * (torch.exp(-ke * time) - torch.exp(-ka * time))

@@ -3,7 +3,7 @@
 from torch.distributions import Normal, Uniform
 
 from stopwise._utils.errors import require_option
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Interval
 from stopwise.problems.transport import closed_form, surrogate
 
@@ -26,10 +26,10 @@ class SourceDetection(Problem):
             networks = surrogate.load_surrogate(surrogate.FULL)
             self._concentration, self.max_horizon = networks.concentration, len(networks.times)
 
-    def advance(self, state: State, design: Values) -> Values:
+    def advance(self, state: PhysicalState, design: Values) -> Values:
         return {"x": state["x"] + design["move_x"], "y": state["y"] + design["move_y"]}
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Normal]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Normal]:
         sensor = self.advance(state, design)
         time = (state["stage"] + 1) * closed_form.MEASUREMENT_INTERVAL  # at time 0 the field is empty
         mean = self._concentration(sensor["x"], sensor["y"], theta["source_x"], theta["source_y"], time)

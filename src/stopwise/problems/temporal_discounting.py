@@ -3,7 +3,7 @@
 import torch
 from torch.distributions import Bernoulli, HalfNormal, LogNormal
 
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Interval
 
 
@@ -15,11 +15,11 @@ class TemporalDiscounting(Problem):
     default_horizon = 20
     default_contrastive = 50_000
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Bernoulli]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Bernoulli]:
         margin = 100 / (1 + theta["k"] * design["delay"]) - design["reward"]
         return {"waits": Bernoulli(0.5 + 0.49 * torch.erf(margin * (0.5**0.5 / theta["alpha"])))}
 
-    def propose(self, theta: Values, state: State) -> list[Values]:
+    def propose(self, theta: Values, state: PhysicalState) -> list[Values]:
         """Indifference where the value is most sensitive to k; and, for alpha, a margin that k cannot touch."""
         return [
             {"delay": 1 / theta["k"], "reward": torch.full_like(theta["k"], 50.0)},

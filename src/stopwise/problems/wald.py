@@ -3,7 +3,7 @@
 from torch.distributions import AffineTransform, Bernoulli, TransformedDistribution
 
 from stopwise._utils.errors import require_number
-from stopwise.model.problem import Problem, State, Values
+from stopwise.model.problem import PhysicalState, Problem, Values
 
 LOW, HIGH = 0.4, 0.6
 
@@ -17,7 +17,7 @@ class Wald(Problem):
     def __init__(self, loss: float = 100.0) -> None:
         self.loss = require_number("problem.loss", loss, 0)
 
-    def likelihood(self, theta: Values, design: Values, state: State) -> dict[str, Bernoulli]:
+    def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> dict[str, Bernoulli]:
         return {"success": Bernoulli(theta["chance"])}
 
     def payoffs(self, theta: Values) -> Values:

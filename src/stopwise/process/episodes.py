@@ -16,7 +16,7 @@ from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import MISSING
 from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _BLOCK_EPISODES = 1024
 _BLOCK_NUMBERS = 2**25
@@ -46,7 +46,7 @@ class Episodes:
     physical: Tensor  # [B, N + 1, s]
     value: Tensor  # of stopping, before costs, [B, N + 1]
     spent: Tensor  # [B, N + 1]
-    duty: Tensor  # [B, N + 1]
+    forced: Tensor  # [B, N + 1]
     unreliable: Tensor  # [B, N + 1]
     rise: Tensor  # [B, N]
     controls: Tensor  # [B, N, J]
@@ -55,7 +55,7 @@ class Episodes:
 
     @property
     def history(self) -> History:
-        idle = self.duty[:, :-1] == BLOCKED
+        idle = self.forced[:, :-1] == BLOCKED
         width = self.observations.shape[2]
         gaps = {stage: _gaps(idle[:, stage], width) for stage in idle.any(0).nonzero()[:, 0].tolist()}
         return History(self.designs, self.observations, self.physical, gaps=gaps)
@@ -97,8 +97,8 @@ def at_stage(values: Tensor, stage: Tensor) -> Tensor:
 
 @torch.no_grad()
 def simulate(
-    setting: Setting,
-    propose: Callable[[Situation], Proposal],
+    decision_problem: DecisionProblem,
+    propose: Callable[[State], Proposal],
     count: int,
     stream: str,
     policy_seed: int,
@@ -112,71 +112,71 @@ def simulate(
     `stream` fixes the true parameters and the noise. Policies given the same stream and belief meet the same ones.
     `fixed` gives true values for some parameters, in place of draws from the prior.
     """
-    world = world or World(setting.model)
+    world = world or World(decision_problem.model)
     # glibc hands freed memory back to the system, and pays a page fault for every page that is asked for again, until
     # it has seen a block this large freed. Those faults would otherwise take half the time.
     torch.empty(31 * 2**20, dtype=torch.uint8)
     parts = []
-    together = max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // setting.belief.width(setting.model)))
+    together = max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // decision_problem.belief.width(decision_problem.model)))
     for rows in blocks(count, 1, together):
-        situation = Situation(setting, rows.stop - rows.start, policy_seed, device, simulated=True)
-        parts.append(_run(situation, propose, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
-        on_block(len(situation))
-    return Episodes(setting.objective, **join(parts, torch.cat, 0))
+        state = State(decision_problem, rows.stop - rows.start, policy_seed, device, simulated=True)
+        parts.append(_run(state, propose, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
+        on_block(len(state))
+    return Episodes(decision_problem.objective, **join(parts, torch.cat, 0))
 
 
 def _run(
-    situation: Situation, propose: Callable[[Situation], Proposal], stream: str, fixed: Values, world: World
+    state: State, propose: Callable[[State], Proposal], stream: str, fixed: Values, world: World
 ) -> dict[str, Any]:
     """The fields of `Episodes`, for one block."""
-    model, device = situation.setting.model, situation.spent.device
+    model, device = state.model, state.spent.device
     with seeded(stream, "truth"):
-        truth = (model.truths(len(situation)) if world.truths is None else world.truths).to(device, model.dtype)
+        truth = (model.truths(len(state)) if world.truths is None else world.truths).to(device, model.dtype)
     theta = with_fixed(model.values(truth), fixed)
 
-    def state() -> dict[str, Tensor]:
+    def snapshot() -> dict[str, Tensor]:
         """It first draws the next experiment's conditions."""
         if model.conditions.size:
-            with seeded(stream, "conditions", situation.stage):
-                situation.give(model.conditions.draw(len(situation)))
-        duty = situation.standing.duty if situation.stage == situation.setting.horizon else situation.duty
-        unreliable = situation.posteriors.unreliable
-        return {"spent": situation.spent, "value": situation.standing.value, "duty": duty, "unreliable": unreliable}
+            with seeded(stream, "conditions", state.stage):
+                state.give(model.conditions.draw(len(state)))
+        forced = state.terminal.forced if state.stage == state.horizon else state.forced
+        unreliable = state.posteriors.unreliable
+        return {"spent": state.spent, "value": state.terminal.value, "forced": forced, "unreliable": unreliable}
 
-    states, steps = [state()], []
-    for stage in range(situation.setting.horizon):
+    states, steps = [snapshot()], []
+    for stage in range(state.horizon):
         with seeded(stream, "policy", stage, device=device):
-            proposal = propose(situation)
+            proposal = propose(state)
         if not (proposal.design.isfinite().all() and proposal.gain.isfinite().all()):
             raise StopwiseError(
                 f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "
                 "it tried, or training has diverged, in which case lower the learning rate."
             )
-        before = situation.standing
+        before = state.terminal
         with seeded(stream, "noise", stage, device=device):
-            _experiment(situation, world.model, theta, situation.rules.obeyed(proposal.design))
-        states.append(state())
-        earned = {"rise": situation.standing.rise(before), "controls": situation.standing.controls(before)}
+            _experiment(state, world.model, theta, state.rules.obeyed(proposal.design))
+        states.append(snapshot())
+        earned = {"rise": state.terminal.rise(before), "controls": state.terminal.controls(before)}
         steps.append(earned | {"gain": proposal.gain, "notes": proposal.notes})
-    history = {name: getattr(situation.history, name) for name in ("designs", "observations", "physical")}
+    history = {name: getattr(state.history, name) for name in ("designs", "observations", "physical")}
     return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)
 
 
-def _experiment(situation: Situation, model: Model, theta: Values, designs: Tensor) -> None:
+def _experiment(state: State, model: Model, theta: Values, designs: Tensor) -> None:
     """Run the designs. An episode in which nothing is allowed idles: it has no reading, no cost and no move."""
-    history, idle = situation.history, situation.rules.blocked
+    history, idle = state.history, state.rules.blocked
     if not idle.any():
-        observations = model.observe(theta, designs, situation.physical, history.stage)
-        return situation.advance(model.extend(history, designs, observations))
+        observations = model.observe(theta, designs, state.physical, history.stage)
+        return state.advance(model.extend(history, designs, observations))
     observations = designs.new_full((len(designs), len(model.outcome_names)), torch.nan)
-    physical, spent = situation.physical, situation.spent
+    physical, spent = state.physical, state.spent
     if not idle.all():
-        rows = situation.rows.where(~idle, (~idle).nonzero()[0])  # a stand-in keeps the others' noise as it is
+        rows = state.rows.where(~idle, (~idle).nonzero()[0])  # a stand-in keeps the others' noise as it is
         readings = model.observe(theta, designs[rows], physical[rows], history.stage)
         moved = model.extend(history.rows(rows), designs[rows], readings).physical[:, -1]
         observations, physical = observations.where(idle[:, None], readings), physical.where(idle[:, None], moved)
-    situation.advance(history.extended(designs, observations, physical, _gaps(idle, observations.shape[1])))
-    situation.spent = spent.where(idle, situation.spent)
+    state.advance(history.extended(designs, observations, physical, _gaps(idle, observations.shape[1])))
+    state.spent = spent.where(idle, state.spent)
 
 
 def _gaps(idle: Tensor, outcomes: int) -> Tensor:
@@ -196,17 +196,19 @@ def join(parts: list[Any], how: Callable[..., Tensor], dim: int) -> Any:
 _REPLAYED_NUMBERS = 2**24
 
 
-def replay(setting: Setting, history: History, last: Tensor, seed: int) -> Iterator[tuple[Tensor, Situation]]:
+def replay(
+    decision_problem: DecisionProblem, history: History, last: Tensor, seed: int
+) -> Iterator[tuple[Tensor, State]]:
     """At each stage, the rows of the episodes whose `last` stage [B] is not yet past, and their situation."""
-    for block in blocks(len(history), setting.belief.width(setting.model), _REPLAYED_NUMBERS):
+    for block in blocks(len(history), decision_problem.belief.width(decision_problem.model), _REPLAYED_NUMBERS):
         whole = history.rows(block)
-        situation = Situation(setting, len(whole), seed)
-        situation.history = whole.until(0)  # with the first experiment's conditions
-        rows = block.start + situation.rows
-        yield rows, situation
+        state = State(decision_problem, len(whole), seed)
+        state.history = whole.until(0)  # with the first experiment's conditions
+        rows = block.start + state.rows
+        yield rows, state
         for stage in range(1, int(last[block].max()) + 1):
             kept = (last[rows] >= stage).nonzero()[:, 0]
             if len(kept) < len(rows):
-                rows, whole, situation = rows[kept], whole.rows(kept), situation.take(kept)
-            situation.advance(whole.until(stage))
-            yield rows, situation
+                rows, whole, state = rows[kept], whole.rows(kept), state.take(kept)
+            state.advance(whole.until(stage))
+            yield rows, state

@@ -7,8 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import Belief, Posteriors
-from stopwise.goals.base import BLOCKED, Goal, Objective, Standing
+from stopwise.beliefs.base import BeliefState, InferenceMethod
+from stopwise.goals.base import BLOCKED, Goal, Objective, TerminalValue
 from stopwise.goals.information import Information
 from stopwise.model.constraints import Rules
 from stopwise.model.costs import Cost, price
@@ -19,13 +19,13 @@ MAX_HORIZON = 10_000
 
 
 @dataclass(frozen=True)
-class Setting:
+class DecisionProblem:
     """A decision problem: the model, the cost, the most experiments (N), how posteriors are held, and the goal."""
 
     model: Model
     cost: Cost
     horizon: int
-    belief: Belief
+    belief: InferenceMethod
     goal: Goal = field(default_factory=Information)
 
     @cached_property
@@ -37,47 +37,64 @@ class Setting:
         return price(self.cost, self.model, designs, physical, stage, self.objective.unit)
 
 
-class Situation:
+class State:
     """The state s_k of B episodes: their histories and what follows from them. The true parameters are not in it.
 
     `seed` fixes the particles and the candidate designs. `simulated` is False when real data are being advised on.
     """
 
     def __init__(
-        self, setting: Setting, count: int, seed: int, device: torch.device | None = None, simulated: bool = False
+        self,
+        decision_problem: DecisionProblem,
+        count: int,
+        seed: int,
+        device: torch.device | None = None,
+        simulated: bool = False,
     ) -> None:
-        self.setting, self.seed, self.simulated = setting, seed, simulated
-        self.history = setting.model.start(count, device)
-        self.posteriors = setting.belief.start(setting.model, count, seed, device=device)
+        self.decision_problem, self.seed, self.simulated = decision_problem, seed, simulated
+        self.history = decision_problem.model.start(count, device)
+        self.posteriors = decision_problem.belief.start(decision_problem.model, count, seed, device=device)
         self.spent = torch.zeros(count, device=device)  # the costs so far
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)  # a simulation runs on past its stop
-        self._standing: Standing | None = None
+        self._terminal: TerminalValue | None = None
         self._rules: Rules | None = None
 
     @classmethod
-    def after(cls, setting: Setting, history: History, seed: int) -> "Situation":
-        situation = cls(setting, len(history), seed)
+    def after(cls, decision_problem: DecisionProblem, history: History, seed: int) -> "State":
+        state = cls(decision_problem, len(history), seed)
         for stage in range(history.stage):
-            situation.advance(history.until(stage + 1))
-        situation.history = history
-        return situation
+            state.advance(history.until(stage + 1))
+        state.history = history
+        return state
 
     @classmethod
-    def holding(cls, setting: Setting, history: History, posteriors: Posteriors) -> "Situation":
+    def holding(cls, decision_problem: DecisionProblem, history: History, posteriors: BeliefState) -> "State":
         """A situation to search in, on posteriors that are known already."""
-        situation = cls(setting, len(history), seed=0)
-        situation.history, situation.posteriors = history, posteriors
-        return situation
+        state = cls(decision_problem, len(history), seed=0)
+        state.history, state.posteriors = history, posteriors
+        return state
 
-    def take(self, rows: Tensor) -> "Situation":
+    def take(self, rows: Tensor) -> "State":
         """A copy with these episodes, which goes its own way. None of them has stopped."""
         twin = copy.copy(self)
         twin.history, twin.posteriors = self.history.rows(rows), self.posteriors.take(rows)
-        twin.spent, twin.stopped, twin._standing = self.spent[rows], torch.zeros_like(self.stopped[rows]), None
+        twin.spent, twin.stopped, twin._terminal = self.spent[rows], torch.zeros_like(self.stopped[rows]), None
         return twin
 
     def __len__(self) -> int:
         return len(self.history)
+
+    @property
+    def model(self) -> Model:
+        return self.decision_problem.model
+
+    @property
+    def objective(self) -> Objective:
+        return self.decision_problem.objective
+
+    @property
+    def horizon(self) -> int:
+        return self.decision_problem.horizon
 
     @property
     def rows(self) -> Tensor:
@@ -92,37 +109,39 @@ class Situation:
         return self.history.physical[:, -1]
 
     @property
-    def standing(self) -> Standing:
-        if self._standing is None:
-            self._standing = self.setting.objective.standing(self.posteriors, self.stage)
-        return self._standing
+    def terminal(self) -> TerminalValue:
+        if self._terminal is None:
+            self._terminal = self.decision_problem.objective.terminal_value(self.posteriors, self.stage)
+        return self._terminal
 
     @property
     def is_shared(self) -> bool:
         """Whether all the episodes are alike, so that one search serves them."""
-        return not (self.stage or self.setting.model.conditions.size)
+        return not (self.stage or self.decision_problem.model.conditions.size)
 
     @property
     def rules(self) -> Rules:
         if self._rules is None or self._rules.history is not self.history:
-            self._rules = self.setting.model.rules(self.history)
+            self._rules = self.decision_problem.model.rules(self.history)
         return self._rules
 
     @property
-    def duty(self) -> Tensor:
-        return self.standing.duty.masked_fill(self.rules.blocked, BLOCKED)
+    def forced(self) -> Tensor:
+        return self.terminal.forced.masked_fill(self.rules.blocked, BLOCKED)
 
     def give(self, conditions: Tensor) -> None:
         """Set the next experiment's conditions [B, c]."""
-        self.history = self.setting.model.given(self.history, conditions)
+        self.history = self.decision_problem.model.given(self.history, conditions)
 
     @property
     def reward(self) -> Tensor:
         """The terminal reward r_T: what stopping now would earn."""
-        return self.standing.value + self.spent
+        return self.terminal.value + self.spent
 
     def advance(self, history: History) -> None:
         """Move on to a history that is one experiment longer."""
-        self.spent = self.spent + self.setting.price(history.designs[:, -1], history.physical[:, -2], self.stage)
-        self.history, self._standing = history, None
+        self.spent = self.spent + self.decision_problem.price(
+            history.designs[:, -1], history.physical[:, -2], self.stage
+        )
+        self.history, self._terminal = history, None
         self.posteriors.update(history)

@@ -33,7 +33,7 @@ from stopwise.policy.controller import Controller
 
 class Desk:
     def __init__(self, controller: Controller, path: Path, layout: Layout = PLAIN) -> None:
-        self.model, self.shown_path = controller.setting.model, path
+        self.model, self.shown_path = controller.decision_problem.model, path
         self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute(), layout)
 
     def consult(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Consultation:

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
 from stopwise._utils.torch_runtime import own_default
-from stopwise.beliefs.summary import Posterior, unwrapped
+from stopwise.beliefs.summary import PosteriorSummary, unwrapped
 from stopwise.campaign.advice import account, exact_enough, parameter_rows, verdict
 from stopwise.campaign.adviser import Consultation
 from stopwise.measurements.table import Limit, Value
@@ -107,7 +107,7 @@ def picture(consultation: Consultation) -> dict[str, Any]:
         "problem": type(model.problem).__name__,
         "file": str(consultation.path),
         "stage": advice.stage,
-        "horizon": consultation.controller.setting.horizon,
+        "horizon": consultation.controller.decision_problem.horizon,
         "stop": advice.stop,
         "verdict": stop if advice.stop else verdict(advice, model.designs),
         "why": _why(consultation),
@@ -171,7 +171,7 @@ def _fields(consultation: Consultation) -> list[dict[str, Any]]:
     return [field | {"names": names.get(field["name"])} for field in before + fields + after]
 
 
-def _marginals(posterior: Posterior, captions: dict[str, str]) -> list[dict[str, Any]]:
+def _marginals(posterior: PosteriorSummary, captions: dict[str, str]) -> list[dict[str, Any]]:
     found = []
     for name, draws in posterior.sample(_DRAWS).items():
         if name in posterior.periods:

@@ -14,7 +14,7 @@ from stopwise.methods.paper.designer import ActorCritic
 from stopwise.model.spaces import Interval
 from stopwise.policy.stopping import stops_in
 from stopwise.process.episodes import Episodes, Proposal, stopping_stage
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Paper(Method):
         require_number("method.exploration", self.exploration or 0, 0)
         require_number("method.exploration_decay", self.exploration_decay, 0, 1)
 
-    def budget(self, setting: Setting) -> tuple[int, int]:
+    def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         return 300, 1000
 
     def learner(self, plan: Plan) -> Learner:
@@ -78,13 +78,13 @@ class PaperLearner(Learner):
     designer: ActorCritic
 
     def __init__(self, plan: Plan, method: Paper) -> None:
-        super().__init__(plan, ActorCritic(plan.setting, plan.network, method.rewards == "incremental"))
+        super().__init__(plan, ActorCritic(plan.decision_problem, plan.network, method.rewards == "incremental"))
         self.method, self.rates = method, RATES[method.rates]
         self.updaters = [
             torch.optim.Adam(self.designer.critic.parameters(), self.rates.critic, fused=True),
             self.rates.actor_optimizer(self.designer.actor.parameters(), self.rates.actor),
         ]
-        model = plan.setting.model
+        model = plan.decision_problem.model
         scale = model.problem.exploration_scale if method.exploration is None else method.exploration
         self.first_noise = [  # the sd in unit coordinates
             2 * scale / (axis.high - axis.low) if scale is not None and isinstance(axis, Interval) else 0.2
@@ -96,8 +96,8 @@ class PaperLearner(Learner):
         """The noise's sd, as a share of its first value."""
         return self.method.exploration_decay**self.iteration
 
-    def explore(self, situation: Situation) -> Proposal:
-        proposal = self.designer.propose(situation)
+    def explore(self, state: State) -> Proposal:
+        proposal = self.designer.propose(state)
         unit = proposal.notes["unit"]
         unit = (unit + self.exploration * unit.new_tensor(self.first_noise) * torch.randn_like(unit)).clamp(-1, 1)
         return replace(proposal, design=self.designer.from_unit(unit), notes=proposal.notes | {"unit": unit})

@@ -6,7 +6,7 @@ from torch import Tensor
 from stopwise.policy.designers import Designer
 from stopwise.policy.networks import Network
 from stopwise.process.episodes import Proposal
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 
 class HybridActor(Designer):
@@ -18,17 +18,17 @@ class HybridActor(Designer):
 
     temperature: Tensor
 
-    def __init__(self, setting: Setting, network: Network) -> None:
-        super().__init__(setting)
-        self.network, self.dimensions = network, setting.model.designs.size
-        self.actor = network.layers(network.size(setting), 1 + 2 * self.dimensions)
+    def __init__(self, decision_problem: DecisionProblem, network: Network) -> None:
+        super().__init__(decision_problem)
+        self.network, self.dimensions = network, decision_problem.model.designs.size
+        self.actor = network.layers(network.size(decision_problem), 1 + 2 * self.dimensions)
         self.register_buffer("temperature", torch.ones(()))
 
-    def heads(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def heads(self, encoded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log odds of continuing [B], and the design's mean and log sd before squashing, [B, d] each."""
-        odds, mean, log_sd = self.actor(state).split([1, self.dimensions, self.dimensions], -1)
+        odds, mean, log_sd = self.actor(encoded).split([1, self.dimensions, self.dimensions], -1)
         return odds[..., 0], mean, log_sd.clamp(-5, 2)
 
-    def propose(self, situation: Situation) -> Proposal:
-        odds, mean, _ = self.heads(self.network.encode(situation))
+    def propose(self, state: State) -> Proposal:
+        odds, mean, _ = self.heads(self.network.encode(state))
         return Proposal(self.from_unit(mean.tanh()), odds * self.temperature)

@@ -15,7 +15,7 @@ from stopwise.methods.sac.designer import HybridActor
 from stopwise.model.outcomes.densities import HALF_LOG_TWO_PI
 from stopwise.policy.stopping import stops_in
 from stopwise.process.episodes import Proposal, stopping_stage
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _MEMORY = 50  # iterations in the replay buffer
 _TARGET_RATE = 0.02
@@ -37,7 +37,7 @@ class SoftActorCritic(Method):
         require_count("method.updates", self.updates, 1)
         require_count("method.batch_size", self.batch_size, 1)
 
-    def budget(self, setting: Setting) -> tuple[int, int]:
+    def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         return 300, 1000
 
     def learner(self, plan: Plan) -> Learner:
@@ -50,35 +50,35 @@ class SoftLearner(Learner):
     designer: HybridActor
 
     def __init__(self, plan: Plan, method: SoftActorCritic) -> None:
-        super().__init__(plan, HybridActor(plan.setting, plan.network))
+        super().__init__(plan, HybridActor(plan.decision_problem, plan.network))
         self.method = method
-        inputs = plan.network.size(plan.setting) + self.designer.dimensions
+        inputs = plan.network.size(plan.decision_problem) + self.designer.dimensions
         self.critics = nn.ModuleList(plan.network.layers(inputs, 1) for _ in range(2))
         self.slow_critics = copy.deepcopy(self.critics).requires_grad_(False)
         parts = self.critics, self.designer
         self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
 
-    def draw(self, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def draw(self, encoded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log odds of continuing, a reparameterised design, and its log density over that of a uniform one."""
-        odds, mean, log_sd = self.designer.heads(state)
+        odds, mean, log_sd = self.designer.heads(encoded)
         noise = torch.randn_like(mean)
         free = mean + log_sd.exp() * noise
         log_slope = 2 * (math.log(2) - free - functional.softplus(-2 * free))
         return odds, free.tanh(), (math.log(2) - HALF_LOG_TWO_PI - 0.5 * noise**2 - log_sd - log_slope).sum(-1)
 
-    def soft_value(self, state: Tensor, critics: nn.ModuleList) -> Tensor:
+    def soft_value(self, encoded: Tensor, critics: nn.ModuleList) -> Tensor:
         """The actor's value plus its entropy bonus, with the expectation over the coin taken exactly."""
-        odds, unit, log_density = self.draw(state)
-        value = torch.minimum(*(critic(torch.cat([state, unit], -1))[:, 0] for critic in critics))
+        odds, unit, log_density = self.draw(encoded)
+        value = torch.minimum(*(critic(torch.cat([encoded, unit], -1))[:, 0] for critic in critics))
         going_on, temperature = odds.sigmoid(), self.designer.temperature
         entropy = functional.softplus(odds) - going_on * odds
         return going_on * (value - temperature * log_density) + temperature * entropy
 
-    def explore(self, situation: Situation) -> Proposal:
-        state = self.plan.network.encode(situation)
-        odds, unit, _ = self.draw(state)
+    def explore(self, state: State) -> Proposal:
+        encoded = self.plan.network.encode(state)
+        odds, unit, _ = self.draw(encoded)
         return Proposal(
-            self.designer.from_unit(unit), odds + torch.rand_like(odds).logit(1e-6), {"state": state, "unit": unit}
+            self.designer.from_unit(unit), odds + torch.rand_like(odds).logit(1e-6), {"state": encoded, "unit": unit}
         )
 
     def iterate(self) -> dict[str, float]:

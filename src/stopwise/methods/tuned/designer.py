@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from stopwise._compat.estimators import OLD_ESTIMATORS
-from stopwise.acquisition.function import Candidates, Score, assess_one
-from stopwise.acquisition.presets import ROUGH, WIDE, Effort
+from stopwise.acquisition.function import Candidates, Score, evaluate_design
+from stopwise.acquisition.presets import DEPLOYMENT_SEARCH, SCREENING_ACCURACY, Effort
 from stopwise.acquisition.search import search
 from stopwise.policy.designers import Designer, Greedy
 from stopwise.policy.networks import Network, Standardise
 from stopwise.process.episodes import Proposal
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate
@@ -53,77 +53,83 @@ class SearchingCritic(Designer):
     level: Tensor
     myopia: Tensor
 
-    def __init__(self, setting: Setting, network: Network, one_step_gain: bool = True, estimate: int = 3) -> None:
-        super().__init__(setting)
+    def __init__(
+        self, decision_problem: DecisionProblem, network: Network, one_step_gain: bool = True, estimate: int = 3
+    ) -> None:
+        super().__init__(decision_problem)
         self.network, self.one_step_gain = network, one_step_gain
         self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
-        self.dimensions = setting.model.designs.size
-        start, middle = Situation(setting, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
-        inputs = network.size(setting)
-        columns = self.features(start, assess_one(start, middle, ROUGH if one_step_gain else None)).shape[-1]
+        self.dimensions = decision_problem.model.designs.size
+        start, middle = State(decision_problem, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
+        inputs = network.size(decision_problem)
+        columns = self.features(
+            start, evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None)
+        ).shape[-1]
         self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)
         self.actor = network.layers(inputs, _SUGGESTIONS * self.dimensions)
         self.critic = Critic(network, inputs, columns)
-        self.register_buffer("level", torch.zeros(setting.horizon))  # each stage's constant part of the remainder
+        self.register_buffer(
+            "level", torch.zeros(decision_problem.horizon)
+        )  # each stage's constant part of the remainder
         self.register_buffer("myopia", torch.zeros(()))  # extra weight of the one-step net gain in choosing a design
 
     @property
     def is_greedy(self) -> bool:
-        return self.setting.objective.gain_is_floor and float(self.myopia) >= GREEDY_STOPS
+        return self.decision_problem.objective.gain_is_floor and float(self.myopia) >= GREEDY_STOPS
 
-    def suggest(self, state: Tensor) -> Tensor:
+    def suggest(self, encoded: Tensor) -> Tensor:
         """The actor's designs, [B, suggestions, d]. They may overshoot the bounds, and the search clips them."""
-        return self.actor(self.scale_state(state)).unflatten(1, (_SUGGESTIONS, self.dimensions))
+        return self.actor(self.scale_state(encoded)).unflatten(1, (_SUGGESTIONS, self.dimensions))
 
-    def embed(self, state: Tensor) -> Tensor:
-        return self.critic.state(self.scale_state(state))
+    def embed(self, encoded: Tensor) -> Tensor:
+        return self.critic.state(self.scale_state(encoded))
 
-    def features(self, situation: Situation, candidates: Candidates, rows: Tensor | slice = slice(None)) -> Tensor:
+    def features(self, state: State, candidates: Candidates, rows: Tensor | slice = slice(None)) -> Tensor:
         """What the critic reads, [B, C, ...]: the unit design, the state after it, the hints and the one-step gain."""
-        model = self.setting.model
-        after = model.advance(situation.physical[rows, None], candidates.design, situation.stage).float()
-        if situation.rules.exist:
-            after = after.masked_fill(situation.rules.blocked[rows, None, None], 0)
+        model = self.decision_problem.model
+        after = model.advance(state.physical[rows, None], candidates.design, state.stage).float()
+        if state.rules.exist:
+            after = after.masked_fill(state.rules.blocked[rows, None, None], 0)
         return torch.cat(
             [model.designs.to_unit(candidates.design), after, candidates.hints, candidates.gain[..., None]], -1
         )
 
-    def gain(self, embedded: Tensor, features: Tensor, cost: Tensor, headroom: Tensor) -> Tensor:
+    def gain(self, embedded: Tensor, features: Tensor, cost: Tensor, value_scale: Tensor) -> Tensor:
         """The gain from continuing with each candidate, less the stage's level, [B, C]."""
-        return cost + features[..., -1] + headroom[:, None] * self.critic(embedded, self.scale_candidate(features))
+        return cost + features[..., -1] + value_scale[:, None] * self.critic(embedded, self.scale_candidate(features))
 
-    def _scorer(self, situation: Situation, state: Tensor, myopia: float) -> Score:
-        embedded, level = self.embed(state), self.level[situation.stage]
+    def _scorer(self, state: State, encoded: Tensor, myopia: float) -> Score:
+        embedded, level = self.embed(encoded), self.level[state.stage]
 
         def score(candidates: Candidates, rows: Tensor) -> Tensor:
-            headroom = situation.standing.headroom[rows]
-            gain = self.gain(embedded[rows], self.features(situation, candidates, rows), candidates.cost, headroom)
-            return gain + headroom[:, None] * level + myopia * candidates.net
+            value_scale = state.terminal.value_scale[rows]
+            gain = self.gain(embedded[rows], self.features(state, candidates, rows), candidates.cost, value_scale)
+            return gain + value_scale[:, None] * level + myopia * candidates.net
 
         return score
 
-    def consider(self, situation: Situation, state: Tensor, effort: Effort, myopia: float = 0.0) -> Candidates:
+    def consider(self, state: State, encoded: Tensor, effort: Effort, myopia: float = 0.0) -> Candidates:
         """Designs scored by the gain from continuing with them, plus `myopia` times their one-step net gain."""
         effort = effort if self.one_step_gain else replace(effort, accuracy=None, pool=0)
-        suggestions = self.from_unit(self.suggest(state).clamp(-1, 1))
-        return search(situation, effort, None, self._scorer(situation, state, myopia), suggestions, self.estimator)
+        suggestions = self.from_unit(self.suggest(encoded).clamp(-1, 1))
+        return search(state, effort, None, self._scorer(state, encoded, myopia), suggestions, self.estimator)
 
-    def propose(self, situation: Situation) -> Proposal:
-        last, floor = situation.stage == self.setting.horizon - 1, self.setting.objective.gain_is_floor
+    def propose(self, state: State) -> Proposal:
+        last, floor = state.stage == self.decision_problem.horizon - 1, self.decision_problem.objective.gain_is_floor
         if last and floor and self.one_step_gain:  # with nothing to follow, greedy is best
-            return Greedy(self.setting).propose(situation)
-        state, myopia = self.network.encode(situation), float(self.myopia)
+            return Greedy(self.decision_problem).propose(state)
+        encoded, myopia = self.network.encode(state), float(self.myopia)
         if myopia >= GREEDY_DESIGNS:
-            return self._after_greedy(situation, state, heed_its_stops=myopia >= GREEDY_STOPS)
-        best = self.consider(situation, state, WIDE, myopia).best()
+            return self._after_greedy(state, encoded, heed_its_stops=myopia >= GREEDY_STOPS)
+        best = self.consider(state, encoded, DEPLOYMENT_SEARCH, myopia).best()
         return Proposal(best.design[:, 0], at_least_cost(best.score - myopia * best.net, best.cost)[:, 0])
 
-    def _after_greedy(self, situation: Situation, state: Tensor, heed_its_stops: bool) -> Proposal:
+    def _after_greedy(self, state: State, encoded: Tensor, heed_its_stops: bool) -> Proposal:
         """Greedy's design, with the critic's value of going on where that is the higher."""
-        greedy, score = Greedy(self.setting).propose(situation), self._scorer(situation, state, 0.0)
-        accuracy = WIDE.accuracy if self.one_step_gain else None
-        own = assess_one(situation, greedy.design, accuracy, score, self.estimator).score[:, 0]
-        gain = torch.maximum(own, greedy.gain) if self.setting.objective.gain_is_floor else own
+        greedy, score = Greedy(self.decision_problem).propose(state), self._scorer(state, encoded, 0.0)
+        accuracy = DEPLOYMENT_SEARCH.accuracy if self.one_step_gain else None
+        own = evaluate_design(state, greedy.design, accuracy, score, self.estimator).score[:, 0]
+        gain = torch.maximum(own, greedy.gain) if self.decision_problem.objective.gain_is_floor else own
         return Proposal(greedy.design, gain.where(greedy.gain > 0, greedy.gain) if heed_its_stops else gain)
 
 

@@ -9,8 +9,15 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.errors import require_count, require_number, require_option
-from stopwise.acquisition.function import Assessor
-from stopwise.acquisition.presets import FINE, GOOD, LIGHT, SCOUTING, WIDE, Effort
+from stopwise.acquisition.function import AcquisitionFunction
+from stopwise.acquisition.presets import (
+    DEPLOYMENT_SEARCH,
+    FINALIST_ACCURACY,
+    GREEDY_ACCURACY,
+    PILOT_SEARCH,
+    TRAINING_SEARCH,
+    Effort,
+)
 from stopwise.acquisition.search import search
 from stopwise.goals.base import FREE, STOP
 from stopwise.methods.base import Method, Plan
@@ -18,7 +25,7 @@ from stopwise.methods.learner import Learner, set_rate
 from stopwise.methods.tuned.designer import GREEDY_DESIGNS, GREEDY_STOPS, SearchingCritic, at_least_cost, regress_critic
 from stopwise.policy.stopping import Stopping, stops, stops_in
 from stopwise.process.episodes import Episodes, Proposal, simulate, stopping_stage
-from stopwise.process.state import Setting, Situation
+from stopwise.process.state import DecisionProblem, State
 
 _GAIN, _COST = -2, -1  # a candidate is kept as the critic's features, which end in its gain, and then its cost
 _TINY = 1e-20
@@ -58,26 +65,26 @@ class Tuned(Method):
         for key in ("one_step_gain", "control_variates", "validation"):
             require_option(f"method.{key}", getattr(self, key), [True, False])
 
-    def budget(self, setting: Setting) -> tuple[int, int]:
+    def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         """More iterations for more dimensions; fewer episodes when each is long."""
-        each = _DIMINISHING_ITERATIONS if setting.objective.returns_diminish else _ITERATIONS
-        iterations = each * _dimensions(setting) + _EXTRA_ITERATIONS
-        if setting.objective.has_plateaus:
-            iterations = _PLATEAU_ITERATIONS * max(_dimensions(setting), _FEWEST_DIMENSIONS)
-        return min(iterations, _MOST_ITERATIONS), max(256, min(1024, 4096 // setting.horizon))
+        each = _DIMINISHING_ITERATIONS if decision_problem.objective.returns_diminish else _ITERATIONS
+        iterations = each * _dimensions(decision_problem) + _EXTRA_ITERATIONS
+        if decision_problem.objective.has_plateaus:
+            iterations = _PLATEAU_ITERATIONS * max(_dimensions(decision_problem), _FEWEST_DIMENSIONS)
+        return min(iterations, _MOST_ITERATIONS), max(256, min(1024, 4096 // decision_problem.horizon))
 
     def learner(self, plan: Plan) -> Learner:
         return TunedLearner(plan, self)
 
 
-def _dimensions(setting: Setting) -> int:
-    model = setting.model
+def _dimensions(decision_problem: DecisionProblem) -> int:
+    model = decision_problem.model
     return model.parameters.size + model.designs.size + len(model.physical_names)
 
 
 def _may_end_early(plan: Plan, method: Tuned) -> bool:
     """Where one experiment can prepare another, good plans take long to find, and a probe would miss them."""
-    simple = plan.setting.objective.returns_diminish
+    simple = plan.decision_problem.objective.returns_diminish
     unforced = plan.curriculum.stop_probability(plan.schedule, 0, plan.iterations) == 1
     return plan.may_end_early and simple and unforced and method.validation and method.one_step_gain
 
@@ -86,9 +93,9 @@ class TunedLearner(Learner):
     designer: SearchingCritic
 
     def __init__(self, plan: Plan, method: Tuned) -> None:
-        super().__init__(plan, SearchingCritic(plan.setting, plan.network, method.one_step_gain))
-        self.method, self.effort = method, training_effort(plan.setting)
-        usual_trace = _TRACE_ON_PLATEAUS if plan.setting.objective.has_plateaus else _TRACE
+        super().__init__(plan, SearchingCritic(plan.decision_problem, plan.network, method.one_step_gain))
+        self.method, self.effort = method, training_effort(plan.decision_problem)
+        usual_trace = _TRACE_ON_PLATEAUS if plan.decision_problem.objective.has_plateaus else _TRACE
         self.trace = usual_trace if method.trace is None else method.trace
         self.updaters = self._optimizers()
         self.probe = _PROBE_ITERATIONS if _may_end_early(plan, method) else 0
@@ -108,29 +115,29 @@ class TunedLearner(Learner):
         """The share of designs drawn from all the candidates. It falls by half, and long episodes get less."""
         if self.iteration == 0:  # these episodes set the inputs' scales
             return max(0.5, self.method.exploration)
-        share = self.method.exploration * min(1.0, 6 / self.plan.setting.horizon)
+        share = self.method.exploration * min(1.0, 6 / self.plan.decision_problem.horizon)
         return share * (1 - 0.5 * self.progress)
 
-    def explore(self, situation: Situation) -> Proposal:
-        state = self.designer.network.encode(situation)
-        table = self.designer.consider(situation, state, self.effort)
+    def explore(self, state: State) -> Proposal:
+        encoded = self.designer.network.encode(state)
+        table = self.designer.consider(state, encoded, self.effort)
         gains = table.score
         gain, best = gains.max(1)
         # Softmax draws at temperatures from 0.01 to 1 usual gain: close rivals of the best design need the most data.
         temperature = 0.01 ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
-        if situation.stage == 0 and self.method.exploration:
+        if state.stage == 0 and self.method.exploration:
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
             temperature = 0.3 * 0.01**self.progress * 5 ** torch.rand_like(gain)
         gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
-        headroom = situation.standing.headroom.masked_fill(situation.rules.blocked, 0)
-        temperature = temperature * headroom * self.plan.setting.objective.pace
+        value_scale = state.terminal.value_scale.masked_fill(state.rules.blocked, 0)
+        temperature = temperature * value_scale * self.plan.decision_problem.objective.pace
         chosen = (gains + temperature[:, None] * gumbel).argmax(1)
         pair = table.columns(torch.stack([chosen, best], 1))
-        candidates = torch.cat([self.designer.features(situation, pair), pair.cost[..., None]], -1)
-        mean, covariance = situation.posteriors.mean, situation.posteriors.covariance
+        candidates = torch.cat([self.designer.features(state, pair), pair.cost[..., None]], -1)
+        mean, covariance = state.posteriors.mean, state.posteriors.covariance
         moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)
-        notes = {"state": state, "candidates": candidates, "moments": moments, "headroom": headroom}
+        notes = {"state": encoded, "candidates": candidates, "moments": moments, "headroom": value_scale}
         return Proposal(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), notes)
 
     def iterate(self) -> dict[str, float]:
@@ -141,7 +148,7 @@ class TunedLearner(Learner):
             self.designer.scale_state.fit(episodes.notes["state"])
             self.designer.scale_candidate.fit(episodes.notes["candidates"][..., :_COST])
         self.replay = [*self.replay, self.remember(episodes)][-self.method.memory :]
-        steps = self.method.critic_steps or min(20 * _dimensions(self.plan.setting), 200)
+        steps = self.method.critic_steps or min(20 * _dimensions(self.plan.decision_problem), 200)
         losses = {"critic_loss": self.fit_critic(steps), "actor_loss": self.fit_actor(episodes, max(1, steps // 5))}
         if self.method.validation and self.iteration + 1 in (self.probe, self.iterations):
             self.validate()
@@ -154,11 +161,11 @@ class TunedLearner(Learner):
     def fit_critic(self, steps: int) -> float:
         designer = self.designer
         data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
-        chosen, headroom = data["candidates"].flatten(0, 1)[:, 0], data["headroom"].flatten()
-        remainders = (self.targets(data).flatten() - chosen[:, _GAIN] - chosen[:, _COST]) * _weights(headroom)
+        chosen, value_scale = data["candidates"].flatten(0, 1)[:, 0], data["headroom"].flatten()
+        remainders = (self.targets(data).flatten() - chosen[:, _GAIN] - chosen[:, _COST]) * _weights(value_scale)
         inputs = designer.scale_state(data["state"].flatten(0, 1)), designer.scale_candidate(chosen[:, :_COST])
         batches = self.batches(len(chosen), steps)
-        return float(regress_critic(designer.critic, self.updaters[0], *inputs, remainders, headroom, batches))
+        return float(regress_critic(designer.critic, self.updaters[0], *inputs, remainders, value_scale, batches))
 
     def fit_actor(self, episodes: Episodes, steps: int) -> float:
         states = episodes.notes["state"].flatten(0, 1)
@@ -172,7 +179,9 @@ class TunedLearner(Learner):
 
     def validate(self) -> None:
         """Settle the myopia. After the probe, also end the training unless looking ahead has paid."""
-        contest = Contest(self.designer, self.plan.stopping, lambda propose: self.simulate(propose, "validation"))
+        contest = PolicySelection(
+            self.designer, self.plan.stopping, lambda propose: self.simulate(propose, "validation")
+        )
         if self.iteration + 1 == self.iterations:
             self.designer.myopia.fill_(contest.winner())
         elif contest.greedy_suffices():
@@ -181,9 +190,9 @@ class TunedLearner(Learner):
         else:
             self.designer.myopia.zero_()
 
-    def gain(self, states: Tensor, candidates: Tensor, headroom: Tensor) -> Tensor:
+    def gain(self, states: Tensor, candidates: Tensor, value_scale: Tensor) -> Tensor:
         embedded = self.designer.embed(states)
-        return self.designer.gain(embedded, candidates[..., :_COST], candidates[..., _COST], headroom)
+        return self.designer.gain(embedded, candidates[..., :_COST], candidates[..., _COST], value_scale)
 
     def remember(self, episodes: Episodes) -> dict[str, Tensor]:
         """What the targets need, [M, N, ...] each.
@@ -197,7 +206,7 @@ class TunedLearner(Learner):
         if episodes.objective.has_plateaus and self.method.one_step_gain:  # where luck is far larger than the gains
             chosen = notes["candidates"][:, :, 0]
             step_reward = chosen[..., _GAIN] + chosen[..., _COST]
-        before = {"reward": episodes.reward[:, :-1], "duty": episodes.duty[:, :-1]}
+        before = {"reward": episodes.reward[:, :-1], "duty": episodes.forced[:, :-1]}
         return notes | before | {"step_reward": step_reward, "controls": controls}
 
     def snapshot(self) -> dict[str, Any]:
@@ -206,7 +215,9 @@ class TunedLearner(Learner):
     def restore(self, snapshot: dict[str, Any]) -> None:
         # A critic goes on with the estimate of the gain that it began with. Older checkpoints do not name theirs.
         if (estimate := snapshot.get("estimate", 2)) != self.designer.estimate:
-            self.designer = SearchingCritic(self.plan.setting, self.plan.network, self.method.one_step_gain, estimate)
+            self.designer = SearchingCritic(
+                self.plan.decision_problem, self.plan.network, self.method.one_step_gain, estimate
+            )
             self.updaters = self._optimizers()
         super().restore(snapshot)
         for part in self.replay:  # format 1 knew only information, which has a headroom of 1 and no duties
@@ -216,27 +227,29 @@ class TunedLearner(Learner):
     @torch.no_grad()
     def targets(self, data: dict[str, Tensor]) -> Tensor:
         """The gain from continuing with each chosen design, less the stage's level, [M, N]. It refits the levels."""
-        level, headroom, weights = self.designer.level, data["headroom"], _weights(data["headroom"])
+        level, value_scale, weights = self.designer.level, data["headroom"], _weights(data["headroom"])
         parts = zip(
             *(data[name].flatten(0, 1).split(4096) for name in ("state", "candidates", "headroom")), strict=True
         )
         gains = torch.cat([self.gain(*part) for part in parts])
-        chosen, best = (gains.view(*headroom.shape, 2) + (headroom * level)[..., None]).unbind(-1)
+        chosen, best = (gains.view(*value_scale.shape, 2) + (value_scale * level)[..., None]).unbind(-1)
 
         # The curriculum blends forced continuation into the stopping rule, in the targets rather than in the data.
-        stages, duty = torch.arange(best.shape[1], device=self.device).expand_as(best), data["duty"]
+        stages, forced = torch.arange(best.shape[1], device=self.device).expand_as(best), data["duty"]
         floored = at_least_cost(best, data["candidates"][:, :, 1, _COST])
-        stopping = stops(self.plan.stopping, self.plan.setting.objective, floored, data["reward"], stages, duty)
-        going_on = (1 - self.stop_probability * stopping) * (duty > STOP)
+        stopping = stops(
+            self.plan.stopping, self.plan.decision_problem.objective, floored, data["reward"], stages, forced
+        )
+        going_on = (1 - self.stop_probability * stopping) * (forced > STOP)
         errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
         if self.method.control_variates:
             errors = errors - _explained(errors, data["controls"], weights)
-        targets = chosen - headroom * level
+        targets = chosen - value_scale * level
 
         # Each stage's mean error goes to its level, last stage first: values cross a long horizon in one iteration.
         onward = errors.new_zeros(len(errors))
         for stage in reversed(range(len(level))):
-            room, pull = headroom[:, stage], weights[:, stage] * headroom[:, stage]
+            room, pull = value_scale[:, stage], weights[:, stage] * value_scale[:, stage]
             shift = (pull * (errors[:, stage] + onward)).mean() / (pull * room).mean().clamp(min=_TINY)
             level[stage] += shift
             error = errors[:, stage] + onward - shift * room
@@ -245,9 +258,9 @@ class TunedLearner(Learner):
         return targets
 
 
-def _weights(headroom: Tensor) -> Tensor:
+def _weights(value_scale: Tensor) -> Tensor:
     """Of squared errors. Those are smaller where less is at stake, and do not matter where nothing is."""
-    return headroom.reciprocal().where(headroom > 0, 0)
+    return value_scale.reciprocal().where(value_scale > 0, 0)
 
 
 def _explained(errors: Tensor, controls: Tensor, weights: Tensor) -> Tensor:
@@ -268,18 +281,18 @@ _CLEARLY, _BEYOND_DOUBT = 1.5, 3.0  # standard errors
 _NOTICEABLY = 0.001  # a share of greedy's utility
 
 
-def training_effort(setting: Setting) -> Effort:
+def training_effort(decision_problem: DecisionProblem) -> Effort:
     """The light search, unless a pilot shows that it misses the good designs."""
 
-    def propose(situation: Situation) -> Proposal:
-        wide, light = search(situation, WIDE).best(), search(situation, LIGHT).best()
+    def propose(state: State) -> Proposal:
+        wide, light = search(state, DEPLOYMENT_SEARCH).best(), search(state, TRAINING_SEARCH).best()
         return Proposal(wide.design[:, 0], wide.gain[:, 0], {"loss": (wide.net - light.net)[:, 0]})
 
-    pilot = simulate(setting, propose, _PILOT_EPISODES, "effort", 0)
-    return LIGHT if pilot.notes["loss"].sum() <= _TOLERATED_LOSS * pilot.gain.abs().sum() else SCOUTING
+    pilot = simulate(decision_problem, propose, _PILOT_EPISODES, "effort", 0)
+    return TRAINING_SEARCH if pilot.notes["loss"].sum() <= _TOLERATED_LOSS * pilot.gain.abs().sum() else PILOT_SEARCH
 
 
-class Contest:
+class PolicySelection:
     """The critic's policy against ones with more of greedy in them, on fresh, shared episodes.
 
     Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings. Where they can
@@ -287,9 +300,9 @@ class Contest:
     """
 
     def __init__(
-        self, designer: SearchingCritic, stopping: Stopping, run: Callable[[Callable[[Situation], Proposal]], Episodes]
+        self, designer: SearchingCritic, stopping: Stopping, run: Callable[[Callable[[State], Proposal]], Episodes]
     ) -> None:
-        self.designer, self.stopping, self.objective = designer, stopping, designer.setting.objective
+        self.designer, self.stopping, self.objective = designer, stopping, designer.decision_problem.objective
         self.utilities: dict[float, Tensor] = {}  # by myopia
         for myopia in 0.0, _LEANING, GREEDY_DESIGNS:
             designer.myopia.fill_(myopia)
@@ -297,10 +310,12 @@ class Contest:
             self.utilities[myopia] = self._utility(episodes, episodes.gain)
         self.utilities[GREEDY_STOPS] = self._utility(episodes, episodes.notes["net"])
 
-    def _propose(self, situation: Situation) -> Proposal:
-        accuracy = GOOD if self.objective.has_plateaus else FINE  # there, only a wide lead counts
-        proposal, rows = self.designer.propose(situation), situation.rows[: 1 if situation.is_shared else None]
-        net = Assessor(situation, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(situation))
+    def _propose(self, state: State) -> Proposal:
+        accuracy = (
+            GREEDY_ACCURACY if self.objective.has_plateaus else FINALIST_ACCURACY
+        )  # there, only a wide lead counts
+        proposal, rows = self.designer.propose(state), state.rows[: 1 if state.is_shared else None]
+        net = AcquisitionFunction(state, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(state))
         gain = torch.maximum(proposal.gain, net) if self.objective.gain_is_floor else proposal.gain
         return Proposal(proposal.design, gain, {"net": net})
 
