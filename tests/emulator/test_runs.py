@@ -41,7 +41,7 @@ def logged(path):
     """It logs the helpers' calls, and not those that check them in the user's process."""
 
     def solve(theta, inputs):
-        if sys.argv[0].endswith("helper.py"):
+        if sys.argv[0].endswith("worker.py"):
             with open(path, "a") as log:
                 print(theta["a"], file=log)
         return line(theta, inputs)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, listed
-from stopwise.emulator.fitted import Call, Standin
-from stopwise.emulator.validation import random_campaigns, standins_of
+from stopwise.emulator.fitted import Call, FittedEmulator
+from stopwise.emulator.validation import fitted_emulators, random_campaigns
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -26,12 +26,12 @@ _TOLERATED_OUTSIDE = 0.05  # of a posterior
 def error_reports(model: Model) -> list[str]:
     return [
         f"Emulator {name!r}: {each.facts['runs']:,} solver runs, held-out error {each.facts['error']:.1%} of the noise."
-        for name, each in standins_of(model.problem).items()
+        for name, each in fitted_emulators(model.problem).items()
     ]
 
 
 def warnings_before_training(model: Model, horizon: int) -> list[str]:
-    if not standins_of(model.problem):
+    if not fitted_emulators(model.problem):
         return []
     strays = input_warnings(model, *random_campaigns(model, horizon), "Some experiments")
     return error_warnings(model, horizon) + failure_warnings(model) + strays
@@ -39,20 +39,20 @@ def warnings_before_training(model: Model, horizon: int) -> list[str]:
 
 def error_warnings(model: Model, readings: float, error: float | None = None) -> list[str]:
     """For a campaign of so many readings. `error` is that of all the emulators together, by default as built."""
-    standins, notes = standins_of(model.problem), []
+    emulators, notes = fitted_emulators(model.problem), []
     if error is None:
-        error = sum(each.facts["error"] ** 2 for each in standins.values()) ** 0.5
+        error = sum(each.facts["error"] ** 2 for each in emulators.values()) ** 0.5
     readings += model.first_stage
     if (shift := error * readings**0.5) > _TOLERATED_SHIFT:
-        spent = any(each.facts["error"] > each.facts["tolerance"] for each in standins.values())
+        spent = any(each.facts["error"] > each.facts["tolerance"] for each in emulators.values())
         remedy = "more `runs` or `points`, or narrow the prior" if spent else "a lower `tolerance`"
         notes.append(
             f"The emulator's held-out error is {error:.0%} of the measurement noise. Over {readings:.3g} readings, "
             f"that could move the posterior by {shift:.1f} of its sds. Give the Emulator {remedy}."
         )
-    for standin in standins.values():
-        for name in standin.facts["unseen"]:
-            if (share := standin.facts["error_of_spread"][name]) > _TOLERATED_OF_SPREAD:
+    for emulator in emulators.values():
+        for name in emulator.facts["unseen"]:
+            if (share := emulator.facts["error_of_spread"][name]) > _TOLERATED_OF_SPREAD:
                 notes.append(
                     f"The emulator's output {name!r} is off by {share:.0%} of its spread: give it more `runs`."
                 )
@@ -60,7 +60,7 @@ def error_warnings(model: Model, readings: float, error: float | None = None) ->
 
 
 def failure_warnings(model: Model) -> list[str]:
-    if not (marred := [each.facts for each in standins_of(model.problem).values() if each.facts["failures"]]):
+    if not (marred := [each.facts for each in fitted_emulators(model.problem).values() if each.facts["failures"]]):
         return []
     from stopwise.emulator.building import in_words
 
@@ -92,18 +92,20 @@ def input_warnings(model: Model, coordinates: Tensor, history: History, what: st
     ]
 
 
-def _strays(model: Model, theta: Mapping[str, Tensor], standin: Standin, call: Call) -> list[str]:
+def _strays(model: Model, theta: Mapping[str, Tensor], emulator: FittedEmulator, call: Call) -> list[str]:
     """The inputs, and the parameters that the problem's code has altered, which lie outside what was fitted."""
-    names = [name for name, outside in standin.inputs.strays(call.inputs).items() if outside.any()]
+    names = [name for name, outside in emulator.inputs.out_of_range(call.inputs).items() if outside.any()]
     names += [name for name, value in model.priors.fixed.items() if _differs(call.theta.get(name, value), value)]
-    given = dict(zip(standin.features.names, standin.features.values(call.theta), strict=True))
+    given = dict(zip(emulator.features.names, emulator.features.values(call.theta), strict=True))
     altered = [name for name, value in given.items() if not value.unique().equal(theta[name].unique().to(value))]
-    outside = _beyond(standin, call.parameters).reshape(-1, len(standin.features.owners)).any(0)
-    return names + [name for name, out in zip(standin.features.owners, outside, strict=True) if out and name in altered]
+    outside = _beyond(emulator, call.parameters).reshape(-1, len(emulator.features.owners)).any(0)
+    return names + [
+        name for name, out in zip(emulator.features.owners, outside, strict=True) if out and name in altered
+    ]
 
 
-def _beyond(standin: Standin, features: Tensor) -> Tensor:
-    return (features < standin.solved.amin(0) - _MARGIN) | (features > standin.solved.amax(0) + _MARGIN)
+def _beyond(emulator: FittedEmulator, features: Tensor) -> Tensor:
+    return (features < emulator.solved.amin(0) - _MARGIN) | (features > emulator.solved.amax(0) + _MARGIN)
 
 
 def _differs(given: Tensor | float, fixed: Tensor) -> bool:
@@ -117,8 +119,8 @@ def posterior_warnings(model: Model, draws: Tensor, history: History) -> list[st
     with _watching(model) as calls:
         place = history.designs[:, -1, None], history.physical[:, -2, None], history.stage - 1
         _predict(model, model.values(draws), *place)
-    for standin, call in calls:
-        if where := _unsolved(standin, call.parameters.reshape(len(draws), -1, call.parameters.shape[-1]).double()):
+    for emulator, call in calls:
+        if where := _unsolved(emulator, call.parameters.reshape(len(draws), -1, call.parameters.shape[-1]).double()):
             return [
                 f"The posterior lies {where}, so the emulator, and with it this posterior, is unreliable. "
                 "Widen the prior or give the Emulator more `runs`, and train again."
@@ -126,15 +128,15 @@ def posterior_warnings(model: Model, draws: Tensor, history: History) -> list[st
     return []
 
 
-def _unsolved(standin: Standin, draws: Tensor) -> str | None:
+def _unsolved(emulator: FittedEmulator, draws: Tensor) -> str | None:
     def often(flags: Tensor) -> Tensor:
         return flags.double().mean(1).amax(0) > _TOLERATED_OUTSIDE
 
-    solved = standin.solved
-    beyond = often(_beyond(standin, draws))
-    if names := list(dict.fromkeys(name for name, out in zip(standin.features.owners, beyond, strict=True) if out)):
+    solved = emulator.solved
+    beyond = often(_beyond(emulator, draws))
+    if names := list(dict.fromkeys(name for name, out in zip(emulator.features.owners, beyond, strict=True) if out)):
         return f"beyond the range of {listed(names)} in which the solver was run"
-    usual = torch.cdist(standin.features(standin.held_out_values()), solved).amin(1).max()
+    usual = torch.cdist(emulator.features(emulator.held_out_values()), solved).amin(1).max()
     gaps = torch.stack([torch.cdist(each, solved).amin(1) for each in draws])
     return "far from every run of the solver" if often(gaps > max(_GAP * float(usual), _LEAST_GAP)) else None
 
@@ -144,10 +146,10 @@ def _predict(model: Model, theta: Mapping[str, Tensor], designs: Tensor, physica
 
 
 @contextlib.contextmanager
-def _watching(model: Model) -> Iterator[list[tuple[Standin, Call]]]:
+def _watching(model: Model) -> Iterator[list[tuple[FittedEmulator, Call]]]:
     """A list that holds, afterwards, the calls that were made to any emulator."""
-    found: list[tuple[Standin, Call]] = []
+    found: list[tuple[FittedEmulator, Call]] = []
     with contextlib.ExitStack() as stack:
-        logs = {each: stack.enter_context(each.watched()) for each in standins_of(model.problem).values()}
+        logs = {each: stack.enter_context(each.watched()) for each in fitted_emulators(model.problem).values()}
         yield found
-    found += [(standin, call) for standin, calls in logs.items() for call in calls]
+    found += [(emulator, call) for emulator, calls in logs.items() for call in calls]

@@ -15,7 +15,7 @@ from stopwise.diagnostics.emulator import error_warnings, input_warnings, poster
 from stopwise.diagnostics.prior_conflict import binding_bounds, conflicting_parameters, screened
 from stopwise.diagnostics.screening import Followed, Screening
 from stopwise.emulator.binding import built_model
-from stopwise.emulator.validation import standins_of
+from stopwise.emulator.validation import fitted_emulators
 from stopwise.goals.information import Information
 from stopwise.model.arrays import as_history
 from stopwise.model.problem import Problem
@@ -138,7 +138,7 @@ def memory_warnings(followed: Followed) -> list[str]:
 
 def emulator_doubts(followed: Followed) -> list[str]:
     model, history = followed.posteriors.model, followed.history
-    if not standins_of(model.problem):
+    if not fitted_emulators(model.problem):
         return []
     draws = followed.posteriors.draw(_DRAWS)
     notes = input_warnings(model, draws[:, _DRAWS // 2], history, "Some rows")

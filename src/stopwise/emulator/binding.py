@@ -9,9 +9,9 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseWarning, problem_changed
 from stopwise.emulator.cache import Stored, solver_identity
 from stopwise.emulator.declaration import Emulator
-from stopwise.emulator.fitted import Standin
+from stopwise.emulator.fitted import FittedEmulator
 from stopwise.emulator.inputs import Inputs, described_constants
-from stopwise.emulator.validation import standins_of, with_standins
+from stopwise.emulator.validation import fitted_emulators, with_emulators
 from stopwise.model.caller import read_parameters
 from stopwise.model.declarations import check_declarations
 from stopwise.model.model import Model
@@ -21,7 +21,7 @@ from stopwise.model.problem import Problem
 _PREFIX = "emulator"  # of the names of a policy's tensors
 
 
-def emulators_of(problem: Problem) -> dict[str, Emulator]:
+def _declared_emulators(problem: Problem) -> dict[str, Emulator]:
     """Those that are not built yet."""
     attributes: dict[str, Any] = {}
     for owner in (*reversed(type(problem).__mro__), problem):
@@ -40,7 +40,7 @@ def _priors(problem: Problem) -> Priors:
 
 def built_model(problem: Problem, progress: bool = True) -> Model:
     """The problem's model. Its emulators come from the cache, or are built first."""
-    if not (emulators := emulators_of(problem)):
+    if not (declared := _declared_emulators(problem)):
         return Model(problem)
 
     from stopwise.emulator.building import Build
@@ -50,24 +50,24 @@ def built_model(problem: Problem, progress: bool = True) -> Model:
     sampling = Sampling(priors, read_parameters(problem, priors))
     builds = [
         Build(name, f"{type(problem).__name__}.{name}", each, sampling, _inputs(problem, each), progress)
-        for name, each in emulators.items()
+        for name, each in declared.items()
     ]
-    for emulator in emulators.values():  # a likelihood that goes round `self` could not be checked, and so must fail
+    for emulator in declared.values():  # a likelihood that goes round `self` could not be checked, and so must fail
         emulator.latest = None
-    drafts = Model(with_standins(problem, {build.name: build.draft() for build in builds}))
-    return _bound(problem, emulators, {build.name: build.finished(drafts) for build in builds})
+    drafts = Model(with_emulators(problem, {build.name: build.draft() for build in builds}))
+    return _bound(problem, declared, {build.name: build.finished(drafts) for build in builds})
 
 
-def _bound(problem: Problem, emulators: Mapping[str, Emulator], standins: Mapping[str, Standin]) -> Model:
+def _bound(problem: Problem, declared: Mapping[str, Emulator], fitted: Mapping[str, FittedEmulator]) -> Model:
     """A copy of the problem holds the stand-ins, since one `Emulator` may serve problems with different priors."""
-    for name, emulator in emulators.items():
-        emulator.latest = standins[name]
-    return Model(with_standins(problem, standins))
+    for name, emulator in declared.items():
+        emulator.latest = fitted[name]
+    return Model(with_emulators(problem, fitted))
 
 
 def saved_parts(problem: Problem) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """What a policy keeps of the stand-ins: a record for each, and their tensors."""
-    stored = {name: each.stored() for name, each in standins_of(problem).items()}
+    stored = {name: each.stored() for name, each in fitted_emulators(problem).items()}
     tensors = {f"{_PREFIX}.{name}.{key}": value for name, each in stored.items() for key, value in each.tensors.items()}
     return {name: each.record for name, each in stored.items()}, tensors
 
@@ -75,27 +75,27 @@ def saved_parts(problem: Problem) -> tuple[dict[str, Any], dict[str, Tensor]]:
 def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str, Tensor]) -> Model:
     """The model with a policy's own stand-ins, whose tensors are taken out of `tensors`. No solver runs."""
     own = {key: tensors.pop(key) for key in list(tensors) if key.startswith(f"{_PREFIX}.")}
-    emulators, built = emulators_of(problem), standins_of(problem)
-    if set(records) != {*emulators, *built}:
+    declared, built = _declared_emulators(problem), fitted_emulators(problem)
+    if set(records) != {*declared, *built}:
         raise problem_changed(
-            problem, f"its emulators were {sorted(records)} and are now {sorted({*emulators, *built})}"
+            problem, f"its emulators were {sorted(records)} and are now {sorted({*declared, *built})}"
         )
     if not records:
         return Model(problem)
     priors = _priors(problem)
-    space, standins = read_parameters(problem, priors), {}
+    space, fitted = read_parameters(problem, priors), {}
     for name, record in records.items():
-        inputs = built[name].inputs if name in built else _inputs(problem, emulators[name])
+        inputs = built[name].inputs if name in built else _inputs(problem, declared[name])
         if inputs.described() != record["inputs"] or not set(record["parameters"]) <= set(space.names):
             raise problem_changed(problem, f"its emulator {name!r} has other inputs or parameters")
         if (now := described_constants(priors)) != (then := record["facts"]["constants"]):
             raise problem_changed(problem, f"its prior's fixed values and options were {then} and are now {now}")
         stem = f"{_PREFIX}.{name}."
         parts = {key.removeprefix(stem): each for key, each in own.items() if key.startswith(stem)}
-        standins[name] = Standin.restored(Stored(record, parts), space, inputs)
-        if name in emulators:
-            _warn_if_edited(problem, name, emulators[name], record["facts"])
-    return _bound(problem, emulators, standins)
+        fitted[name] = FittedEmulator.restored(Stored(record, parts), space, inputs)
+        if name in declared:
+            _warn_if_edited(problem, name, declared[name], record["facts"])
+    return _bound(problem, declared, fitted)
 
 
 def _warn_if_edited(problem: Problem, name: str, emulator: Emulator, facts: Mapping[str, Any]) -> None:

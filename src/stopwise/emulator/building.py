@@ -15,7 +15,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise.emulator.cache import Entry, Stored, solver_identity
 from stopwise.emulator.declaration import Emulator
-from stopwise.emulator.fitted import Features, HeldOut, Standin
+from stopwise.emulator.fitted import Features, FittedEmulator, HeldOut
 from stopwise.emulator.inputs import Inputs, Sampling, described_constants, is_held_out, place_in_kind
 from stopwise.emulator.networks import SIZES, Examples, Scale, fit_separable, scales_for
 from stopwise.emulator.solver import CHECKED_RUNS, Request, Run, Runs, Solver, Verifier, too_late
@@ -151,19 +151,19 @@ class Build:
         self._mismatch = verifier.mismatch if emulator.check_solver else None
         self._helpers_agree = False  # whether their runs have been seen to match the solver in this process
 
-    def draft(self) -> Standin:
+    def draft(self) -> FittedEmulator:
         """A table of the first runs, on which the problem's code can be tried."""
         return self.runs.alone(self._draft)
 
-    def _draft(self) -> Standin:
+    def _draft(self) -> FittedEmulator:
         self.runs.open(self._mismatch)
-        return Replay(self._standin(self._solved(self.first_runs), {}, size=None)[0])
+        return Replay(self._fit(self._solved(self.first_runs), {}, size=None)[0])
 
-    def finished(self, model: Model) -> Standin:
+    def finished(self, model: Model) -> FittedEmulator:
         """`model` holds the draft."""
         return self.runs.alone(lambda: self._finished(model.precise()))
 
-    def _finished(self, model: Model) -> Standin:
+    def _finished(self, model: Model) -> FittedEmulator:
         knees, sensitivities = self._knees(model)
         wishes = {"budget": self.emulator.runs, "tolerance": self.emulator.tolerance, "timeout": self.emulator.timeout}
         noise = {"knees": knees, "sensitivities": {name: f"{each:.3g}" for name, each in sensitivities.items()}}
@@ -174,7 +174,7 @@ class Build:
             lambda: self._rounds(model, knees, unseen),
             is_current=lambda fit: fit.tensors["outputs"][0].equal(first_held_out),  # a fit can outlive its runs
         )
-        return Standin.restored(stored, self.sampling.space, self.inputs)
+        return FittedEmulator.restored(stored, self.sampling.space, self.inputs)
 
     def _inputs_of(self, number: int) -> Tensor:
         held_out = is_held_out(number)
@@ -248,13 +248,13 @@ class Build:
         ]
         return torch.stack(inputs), torch.from_numpy(np.stack(outputs))
 
-    def _standin(self, runs: dict[int, Run], knees: dict[str, int], size: int | None) -> tuple[Standin, float]:
+    def _fit(self, runs: dict[int, Run], knees: dict[str, int], size: int | None) -> tuple[FittedEmulator, float]:
         """With its error on the runs that it has seen, as a share of the outputs' spread.
 
         `knees` gives each output's place among `scales_for`, and `size` the network's among `SIZES`. None fits nothing.
         """
         good = [number for number, run in runs.items() if not run.fault]
-        fitted, held = ([number for number in good if is_held_out(number) == kind] for kind in (False, True))
+        training, held = ([number for number in good if is_held_out(number) == kind] for kind in (False, True))
         features = Features(self.sampling.space, {name for run in runs.values() for name in run.parameters})
         if not features.names:
             raise StopwiseError(f"The solver of {self.label} reads none of the parameters that are to be learned.")
@@ -262,19 +262,19 @@ class Build:
         if rows := [name for name in features.names if name in choices and choices[name].options.rows is not None]:
             raise StopwiseError(f"The solver of {self.label} reads {rows[0]!r}, a Choice of rows: name its columns.")
         names, theta = list(runs[good[0]].outputs), self.sampling.theta(self.sampling.coordinates(len(runs)))
-        inputs, outputs = self._table(runs, fitted, names)
+        inputs, outputs = self._table(runs, training, names)
         held_out = HeldOut({name: each[held] for name, each in theta.items()}, *self._table(runs, held, names))
         everything = torch.cat([outputs, held_out.outputs])
         scales = {name: _scale(everything[..., at], knees.get(name, 0)) for at, name in enumerate(names)}
-        solved, places = features([theta[name][fitted] for name in features.names]), self.inputs.features(inputs)
+        solved, places = features([theta[name][training] for name in features.names]), self.inputs.features(inputs)
         standard = torch.stack([scale.standardised(outputs[..., at]) for at, scale in enumerate(scales.values())], -1)
         if size is None:
             network, error = blank_network(solved.shape[1], places.shape[2], len(names)), math.nan
         else:
-            examples = _grouped(fitted, solved, places, standard)
+            examples = _grouped(training, solved, places, standard)
             network = fit_separable(examples, SIZES[size], self.progress)
             error = float(network.mean_square_error(examples)) ** 0.5
-        return Standin(features, self.inputs, scales, network, solved, held_out), error
+        return FittedEmulator(features, self.inputs, scales, network, solved, held_out), error
 
     def _knees(self, model: Model) -> tuple[dict[str, int], dict[str, float]]:
         """For each output, the scale on which an error matters least, and how much it does there, in noise sds."""
@@ -284,7 +284,7 @@ class Build:
             found = []
             for scale in scales_for(draft.held_out.outputs[..., at]):
                 parts = draft.features, self.inputs, draft.scales | {name: scale}, draft.network
-                table = Standin(*parts, draft.solved, draft.held_out)
+                table = FittedEmulator(*parts, draft.solved, draft.held_out)
                 shift = _NUDGE * torch.eye(len(draft.scales))[at]
                 exact, nudged = (swapped(model, {self.name: Replay(table, each)}) for each in (None, shift))
                 found.append(_rms(distances(exact, nudged, truths, history)) / _NUDGE)
@@ -297,15 +297,15 @@ class Build:
         count, size, rounds, fits = self.first_runs, 0, [], []
         while True:
             runs = self._solved(count)
-            standin, own_error = self._standin(runs, knees, size)
-            residuals = standin.residuals()
-            spread_errors = dict(zip(standin.scales, map(_rms, residuals), strict=True))
-            exact, emulated = (swapped(model, {self.name: each}) for each in (Replay(standin), standin))
+            fitted, own_error = self._fit(runs, knees, size)
+            residuals = fitted.residuals()
+            spread_errors = dict(zip(fitted.scales, map(_rms, residuals), strict=True))
+            exact, emulated = (swapped(model, {self.name: each}) for each in (Replay(fitted), fitted))
             error = _rms(distances(exact, emulated, *random_campaigns(exact)))
             _log.info("With %d runs, the emulator's held-out error is %.1f%% of the noise.", count, 100 * error)
             rounds.append({"runs": count, "error": error})
-            standin.facts = {"error": error, "error_of_spread": spread_errors, "unseen": unseen}
-            fits.append((max([error, *(spread_errors[name] for name in unseen)]), standin))
+            fitted.facts = {"error": error, "error_of_spread": spread_errors, "unseen": unseen}
+            fits.append((max([error, *(spread_errors[name] for name in unseen)]), fitted))
             underfitted = own_error > _UNDERFITTED * _rms(residuals)
             stalled = len(rounds) > 1 and rounds[-2]["runs"] < count and fits[-1][0] > _STALLED * fits[-2][0]
             if fits[-1][0] <= self.emulator.tolerance:

@@ -60,7 +60,7 @@ class Outputs(dict[str, Tensor]):
         raise StopwiseError(f"the solver gives no output {name!r}, only {list(self)}")
 
 
-class Standin:
+class FittedEmulator:
     """A fitted emulator.
 
     Attributes:
@@ -146,10 +146,10 @@ class Standin:
         return Stored(record, {name: each.clone() for name, each in tensors.items()})
 
     @classmethod
-    def restored(cls, stored: Stored, space: ParameterSpace, inputs: Inputs) -> "Standin":
+    def restored(cls, stored: Stored, space: ParameterSpace, inputs: Inputs) -> "FittedEmulator":
         record, tensors = stored
         theta = {name.removeprefix("theta."): each for name, each in tensors.items() if name.startswith("theta.")}
-        standin = cls(
+        emulator = cls(
             Features(space, record["parameters"]),
             inputs,
             {name: Scale(*numbers) for name, *numbers in record["scales"]},
@@ -157,5 +157,5 @@ class Standin:
             tensors["solved"],
             HeldOut(theta, tensors["inputs"], tensors["outputs"]),
         )
-        standin.facts = record["facts"]
-        return standin
+        emulator.facts = record["facts"]
+        return emulator

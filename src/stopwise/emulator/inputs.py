@@ -77,7 +77,7 @@ class Inputs:
                 parts.append(_unit(axis, column)[..., None])
         return torch.cat(parts, -1)
 
-    def strays(self, table: Tensor) -> dict[str, Tensor]:
+    def out_of_range(self, table: Tensor) -> dict[str, Tensor]:
         """For each input, where it lies outside what was fitted, [...]."""
         columns = zip(self.space.axes.items(), table.unbind(-1), self.space.clip(table).unbind(-1), strict=True)
         return {

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
-from stopwise.emulator.fitted import Standin
+from stopwise.emulator.fitted import FittedEmulator
 from stopwise.emulator.networks import Separable
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
@@ -22,17 +22,17 @@ _CAMPAIGNS, _MOST_STAGES = 1024, 30
 _BLOCK = 2048
 
 
-class Replay(Standin):
+class Replay(FittedEmulator):
     """The emulator, corrected by its error at the nearest held-out run and that run's nearest input.
 
     So it is the solver itself wherever that was run. `shift` [O] is added to the standardised outputs.
     """
 
-    def __init__(self, standin: Standin, shift: Tensor | None = None) -> None:
+    def __init__(self, emulator: FittedEmulator, shift: Tensor | None = None) -> None:
         super().__init__(
-            standin.features, standin.inputs, standin.scales, standin.network, standin.solved, standin.held_out
+            emulator.features, emulator.inputs, emulator.scales, emulator.network, emulator.solved, emulator.held_out
         )
-        self._corrections = standin.residuals() + (0 if shift is None else shift[:, None, None])
+        self._corrections = emulator.residuals() + (0 if shift is None else shift[:, None, None])
         self._runs = self.features(self.held_out_values())
         self._places = self.inputs.features(self.held_out.inputs)
 
@@ -56,30 +56,30 @@ def blank_network(parameters: int, inputs: int, outputs: int) -> Separable:
     )
 
 
-def standins_of(problem: Problem) -> dict[str, Standin]:
-    return {name: each for name, each in vars(problem).items() if isinstance(each, Standin)}
+def fitted_emulators(problem: Problem) -> dict[str, FittedEmulator]:
+    return {name: each for name, each in vars(problem).items() if isinstance(each, FittedEmulator)}
 
 
-def with_standins(problem: Problem, standins: Mapping[str, Standin]) -> Problem:
+def with_emulators(problem: Problem, emulators: Mapping[str, FittedEmulator]) -> Problem:
     twin = copy.copy(problem)
-    vars(twin).update(standins)
+    vars(twin).update(emulators)
     return twin
 
 
-def swapped(model: Model, standins: Mapping[str, Standin]) -> Model:
+def swapped(model: Model, emulators: Mapping[str, FittedEmulator]) -> Model:
     twin = copy.copy(model)
-    twin.problem = with_standins(model.problem, standins)
+    twin.problem = with_emulators(model.problem, emulators)
     return twin
 
 
 def as_solved(model: Model) -> Model:
-    return swapped(model, {name: Replay(each) for name, each in standins_of(model.problem).items()})
+    return swapped(model, {name: Replay(each) for name, each in fitted_emulators(model.problem).items()})
 
 
 def held_out_truths(model: Model) -> Tensor:
     """The coordinates of the held-out runs, [H, D]; of the shortest list, if there are several emulators."""
-    standins = standins_of(model.problem).values()
-    return min((model.parameters.coordinates(each.held_out.theta) for each in standins), key=len)
+    emulators = fitted_emulators(model.problem).values()
+    return min((model.parameters.coordinates(each.held_out.theta) for each in emulators), key=len)
 
 
 def random_campaigns(model: Model, horizon: int | None = None) -> tuple[Tensor, History]:

@@ -10,7 +10,7 @@ from stopwise._utils.statistics import entries, entry, mean_and_error, slopes
 from stopwise.beliefs.base import TOLERATED
 from stopwise.diagnostics.emulator import error_warnings, failure_warnings, input_warnings
 from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
-from stopwise.emulator.validation import as_solved, distances, held_out_truths, standins_of
+from stopwise.emulator.validation import as_solved, distances, fitted_emulators, held_out_truths
 from stopwise.evaluation.scoring import Scores, judge_episodes, judged_together, score
 from stopwise.goals.base import BLOCKED
 from stopwise.process.episodes import Proposal, World, at_stage, simulate, stopping_stage
@@ -130,7 +130,9 @@ def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
     squares = distances(as_solved(exact), exact, episodes.truth, episodes.history).square().where(done, 0)
     square, square_se = _by_run(squares.sum(1) / done.sum(1).double().mean(), run)
     error = square**0.5
-    facts = {name: {key: each.facts[key] for key in _PUBLIC_FACTS} for name, each in standins_of(model.problem).items()}
+    facts = {
+        name: {key: each.facts[key] for key in _PUBLIC_FACTS} for name, each in fitted_emulators(model.problem).items()
+    }
     findings = {"emulators": facts, "emulator_error": error, "emulator_error_se": square_se / (2 * error or 1)}
     notes = error_warnings(model, float(done.sum(1).double().mean()), error) + failure_warnings(model)
     notes += input_warnings(model, episodes.truth, episodes.history, "Some of the policy's experiments")

@@ -13,7 +13,7 @@ from stopwise._utils.terminal import progress_bar
 from stopwise.diagnostics.gain_calibration import calibration_warnings
 from stopwise.diagnostics.nested_simulation import can_simulate
 from stopwise.diagnostics.stop_audit import audit_stops, audit_warnings
-from stopwise.emulator.validation import standins_of
+from stopwise.emulator.validation import fitted_emulators
 from stopwise.evaluation.baselines import (
     against_fixed_horizons,
     against_greedy,
@@ -200,7 +200,7 @@ def evaluate(
         if samples:
             result |= _bounds(scores, samples, stream, bar.update)
         result |= _checks(scores, stream)
-        if standins_of(decision_problem.model.problem):
+        if fitted_emulators(decision_problem.model.problem):
             findings, notes = check(scores, stream)
             result, doubts = result | findings, doubts + notes
     if not fixed:  # these hold only on average over the prior

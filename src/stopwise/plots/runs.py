@@ -8,8 +8,8 @@ import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
 
-from stopwise.emulator.fitted import Standin
-from stopwise.emulator.validation import standins_of
+from stopwise.emulator.fitted import FittedEmulator
+from stopwise.emulator.validation import fitted_emulators
 from stopwise.evaluation.held_out import Evaluation
 from stopwise.evaluation.summary import with_unit
 from stopwise.plots.style import COLOURS, new_figure, plain
@@ -30,8 +30,8 @@ def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> d
     if "action_shares" in result:
         scores = evaluation.scores
         figures["savings"] = savings((scores.reward - scores.spent).mean(0).numpy(), result)
-    for name, standin in standins_of(decision_problem.model.problem).items():
-        figures[f"emulator_{name}"] = emulator_figure(standin, result["emulator_error"])
+    for name, emulator in fitted_emulators(decision_problem.model.problem).items():
+        figures[f"emulator_{name}"] = emulator_figure(emulator, result["emulator_error"])
     if label := decision_problem.objective.decider:
         traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.judgement.traits.items()}
         figures["boundary"] = boundary(label, traits, stage, list(result.get("action_shares", ())))
@@ -151,25 +151,25 @@ def trust(result: dict[str, Any]) -> Figure:
 _MOST_OUTPUTS, _MOST_RUNS_DRAWN = 3, 8000
 
 
-def emulator_figure(standin: Standin, at_designs: float) -> Figure:
+def emulator_figure(emulator: FittedEmulator, at_designs: float) -> Figure:
     """The error against the runs, then each output's on the held-out ones. `at_designs` is that of the policy's."""
-    names, held_out = list(standin.scales)[:_MOST_OUTPUTS], standin.held_out
+    names, held_out = list(emulator.scales)[:_MOST_OUTPUTS], emulator.held_out
     figure, axes = new_figure(1, 1 + len(names), panel=(4.4, 3.2))
     progress, *panels = axes.flat
-    runs, errors = ([each[key] for each in standin.facts["rounds"]] for key in ("runs", "error"))
+    runs, errors = ([each[key] for each in emulator.facts["rounds"]] for key in ("runs", "error"))
     progress.plot(runs, errors, "o-", color=COLOURS[0], label="each fit, at random designs")
     progress.plot(runs[-1], at_designs, "s", color=COLOURS[1], label="at the policy's designs")
-    progress.axhline(standin.facts["tolerance"], color="black", linestyle=":", label="tolerance")
+    progress.axhline(emulator.facts["tolerance"], color="black", linestyle=":", label="tolerance")
     progress.set(xlabel="solver runs", ylabel="held-out error / noise", xscale="log")
-    progress.set_ylim(0, 1.5 * max(*errors, at_designs, standin.facts["tolerance"]))
+    progress.set_ylim(0, 1.5 * max(*errors, at_designs, emulator.facts["tolerance"]))
     progress.set_xticks(runs, [f"{each:,}" for each in runs])
     progress.xaxis.set_minor_formatter(NullFormatter())
     progress.yaxis.set_major_formatter(PercentFormatter(1))
     progress.legend(frameon=False, fontsize=8)
-    standard = standin.standardised([each[:, None] for each in standin.held_out_values()], held_out.inputs)
+    standard = emulator.standardised([each[:, None] for each in emulator.held_out_values()], held_out.inputs)
     drawn = torch.linspace(0, standard[0].numel() - 1, min(_MOST_RUNS_DRAWN, standard[0].numel())).long()
     for at, (panel, name) in enumerate(zip(panels, names, strict=True)):
-        exact, emulated = held_out.outputs[..., at].flatten(), standin.scales[name].restored(standard[at]).flatten()
+        exact, emulated = held_out.outputs[..., at].flatten(), emulator.scales[name].restored(standard[at]).flatten()
         panel.axhline(0, color=COLOURS[7], linewidth=0.8)
         panel.plot(exact[drawn], (emulated - exact)[drawn], ".", color=COLOURS[0], markersize=2, rasterized=True)
         panel.set(xlabel=f"{plain(name)}, by the solver", ylabel="emulator − solver, held out")
