@@ -4,7 +4,7 @@ import pytest
 
 from stopwise import StopwiseError
 from stopwise.measurements.files import MeasurementFile
-from stopwise.measurements.table import Limit, Vocabulary
+from stopwise.measurements.table import CensoredReading, Vocabulary
 
 ROWS = [(0.5, 3.05), (1.2, 6.4)]
 
@@ -42,10 +42,10 @@ def pairs(file):
 def test_it_reads_as_the_clean_file_and_grows_in_its_own_style(file_of, text, added):
     file = file_of(text)
     assert pairs(file) == ROWS
-    file.append({"time": 2, "signal": Limit("<", 0.05)})
+    file.append({"time": 2, "signal": CensoredReading("<", 0.05)})
     file.append({"time": 3, "signal": None})
     assert file.path.read_text(encoding="utf-8") == text + added
-    assert pairs(file_of(text + added)) == [*ROWS, (2, Limit("<", 0.05)), (3, None)]
+    assert pairs(file_of(text + added)) == [*ROWS, (2, CensoredReading("<", 0.05)), (3, None)]
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise.measurements.cell_values import as_elapsed, seconds_in
 from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.layout import checked_layout
-from stopwise.measurements.table import Limit, Vocabulary
+from stopwise.measurements.table import CensoredReading, Vocabulary
 
 NAMES, VOCABULARY = ["time", "signal"], Vocabulary(readings=["signal"])
 
@@ -55,11 +55,11 @@ def pairs(file):
     ],
 )
 def test_it_reads_as_the_clean_file_and_grows_in_its_own_words(file_of, text, options, added):
-    file, rows = file_of(text, **options), [(1, 2), (65, Limit(">", 4))]
+    file, rows = file_of(text, **options), [(1, 2), (65, CensoredReading(">", 4))]
     assert pairs(file) == rows and not file.read().warnings
-    file.append({"time": 90, "signal": Limit(">", 4)})
+    file.append({"time": 90, "signal": CensoredReading(">", 4)})
     assert file.path.read_text() == text + added
-    assert pairs(file) == pairs(raw(file.path, **options)) == [*rows, (90, Limit(">", 4))]
+    assert pairs(file) == pairs(raw(file.path, **options)) == [*rows, (90, CensoredReading(">", 4))]
 
 
 def test_answers_coded_as_other_numbers_leave_the_designs_alone(file_of):
@@ -161,7 +161,7 @@ def test_a_workbook_with_times_and_rows_to_leave_out(tmp_path):
     book.save(path)
     options = {"columns": {"signal": "A1"}, "where": {"read": 1}, "replace": {"SAT": ">4"}}
     raw(path, **options).append({"time": 90_100.5, "signal": 3})
-    assert pairs(raw(path, **options)) == [(262, 1.5), (90_001, Limit(">", 4)), (90_100.5, 3)]
+    assert pairs(raw(path, **options)) == [(262, 1.5), (90_001, CensoredReading(">", 4)), (90_100.5, 3)]
     book.active["A2"].value, book.active["A2"].number_format = datetime.time(4, 22), "h:mm"
     book.save(path)
     with pytest.raises(StopwiseError, match="'4:22' .* hours and minutes, or minutes and seconds"):
@@ -177,7 +177,9 @@ def test_an_elapsed_time_reads_back_exactly(seconds):
 @given(
     name=st.sampled_from(["m.csv", "m.tsv", "m.xlsx"]),
     selector=st.sampled_from([0, 2.5, "007", "a, b", "-x", None, True]),
-    signals=st.lists(st.sampled_from([None, Limit(">", 4), Limit("<", 0.5), 1.234, 0.0]), min_size=1, max_size=3),
+    signals=st.lists(
+        st.sampled_from([None, CensoredReading(">", 4), CensoredReading("<", 0.5), 1.234, 0.0]), min_size=1, max_size=3
+    ),
 )
 def test_a_new_file_reads_back_under_the_same_options(name, selector, signals):
     options = {"columns": {"signal": "Det, A"}, "where": {"Kind": selector}, "replace": {"SAT": ">4", "---": None}}

@@ -126,7 +126,7 @@ class Course:
     def _advance(self, stage: int) -> None:
         model = self.controller.decision_problem.model
         design, reading = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
-        own = model.extend(self._own_before(stage), design, reading, self.history.gaps.get(stage))
+        own = model.extend(self._own_before(stage), design, reading, self.history.censoring.get(stage))
         try:
             misfit = self._screen.judge(self.state.posteriors, own).misfit
         except StopwiseError:  # too large for the policy's precision

@@ -107,9 +107,9 @@ def with_row(model: Model, history: History, path: Path, row: Row) -> History:
     numbers, kinds = zip(*(number_and_kind(row.values[name]) for name in model.header), strict=True)
     sizes = [model.designs.size, model.conditions.size, len(model.outcome_names)]
     designs, conditions, readings = torch.tensor([numbers], dtype=model.dtype).split(sizes, 1)
-    gaps = torch.tensor([kinds[-sizes[2] :]]) if any(kinds) else None
-    history = model.extend(model.given(history, conditions), designs, readings, gaps)
-    if (outside := untrained(model, row)) or gaps is not None or broken_rule(model, history, stage):
+    censoring = torch.tensor([kinds[-sizes[2] :]]) if any(kinds) else None
+    history = model.extend(model.given(history, conditions), designs, readings, censoring)
+    if (outside := untrained(model, row)) or censoring is not None or broken_rule(model, history, stage):
         _check_defined(model, history, path, row, outside)
     for name, value in beyond_bounds(model, history, stage).items():
         raise ColumnError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.", name)
@@ -166,7 +166,7 @@ def rule_warnings(path: Path, rows: Sequence[Row], broken: Mapping[int, str]) ->
 
 
 def gap_warnings(model: Model, path: Path, rows: Sequence[Row], history: History) -> list[str]:
-    lacking = [rows[stage] for stage, gaps in history.gaps.items() if (gaps == MISSING).any()]
+    lacking = [rows[stage] for stage, censoring in history.censoring.items() if (censoring == MISSING).any()]
     return [f"{_place(path, lacking)}: {missing_readings(model, history)}"] if lacking else []
 
 

@@ -52,12 +52,12 @@ class Predictive:
         with seeded("screening", stage):
             replicates = model.observe(own, designs.expand(self.replicates, -1), physical, stage)
         readings = torch.cat([history.observations[:, stage], replicates]).double().numpy()
-        gaps = MISSING * (history.gaps[stage] != EXACT) if stage in history.gaps else None
-        exact = np.ones(readings.shape[1], bool) if gaps is None else (gaps[0] == EXACT).numpy()
+        censoring = MISSING * (history.censoring[stage] != EXACT) if stage in history.censoring else None
+        exact = np.ones(readings.shape[1], bool) if censoring is None else (censoring[0] == EXACT).numpy()
         readings[:, ~exact] = 0  # only the exact columns are compared
         distinct, index = _distinct(readings) if model.discrete_outcomes else (readings, slice(None))
         outcomes = model.predict(judges, designs[:, None], physical[:, None], stage)
-        crossed = model.log_density(outcomes, torch.from_numpy(distinct).to(designs)[:, None], gaps).double()
+        crossed = model.log_density(outcomes, torch.from_numpy(distinct).to(designs)[:, None], censoring).double()
         crossed = crossed.expand(-1, 2 * self.replicates).nan_to_num(-1e300, neginf=-1e300)
         best = crossed.amax(1, keepdim=True)
         weights = weights_of(crossed - best).numpy()
@@ -179,14 +179,14 @@ class Screen:
 
     def judge(self, posteriors: BeliefState, history: History) -> Finding:
         """The history's last reading, which the posteriors have not taken in."""
-        gaps = history.gaps.get(history.stage - 1)
+        censoring = history.censoring.get(history.stage - 1)
         usual, rough = 0.0, 0.0
-        if gaps is None or (gaps == EXACT).any():
+        if censoring is None or (censoring == EXACT).any():
             comparison = self._predictive.compare(posteriors, history, history.stage - 1)
             self.overall.add(comparison)
             usual = comparison.usual - float(comparison.offset[0])
             rough = comparison.usual - float(comparison.log_density[0])
-        if gaps is not None and (gaps > MISSING).any():
+        if censoring is not None and (censoring > MISSING).any():
             usual += _USUAL_LOG_CHANCE
         elif rough <= IMPROBABLE:
             return Finding(rough)

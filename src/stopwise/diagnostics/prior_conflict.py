@@ -141,10 +141,12 @@ def _misfits(model: Model, history: History, theta: Values) -> list[float]:
         outcomes = model.predict(theta, designs, history.physical[:, stage], stage)
         with seeded("prior conflict", stage):
             replicates = model.draw_readings(outcomes, designs, stage)
-        gaps = history.gaps.get(stage)
-        densities = model.log_density(outcomes, replicates, None if gaps is None else MISSING * (gaps != EXACT))
+        censoring = history.censoring.get(stage)
+        densities = model.log_density(
+            outcomes, replicates, None if censoring is None else MISSING * (censoring != EXACT)
+        )
         usual = densities.expand(_REPLICATES).quantile(_UNUSUAL, interpolation="lower")
-        if gaps is not None and (gaps > MISSING).any():
+        if censoring is not None and (censoring > MISSING).any():
             usual = usual + math.log(_UNUSUAL)
         misfits.append(float(usual - model.log_likelihood(theta, history, stage, 0).flatten()[0]))
     return misfits

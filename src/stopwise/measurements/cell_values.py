@@ -18,7 +18,7 @@ from stopwise._utils.errors import ColumnError, StopwiseError, StopwiseWarning, 
 from stopwise.measurements.table import (
     MISSING_WORD,
     YES_NO,
-    Limit,
+    CensoredReading,
     Table,
     Value,
     Vocabulary,
@@ -95,7 +95,7 @@ def given_value(vocabulary: Vocabulary, column: str, given: Any) -> Value:
         return place
     if side and not math.isfinite(number):
         raise refusal
-    return Limit(side, number) if side else number
+    return CensoredReading(side, number) if side else number
 
 
 def _number(given: Any) -> float:
@@ -130,7 +130,7 @@ def checked_values(path: Path, columns: Sequence[str], values: Mapping[str, Valu
 
 
 def _checked(path: Path, name: str, value: Value) -> Value:
-    if value is None or isinstance(value, Limit):
+    if value is None or isinstance(value, CensoredReading):
         return value
     try:
         number = float(value)
@@ -325,7 +325,7 @@ def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary, 
         raise StopwiseError(_why_no_number(text, is_reading, column in vocabulary.yes_no, otherwise))
     if not math.isfinite(value):
         raise StopwiseError(f"{show(cell)} is not a finite number. Correct it, or {otherwise}.")
-    return Limit(side, value) if side else value
+    return CensoredReading(side, value) if side else value
 
 
 def _why_no_number(text: str, is_reading: bool, is_yes_no: bool, otherwise: str) -> str:

@@ -11,7 +11,7 @@ from stopwise.measurements.selection import NeedsWhere, Selection
 from stopwise.measurements.table import (
     MAX_BYTES,
     YES_NO,
-    Limit,
+    CensoredReading,
     Line,
     MissingColumns,
     Name,
@@ -140,7 +140,7 @@ class Contents:
 
     def _cell(self, table: Table, header: str, value: Value) -> object:
         """A value in the file's own words, and in the form that the measurement above it has."""
-        cell = value if isinstance(value, Limit) else self.vocabulary.written(header, value)
+        cell = value if isinstance(value, CensoredReading) else self.vocabulary.written(header, value)
         is_exact_number = isinstance(cell, float) and header not in self.vocabulary.yes_no
         is_taken = (found := replacement(self.vocabulary, header, cell)) is not None and found[1] != value
         for word, meaning in self.vocabulary.replaced.get(header, {}).values():

@@ -15,7 +15,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_bytes
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile
-from stopwise.measurements.table import Limit, Value
+from stopwise.measurements.table import CensoredReading, Value
 
 RECEIPTS_FORMAT = 1
 _KEPT = 1000
@@ -59,7 +59,7 @@ def _is_recorded(file: MeasurementFile, key: str, values: dict[str, Value]) -> b
 
 
 def _plain(values: dict[str, Value]) -> dict[str, float | str | None]:
-    return {name: str(value) if isinstance(value, Limit) else value for name, value in values.items()}
+    return {name: str(value) if isinstance(value, CensoredReading) else value for name, value in values.items()}
 
 
 def _with_rows(receipts: list[dict[str, Any]], rows: list[Row]) -> list[dict[str, Any]]:

@@ -19,7 +19,7 @@ _START = re.compile("([<>]=?|[\u2264\u2265])(.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
-class Limit:
+class CensoredReading:
     side: str  # "<", "<=", ">" or ">="
     value: float
 
@@ -36,7 +36,7 @@ def split_side(text: str) -> tuple[str, str]:
 # What the columns of a measurement file may hold.
 
 
-Value = float | Limit | None  # None is a missing reading, and a name counts as its place in the list
+Value = float | CensoredReading | None  # None is a missing reading, and a name counts as its place in the list
 
 YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 MISSING_WORD = "NA"
@@ -73,7 +73,7 @@ class Vocabulary:
 
     def written(self, column: str, value: Value) -> float | str:
         """A value as a person would write it."""
-        if value is None or isinstance(value, Limit):
+        if value is None or isinstance(value, CensoredReading):
             return MISSING_WORD if value is None else str(value)
         return Name(self.names[column][int(value)]) if column in self.names else value
 

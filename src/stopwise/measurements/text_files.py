@@ -26,8 +26,8 @@ from stopwise.measurements.table import (
     MAX_COLUMNS,
     MAX_ROWS,
     MISSING_WORD,
+    CensoredReading,
     Header,
-    Limit,
     Line,
     Name,
     Table,
@@ -251,7 +251,7 @@ class TextFile:
         return not tidy(lines[-1].at(max(self.table.places.values())))
 
     def _write_cell(self, value: object, mark: str) -> str:
-        if isinstance(value, Limit):
+        if isinstance(value, CensoredReading):
             return self._quote(value.side + write_number(value.value, mark, self.delimiter))
         if isinstance(value, Name):
             return self._quote(value)

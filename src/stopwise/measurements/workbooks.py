@@ -19,7 +19,7 @@ from stopwise.measurements.selection import without_remarks
 from stopwise.measurements.table import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
-    Limit,
+    CensoredReading,
     Line,
     Table,
     Vocabulary,
@@ -222,7 +222,7 @@ class Workbook:
 
     def with_row(self, cells: Mapping[int, object]) -> bytes:
         assert self.table is not None
-        cells = {place: str(cell) if isinstance(cell, Limit) else cell for place, cell in cells.items()}
+        cells = {place: str(cell) if isinstance(cell, CensoredReading) else cell for place, cell in cells.items()}
         number = self.table.last_row + 1
         return add_row(self.path, self.content, self.part, number, cells, bool(self.table.lines))
 

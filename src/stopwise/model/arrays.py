@@ -12,7 +12,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, listed
 from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.selection import SURE_MARKERS, is_marked
-from stopwise.measurements.table import Limit, Value, Vocabulary, match_headers, match_names
+from stopwise.measurements.table import CensoredReading, Value, Vocabulary, match_headers, match_names
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import EXACT, KINDS, MISSING
@@ -21,7 +21,7 @@ from stopwise.model.outcomes.densities import compact, declared_support
 
 class Table(NamedTuple):
     values: Tensor  # [..., k, columns], in double precision
-    gaps: Tensor
+    censoring: Tensor
 
 
 def vocabulary_of(model: Model) -> Vocabulary:
@@ -30,7 +30,7 @@ def vocabulary_of(model: Model) -> Vocabulary:
 
 
 def number_and_kind(value: Value) -> tuple[float, int]:
-    if isinstance(value, Limit):
+    if isinstance(value, CensoredReading):
         return value.value, KINDS.index(value.side)
     return (math.nan, MISSING) if value is None else (value, EXACT)
 
@@ -108,15 +108,15 @@ def _unmasked(values: Any) -> Any:
 
 
 def _from_words(vocabulary: Vocabulary, what: str, cells: np.ndarray, names: list[str]) -> Table:
-    values, gaps = np.zeros(cells.shape), np.zeros(cells.shape, int)
+    values, censoring = np.zeros(cells.shape), np.zeros(cells.shape, int)
     for index, cell in np.ndenumerate(cells.astype(object)):
         try:
-            values[index], gaps[index] = number_and_kind(given_value(vocabulary, names[index[-1]], cell))
+            values[index], censoring[index] = number_and_kind(given_value(vocabulary, names[index[-1]], cell))
         except StopwiseError as error:
             raise StopwiseError(
                 f"{what} must be an array of numbers or known words; at index {list(index)}, {error}."
             ) from None
-    return Table(torch.tensor(values), torch.tensor(gaps))
+    return Table(torch.tensor(values), torch.tensor(censoring))
 
 
 # Arrays from the user, checked and turned into a history.
@@ -128,7 +128,7 @@ def as_history(model: Model, designs: Any, observations: Any, conditions: Any = 
     named = match_names(columns, [*model.header, *model.state_names]) if columns else {}
     if unused := [name for name in model.state_names if name in named and name not in model.header]:
         warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=4)
-    observation_table, gaps = as_table(model, "observations", observations, model.outcome_names)
+    observation_table, censoring = as_table(model, "observations", observations, model.outcome_names)
     if not model.designs.size and (designs is None or 0 in np.shape(designs)):
         design_table = observation_table[..., :0]
     else:
@@ -147,20 +147,20 @@ def as_history(model: Model, designs: Any, observations: Any, conditions: Any = 
         raise StopwiseError(
             f"The history has {stages} experiments, but the model describes at most {model.max_horizon}."
         )
-    _check_readings(model, observation_table, gaps)
-    tables = design_table, observation_table, _conditions(model, conditions, batch, stages), gaps
+    _check_readings(model, observation_table, censoring)
+    tables = design_table, observation_table, _conditions(model, conditions, batch, stages), censoring
     history = model.replay(*(table.reshape(batch.numel(), *table.shape[-2:]) for table in tables))
     for stage in range(stages):
         for name, value in beyond_bounds(model, history, stage).items():
             raise StopwiseError(f"observations: {name}={value:g}, at index {stage}, is impossible at its design.")
-    if missing := [stage for stage, each in history.gaps.items() if (each == MISSING).any()]:
+    if missing := [stage for stage, each in history.censoring.items() if (each == MISSING).any()]:
         place = f"observations, index [{listed(missing, last=', ')}]"
         warnings.warn(f"{place}: {missing_readings(model, history)}", StopwiseWarning, stacklevel=4)
     return history, batch
 
 
-def _check_readings(model: Model, table: Tensor, gaps: Tensor) -> None:
-    for name, column, kinds in zip(model.outcome_names, table.unbind(-1), gaps.unbind(-1), strict=True):
+def _check_readings(model: Model, table: Tensor, censoring: Tensor) -> None:
+    for name, column, kinds in zip(model.outcome_names, table.unbind(-1), censoring.unbind(-1), strict=True):
         if (impossible := ~possible(model, name, column) & (kinds == EXACT)).any():
             raise StopwiseError(
                 f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
@@ -197,7 +197,7 @@ def missing_readings(model: Model, history: History) -> str:
     """The warning for them, after their place."""
     note = "a missing reading is left out of the posterior. The rest of its row, its cost and its move still count."
     stale: set[str] = set()
-    for stage in history.gaps if model.remembers else ():
+    for stage in history.censoring if model.remembers else ():
         moved = model.advance(history.physical[:, stage], history.designs[:, stage], stage)
         unknown = model.remember(moved, history.observations[:, stage], stage).isnan().any(0)
         stale |= {name for name, each in zip(model.physical_names, unknown, strict=True) if each}
@@ -222,8 +222,8 @@ def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float
             )
             bounds = [compact(bound) for bound in vars(here).values() if isinstance(bound, Tensor)]
             inside = here.check(values).all(-1)
-            if stage in history.gaps:
-                inside |= history.gaps[stage][:, model.outcome_names.index(name)] != EXACT
+            if stage in history.censoring:
+                inside |= history.censoring[stage][:, model.outcome_names.index(name)] != EXACT
             if all(bound.shape[-1:].numel() == 1 for bound in bounds) and not inside.all():
                 found[name] = float(values[~inside][0])
     return found

@@ -26,7 +26,7 @@ class History:
     observations: Tensor  # [B, k, n], with NaN where a reading is missing
     physical: Tensor  # [B, k + 1, s], before each experiment and after the last: the state, then the conditions
     ignored: frozenset[int] = frozenset()  # stages whose readings say nothing about the parameters
-    gaps: Mapping[int, Tensor] = field(default_factory=dict)  # [B, n], for each stage that has any
+    censoring: Mapping[int, Tensor] = field(default_factory=dict)  # [B, n], for each stage that has any
     room: _Room | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -37,24 +37,26 @@ class History:
         return len(self.designs)
 
     def rows(self, index: slice | Tensor) -> "History":
-        gaps = {stage: each[index] for stage, each in self.gaps.items()}
-        return History(self.designs[index], self.observations[index], self.physical[index], self.ignored, gaps)
+        censoring = {stage: each[index] for stage, each in self.censoring.items()}
+        return History(self.designs[index], self.observations[index], self.physical[index], self.ignored, censoring)
 
     def to(self, dtype: torch.dtype) -> "History":
         parts = self.designs.to(dtype), self.observations.to(dtype), self.physical.to(dtype)
-        return History(*parts, self.ignored, self.gaps)
+        return History(*parts, self.ignored, self.censoring)
 
     def until(self, stage: int) -> "History":
         parts = self.designs[:, :stage], self.observations[:, :stage], self.physical[:, : stage + 1]
-        return History(*parts, self.ignored, {at: each for at, each in self.gaps.items() if at < stage})
+        return History(*parts, self.ignored, {at: each for at, each in self.censoring.items() if at < stage})
 
-    def extended(self, designs: Tensor, observations: Tensor, physical: Tensor, gaps: Tensor | None) -> "History":
+    def extended(self, designs: Tensor, observations: Tensor, physical: Tensor, censoring: Tensor | None) -> "History":
         """With one more experiment, [B, ...] each, in a time that does not grow with the history."""
         old, new = [self.designs, self.observations, self.physical], [designs, observations, physical]
-        all_gaps = {**self.gaps, self.stage: gaps} if gaps is not None and gaps.any() else self.gaps
+        all_censoring = (
+            {**self.censoring, self.stage: censoring} if censoring is not None and censoring.any() else self.censoring
+        )
         if self.stage < _COPIED_UP_TO:
             longer = [torch.cat([part, last[:, None]], 1) for part, last in zip(old, new, strict=True)]
-            return History(longer[0], longer[1], longer[2], self.ignored, all_gaps)
+            return History(longer[0], longer[1], longer[2], self.ignored, all_censoring)
         room = self.room
         is_longest = room and all(ours is theirs for ours, theirs in zip(old, room.used, strict=True))
         if not (room and is_longest and self.stage < room.whole[0].shape[1]):
@@ -62,7 +64,7 @@ class History:
         room.used = [whole[:, : part.shape[1] + 1] for whole, part in zip(room.whole, old, strict=True)]
         for part, last in zip(room.used, new, strict=True):
             part[:, -1] = last
-        return History(room.used[0], room.used[1], room.used[2], self.ignored, all_gaps, room)
+        return History(room.used[0], room.used[1], room.used[2], self.ignored, all_censoring, room)
 
 
 # Measurements from before a campaign, from whose posterior it starts.

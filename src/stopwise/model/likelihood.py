@@ -55,7 +55,7 @@ def add_log_likelihoods(total: Tensor, model: Model, theta: Values, history: His
     if history.stage > _ONE_BY_ONE_UP_TO:
         with contextlib.suppress(StopwiseError):
             total += _at_once(model, theta, history, total.shape)
-            singly = history.gaps
+            singly = history.censoring
     for stage in singly:
         total += model.log_likelihood(theta, history, stage, total.dim() - 1)
     return total
@@ -64,7 +64,7 @@ def add_log_likelihoods(total: Tensor, model: Model, theta: Values, history: His
 def _at_once(model: Model, theta: Values, history: History, shape: torch.Size) -> Tensor:
     """Of the stages with no gaps. The sum is in double precision, so that their grouping makes no difference."""
     parts = history.designs, history.physical[:, :-1], history.observations
-    stages, counts = _distinct(torch.cat(parts, 2), history.ignored.union(history.gaps))
+    stages, counts = _distinct(torch.cat(parts, 2), history.ignored.union(history.censoring))
     theta = {name: value[:, None] for name, value in theta.items()}
     total = counts.new_zeros(shape)
     together = max(1, _BLOCK_NUMBERS // shape.numel())

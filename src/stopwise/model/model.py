@@ -13,7 +13,7 @@ from stopwise._utils.errors import StopwiseError, describe_failure
 from stopwise.model.caller import NUDGE, Caller, first_outcomes, needs_double, possible_readings, random_states, try_out
 from stopwise.model.declarations import check_densities, check_outcomes, locate, read_categories
 from stopwise.model.history import Earlier, History
-from stopwise.model.outcomes.censoring import log_density_with_gaps
+from stopwise.model.outcomes.censoring import censored_log_density
 from stopwise.model.outcomes.densities import declared_support, is_discrete, log_density, sample
 from stopwise.model.priors.priors import draw_coordinates
 from stopwise.model.problem import Problem, Values
@@ -136,16 +136,16 @@ class Model(Caller):
         }
 
     def log_density(
-        self, outcomes: Mapping[str, Distribution], observations: Tensor, gaps: Tensor | None = None
+        self, outcomes: Mapping[str, Distribution], observations: Tensor, censoring: Tensor | None = None
     ) -> Tensor:
         """The joint log density of readings [..., n] that broadcast with the outcomes' distributions."""
         values = self.readings(observations)
-        if gaps is None:
+        if censoring is None:
             first, *others = (log_density(outcomes[name], value) for name, value in values.items())
         else:
             first, *others = (
-                log_density_with_gaps(name, outcomes[name], values[name], each, self._fillers[name])
-                for name, each in self.readings(gaps).items()
+                censored_log_density(name, outcomes[name], values[name], each, self._fillers[name])
+                for name, each in self.readings(censoring).items()
             )
         density = sum(others, first)
         if density.dtype == torch.float64 and any(each.is_stretched for each in self.parameters.parameters):
@@ -157,8 +157,8 @@ class Model(Caller):
         """ln p(y | θ, ξ) of one stage's readings, [B, ...], for theta with `rank` dimensions after the episodes'."""
         index = (slice(None), stage) + (None,) * rank
         outcomes = self.predict(theta, history.designs[index], history.physical[index], stage)
-        gaps = history.gaps[stage][(slice(None),) + (None,) * rank] if stage in history.gaps else None
-        density = self.log_density(outcomes, history.observations[index], gaps)
+        censoring = history.censoring[stage][(slice(None),) + (None,) * rank] if stage in history.censoring else None
+        density = self.log_density(outcomes, history.observations[index], censoring)
         return torch.zeros_like(density) if stage in history.ignored else density
 
     def remember(self, physical: Tensor, observations: Tensor, stage: int) -> Tensor:
@@ -179,14 +179,16 @@ class Model(Caller):
         physical[:, -1, len(self.state_names) :] = conditions
         return replace(history, physical=physical)
 
-    def extend(self, history: History, designs: Tensor, observations: Tensor, gaps: Tensor | None = None) -> History:
+    def extend(
+        self, history: History, designs: Tensor, observations: Tensor, censoring: Tensor | None = None
+    ) -> History:
         """The history after one more experiment. If that stage is ignored, `remember` gets a missing reading."""
         physical = self.advance(history.physical[:, -1], designs, history.stage)
         if self.remembers:
             known = torch.full_like(observations, math.nan) if history.stage in history.ignored else observations
             after = self.remember(physical, known, history.stage)
             physical = physical.where(after.isnan() & known.isnan().any(1, keepdim=True), after)
-        return history.extended(designs, observations, physical, gaps)
+        return history.extended(designs, observations, physical, censoring)
 
     def continued(self, history: History, source: History, ignored: frozenset[int]) -> History:
         """The history with the next of the source's experiments, and the state that follows without the `ignored`."""
@@ -194,7 +196,9 @@ class Model(Caller):
         if not self.remembers:
             return replace(source.until(stage + 1), ignored=ignored)
         before = replace(self.given(history, conditions[:, stage]), ignored=ignored)
-        after = self.extend(before, source.designs[:, stage], source.observations[:, stage], source.gaps.get(stage))
+        after = self.extend(
+            before, source.designs[:, stage], source.observations[:, stage], source.censoring.get(stage)
+        )
         return self.given(after, conditions[:, stage + 1])
 
     def ignoring(self, history: History, ignored: frozenset[int]) -> History:
@@ -217,14 +221,14 @@ class Model(Caller):
         return sorted(stale)
 
     def replay(
-        self, designs: Tensor, observations: Tensor, conditions: Tensor | None = None, gaps: Tensor | None = None
+        self, designs: Tensor, observations: Tensor, conditions: Tensor | None = None, censoring: Tensor | None = None
     ) -> History:
         """The history of designs [B, k, d] and observations [B, k, n], with their conditions and gaps if any."""
         history = self.start(len(designs), designs.device)
         for stage in range(designs.shape[1]):
             history = history if conditions is None else self.given(history, conditions[:, stage])
             latest = designs[:, stage].to(self.dtype), observations[:, stage].to(self.dtype)
-            history = self.extend(history, *latest, None if gaps is None else gaps[:, stage])
+            history = self.extend(history, *latest, None if censoring is None else censoring[:, stage])
         return history
 
 

@@ -35,7 +35,7 @@ def described(model: Model) -> dict[str, Any] | None:
         "observations": [
             [None if math.isnan(each) else each for each in row] for row in history.observations[0].tolist()
         ],
-        "gaps": {str(stage): [KINDS[kind] for kind in gaps[0]] for stage, gaps in history.gaps.items()},
+        "gaps": {str(stage): [KINDS[kind] for kind in censoring[0]] for stage, censoring in history.censoring.items()},
         "ignored": sorted(history.ignored),
     }
 
@@ -49,10 +49,10 @@ def restored(model: Model, description: dict[str, Any] | None) -> Model:
         )
         for key in ("designs", "conditions", "observations")
     )
-    gaps = torch.full(observations.shape, EXACT)
+    censoring = torch.full(observations.shape, EXACT)
     for stage, kinds in description["gaps"].items():
-        gaps[0, int(stage)] = torch.tensor([KINDS.index(kind) for kind in kinds])
-    history = model.precise().replay(designs, observations, conditions, gaps)
+        censoring[0, int(stage)] = torch.tensor([KINDS.index(kind) for kind in kinds])
+    history = model.precise().replay(designs, observations, conditions, censoring)
     ignored = frozenset(description["ignored"])
     if model.priors.version > 1:  # older policies were trained from a state that remembered every reading
         history = model.precise().ignoring(history, ignored)

@@ -57,8 +57,8 @@ class Episodes:
     def history(self) -> History:
         idle = self.forced[:, :-1] == BLOCKED
         width = self.observations.shape[2]
-        gaps = {stage: _gaps(idle[:, stage], width) for stage in idle.any(0).nonzero()[:, 0].tolist()}
-        return History(self.designs, self.observations, self.physical, gaps=gaps)
+        censoring = {stage: _censoring(idle[:, stage], width) for stage in idle.any(0).nonzero()[:, 0].tolist()}
+        return History(self.designs, self.observations, self.physical, censoring=censoring)
 
     @property
     def reward(self) -> Tensor:
@@ -175,11 +175,11 @@ def _experiment(state: State, model: Model, theta: Values, designs: Tensor) -> N
         readings = model.observe(theta, designs[rows], physical[rows], history.stage)
         moved = model.extend(history.rows(rows), designs[rows], readings).physical[:, -1]
         observations, physical = observations.where(idle[:, None], readings), physical.where(idle[:, None], moved)
-    state.advance(history.extended(designs, observations, physical, _gaps(idle, observations.shape[1])))
+    state.advance(history.extended(designs, observations, physical, _censoring(idle, observations.shape[1])))
     state.spent = spent.where(idle, state.spent)
 
 
-def _gaps(idle: Tensor, outcomes: int) -> Tensor:
+def _censoring(idle: Tensor, outcomes: int) -> Tensor:
     return (MISSING * idle)[:, None].expand(-1, outcomes)
 
 

@@ -15,7 +15,7 @@ from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary, unwrapped
 from stopwise.campaign.advice import account, exact_enough, parameter_rows, verdict
 from stopwise.campaign.adviser import Consultation
-from stopwise.measurements.table import Limit, Value
+from stopwise.measurements.table import CensoredReading, Value
 from stopwise.model.arrays import number_and_kind, vocabulary_of
 from stopwise.model.likelihood import predict_at_any_stage
 from stopwise.model.model import Model
@@ -76,7 +76,7 @@ def _remark(model: Model, name: str, values: list[Value]) -> str:
     """What the caption must add, for the figure to be read right."""
     if name in model.categories:
         return "; " + ", ".join(f"{place} is {each}" for place, each in enumerate(model.categories[name].names or []))
-    return "; a limit is drawn at its number" if any(isinstance(each, Limit) for each in values) else ""
+    return "; a limit is drawn at its number" if any(isinstance(each, CensoredReading) for each in values) else ""
 
 
 def _limits(model: Model, outcomes: Mapping[str, Distribution], places: int) -> Tensor:

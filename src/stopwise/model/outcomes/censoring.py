@@ -97,29 +97,29 @@ KINDS = "exact", "missing", "<", "<=", ">", ">="
 EXACT, MISSING = 0, 1
 
 
-def log_density_with_gaps(name: str, outcome: Distribution, value: Tensor, gaps: Tensor, filler: Tensor) -> Tensor:
+def censored_log_density(name: str, outcome: Distribution, value: Tensor, censoring: Tensor, filler: Tensor) -> Tensor:
     """Of what is known of one outcome. `filler` is any reading that it could give."""
-    if not gaps.any():
+    if not censoring.any():
         return log_density(outcome, value)
     if type(outcome) is Independent:
-        each = log_density_with_gaps(name, outcome.base_dist, value, gaps, filler)
+        each = censored_log_density(name, outcome.base_dist, value, censoring, filler)
         return each.sum(list(range(-outcome.reinterpreted_batch_ndims, 0)))
-    exact = value.where(gaps == EXACT, filler.to(value))
+    exact = value.where(censoring == EXACT, filler.to(value))
     if outcome.event_shape:
-        return _joint(name, outcome, exact, gaps)
-    density = log_density(outcome, exact).masked_fill(gaps == MISSING, 0)
-    for kind in gaps[gaps > MISSING].unique().tolist():
+        return _joint(name, outcome, exact, censoring)
+    density = log_density(outcome, exact).masked_fill(censoring == MISSING, 0)
+    for kind in censoring[censoring > MISSING].unique().tolist():
         with unvalidated():
-            tail = log_tail(outcome, KINDS[kind], value.where(gaps == kind, filler.to(value)))
-        density = tail.clamp(min=IMPOSSIBLE).to(density).where(gaps == kind, density)
+            tail = log_tail(outcome, KINDS[kind], value.where(censoring == kind, filler.to(value)))
+        density = tail.clamp(min=IMPOSSIBLE).to(density).where(censoring == kind, density)
     return density
 
 
-def _joint(name: str, outcome: Distribution, value: Tensor, gaps: Tensor) -> Tensor:
-    entries = gaps.flatten(-len(outcome.event_shape))
-    if isinstance(outcome, MultivariateNormal) and not (gaps > MISSING).any():
-        known = gaps == EXACT
-        apart = torch.eye(gaps.shape[-1]).to(outcome.loc)
+def _joint(name: str, outcome: Distribution, value: Tensor, censoring: Tensor) -> Tensor:
+    entries = censoring.flatten(-len(outcome.event_shape))
+    if isinstance(outcome, MultivariateNormal) and not (censoring > MISSING).any():
+        known = censoring == EXACT
+        apart = torch.eye(censoring.shape[-1]).to(outcome.loc)
         covariance = outcome.covariance_matrix.where(known[..., None] & known[..., None, :], apart)
         with unvalidated():
             rest = MultivariateNormal(outcome.loc.where(known, 0), scale_tril=torch.linalg.cholesky_ex(covariance).L)
