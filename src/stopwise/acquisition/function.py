@@ -86,10 +86,10 @@ class AcquisitionFunction:
 
     def cost(self, designs: Tensor, lanes: Tensor) -> Tensor:
         """-∞ for a forbidden design."""
-        rules = self.state.rules
-        if not rules.exist:
+        constraints = self.state.constraints
+        if not constraints.exist:
             return self._price(designs, lanes)
-        return self._price(designs, lanes).masked_fill(~rules.permit(designs, self.rows[lanes]), -math.inf)
+        return self._price(designs, lanes).masked_fill(~constraints.permit(designs, self.rows[lanes]), -math.inf)
 
     def _price(self, designs: Tensor, lanes: Tensor) -> Tensor:
         state = self.state
@@ -98,11 +98,11 @@ class AcquisitionFunction:
     def __call__(self, designs: Tensor, lanes: Tensor | None = None) -> Candidates:
         """An allowed design takes the place of each forbidden one, with a score of -∞. Where none is, all is 0."""
         lanes = torch.arange(len(designs), device=designs.device) if lanes is None else lanes
-        rules, rows = self.state.rules, self.rows[lanes]
-        if not rules.exist:
+        constraints, rows = self.state.constraints, self.rows[lanes]
+        if not constraints.exist:
             return self._assessed(designs, lanes)
-        permitted, blocked = rules.permit(designs, rows), rules.blocked[rows, None]
-        found = self._assessed(designs.where(permitted[..., None], rules.anchors[rows]), lanes)
+        permitted, blocked = constraints.permit(designs, rows), constraints.blocked[rows, None]
+        found = self._assessed(designs.where(permitted[..., None], constraints.interior_points[rows]), lanes)
         parts = found.gain, found.cost, found.score.masked_fill(~permitted, -math.inf), found.error
         gain, cost, score, error = (part.masked_fill(blocked, 0) for part in parts)
         return Candidates(found.design, gain, cost, score, found.hints.masked_fill(blocked[..., None], 0), error)

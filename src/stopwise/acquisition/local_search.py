@@ -184,7 +184,7 @@ def local_search(
         designs = moved(space, before.design, moves, radius[lanes])
         if moves.probes and number:
             designs = torch.cat([designs, follow_ups[lanes]], 1)
-        if assess.state.rules.exist:
+        if assess.state.constraints.exist:
             designs = torch.cat([designs, traded(space, before.design[:, :1], radius[lanes])], 1)
         designs = cut_short(assess, space, designs, before.best(), episodes[lanes])
         tried = assess(designs, episodes[lanes])

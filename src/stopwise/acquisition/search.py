@@ -167,10 +167,10 @@ def _first_designs(
     def allowed(parts: list[Tensor]) -> Tensor:
         """Every other forbidden design goes to the boundary, and the rest further in."""
         designs = together(parts)
-        if not state.rules.exist:
+        if not state.constraints.exist:
             return designs
         depths = lattice_points(designs.shape[1], 1)[:, 0].float() * (torch.arange(designs.shape[1]) % 2)
-        return state.rules.drawn_in(designs, rows, depths)
+        return state.constraints.project(designs, rows, depths)
 
     if space.count <= _FEW:
         return together([space.every(model.dtype)[None]])

@@ -8,7 +8,7 @@ import numpy as np
 from stopwise._utils.deferred import Deferred
 from stopwise._utils.errors import listed
 from stopwise.beliefs.summary import PosteriorSummary, likeliest, modes_in_words
-from stopwise.model.constraints import Rules
+from stopwise.model.constraints import DesignConstraints
 from stopwise.model.spaces import Choice, DesignSpace, Interval
 
 
@@ -88,10 +88,10 @@ def _table_row(value: float | str, axis: Interval | Choice) -> str:
     return f" ({listed(cells if rows is None else [f'{each:g}' for each in rows[int(value)].flatten()], ', ')})"
 
 
-def nothing_allowed(rules: Rules) -> str:
-    if used_up := rules.used_up():
+def nothing_allowed(constraints: DesignConstraints) -> str:
+    if used_up := constraints.used_up():
         return f"every {used_up[0]} has been used"
-    return "the problem's `allowed` forbids every design" + ("" if rules.is_finite else " that the search tried")
+    return "the problem's `allowed` forbids every design" + ("" if constraints.is_finite else " that the search tried")
 
 
 def exact_enough(value: float | str, axis: Interval | Choice) -> str:

@@ -116,8 +116,8 @@ class Course:
         """In the policy's own precision, in which a total may round the other way."""
         if self.state.stage != stage:
             return False
-        rules = self.controller.decision_problem.model.rules(self._own_before(stage))
-        return bool(rules.permit(design[:, None].to(rules.history.designs), rules.rows))
+        constraints = self.controller.decision_problem.model.constraints(self._own_before(stage))
+        return bool(constraints.permit(design[:, None].to(constraints.history.designs), constraints.rows))
 
     def _own_before(self, stage: int) -> History:
         model = self.controller.decision_problem.model
@@ -261,7 +261,7 @@ class Consultation:
         self._verdict = verdict = controller.decide(self.state, terminal.forced, as_row(self.model, self.given))
         found = {"stop": bool(verdict.stop), "reason": None, "design": None}
         if verdict.blocked and terminal.forced != STOP:
-            return found | {"reason": nothing_allowed(self.state.rules)}
+            return found | {"reason": nothing_allowed(self.state.constraints)}
         if verdict.stop:
             return found | {
                 "reason": terminal.reason() if controller.stopping.by_value else controller.stopping.reason()
@@ -287,7 +287,9 @@ class Consultation:
         objections += emulator_doubts(followed)
         if self.controller.decision_problem.objective.gain_is_floor and self._figure and self._figure.uncertain:
             objections.append(uncertain_gain(self._figure))
-        may_go_on = self.is_open and len(self.given) == self.model.conditions.size and not self.state.rules.blocked
+        may_go_on = (
+            self.is_open and len(self.given) == self.model.conditions.size and not self.state.constraints.blocked
+        )
         if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
             history = self.model.given(followed.history, self.model.conditions_of(self.state.history)[:, -1])
             objections += stop_warnings(self.controller.decision_problem, replace(followed, history=history))

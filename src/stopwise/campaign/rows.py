@@ -148,13 +148,13 @@ def _check_defined(model: Model, history: History, path: Path, row: Row, outside
 
 def broken_rule(model: Model, history: History, stage: int) -> str | None:
     """What a row does that it should not."""
-    rules = model.rules(history.until(stage))
-    if not rules.exist:
+    constraints = model.constraints(history.until(stage))
+    if not constraints.exist:
         return None
     design = history.designs[:, stage, None]
-    if repeated := [name for name, again in rules.repeats(design, rules.rows).items() if again]:
+    if repeated := [name for name, again in constraints.repeats(design, constraints.rows).items() if again]:
         return f"uses {listed(repeated)} again, which may be used only once"
-    return None if rules.permit(design, rules.rows) else "is forbidden by the problem's `allowed`"
+    return None if constraints.permit(design, constraints.rows) else "is forbidden by the problem's `allowed`"
 
 
 def rule_warnings(path: Path, rows: Sequence[Row], broken: Mapping[int, str]) -> list[str]:
@@ -245,7 +245,7 @@ def condition_warnings(state: State, given: Mapping[str, float]) -> list[str]:
         for name in model.conditions.unusual(given)
     ]
     unknown = [name for name in model.conditions.names if name not in given]
-    if unknown and state.rules.exist and _rules_vary(state, given):
+    if unknown and state.constraints.exist and _rules_vary(state, given):
         notes.append(f"What is allowed depends on {listed(unknown)}, which is not given: the design may be forbidden.")
     return notes
 
@@ -254,9 +254,11 @@ def _rules_vary(state: State, given: Mapping[str, float]) -> bool:
     model = state.model
     cases, known = model.conditions.spread(_CASES), as_row(model, given)
     assert known is not None
-    rules = model.rules(model.given(state.history.rows(torch.zeros(_CASES).long()), cases.where(known.isnan(), known)))
+    constraints = model.constraints(
+        model.given(state.history.rows(torch.zeros(_CASES).long()), cases.where(known.isnan(), known))
+    )
     designs = model.designs.from_unit(2 * even_points(_DESIGNS, model.designs.size + 1)[:, 1:] - 1, model.dtype)
-    permitted = rules.permit(designs.expand(_CASES, -1, -1), rules.rows)
+    permitted = constraints.permit(designs.expand(_CASES, -1, -1), constraints.rows)
     return bool((permitted != permitted[0]).any())
 
 

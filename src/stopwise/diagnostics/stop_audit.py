@@ -131,7 +131,7 @@ def _missed(model: Model, stop: State, declined: Tensor, tests: tuple[Budget, ..
     That design and the audit's own best are tested on fresh random numbers, so that the luck of winning does not
     count. The tests grow until each gain is clearly on one side of its bar. A stop that stays in doubt is let stand.
     """
-    if stop.rules.blocked:
+    if stop.constraints.blocked:
         return None
     simulation = nested_simulation(model, stop)
     designs, bars = _eligible(simulation, stop, torch.cat([_best_design(simulation, stop), declined[None]]))
@@ -209,7 +209,7 @@ def _candidates(stop: State) -> Tensor:
     latest = model.designs.clip(stop.history.designs[:, -_REMEMBERED:])
     parts = [spread[None], latest, *landmarks(stop, stop.rows), *proposed(stop, stop.rows, _PROPOSALS)]
     designs = torch.cat(parts, 1)
-    return (stop.rules.drawn_in(designs, stop.rows) if stop.rules.exist else designs)[0]
+    return (stop.constraints.project(designs, stop.rows) if stop.constraints.exist else designs)[0]
 
 
 def _latin_hypercube(count: int, dimensions: int) -> Tensor:
@@ -221,7 +221,7 @@ def _eligible(simulation: NestedSimulation, stop: State, designs: Tensor) -> tup
     designs = designs.unique(dim=0) if designs.shape[1] else designs[:1]
     costs = stop.decision_problem.price(designs[None], stop.physical[:, None], stop.stage)[0]
     bars = (-CLEARLY * costs.double()).clamp(min=_RESOLUTION * simulation.scale)
-    eligible = stop.rules.permit(designs[None], stop.rows)[0] & (bars < simulation.ceiling)
+    eligible = stop.constraints.permit(designs[None], stop.rows)[0] & (bars < simulation.ceiling)
     return designs[eligible], bars[eligible]
 
 

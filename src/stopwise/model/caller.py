@@ -13,7 +13,7 @@ from torch.distributions import Distribution
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure
 from stopwise._utils.randomness import even_points, seeded
 from stopwise._utils.torch_runtime import callers_default
-from stopwise.model.constraints import Rules
+from stopwise.model.constraints import DesignConstraints
 from stopwise.model.declarations import check_declarations, defines, locate
 from stopwise.model.history import Earlier, History
 from stopwise.model.outcomes.densities import sample, unvalidated
@@ -168,9 +168,9 @@ class Caller:
         physical = physical.expand(*designs.shape[:-1], -1)
         return self._changed(physical, "advance", self.named(designs), stage) if self.state_names else physical
 
-    def rules(self, history: History) -> Rules:
+    def constraints(self, history: History) -> DesignConstraints:
         earlier = self.earlier.history if self.earlier else None
-        return Rules(self.designs, history, self._allowed if self._allows else None, earlier)
+        return DesignConstraints(self.designs, history, self._allowed if self._allows else None, earlier)
 
     def _allowed(self, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
         answer = self.call(self.problem, "allowed", self.named(designs), self.state(physical, stage))
@@ -272,7 +272,7 @@ def try_out(caller: Caller, nudge: float = 0.0) -> Mapping[str, Distribution]:
     }
     start = caller.start(1)
     design = caller.designs.from_unit(torch.zeros(1, caller.designs.size), caller.dtype)
-    return caller.predict(theta, caller.rules(start).obeyed(design)[None], start.physical, 0)
+    return caller.predict(theta, caller.constraints(start).enforce(design)[None], start.physical, 0)
 
 
 def first_outcomes(caller: Caller) -> tuple[torch.dtype, Mapping[str, Distribution]]:

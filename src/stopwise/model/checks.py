@@ -33,7 +33,7 @@ def tried_stages(horizon: int) -> list[int]:
 
 def check_problem(model: Model, horizon: int) -> History:
     """Raise an error that points at the user's code if the problem misbehaves. Returns the trial's histories."""
-    if model.rules(model.start(1)).blocked and not (model.earlier or model.conditions.size):
+    if model.constraints(model.start(1)).blocked and not (model.earlier or model.conditions.size):
         raise StopwiseError(f"{locate(model.problem, 'allowed')} forbids every design that was tried at the start.")
     with seeded("check"), torch.no_grad():
         coordinates = model.parameters.sample(_TRIALS)

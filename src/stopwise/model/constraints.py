@@ -20,7 +20,7 @@ _BISECTIONS = 14
 _BLOCK_NUMBERS = 2**21
 
 
-class Rules:
+class DesignConstraints:
     """For the next experiment of B episodes. Methods take designs [L, C, d] for the episodes `rows` [L]."""
 
     def __init__(self, space: DesignSpace, history: History, allowed: Allowed | None, earlier: History | None) -> None:
@@ -56,16 +56,16 @@ class Rules:
     @property
     def blocked(self) -> Tensor:
         """Whether nothing is allowed, [B]."""
-        return self._anchors[1] if self.exist else torch.zeros_like(self.rows, dtype=torch.bool)
+        return self._interior[1] if self.exist else torch.zeros_like(self.rows, dtype=torch.bool)
 
     @property
-    def anchors(self) -> Tensor:
+    def interior_points(self) -> Tensor:
         """An allowed design amid the others, unless there is none, [B, 1, d]."""
-        return self._anchors[0]
+        return self._interior[0]
 
     @functools.cached_property
-    def _anchors(self) -> tuple[Tensor, Tensor]:
-        anchors = self.history.designs.new_zeros(len(self.rows), 1, self.space.size)
+    def _interior(self) -> tuple[Tensor, Tensor]:
+        interior_points = self.history.designs.new_zeros(len(self.rows), 1, self.space.size)
         found, rows = torch.zeros_like(self.rows), self.rows
         for density in _SURVEYS[: 1 if self.is_finite else None]:
             width = self.space.count if self.is_finite else 4 * density * self.space.size
@@ -76,11 +76,11 @@ class Rules:
                 middle = (unit * permitted[..., None]).sum(1, keepdim=True) / counts.clamp(min=1)[:, None, None]
                 nearest = (unit - middle).square().sum(-1).masked_fill(~permitted, torch.inf).argmin(1)
                 better = counts >= found[some]
-                anchors[some[better], 0] = designs[torch.arange(len(some)), nearest][better]
+                interior_points[some[better], 0] = designs[torch.arange(len(some)), nearest][better]
                 found[some] = torch.maximum(counts, found[some])
             if not len(rows := rows[found[rows] < _ENOUGH]):
                 break
-        return anchors, found == 0
+        return interior_points, found == 0
 
     @property
     def is_finite(self) -> bool:
@@ -103,19 +103,19 @@ class Rules:
         nearby = space.shifted(latest, space.to_unit(latest) + 2 * lengths * spread)
         return torch.cat([designs, latest, nearby], 1)
 
-    def drawn_in(self, designs: Tensor, rows: Tensor, depths: Tensor | None = None) -> Tensor:
+    def project(self, designs: Tensor, rows: Tensor, depths: Tensor | None = None) -> Tensor:
         """Forbidden designs moved towards the anchor: to the boundary, and then a share `depths` [C] of the rest."""
         lane, column = (~self.permit(designs, rows)).nonzero().unbind(1)
         if not len(lane):
             return designs
-        rows, anchors = rows[lane], self.anchors[rows[lane]]
-        inside, outside = anchors, designs[lane, column, None]
+        rows, interior_points = rows[lane], self.interior_points[rows[lane]]
+        inside, outside = interior_points, designs[lane, column, None]
         for _ in range(_BISECTIONS):
             middle = self._between(inside, outside, 0.5)
             fits = self.permit(middle, rows)[..., None]
             inside, outside = middle.where(fits, inside), outside.where(fits, middle)
         if depths is not None:
-            deeper = self._between(inside, anchors, depths.to(designs.device)[column, None, None])
+            deeper = self._between(inside, interior_points, depths.to(designs.device)[column, None, None])
             inside = deeper.where(self.permit(deeper, rows)[..., None], inside)
         return designs.index_put((lane, column), inside[:, 0])
 
@@ -123,6 +123,6 @@ class Rules:
         first, last = self.space.to_unit(start), self.space.to_unit(end)
         return self.space.shifted(start, first + share * (last - first))
 
-    def obeyed(self, designs: Tensor) -> Tensor:
+    def enforce(self, designs: Tensor) -> Tensor:
         """One design [B, d] for each episode, drawn in if it is forbidden."""
-        return self.drawn_in(designs[:, None], self.rows)[:, 0] if self.exist else designs
+        return self.project(designs[:, None], self.rows)[:, 0] if self.exist else designs

@@ -244,11 +244,11 @@ def random_designs(model: Model, history: History, first: Tensor | None = None) 
     if first is not None:
         unit[: len(first)] = first
     history = model.given(history, model.conditions.draw(len(history)))
-    if (blocked := model.rules(history).blocked).any():
+    if (blocked := model.constraints(history).blocked).any():
         physical = history.physical.clone()
         physical[blocked, -1] = model.start(1).physical[0, 0]
         history = replace(history, physical=physical)
-    return history, model.rules(history).obeyed(model.designs.from_unit(unit, model.dtype))
+    return history, model.constraints(history).enforce(model.designs.from_unit(unit, model.dtype))
 
 
 def random_step(model: Model, theta: Values, history: History) -> History:

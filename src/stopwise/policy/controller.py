@@ -75,7 +75,7 @@ def _simulated(futures: State, design: Tensor, propose: Callable[[State], Propos
         if len(going := going[on]):
             futures = futures.take(on)
             proposal = propose(futures)
-            designs, guess[going] = futures.rules.obeyed(proposal.design), proposal.gain
+            designs, guess[going] = futures.constraints.enforce(proposal.design), proposal.gain
         earned.append(latest)
         guesses.append(guess)
     earned[-1] = earned[-1] + guesses[-1].clamp(min=0)
@@ -108,8 +108,8 @@ def over_conditions(propose: Callable[[State], Proposal], state: State, given: T
     cases, spread = state.take(rows), state.model.conditions.spread(_CASES).repeat(count, 1)
     cases.give(given[rows].where(~given[rows].isnan(), spread))
     own = propose(cases)
-    options = cases.rules.obeyed(own.design).unflatten(0, (count, _CASES))
-    permitted = cases.rules.permit(options[rows], cases.rows).unflatten(0, (count, _CASES))
+    options = cases.constraints.enforce(own.design).unflatten(0, (count, _CASES))
+    permitted = cases.constraints.permit(options[rows], cases.rows).unflatten(0, (count, _CASES))
     net = AcquisitionFunction(cases, cases.rows, FINALIST_ACCURACY)(options[rows]).net.unflatten(
         0, (count, _CASES)
     )  # [B, case, option]
@@ -183,7 +183,7 @@ class Controller:
             best = search(state, LIVE_SEARCH).best()
             proposal = Proposal(best.design[:, 0], best.net[:, 0], one_step=best)
         design, gain = proposal.design.clone(), proposal.gain.clone()
-        is_open = ~state.stopped & ~state.rules.blocked
+        is_open = ~state.stopped & ~state.constraints.blocked
         if self.designer.searches and self.checks_its_stops:
             # One experiment and then stopping is always open, so its net gain is a floor under the value of going on.
             doubtful, one_step = gain <= 0, proposal.one_step if careful else None
@@ -247,9 +247,9 @@ class Controller:
                 proposal, blocked = over_conditions(self.propose, state, given)
                 is_rough = False
             else:
-                proposal, blocked = self.propose(state, careful), state.rules.blocked
+                proposal, blocked = self.propose(state, careful), state.constraints.blocked
                 is_rough = bool(proposal.one_step) if decision_problem.objective.gain_is_floor else self._rolls_out
-                proposal = replace(proposal, design=state.rules.obeyed(proposal.design))
+                proposal = replace(proposal, design=state.constraints.enforce(proposal.design))
             forced = (state.terminal.forced if forced is None else forced.to(proposal.gain)).masked_fill(
                 blocked, BLOCKED
             )

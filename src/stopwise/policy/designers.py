@@ -49,13 +49,13 @@ class Random(Designer):
     """Designs that ignore the data. Each simulated episode draws its own; real data get the seed's sequence."""
 
     def propose(self, state: State) -> Proposal:
-        rules, random = state.rules, generator(state.seed, "random", state.stage)
+        constraints, random = state.constraints, generator(state.seed, "random", state.stage)
         designs = self._drawn(state, random)
-        for _ in range(_REDRAWS if rules.exist else 0):
-            if (settled := rules.permit(designs[:, None], rules.rows) | rules.blocked[:, None]).all():
+        for _ in range(_REDRAWS if constraints.exist else 0):
+            if (settled := constraints.permit(designs[:, None], constraints.rows) | constraints.blocked[:, None]).all():
                 break
             designs = designs.where(settled, self._drawn(state, random))
-        designs = rules.obeyed(designs)
+        designs = constraints.enforce(designs)
         return Proposal(designs, evaluate_design(state, designs, GREEDY_ACCURACY).net[:, 0])
 
     def _drawn(self, state: State, random: torch.Generator) -> Tensor:

@@ -106,7 +106,7 @@ def _behaviour(decision_problem: DecisionProblem, inputs: dict[str, Any]) -> dic
         behaviour["prior"] += [joint.log_ratio(theta) for joint in model.priors.joints]
     if model.conditions.size:
         behaviour["distribution of conditions"] = [model.conditions.spread(_EPISODES)]
-    if model.rules(history).exist:
+    if model.constraints(history).exist:
         behaviour["rule"] = [_permitted(model, history.until(stage)) for stage in stages]
     hooks = decision_problem.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
     behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
@@ -118,7 +118,7 @@ def _behaviour(decision_problem: DecisionProblem, inputs: dict[str, Any]) -> dic
 
 def _permitted(model: Model, history: History) -> Tensor:
     designs = model.designs.from_unit(2 * even_points(_EPISODES, model.designs.size + 1)[:, 1:] - 1, model.dtype)
-    return model.rules(history).permit(designs.expand(len(history), -1, -1), torch.arange(len(history))).sum(1)
+    return model.constraints(history).permit(designs.expand(len(history), -1, -1), torch.arange(len(history))).sum(1)
 
 
 def _own_log_prob(model: Model, theta: Values, history: History, stage: int) -> Tensor:

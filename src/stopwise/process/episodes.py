@@ -154,7 +154,7 @@ def _run(
             )
         before = state.terminal
         with seeded(stream, "noise", stage, device=device):
-            _experiment(state, world.model, theta, state.rules.obeyed(proposal.design))
+            _experiment(state, world.model, theta, state.constraints.enforce(proposal.design))
         states.append(snapshot())
         earned = {"rise": state.terminal.rise(before), "controls": state.terminal.controls(before)}
         steps.append(earned | {"gain": proposal.gain, "notes": proposal.notes})
@@ -164,7 +164,7 @@ def _run(
 
 def _experiment(state: State, model: Model, theta: Values, designs: Tensor) -> None:
     """Run the designs. An episode in which nothing is allowed idles: it has no reading, no cost and no move."""
-    history, idle = state.history, state.rules.blocked
+    history, idle = state.history, state.constraints.blocked
     if not idle.any():
         observations = model.observe(theta, designs, state.physical, history.stage)
         return state.advance(model.extend(history, designs, observations))

@@ -10,7 +10,7 @@ from torch import Tensor
 from stopwise.beliefs.base import BeliefState, InferenceMethod
 from stopwise.goals.base import BLOCKED, Goal, Objective, TerminalValue
 from stopwise.goals.information import Information
-from stopwise.model.constraints import Rules
+from stopwise.model.constraints import DesignConstraints
 from stopwise.model.costs import Cost, price
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -57,7 +57,7 @@ class State:
         self.spent = torch.zeros(count, device=device)  # the costs so far
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)  # a simulation runs on past its stop
         self._terminal: TerminalValue | None = None
-        self._rules: Rules | None = None
+        self._constraints: DesignConstraints | None = None
 
     @classmethod
     def after(cls, decision_problem: DecisionProblem, history: History, seed: int) -> "State":
@@ -120,14 +120,14 @@ class State:
         return not (self.stage or self.decision_problem.model.conditions.size)
 
     @property
-    def rules(self) -> Rules:
-        if self._rules is None or self._rules.history is not self.history:
-            self._rules = self.decision_problem.model.rules(self.history)
-        return self._rules
+    def constraints(self) -> DesignConstraints:
+        if self._constraints is None or self._constraints.history is not self.history:
+            self._constraints = self.decision_problem.model.constraints(self.history)
+        return self._constraints
 
     @property
     def forced(self) -> Tensor:
-        return self.terminal.forced.masked_fill(self.rules.blocked, BLOCKED)
+        return self.terminal.forced.masked_fill(self.constraints.blocked, BLOCKED)
 
     def give(self, conditions: Tensor) -> None:
         """Set the next experiment's conditions [B, c]."""

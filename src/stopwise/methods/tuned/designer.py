@@ -88,8 +88,8 @@ class SearchingCritic(Designer):
         """What the critic reads, [B, C, ...]: the unit design, the state after it, the hints and the one-step gain."""
         model = self.decision_problem.model
         after = model.advance(state.physical[rows, None], candidates.design, state.stage).float()
-        if state.rules.exist:
-            after = after.masked_fill(state.rules.blocked[rows, None, None], 0)
+        if state.constraints.exist:
+            after = after.masked_fill(state.constraints.blocked[rows, None, None], 0)
         return torch.cat(
             [model.designs.to_unit(candidates.design), after, candidates.hints, candidates.gain[..., None]], -1
         )

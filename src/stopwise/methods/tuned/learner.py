@@ -130,7 +130,7 @@ class TunedLearner(Learner):
             # too. So every episode explores it, at a temperature that falls slowly.
             temperature = 0.3 * 0.01**self.progress * 5 ** torch.rand_like(gain)
         gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
-        value_scale = state.terminal.value_scale.masked_fill(state.rules.blocked, 0)
+        value_scale = state.terminal.value_scale.masked_fill(state.constraints.blocked, 0)
         temperature = temperature * value_scale * self.plan.decision_problem.objective.pace
         chosen = (gains + temperature[:, None] * gumbel).argmax(1)
         pair = table.columns(torch.stack([chosen, best], 1))
@@ -152,7 +152,7 @@ class TunedLearner(Learner):
         losses = {"critic_loss": self.fit_critic(steps), "actor_loss": self.fit_actor(episodes, max(1, steps // 5))}
         if self.method.validation and self.iteration + 1 in (self.probe, self.iterations):
             self.validate()
-        metrics = self.summarise(episodes, stopping_stage(self.obeyed(stops_in(episodes, self.plan.stopping))))
+        metrics = self.summarise(episodes, stopping_stage(self.enforce(stops_in(episodes, self.plan.stopping))))
         return metrics | {"exploration": self.exploration} | losses
 
     def batches(self, rows: int, steps: int) -> Tensor:
