@@ -9,7 +9,7 @@ from solvers import Pharmacokinetic, SolvedPharmacokinetic, SolvedSource, Source
 
 import stopwise
 from stopwise._utils.statistics import mean_and_error
-from stopwise.emulator.binding import built_model
+from stopwise.emulator.declaration import built_model
 from stopwise.evaluation import calibration as emulators
 from stopwise.evaluation import calibration as trust
 from stopwise.evaluation.scoring import Scores, judge_episodes, score

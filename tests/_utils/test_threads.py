@@ -23,7 +23,7 @@ def test_there_are_more_threads_than_cores_just_while_the_cores_are_short(monkey
     monkeypatch.setattr(threads, "_clocks", lambda cores: next(readings))
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: set(range(cores)))
     monkeypatch.setattr(torch, "get_num_threads", lambda: working)
-    mind = threads.Courtesy()
+    mind = threads.SpinControl()
     mind(), mind()
     assert not idle_teams()
 

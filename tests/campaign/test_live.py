@@ -14,8 +14,7 @@ from torch.distributions import Normal
 
 import stopwise
 from stopwise.diagnostics.screening import Screening
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model
+from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.problems.linear_gaussian import LinearGaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise.StopwiseWarning")

@@ -15,7 +15,7 @@ from torch.distributions import Bernoulli, LogNormal, MultivariateNormal, Normal
 import stopwise
 from stopwise._utils.randomness import seeded
 from stopwise.emulator import building
-from stopwise.emulator.binding import built_model
+from stopwise.emulator.declaration import built_model
 from stopwise.emulator.validation import distances, random_campaigns
 from stopwise.model.model import random_step
 

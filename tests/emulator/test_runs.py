@@ -16,7 +16,7 @@ import pytest
 from torch.distributions import Normal, Uniform
 
 import stopwise
-from stopwise.emulator.binding import built_model
+from stopwise.emulator.declaration import built_model
 
 pytestmark = pytest.mark.usefixtures("rough")
 

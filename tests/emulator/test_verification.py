@@ -15,7 +15,7 @@ import pytest
 from torch.distributions import Normal, Uniform
 
 import stopwise
-from stopwise.emulator.binding import built_model
+from stopwise.emulator.declaration import built_model
 from stopwise.emulator.solver import Request, Run, Verifier
 
 X = np.linspace(0, 1, 64)

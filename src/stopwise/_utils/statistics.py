@@ -24,7 +24,7 @@ def entries(name: str, values: Mapping[str, Tensor]) -> dict[str, dict[str, floa
     return {label: {key: pair[at] for key, pair in pairs.items()} for at, label in enumerate((name, f"{name}_se"))}
 
 
-def slopes(values: Tensor, controls: Tensor) -> Tensor:
+def control_coefficients(values: Tensor, controls: Tensor) -> Tensor:
     """The regression coefficients [J] of values [B] on controls [B, J].
 
     They are 0 for a control that is constant, and where there are too few episodes to tell.

@@ -44,7 +44,7 @@ def _idle_team(dismissed: threading.Event) -> None:
     dismissed.wait()
 
 
-class Courtesy:
+class SpinControl:
     def __init__(self) -> None:
         self._can_tell = hasattr(os, "sched_getaffinity") and os.access(_STATISTICS, os.R_OK)
         self._before: Clocks | None = None
@@ -73,7 +73,7 @@ class Courtesy:
                 threading.Thread(target=_idle_team, args=[self._dismissal], name="stopwise-idle", daemon=True).start()
 
 
-mind_other_processes = Courtesy()
+yield_to_other_processes = SpinControl()
 
 
 # stopwise's own tensors and random numbers are single precision, whatever default the caller has set.

@@ -16,8 +16,7 @@ from stopwise.acquisition.presets import Accuracy
 from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.beliefs.mcmc import cholesky
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model
+from stopwise.model.model import Model, add_log_likelihoods
 
 # Importance samples of the exact posterior: the prior times the likelihood of the whole history.
 #

@@ -37,7 +37,7 @@ from stopwise.acquisition.quadrature import (
 from stopwise.beliefs.base import blocks, weights_of
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import Censored
-from stopwise.model.outcomes.densities import IMPOSSIBLE, compact, is_discrete, is_mapped, log_density, peeled, sample
+from stopwise.model.outcomes.densities import IMPOSSIBLE, compact, is_discrete, is_mapped, log_density, sample, unwrap
 from stopwise.model.outcomes.quantiles import few_values, quantile
 from stopwise.model.problem import Values
 
@@ -245,7 +245,7 @@ def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
 def _unmapped(outcome: Distribution) -> Distribution:
     """A count that is shifted or scaled alike under every parameter tells what the count itself does."""
     if is_mapped(outcome) and is_discrete(outcome):
-        base, transform = peeled(outcome)
+        base, transform = unwrap(outcome)
         if transform.bijective and transform(torch.zeros(())).shape[-1:].numel() == 1:
             return base
     return outcome

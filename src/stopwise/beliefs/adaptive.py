@@ -12,8 +12,7 @@ from stopwise.beliefs.cells import RULED_OUT, Axis, CellBeliefState, GradedAxis,
 from stopwise.beliefs.grid import Grid, GridBeliefState
 from stopwise.beliefs.independent import Independent, IndependentBeliefState
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model
+from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Values
 

@@ -11,13 +11,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from stopwise._utils.component import Component
 from stopwise._utils.errors import StopwiseError
-from stopwise._utils.torch_runtime import mind_other_processes
+from stopwise._utils.mixins import Component
+from stopwise._utils.torch_runtime import yield_to_other_processes
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
-from stopwise.model.likelihood import Ties
-from stopwise.model.model import Model
+from stopwise.model.model import JointPriorModel, Model
 from stopwise.model.priors.parameters import Parameter
 
 # Typical histories, from which a belief takes its size.
@@ -102,7 +101,7 @@ class BeliefState(ABC):
 
     def update(self, history: History) -> None:
         """Take in the history's last reading. The tensors above are replaced, not overwritten."""
-        mind_other_processes()
+        yield_to_other_processes()
         if self.origin is None:
             return self._update(history)
         self.information = self.information + self.origin.information
@@ -264,7 +263,7 @@ def _inherited(
     before = model.after(None)
     posteriors = belief.blank(before, 1, seed, dtype, device)
     if model.priors.joints:
-        posteriors.model = ties = Ties(before)
+        posteriors.model = ties = JointPriorModel(before)
         posteriors.update(ties.history)
         posteriors.model = before
     if model.earlier:

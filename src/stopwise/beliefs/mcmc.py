@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model
+from stopwise.model.model import Model, add_log_likelihoods
 
 
 @dataclass(frozen=True)

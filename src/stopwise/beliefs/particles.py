@@ -13,8 +13,7 @@ from stopwise._utils.randomness import even_points, generator, seeded
 from stopwise.beliefs.base import BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.mcmc import Swarm, cholesky, move, scored, weighted_moments
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model
+from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.model.outcomes.densities import IMPOSSIBLE
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.symmetries import has_symmetries, images, is_group

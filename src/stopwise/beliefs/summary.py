@@ -14,7 +14,7 @@ from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import BeliefState
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
+from stopwise.model.model import add_log_likelihoods
 from stopwise.model.outcomes.densities import log_prob
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.symmetries import period_of

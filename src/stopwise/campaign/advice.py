@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stopwise._utils.deferred import Deferred
 from stopwise._utils.errors import listed
+from stopwise._utils.mixins import Deferred
 from stopwise.beliefs.summary import PosteriorSummary, likeliest, modes_in_words
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.spaces import Choice, DesignSpace, Interval

@@ -44,7 +44,7 @@ from stopwise.diagnostics.prior_conflict import screened
 from stopwise.diagnostics.screening import Followed, Screening
 from stopwise.goals.base import STOP, TerminalValue
 from stopwise.measurements.contents import Row
-from stopwise.measurements.files import Sheet
+from stopwise.measurements.files import Measurements
 from stopwise.measurements.table import Value
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
@@ -175,7 +175,7 @@ class Adviser:
 
     @torch.no_grad()
     @own_default()
-    def course(self, path: Path, sheet: Sheet) -> Course:
+    def course(self, path: Path, sheet: Measurements) -> Course:
         rows = own_rows(self.controller.decision_problem.model, path, sheet).rows
         if not (self._course and self._course.leads_to(rows)):
             self._course, self._latest = Course(self.controller), None
@@ -184,7 +184,9 @@ class Adviser:
 
     @torch.no_grad()
     @own_default()
-    def consult(self, path: Path, sheet: Sheet, conditions: Mapping[str, Any] = MappingProxyType({})) -> "Consultation":
+    def consult(
+        self, path: Path, sheet: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
+    ) -> "Consultation":
         """`conditions` are those of the next experiment that are known."""
         course, before = self.course(path, sheet), self._latest
         sheet, given = own_rows(course.model, path, sheet), given_conditions(course.model, conditions)
@@ -203,7 +205,7 @@ class Consultation:
         is_routine: whether one row has come since the last decision, and nothing calls for a closer look.
     """
 
-    def __init__(self, course: Course, path: Path, sheet: Sheet, given: dict[str, float], in_step: bool) -> None:
+    def __init__(self, course: Course, path: Path, sheet: Measurements, given: dict[str, float], in_step: bool) -> None:
         self.controller, self.model, self.path, self.sheet = course.controller, course.model, path, sheet
         self.history, self.outside, self._screening = course.history, list(course.outside), course.screening
         self.state = course.state.take(course.state.rows)

@@ -17,7 +17,7 @@ from stopwise.diagnostics.prior_conflict import screened
 from stopwise.diagnostics.screening import Screening
 from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.contents import Row
-from stopwise.measurements.files import MeasurementFile, Sheet
+from stopwise.measurements.files import MeasurementFile, Measurements
 from stopwise.measurements.layout import PLAIN, Layout, checked_layout
 from stopwise.measurements.table import MISSING_WORD, Value, locate
 from stopwise.model.arrays import (
@@ -170,7 +170,7 @@ def gap_warnings(model: Model, path: Path, rows: Sequence[Row], history: History
     return [f"{_place(path, lacking)}: {missing_readings(model, history)}"] if lacking else []
 
 
-def design_warnings(model: Model, path: Path, sheet: Sheet, outside: Collection[int]) -> list[str]:
+def design_warnings(model: Model, path: Path, sheet: Measurements, outside: Collection[int]) -> list[str]:
     """One for each kind of doubt, however many rows it concerns. `outside` are the stages with an untrained design."""
     rows, limit = sheet.rows, model.max_horizon
     notes = list(sheet.warnings)
@@ -285,7 +285,7 @@ def after_file(path: Path, model: Model) -> Model:
     return resumed(model, followed.history, path.name)
 
 
-def own_rows(model: Model, path: Path, sheet: Sheet) -> Sheet:
+def own_rows(model: Model, path: Path, sheet: Measurements) -> Measurements:
     """Without the earlier rows, if the campaign goes on in their file."""
     if not (model.earlier and path.name == model.earlier.file_name):
         return sheet
@@ -297,7 +297,7 @@ def own_rows(model: Model, path: Path, sheet: Sheet) -> Sheet:
     return replace(sheet, rows=sheet.rows[model.first_stage :])
 
 
-def overlap_warnings(model: Model, path: Path, sheet: Sheet) -> list[str]:
+def overlap_warnings(model: Model, path: Path, sheet: Measurements) -> list[str]:
     if not (model.earlier and _starts_with_earlier(model, sheet)):
         return []
     return [
@@ -306,7 +306,7 @@ def overlap_warnings(model: Model, path: Path, sheet: Sheet) -> list[str]:
     ]
 
 
-def _starts_with_earlier(model: Model, sheet: Sheet) -> bool:
+def _starts_with_earlier(model: Model, sheet: Measurements) -> bool:
     assert model.earlier
     history = model.earlier.history
     if len(sheet.rows) < history.stage:

@@ -14,7 +14,7 @@ from stopwise.beliefs.summary import Mode, PosteriorSummary, modes_in_words
 from stopwise.diagnostics.emulator import error_warnings, input_warnings, posterior_warnings
 from stopwise.diagnostics.prior_conflict import binding_bounds, conflicting_parameters, screened
 from stopwise.diagnostics.screening import Followed, Screening
-from stopwise.emulator.binding import built_model
+from stopwise.emulator.declaration import built_model
 from stopwise.emulator.validation import fitted_emulators
 from stopwise.goals.information import Information
 from stopwise.model.arrays import as_history

@@ -16,8 +16,7 @@ from stopwise._utils.randomness import generator, seeded
 from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE
 from stopwise.diagnostics.screening import Followed, Screening
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model
+from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.model.outcomes.censoring import EXACT, MISSING
 from stopwise.model.outcomes.densities import log_prob, unvalidated
 from stopwise.model.priors.parameters import Parameter

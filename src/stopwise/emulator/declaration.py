@@ -1,11 +1,21 @@
 """How a problem names a slow solver."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseError, require_count, require_number
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, problem_changed, require_count, require_number
+from stopwise.emulator.cache import Stored, solver_identity
+from stopwise.emulator.fitted import FittedEmulator
+from stopwise.emulator.inputs import Inputs, described_constants
+from stopwise.emulator.validation import fitted_emulators, with_emulators
+from stopwise.model.caller import read_parameters
+from stopwise.model.declarations import check_declarations
+from stopwise.model.model import Model
+from stopwise.model.priors.priors import Priors
+from stopwise.model.problem import Problem
 from stopwise.model.spaces import Choice, Interval
 
 _FEWEST_RUNS = 20
@@ -70,3 +80,93 @@ class Emulator:
                 "call it as `self.model`. The first stopwise.train or stopwise.posterior builds it"
             )
         return self.latest(theta, inputs)
+
+
+_PREFIX = "emulator"  # of the names of a policy's tensors
+
+
+def _declared_emulators(problem: Problem) -> dict[str, Emulator]:
+    """Those that are not built yet."""
+    attributes: dict[str, Any] = {}
+    for owner in (*reversed(type(problem).__mro__), problem):
+        attributes |= getattr(owner, "__dict__", {})
+    return {name: each for name, each in attributes.items() if isinstance(each, Emulator)}
+
+
+def _inputs(problem: Problem, emulator: Emulator) -> Inputs:
+    return Inputs(problem.designs if emulator.inputs is None else emulator.inputs, emulator.points)
+
+
+def _priors(problem: Problem) -> Priors:
+    check_declarations(problem)
+    return Priors(f"{type(problem).__name__}.prior", problem.prior)
+
+
+def built_model(problem: Problem, progress: bool = True) -> Model:
+    """The problem's model. Its emulators come from the cache, or are built first."""
+    if not (declared := _declared_emulators(problem)):
+        return Model(problem)
+
+    from stopwise.emulator.building import Build
+    from stopwise.emulator.inputs import Sampling
+
+    priors = _priors(problem)
+    sampling = Sampling(priors, read_parameters(problem, priors))
+    builds = [
+        Build(name, f"{type(problem).__name__}.{name}", each, sampling, _inputs(problem, each), progress)
+        for name, each in declared.items()
+    ]
+    for emulator in declared.values():  # a likelihood that goes round `self` could not be checked, and so must fail
+        emulator.latest = None
+    drafts = Model(with_emulators(problem, {build.name: build.draft() for build in builds}))
+    return _bound(problem, declared, {build.name: build.finished(drafts) for build in builds})
+
+
+def _bound(problem: Problem, declared: Mapping[str, Emulator], fitted: Mapping[str, FittedEmulator]) -> Model:
+    """A copy of the problem holds the stand-ins, since one `Emulator` may serve problems with different priors."""
+    for name, emulator in declared.items():
+        emulator.latest = fitted[name]
+    return Model(with_emulators(problem, fitted))
+
+
+def saved_parts(problem: Problem) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """What a policy keeps of the stand-ins: a record for each, and their tensors."""
+    stored = {name: each.stored() for name, each in fitted_emulators(problem).items()}
+    tensors = {f"{_PREFIX}.{name}.{key}": value for name, each in stored.items() for key, value in each.tensors.items()}
+    return {name: each.record for name, each in stored.items()}, tensors
+
+
+def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str, Tensor]) -> Model:
+    """The model with a policy's own stand-ins, whose tensors are taken out of `tensors`. No solver runs."""
+    own = {key: tensors.pop(key) for key in list(tensors) if key.startswith(f"{_PREFIX}.")}
+    declared, built = _declared_emulators(problem), fitted_emulators(problem)
+    if set(records) != {*declared, *built}:
+        raise problem_changed(
+            problem, f"its emulators were {sorted(records)} and are now {sorted({*declared, *built})}"
+        )
+    if not records:
+        return Model(problem)
+    priors = _priors(problem)
+    space, fitted = read_parameters(problem, priors), {}
+    for name, record in records.items():
+        inputs = built[name].inputs if name in built else _inputs(problem, declared[name])
+        if inputs.described() != record["inputs"] or not set(record["parameters"]) <= set(space.names):
+            raise problem_changed(problem, f"its emulator {name!r} has other inputs or parameters")
+        if (now := described_constants(priors)) != (then := record["facts"]["constants"]):
+            raise problem_changed(problem, f"its prior's fixed values and options were {then} and are now {now}")
+        stem = f"{_PREFIX}.{name}."
+        parts = {key.removeprefix(stem): each for key, each in own.items() if key.startswith(stem)}
+        fitted[name] = FittedEmulator.restored(Stored(record, parts), space, inputs)
+        if name in declared:
+            _warn_if_edited(problem, name, declared[name], record["facts"])
+    return _bound(problem, declared, fitted)
+
+
+def _warn_if_edited(problem: Problem, name: str, emulator: Emulator, facts: Mapping[str, Any]) -> None:
+    now = solver_identity(emulator.solve)
+    if now["python"] == facts["python"] and now["solver"] != facts["solver"]:
+        message = (
+            f"The solver of {type(problem).__name__}.{name} has changed since this policy was trained. The policy "
+            "still emulates the old one: train again to use the new."
+        )
+        warnings.warn(message, StopwiseWarning, stacklevel=2)

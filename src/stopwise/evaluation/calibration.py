@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise._utils.statistics import entries, entry, mean_and_error, slopes
+from stopwise._utils.statistics import control_coefficients, entries, entry, mean_and_error
 from stopwise.beliefs.base import TOLERATED
 from stopwise.diagnostics.emulator import error_warnings, failure_warnings, input_warnings
 from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
@@ -99,7 +99,7 @@ def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
     possible, stop, comparisons = episodes.forced[:, :-1] != BLOCKED, scores.stage[:, None], {}
     for place, here in ("run", episodes.stages < stop), ("declined", episodes.stages == stop):
         if (counted := possible & here)[sample].any():
-            realised = rise - luck @ slopes(rise[counted], luck[counted]) if scores.luck_is_fair else rise
+            realised = rise - luck @ control_coefficients(rise[counted], luck[counted]) if scores.luck_is_fair else rise
             steps = realised[sample], costs[sample], counted[sample]
             comparisons[place] = compare_gains(predicted, *steps, decision_problem.objective.unit)
     return comparisons

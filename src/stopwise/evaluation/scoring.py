@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.randomness import derive_seed
-from stopwise._utils.statistics import slopes
+from stopwise._utils.statistics import control_coefficients
 from stopwise.beliefs.base import InferenceMethod, blocks
 from stopwise.goals.base import BLOCKED
 from stopwise.model.history import History
@@ -139,7 +139,7 @@ class Scores:
         if not self.luck_is_fair:
             return values
         luck = self.judgement.luck.double()
-        return values - luck @ slopes(self.at_stop(values), self.at_stop(luck))
+        return values - luck @ control_coefficients(self.at_stop(values), self.at_stop(luck))
 
 
 def score(

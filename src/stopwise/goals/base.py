@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from stopwise._utils.component import Component
 from stopwise._utils.errors import StopwiseWarning
+from stopwise._utils.mixins import Component
 from stopwise.beliefs.base import BeliefState, Tabulator
 from stopwise.model.costs import Cost
 from stopwise.model.model import Model

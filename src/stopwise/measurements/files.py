@@ -127,7 +127,7 @@ _RETRY_SECONDS = 10.0  # for which a row is tried again, while others keep chang
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Measurements:
     rows: list[Row]
     watched: list[str]  # the names that were looked out for, and head an extra column
     warnings: Sequence[str] = ()  # about the file itself
@@ -149,14 +149,16 @@ class MeasurementFile:
         self._next_search = 0.0
         self._reported: tuple[str | None, bytes] = None, b""  # a loss of rows, and the content it was first told of
 
-    def read(self) -> Sheet:
+    def read(self) -> Measurements:
         """The experiments, in order; none if the file is missing, empty or only a header, and has had none."""
         contents, is_unfinished = self._follower.view()
         notes = contents.warnings() + self._loss(contents)
         if is_unfinished:
             notes.append(f"{self._unfinished()}, so it does not count yet. If it is whole, end it with a line break.")
         table = contents.file.table
-        return Sheet(contents.rows, list(match_names(extra_headers(table), self.watched)) if table else [], notes)
+        return Measurements(
+            contents.rows, list(match_names(extra_headers(table), self.watched)) if table else [], notes
+        )
 
     def append(
         self,
@@ -268,8 +270,8 @@ class MeasurementList:
         self._notes: list[dict[str, object]] = []
         self._extras: dict[str, None] = {}  # their names, in order
 
-    def read(self) -> Sheet:
-        return Sheet(list(self._rows), list(match_names(list(self._extras), self.watched)))
+    def read(self) -> Measurements:
+        return Measurements(list(self._rows), list(match_names(list(self._extras), self.watched)))
 
     def append(self, values: Mapping[str, Value], extra: Mapping[str, object] = MappingProxyType({})) -> None:
         if len(self._rows) == MAX_ROWS:

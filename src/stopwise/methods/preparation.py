@@ -12,7 +12,7 @@ from stopwise.acquisition.search import search
 from stopwise.beliefs.automatic import choose_belief
 from stopwise.beliefs.base import InferenceMethod, Pilot
 from stopwise.beliefs.particles import Particles
-from stopwise.emulator.binding import built_model
+from stopwise.emulator.declaration import built_model
 from stopwise.goals.base import Goal
 from stopwise.goals.information import Information
 from stopwise.methods.base import Method

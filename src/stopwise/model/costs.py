@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise._utils.component import Component
 from stopwise._utils.errors import StopwiseError, require_number
+from stopwise._utils.mixins import Component
 from stopwise.model.checks import tried_stages
 from stopwise.model.declarations import locate
 from stopwise.model.history import History

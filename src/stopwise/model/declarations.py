@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count, require_number
 from stopwise._utils.randomness import seeded
 from stopwise.measurements.table import as_names
-from stopwise.model.outcomes.densities import is_discrete, log_density, peeled, sample, unvalidated
+from stopwise.model.outcomes.densities import is_discrete, log_density, sample, unvalidated, unwrap
 from stopwise.model.outcomes.quantiles import few_values
 from stopwise.model.problem import Problem
 from stopwise.model.spaces import Choice, Interval, Options, read_options
@@ -145,7 +145,7 @@ def check_densities(problem: Problem, outcomes: Mapping[str, Distribution], nudg
             continue  # a NaN among its arguments, which `check_problem` locates
         if is_discrete(outcome):
             counts = torch.arange(2.0).reshape([2] + [1] * len(outcome.batch_shape + outcome.event_shape))
-            here, there = (peeled(each)[1](counts) for each in (outcome, nudged[name]))
+            here, there = (unwrap(each)[1](counts) for each in (outcome, nudged[name]))
             if not torch.equal(here, there):
                 raise StopwiseError(
                     f"{locate(problem, 'likelihood')}: outcome {name!r} is discrete, but a continuous parameter shifts "

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Distribution
 
-from stopwise._utils.component import Component
+from stopwise._utils.mixins import Component
 from stopwise.model.spaces import Choice, Interval
 
 Values = Mapping[str, Tensor]

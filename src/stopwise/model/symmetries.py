@@ -11,8 +11,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
-from stopwise.model.likelihood import add_log_likelihoods
-from stopwise.model.model import Model, random_step
+from stopwise.model.model import Model, add_log_likelihoods, random_step
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Problem
 

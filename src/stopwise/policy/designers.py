@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor, nn
 
-from stopwise._utils.component import Component
+from stopwise._utils.mixins import Component
 from stopwise._utils.randomness import generator
 from stopwise.acquisition.function import evaluate_design
 from stopwise.acquisition.presets import GREEDY_ACCURACY, GREEDY_SEARCH, STOP_CHECK_SEARCH

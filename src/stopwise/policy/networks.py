@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from stopwise._utils.component import Component
 from stopwise._utils.errors import StopwiseError, require_count, require_option
+from stopwise._utils.mixins import Component
 from stopwise.process.state import DecisionProblem, State
 
 _ACTIVATIONS = {"relu": nn.ReLU, "silu": nn.SiLU, "tanh": nn.Tanh}

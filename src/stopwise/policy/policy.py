@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise._utils.deferred import Deferred
 from stopwise._utils.errors import StopwiseWarning, require_path
+from stopwise._utils.mixins import Deferred
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import blocks
 from stopwise.model.arrays import as_history, as_table, next_conditions

@@ -17,7 +17,7 @@ from stopwise._utils.randomness import even_points, seeded
 from stopwise.model.costs import price
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
-from stopwise.model.outcomes.densities import IMPOSSIBLE, is_discrete, log_density, log_prob, peeled, unvalidated
+from stopwise.model.outcomes.densities import IMPOSSIBLE, is_discrete, log_density, log_prob, unvalidated, unwrap
 from stopwise.model.problem import Values
 from stopwise.process.state import DecisionProblem
 
@@ -128,7 +128,7 @@ def _own_log_prob(model: Model, theta: Values, history: History, stage: int) -> 
     for name, value in model.readings(history.observations[:, stage]).items():
         outcome = outcomes[name]
         with unvalidated():
-            density = outcome.log_prob(value) if peeled(outcome)[1].parts else _recorded_density(outcome, value)
+            density = outcome.log_prob(value) if unwrap(outcome)[1].parts else _recorded_density(outcome, value)
         total = total + density.nan_to_num(torch.nan, torch.inf, IMPOSSIBLE)
     return total
 

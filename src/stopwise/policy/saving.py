@@ -22,12 +22,12 @@ import safetensors.torch
 import torch
 
 from stopwise._compat.paths import MOVED
-from stopwise._utils.component import Component, arguments_of
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count
+from stopwise._utils.mixins import Component, arguments_of
 from stopwise._utils.randomness import seeded
 from stopwise._utils.storage import draft_of, write_bytes
 from stopwise.beliefs.base import InferenceMethod
-from stopwise.emulator.binding import loaded_model, saved_parts
+from stopwise.emulator.declaration import loaded_model, saved_parts
 from stopwise.goals.base import Goal
 from stopwise.model.costs import Cost, CostLike, as_cost
 from stopwise.model.priors.priors import priors_as_in

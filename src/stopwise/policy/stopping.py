@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from stopwise._utils.component import Component
 from stopwise._utils.errors import require_count, require_number
+from stopwise._utils.mixins import Component
 from stopwise.goals.base import BLOCKED, FREE, Objective
 from stopwise.process.episodes import Episodes
 

@@ -22,7 +22,7 @@ from stopwise.campaign.forecast import Futures
 from stopwise.campaign.rows import file_for, new_row, with_row
 from stopwise.campaign.server.picture import picture
 from stopwise.measurements.contents import Row
-from stopwise.measurements.files import Sheet
+from stopwise.measurements.files import Measurements
 from stopwise.measurements.layout import PLAIN, Layout
 from stopwise.measurements.receipts import append_once
 from stopwise.measurements.table import Value, show
@@ -53,7 +53,7 @@ class Desk:
     def _try_out(self, rows: list[Row], values: dict[str, Value]) -> None:
         """A row that would leave the campaign without advice is not written."""
         try:
-            course = self._adviser.course(self.shown_path, Sheet(rows, []))
+            course = self._adviser.course(self.shown_path, Measurements(rows, []))
         except ColumnError as error:  # of an earlier row, so no fault of this one
             raise StopwiseError(str(error)) from error
         row = Row(rows[-1].number + 1 if rows else 2, values)

@@ -17,8 +17,7 @@ from stopwise.campaign.advice import account, exact_enough, parameter_rows, verd
 from stopwise.campaign.adviser import Consultation
 from stopwise.measurements.table import CensoredReading, Value
 from stopwise.model.arrays import number_and_kind, vocabulary_of
-from stopwise.model.likelihood import predict_at_any_stage
-from stopwise.model.model import Model
+from stopwise.model.model import Model, predict_at_any_stage
 from stopwise.model.outcomes.densities import sample
 from stopwise.model.spaces import Choice, Interval
 

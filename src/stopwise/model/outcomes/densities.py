@@ -36,7 +36,7 @@ def is_mapped(distribution: Distribution) -> TypeGuard[TransformedDistribution]:
     return isinstance(distribution, TransformedDistribution) and inherited
 
 
-def peeled(distribution: Distribution) -> tuple[Distribution, ComposeTransform]:
+def unwrap(distribution: Distribution) -> tuple[Distribution, ComposeTransform]:
     """The distribution inside any `Independent` and transforms, and the map from its values to the given one's."""
     transforms: list[Transform] = []
     while isinstance(distribution, Independent) or is_mapped(distribution):
@@ -47,7 +47,7 @@ def peeled(distribution: Distribution) -> tuple[Distribution, ComposeTransform]:
 
 def innermost(distribution: Distribution) -> Distribution:
     """The distribution inside any `Independent`, transforms and mixtures."""
-    base, _ = peeled(distribution)
+    base, _ = unwrap(distribution)
     return innermost(base.component_distribution) if isinstance(base, MixtureSameFamily) else base
 
 
@@ -73,12 +73,12 @@ def declared_bounds(distribution: Distribution) -> tuple[Tensor, Tensor]:
         support = constraints.unit_interval
     lower = torch.as_tensor(getattr(support, "lower_bound", -math.inf), dtype=torch.float64)
     upper = torch.as_tensor(getattr(support, "upper_bound", math.inf), dtype=torch.float64)
-    return (lower.min(), upper.max()) if isinstance(peeled(distribution)[0], MixtureSameFamily) else (lower, upper)
+    return (lower.min(), upper.max()) if isinstance(unwrap(distribution)[0], MixtureSameFamily) else (lower, upper)
 
 
 def true_bounds(distribution: Distribution) -> tuple[Tensor, Tensor]:
     """The base's bounds carried through the transforms, where those are monotone in each entry."""
-    base, transform = peeled(distribution)
+    base, transform = unwrap(distribution)
     declared = declared_bounds(distribution)
     try:
         transform.sign  # noqa: B018  # only such transforms have one
@@ -224,7 +224,7 @@ def _summed(values: Tensor, dimensions: int) -> Tensor:
 def sample(distribution: Distribution, batch: torch.Size, *counts: int) -> Tensor:
     """Draws [*counts, *batch, *event], by the global generator."""
     # A mixture whose weights lack its components' batch shape fails to sample until it is expanded.
-    if distribution.batch_shape != batch or isinstance(peeled(distribution)[0], MixtureSameFamily):
+    if distribution.batch_shape != batch or isinstance(unwrap(distribution)[0], MixtureSameFamily):
         distribution = distribution.expand(batch)
     return distribution.sample(torch.Size(counts)) if counts else distribution.sample()
 

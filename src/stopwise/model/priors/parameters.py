@@ -29,10 +29,10 @@ from stopwise.model.outcomes.densities import (
     innermost,
     is_discrete,
     log_prob,
-    peeled,
     private_copy,
     sample,
     true_bounds,
+    unwrap,
 )
 
 # A prior that is piled against a bound, stretched over the whole line.
@@ -221,7 +221,7 @@ class Parameter:
         if stretch and _is_vague(prior) and self._fit_stretched(prior):
             return
         self._fit(prior, on_base=False)
-        if self._needs_base(prior) or (stretch and peeled(prior)[1].parts and self._is_piled_up()):
+        if self._needs_base(prior) or (stretch and unwrap(prior)[1].parts and self._is_piled_up()):
             self._fit(prior, on_base=True)
         if stretch and self._is_piled_up():
             self._fit_stretched(prior)
@@ -239,7 +239,7 @@ class Parameter:
     def _fit_stretched(self, prior: Distribution) -> bool:
         """Returns whether the prior could be stretched."""
         precise = _in_double(prior)
-        given, transform = peeled(precise)
+        given, transform = unwrap(precise)
         if (base := stretched(given)) is None:
             return False
         self.prior, self._base, self._inner = precise, base, identity_transform
@@ -252,7 +252,7 @@ class Parameter:
 
     def _needs_base(self, prior: Distribution) -> bool:
         """Whether a transformed prior's own values would make poor coordinates."""
-        base, transform = peeled(prior)
+        base, transform = unwrap(prior)
         if not transform.parts:
             return False
         if self.discrete or isinstance(innermost(prior), VonMises) or declared_support(base).event_dim:
@@ -265,7 +265,7 @@ class Parameter:
         """Set the coordinates: from the prior's values or, `on_base`, from those before its transforms."""
         for double in False, True:  # single precision rounds a prior far from zero, or with very long tails, away
             self.prior = private_copy(prior, double)
-            self._base, self._outer = peeled(self.prior) if on_base else (self.prior, identity_transform)
+            self._base, self._outer = unwrap(self.prior) if on_base else (self.prior, identity_transform)
             self._inner = identity_transform if self.discrete else _from_the_line(self._base)
             quantiles = self._pilot_quantiles()
             far_low, low, near_low, centre, near_high, _, _ = quantiles
@@ -328,7 +328,7 @@ class Parameter:
 
     def _draw(self, count: int) -> Tensor:
         values = sample(self._base, self._base.batch_shape, count).double()
-        if self.discrete and peeled(self._base)[0] is self._base and not torch.equal(values, values.round()):
+        if self.discrete and unwrap(self._base)[0] is self._base and not torch.equal(values, values.round()):
             raise NotImplementedError("its components' values are not whole numbers")
         free = values + torch.rand_like(values) - 0.5 if self.discrete else self._inner.inv(values)
         return free.reshape(len(values), -1)
@@ -413,7 +413,7 @@ def _in_double(distribution: Distribution) -> Distribution:
 
 def _is_vague(prior: Distribution) -> bool:
     """Whether a prior with only a lower bound has so much mass near it, or far from it, that values would round."""
-    base = peeled(_in_double(prior))[0]
+    base = unwrap(_in_double(prior))[0]
     lower, upper = declared_bounds(base)
     if base.event_shape or not (lower.isfinite().all() and upper.isinf().all()):
         return False
@@ -439,7 +439,7 @@ def _from_the_line(distribution: Distribution) -> Transform:
 
 
 def _period(prior: Distribution) -> Tensor | None:
-    parts = peeled(prior)[1].parts
+    parts = unwrap(prior)[1].parts
     scales = [part.scale for part in parts if isinstance(part, AffineTransform)]
     if not isinstance(innermost(prior), VonMises) or len(scales) < len(parts):
         return None
