@@ -11,6 +11,7 @@ import torch
 from support import ROOT, TINY, held_out
 
 import stopwise
+from stopwise._compat.priors import priors_as_in
 from stopwise.acquisition.function import evaluate_design
 from stopwise.acquisition.presets import CRITIC_ACCURACY, STOP_FINALIST_ACCURACY
 from stopwise.beliefs.grid import Grid
@@ -19,7 +20,6 @@ from stopwise.experiments.tracking import Store
 from stopwise.model.arrays import as_history
 from stopwise.model.costs import Constant
 from stopwise.model.model import Model
-from stopwise.model.priors.priors import priors_as_in
 from stopwise.policy.policy import controller_of
 from stopwise.process.state import DecisionProblem, State
 

@@ -10,12 +10,12 @@ from support import problem_of, setting_of
 from torch import distributions as D
 
 import stopwise
+from stopwise._compat.priors import priors_as_in
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles
 from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.model.model import Model
-from stopwise.model.priors.priors import priors_as_in
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise.StopwiseWarning")
 

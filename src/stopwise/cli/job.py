@@ -12,6 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from stopwise._compat.priors import priors_as_in
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_json
 from stopwise._utils.terminal import command_line
@@ -23,7 +24,6 @@ from stopwise.evaluation.held_out import evaluate
 from stopwise.evaluation.summary import headline, summary
 from stopwise.experiments.tracking import JOB_TAG, SINGLE_RUNS, Store, Tracker
 from stopwise.methods.learner import fit, start, trainer
-from stopwise.model.priors.priors import priors_as_in
 from stopwise.policy.saving import package_versions
 
 _log = logging.getLogger("stopwise")

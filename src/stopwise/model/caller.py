@@ -96,7 +96,7 @@ class Caller:
         check_declarations(problem)
         self.problem = problem
         self.priors, self.conditions = Priors(f"{type(problem).__name__}.prior", problem.prior), Conditions(problem)
-        self.parameters = read_parameters(problem, self.priors, stretch=self.priors.version > 1)
+        self.parameters = read_parameters(problem, self.priors, stretch=self.priors.corrects_bounds)
         self.designs = DesignSpace(problem.designs)
         self.state_names = list(problem.initial_state)
         self.physical_names = self.state_names + self.conditions.names

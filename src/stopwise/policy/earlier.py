@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stopwise._compat.priors import prior_version
 from stopwise.diagnostics.screening import Screening
 from stopwise.model.history import Earlier, History
 from stopwise.model.model import Model
@@ -54,6 +55,6 @@ def restored(model: Model, description: dict[str, Any] | None) -> Model:
         censoring[0, int(stage)] = torch.tensor([KINDS.index(kind) for kind in kinds])
     history = model.precise().replay(designs, observations, conditions, censoring)
     ignored = frozenset(description["ignored"])
-    if model.priors.version > 1:  # older policies were trained from a state that remembered every reading
+    if prior_version(model.priors) > 1:  # older policies were trained from a state that remembered every reading
         history = model.precise().ignoring(history, ignored)
     return resumed(model, replace(history, ignored=ignored), description["file_name"])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Independent
 
+from stopwise._compat.priors import prior_version
 from stopwise._utils.errors import problem_changed
 from stopwise._utils.randomness import even_points, seeded
 from stopwise.model.costs import price
@@ -43,7 +44,7 @@ def record(decision_problem: DecisionProblem) -> dict[str, Any]:
         "declarations": _declarations(model),
         "inputs": inputs,
         "behaviour": behaviour,
-        "prior_version": model.priors.version,
+        "prior_version": prior_version(model.priors),
     }
 
 

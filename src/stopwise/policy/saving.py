@@ -22,6 +22,7 @@ import safetensors.torch
 import torch
 
 from stopwise._compat.paths import MOVED
+from stopwise._compat.priors import priors_as_in
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count
 from stopwise._utils.mixins import Component, arguments_of
 from stopwise._utils.randomness import seeded
@@ -30,7 +31,6 @@ from stopwise.beliefs.base import InferenceMethod
 from stopwise.emulator.declaration import loaded_model, saved_parts
 from stopwise.goals.base import Goal
 from stopwise.model.costs import Cost, CostLike, as_cost
-from stopwise.model.priors.priors import priors_as_in
 from stopwise.model.problem import Problem
 from stopwise.policy import probe
 from stopwise.policy.controller import Controller

@@ -30,28 +30,21 @@ from stopwise.model.priors.samples import Smoothed
 from stopwise.model.problem import Values
 from stopwise.model.spaces import Choice
 
-# Which reading of a problem's priors is in force.
-#
-# Version 2 stretches a prior that is piled against a bound, and smooths skewed samples more closely. Networks read the
-# coordinates that follow from those choices, so a stored policy or run keeps the version that it was trained with.
-
-
-LATEST = 2
-_IN_FORCE = ContextVar("prior version", default=LATEST)
-
-
-def version_in_force() -> int:
-    return _IN_FORCE.get()
+_CORRECTS_BOUNDS = ContextVar("boundary correction", default=True)
 
 
 @contextlib.contextmanager
-def priors_as_in(probe: Mapping[str, Any]) -> Iterator[None]:
-    """Models that are made inside read their priors as the one in this stored probe did."""
-    token = _IN_FORCE.set(probe.get("prior_version", 1))
+def boundary_correction(enabled: bool) -> Iterator[None]:
+    """Set whether the priors that are read inside the block get special care near their bounds, as by default.
+
+    With it, a prior whose mass is concentrated at a bound is stretched over the real line, and skewed samples are
+    smoothed through the transform that fits them best. The parameters' coordinates depend on this option.
+    """
+    token = _CORRECTS_BOUNDS.set(enabled)
     try:
         yield
     finally:
-        _IN_FORCE.reset(token)
+        _CORRECTS_BOUNDS.reset(token)
 
 
 # A distribution over any finite set of numbers.
@@ -172,7 +165,7 @@ class Priors:
     """
 
     def __init__(self, key: str, table: Mapping[str, Any]) -> None:
-        self.version = version_in_force()
+        self.corrects_bounds = _CORRECTS_BOUNDS.get()
         self.choices = {name: each for name, each in table.items() if isinstance(each, Choice)}
         self.fixed: dict[str, Tensor] = {}
         found: dict[str, Distribution] = {}
@@ -194,7 +187,7 @@ class Priors:
                 warnings.warn(message, StopwiseWarning, stacklevel=2)
         lengths = dict.fromkeys(map(len, samples.values()))
         groups = [
-            Smoothed({name: each for name, each in samples.items() if len(each) == count}, self.version)
+            Smoothed({name: each for name, each in samples.items() if len(each) == count}, self.corrects_bounds)
             for count in lengths
         ]
         for group in groups:

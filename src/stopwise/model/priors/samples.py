@@ -116,10 +116,10 @@ class Smoothed:
         marginals: by name. `log_ratio` turns their product into the joint distribution.
     """
 
-    def __init__(self, samples: Mapping[str, Tensor], version: int) -> None:
-        if version > 1:
+    def __init__(self, samples: Mapping[str, Tensor], corrects_bounds: bool) -> None:
+        if corrects_bounds:
             samples = {name: _off_the_bounds(each) for name, each in samples.items()}
-        choose = _closest_map if version > 1 else _from_the_line
+        choose = _closest_map if corrects_bounds else _from_the_line
         self._maps = {name: choose(each) for name, each in samples.items()}
         self._shapes = {name: each.shape[1:] for name, each in samples.items()}
         ends = [0, *itertools.accumulate(shape.numel() for shape in self._shapes.values())]
