@@ -307,22 +307,22 @@ class Censored(Outcome):
 
 
 @dataclass(frozen=True)
-class CensoredReading:
+class Limit:
     """A reading that is known only to be strictly under or over a value. Its `repr` is what stopwise is told."""
 
     side: str
     value: float
 
     def __mul__(self, unit):
-        return CensoredReading(self.side, self.value * unit)
+        return Limit(self.side, self.value * unit)
 
     def __repr__(self):
         return f'"{self.side}{self.value}"'
 
 
 def log_likelihood(distribution, reading):
-    """Of a number, a `CensoredReading`, or None for a missing reading."""
-    if not isinstance(reading, CensoredReading):
+    """Of a number, a `Limit`, or None for a missing reading."""
+    if not isinstance(reading, Limit):
         return 0.0 if reading is None else distribution.log_prob(reading)
     base = distribution.base if isinstance(distribution, Censored) else distribution
     step = isinstance(base, Count)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from conformance import referee
-from conformance.distributions import Censored, CensoredReading, Count
+from conformance.distributions import Censored, Count, Limit
 
 
 def pick(rng, options):
@@ -323,10 +323,8 @@ def with_gaps(rng, model, rows, kind):
         if kind == "missing":
             return None
         if isinstance(outcome, Censored):  # People write a reading at a detection limit as beyond it.
-            return {outcome.low: CensoredReading("<", reading), outcome.high: CensoredReading(">", reading)}.get(
-                reading, reading
-            )
+            return {outcome.low: Limit("<", reading), outcome.high: Limit(">", reading)}.get(reading, reading)
         is_empty_below = isinstance(reading, int) and reading == 0
-        return CensoredReading("<", 1) if is_empty_below else CensoredReading(pick(rng, ["<", ">"]), reading)
+        return Limit("<", 1) if is_empty_below else Limit(pick(rng, ["<", ">"]), reading)
 
     return [row | {"u": coarsened(row["u"])} if index % 2 == 0 else row for index, row in enumerate(rows)]

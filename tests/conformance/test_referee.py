@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 from support import ROOT
 
 from conformance import closed_forms, referee
-from conformance.distributions import CensoredReading
+from conformance.distributions import Limit
 from conformance.referee import TAIL_CHANCES, Decision, Information, Precision, Referee, Unresolved, Variance
 
 CLOSE = 0.01
@@ -138,8 +138,7 @@ def test_a_payoff_that_jumps():
 
 
 @pytest.mark.parametrize(
-    ("reading", "counts"),
-    [(CensoredReading("<", 3), range(3)), (CensoredReading(">", 3), range(4, 200)), (None, range(200))],
+    ("reading", "counts"), [(Limit("<", 3), range(3)), (Limit(">", 3), range(4, 200)), (None, range(200))]
 )
 def test_a_limit_on_a_count_is_strict(reading, counts):
     problem = model("{'a': Gamma(2.0, 0.5)}", "{'u': stopwise.Censored(Poisson(a), low=3, high=10)}")

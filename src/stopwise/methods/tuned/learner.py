@@ -152,7 +152,7 @@ class TunedLearner(Learner):
         losses = {"critic_loss": self.fit_critic(steps), "actor_loss": self.fit_actor(episodes, max(1, steps // 5))}
         if self.method.validation and self.iteration + 1 in (self.probe, self.iterations):
             self.validate()
-        metrics = self.summarise(episodes, stopping_stage(self.enforce(stops_in(episodes, self.plan.stopping))))
+        metrics = self.summarise(episodes, stopping_stage(self.obeyed(stops_in(episodes, self.plan.stopping))))
         return metrics | {"exploration": self.exploration} | losses
 
     def batches(self, rows: int, steps: int) -> Tensor:
