@@ -12,7 +12,7 @@ from stopwise._utils.statistics import mean_and_error
 from stopwise.emulator.declaration import built_model
 from stopwise.evaluation import calibration as emulators
 from stopwise.evaluation import calibration as trust
-from stopwise.evaluation.scoring import Scores, judge_episodes, score
+from stopwise.evaluation.scoring import Scores, replay_episodes, score
 from stopwise.policy.controller import Controller
 from stopwise.policy.policy import controller_of
 from stopwise.process.episodes import World, simulate
@@ -41,8 +41,8 @@ def compare(exact: Controller, emulated: Controller, count: int) -> None:
     episodes = simulate(emulated.decision_problem, emulated.propose, count, STREAM, emulated.seed, world=world)
 
     def judged(by: Controller) -> Scores:
-        judge = by.decision_problem.belief.refined(by.decision_problem.model)
-        return Scores(by, judge, episodes, judge_episodes(by, judge, episodes, STREAM, lambda count: None), {})
+        reference = by.decision_problem.belief.refined(by.decision_problem.model)
+        return Scores(by, reference, episodes, replay_episodes(by, reference, episodes, STREAM, lambda count: None), {})
 
     utility, believed = judged(exact).utility, judged(emulated)
     print(f"  utility {shown(utility)} against {shown(reference.utility)}: {shown(utility - reference.utility)}")

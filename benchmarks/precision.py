@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import stopwise
-from stopwise.evaluation.scoring import judge_episodes
+from stopwise.evaluation.scoring import replay_episodes
 from stopwise.goals.base import STOP
 from stopwise.policy.policy import Policy, controller_of
 from stopwise.process.episodes import simulate, stopping_stage
@@ -25,8 +25,8 @@ def experiments(chooser: Policy, marker: Policy, count: int) -> np.ndarray:
     """How many of the chooser's doses meet the marker's target, or else the horizon. All meet the same subjects."""
     designs, goal = controller_of(chooser), controller_of(marker)
     episodes = simulate(designs.decision_problem, designs.propose, count, STREAM, designs.seed)
-    judge = goal.decision_problem.belief.refined(goal.decision_problem.model)
-    forced = judge_episodes(goal, judge, episodes, STREAM, lambda count: None).forced
+    reference = goal.decision_problem.belief.refined(goal.decision_problem.model)
+    forced = replay_episodes(goal, reference, episodes, STREAM, lambda count: None).forced
     return stopping_stage(forced[:, :-1] == STOP).numpy()
 
 

@@ -10,7 +10,7 @@ from torch.distributions import Bernoulli, Categorical, LogNormal, Normal, Unifo
 import stopwise
 from stopwise.acquisition.function import evaluate_design
 from stopwise.acquisition.presets import STOP_FINALIST_ACCURACY
-from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.evaluation.held_out import EvaluationSettings, evaluate
 from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.table import Vocabulary
 from stopwise.methods.preparation import prepare
@@ -52,7 +52,7 @@ def append_measurement(path, columns, values, extra=None, yes_no=()):
 
 
 def held_out(policy, episodes=2000, **options):
-    return evaluate(policy, Trial(episodes, **options), with_greedy=False)
+    return evaluate(policy, EvaluationSettings(episodes, **options), with_greedy=False)
 
 
 def gaussian_posterior(features, observations, noise):

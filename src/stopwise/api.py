@@ -132,10 +132,10 @@ def evaluate(
         contrastive: prior samples for the sPCE and sNMC bounds on the information.
     """
     from stopwise.evaluation import held_out
-    from stopwise.evaluation.held_out import Trial
+    from stopwise.evaluation.held_out import EvaluationSettings
 
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
-    result = held_out.evaluate(policy, Trial(episodes, seed, contrastive), truth, progress=progress).result
+    result = held_out.evaluate(policy, EvaluationSettings(episodes, seed, contrastive), truth, progress=progress).result
     for note in result["warnings"]:
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     return result

@@ -15,7 +15,7 @@ from stopwise._compat.priors import priors_as_in
 from stopwise.acquisition.function import evaluate_design
 from stopwise.acquisition.presets import CRITIC_ACCURACY, STOP_FINALIST_ACCURACY
 from stopwise.beliefs.grid import Grid
-from stopwise.campaign.server.app import Desk
+from stopwise.campaign.server.app import CampaignService
 from stopwise.experiments.tracking import Store
 from stopwise.model.arrays import as_history
 from stopwise.model.costs import Constant
@@ -209,15 +209,15 @@ def test_an_interrupted_run_for_a_decision_resumes(work, cli):
 
 def test_receipts_still_tell_a_retry_from_a_new_row(load, tmp_path):
     path = shutil.copytree(FORMAT_2 / "receipts", tmp_path / "receipts") / "lives.csv"
-    desk, before = Desk(controller_of(load("variance_censored")), path), path.read_bytes()
-    desk.record(b'{"stress": 2, "life": 0.125}', "unit-1")
-    desk.record(b'{"stress": 1.5, "life": ">0.5"}', "unit-3")
-    desk.record(b'{"stress": 3, "life": null}', "unit-4")
+    service, before = CampaignService(controller_of(load("variance_censored")), path), path.read_bytes()
+    service.record(b'{"stress": 2, "life": 0.125}', "unit-1")
+    service.record(b'{"stress": 1.5, "life": ">0.5"}', "unit-3")
+    service.record(b'{"stress": 3, "life": null}', "unit-4")
     with pytest.raises(stopwise.StopwiseError, match="with other values"):
-        desk.record(b'{"stress": 2, "life": 0.25}', "unit-1")
+        service.record(b'{"stress": 2, "life": 0.25}', "unit-1")
     assert path.read_bytes() == before
-    desk.record(b'{"stress": 2, "life": 0.125}', "unit-5")
-    assert path.read_bytes().startswith(before) and desk.advice()["stage"] == 5
+    service.record(b'{"stress": 2, "life": 0.125}', "unit-5")
+    assert path.read_bytes().startswith(before) and service.advice()["stage"] == 5
 
 
 def test_a_run_resumes_with_its_priors_read_as_they_were(work, cli, monkeypatch):

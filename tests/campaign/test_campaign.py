@@ -7,7 +7,7 @@ from support import Decay, problem_of
 from torch.distributions import Bernoulli, Normal, Poisson, Uniform
 
 import stopwise
-from stopwise.campaign.advice import exact_enough
+from stopwise.campaign.advice import format_design_value
 from stopwise.problems.linear_gaussian import LinearGaussian
 
 GOOD = "time,signal\n0,3.05\n1,1.12\n"
@@ -145,4 +145,4 @@ def test_a_network_as_the_model_and_a_narrow_range():
     )
     with pytest.warns(stopwise.StopwiseWarning, match="outside the trained range"):
         assert ask(stopwise.train(problem, horizon=2, method="greedy"), "x,y\n1.2,1\n").stage == 1
-    assert float(exact_enough(780.241398, stopwise.Interval(780.2410, 780.2414))) == 780.241398
+    assert float(format_design_value(780.241398, stopwise.Interval(780.2410, 780.2414))) == 780.241398

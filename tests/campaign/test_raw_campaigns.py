@@ -12,7 +12,7 @@ from support import Decay, problem_of
 from torch.distributions import Bernoulli, Normal
 
 import stopwise
-from stopwise.campaign.server.app import Desk
+from stopwise.campaign.server.app import CampaignService
 from stopwise.measurements import files
 from stopwise.policy.policy import controller_of
 
@@ -114,7 +114,7 @@ def test_a_retry_adds_no_row_when_a_loggers_row_came_between(line, path, monkeyp
     path.write_text("time,dv\n")
     monkeypatch.setattr(files, "append_lines", log_first)
     for key in "a", "b", "a", "b":
-        Desk(controller_of(line), path).record(b'{"time": 20, "dv": 1}', key)
+        CampaignService(controller_of(line), path).record(b'{"time": 20, "dv": 1}', key)
     assert path.read_text() == "time,dv\n" + "10,0.25\n20,1\n" * 2
 
 

@@ -14,7 +14,7 @@ from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.diagnostics import stop_audit
 from stopwise.diagnostics.gain_calibration import calibration_warnings, compare_gains
-from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.evaluation.held_out import EvaluationSettings, evaluate
 from stopwise.evaluation.summary import summary
 from stopwise.policy.designers import Greedy
 from stopwise.policy.policy import Policy
@@ -93,7 +93,7 @@ def test_the_gains_of_a_gaussian_campaign_are_those_in_closed_form():
 
 
 def test_gains_are_not_compared_at_a_fixed_truth():
-    result = evaluate(CASES["variance"](), Trial(50), {"a": 3.0}, with_greedy=False).result
+    result = evaluate(CASES["variance"](), EvaluationSettings(50), {"a": 3.0}, with_greedy=False).result
     assert "one_step_gain" not in result and result["audited_stops"] == 5 and not warned(result)
 
 

@@ -74,5 +74,5 @@ def test_particles_are_judged_after_earlier_rows_with_hard_edges(tmp_path):
     (tmp_path / "earlier.csv").write_text("y\n0.33\n-0.37\n")
     policy = study(Edged(), 1, goal="variance", belief="particles", earlier=tmp_path / "earlier.csv")
     scores = scored(policy, 512)
-    assert float(scores.at_stop(scores.judgement.information).mean()) == pytest.approx(1.3 / 4, abs=0.07)
+    assert float(scores.at_stop(scores.replay.information).mean()) == pytest.approx(1.3 / 4, abs=0.07)
     assert is_near(scores.utility, -(1.3**2) / 12 * (1 - 1.3 / 4))

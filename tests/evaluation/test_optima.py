@@ -64,5 +64,5 @@ def test_wald(loss, exact):
 def test_regrets_add_up_to_the_gap():
     """One toss and then the likelier hypothesis earns -41, whichever way the coin falls."""
     optimum, heads = wald_optimum(100, [-1] * 50), np.array([[0] * 50, [1] * 50])
-    regrets = optimum.induction.regrets(0 * heads, heads, np.array([1, 1]), np.array([0, 1]))
+    regrets = optimum.program.regrets(0 * heads, heads, np.array([1, 1]), np.array([0, 1]))
     assert regrets.tolist() == pytest.approx([optimum.utility + 41] * 2)

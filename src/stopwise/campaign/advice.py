@@ -75,7 +75,7 @@ def verdict(advice: Advice, space: DesignSpace) -> str:
     if advice.stop:
         return f"STOP: {advice.reason}." + (f" Choose {advice.action}." if advice.action else "")
     chosen = [(name, value, space.axes[name]) for name, value in (advice.design or {}).items()]
-    design = [f"{name} = {exact_enough(value, axis)}{_table_row(value, axis)}" for name, value, axis in chosen]
+    design = [f"{name} = {format_design_value(value, axis)}{_table_row(value, axis)}" for name, value, axis in chosen]
     return f"NEXT: {', '.join(design) or 'one more experiment'}"
 
 
@@ -94,7 +94,7 @@ def nothing_allowed(constraints: DesignConstraints) -> str:
     return "the problem's `allowed` forbids every design" + ("" if constraints.is_finite else " that the search tried")
 
 
-def exact_enough(value: float | str, axis: Interval | Choice) -> str:
+def format_design_value(value: float | str, axis: Interval | Choice) -> str:
     """With the digits that tell a choice from the others, or that place a value within its interval."""
     if isinstance(value, str):
         return value

@@ -62,7 +62,7 @@ _EARLY = 16  # rows, during which a wrong one may hide behind the next, and the 
 _SUSPECT_EARLY, _SUSPECT_LATER = IMPROBABLE - 2, INCREDIBLE / 2  # misfits, with room for the rougher belief's error
 
 
-class Course:
+class CampaignState:
     """Attributes:
     history: in double precision if the model allows. No stage is marked as ignored, but its states rest only on
         the readings that count.
@@ -170,34 +170,34 @@ class Adviser:
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
-        self._course: Course | None = None
-        self._latest: Consultation | None = None
+        self._course: CampaignState | None = None
+        self._latest: Snapshot | None = None
 
     @torch.no_grad()
     @own_default()
-    def course(self, path: Path, sheet: Measurements) -> Course:
+    def course(self, path: Path, sheet: Measurements) -> CampaignState:
         rows = own_rows(self.controller.decision_problem.model, path, sheet).rows
         if not (self._course and self._course.leads_to(rows)):
-            self._course, self._latest = Course(self.controller), None
+            self._course, self._latest = CampaignState(self.controller), None
         self._course.follow(path, rows)
         return self._course
 
     @torch.no_grad()
     @own_default()
-    def consult(
+    def snapshot(
         self, path: Path, sheet: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
-    ) -> "Consultation":
+    ) -> "Snapshot":
         """`conditions` are those of the next experiment that are known."""
         course, before = self.course(path, sheet), self._latest
         sheet, given = own_rows(course.model, path, sheet), given_conditions(course.model, conditions)
         if not (before and (before.path, before.sheet, before.given) == (path, sheet, given)):
             in_step = before is not None and len(sheet.rows) == len(before.sheet.rows) + 1
-            self._latest = Consultation(course, path, sheet, given, in_step)
+            self._latest = Snapshot(course, path, sheet, given, in_step)
         assert self._latest
         return self._latest
 
 
-class Consultation:
+class Snapshot:
     """A campaign at one moment. The decision is made at once, and the fine posterior waits until it is needed.
 
     Attributes:
@@ -205,7 +205,9 @@ class Consultation:
         is_routine: whether one row has come since the last decision, and nothing calls for a closer look.
     """
 
-    def __init__(self, course: Course, path: Path, sheet: Measurements, given: dict[str, float], in_step: bool) -> None:
+    def __init__(
+        self, course: CampaignState, path: Path, sheet: Measurements, given: dict[str, float], in_step: bool
+    ) -> None:
         self.controller, self.model, self.path, self.sheet = course.controller, course.model, path, sheet
         self.history, self.outside, self._screening = course.history, list(course.outside), course.screening
         self.state = course.state.take(course.state.rows)

@@ -8,7 +8,7 @@ from typing import Any
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.campaign.advice import Advice
-from stopwise.campaign.adviser import Adviser, Consultation
+from stopwise.campaign.adviser import Adviser, Snapshot
 from stopwise.campaign.forecast import Forecast, forecast
 from stopwise.campaign.rows import file_for, layout_for, new_row, watched
 from stopwise.measurements.files import MeasurementFile, MeasurementList
@@ -60,11 +60,11 @@ class Campaign:
         While rows come one by one and the quick checks find nothing, the fine posterior and the warnings that rest
         on it wait until the advice is asked for more than its decision.
         """
-        consultation = self._consult(**conditions)
-        raised = consultation.quick_warnings if consultation.is_routine else []
+        snapshot = self._snapshot(**conditions)
+        raised = snapshot.quick_warnings if snapshot.is_routine else []
         _warn(raised)
-        advice = consultation.advice(lambda notes: _warn([note for note in notes if note not in raised]))
-        if not consultation.is_routine:
+        advice = snapshot.advice(lambda notes: _warn([note for note in notes if note not in raised]))
+        if not snapshot.is_routine:
             advice.warnings  # noqa: B018
         return advice
 
@@ -79,7 +79,7 @@ class Campaign:
 
     def forecast(self) -> Forecast:
         """About how many experiments remain, simulated from the present posterior."""
-        return forecast(self._consult())
+        return forecast(self._snapshot())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a campaign that is in memory to a new file, where it is recorded from then on."""
@@ -91,8 +91,8 @@ class Campaign:
         elif file.path != self._measurements.path:
             raise StopwiseError(f"This campaign is recorded in {self._shown_path} already: copy that file instead.")
 
-    def _consult(self, /, **conditions: Any) -> Consultation:
-        return self._adviser.consult(self._shown_path, self._measurements.read(), conditions)
+    def _snapshot(self, /, **conditions: Any) -> Snapshot:
+        return self._adviser.snapshot(self._shown_path, self._measurements.read(), conditions)
 
 
 def _warn(notes: list[str]) -> None:

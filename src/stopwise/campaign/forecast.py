@@ -9,7 +9,7 @@ import torch
 from stopwise._utils.randomness import seeded
 from stopwise._utils.terminal import if_slow
 from stopwise._utils.torch_runtime import own_default
-from stopwise.campaign.adviser import Consultation
+from stopwise.campaign.adviser import Snapshot
 
 _FUTURES = 64
 _FURTHEST = 200  # experiments ahead
@@ -38,16 +38,16 @@ class Forecast:
         return f"{'about ' * (self.median < _FURTHEST)}{count(self.median)} (90%: {low} to {count(high)})"
 
 
-class Futures:
+class ForecastSimulation:
     """The simulation, a step at a time, so that a server can do other work in between."""
 
-    def __init__(self, consultation: Consultation) -> None:
-        self._controller, advice = consultation.controller, consultation.advice()
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._controller, advice = snapshot.controller, snapshot.advice()
         self._going = torch.arange(0 if advice.stop else _FUTURES)
         self._counts = torch.zeros(_FUTURES, dtype=torch.long)
-        self._state = consultation.state.take(torch.zeros_like(self._going))
-        self._truth = consultation.followed.posteriors.draw(_FUTURES)[0]
-        design = torch.tensor(consultation.numbers, dtype=self._controller.decision_problem.model.dtype)
+        self._state = snapshot.state.take(torch.zeros_like(self._going))
+        self._truth = snapshot.followed.posteriors.draw(_FUTURES)[0]
+        design = torch.tensor(snapshot.numbers, dtype=self._controller.decision_problem.model.dtype)
         self._designs = design.expand(len(self._going), -1)
 
     def steps(self, progress: bool = False) -> Iterator[None]:
@@ -81,8 +81,8 @@ class Futures:
         return Forecast(median, (low, high), len(self._going) / _FUTURES)
 
 
-def forecast(consultation: Consultation) -> Forecast:
-    futures = Futures(consultation)
+def forecast(snapshot: Snapshot) -> Forecast:
+    futures = ForecastSimulation(snapshot)
     for _ in futures.steps(progress=True):
         pass
     return futures.forecast()

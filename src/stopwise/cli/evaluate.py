@@ -6,7 +6,7 @@ from typing import Any
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.statistics import entry
-from stopwise.evaluation.held_out import Trial, evaluate
+from stopwise.evaluation.held_out import EvaluationSettings, evaluate
 from stopwise.evaluation.summary import estimate, rounded, summary
 from stopwise.policy.policy import Policy, controller_of, load_policy
 from stopwise.policy.saving import describe
@@ -39,7 +39,7 @@ def _truth(pairs: list[str]) -> dict[str, Any]:
 
 
 def run(options: argparse.Namespace) -> None:
-    trial, truth = Trial(options.episodes, options.seed, options.contrastive), _truth(options.truth)
+    trial, truth = EvaluationSettings(options.episodes, options.seed, options.contrastive), _truth(options.truth)
     policy, other = load_policy(options.policy), options.against and load_policy(options.against)
     if other and (differing := [name for name, part in _task_of(policy).items() if part != _task_of(other)[name]]):
         raise StopwiseError(
@@ -49,7 +49,7 @@ def run(options: argparse.Namespace) -> None:
     evaluation = evaluate(policy, trial, truth, progress=not options.json)
     result, more = evaluation.result, []
     if other:
-        unbounded = Trial(options.episodes, options.seed, 0)
+        unbounded = EvaluationSettings(options.episodes, options.seed, 0)
         rival = evaluate(other, unbounded, truth, with_greedy=False, progress=not options.json).utility
         result |= entry("against_utility", rival) | entry("gain_over_against", evaluation.utility - rival)
         theirs, gain = rounded(result, result["against_utility"]), estimate(result, "gain_over_against", "+")

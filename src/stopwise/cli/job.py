@@ -16,9 +16,9 @@ from stopwise._compat.priors import priors_as_in
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_json
 from stopwise._utils.terminal import command_line
-from stopwise.cli.main import speak_plainly
-from stopwise.cli.recipe import GROUPS, Recipe, flattened, idle_keys, read_recipe
+from stopwise.cli.main import configure_logging
 from stopwise.cli.run_folder import RunFolder
+from stopwise.cli.run_spec import GROUPS, RunSpec, flattened, ineffective_keys, read_spec
 from stopwise.cli.sweep_jobs import TITLE
 from stopwise.evaluation.held_out import evaluate
 from stopwise.evaluation.summary import headline, summary
@@ -30,14 +30,14 @@ _log = logging.getLogger("stopwise")
 
 
 def run_job(config: DictConfig) -> None:
-    speak_plainly()
+    configure_logging()
     hydra = HydraConfig.get()
     in_sweep, path = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.output_dir)
     folder = RunFolder(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
     try:
         resumes = (config.resume or in_sweep) and folder.record.exists()
         with priors_as_in(folder.read("run.json")["probe"]) if resumes else contextlib.nullcontext():
-            recipe = read_recipe(config, progress=not in_sweep)
+            spec = read_spec(config, progress=not in_sweep)
         trainer(config.accelerator)
         if (
             config.resume
@@ -53,27 +53,27 @@ def run_job(config: DictConfig) -> None:
         raise
 
     choices = {group: hydra.runtime.choices[group] for group in GROUPS}
-    name = hydra.job.name.rpartition("-")[0] if in_sweep else _name(recipe, choices)
+    name = hydra.job.name.rpartition("-")[0] if in_sweep else _name(spec, choices)
     if not in_sweep:  # a sweep warns once, for all its jobs
-        for warning in idle_keys([*hydra.overrides.task, *hydra.overrides.hydra], recipe.plan, in_sweep).values():
+        for warning in ineffective_keys([*hydra.overrides.task, *hydra.overrides.hydra], spec.plan, in_sweep).values():
             _log.warning("Warning: %s", warning)
     with _owning(folder, wait=in_sweep):
-        recipe = folder.continued(recipe) if config.resume or in_sweep else recipe
-        _make_way(folder, recipe, config.resume, in_sweep)
+        spec = folder.continued(spec) if config.resume or in_sweep else spec
+        _make_way(folder, spec, config.resume, in_sweep)
         tags = {
             f"version.{key}": value
             for key, value in package_versions("pytorch-lightning", "hydra-core", "mlflow").items()
         }
-        parameters = choices | dict(flattened(recipe.settings))
+        parameters = choices | dict(flattened(spec.settings))
         tags |= {"stopwise.folder": str(path), JOB_TAG: name}
         title = hydra.job.env_set.get(TITLE, name)
         tracker = store.open_run(folder.run_id, config.sweep or SINGLE_RUNS, title, parameters, tags)
         with _logged(folder, tracker, in_sweep):
-            folder.start(recipe, tracker.run_id)
+            folder.start(spec, tracker.run_id)
             result = (
                 folder.read("result.json")
                 if folder.result.exists()
-                else _train(config, recipe, folder, tracker, not in_sweep)
+                else _train(config, spec, folder, tracker, not in_sweep)
             )
             write_json(folder.result, result := result | {"mlflow_run_id": tracker.run_id})
             text = summary(result, name, [("files", str(folder.path)), ("MLflow run", tracker.run_id)])
@@ -94,10 +94,10 @@ def _again(folder: RunFolder, in_sweep: bool) -> str:
     return f"repeat the command with `{command_line('resume=true', f'hydra.run.dir={place}')}`"
 
 
-def _name(recipe: Recipe, choices: dict[str, str]) -> str:
-    settings = recipe.settings
+def _name(spec: RunSpec, choices: dict[str, str]) -> str:
+    settings = spec.settings
     problem = (
-        type(recipe.plan.decision_problem.model.problem).__name__
+        type(spec.plan.decision_problem.model.problem).__name__
         if choices["problem"] == "custom"
         else choices["problem"]
     )
@@ -119,10 +119,10 @@ def _owning(folder: RunFolder, wait: bool) -> Iterator[None]:
         yield
 
 
-def _make_way(folder: RunFolder, recipe: Recipe, resume: bool, in_sweep: bool) -> None:
+def _make_way(folder: RunFolder, spec: RunSpec, resume: bool, in_sweep: bool) -> None:
     """Keep the folder's files if this run continues them; otherwise move them aside."""
     if (resume or in_sweep) and folder.record.exists():
-        if not (changes := folder.changes(recipe)):
+        if not (changes := folder.changes(spec)):
             return
         if not in_sweep:
             raise StopwiseError(
@@ -157,8 +157,8 @@ def _logged(folder: RunFolder, tracker: Tracker, in_sweep: bool) -> Iterator[Non
         handler.close()
 
 
-def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
-    learner = start(recipe.plan)
+def _train(config: DictConfig, spec: RunSpec, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
+    learner = start(spec.plan)
     began = time.monotonic() - folder.restore(learner)
     if learner.iteration:
         _log.info("Resuming %s after iteration %d of %d.", folder.path, learner.iteration, learner.iterations)
@@ -173,9 +173,9 @@ def _train(config: DictConfig, recipe: Recipe, folder: RunFolder, tracker: Track
             saved = time.monotonic()
 
     policy = fit(learner, config.accelerator, progress, checkpoint)
-    evaluation = evaluate(policy, recipe.trial, progress=progress)  # first, since it may yet meet a NaN
+    evaluation = evaluate(policy, spec.trial, progress=progress)  # first, since it may yet meet a NaN
     policy.save(folder.path / "policy")
     folder.save_evaluation(evaluation, learner.curves)
     spent = {"train_seconds": seconds, "episodes_simulated": int(learner.episodes_simulated)}
-    spent["ended_early"] = 0 < learner.iterations < recipe.plan.iterations
+    spent["ended_early"] = 0 < learner.iterations < spec.plan.iterations
     return evaluation.result | spent | {"quick": config.quick}

@@ -116,7 +116,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def speak_plainly() -> None:
+def configure_logging() -> None:
     """Show stopwise's own warnings and notes as plain lines on stderr."""
     logger = logging.getLogger("stopwise")
     if not logger.handlers:
@@ -140,7 +140,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     training = arguments[:1] == ["train"]
     options = _parser().parse_args(arguments[:1] if training else arguments)
     options.overrides = arguments[1:]
-    speak_plainly()
+    configure_logging()
     for stream in sys.stdout, sys.stderr:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a narrow locale must not turn a "±" into a crash

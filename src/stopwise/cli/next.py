@@ -18,11 +18,11 @@ def run(options: argparse.Namespace) -> None:
     model, path = controller.decision_problem.model, options.measurements
     given = {name: value for name, _, value in (each.partition("=") for each in options.given)}
     layout = layout_for(model, options.columns, options.where, options.replace)
-    consultation = Adviser(controller).consult(path, file_for(model, path, layout).read(), given)
-    advice = consultation.advice()
+    snapshot = Adviser(controller).snapshot(path, file_for(model, path, layout).read(), given)
+    advice = snapshot.advice()
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    remaining = forecast(consultation) if options.forecast else None
+    remaining = forecast(snapshot) if options.forecast else None
     if options.json:
         extra = {"forecast": vars(remaining)} if remaining else {}
         print(json.dumps(advice.as_dict() | {"header": model.header} | extra, indent=2))

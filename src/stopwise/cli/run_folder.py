@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_bytes, write_json
-from stopwise.cli.recipe import Recipe, flattened
+from stopwise.cli.run_spec import RunSpec, flattened
 from stopwise.evaluation.held_out import Evaluation
 from stopwise.methods.learner import Learner
 from stopwise.plots.runs import all_figures
@@ -46,17 +46,17 @@ class RunFolder:
     def run_id(self) -> str | None:
         return self.read("run.json")["mlflow_run_id"] if self.record.exists() else None
 
-    def continued(self, recipe: Recipe) -> Recipe:
+    def continued(self, spec: RunSpec) -> RunSpec:
         """The recipe at this folder's own sizes, if it is otherwise the one that the folder was started with."""
         if not self.record.exists():
-            return recipe
-        resized = recipe.sized_like(self.read("run.json")["settings"])
-        return recipe if self.changes(resized) else resized
+            return spec
+        resized = spec.sized_like(self.read("run.json")["settings"])
+        return spec if self.changes(resized) else resized
 
-    def changes(self, recipe: Recipe) -> list[str]:
+    def changes(self, spec: RunSpec) -> list[str]:
         """How the recipe differs from the one that this folder was started with."""
-        record, decision_problem = self.read("run.json"), recipe.plan.decision_problem
-        then, now = dict(flattened(record["settings"])), dict(flattened(recipe.settings))
+        record, decision_problem = self.read("run.json"), spec.plan.decision_problem
+        then, now = dict(flattened(record["settings"])), dict(flattened(spec.settings))
         changes = [
             f"{key} was {then.get(key)} and is now {now.get(key)}"
             for key in then | now
@@ -89,15 +89,15 @@ class RunFolder:
             (self.path / name).rename(target / name)
         return target
 
-    def start(self, recipe: Recipe, run_id: str) -> None:
+    def start(self, spec: RunSpec, run_id: str) -> None:
         record = {
             "format_version": FORMAT_VERSION,
             "mlflow_run_id": run_id,
-            "settings": recipe.settings,
-            "probe": probe.record(recipe.plan.decision_problem),
+            "settings": spec.settings,
+            "probe": probe.record(spec.plan.decision_problem),
         }
         write_bytes(self.record, json.dumps(record).encode())
-        write_bytes(self.path / "config.yaml", OmegaConf.to_yaml(recipe.settings).encode())
+        write_bytes(self.path / "config.yaml", OmegaConf.to_yaml(spec.settings).encode())
 
     def save_checkpoint(self, learner: Learner, seconds: float) -> None:
         buffer, state = io.BytesIO(), learner.snapshot()

@@ -9,7 +9,7 @@ import uvicorn
 
 from stopwise._utils.errors import StopwiseError, require_count
 from stopwise.campaign.rows import layout_for
-from stopwise.campaign.server.app import Desk, application
+from stopwise.campaign.server.app import CampaignService, application
 from stopwise.policy.policy import controller_of, load_policy
 
 _ADDRESS = "127.0.0.1"
@@ -20,9 +20,9 @@ def run(options: argparse.Namespace) -> None:
     with _listening(require_count("--port", options.port, 0, 65_535)) as listener:
         controller = controller_of(load_policy(options.policy))
         layout = layout_for(controller.decision_problem.model, options.columns, options.where, options.replace)
-        desk, port = Desk(controller, options.measurements, layout), listener.getsockname()[1]
-        desk.advice()  # a fault in the file shows now, and the first request need not wait
-        app = application(desk, port)
+        service, port = CampaignService(controller, options.measurements, layout), listener.getsockname()[1]
+        service.advice()  # a fault in the file shows now, and the first request need not wait
+        app = application(service, port)
         config = uvicorn.Config(app, log_level="warning", ws="none", timeout_graceful_shutdown=_GRACE_SECONDS)
         print(f"Advising on {options.measurements} at http://{_ADDRESS}:{port}/ (Ctrl-C stops)", flush=True)
         uvicorn.Server(config).run([listener])

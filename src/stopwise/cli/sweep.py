@@ -15,7 +15,7 @@ from hydra.core.utils import JobReturn, JobStatus
 
 from stopwise._utils.errors import StopwiseError, describe_failure
 from stopwise._utils.storage import write_bytes
-from stopwise.cli.recipe import idle_keys, read_recipe
+from stopwise.cli.run_spec import ineffective_keys, read_spec
 from stopwise.cli.sweep_jobs import Job, list_jobs
 from stopwise.experiments.tracking import Store
 
@@ -162,19 +162,21 @@ def _outcome(handle: Any, state: str | None) -> JobReturn | str:
 def run_sweep(sweeper: Any, arguments: list[str]) -> None:
     jobs, config = list_jobs(sweeper, arguments), sweeper.config
     store = Store()
-    waiting, failures, idle = [], {}, []
+    waiting, failures, ineffective = [], {}, []
     for job in jobs:
         try:
-            recipe = job.folder.continued(read_recipe(job.config, progress=True))
-            idle.append((job, idle_keys([*job.given.values(), *config.hydra.overrides.hydra], recipe.plan, True)))
-            if job.is_finished(store) and not job.folder.changes(recipe):
+            spec = job.folder.continued(read_spec(job.config, progress=True))
+            ineffective.append(
+                (job, ineffective_keys([*job.given.values(), *config.hydra.overrides.hydra], spec.plan, True))
+            )
+            if job.is_finished(store) and not job.folder.changes(spec):
                 store.select(str(job.folder.run_id))
             else:
                 waiting.append(job)
         except StopwiseError as error:
             failures[job.name] = str(error)
             print(f"refused  {job.name}: {error}", flush=True)
-    _warn_of(idle)
+    _warn_of(ineffective)
     name, skipped = config.sweep, len(jobs) - len(waiting) - len(failures)
     print(f"Sweep {name}: {len(jobs)} jobs, {skipped} finished earlier and skipped, {len(waiting)} to run.", flush=True)
     # Only now, since a launcher's folders may hold the sweep's name.
@@ -186,12 +188,12 @@ def run_sweep(sweeper: Any, arguments: list[str]) -> None:
     print(f"Sweep {name} is complete, in {config.hydra.sweep.dir}. See it with `stopwise report` or `stopwise ui`.")
 
 
-def _warn_of(idle: list[tuple[Job, dict[str, str]]]) -> None:
+def _warn_of(ineffective: list[tuple[Job, dict[str, str]]]) -> None:
     """A key that matters to some jobs may be idle in others, unless it makes those into copies of each other."""
-    for key, warning in {key: warning for _, found in idle for key, warning in found.items()}.items():
-        affected = [job for job, found in idle if key in found]
+    for key, warning in {key: warning for _, found in ineffective for key, warning in found.items()}.items():
+        affected = [job for job, found in ineffective if key in found]
         rest = {tuple(line for name, line in job.given.items() if name.lstrip("+") != key) for job in affected}
-        is_always = not any(key not in found and {key, f"+{key}"} & set(job.given) for job, found in idle)
+        is_always = not any(key not in found and {key, f"+{key}"} & set(job.given) for job, found in ineffective)
         if len(rest) < len(affected):
             _log.warning("Warning: %s Jobs that differ only in it are identical.", warning)
         elif is_always:

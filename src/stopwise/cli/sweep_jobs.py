@@ -14,8 +14,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, open_dict
 
-from stopwise.cli.recipe import GROUPS, INCIDENTAL, settings_of
 from stopwise.cli.run_folder import RunFolder
+from stopwise.cli.run_spec import GROUPS, INCIDENTAL, settings_of
 from stopwise.experiments.tracking import Store
 
 TITLE = "STOPWISE_RUN_TITLE"  # in `hydra.job.env_set`, which is how a job is told its tracked run's name

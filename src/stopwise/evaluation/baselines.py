@@ -24,10 +24,10 @@ def against_optimum(scores: Scores) -> dict[str, Any]:
         return {}
     result = {"optimum": optimum.utility, "optimum_mean_stop": optimum.mean_stop}
     result["optimum_gap"] = optimum.utility - float(scores.utility.mean())
-    if optimum.induction:
+    if optimum.program:
         coins, heads = scores.episodes.designs.sum(-1), scores.episodes.observations[..., 0]
-        choices = coins, heads, scores.stage, scores.at_stop(scores.judgement.traits["action"])
-        regrets = optimum.induction.regrets(*(each.long().numpy() for each in choices))
+        choices = coins, heads, scores.stage, scores.at_stop(scores.replay.traits["action"])
+        regrets = optimum.program.regrets(*(each.long().numpy() for each in choices))
         regrets[regrets < _TIE * scores.episodes.objective.unit] = 0
         result |= entry("regret", torch.from_numpy(regrets))
     return result
@@ -46,7 +46,7 @@ def matching_fixed_size(scores: Scores) -> float | None:
 
     It is interpolated between whole numbers, since rounding up would flatter the policy.
     """
-    quality = scores.without_luck(scores.episodes.objective.quality(scores.judgement.value.double()))
+    quality = scores.variance_reduced(scores.episodes.objective.quality(scores.replay.value.double()))
     by_size, wanted = quality.mean(0), float(scores.at_stop(quality).mean())
     enough = (by_size >= wanted - _ROUNDING).nonzero()[:, 0].tolist()
     if not enough or enough[0] == 0:

@@ -11,7 +11,7 @@ from stopwise.beliefs.base import TOLERATED
 from stopwise.diagnostics.emulator import error_warnings, failure_warnings, input_warnings
 from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
 from stopwise.emulator.validation import as_solved, distances, fitted_emulators, held_out_truths
-from stopwise.evaluation.scoring import Scores, judge_episodes, judged_together, score
+from stopwise.evaluation.scoring import Scores, replay_blocks, replay_episodes, score
 from stopwise.goals.base import BLOCKED
 from stopwise.process.episodes import Proposal, World, at_stage, simulate, stopping_stage
 from stopwise.process.state import State
@@ -30,7 +30,7 @@ def coverage(scores: Scores) -> dict[str, Any]:
 def covered(scores: Scores) -> dict[str, Tensor]:
     """Whether the central interval of each parameter's posterior at the stopping time holds the truth, [B] each."""
     parameters = scores.controller.decision_problem.model.parameters
-    inside = ((scores.at_stop(scores.judgement.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
+    inside = ((scores.at_stop(scores.replay.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
     shares = {each.name: part.mean(1) for each, part in parameters.split(inside)}
     return {name: shares[name] for name in parameters.names}
 
@@ -46,23 +46,23 @@ def coverage_warnings(result: dict[str, Any]) -> list[str]:
 
 def reliability(scores: Scores) -> dict[str, Any]:
     """The share of posteriors that either belief failed to follow, with a warning if it is high."""
-    flags = scores.episodes.unreliable, scores.judgement.unreliable
+    flags = scores.episodes.unreliable, scores.replay.unreliable
     share = max(_scrutinised(scores), *(float(scores.at_stop(each).float().mean()) for each in flags))
     return {
         "unreliable_share": share,
-        "collapsed_share": 0.0 if scores.judge.noise_free else share,
+        "collapsed_share": 0.0 if scores.reference.noise_free else share,
         "warnings": [scores.controller.decision_problem.belief.trouble(share)] if share > TOLERATED else [],
     }
 
 
 def _scrutinised(scores: Scores) -> float:
     """The share of some episodes whose posteriors at the stop fail a grid's slower test."""
-    if not scores.judge.noise_free:
+    if not scores.reference.noise_free:
         return 0.0
     decision_problem = scores.controller.decision_problem
-    rows = judged_together(decision_problem, scores.judge, len(scores.stage))[0]
+    rows = replay_blocks(decision_problem, scores.reference, len(scores.stage))[0]
     history = scores.episodes.history.rows(rows)
-    posteriors, failed = scores.judge.start(decision_problem.model, len(history), 0), 0
+    posteriors, failed = scores.reference.start(decision_problem.model, len(history), 0), 0
     for done in range(1, history.stage + 1):
         posteriors.update(history.until(done))
         failed += int(posteriors.scrutinise(_THINNEST_RIDGE)[scores.stage[rows] == done].sum())
@@ -76,7 +76,7 @@ def calibration(scores: Scores) -> list[dict[str, float]]:
     """
     objective, rows = scores.episodes.objective, []
     gain = objective.unit * scores.episodes.gain
-    reward = scores.reward if objective.is_priced else objective.unit * scores.judgement.value + scores.spent
+    reward = scores.reward if objective.is_priced else objective.unit * scores.replay.value + scores.spent
     for stage in range(gain.shape[1]):
         if (here := scores.stage >= stage).any():
             next_stop = stage + 1 + stopping_stage(scores.stops[here, stage + 1 :])
@@ -91,15 +91,19 @@ def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
 
     They are from a sample of the episodes. The prediction is on the policy's own belief, and the gain on the finer one.
     """
-    decision_problem, episodes, judgement = scores.controller.decision_problem, scores.episodes, scores.judgement
+    decision_problem, episodes, replay = scores.controller.decision_problem, scores.episodes, scores.replay
     sample = slice(min(max(len(scores.stage) // _EPISODES_PER_PREDICTED, _FEWEST_PREDICTED), _MOST_PREDICTED))
     last = scores.stage[sample].clamp(max=decision_problem.horizon - 1)
     predicted = predicted_gains(decision_problem, episodes.history.rows(sample), last, scores.controller.seed)
-    rise, luck, costs = judgement.rise[:, 1:].double(), judgement.luck.diff(dim=1).double(), episodes.spent.diff()
+    rise, luck, costs = replay.rise[:, 1:].double(), replay.luck.diff(dim=1).double(), episodes.spent.diff()
     possible, stop, comparisons = episodes.forced[:, :-1] != BLOCKED, scores.stage[:, None], {}
     for place, here in ("run", episodes.stages < stop), ("declined", episodes.stages == stop):
         if (counted := possible & here)[sample].any():
-            realised = rise - luck @ control_coefficients(rise[counted], luck[counted]) if scores.luck_is_fair else rise
+            realised = (
+                rise - luck @ control_coefficients(rise[counted], luck[counted])
+                if scores.has_control_variates
+                else rise
+            )
             steps = realised[sample], costs[sample], counted[sample]
             comparisons[place] = compare_gains(predicted, *steps, decision_problem.objective.unit)
     return comparisons
@@ -158,8 +162,8 @@ def _repeated(scores: Scores, stream: str, world: World) -> Scores:
         return Proposal(first.designs[rows, state.stage], first.gain[rows, state.stage])
 
     episodes = simulate(controller.decision_problem, propose, len(first.truth), stream, controller.seed, world=world)
-    judgement = judge_episodes(controller, scores.judge, episodes, stream, lambda count: None)
-    return replace(scores, episodes=episodes, judgement=judgement)
+    replay = replay_episodes(controller, scores.reference, episodes, stream, lambda count: None)
+    return replace(scores, episodes=episodes, replay=replay)
 
 
 def _coverage(scores: Scores, solved: Scores, emulated: Scores, run: Tensor) -> dict[str, Any]:

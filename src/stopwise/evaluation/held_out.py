@@ -44,7 +44,7 @@ _MOST_STEPS = 100_000  # that the usual fewest may take
 
 
 @dataclass(frozen=True)
-class Trial:
+class EvaluationSettings:
     """`contrastive` > 0 adds the sPCE and sNMC bounds. None leaves a size to the setting."""
 
     episodes: int | None = None
@@ -160,7 +160,7 @@ class Evaluation:
 @torch.no_grad()
 def evaluate(
     policy: Policy,
-    trial: Trial,
+    trial: EvaluationSettings,
     truth: Mapping[str, Any] | None = None,
     with_greedy: bool = True,
     progress: bool = False,
@@ -216,10 +216,10 @@ def _outcomes(scores: Scores) -> dict[str, Any]:
         result |= entry("information", scores.utility - cost)
     else:
         result |= entry("payoff", scores.utility - cost)
-        result |= entry("information", scores.at_stop(scores.judgement.information))
+        result |= entry("information", scores.at_stop(scores.replay.information))
     result |= entry("mean_stop", scores.stage)
     result["stop_counts"] = scores.stage.bincount(minlength=decision_problem.horizon + 1).tolist()
-    traits = {name: scores.at_stop(each) for name, each in scores.judgement.traits.items()}
+    traits = {name: scores.at_stop(each) for name, each in scores.replay.traits.items()}
     return result | decision_problem.objective.findings(scores.theta, traits)
 
 
@@ -239,7 +239,9 @@ def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     result: dict[str, Any] = coverage(scores) | {"calibration": calibration(scores)} | reliability(scores)
     objective = controller.decision_problem.objective
     if can_simulate(objective):
-        result |= audit_stops(controller.decision_problem, scores.judge, scores.episodes.history, scores.stage, stream)
+        result |= audit_stops(
+            controller.decision_problem, scores.reference, scores.episodes.history, scores.stage, stream
+        )
         if controller.checks_its_stops:  # the other rules stop where the user told them to
             result["warnings"] += audit_warnings(result)
     if objective.gain_is_floor and not scores.fixed:  # a predicted gain is an average over the posterior

@@ -29,12 +29,12 @@ Law = Callable[[Counts, Counts], Array]  # of each coin's heads and tails, [S, c
 _MOST_STATES = 3_000_000
 
 
-def within_reach(coins: int, horizon: int) -> bool:
+def is_tractable(coins: int, horizon: int) -> bool:
     states = math.comb(horizon + 2 * coins, horizon) / math.factorial(coins)
     return states <= _MOST_STATES and (horizon + 1) ** (2 * coins) < 2**63
 
 
-class Induction:
+class DynamicProgram:
     """`chances` gives each coin's chance of heads, and `payoffs` each action's expected payoff, [S, actions].
 
     A state is the coins' counts in rising order, as the digits of one number.
@@ -104,7 +104,7 @@ LONGEST_INDUCTION = 10
 class Optimum:
     utility: float
     mean_stop: float
-    induction: Induction | None = None  # which knows what each choice loses
+    program: DynamicProgram | None = None  # which knows what each choice loses
 
 
 def linear_gaussian_utilities(costs: Sequence[float]) -> list[float]:
@@ -175,18 +175,18 @@ def linear_gaussian_variance_optimum(weight: float, costs: Sequence[float]) -> O
     return Optimum(max(utilities), utilities.index(max(utilities)))
 
 
-def _by_induction(coins: int, chances: Law, payoffs: Law, costs: Sequence[float]) -> Optimum | None:
-    if not within_reach(coins, len(costs)):
+def _by_dynamic_programming(coins: int, chances: Law, payoffs: Law, costs: Sequence[float]) -> Optimum | None:
+    if not is_tractable(coins, len(costs)):
         return None
-    induction = Induction(coins, chances, payoffs, costs)
-    return Optimum(induction.utility, induction.mean_stop, induction)
+    program = DynamicProgram(coins, chances, payoffs, costs)
+    return Optimum(program.utility, program.mean_stop, program)
 
 
 def best_arm_optimum(arms: int, costs: Sequence[float]) -> Optimum | None:
     def chances(heads: Counts, tails: Counts) -> Array:
         return (heads + 1) / (heads + tails + 2)
 
-    return _by_induction(arms, chances, chances, costs)
+    return _by_dynamic_programming(arms, chances, chances, costs)
 
 
 def wald_optimum(loss: float, costs: Sequence[float]) -> Optimum | None:
@@ -200,7 +200,7 @@ def wald_optimum(loss: float, costs: Sequence[float]) -> Optimum | None:
     def payoffs(successes: Counts, failures: Counts) -> Array:
         return -loss * np.concatenate([high(successes, failures), 1 - high(successes, failures)], 1)
 
-    return _by_induction(1, chances, payoffs, costs)
+    return _by_dynamic_programming(1, chances, payoffs, costs)
 
 
 # By exact classes, since a subclass may change the model. Each solver takes the problem, the goal and the costs.

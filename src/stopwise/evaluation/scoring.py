@@ -27,7 +27,7 @@ _LEAST_WIDTH, _BLOCK_NUMBERS = 2**14, 2**22
 
 
 @dataclass(frozen=True)
-class Judgement:
+class Replay:
     """Each state of B episodes, [B, N + 1, ...]."""
 
     value: Tensor  # of stopping, in the objective's unit
@@ -40,26 +40,30 @@ class Judgement:
     traits: dict[str, Tensor]
 
 
-def judged_together(decision_problem: DecisionProblem, judge: InferenceMethod, count: int) -> list[slice]:
-    return blocks(count, max(judge.width(decision_problem.model), _LEAST_WIDTH), _BLOCK_NUMBERS)
+def replay_blocks(decision_problem: DecisionProblem, reference: InferenceMethod, count: int) -> list[slice]:
+    return blocks(count, max(reference.width(decision_problem.model), _LEAST_WIDTH), _BLOCK_NUMBERS)
 
 
-def judge_episodes(
-    controller: Controller, judge: InferenceMethod, episodes: Episodes, stream: str, on_block: Callable[[int], object]
-) -> Judgement:
+def replay_episodes(
+    controller: Controller,
+    reference: InferenceMethod,
+    episodes: Episodes,
+    stream: str,
+    on_block: Callable[[int], object],
+) -> Replay:
     parts = []
-    for rows in judged_together(controller.decision_problem, judge, len(episodes.truth)):
+    for rows in replay_blocks(controller.decision_problem, reference, len(episodes.truth)):
         seed = derive_seed(stream, "judge", rows.start)
-        parts.append(_replay(controller, judge, episodes.history.rows(rows), episodes.truth[rows], seed))
+        parts.append(_replay(controller, reference, episodes.history.rows(rows), episodes.truth[rows], seed))
         on_block(rows.stop - rows.start)
-    return Judgement(**join(parts, torch.cat, 0))
+    return Replay(**join(parts, torch.cat, 0))
 
 
 def _replay(
-    controller: Controller, judge: InferenceMethod, history: History, truth: Tensor, seed: int
+    controller: Controller, reference: InferenceMethod, history: History, truth: Tensor, seed: int
 ) -> dict[str, Any]:
     decision_problem, objective = controller.decision_problem, controller.decision_problem.objective
-    posteriors = judge.start(decision_problem.model, len(history), seed)
+    posteriors = reference.start(decision_problem.model, len(history), seed)
     if objective.reads_tables:
         posteriors.scatter(seed)
     state = State(decision_problem, len(history), controller.seed) if objective.is_hedged else None
@@ -86,15 +90,15 @@ class Scores:
     """B episodes. Values are in the user's unit, and [B, N + 1] unless they say otherwise."""
 
     controller: Controller
-    judge: InferenceMethod
+    reference: InferenceMethod
     episodes: Episodes
-    judgement: Judgement
+    replay: Replay
     fixed: Values  # the parameters whose true values were given
 
     @cached_property
     def stops(self) -> Tensor:
         """[B, N]. As in a campaign, the finer belief says when the goal leaves no choice."""
-        forced = self.judgement.forced.masked_fill(self.episodes.forced == BLOCKED, BLOCKED)
+        forced = self.replay.forced.masked_fill(self.episodes.forced == BLOCKED, BLOCKED)
         return stops_in(replace(self.episodes, forced=forced), self.controller.stopping)
 
     @cached_property
@@ -119,10 +123,14 @@ class Scores:
     def reward(self) -> Tensor:
         """What stopping earns, costs included."""
         objective = self.episodes.objective
-        if self.fixed and (realised := objective.earned_at(self.theta, self.judgement.traits)) is not None:
+        if self.fixed and (realised := objective.earned_at(self.theta, self.replay.traits)) is not None:
             return realised + self.spent
-        earned = objective.earned(self.judgement.value.double())
-        return self.without_luck(earned + self.spent) if objective.is_hedged else self.without_luck(earned) + self.spent
+        earned = objective.earned(self.replay.value.double())
+        return (
+            self.variance_reduced(earned + self.spent)
+            if objective.is_hedged
+            else self.variance_reduced(earned) + self.spent
+        )
 
     @property
     def utility(self) -> Tensor:
@@ -130,15 +138,15 @@ class Scores:
         return self.at_stop(self.reward)
 
     @property
-    def luck_is_fair(self) -> bool:
+    def has_control_variates(self) -> bool:
         """Whether the judgement's luck has a mean of zero, so that it can serve as a control variate."""
-        return not self.fixed and (self.judge.noise_free or self.episodes.objective.is_hedged)
+        return not self.fixed and (self.reference.noise_free or self.episodes.objective.is_hedged)
 
-    def without_luck(self, values: Tensor) -> Tensor:
+    def variance_reduced(self, values: Tensor) -> Tensor:
         """Values with the same mean at any stopping time, and less noise at the policy's own."""
-        if not self.luck_is_fair:
+        if not self.has_control_variates:
             return values
-        luck = self.judgement.luck.double()
+        luck = self.replay.luck.double()
         return values - luck @ control_coefficients(self.at_stop(values), self.at_stop(luck))
 
 
@@ -155,5 +163,7 @@ def score(
     episodes = simulate(
         decision_problem, controller.propose, count, stream, controller.seed, None, on_block, fixed, world
     )
-    judge = decision_problem.belief.refined(decision_problem.model)
-    return Scores(controller, judge, episodes, judge_episodes(controller, judge, episodes, stream, on_block), fixed)
+    reference = decision_problem.belief.refined(decision_problem.model)
+    return Scores(
+        controller, reference, episodes, replay_episodes(controller, reference, episodes, stream, on_block), fixed
+    )

@@ -16,7 +16,7 @@ from stopwise._utils.randomness import seeded
 from stopwise.beliefs.grid import Grid, GridBeliefState
 from stopwise.evaluation.optima import linear_gaussian_utilities
 from stopwise.experiments.claims import claims_table
-from stopwise.experiments.report import BANDS, Picture, Section, Table, convergence
+from stopwise.experiments.report import BANDS, ReportFigure, Section, Table, convergence
 from stopwise.experiments.runs import LINEAR, MOVEMENT, NONLINEAR, SOURCE, Case, NotRun, Studies, Task, difference
 from stopwise.methods import curriculum
 from stopwise.model.costs import price
@@ -124,11 +124,11 @@ _THRESHOLD = 1.8
 def paper_sections(s: Studies, quick: bool) -> list[Section]:
     """Whatever the finished runs allow; the claims' table says what is missing."""
 
-    def pictures(*makers: tuple[str, str, Callable[[], Figure]]) -> list[Table | Picture]:
-        made: list[Table | Picture] = []
+    def figures(*makers: tuple[str, str, Callable[[], Figure]]) -> list[Table | ReportFigure]:
+        made: list[Table | ReportFigure] = []
         for name, caption, make in makers:
             try:
-                made.append(Picture(name, caption, make()))
+                made.append(ReportFigure(name, caption, make()))
             except NotRun:
                 continue
             except StopwiseError as error:  # a run's policy cannot be read
@@ -162,14 +162,14 @@ def paper_sections(s: Studies, quick: bool) -> list[Section]:
     if surrogate.is_cached(settings):
         figure, speed_up = field_contours(surrogate.load_surrogate(settings), settings)
         field = [
-            Picture(
+            ReportFigure(
                 "field",
                 "The field of a source at (0.43, 0.22). The surrogate is fitted only where the sensor can reach.",
                 figure,
             )
         ]
 
-    linear = pictures(
+    linear = figures(
         (
             "threshold",
             "The reward of stopping at each stage, in the first held-out episodes. Rings mark where a threshold "
@@ -183,7 +183,7 @@ def paper_sections(s: Studies, quick: bool) -> list[Section]:
             lambda: _histograms(s.curriculum(LINEAR[0])),
         ),
     )
-    source = pictures(
+    source = figures(
         ("source", BANDS, curves(*SOURCE)),
         (
             "source-paths",
@@ -202,16 +202,16 @@ def paper_sections(s: Studies, quick: bool) -> list[Section]:
         Section("The paper's claims", [claims_table(s, settings, speed_up)]),
         Section("Tuned, paper and greedy", list(_methods(s))),
         Section("Linear-Gaussian", [_analytic_table(), *linear]),
-        Section("Nonlinear", pictures(("nonlinear", BANDS, curves(*NONLINEAR)))),
+        Section("Nonlinear", figures(("nonlinear", BANDS, curves(*NONLINEAR)))),
         Section("Source detection", [*field, *source]),
         Section(
             "Schedules",
-            pictures(
+            figures(
                 ("schedules", "The probability of obeying the stopping rule.", _schedule_shapes),
                 ("schedule-comparison", BANDS, schedules),
             ),
         ),
-        Section("Soft actor-critic", pictures(("sac", BANDS, soft))),
+        Section("Soft actor-critic", figures(("sac", BANDS, soft))),
     ]
     return [section for section in sections if section.items]
 
@@ -264,7 +264,7 @@ def _schedule_shapes() -> Figure:
     return figure
 
 
-def _methods(s: Studies) -> Iterable[Table | Picture]:
+def _methods(s: Studies) -> Iterable[Table | ReportFigure]:
     compared: dict[Task, dict[str, Case]] = {}
     for task in [*SOURCE, MOVEMENT, *NONLINEAR]:
         with contextlib.suppress(NotRun):
@@ -305,4 +305,4 @@ def _methods(s: Studies) -> Iterable[Table | Picture]:
     )
     panel.set_ylabel("held-out utility (nats)")
     figure.legend(loc="outside lower center", frameon=False, ncols=3)
-    yield Picture("methods", "Means over seeds, with two standard errors.", figure)
+    yield ReportFigure("methods", "Means over seeds, with two standard errors.", figure)

@@ -31,7 +31,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Picture:
+class ReportFigure:
     name: str  # of its PNG and PDF files
     caption: str
     figure: Figure
@@ -40,7 +40,7 @@ class Picture:
 @dataclass(frozen=True)
 class Section:
     title: str
-    items: list[Table | Picture] = field(default_factory=list)
+    items: list[Table | ReportFigure] = field(default_factory=list)
 
 
 BANDS = "Training episodes, with exploration. Lines are means over seeds, and bands their range."
@@ -88,7 +88,7 @@ def write_report(sections: list[Section], quick: bool, folder: Path, left_out: S
     images: dict[str, str] = {}
     for item in (item for section in sections for item in section.items):
         stem = re.sub(r"[^\w.,=+-]", "_", item.name)
-        if isinstance(item, Picture):
+        if isinstance(item, ReportFigure):
             if quick:
                 item.figure.suptitle(_QUICK, color="#b00020", fontsize=10)
             files = {kind: render(item.figure, kind) for kind in ("png", "pdf")}

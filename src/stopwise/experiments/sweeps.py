@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stopwise.evaluation.summary import in_nats
-from stopwise.experiments.report import BANDS, Picture, Section, Table, axis_label, convergence
+from stopwise.experiments.report import BANDS, ReportFigure, Section, Table, axis_label, convergence
 from stopwise.experiments.runs import Case, difference
 from stopwise.plots.style import COLOURS, new_figure, plain
 
@@ -118,11 +118,11 @@ def sweep_section(name: str, cases: list[Case], with_curves: bool) -> Section:
             break
     if 0 < len(trained := [case for case in cases if case.runs[0].curves]) <= _MOST_CURVES:
         columns = {problem: dict(zip(labels(own), own, strict=True)) for problem, own in _by_problem(trained).items()}
-        section.items.append(Picture(f"sweep-{name}-curves", BANDS, convergence(columns)))
+        section.items.append(ReportFigure(f"sweep-{name}-curves", BANDS, convergence(columns)))
     return section
 
 
-def _against(name: str, rows: dict[str, list[list[Case]]], along: str) -> Picture:
+def _against(name: str, rows: dict[str, list[list[Case]]], along: str) -> ReportFigure:
     """Utility and stopping stage against one swept number, with a row of panels for each problem."""
     figure, axes = new_figure(len(rows), 2, panel=(4.6, 3.3))
     for (problem, lines), panels in zip(rows.items(), axes, strict=True):
@@ -140,4 +140,6 @@ def _against(name: str, rows: dict[str, list[list[Case]]], along: str) -> Pictur
         panels[0].set(xlabel=plain(along), ylabel=axis_label("utility", sum(lines, [])), title=plain(problem))
         panels[1].set(xlabel=plain(along), ylabel="stopping stage")
         panels[0].legend(frameon=False, fontsize=8)
-    return Picture(f"sweep-{name}", f"Held-out means over seeds against {along}, with two standard errors.", figure)
+    return ReportFigure(
+        f"sweep-{name}", f"Held-out means over seeds against {along}, with two standard errors.", figure
+    )

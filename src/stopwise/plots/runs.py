@@ -33,7 +33,7 @@ def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> d
     for name, emulator in fitted_emulators(decision_problem.model.problem).items():
         figures[f"emulator_{name}"] = emulator_figure(emulator, result["emulator_error"])
     if label := decision_problem.objective.decider:
-        traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.judgement.traits.items()}
+        traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.replay.traits.items()}
         figures["boundary"] = boundary(label, traits, stage, list(result.get("action_shares", ())))
     return figures
 

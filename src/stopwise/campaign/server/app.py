@@ -17,10 +17,10 @@ from starlette.exceptions import HTTPException
 
 from stopwise._utils.errors import ColumnError, StopwiseError
 from stopwise._utils.torch_runtime import own_default
-from stopwise.campaign.adviser import Adviser, Consultation
-from stopwise.campaign.forecast import Futures
+from stopwise.campaign.adviser import Adviser, Snapshot
+from stopwise.campaign.forecast import ForecastSimulation
 from stopwise.campaign.rows import file_for, new_row, with_row
-from stopwise.campaign.server.picture import picture
+from stopwise.campaign.server.page_data import page_data
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
 from stopwise.measurements.layout import PLAIN, Layout
@@ -31,17 +31,17 @@ from stopwise.policy.controller import Controller
 # What the server does, apart from HTTP. It is not thread-safe.
 
 
-class Desk:
+class CampaignService:
     def __init__(self, controller: Controller, path: Path, layout: Layout = PLAIN) -> None:
         self.model, self.shown_path = controller.decision_problem.model, path
         self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute(), layout)
 
-    def consult(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Consultation:
-        return self._adviser.consult(self.shown_path, self._file.read(), conditions)
+    def snapshot(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Snapshot:
+        return self._adviser.snapshot(self.shown_path, self._file.read(), conditions)
 
     def advice(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> dict[str, Any]:
         """As `stopwise next --json` prints it."""
-        return self.consult(conditions).advice().as_dict() | {"header": self.model.header}
+        return self.snapshot(conditions).advice().as_dict() | {"header": self.model.header}
 
     def record(self, body: bytes, key: str | None) -> None:
         """Add the row in a request's body, unless a request with this key has done so."""
@@ -104,11 +104,11 @@ _HEADERS = {
 Result = TypeVar("Result")
 
 
-def application(desk: Desk, port: int) -> FastAPI:
+def application(service: CampaignService, port: int) -> FastAPI:
     app = FastAPI(openapi_url=None)
     worker = ThreadPoolExecutor(1)  # first come, first served: the desk, and the random streams, allow no overlap
 
-    async def at_desk(work: Callable[..., Result], *arguments: Any) -> Result:
+    async def in_worker(work: Callable[..., Result], *arguments: Any) -> Result:
         return await asyncio.get_running_loop().run_in_executor(worker, work, *arguments)
 
     _guard(app, port)
@@ -119,31 +119,31 @@ def application(desk: Desk, port: int) -> FastAPI:
 
     @app.get("/advice")
     async def advice(request: Request) -> Response:
-        return _json(await at_desk(desk.advice, _conditions(request)))
+        return _json(await in_worker(service.advice, _conditions(request)))
 
     @app.post("/measurements")
     async def measurements(request: Request) -> Response:
         key = request.headers.get("Idempotency-Key")
         if key is not None and not 0 < len(key) <= _LONGEST_KEY:
             raise HTTPException(400, f"The Idempotency-Key must have 1 to {_LONGEST_KEY} characters.")
-        return await at_desk(_record_and_advise, desk, await _body(request), key)
+        return await in_worker(_record_and_advise, service, await _body(request), key)
 
     @app.get("/forecast")
     async def forecast(request: Request) -> Response:
-        consultation = await at_desk(desk.consult, _conditions(request))
-        futures = await at_desk(Futures, consultation)
+        snapshot = await in_worker(service.snapshot, _conditions(request))
+        futures = await in_worker(ForecastSimulation, snapshot)
         steps = futures.steps()
-        while await at_desk(next, steps, False) is not False:
-            if (await at_desk(desk.consult, _conditions(request))).sheet != consultation.sheet:
+        while await in_worker(next, steps, False) is not False:
+            if (await in_worker(service.snapshot, _conditions(request))).sheet != snapshot.sheet:
                 raise HTTPException(409, "The rows changed during the forecast: ask again.")
         return _json(vars(futures.forecast()) | {"text": str(futures.forecast())})
 
     @app.get("/page.json")
     async def page(request: Request) -> Response:
-        consultation = await at_desk(desk.consult, _conditions(request))
-        if (version := _version(consultation)) == request.headers.get("If-None-Match"):
+        snapshot = await in_worker(service.snapshot, _conditions(request))
+        if (version := _version(snapshot)) == request.headers.get("If-None-Match"):
             return Response(status_code=204)
-        return _json(await at_desk(picture, consultation) | {"version": version})
+        return _json(await in_worker(page_data, snapshot) | {"version": version})
 
     return app
 
@@ -152,16 +152,16 @@ def _conditions(request: Request) -> dict[str, str]:
     return dict(request.query_params)
 
 
-def _record_and_advise(desk: Desk, body: bytes, key: str | None) -> Response:
-    desk.record(body, key)
+def _record_and_advise(service: CampaignService, body: bytes, key: str | None) -> Response:
+    service.record(body, key)
     try:
-        return _json(desk.advice())
+        return _json(service.advice())
     except StopwiseError as error:
         return _json({"error": f"The row is recorded, but there is no advice: {error}", "recorded": True}, 500)
 
 
-def _version(consultation: Consultation) -> str:
-    return hashlib.sha256(repr((consultation.sheet, consultation.given)).encode()).hexdigest()
+def _version(snapshot: Snapshot) -> str:
+    return hashlib.sha256(repr((snapshot.sheet, snapshot.given)).encode()).hexdigest()
 
 
 def _json(content: Any, status: int = 200) -> Response:

@@ -18,7 +18,7 @@ from stopwise._compat.paths import stored_target
 from stopwise._utils.errors import StopwiseError, describe_failure, require_number, require_option
 from stopwise.beliefs.base import InferenceMethod
 from stopwise.campaign.rows import after_file
-from stopwise.evaluation.held_out import Trial
+from stopwise.evaluation.held_out import EvaluationSettings
 from stopwise.goals.base import Goal
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.curriculum import Curriculum, Schedule
@@ -49,13 +49,13 @@ _SIZES = "iterations", "episodes", "evaluation.episodes"
 
 
 @dataclass(frozen=True)
-class Recipe:
+class RunSpec:
     plan: Plan
-    trial: Trial
+    trial: EvaluationSettings
     settings: dict[str, Any]  # all that decides the result, with the budgets and the horizon filled in
     defaults: frozenset[str]  # the sizes that the user left open
 
-    def sized_like(self, earlier: Mapping[str, Any]) -> "Recipe":
+    def sized_like(self, earlier: Mapping[str, Any]) -> "RunSpec":
         """With an earlier run's settings for the sizes left open, since releases differ in how they fill them in."""
         now, then = dict(flattened(self.settings)), dict(flattened(earlier))
         iterations, episodes, held_out = ((then if key in self.defaults else now)[key] for key in _SIZES)
@@ -66,7 +66,7 @@ class Recipe:
         return replace(self, plan=plan, trial=trial, settings=self.settings | _sizes(plan, trial))
 
 
-def _sizes(plan: Plan, trial: Trial) -> dict[str, Any]:
+def _sizes(plan: Plan, trial: EvaluationSettings) -> dict[str, Any]:
     return {"iterations": plan.iterations, "episodes": plan.episodes, "evaluation": vars(trial)}
 
 
@@ -101,7 +101,7 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
             yield f"{prefix}{key}", value
 
 
-def read_recipe(config: DictConfig, progress: bool) -> Recipe:
+def read_spec(config: DictConfig, progress: bool) -> RunSpec:
     """Raises an error for any bad input, before anything is trained or written."""
     if os.getcwd() not in sys.path:  # a console script, or a worker, starts without it
         sys.path.insert(0, os.getcwd())
@@ -119,10 +119,10 @@ def read_recipe(config: DictConfig, progress: bool) -> Recipe:
         "quick",
         "evaluation",
         "earlier",
-    } | {f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(Trial()))}:
+    } | {f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(EvaluationSettings()))}:
         raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
 
-    trial = Trial(**settings["evaluation"])
+    trial = EvaluationSettings(**settings["evaluation"])
     problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
     resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
     decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
@@ -139,13 +139,13 @@ def read_recipe(config: DictConfig, progress: bool) -> Recipe:
         per_iteration = config.episodes or min(plan.episodes, 200)
         plan = replace(plan, iterations=iterations, episodes=per_iteration, may_end_early=False)
         episodes, samples = trial.episodes or episodes // 20, min(samples, 1000)
-    trial = Trial(episodes, trial.seed, samples)
+    trial = EvaluationSettings(episodes, trial.seed, samples)
 
     defaults = frozenset(key for key, value in flattened(settings) if key in _SIZES and value is None)
     settings |= {"horizon": decision_problem.horizon} | _sizes(plan, trial)
     if isinstance(settings["cost"].get("value"), int):  # so that 0 and 0.0 are one setting
         settings["cost"]["value"] = float(settings["cost"]["value"])
-    return Recipe(plan, trial, settings, defaults)
+    return RunSpec(plan, trial, settings, defaults)
 
 
 def _build(group: str, node: dict[str, Any]) -> Any:
@@ -177,7 +177,7 @@ def _build(group: str, node: dict[str, Any]) -> Any:
 _OF_TRAINING = "network", "curriculum", "schedule", "iterations", "episodes", "accelerator", "checkpoint_seconds"
 
 
-def idle_keys(overrides: Iterable[str], plan: Plan, in_sweep: bool) -> dict[str, str]:
+def ineffective_keys(overrides: Iterable[str], plan: Plan, in_sweep: bool) -> dict[str, str]:
     """A warning for each such key among the overrides."""
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     found: dict[str, str] = {}

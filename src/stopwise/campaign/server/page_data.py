@@ -13,8 +13,8 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary, unwrapped
-from stopwise.campaign.advice import account, exact_enough, parameter_rows, verdict
-from stopwise.campaign.adviser import Consultation
+from stopwise.campaign.advice import account, format_design_value, parameter_rows, verdict
+from stopwise.campaign.adviser import Snapshot
 from stopwise.measurements.table import CensoredReading, Value
 from stopwise.model.arrays import number_and_kind, vocabulary_of
 from stopwise.model.model import Model, predict_at_any_stage
@@ -31,10 +31,10 @@ _LEVELS = 0.05, 0.5, 0.95
 _MOST_OUTCOMES = 6
 
 
-def bands(consultation: Consultation, doubtful: Collection[int]) -> list[dict[str, Any]]:
+def bands(snapshot: Snapshot, doubtful: Collection[int]) -> list[dict[str, Any]]:
     """For each outcome: along the design, if one design is all that a reading depends on, and else row by row."""
-    model, history, rows = consultation.model, consultation.history, consultation.sheet.rows
-    theta = model.values(consultation.followed.posteriors.draw(_BAND_DRAWS))
+    model, history, rows = snapshot.model, snapshot.history, snapshot.sheet.rows
+    theta = model.values(snapshot.followed.posteriors.draw(_BAND_DRAWS))
     stages, layout = range(history.stage), None
     if (
         model.designs.size == 1
@@ -98,37 +98,37 @@ _READING_HINT = "NA if it failed; < or > before a limit"
 
 @torch.no_grad()
 @own_default()
-def picture(consultation: Consultation) -> dict[str, Any]:
-    model, advice = consultation.model, consultation.advice()
-    doubts, vocabulary = _doubts(consultation), vocabulary_of(model)
+def page_data(snapshot: Snapshot) -> dict[str, Any]:
+    model, advice = snapshot.model, snapshot.advice()
+    doubts, vocabulary = _doubts(snapshot), vocabulary_of(model)
     stop = f"STOP, and choose {advice.action}" if advice.action else "STOP"
     return {
         "problem": type(model.problem).__name__,
-        "file": str(consultation.path),
+        "file": str(snapshot.path),
         "stage": advice.stage,
-        "horizon": consultation.controller.decision_problem.horizon,
+        "horizon": snapshot.controller.decision_problem.horizon,
         "stop": advice.stop,
         "verdict": stop if advice.stop else verdict(advice, model.designs),
-        "why": _why(consultation),
+        "why": _why(snapshot),
         "account": account(advice),
         "warnings": advice.warnings,
-        "fields": _fields(consultation),
+        "fields": _fields(snapshot),
         "rows": [
             {
                 "number": row.number,
                 "values": {name: vocabulary.written(name, row.values[name]) for name in model.header},
                 "doubt": doubts.get(stage),
             }
-            for stage, row in enumerate(consultation.sheet.rows)
+            for stage, row in enumerate(snapshot.sheet.rows)
             if stage in doubts or stage >= advice.stage - _LATEST_ROWS
         ],
         "marginals": _marginals(advice.posterior, dict(parameter_rows(advice))),
-        "bands": bands(consultation, doubts),
+        "bands": bands(snapshot, doubts),
     }
 
 
-def _why(consultation: Consultation) -> str:
-    advice, controller = consultation.advice(), consultation.controller
+def _why(snapshot: Snapshot) -> str:
+    advice, controller = snapshot.advice(), snapshot.controller
     if advice.stop:
         return f"Because {advice.reason}. You may still record more experiments."
     if not controller.stopping.by_value:
@@ -136,25 +136,25 @@ def _why(consultation: Consultation) -> str:
     return "The target is not met yet." if advice.targets else "Going on is expected to bring more than it costs."
 
 
-def _doubts(consultation: Consultation) -> dict[int, str]:
-    followed = consultation.followed
+def _doubts(snapshot: Snapshot) -> dict[int, str]:
+    followed = snapshot.followed
     return (
-        dict.fromkeys(consultation.outside, "outside the trained range")
-        | dict.fromkeys(consultation.broken, "against the rules, but used")
+        dict.fromkeys(snapshot.outside, "outside the trained range")
+        | dict.fromkeys(snapshot.broken, "against the rules, but used")
         | dict.fromkeys(followed.improbable, "improbable, but used")
         | dict.fromkeys(followed.history.ignored, "incredible: left out")
-        | dict.fromkeys(range(followed.history.stage, len(consultation.sheet.rows)), "beyond the model: left out")
+        | dict.fromkeys(range(followed.history.stage, len(snapshot.sheet.rows)), "beyond the model: left out")
     )
 
 
-def _fields(consultation: Consultation) -> list[dict[str, Any]]:
-    model, design = consultation.model, consultation.advice().design or {}
+def _fields(snapshot: Snapshot) -> list[dict[str, Any]]:
+    model, design = snapshot.model, snapshot.advice().design or {}
     fields: list[dict[str, Any]] = [
         {
             "name": name,
             "kind": "design",
             "hint": f"{'choices' if isinstance(axis, Choice) else 'from'} {axis.low:g} to {axis.high:g}",
-            "advised": exact_enough(design[name], axis) if name in design else "",
+            "advised": format_design_value(design[name], axis) if name in design else "",
         }
         for name, axis in model.designs.axes.items()
     ]
