@@ -11,7 +11,7 @@ from typing import Any
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise._utils.shipped import build_option, default_options
 from stopwise._utils.torch_runtime import own_default
-from stopwise.beliefs.base import TOLERATED, InferenceMethod
+from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT, InferenceMethod
 from stopwise.campaign.rows import after_file
 from stopwise.diagnostics.emulator import error_reports, warnings_before_training
 from stopwise.goals.base import Goal
@@ -103,9 +103,11 @@ def train(
 
     run = start(plan)
     policy = fit(run, accelerator, progress)
-    if run.curves and run.curves[-1]["unreliable_posteriors"] > TOLERATED:
+    if run.curves and run.curves[-1]["unreliable_posteriors"] > UNRELIABLE_SHARE_LIMIT:
         warnings.warn(
-            decision_problem.belief.trouble(run.curves[-1]["unreliable_posteriors"]), StopwiseWarning, stacklevel=3
+            decision_problem.belief.unreliable_warning(run.curves[-1]["unreliable_posteriors"]),
+            StopwiseWarning,
+            stacklevel=3,
         )
     return policy
 

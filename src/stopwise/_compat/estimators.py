@@ -94,7 +94,7 @@ class InformationGain(OldGain):
             self.groups, plain = nuisance_groups(posteriors, history, rows, accuracy)
             self.draws = plain.coordinates
         else:
-            self.draws = posteriors.draw_sharply(accuracy.draws, history, rows, accuracy.afresh)
+            self.draws = posteriors.draw_corrected(accuracy.draws, history, rows, accuracy.afresh)
 
     def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
         draws = self.draws if self.groups is None else self.groups.points.coordinates

@@ -200,7 +200,7 @@ def posterior_points(
         if atoms.exact:
             return Points(atoms.coordinates, atoms.weights)
         return _evenly_weighted(atoms.coordinates)
-    return _evenly_weighted(posteriors.draw_sharply(count, history, rows, accuracy.afresh))
+    return _evenly_weighted(posteriors.draw_corrected(count, history, rows, accuracy.afresh))
 
 
 def sources(points: Points, count: int, power: float = SOURCE_POWER) -> Tensor:
@@ -237,7 +237,7 @@ def _reweighted(posteriors: BeliefState, history: History, rows: Tensor, count: 
         posteriors, history, rows, _levels(count, posteriors.model.parameters.size)
     )
     if (failed := _degenerate(weights)).any():
-        draws = posteriors.draw_sharply(count, history, rows[failed], afresh=True)
+        draws = posteriors.draw_corrected(count, history, rows[failed], afresh=True)
         order = _halves(count).byte().argsort(stable=True).to(draws.device)
         coordinates[failed], weights[failed] = draws[:, order].to(coordinates), 1 / count
     return Points(coordinates, weights, halves=torch.arange(count, device=weights.device) < count // 2)
@@ -255,7 +255,7 @@ def nuisance_groups(
     if accuracy.reweighted:
         plain = _reweighted(posteriors, history, rows, accuracy.draws)
         return _reweighted_groups(posteriors, history, rows, accuracy, plain), plain
-    pool = posteriors.draw_sharply(_POOL_SURPLUS * accuracy.draws, history, rows, accuracy.afresh)
+    pool = posteriors.draw_corrected(_POOL_SURPLUS * accuracy.draws, history, rows, accuracy.afresh)
     plain = _evenly_weighted(pool[:, torch.arange(accuracy.draws) * _POOL_SURPLUS + _POOL_SURPLUS // 2])
     return _drawn_groups(posteriors, history, rows, pool, accuracy), plain
 
@@ -272,7 +272,7 @@ def _reweighted_groups(
     levels = torch.cat([interest.repeat_interleave(len(nuisance), 0), nuisance.repeat(count, 1)], 1)
     coordinates, weights = importance_sample(posteriors, history, rows, levels)
     if (failed := _degenerate(weights)).any():
-        pool = posteriors.draw_sharply(accuracy.draws, history, rows[failed], afresh=True)[..., :wanted]
+        pool = posteriors.draw_corrected(accuracy.draws, history, rows[failed], afresh=True)[..., :wanted]
         values, shares = _representatives(pool, count) if wanted == 1 else _balanced(pool, count)
         drawn = _with_nuisance(posteriors, history, rows[failed], values, shares, accuracy.members)
         coordinates[failed], weights[failed] = drawn.coordinates.to(coordinates), drawn.weights.to(weights)

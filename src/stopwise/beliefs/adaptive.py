@@ -1,4 +1,8 @@
-"""Grids for the posteriors of real readings, which reach far beyond the prior and move their cells as it narrows."""
+"""Adaptive grids, for the posterior of real readings.
+
+They extend far beyond the prior, since real readings may contradict it, and move their cells as the posterior narrows.
+An axis is refined when its marginal is too rough: when the probability changes too much from one cell to the next.
+"""
 
 import math
 from abc import abstractmethod
@@ -17,32 +21,32 @@ from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Values
 
 # A Gaussian with c cells to an sd has a roughness of 0.24 / c², and a hard edge one of its cell's probability.
-_ROUGHNESS = 8.0  # over the number of nodes, from which an axis is refined
-_LEAST_ROUGHNESS = 0.002  # that is ever asked for
-_FAILURE = 0.15  # the roughness that makes a posterior unreliable
-_PROGRESS = 0.7  # of the roughness, below which another refinement is worth trying
+_ROUGHNESS = 8.0  # an axis is refined when its roughness exceeds this, divided by its number of nodes
+_LEAST_ROUGHNESS = 0.002  # a smoother axis is never refined
+_UNRELIABLE_ROUGHNESS = 0.15  # the roughness that makes a posterior unreliable
+_PROGRESS = 0.7  # refining goes on while each round cuts the roughness to this share or less
 _MOST_REFINEMENTS = 10  # for one reading
-_NEGLIGIBLE = 2e-5  # share of a probability or a variance, up to which outer cells are trimmed
+_NEGLIGIBLE = 2e-5  # outer cells with a smaller share of the probability and of the variance are trimmed
 
 
 class AdaptiveGrid(Grid):
-    """A single posterior's cells follow it. A batch shares cells that stay where they are."""
+    """An adaptive tensor-product grid. Only a single posterior adapts; a batch shares fixed cells."""
 
     def _axis(self, parameter: Parameter, nodes: int) -> Axis:
-        outline = axis = GradedAxis.outline(parameter, nodes)
+        initial = axis = GradedAxis.initial(parameter, nodes)
         for _ in range(_MOST_REFINEMENTS):  # the prior itself may have narrow peaks
             if axis.roughness(axis.log_prior.exp()) > _tolerance(axis):
-                axis = axis.refined(axis.log_prior.exp(), outline)
+                axis = axis.refined(axis.log_prior.exp(), initial)
         return axis
 
-    def _kind(self) -> type[CellBeliefState]:
+    def _state_class(self) -> type[CellBeliefState]:
         return _AdaptiveProduct
 
 
 class AdaptiveIndependent(AdaptiveGrid, Independent):
-    """The same, with a grid for each parameter."""
+    """An adaptive grid for each parameter."""
 
-    def _kind(self) -> type[CellBeliefState]:
+    def _state_class(self) -> type[CellBeliefState]:
         return _AdaptiveIndependent
 
 
@@ -51,7 +55,7 @@ def _tolerance(axis: GradedAxis) -> float:
 
 
 class _Adaptive(CellBeliefState):
-    """Where a reading leaves a marginal too rough, the cells move, and all the readings are weighed on them again."""
+    """When a reading leaves a marginal too rough, the cells move and the whole likelihood is evaluated again."""
 
     axes: list[GradedAxis]  # type: ignore[assignment]
 
@@ -59,22 +63,22 @@ class _Adaptive(CellBeliefState):
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:
         super().__init__(model, axes, count, dtype, device)
-        self._outlines, self._tolerances = self.axes, [_tolerance(axis) for axis in self.axes]
+        self._initial_axes, self._tolerances = self.axes, [_tolerance(axis) for axis in self.axes]
         self._total_log_evidence = torch.zeros_like(self.information)
         reach = model.parameters.values(torch.stack(model.parameters.reach()), model.dtype)
         self._reach = {name: values.sort().values for name, values in reach.items()}
 
     def take(self, rows: Tensor) -> Self:
-        twin = super().take(rows)
-        twin._total_log_evidence = self._total_log_evidence[rows]
-        return twin
+        clone = super().take(rows)
+        clone._total_log_evidence = self._total_log_evidence[rows]
+        return clone
 
     def _update(self, history: History) -> None:
         try:
             self._refining_update(history)
         except StopwiseError:  # the model may refuse parameters that are far beyond the prior
-            self._outlines = [GradedAxis.outline(axis.parameter, axis.nodes, far=False) for axis in self.axes]
-            self._restart(self._outlines, history.until(history.stage - 1))
+            self._initial_axes = [GradedAxis.initial(axis.parameter, axis.nodes, far=False) for axis in self.axes]
+            self._restart(self._initial_axes, history.until(history.stage - 1))
             self._refining_update(history)
         self._total_log_evidence = self._total_log_evidence + self.log_evidence
 
@@ -85,24 +89,24 @@ class _Adaptive(CellBeliefState):
         roughness, before = self._roughness(), math.inf
         for _ in range(_MOST_REFINEMENTS):
             rough = [each > tolerance for each, tolerance in zip(roughness, self._tolerances, strict=True)]
-            if not any(rough) or _PROGRESS * before < max(roughness) < _FAILURE:
+            if not any(rough) or _PROGRESS * before < max(roughness) < _UNRELIABLE_ROUGHNESS:
                 break
-            along = zip(self.axes, self._marginals, self._outlines, rough, strict=True)
-            axes = [axis.refined(each[0], outline) if moves else axis for axis, each, outline, moves in along]
+            along = zip(self.axes, self._marginals, self._initial_axes, rough, strict=True)
+            axes = [axis.refined(each[0], initial) if moves else axis for axis, each, initial, moves in along]
             self._restart(axes, history.until(history.stage - 1))
             super()._update(history)  # type: ignore[safe-super]
             roughness, before = self._roughness(), max(roughness)
-        if before < math.inf:  # what could not be reached now is not tried for again after every reading
+        if before < math.inf:  # relax a tolerance that could not be met, or every later reading would try again
             reached = zip(self.axes, roughness, strict=True)
-            self._tolerances = [max(_tolerance(axis), min(2 * each, _FAILURE)) for axis, each in reached]
-        self.unreliable = self.unreliable | (max(roughness) > _FAILURE)
+            self._tolerances = [max(_tolerance(axis), min(2 * each, _UNRELIABLE_ROUGHNESS)) for axis, each in reached]
+        self.unreliable = self.unreliable | (max(roughness) > _UNRELIABLE_ROUGHNESS)
 
     def _roughness(self) -> list[float]:
         return [axis.roughness(marginal[0]) for axis, marginal in zip(self.axes, self._marginals, strict=True)]
 
     @abstractmethod
     def _restart(self, axes: list[GradedAxis], history: History) -> None:
-        """Set the log weights on new cells to those after the history, for an update to follow."""
+        """Move to new cells, with the log weights of the posterior after the history. An update must follow."""
 
     @abstractmethod
     def _keep(self, parts: list[slice]) -> None:
@@ -112,7 +116,7 @@ class _Adaptive(CellBeliefState):
         return self._where_defined(super()._log_likelihood(theta, history, rank), theta)
 
     def _log_likelihoods(self, theta: Values, history: History, shape: list[int]) -> Tensor:
-        """Of all the readings, [B, *shape]."""
+        """The log likelihood of all the readings, [B, *shape]."""
         total = self.information.new_zeros(self.count, *shape)
         return self._where_defined(add_log_likelihoods(total, self.model, theta, history), theta)
 
@@ -126,18 +130,18 @@ class _Adaptive(CellBeliefState):
         return torch.where(beyond & ~density.isfinite(), RULED_OUT, density)
 
     def trimmed(self) -> Self:
-        twin, parts = self.copy(), [_telling_cells(*pair) for pair in zip(self.axes, self._marginals, strict=True)]
+        clone, parts = self.copy(), [_relevant_cells(*pair) for pair in zip(self.axes, self._marginals, strict=True)]
         if all(part == slice(0, size) for part, size in zip(parts, self.shape, strict=True)):
-            return twin
-        twin._keep(parts)
-        twin._lay_out([part_of(axis, part.start, part.stop) for axis, part in zip(self.axes, parts, strict=True)])
-        kept = [marginal[:, part] for marginal, part in zip(twin._marginals, parts, strict=True)]
-        twin._marginals = [marginal / marginal.sum(1, keepdim=True) for marginal in kept]
-        return twin
+            return clone
+        clone._keep(parts)
+        clone._set_axes([part_of(axis, part.start, part.stop) for axis, part in zip(self.axes, parts, strict=True)])
+        kept = [marginal[:, part] for marginal, part in zip(clone._marginals, parts, strict=True)]
+        clone._marginals = [marginal / marginal.sum(1, keepdim=True) for marginal in kept]
+        return clone
 
 
-def _telling_cells(axis: Axis, marginals: Tensor) -> slice:
-    """Those in the prior's reach, and those beyond that hold some of the probability or of the variance."""
+def _relevant_cells(axis: Axis, marginals: Tensor) -> slice:
+    """The cells in the prior's range, and those beyond it that hold some of the probability or of the variance."""
     values, in_reach = axis.values(torch.float64), axis.in_reach
     if in_reach == slice(0, len(values)):
         return in_reach
@@ -149,7 +153,7 @@ def _telling_cells(axis: Axis, marginals: Tensor) -> slice:
 
 class _AdaptiveProduct(_Adaptive, GridBeliefState):  # type: ignore[misc]
     def _restart(self, axes: list[GradedAxis], history: History) -> None:
-        self._lay_out(list(axes))
+        self._set_axes(list(axes))
         evidence = self._total_log_evidence.view(-1, *[1] * len(axes))
         joint = self._log_likelihoods(self.theta, history, self.shape) + self._log_prior()
         self.log_weights, self._log_total = (joint - evidence) / math.log(2), torch.zeros_like(self._log_total)
@@ -161,7 +165,7 @@ class _AdaptiveProduct(_Adaptive, GridBeliefState):  # type: ignore[misc]
 class _AdaptiveIndependent(_Adaptive, IndependentBeliefState):  # type: ignore[misc]
     def _restart(self, axes: list[GradedAxis], history: History) -> None:
         mode = self._mode()
-        self._lay_out(list(axes))
+        self._set_axes(list(axes))
         at_mode = self._log_likelihoods(mode, history, [1])
         self._log_marginals = [
             prior + self._log_likelihoods(mode | {name: values[None]}, history, [len(values)]) - at_mode

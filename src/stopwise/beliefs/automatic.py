@@ -1,4 +1,4 @@
-"""Choosing between a grid and particles."""
+"""The choice of an inference method for `belief=auto`."""
 
 from stopwise.beliefs.base import InferenceMethod, Pilot
 from stopwise.beliefs.grid import Grid, resolving_nodes
@@ -6,7 +6,7 @@ from stopwise.beliefs.independent import Independent, separable
 from stopwise.beliefs.particles import Particles
 from stopwise.model.model import Model
 
-_LARGEST_GRID = 20_000  # past this, particles are faster
+_LARGEST_GRID = 20_000  # nodes; beyond this, particles are faster
 
 
 def choose_belief(model: Model, pilot: Pilot) -> InferenceMethod:
@@ -16,8 +16,8 @@ def choose_belief(model: Model, pilot: Pilot) -> InferenceMethod:
     size = model.parameters.size
     if any(each.shape for each in model.parameters.parameters):
         return Particles().fitted(model, pilot)
-    apart = size > 1 and separable(model, pilot.stages)
-    most_axes = 2 if apart or pilot.narrowing > 1 else 3
+    is_separable = size > 1 and separable(model, pilot.stages)
+    most_axes = 2 if is_separable or pilot.narrowing > 1 else 3
     if size <= most_axes and (nodes := resolving_nodes(model, pilot, _LARGEST_GRID)):
         return Grid(nodes)
-    return (Independent() if apart else Particles()).fitted(model, pilot)
+    return (Independent() if is_separable else Particles()).fitted(model, pilot)

@@ -1,4 +1,8 @@
-"""The interface that grids and particles share."""
+"""The interface that all ways of doing Bayesian inference share.
+
+An `InferenceMethod`, such as a grid or particles, holds settings. Its `start` gives a `BeliefState`, which holds the
+posteriors of a batch of episodes and is updated one reading at a time.
+"""
 
 import copy
 import functools
@@ -19,26 +23,11 @@ from stopwise.model.history import History
 from stopwise.model.model import JointPriorModel, Model
 from stopwise.model.priors.parameters import Parameter
 
-# Typical histories, from which a belief takes its size.
-
-
-_MARGIN = 1.5  # for posteriors that narrow faster than the square root of the stage
-
-
-class Pilot:
-    """`run` gives histories of `stages` experiments. It is slow, so it waits until they are needed."""
-
-    def __init__(self, run: Callable[[], History], stages: int, horizon: int) -> None:
-        self._run, self.stages = run, stages
-        self.narrowing = 1.0 if stages == horizon else _MARGIN * math.sqrt(horizon / stages)  # by the horizon
-
-    @cached_property
-    def history(self) -> History:
-        return self._run()
-
-
 CACHE_ELEMENTS = 2**18  # work in blocks of about this many numbers, so that temporaries stay in the cache
-TOLERATED = 0.02  # the share of unreliable posteriors that passes without a warning
+UNRELIABLE_SHARE_LIMIT = 0.02  # the share of unreliable posteriors that passes without a warning
+LEAST_LOG2_WEIGHT = -90  # smaller weights count as 0, since arithmetic on denormal numbers is slow
+_NARROWING_MARGIN = 1.5  # allows for posteriors that narrow faster than the square root of the stage
+_COMPARED_DRAWS = 2048  # from each of two posteriors whose distribution functions are compared
 
 
 def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:
@@ -48,8 +37,24 @@ def blocks(count: int, width: int, budget: int = CACHE_ELEMENTS) -> list[slice]:
 
 
 def weights_of(log_weights: Tensor) -> Tensor:
-    """exp(), with 0 in place of the slow denormal numbers, and through exp2, which some processors run faster."""
-    return torch.threshold_(log_weights * (1 / math.log(2)), -90, -math.inf).exp2_()
+    """exp(log_weights), with negligible weights set to 0. It uses exp2, which some processors run faster."""
+    return torch.threshold_(log_weights * (1 / math.log(2)), LEAST_LOG2_WEIGHT, -math.inf).exp2_()
+
+
+class Pilot:
+    """Typical histories, from which an inference method chooses its size.
+
+    `run` simulates histories of `stages` experiments. It is slow, so it is called only if they are needed.
+    `narrowing` is the factor by which posterior sds are expected to shrink between that stage and the horizon.
+    """
+
+    def __init__(self, run: Callable[[], History], stages: int, horizon: int) -> None:
+        self._run, self.stages = run, stages
+        self.narrowing = 1.0 if stages == horizon else _NARROWING_MARGIN * math.sqrt(horizon / stages)
+
+    @cached_property
+    def history(self) -> History:
+        return self._run()
 
 
 class Atoms(NamedTuple):
@@ -73,7 +78,7 @@ Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [
 class BeliefState(ABC):
     """The posteriors of B episodes, in the parameters' standard coordinates.
 
-    Each is a function of its own history and the seed, never of the other episodes, unless they are scattered.
+    Each is a function of its own history and the seed, never of the other episodes, unless `decorrelate` is called.
 
     Attributes:
         information: KL from the prior to the posterior of the parameters of interest, in nats, [B].
@@ -82,8 +87,9 @@ class BeliefState(ABC):
             at any stopping time, which makes it a control variate.
         log_evidence: ln p(latest reading | earlier readings), [B].
         mean, covariance: [B, D] and [B, D, D].
-        blur: the share of each variance that is only the spread within a grid's cells, [B, D].
-        origin: what they started from, if the model inherits anything. Its information and surprise are taken off.
+        within_cell_share: the share of each variance that is only the spread within a grid's cells, [B, D].
+        origin: the belief that the episodes started from, if the model has a joint prior or earlier rows.
+            `information` and `prior_surprise` are measured from it.
         unreliable: whether this representation has failed to follow the posterior, [B].
     """
 
@@ -96,7 +102,7 @@ class BeliefState(ABC):
         self.information, self.step_information, self.prior_surprise, self.log_evidence = torch.zeros(
             4, count, dtype=dtype, device=device
         )
-        self.blur = self.information.new_zeros(count, model.parameters.size)
+        self.within_cell_share = self.information.new_zeros(count, model.parameters.size)
         self.unreliable = torch.zeros(count, dtype=torch.bool, device=device)
 
     def update(self, history: History) -> None:
@@ -111,62 +117,64 @@ class BeliefState(ABC):
 
     @abstractmethod
     def _update(self, history: History) -> None:
-        """The same, with the information and the surprise measured from the priors' product."""
+        """`update`, with `information` and `prior_surprise` measured from the product of the marginal priors."""
 
-    def scatter(self, seed: int) -> None:  # noqa: B027
-        """Before the first update, give each episode random numbers of its own, if the tables rest on any.
+    def decorrelate(self, seed: int) -> None:  # noqa: B027
+        """Before the first update, give each episode random numbers of its own, if the method uses any.
 
-        An error that episodes share stays in their mean, where its standard error does not show it.
+        A Monte Carlo error that all episodes share biases their mean, and its standard error does not show that.
         """
 
-    def onward(self, model: Model, count: int) -> Self:
-        """Episodes of the model that start from this single posterior, and have gained nothing yet."""
-        twin = self.take(self.unreliable.new_zeros(count, dtype=torch.long))
-        twin.model, twin.origin = model, self
-        twin.information = twin.step_information = twin.prior_surprise = torch.zeros_like(twin.information)
-        return twin
+    def as_prior(self, model: Model, count: int) -> Self:
+        """`count` episodes of the model that have this single posterior as their prior."""
+        clone = self.take(self.unreliable.new_zeros(count, dtype=torch.long))
+        clone.model, clone.origin = model, self
+        clone.information = clone.step_information = clone.prior_surprise = torch.zeros_like(clone.information)
+        return clone
 
     def take(self, rows: Tensor) -> Self:
         """A copy with these episodes, which later updates of either leave alone."""
-        twin = copy.copy(self)
-        twin.count = len(rows)
-        twin.information, twin.step_information = self.information[rows], self.step_information[rows]
-        twin.prior_surprise, twin.log_evidence = self.prior_surprise[rows], self.log_evidence[rows]
-        twin.mean, twin.covariance = self.mean[rows], self.covariance[rows]
-        twin.blur, twin.unreliable = self.blur[rows], self.unreliable[rows]
-        return twin
+        clone = copy.copy(self)
+        clone.count = len(rows)
+        clone.information, clone.step_information = self.information[rows], self.step_information[rows]
+        clone.prior_surprise, clone.log_evidence = self.prior_surprise[rows], self.log_evidence[rows]
+        clone.mean, clone.covariance = self.mean[rows], self.covariance[rows]
+        clone.within_cell_share, clone.unreliable = self.within_cell_share[rows], self.unreliable[rows]
+        return clone
 
     def copy(self) -> Self:
         return self.take(torch.arange(self.count, device=self.mean.device))
 
     def trimmed(self) -> Self:
-        """A copy for others to read, with no points at which the model may be undefined."""
+        """A copy without the negligible points far beyond the prior, at which the model may be undefined."""
         return self.copy()
 
     @abstractmethod
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Evenly spread, deterministic draws from each posterior, [B, count, D]."""
 
-    def draw_afresh(self, count: int, history: History, rows: Tensor) -> Tensor:
-        """`draw`, with more work where that buys accuracy. They come in order of their first coordinate."""
+    def draw_rejuvenated(self, count: int, history: History, rows: Tensor) -> Tensor:
+        """`draw`, improved by MCMC moves if the method has them. The draws are sorted by their first coordinate."""
         return self.draw(count, rows)
 
-    def draw_sharply(self, count: int, history: History, rows: Tensor, afresh: bool) -> Tensor:
-        """`draw` or `draw_afresh`, without the spread that a grid's cells add."""
-        return self._unblurred(self.draw_afresh(count, history, rows) if afresh else self.draw(count, rows), rows)
+    def draw_corrected(self, count: int, history: History, rows: Tensor, afresh: bool) -> Tensor:
+        """`draw`, or with `afresh` `draw_rejuvenated`, less the variance that cells add (Sheppard's correction)."""
+        return self._without_cell_spread(
+            self.draw_rejuvenated(count, history, rows) if afresh else self.draw(count, rows), rows
+        )
 
-    def _unblurred(self, draws: Tensor, rows: slice | Tensor) -> Tensor:
+    def _without_cell_spread(self, draws: Tensor, rows: slice | Tensor) -> Tensor:
         mean = self.mean[rows, None]
-        return mean + (draws - mean) * (1 - self.blur[rows, None]).sqrt()
+        return mean + (draws - mean) * (1 - self.within_cell_share[rows, None]).sqrt()
 
     def atoms(self, count: int, history: History, rows: Tensor, afresh: bool) -> Atoms:
         """About `count` points for each posterior."""
-        draws = self.draw_sharply(count, history, rows, afresh)
+        draws = self.draw_corrected(count, history, rows, afresh)
         return Atoms(draws, torch.full_like(draws[..., 0], 1 / count), exact=False)
 
     @abstractmethod
     def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
-        """The functions wherever the posteriors have weight, for a block of episodes at a time.
+        """The tabulator's functions at weighted points of the posteriors, for one block of episodes at a time.
 
         `stepped` functions may jump, so a grid averages them over each cell.
         """
@@ -186,8 +194,8 @@ class BeliefState(ABC):
     def below(self, coordinates: Tensor) -> Tensor:
         """The marginal probability below each of the coordinates [B, D], [B, D]."""
 
-    def scrutinise(self, cells: float) -> Tensor:
-        """`unreliable`, by a closer and slower test where there is one: a grid needs `cells` cells to an sd."""
+    def unresolved(self, cells: float) -> Tensor:
+        """A stricter and slower version of `unreliable`. A grid needs `cells` cells per sd in every direction."""
         return self.unreliable
 
     def _require_finite(self, history: History) -> None:
@@ -203,7 +211,7 @@ class BeliefState(ABC):
 
 
 class InferenceMethod(Component, ABC):
-    """A way to represent posteriors."""
+    """A way to represent and update posteriors."""
 
     noise_free = False  # whether expectations under it carry no sampling error
 
@@ -217,11 +225,11 @@ class InferenceMethod(Component, ABC):
     ) -> BeliefState:
         """What is known before the first experiment, for `count` episodes."""
         if model.inherits:
-            return _inherited(self, model, seed, dtype, device).onward(model, count)
-        return self.blank(model, count, seed, dtype, device)
+            return _inherited(self, model, seed, dtype, device).as_prior(model, count)
+        return self.from_prior(model, count, seed, dtype, device)
 
     @abstractmethod
-    def blank(
+    def from_prior(
         self,
         model: Model,
         count: int,
@@ -240,11 +248,11 @@ class InferenceMethod(Component, ABC):
         """A more accurate version, to judge a policy with."""
 
     @abstractmethod
-    def trouble(self, share: float) -> str:
+    def unreliable_warning(self, share: float) -> str:
         """The warning for when this share of the posteriors was unreliable."""
 
     def fitted(self, model: Model, pilot: Pilot) -> "InferenceMethod":
-        """This belief with whatever it leaves open decided for the model."""
+        """This method, with any settings that were left open chosen for the model."""
         return self
 
     def follow(self, model: Model, history: History, seed: int, dtype: torch.dtype = torch.float32) -> BeliefState:
@@ -259,9 +267,9 @@ class InferenceMethod(Component, ABC):
 def _inherited(
     belief: InferenceMethod, model: Model, seed: int, dtype: torch.dtype, device: torch.device | None
 ) -> BeliefState:
-    """One episode that has taken in the ties between the priors, as if they were a reading, and the earlier rows."""
+    """One episode, updated with a joint prior's dependence, as if that were a reading, and with the earlier rows."""
     before = model.after(None)
-    posteriors = belief.blank(before, 1, seed, dtype, device)
+    posteriors = belief.from_prior(before, 1, seed, dtype, device)
     if model.priors.joints:
         posteriors.model = ties = JointPriorModel(before)
         posteriors.update(ties.history)
@@ -273,17 +281,13 @@ def _inherited(
     return posteriors
 
 
-# Whether two representations of the same posteriors agree.
-
-
-_DRAWS = 2048
-
-
-def disputed(first: BeliefState, second: BeliefState, tolerance: float) -> list[str]:
-    """The parameters whose marginal distribution functions lie further apart than `tolerance`, in some episode."""
-    ours, theirs = (each.draw(_DRAWS).double().mT.contiguous().sort().values for each in (first, second))
+def differing_parameters(first: BeliefState, second: BeliefState, tolerance: float) -> list[str]:
+    """The parameters whose marginals differ by a Kolmogorov-Smirnov distance over `tolerance`, in some episode."""
+    ours, theirs = (each.draw(_COMPARED_DRAWS).double().mT.contiguous().sort().values for each in (first, second))
     places = torch.cat([ours, theirs], -1)
-    distance = (torch.searchsorted(ours, places) - torch.searchsorted(theirs, places)).abs().amax((0, 2)) / _DRAWS
+    distance = (torch.searchsorted(ours, places) - torch.searchsorted(theirs, places)).abs().amax(
+        (0, 2)
+    ) / _COMPARED_DRAWS
     space = first.model.parameters
     names = {parameter.name for parameter, part in space.split(distance) if part.max() > tolerance}
     return [name for name in space.names if name in names]

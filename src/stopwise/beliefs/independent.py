@@ -15,19 +15,21 @@ from stopwise.beliefs.grid import Grid, marginal_nodes
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 
-_FINER = 3  # times the nodes that would do, since they are cheap here
+_FINER = 3  # nodes are cheap here, so an axis gets this many times the number that it needs
 _MOST_NODES = 4096
-_DRAWS_PER_NODE = 4  # of the longest axis, over which functions of several parameters are averaged
-_MOST_DRAWS = 4096
-_OFFSETS = 16  # places between two draws' levels, of which a scattered episode takes one
-_TRIALS = 2048
-_CHECKS = 8  # points at which a reading's log likelihood is seen to be a sum over the parameters
+# Functions of several parameters are averaged over this many draws for each node of the longest axis.
+_DRAWS_PER_NODE, _MOST_DRAWS = 4, 4096
+_OFFSETS = 16  # a decorrelated episode shifts its draws' quantile levels by one of this many offsets
+
+# The test of whether a log likelihood is a sum over the parameters.
+_TRIALS = 2048  # random histories
+_CHECKS = 8  # parameter values at which each reading is tested
 _TOLERANCE = 1e-3  # in nats, and as a share of the terms' square root
 _ROUNDING = 1e-6  # as a share of the terms
 
 
 class Independent(Grid):
-    """It is exact while each reading's log likelihood is a sum of terms with one parameter each."""
+    """A grid for each parameter. It is exact if each log likelihood is a sum of terms with one parameter each."""
 
     option = "independent"
 
@@ -35,7 +37,7 @@ class Independent(Grid):
     def total(counts: Iterable[int]) -> int:
         return sum(counts)
 
-    def _kind(self) -> type[CellBeliefState]:
+    def _state_class(self) -> type[CellBeliefState]:
         return IndependentBeliefState
 
     def width(self, model: Model) -> int:
@@ -55,7 +57,7 @@ class Independent(Grid):
             return Independent(self.nodes)
         return Independent([min(_FINER * count, _MOST_NODES) for count in marginal_nodes(model, pilot)])
 
-    def trouble(self, share: float) -> str:
+    def unreliable_warning(self, share: float) -> str:
         return (
             f"The grids (belief.nodes={self.nodes}) fail for {share:.0%} of the posteriors: they are too coarse, or "
             "some readings tie parameters together. Raise belief.nodes, or use belief=particles."
@@ -66,7 +68,7 @@ def separable(model: Model, horizon: int) -> bool:
     """Whether the log likelihood is a sum over the parameters, on histories of random designs."""
     if model.priors.joints:
         return False
-    model = model.precise()  # or the rounding of one parameter's huge term would pass for a tie
+    model = model.precise()  # otherwise the rounding of one parameter's huge term could look like an interaction
     with seeded("separable"):
         truth, history = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
         first, second = (model.values(model.parameters.sample(_CHECKS)[None]) for _ in range(2))
@@ -80,25 +82,26 @@ def separable(model: Model, horizon: int) -> bool:
 
 
 def _adds_up(changes: list[Tensor], change: Tensor, origin: Tensor) -> Tensor:
+    """Whether the changes from moving each parameter alone add up to the change from moving them all."""
     size = 1 + origin.abs() + sum(each.abs() for each in changes)
     return (sum(changes) - change).abs() <= _TOLERANCE * size.sqrt() + _ROUNDING * size
 
 
 class IndependentBeliefState(CellBeliefState):
-    """An update moves one parameter at a time away from the mode, to read off that parameter's term."""
+    """An update varies one parameter at a time, with the others at the mode, to find its term of the likelihood."""
 
     def __init__(
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
     ) -> None:
         super().__init__(model, axes, count, dtype, device)
         self._log_marginals = [each.expand(count, -1) for each in self._log_priors]
-        self._tied = torch.zeros_like(self.unreliable)
+        self._interacting = torch.zeros_like(self.unreliable)
         self._table_size = min(2 ** round(math.log2(_DRAWS_PER_NODE * max(self.shape))), _MOST_DRAWS)
-        self._flips = torch.zeros(count, len(axes), 1, dtype=torch.long, device=device)
-        self._offsets = self.information.new_full(self._flips.shape, 0.5)
+        self._digital_shifts = torch.zeros(count, len(axes), 1, dtype=torch.long, device=device)
+        self._offsets = self.information.new_full(self._digital_shifts.shape, 0.5)
 
-    def _lay_out(self, axes: list[Axis]) -> None:
-        super()._lay_out(axes)
+    def _set_axes(self, axes: list[Axis]) -> None:
+        super()._set_axes(axes)
         device, dtype = self.information.device, self.model.dtype
         self._values = {axis.parameter.name: axis.values(dtype).to(device) for axis in axes}
         self._log_priors = [axis.log_prior.to(self.information) for axis in axes]
@@ -107,17 +110,17 @@ class IndependentBeliefState(CellBeliefState):
             for at, axis in enumerate(axes)
         ]
 
-    def scatter(self, seed: int) -> None:
-        """Flipping random bits of the ranks keeps the draws evenly spread, and makes each a fair one."""
-        random, shape = generator(seed, "scatter"), self._flips.shape
-        self._flips = torch.randint(self._table_size, shape, generator=random).to(self._flips)
+    def decorrelate(self, seed: int) -> None:
+        """A random digital shift of the ranks keeps the draws evenly spread, and makes averages over them unbiased."""
+        random, shape = generator(seed, "scatter"), self._digital_shifts.shape
+        self._digital_shifts = torch.randint(self._table_size, shape, generator=random).to(self._digital_shifts)
         self._offsets = (torch.randint(_OFFSETS, shape, generator=random).to(self._offsets) + 0.5) / _OFFSETS
 
     def take(self, rows: Tensor) -> Self:
-        twin = super().take(rows)
-        twin._log_marginals, twin._tied = [each[rows] for each in self._log_marginals], self._tied[rows]
-        twin._flips, twin._offsets = self._flips[rows], self._offsets[rows]
-        return twin
+        clone = super().take(rows)
+        clone._log_marginals, clone._interacting = [each[rows] for each in self._log_marginals], self._interacting[rows]
+        clone._digital_shifts, clone._offsets = self._digital_shifts[rows], self._offsets[rows]
+        return clone
 
     def _update(self, history: History) -> None:
         def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:
@@ -129,15 +132,17 @@ class IndependentBeliefState(CellBeliefState):
 
         elsewhere = {name: values[None, pick] for (name, values), pick in zip(self._values.items(), picks, strict=True)}
         changes = [term[:, pick] for term, pick in zip(terms, picks, strict=True)]
-        self._tied = self._tied | ~_adds_up(changes, log_likelihood(elsewhere, _CHECKS) - at_mode, at_mode).all(1)
-        self._take_in(terms, at_mode[:, 0])
+        self._interacting = self._interacting | ~_adds_up(
+            changes, log_likelihood(elsewhere, _CHECKS) - at_mode, at_mode
+        ).all(1)
+        self._add_terms(terms, at_mode[:, 0])
         self._require_finite(history)
 
     def _mode(self) -> dict[str, Tensor]:
         cells = [each.argmax(1, keepdim=True) for each in self._log_marginals]
         return {name: values[cell] for (name, values), cell in zip(self._values.items(), cells, strict=True)}
 
-    def _take_in(self, terms: list[Tensor], constant: Tensor) -> None:
+    def _add_terms(self, terms: list[Tensor], constant: Tensor) -> None:
         before = self._log_marginals
         joint = [each + term for each, term in zip(before, terms, strict=True)]
         totals = torch.stack([each.logsumexp(1) for each in joint])
@@ -146,10 +151,10 @@ class IndependentBeliefState(CellBeliefState):
         self.log_evidence = constant + totals.sum(0)
         self.information, self.step_information = self._divergence(self._log_priors), self._divergence(before)
         self._summarise(None)
-        self.unreliable = self.unreliable | self._tied
+        self.unreliable = self.unreliable | self._interacting
 
     def _divergence(self, log_bases: list[Tensor]) -> Tensor:
-        """Of the parameters of interest."""
+        """The KL divergence from the given marginals to the present ones, for the parameters of interest."""
         wanted = range(self.model.parameters.interest_size)
         parts = [(self._marginals[at] * (self._log_marginals[at] - log_bases[at])).sum(1) for at in wanted]
         return torch.stack(parts).sum(0)
@@ -170,13 +175,13 @@ class IndependentBeliefState(CellBeliefState):
 
     def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
         for rows in blocks(self.count, self._table_size * len(self.shape)):
-            values = tabulator(self._unblurred(self._table_draws(rows), rows)).to(self.information)
+            values = tabulator(self._without_cell_spread(self._table_draws(rows), rows)).to(self.information)
             yield Table(values, torch.full_like(values[:, 0], 1 / self._table_size))
 
     def _table_draws(self, rows: slice) -> Tensor:
-        ranks = scrambled_ranks(self._table_size, len(self.shape)).to(self._flips)
+        ranks = scrambled_ranks(self._table_size, len(self.shape)).to(self._digital_shifts)
         draws = []
         for at, (marginal, axis) in enumerate(zip(self._marginals, self.axes, strict=True)):
             quantiles = even_quantiles(marginal[rows], axis, self._table_size, self._offsets[rows, at])
-            draws.append(quantiles.gather(1, ranks[at] ^ self._flips[rows, at]))
+            draws.append(quantiles.gather(1, ranks[at] ^ self._digital_shifts[rows, at]))
         return torch.stack(draws, 1).mT

@@ -19,128 +19,34 @@ from stopwise.model.outcomes.densities import log_prob
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.symmetries import period_of
 
-# Summaries of one parameter's marginal, for where a plain mean and sd would mislead.
+_QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768  # for intervals, and for covariances and densities
+_LEAST_RESULTANT = 1e-6  # an angle with a shorter mean resultant length has no mean direction
 
+# Discrete parameters.
+_MOST_VALUES, _SHOWN_VALUES = 200, 6  # that are listed in `probabilities`, and in words
+_NEGLIGIBLE = 1e-9  # the total probability of the values that may go unlisted
 
-_SLICES = 100  # of equal probability, whose widths show the density
-_LEAST_MODE = 4  # slices
-_VALLEY = 5.0  # times less dense than the peaks on both its sides
-_NO_DIRECTION = 1e-6  # the resultant length below which an angle has no mean
-_MOST_VALUES = 200
-_NEGLIGIBLE = 1e-9
+# Separate modes of a marginal.
+_SLICES = 100  # the draws are cut into slices of equal probability, whose widths show the density
+_LEAST_MODE = 4  # the fewest slices that make a mode
+_VALLEY = 5.0  # two modes are separate if the density between them is this many times lower than at both
+
+# The random search for the joint mode.
+_STARTS = 2048
+_ROUNDS, _STEPS = 40, 256
+_LONGEST, _SHORTEST = 1.0, 1e-3  # a step's length, as a multiple of the difference between two draws
+
+# Marginal densities.
+_POINTS = 101
+_WINDOW = 0.02  # the probability to either side over which a density is averaged; it is less in the tails
 
 
 class Mode(NamedTuple):
+    """One of several separate modes of a marginal."""
+
     mean: float
     sd: float
     probability: float
-
-
-def circular_mean(values: Tensor, weights: Tensor, period: Tensor, middle: Tensor) -> Tensor:
-    """Of values and weights [B, m, ...], within half a period of the `middle` of the prior's range, [B, ...]."""
-    angles = (values - middle) * (2 * math.pi / period)
-    sine, cosine = (weights * angles.sin()).sum(1), (weights * angles.cos()).sum(1)
-    return middle + sine.atan2(cosine).where(sine.hypot(cosine) > _NO_DIRECTION, 0) * (period / (2 * math.pi))
-
-
-def unwrapped(values: Tensor, centre: Tensor, period: Tensor) -> Tensor:
-    """The same angles, within half a period of the centre."""
-    return values - period * ((values - centre) / period).round()
-
-
-def probabilities(values: Tensor, weights: Tensor) -> dict[float, Tensor] | None:
-    """Each value's probability [B, ...], for values and weights [B, m, ...], unless there are too many to list."""
-    values, weights = torch.broadcast_tensors(values, weights)
-    distinct = values[weights > _NEGLIGIBLE / weights.shape[1]].unique().tolist()
-    if len(distinct) > _MOST_VALUES:
-        return None
-    return {
-        int(value) if value == int(value) else float(f"{value:.7g}"): (weights * (values == value)).sum(1)
-        for value in distinct
-    }
-
-
-def separate_modes(draws: Tensor, period: float | None) -> list[Mode]:
-    """The modes of one number's draws, if a deep valley lies between them; else none."""
-    ordered = draws.sort().values
-    if period is not None:  # cut the circle where it is emptiest
-        marks = ordered[:: len(ordered) // _SLICES]
-        gaps = marks.diff(append=marks[:1] + period)
-        cut = marks[gaps.argmax()] + gaps.max() / 2
-        ordered = ordered.where(ordered > cut, ordered + period).sort().values
-    size = len(ordered) // _SLICES
-    widths = ordered[::size].diff()
-    peaks = widths.unfold(0, _LEAST_MODE, 1).mean(1)
-    cuts = []
-    for valley in _valleys(widths, peaks, 0, len(widths)):
-        cuts.append(valley * size + int(ordered[valley * size : (valley + 1) * size + 1].diff().argmax()) + 1)
-    parts = ordered.tensor_split(cuts) if cuts else []
-    return [Mode(float(part.mean()), float(part.std()), len(part) / len(ordered)) for part in parts]
-
-
-def _valleys(widths: Tensor, peaks: Tensor, start: int, end: int) -> list[int]:
-    """The slices from `start` to `end` that lie in valleys, given the mean widths `peaks` of runs of slices."""
-    depths = {
-        index: widths[index]
-        / torch.maximum(peaks[start : index - _LEAST_MODE + 1].min(), peaks[index + 1 : end - _LEAST_MODE + 1].min())
-        for index in range(start + _LEAST_MODE, end - _LEAST_MODE)
-    }
-    deepest = max(depths, key=lambda index: float(depths[index]), default=None)
-    if deepest is None or not _VALLEY < depths[deepest] < math.inf:
-        return []
-    return [*_valleys(widths, peaks, start, deepest), deepest, *_valleys(widths, peaks, deepest + 1, end)]
-
-
-def modes_in_words(modes: list[Mode]) -> str:
-    return listed([f"{mode.mean:.4g} ± {mode.sd:.2g} ({mode.probability:.0%})" for mode in modes])
-
-
-# Where a posterior is dense: its joint mode, and its marginal densities.
-
-
-_STARTS = 2048
-_ROUNDS, _STEPS = 40, 256
-_LONGEST, _SHORTEST = 1.0, 1e-3  # step, in differences between draws
-_POINTS = 101
-_WINDOW = 0.02  # the probability to either side over which a density is averaged, less in the tails
-
-
-@torch.no_grad()
-def joint_mode(posteriors: BeliefState, history: History) -> Tensor:
-    """Coordinates [B, D], by a random search from the best of many draws, along their differences."""
-    model, random = posteriors.model, generator("mode")
-    draws = posteriors.draw(_STARTS)
-
-    def best_of(points: Tensor) -> Tensor:
-        theta = model.values(points)
-        total = add_log_likelihoods(torch.zeros_like(points[..., 0]), model, theta, history)
-        for each in model.parameters.parameters:
-            total += log_prob(each.prior, theta[each.name]).reshape(*total.shape, -1).sum(-1)
-        total = total.masked_fill(total.isnan() | model.parameters.log_density(points).isinf(), -math.inf)
-        return points.take_along_dim(total.argmax(1)[:, None, None], 1)
-
-    best = best_of(draws)
-    for _ in range(_ROUNDS):
-        first, second = torch.randint(_STARTS, (2, _STEPS), generator=random)
-        lengths = _LONGEST * (_SHORTEST / _LONGEST) ** torch.rand(_STEPS, 1, generator=random)
-        changed = (torch.rand(_STEPS, draws.shape[2], generator=random) < 0.5) | (
-            torch.arange(_STEPS)[:, None] % 2 == 0
-        )
-        best = best_of(torch.cat([best, best + lengths * changed * (draws[:, first] - draws[:, second])], 1))
-    return best[:, 0]
-
-
-def marginal_density(draws: Tensor) -> tuple[Tensor, Tensor]:
-    """From evenly spread draws [..., M]: quantiles [..., P], and the density at each, from the gap between others."""
-    ordered, count = draws.sort(-1).values, draws.shape[-1]
-    levels = torch.special.ndtr(torch.linspace(-3, 3, _POINTS, dtype=torch.float64))
-    reach = (0.4 * torch.minimum(levels, 1 - levels)).clamp(max=_WINDOW)
-    low, middle, high = ((count * (levels + side * reach)).long() for side in (-1, 0, 1))
-    return ordered[..., middle], (high - low) / count / (ordered[..., high] - ordered[..., low])
-
-
-_QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768
-_SHOWN_VALUES = 6
 
 
 class PosteriorSummary:
@@ -152,7 +58,7 @@ class PosteriorSummary:
         information: the KL divergence from the prior, in nats, for the parameters of interest.
         probabilities: for each discrete parameter with at most 200 values in play, each value's probability.
         periods: for each angle, after which it repeats.
-        collapsed: whether the particles collapsed, in which case none of this can be trusted.
+        collapsed: whether the particles collapsed, in which case all of this is unreliable.
     """
 
     def __init__(self, posteriors: BeliefState, history: History, batch: torch.Size) -> None:
@@ -190,11 +96,11 @@ class PosteriorSummary:
         if (period := period_of(self._posteriors.model, parameter)) is None:
             mean = (weights * values).sum(1)
         else:
-            mean = circular_mean(values, weights, period, parameter.value((parameter.lower + parameter.upper) / 2))
+            mean = _circular_mean(values, weights, period, parameter.value((parameter.lower + parameter.upper) / 2))
             values, self.periods[name] = unwrapped(values, mean[:, None], period), period
         self.mean[name] = self._shaped(mean)
         self.sd[name] = self._shaped((weights * (values - mean[:, None]).square()).sum(1).sqrt())
-        if parameter.discrete and (table := probabilities(values, weights)):
+        if parameter.discrete and (table := _value_probabilities(values, weights)):
             choice = self._posteriors.model.priors.choices.get(name)
             labels = dict(zip(choice.values, choice.names, strict=True)) if choice and choice.names else {}
             self.probabilities[name] = {labels.get(value, value): self._shaped(each) for value, each in table.items()}
@@ -203,12 +109,12 @@ class PosteriorSummary:
     @own_default()
     def mode(self) -> dict[str, Tensor]:
         """The parameters at which the joint density, in their own units, is highest."""
-        values = self._space.values(joint_mode(self._posteriors, self._history), torch.float64)
+        values = self._space.values(_joint_mode(self._posteriors, self._history), torch.float64)
         return {name: self._shaped(values[name]) for name in self._space.names}
 
     @cached_property
     def covariance(self) -> Tensor:
-        """Of the parameters, in the prior's order and with each vector's entries in turn, [..., D, D]."""
+        """The parameters' covariance [..., D, D], in the prior's order and with each vector's entries in turn."""
         draws = self._unwrapped_draws(_MANY_DRAWS)
         table = torch.cat([draws[name].reshape(*draws[name].shape[:2], -1) for name in self._space.names], 2)
         sd = torch.cat([self.sd[name].reshape(len(table), -1) for name in self._space.names], 1)
@@ -220,7 +126,7 @@ class PosteriorSummary:
         if name not in self.mean or name in self.probabilities:
             continuous = [each for each in self.mean if each not in self.probabilities]
             raise StopwiseError(f"{name!r} has no density: choose among {continuous}, or read `probabilities`.")
-        values, densities = marginal_density(self._unwrapped_draws(_MANY_DRAWS)[name].movedim(1, -1))
+        values, densities = _marginal_density(self._unwrapped_draws(_MANY_DRAWS)[name].movedim(1, -1))
         return self._shaped(values), self._shaped(densities)
 
     def _unwrapped_draws(self, count: int) -> dict[str, Tensor]:
@@ -239,7 +145,7 @@ class PosteriorSummary:
             columns = draws.reshape(_QUANTILE_DRAWS, -1).T
             periods = self.periods[name].expand(draws.shape[2:]).flatten().tolist() if name in self.periods else None
             for index, column in enumerate(columns):
-                if modes := separate_modes(column, periods[index] if periods else None):
+                if modes := _separate_modes(column, periods[index] if periods else None):
                     found[f"{name}[{index}]" if draws.dim() > 2 else name] = modes
         return found
 
@@ -287,7 +193,11 @@ class PosteriorSummary:
 
 
 def _information(posteriors: BeliefState) -> Tensor:
-    """A belief takes off what its origin knew, which is right only on average. With no nuisance, the rest is known."""
+    """The KL divergence from the belief that the episodes started from.
+
+    A belief state subtracts its origin's information, which is right only on average. Without nuisance parameters, the
+    difference is the change in the expected log likelihood of what was inherited, and is added here.
+    """
     model = posteriors.model
     if posteriors.origin is None or model.parameters.has_nuisance:
         return posteriors.information
@@ -304,3 +214,96 @@ def likeliest(chances: dict[Any, float]) -> str:
     shown = sorted(sorted(chances, key=lambda value: -chances[value])[:_SHOWN_VALUES])
     rest = f" or others ({1 - sum(chances[value] for value in shown):.0%})" if len(shown) < len(chances) else ""
     return " or ".join(f"{value} ({chances[value]:.0%})" for value in shown) + rest
+
+
+def _circular_mean(values: Tensor, weights: Tensor, period: Tensor, middle: Tensor) -> Tensor:
+    """The mean direction [B, ...] of weighted values [B, m, ...], within half a period of the prior's `middle`."""
+    angles = (values - middle) * (2 * math.pi / period)
+    sine, cosine = (weights * angles.sin()).sum(1), (weights * angles.cos()).sum(1)
+    return middle + sine.atan2(cosine).where(sine.hypot(cosine) > _LEAST_RESULTANT, 0) * (period / (2 * math.pi))
+
+
+def unwrapped(values: Tensor, centre: Tensor, period: Tensor) -> Tensor:
+    """The same angles, within half a period of the centre."""
+    return values - period * ((values - centre) / period).round()
+
+
+def _value_probabilities(values: Tensor, weights: Tensor) -> dict[float, Tensor] | None:
+    """Each value's probability [B, ...], for values and weights [B, m, ...], unless there are too many to list."""
+    values, weights = torch.broadcast_tensors(values, weights)
+    distinct = values[weights > _NEGLIGIBLE / weights.shape[1]].unique().tolist()
+    if len(distinct) > _MOST_VALUES:
+        return None
+    return {
+        int(value) if value == int(value) else float(f"{value:.7g}"): (weights * (values == value)).sum(1)
+        for value in distinct
+    }
+
+
+def _separate_modes(draws: Tensor, period: float | None) -> list[Mode]:
+    """The modes of one number's draws, if a deep valley lies between them; else none."""
+    ordered = draws.sort().values
+    if period is not None:  # cut the circle where it is emptiest
+        quantiles = ordered[:: len(ordered) // _SLICES]
+        gaps = quantiles.diff(append=quantiles[:1] + period)
+        cut = quantiles[gaps.argmax()] + gaps.max() / 2
+        ordered = ordered.where(ordered > cut, ordered + period).sort().values
+    size = len(ordered) // _SLICES
+    widths = ordered[::size].diff()
+    peaks = widths.unfold(0, _LEAST_MODE, 1).mean(1)
+    cuts = []
+    for valley in _valleys(widths, peaks, 0, len(widths)):
+        cuts.append(valley * size + int(ordered[valley * size : (valley + 1) * size + 1].diff().argmax()) + 1)
+    parts = ordered.tensor_split(cuts) if cuts else []
+    return [Mode(float(part.mean()), float(part.std()), len(part) / len(ordered)) for part in parts]
+
+
+def _valleys(widths: Tensor, peaks: Tensor, start: int, end: int) -> list[int]:
+    """The slices from `start` to `end` that lie in valleys, given the mean widths `peaks` of runs of slices."""
+    depths = {
+        index: widths[index]
+        / torch.maximum(peaks[start : index - _LEAST_MODE + 1].min(), peaks[index + 1 : end - _LEAST_MODE + 1].min())
+        for index in range(start + _LEAST_MODE, end - _LEAST_MODE)
+    }
+    deepest = max(depths, key=lambda index: float(depths[index]), default=None)
+    if deepest is None or not _VALLEY < depths[deepest] < math.inf:
+        return []
+    return [*_valleys(widths, peaks, start, deepest), deepest, *_valleys(widths, peaks, deepest + 1, end)]
+
+
+def modes_in_words(modes: list[Mode]) -> str:
+    return listed([f"{mode.mean:.4g} ± {mode.sd:.2g} ({mode.probability:.0%})" for mode in modes])
+
+
+@torch.no_grad()
+def _joint_mode(posteriors: BeliefState, history: History) -> Tensor:
+    """The MAP estimate [B, D], by a random search from the best of many draws, along differences between draws."""
+    model, random = posteriors.model, generator("mode")
+    draws = posteriors.draw(_STARTS)
+
+    def best_of(points: Tensor) -> Tensor:
+        theta = model.values(points)
+        total = add_log_likelihoods(torch.zeros_like(points[..., 0]), model, theta, history)
+        for each in model.parameters.parameters:
+            total += log_prob(each.prior, theta[each.name]).reshape(*total.shape, -1).sum(-1)
+        total = total.masked_fill(total.isnan() | model.parameters.log_density(points).isinf(), -math.inf)
+        return points.take_along_dim(total.argmax(1)[:, None, None], 1)
+
+    best = best_of(draws)
+    for _ in range(_ROUNDS):
+        first, second = torch.randint(_STARTS, (2, _STEPS), generator=random)
+        lengths = _LONGEST * (_SHORTEST / _LONGEST) ** torch.rand(_STEPS, 1, generator=random)
+        changed = (torch.rand(_STEPS, draws.shape[2], generator=random) < 0.5) | (
+            torch.arange(_STEPS)[:, None] % 2 == 0
+        )
+        best = best_of(torch.cat([best, best + lengths * changed * (draws[:, first] - draws[:, second])], 1))
+    return best[:, 0]
+
+
+def _marginal_density(draws: Tensor) -> tuple[Tensor, Tensor]:
+    """From evenly spread draws [..., M]: quantiles [..., P], and the density at each, from the gap between others."""
+    ordered, count = draws.sort(-1).values, draws.shape[-1]
+    levels = torch.special.ndtr(torch.linspace(-3, 3, _POINTS, dtype=torch.float64))
+    reach = (0.4 * torch.minimum(levels, 1 - levels)).clamp(max=_WINDOW)
+    low, middle, high = ((count * (levels + side * reach)).long() for side in (-1, 0, 1))
+    return ordered[..., middle], (high - low) / count / (ordered[..., high] - ordered[..., low])

@@ -30,18 +30,18 @@ from stopwise.campaign.rows import (
     untrained,
     with_row,
 )
-from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, Screen
+from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, PredictiveCheck
 from stopwise.diagnostics.posterior import (
     belief_warnings,
-    emulator_doubts,
+    emulator_warnings,
     memory_warnings,
     mode_warnings,
-    posterior_doubts,
+    posterior_warnings,
     stop_warnings,
     target_warnings,
 )
-from stopwise.diagnostics.prior_conflict import screened
-from stopwise.diagnostics.screening import Followed, Screening
+from stopwise.diagnostics.prior_conflict import screen_readings
+from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.goals.base import STOP, TerminalValue
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
@@ -81,13 +81,13 @@ class CampaignState:
         self.improbable: list[int] = []
         self.outside: list[int] = []
         self.broken: dict[int, str] = {}
-        self._screen = Screen(controller.decision_problem.model, _REPLICATES)
+        self._screen = PredictiveCheck(controller.decision_problem.model, _REPLICATES)
         self._is_whole = True
 
     @property
     def in_doubt(self) -> bool:
         """Whether the quick checks have found fault with the belief, or with the rows as a whole."""
-        return bool(self._screen.overall.found or self.state.posteriors.unreliable)
+        return bool(self._screen.e_process.rejection or self.state.posteriors.unreliable)
 
     def leads_to(self, rows: list[Row]) -> bool:
         return self._is_whole and [row.values for row in rows[: len(self.values)]] == self.values
@@ -128,11 +128,11 @@ class CampaignState:
         design, reading = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
         own = model.extend(self._own_before(stage), design, reading, self.history.censoring.get(stage))
         try:
-            misfit = self._screen.judge(self.state.posteriors, own).misfit
+            misfit = self._screen.check(self.state.posteriors, own).score
         except StopwiseError:  # too large for the policy's precision
             misfit = math.inf
         if not misfit <= self._suspect_from(stage):
-            followed = screened(self.screening, self.history)
+            followed = screen_readings(self.screening, self.history)
             self.improbable, ignored = followed.improbable, followed.history.ignored
             if ignored != own.ignored:
                 own = self._leave_out(own, ignored)
@@ -243,8 +243,8 @@ class Snapshot:
 
     @cached_property
     @own_default()
-    def followed(self) -> Followed:
-        return screened(self._screening, self.history)
+    def followed(self) -> ScreenedPosterior:
+        return screen_readings(self._screening, self.history)
 
     @cached_property
     def _terminal(self) -> TerminalValue:
@@ -286,9 +286,9 @@ class Snapshot:
         remarks = readings + memory_warnings(followed) + mode_warnings(posterior.separate_modes)
         of_the_goal = dict.fromkeys(_GOAL_FIELDS) | self._terminal.advice()
         remarks += target_warnings(followed, of_the_goal["targets"])
-        objections = posterior_doubts(followed)
+        objections = posterior_warnings(followed)
         objections += belief_warnings(self.state, followed) if self.is_open else []
-        objections += emulator_doubts(followed)
+        objections += emulator_warnings(followed)
         if self.controller.decision_problem.objective.gain_is_floor and self._figure and self._figure.uncertain:
             objections.append(uncertain_gain(self._figure))
         may_go_on = (

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from stopwise._utils.errors import ColumnError, StopwiseError, StopwiseWarning, listed
 from stopwise._utils.randomness import even_points
-from stopwise.diagnostics.posterior import emulator_doubts, memory_warnings, posterior_doubts
-from stopwise.diagnostics.prior_conflict import screened
+from stopwise.diagnostics.posterior import emulator_warnings, memory_warnings, posterior_warnings
+from stopwise.diagnostics.prior_conflict import screen_readings
 from stopwise.diagnostics.screening import Screening
 from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.contents import Row
@@ -276,9 +276,9 @@ def after_file(path: Path, model: Model) -> Model:
     history = precise.start(1)
     for row in rows:
         history = with_row(precise, history, path, row)
-    followed = screened(Screening(precise, 1, leave_out=True), history)
+    followed = screen_readings(Screening(precise, 1, leave_out=True), history)
     notes = gap_warnings(precise, path, rows, history)
-    doubts = memory_warnings(followed) + posterior_doubts(followed) + emulator_doubts(followed)
+    doubts = memory_warnings(followed) + posterior_warnings(followed) + emulator_warnings(followed)
     notes += [f"{path}: {note}" for note in doubts]
     for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
         warnings.warn(note, StopwiseWarning, stacklevel=2)

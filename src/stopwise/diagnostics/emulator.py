@@ -112,7 +112,7 @@ def _differs(given: Tensor | float, fixed: Tensor) -> bool:
     return not torch.allclose(torch.as_tensor(given, dtype=torch.float64), fixed, atol=0)
 
 
-def posterior_warnings(model: Model, draws: Tensor, history: History) -> list[str]:
+def extrapolation_warnings(model: Model, draws: Tensor, history: History) -> list[str]:
     """Whether the posteriors, as draws [B, M, D], lie where the solver was run."""
     if not history.stage:
         return []

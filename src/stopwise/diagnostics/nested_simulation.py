@@ -266,7 +266,7 @@ def thinned(readings: Tensor, most: int) -> tuple[Tensor, Tensor]:
 
 def _pool(state: State, count: int) -> Tensor:
     """Draws [count, D] from the posterior, in order of their first coordinate."""
-    return state.posteriors.draw_sharply(count, state.history, state.rows, afresh=True)[0]
+    return state.posteriors.draw_corrected(count, state.history, state.rows, afresh=True)[0]
 
 
 def _advantages(objective: DecisionObjective, pool: Tensor) -> Tensor:

@@ -127,7 +127,7 @@ class EProcess:
     def __init__(self) -> None:
         self._rows = 0
         self._winnings = {kind: np.array(-math.inf) for kind in ("scatter", "drift")}  # logarithms, for each bet
-        self.found: str | None = None
+        self.rejection: str | None = None
 
     def add(self, comparison: Comparison) -> None:
         self._rows += 1
@@ -140,7 +140,7 @@ class EProcess:
         totals = {kind: np.logaddexp.reduce(each) - math.log(len(each)) for kind, each in self._winnings.items()}
         leader = max(totals, key=lambda kind: totals[kind])
         if totals[leader] > math.log(_LEVEL * len(totals)):
-            self.found = leader
+            self.rejection = leader
 
 
 @np.errstate(all="ignore")
@@ -167,23 +167,23 @@ _USUAL_LOG_CHANCE = math.log(0.01)  # of lying beyond a limit
 
 
 class Finding(NamedTuple):
-    misfit: float
+    score: float
     trial: BeliefState | None = None  # with the reading taken in, if it took that to judge it
 
 
-class Screen:
+class PredictiveCheck:
     """For a single campaign. Each reading meets `replicates` others that the model would have given."""
 
     def __init__(self, model: Model, replicates: int) -> None:
-        self._predictive, self.overall = Predictive(model, replicates), EProcess()
+        self._predictive, self.e_process = Predictive(model, replicates), EProcess()
 
-    def judge(self, posteriors: BeliefState, history: History) -> Finding:
+    def check(self, posteriors: BeliefState, history: History) -> Finding:
         """The history's last reading, which the posteriors have not taken in."""
         censoring = history.censoring.get(history.stage - 1)
         usual, rough = 0.0, 0.0
         if censoring is None or (censoring == EXACT).any():
             comparison = self._predictive.compare(posteriors, history, history.stage - 1)
-            self.overall.add(comparison)
+            self.e_process.add(comparison)
             usual = comparison.usual - float(comparison.offset[0])
             rough = comparison.usual - float(comparison.log_density[0])
         if censoring is not None and (censoring > MISSING).any():

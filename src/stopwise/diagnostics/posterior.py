@@ -9,11 +9,11 @@ from stopwise._utils.errors import StopwiseWarning, listed
 from stopwise._utils.torch_runtime import own_default
 from stopwise.acquisition.presets import AUDIT_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.search import refined, search
-from stopwise.beliefs.base import disputed
+from stopwise.beliefs.base import differing_parameters
 from stopwise.beliefs.summary import Mode, PosteriorSummary, modes_in_words
-from stopwise.diagnostics.emulator import error_warnings, input_warnings, posterior_warnings
-from stopwise.diagnostics.prior_conflict import binding_bounds, conflicting_parameters, screened
-from stopwise.diagnostics.screening import Followed, Screening
+from stopwise.diagnostics.emulator import error_warnings, extrapolation_warnings, input_warnings
+from stopwise.diagnostics.prior_conflict import binding_bounds, conflicting_parameters, screen_readings
+from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.emulator.declaration import built_model
 from stopwise.emulator.validation import fitted_emulators
 from stopwise.goals.information import Information
@@ -37,24 +37,26 @@ def posterior(problem: Problem, designs: Any, observations: Any, conditions: Any
     """
     model = built_model(problem).precise()
     history, batch = as_history(model, designs, observations, conditions)
-    followed = screened(Screening(model, len(history), leave_out=False), history)
+    followed = screen_readings(Screening(model, len(history), leave_out=False), history)
     found, notes = PosteriorSummary(followed.posteriors, history, batch), []
     if followed.improbable:
         notes.append(
             f"The readings at index [{listed(followed.improbable, last=', ')}] are very improbable under the model, "
             "given the earlier ones, and may have dragged the posterior far off."
         )
-    for note in notes + posterior_doubts(followed) + mode_warnings(found.separate_modes) + emulator_doubts(followed):
+    for note in (
+        notes + posterior_warnings(followed) + mode_warnings(found.separate_modes) + emulator_warnings(followed)
+    ):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     return found
 
 
-def posterior_doubts(followed: Followed) -> list[str]:
+def posterior_warnings(followed: ScreenedPosterior) -> list[str]:
     """Each of these makes any advice that rests on the posterior unreliable."""
     return _model_doubts(followed) + _inference_doubts(followed)
 
 
-def _model_doubts(followed: Followed) -> list[str]:
+def _model_doubts(followed: ScreenedPosterior) -> list[str]:
     notes, history = [], followed.history
     if names := conflicting_parameters(followed):
         notes.append(
@@ -81,7 +83,7 @@ def _model_doubts(followed: Followed) -> list[str]:
     return notes
 
 
-def _inference_doubts(followed: Followed) -> list[str]:
+def _inference_doubts(followed: ScreenedPosterior) -> list[str]:
     notes = []
     if followed.posteriors.unreliable.any():
         notes.append(
@@ -107,7 +109,7 @@ def mode_warnings(separate_modes: dict[str, list[Mode]]) -> list[str]:
     ]
 
 
-def target_warnings(followed: Followed, targets: Mapping[str, Mapping[str, float]] | None) -> list[str]:
+def target_warnings(followed: ScreenedPosterior, targets: Mapping[str, Mapping[str, float]] | None) -> list[str]:
     """If a bound has met a precision target, though the rows are too few to show that the bound is wrong.
 
     That also befalls a truth just inside the bound, so it does not make the advice unreliable.
@@ -125,7 +127,7 @@ def target_warnings(followed: Followed, targets: Mapping[str, Mapping[str, float
     ]
 
 
-def memory_warnings(followed: Followed) -> list[str]:
+def memory_warnings(followed: ScreenedPosterior) -> list[str]:
     """If a state variable rests on a reading that is left out."""
     history = followed.history
     if not (stale := followed.posteriors.model.unremembered(history, history.ignored)):
@@ -136,13 +138,13 @@ def memory_warnings(followed: Followed) -> list[str]:
     ]
 
 
-def emulator_doubts(followed: Followed) -> list[str]:
+def emulator_warnings(followed: ScreenedPosterior) -> list[str]:
     model, history = followed.posteriors.model, followed.history
     if not fitted_emulators(model.problem):
         return []
     draws = followed.posteriors.draw(_DRAWS)
     notes = input_warnings(model, draws[:, _DRAWS // 2], history, "Some rows")
-    return notes + posterior_warnings(model, draws, history) + error_warnings(model, history.stage)
+    return notes + extrapolation_warnings(model, draws, history) + error_warnings(model, history.stage)
 
 
 # A policy's decision, checked against the campaign's finer posterior.
@@ -153,12 +155,12 @@ _CLEARLY = 1.1  # times its cost, that an experiment must be worth to cast doubt
 _NOTHING = 1e-4  # in the objective's unit
 
 
-def belief_warnings(state: State, followed: Followed) -> list[str]:
+def belief_warnings(state: State, followed: ScreenedPosterior) -> list[str]:
     """If the belief that the policy decides on has lost track of the posterior."""
     belief, own = state.decision_problem.belief, state.posteriors
     if not belief.noise_free and own.unreliable.any():
         fault = "The policy's own particles collapsed"
-    elif names := disputed(own, followed.posteriors, _DISAGREEMENT):
+    elif names := differing_parameters(own, followed.posteriors, _DISAGREEMENT):
         fault = f"The policy's own belief has lost track of {listed(names)}"
     else:
         return []
@@ -166,7 +168,7 @@ def belief_warnings(state: State, followed: Followed) -> list[str]:
     return [f"{fault}, so this advice is unreliable, though the posterior shown is not affected. Train with {remedy}."]
 
 
-def stop_warnings(decision_problem: DecisionProblem, followed: Followed) -> list[str]:
+def stop_warnings(decision_problem: DecisionProblem, followed: ScreenedPosterior) -> list[str]:
     """If the evidence that no experiment pays is weak."""
     model = followed.posteriors.model
     decision_problem = replace(decision_problem, model=model, belief=followed.belief)

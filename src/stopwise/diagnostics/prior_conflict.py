@@ -14,7 +14,7 @@ from torch.distributions import Distribution, constraints
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise._utils.randomness import generator, seeded
 from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE
-from stopwise.diagnostics.screening import Followed, Screening
+from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.model.history import History
 from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.model.outcomes.censoring import EXACT, MISSING
@@ -41,7 +41,7 @@ _CHECKED_STAGES = 16  # at which the model must be defined
 
 
 @torch.no_grad()
-def screened(screening: Screening, history: History) -> Followed:
+def screen_readings(screening: Screening, history: History) -> ScreenedPosterior:
     """`screening.follow`, but rows are not blamed if a single value of the parameters, far off the prior, fits them."""
     followed = screening.follow(history)
     accused, model = followed.accused, followed.posteriors.model
@@ -60,7 +60,7 @@ def screened(screening: Screening, history: History) -> Followed:
     return followed
 
 
-def conflicting_parameters(followed: Followed) -> list[str]:
+def conflicting_parameters(followed: ScreenedPosterior) -> list[str]:
     """Those that the rows put in the far tail of their prior.
 
     The posterior probability of a region is a martingale, so under the model it ever passes ½ with a chance of at most
@@ -176,7 +176,7 @@ def _has_valid_arguments(distribution: Distribution) -> Tensor:
 
 
 @torch.no_grad()
-def binding_bounds(followed: Followed, bayes_factor: float) -> dict[str, float]:
+def binding_bounds(followed: ScreenedPosterior, bayes_factor: float) -> dict[str, float]:
     """By parameter, the bound of its prior against which the posterior is piled because the rows point beyond it.
 
     The prior's mirror image in that bound must be favoured by this Bayes factor. Under the model, the chance that it

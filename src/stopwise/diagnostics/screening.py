@@ -6,10 +6,10 @@ import torch
 
 from stopwise._utils.terminal import if_slow
 from stopwise.beliefs.adaptive import AdaptiveGrid, AdaptiveIndependent
-from stopwise.beliefs.base import BeliefState, InferenceMethod, disputed
+from stopwise.beliefs.base import BeliefState, InferenceMethod, differing_parameters
 from stopwise.beliefs.independent import separable
 from stopwise.beliefs.particles import Particles
-from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, Screen
+from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, PredictiveCheck
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.symmetries import check_symmetries
@@ -27,7 +27,7 @@ _DISAGREEMENT = 0.15  # in cumulative probability
 
 
 @dataclass(frozen=True)
-class Followed:
+class ScreenedPosterior:
     history: History  # with any readings that were left out marked as ignored
     belief: InferenceMethod
     posteriors: BeliefState
@@ -59,7 +59,7 @@ class Screening:
         self._stage: int | None = 0  # None while at work, so that an error leaves nothing half done
 
     @torch.no_grad()
-    def follow(self, history: History, slips: frozenset[int] | None = None) -> Followed:
+    def follow(self, history: History, slips: frozenset[int] | None = None) -> ScreenedPosterior:
         """The history must agree with the earlier ones as far as they went.
 
         Given `slips`, just those stages are left out, and no reading is judged.
@@ -81,21 +81,21 @@ class Screening:
         self._stage = history.stage
         return followed
 
-    def _attempt(self, history: History, suspects: frozenset[int], judged: bool = True) -> Followed:
+    def _attempt(self, history: History, suspects: frozenset[int], judged: bool = True) -> ScreenedPosterior:
         for belief in self._beliefs:
             if (belief, suspects, judged) not in self._followers:
                 start = belief.start(self._model, self._count, 0, torch.float64)
-                screen = Screen(self._model, _REPLICATES) if judged and self._count == 1 else None
+                screen = PredictiveCheck(self._model, _REPLICATES) if judged and self._count == 1 else None
                 self._followers[belief, suspects, judged] = _Follower(belief, start, suspects, screen, self.leave_out)
             follower = self._followers[belief, suspects, judged]
             follower.catch_up(history)
             if not belief.noise_free or (not follower.lost and _resolved(follower.posteriors)):
                 break
-        misfit = follower.screen.overall.found if follower.screen else None
+        misfit = follower.screen.e_process.rejection if follower.screen else None
         marked = replace(follower.history or history, ignored=follower.ignored)
-        return Followed(marked, belief, follower.posteriors.trimmed(), list(follower.improbable), misfit)
+        return ScreenedPosterior(marked, belief, follower.posteriors.trimmed(), list(follower.improbable), misfit)
 
-    def _disputed(self, followed: Followed) -> tuple[str, ...]:
+    def _disputed(self, followed: ScreenedPosterior) -> tuple[str, ...]:
         """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
         if not isinstance(followed.belief, Particles) or not (followed.history.stage or self._model.inherits):
             return ()
@@ -108,7 +108,7 @@ class Screening:
         for witness in self._witnesses:
             witness.ignored = ignored
             witness.catch_up(followed.history)
-            if names := disputed(followed.posteriors, witness.posteriors, _DISAGREEMENT):
+            if names := differing_parameters(followed.posteriors, witness.posteriors, _DISAGREEMENT):
                 return tuple(names)
         return ()
 
@@ -121,7 +121,7 @@ class _Follower:
         belief: InferenceMethod,
         posteriors: BeliefState,
         ignored: frozenset[int],
-        screen: Screen | None = None,
+        screen: PredictiveCheck | None = None,
         leave_out: bool = False,
     ) -> None:
         self.posteriors, self.ignored, self.screen, self.leave_out = posteriors, ignored, screen, leave_out
@@ -151,8 +151,8 @@ class _Follower:
                 self._failures = self._failures + 1 if self.is_grid and self.posteriors.unreliable.any() else 0
                 self.lost = self._failures >= _PATIENCE
 
-    def _judge(self, screen: Screen, history: History) -> None:
-        misfit, trial = screen.judge(self.posteriors, history)
+    def _judge(self, screen: PredictiveCheck, history: History) -> None:
+        misfit, trial = screen.check(self.posteriors, history)
         if misfit <= IMPROBABLE:
             return
         if self.is_grid and trial and not _resolved(trial):
@@ -176,4 +176,4 @@ def _beliefs(model: Model, count: int) -> list[InferenceMethod]:
 
 
 def _resolved(posteriors: BeliefState) -> bool:
-    return not posteriors.scrutinise(_CELLS_PER_SD).any()
+    return not posteriors.unresolved(_CELLS_PER_SD).any()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.statistics import control_coefficients, entries, entry, mean_and_error
-from stopwise.beliefs.base import TOLERATED
+from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT
 from stopwise.diagnostics.emulator import error_warnings, failure_warnings, input_warnings
 from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
 from stopwise.emulator.validation import as_solved, distances, fitted_emulators, held_out_truths
@@ -48,10 +48,11 @@ def reliability(scores: Scores) -> dict[str, Any]:
     """The share of posteriors that either belief failed to follow, with a warning if it is high."""
     flags = scores.episodes.unreliable, scores.replay.unreliable
     share = max(_scrutinised(scores), *(float(scores.at_stop(each).float().mean()) for each in flags))
+    belief = scores.controller.decision_problem.belief
     return {
         "unreliable_share": share,
         "collapsed_share": 0.0 if scores.reference.noise_free else share,
-        "warnings": [scores.controller.decision_problem.belief.trouble(share)] if share > TOLERATED else [],
+        "warnings": [belief.unreliable_warning(share)] if share > UNRELIABLE_SHARE_LIMIT else [],
     }
 
 
@@ -65,7 +66,7 @@ def _scrutinised(scores: Scores) -> float:
     posteriors, failed = scores.reference.start(decision_problem.model, len(history), 0), 0
     for done in range(1, history.stage + 1):
         posteriors.update(history.until(done))
-        failed += int(posteriors.scrutinise(_THINNEST_RIDGE)[scores.stage[rows] == done].sum())
+        failed += int(posteriors.unresolved(_THINNEST_RIDGE)[scores.stage[rows] == done].sum())
     return failed / len(history)
 
 

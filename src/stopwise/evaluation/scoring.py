@@ -65,7 +65,7 @@ def _replay(
     decision_problem, objective = controller.decision_problem, controller.decision_problem.objective
     posteriors = reference.start(decision_problem.model, len(history), seed)
     if objective.reads_tables:
-        posteriors.scatter(seed)
+        posteriors.decorrelate(seed)
     state = State(decision_problem, len(history), controller.seed) if objective.is_hedged else None
     terminal = objective.terminal_value(posteriors, 0)
     own = state.terminal if state else terminal
