@@ -43,25 +43,25 @@ class OldGain:
     def __init__(self, posteriors: BeliefState, history: History, rows: Tensor) -> None:
         self.model, self.stage, self.physical = posteriors.model, history.stage, history.physical[rows, -1]
 
-    def __call__(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> Estimate:
-        gain, hints = self.with_hints(designs, lanes, cost)
+    def __call__(self, designs: Tensor, subset: Tensor, cost: Tensor) -> Estimate:
+        gain, hints = self.with_hints(designs, subset, cost)
         return Estimate(gain, torch.zeros_like(gain), hints)
 
-    def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
-        """The gains [L, C] of designs [L, C, d], where `lanes` [L] says which of the R episodes each row is for."""
+    def gains(self, designs: Tensor, subset: Tensor) -> Tensor:
+        """The gains [L, C] of designs [L, C, d], where `subset` [L] says which of the R episodes each row is for."""
         raise NotImplementedError
 
-    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+    def with_hints(self, designs: Tensor, subset: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
         """The gains of designs at their costs [L, C], and whatever else a critic should know of each, [L, C, H]."""
-        return self.gains(designs, lanes), cost.new_zeros(*cost.shape, 0)
+        return self.gains(designs, subset), cost.new_zeros(*cost.shape, 0)
 
     def in_blocks(
-        self, draws: Tensor, designs: Tensor, lanes: Tensor, nodes: int, estimate: Callable[[Prospect, Tensor], Tensor]
+        self, draws: Tensor, designs: Tensor, subset: Tensor, nodes: int, estimate: Callable[[Prospect, Tensor], Tensor]
     ) -> Tensor:
         """`estimate` of a few lanes and designs at a time, so that its work stays in the cache."""
         width, rows = draws.shape[1] * nodes, []
         for block in blocks(len(designs), designs.shape[1] * width, _BLOCK_NUMBERS):
-            some = lanes[block]
+            some = subset[block]
             theta, physical = self.model.values(draws[some, None, None]), self.physical[some, None, None, None]
             parts = [
                 estimate(Prospect(self.model, theta, designs[block, columns, None, None], physical, self.stage), some)
@@ -96,16 +96,16 @@ class InformationGain(OldGain):
         else:
             self.draws = posteriors.draw_corrected(accuracy.draws, history, rows, accuracy.afresh)
 
-    def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
+    def gains(self, designs: Tensor, subset: Tensor) -> Tensor:
         draws = self.draws if self.groups is None else self.groups.points.coordinates
-        return self.in_blocks(draws, designs, lanes, self.nodes, self._estimate).clamp_(min=LEAST_GAIN)
+        return self.in_blocks(draws, designs, subset, self.nodes, self._estimate).clamp_(min=LEAST_GAIN)
 
-    def _estimate(self, prospect: Prospect, lanes: Tensor) -> Tensor:
+    def _estimate(self, prospect: Prospect, subset: Tensor) -> Tensor:
         if self.groups is None:
             return mutual_information(prospect, self.nodes)
         points, count, complete = self.groups
-        joint = None if complete else replace(prospect, theta=self.model.values(self.draws[lanes, None, None]))
-        return gain_about_interest(prospect, points.weights[lanes].unflatten(1, (count, -1)).sum(2), joint, self.nodes)
+        joint = None if complete else replace(prospect, theta=self.model.values(self.draws[subset, None, None]))
+        return gain_about_interest(prospect, points.weights[subset].unflatten(1, (count, -1)).sum(2), joint, self.nodes)
 
 
 class FirstEstimate(OldGain):
@@ -123,13 +123,13 @@ class FirstEstimate(OldGain):
                 fixed = interest[:, index, None].expand_as(interest)
                 self.shifted.append(torch.cat([fixed, nuisance + (fixed - interest) @ slope.mT], -1))
 
-    def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
+    def gains(self, designs: Tensor, subset: Tensor) -> Tensor:
         gain, *about_nuisance = (
-            self.in_blocks(draws, designs, lanes, self.nodes, self._estimate) for draws in [self.draws, *self.shifted]
+            self.in_blocks(draws, designs, subset, self.nodes, self._estimate) for draws in [self.draws, *self.shifted]
         )
         return (gain - sum(about_nuisance) / _GROUPS).clamp_(min=LEAST_GAIN)
 
-    def _estimate(self, prospect: Prospect, lanes: Tensor) -> Tensor:
+    def _estimate(self, prospect: Prospect, subset: Tensor) -> Tensor:
         outcomes, shape = prospect.outcomes(), prospect.shape
         first, *others = outcomes.values()
         if not others and type(first) is Normal:
@@ -153,8 +153,15 @@ def mutual_information(prospect: Prospect, nodes: int) -> Tensor:
         return _one_gaussian(mean, compact(sd), nodes)
     count = min(max(nodes, prospect.shape[3] // _DRAWS_PER_READING), _DRAWS_PER_READING * nodes)
     if gaussians:
-        return _several_gaussians(*gaussians, prospect.spread_draws(count // 2))
-    return nested(prospect.log_likelihoods(outcomes, prospect.readings(prospect.spread_draws(count))))
+        return _several_gaussians(*gaussians, _spread_draws(prospect, count // 2))
+    return nested(prospect.log_likelihoods(outcomes, prospect.readings(_spread_draws(prospect, count))))
+
+
+def _spread_draws(prospect: Prospect, count: int) -> Tensor:
+    """The indices of `count` of the draws, or of all: one from each of as many equal runs."""
+    draws = prospect.shape[3]
+    count = min(count, draws)
+    return ((torch.arange(count) + lattice_points(count, 1)[:, 0]) * draws / count).long()
 
 
 def enumerated(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> Tensor | None:
@@ -297,7 +304,7 @@ def _chances(prospect: Prospect, groups: int, nodes: int) -> Tensor:
         log_likelihoods = _smoothed(first, prospect.shape, groups, nodes)
     else:
         scalar = len(prospect.model.outcome_names) == 1
-        readings = prospect.readings(prospect.spread_draws(nodes * (_READINGS_PER_NODE if scalar else 2)))
+        readings = prospect.readings(_spread_draws(prospect, nodes * (_READINGS_PER_NODE if scalar else 2)))
         readings = _quantiles(readings, nodes, 2) if scalar else readings
         log_likelihoods = prospect.log_likelihoods(outcomes, readings)
     likelihoods = weights_of(log_likelihoods - log_likelihoods.amax(-1, keepdim=True))
@@ -387,48 +394,48 @@ class Preposterior(OldGain):
         self._posteriors, self._rows = posteriors, rows
         self._sources: Tensor | None = None
 
-    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
+    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
         """Whatever is wanted of each design, [L, C, ...]."""
         raise NotImplementedError
 
-    def estimates(self, designs: Tensor, lanes: Tensor) -> Tensor:
+    def estimates(self, designs: Tensor, subset: Tensor) -> Tensor:
         def estimate(prospect: Prospect, some: Tensor) -> Tensor:
             return self.estimate(self._channel(prospect, some), some)
 
-        return self.in_blocks(self.atoms.coordinates, designs, lanes, self.nodes, estimate)
+        return self.in_blocks(self.atoms.coordinates, designs, subset, self.nodes, estimate)
 
-    def _channel(self, prospect: Prospect, lanes: Tensor) -> Channel:
+    def _channel(self, prospect: Prospect, subset: Tensor) -> Channel:
         outcomes = prospect.outcomes()
         first, *others = outcomes.values()
         if not others and (values := few_values(first)) is not None:
             log_chances = prospect.log_likelihoods(outcomes, values.to(prospect.designs)[:, None, None])
             return Channel(weights_of(log_chances).to(self.deviations), None)
         if len(self.model.outcome_names) == 1:
-            readings, log_widths = self._along_the_line(prospect, lanes)
+            readings, log_widths = self._along_the_line(prospect, subset)
             log_likelihoods = _never_impossible(prospect.log_likelihoods(outcomes, readings), prospect, readings)
         else:
-            source = self._source(prospect, lanes)
-            readings = source.readings(source.spread_draws(_MORE_VECTORS * self.nodes))
+            source = self._source(prospect, subset)
+            readings = source.readings(_spread_draws(source, _MORE_VECTORS * self.nodes))
             log_likelihoods = prospect.log_likelihoods(outcomes, readings)
-            log_weights = self.atoms.weights[lanes, None, None].clamp(min=TINY).log()
+            log_weights = self.atoms.weights[subset, None, None].clamp(min=TINY).log()
             log_widths = -(log_likelihoods + log_weights).logsumexp(-1, keepdim=True)  # each stands for 1 / its density
         log_chances = log_likelihoods + log_widths
         chances = weights_of(log_chances.sub_(log_chances.amax(2, keepdim=True)))
         chances = chances.div_(chances.sum(2, keepdim=True)).to(self.deviations)
         return Channel(chances, log_likelihoods.to(self.deviations))
 
-    def _source(self, prospect: Prospect, lanes: Tensor) -> Prospect:
+    def _source(self, prospect: Prospect, subset: Tensor) -> Prospect:
         """The same experiments under equally likely draws, from which readings are simulated."""
         if self._sources is None:
             self._sources = self._posteriors.draw(_POOL_PER_NODE * self.nodes, self._rows)
-        theta = self.model.values(self._sources[lanes, None, None])
+        theta = self.model.values(self._sources[subset, None, None])
         return Prospect(self.model, theta, prospect.designs, prospect.physical, self.stage)
 
-    def _along_the_line(self, prospect: Prospect, lanes: Tensor) -> tuple[Tensor, Tensor]:
+    def _along_the_line(self, prospect: Prospect, subset: Tensor) -> tuple[Tensor, Tensor]:
         """Rising readings [L, C, K, 1, 1], and the log of the width that each stands for, [L, C, K, 1]."""
         count = _POOL_PER_NODE * self.nodes
         noise = _WIDER_NOISE * torch.special.ndtri(lattice_points(count, 2)[:, 1:])
-        pool = self._source(prospect, lanes).readings(torch.arange(count), torch.special.ndtr(noise))
+        pool = self._source(prospect, subset).readings(torch.arange(count), torch.special.ndtr(noise))
         ranks = (torch.special.ndtr(torch.linspace(-_REACH, _REACH, self.nodes)) * count).long()
         nodes = pool[..., 0].sort(2).values[:, :, ranks]
         gaps = nodes.diff(dim=2)
@@ -476,21 +483,21 @@ class DecisionGain(Preposterior):
         columns = torch.cat([torch.ones_like(deviations[:, :, :1]), deviations - centres], 2) * weights[:, :, None]
         self.columns, self.halves = columns.flatten(1, 2).mT, weights.shape[1]
 
-    def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
-        return self.estimates(designs, lanes)[..., 0]
+    def gains(self, designs: Tensor, subset: Tensor) -> Tensor:
+        return self.estimates(designs, subset)[..., 0]
 
-    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        found = self.estimates(designs, lanes)
-        return found[..., 0], torch.cat([found[..., 1:], self._relative(-cost, lanes)[..., None]], -1)
+    def with_hints(self, designs: Tensor, subset: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        found = self.estimates(designs, subset)
+        return found[..., 0], torch.cat([found[..., 1:], self._relative(-cost, subset)[..., None]], -1)
 
-    def _relative(self, gain: Tensor, lanes: Tensor) -> Tensor:
-        return (gain / (_SMALL * self.value_scale[lanes, None])).asinh()
+    def _relative(self, gain: Tensor, subset: Tensor) -> Tensor:
+        return (gain / (_SMALL * self.value_scale[subset, None])).asinh()
 
-    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
+    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
         """The gain, and then the hints."""
-        sums = channel.chances.flatten(1, 2) @ self.columns[lanes]
+        sums = channel.chances.flatten(1, 2) @ self.columns[subset]
         sums = sums.view(*channel.chances.shape[:3], self.halves, -1)
-        shortfalls = self.shortfalls[lanes, None, None]
+        shortfalls = self.shortfalls[subset, None, None]
         # Each half of the draws picks the action that the other half values, so that their errors earn nothing.
         payoffs = sums[..., 1:] + sums[..., :1] * shortfalls[..., None, :]
         gain = payoffs.gather(-1, payoffs.argmax(-1, keepdim=True).flip(-2)).sum((2, 3, 4)).clamp(min=0)
@@ -502,17 +509,17 @@ class DecisionGain(Preposterior):
             return (chance * values).sum(2)
 
         stretched = [expected((shortfalls + each * moves).amax(-1, keepdim=True))[..., 0] for each in _STRETCHES]
-        temperature = _TEMPERATURE * self.rivals.sd[lanes, :1, None, None]
+        temperature = _TEMPERATURE * self.rivals.sd[subset, :1, None, None]
         after, before = (((shortfalls + each) / temperature).logsumexp(-1, keepdim=True) for each in (moves, 0))
         softened = expected(temperature * (after - before))[..., 0].clamp(min=0)
 
-        leader = moves.take_along_dim(self.leader[lanes, None, None, None], -1)
-        against = moves.take_along_dim(self.rivals.index[lanes, None, None], -1) - leader
-        sd = self.rivals.sd[lanes, None]
+        leader = moves.take_along_dim(self.leader[subset, None, None, None], -1)
+        against = moves.take_along_dim(self.rivals.index[subset, None, None], -1) - leader
+        sd = self.rivals.sd[subset, None]
         learned = torch.cat(
             [expected(against.square()).sqrt() / sd, expected(leader.square()).sqrt() / sd[..., :1]], -1
         )
-        hints = torch.stack([self._relative(each, lanes) for each in (gain, *stretched, softened)], -1)
+        hints = torch.stack([self._relative(each, subset) for each in (gain, *stretched, softened)], -1)
         gain = torch.maximum(gain, _TIE_BREAK * softened) + LEAST_GAIN
         return torch.cat([gain[..., None], hints, learned.asinh()], -1)
 
@@ -528,9 +535,9 @@ class Shrinkage(Preposterior):
         spread = (self.deviations.square() @ self.atoms.weights[..., None]).sqrt().mT @ self.members
         self.columns = self.deviations.mT / (spread @ self.members.T).clamp(min=math.sqrt(TINY))
 
-    def shares(self, channel: Channel, lanes: Tensor) -> tuple[Tensor, Tensor]:
+    def shares(self, channel: Channel, subset: Tensor) -> tuple[Tensor, Tensor]:
         """Each reading's chance [L, C, K, 1], and the shares after it, [L, C, K, E]."""
-        weights = self.atoms.weights[lanes, None, None]
+        weights = self.atoms.weights[subset, None, None]
         after = channel.chances * weights
         chance = after.sum(-1, keepdim=True)
         after = after.div_(chance.clamp(min=TINY))
@@ -540,7 +547,7 @@ class Shrinkage(Preposterior):
             exact = exact.div_(exact.sum(-1, keepdim=True))
             enough = exact.square().sum(-1, keepdim=True) * _FEWEST_ATOMS < 1
             after = exact if self.atoms.exact else exact.where(enough, after)
-        columns, shape = self.columns[lanes], (*after.shape[:3], -1)
+        columns, shape = self.columns[subset], (*after.shape[:3], -1)
         means, squares = ((after.flatten(1, 2) @ each).view(shape) for each in (columns, columns.square()))
         within = (squares - means.square()).clamp(min=0) @ self.members
         between = (chance * (means - (chance * means).sum(2, keepdim=True)).square()).sum(
@@ -567,16 +574,16 @@ class VarianceGain(Shrinkage):
         super().__init__(posteriors, history, rows, accuracy, estimands)
         self.losses = losses
 
-    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
-        chance, shares = self.shares(channel, lanes)
+    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
+        chance, shares = self.shares(channel, subset)
         removed = (1 - (chance * shares).sum(2)).clamp(min=LEAST_GAIN)
-        return (removed * self.losses[lanes, None]).sum(-1)
+        return (removed * self.losses[subset, None]).sum(-1)
 
-    def gains(self, designs: Tensor, lanes: Tensor) -> Tensor:
-        return self.estimates(designs, lanes)
+    def gains(self, designs: Tensor, subset: Tensor) -> Tensor:
+        return self.estimates(designs, subset)
 
-    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        gain, loss = self.gains(designs, lanes), self.losses[lanes].sum(1)[:, None, None]
+    def with_hints(self, designs: Tensor, subset: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        gain, loss = self.gains(designs, subset), self.losses[subset].sum(1)[:, None, None]
         return gain, (torch.stack([gain, -cost], -1) / (_SMALL * loss)).asinh()
 
 
@@ -596,16 +603,16 @@ class PrecisionGain(Shrinkage):
         # A simulation runs on past the target, and then aims a little further.
         self.objective, self.excess = objective, excess + (_LEAST_DISTANCE - excess.amax(1, keepdim=True)).clamp(min=0)
 
-    def estimate(self, channel: Channel, lanes: Tensor) -> Tensor:
+    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
         """The expected fall in the log variances' excess over their targets."""
-        chance, shares = self.shares(channel, lanes)
-        excess = self.excess[lanes, None, None]
+        chance, shares = self.shares(channel, subset)
+        excess = self.excess[subset, None, None]
         fall = excess.clamp(min=0) - (excess + shares.log()).clamp(min=0)
         return (chance * fall).sum((2, 3)).clamp(min=_LEAST_PROGRESS)
 
-    def with_hints(self, designs: Tensor, lanes: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
-        objective, progress = self.objective, self.estimates(designs, lanes)
-        distance = self.excess[lanes].clamp(min=0).sum(1, keepdim=True)
+    def with_hints(self, designs: Tensor, subset: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        objective, progress = self.objective, self.estimates(designs, subset)
+        distance = self.excess[subset].clamp(min=0).sum(1, keepdim=True)
         experiments = distance.expm1() / progress.expm1()  # if each adds as much precision as this one
         each = (objective.toll - cost).clamp(min=_CHEAPEST / objective.horizon)
         outlay = (each * experiments).log1p()  # a great distance is covered faster than that

@@ -1,5 +1,6 @@
-"""The expected fall in a posterior's entropy: the mutual information between the reading and the parameters.
+"""The expected information gain (Lindley, 1956): the mutual information between the reading and the parameters.
 
+It is found by quadrature where the outcomes allow a product rule, and otherwise by nested Monte Carlo.
 Results are in nats, [L, C]. Each comes with an error: the part of it that rests on an approximation which more points
 would not show to be wrong.
 """
@@ -19,14 +20,14 @@ from stopwise.beliefs.base import weights_of
 from stopwise.beliefs.mcmc import cholesky
 from stopwise.model.model import Model
 
-_MOST_GAUSSIANS = 24  # outcomes for which a Gaussian fit of the readings is worth its cost
-_NODES_FOR_A_PRODUCT = 64  # below which that fit is the quicker and the more accurate
-_NEGLIGIBLE = 0.02  # nats that an outcome's nodes fail to show
-_CEILING_MARGIN = 1.2  # nats. Groups cannot show a gain that comes closer than this to their own entropy
-_LEAST_CEILING = 0.35  # but even a few can show this share of it
-_WINDOW = 3  # neighbours over which the spacing of sorted means is measured
-_KERNEL_SPACINGS = 1.5
-_LARGEST_LOG = 60.0
+_MOST_GAUSSIANS = 24  # The most outcomes for which a Gaussian fit of the readings is worth its cost.
+_NODES_FOR_A_PRODUCT = 64  # With fewer nodes, that fit is quicker and more accurate than a product rule.
+_NEGLIGIBLE = 0.02  # Unresolved information below this many nats is ignored.
+_CEILING_MARGIN = 1.2  # Groups cannot show a gain that comes within this many nats of their own entropy.
+_LEAST_CEILING = 0.35  # Even a few groups can show this share of their entropy.
+_WINDOW = 3  # The neighbours over which the spacing of sorted means is measured.
+_KERNEL_SPACINGS = 1.5  # A kernel's least sd, in those spacings.
+_LARGEST_LOG = 60.0  # A log ratio is capped here, so that its exponential stays finite.
 
 
 def information(prospect: Prospect, points: Points, nodes: int) -> tuple[Tensor, Tensor]:
@@ -44,19 +45,19 @@ def information(prospect: Prospect, points: Points, nodes: int) -> tuple[Tensor,
     if rule is None:
         return from_whole_readings()
     gain = entropy_of(rule.chances(points), -1) - sum(_mean(table.entropy, points) for table in rule.tables)
-    error, hidden = torch.zeros_like(gain), rule.hidden(points.weights)
-    if not hidden:
+    error, unresolved = torch.zeros_like(gain), rule.unresolved(points.weights)
+    if not unresolved:
         return gain, error
-    gain = torch.minimum(gain + sum(hidden), _ceiling(prospect.model, points))
-    # Two sharp readings may lie along a curve, so what their nodes hide does not add up.
-    if len(hidden) > 1 and (tied := torch.stack(hidden).topk(2, 0).values[1] > _NEGLIGIBLE).any():
+    gain = torch.minimum(gain + sum(unresolved), _ceiling(prospect.model, points))
+    # Two sharp readings may lie along a curve, so their unresolved information does not add up.
+    if len(unresolved) > 1 and (tied := torch.stack(unresolved).topk(2, 0).values[1] > _NEGLIGIBLE).any():
         joint = from_whole_readings()
         return joint[0].where(tied, gain), joint[1].where(tied, error)
     return gain, error
 
 
 def _mean(values: Tensor, points: Points) -> Tensor:
-    """Of values [L, C, M] over the points."""
+    """The weighted mean of values [L, C, M] over the points."""
     return values.mean(-1) if points.even else (values * points.weights[:, None]).sum(-1)
 
 
@@ -74,7 +75,10 @@ def _ceiling(model: Model, points: Points) -> Tensor:
 def _nested(
     prospect: Prospect, outcomes: Mapping[str, Distribution], points: Points, nodes: int
 ) -> tuple[Tensor, Tensor]:
-    """The mean KL divergence after typical readings. It falls short where a reading singles out its own point."""
+    """Nested Monte Carlo: the mean KL divergence from the posterior after simulated readings.
+
+    It is biased downwards where a reading singles out the point that it was simulated from.
+    """
     readings = JointReadings(prospect, outcomes, points, nodes)
     after = weights_of(readings.log_ratios + points.weights.clamp(min=TINY).log()[:, None, None])
     gain = (readings.masses * (after * readings.log_ratios).sum(-1)).sum(-1)
@@ -85,7 +89,7 @@ def _with_gaussian_fit(mean: Tensor, sd: Tensor, points: Points, nodes: int) -> 
     """For Gaussian outcomes [L, C, n, M]: the gain if the readings were jointly Gaussian, less their negentropy.
 
     The fit is a control variate for the nested average, with little noise and no ceiling. Where the points are so
-    sparse that a reading is explained by its own point alone, they cannot show the negentropy, and the fit stands.
+    sparse that a reading is explained by its own point alone, they cannot show the negentropy, and the fit is used.
     """
     weights, (outcomes, size) = points.weights, mean.shape[-2:]
     count = max(nodes // 2, joint_count(nodes, size) // 4)
@@ -136,8 +140,8 @@ def information_of_interest(
     ceiling = torch.maximum(entropy - _CEILING_MARGIN, _LEAST_CEILING * entropy)
     # The gain falls short if it nears that, or if a reading is sharper than its nodes.
     short = gain > ceiling
-    for hidden in rule.hidden(points.weights) if rule and nodes >= _NODES_FOR_A_PRODUCT else ():
-        short |= hidden > _NEGLIGIBLE
+    for unresolved in rule.unresolved(points.weights) if rule and nodes >= _NODES_FOR_A_PRODUCT else ():
+        short |= unresolved > _NEGLIGIBLE
     if plain is None or not short.any():
         return gain, torch.zeros_like(gain)
     # I(y; θ) - I(y; η | φ) has no ceiling, but needs a large gain to stand out from its errors.
@@ -151,12 +155,12 @@ def information_of_interest(
 
 def _only(prospect: Prospect, points: Points, wanted: Tensor) -> tuple[Prospect, Points]:
     """The `wanted` designs [L, C], each as an episode of its own."""
-    lanes = wanted.nonzero()[:, 0]
-    theta = {name: value[lanes] for name, value in prospect.theta.items()}
+    subset = wanted.nonzero()[:, 0]
+    theta = {name: value[subset] for name, value in prospect.theta.items()}
     prospect = replace(
-        prospect, theta=theta, designs=prospect.designs[wanted][:, None], physical=prospect.physical[lanes]
+        prospect, theta=theta, designs=prospect.designs[wanted][:, None], physical=prospect.physical[subset]
     )
-    return prospect, points._replace(coordinates=points.coordinates[lanes], weights=points.weights[lanes])
+    return prospect, points._replace(coordinates=points.coordinates[subset], weights=points.weights[subset])
 
 
 def _has_continuous_nuisance(model: Model) -> bool:
@@ -178,7 +182,7 @@ def _each_group(prospect: Prospect, points: Points, groups: int) -> tuple[Prospe
 
 
 def _smoothed(outcomes: Mapping[str, Distribution], shape: torch.Size, groups: int) -> Mapping[str, Distribution]:
-    """A single Gaussian outcome, widened so that each group's few points leave no gaps."""
+    """A single Gaussian outcome, widened so that each group's few points give a smooth kernel density."""
     (name, outcome), *others = outcomes.items()
     if others or type(outcome) is not Normal:
         return outcomes

@@ -1,4 +1,8 @@
-"""What designs would gain and cost in given episodes."""
+"""The acquisition function: the expected gain, the cost and the score of candidate designs in a batch of episodes.
+
+Throughout the package, R counts the episodes that a function was built for, L those of one call, and C the designs in
+each. `subset` [L] says which of the R episodes each row of a call belongs to, and may name one several times.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,26 +12,23 @@ import torch
 from torch import Tensor
 
 from stopwise.acquisition.gain import Estimator, ExpectedGain
-from stopwise.acquisition.presets import Accuracy, scaled
+from stopwise.acquisition.presets import Accuracy, adapted
 from stopwise.model.spaces import DesignSpace
 from stopwise.process.state import State
 
-# Designs that have been assessed.
-
-
-_NEAR = 0.15  # in unit coordinates: closer designs count as one optimum
-_CONTENDERS = 6  # times the number wanted, among which to look for distinct ones
+_NEAR = 0.15  # Designs that are closer than this, in unit coordinates, count as one optimum.
+_CONTENDERS = 6  # Distinct designs are sought among this many times the number wanted.
 
 
 class Candidates(NamedTuple):
-    """C designs in each of B episodes."""
+    """C evaluated designs in each of B episodes."""
 
     design: Tensor  # [B, C, d]
     gain: Tensor  # expected from that one experiment, [B, C]
     cost: Tensor
     score: Tensor  # what the search maximises
-    hints: Tensor  # what else the goal tells a critic, [B, C, H]
-    error: Tensor  # of the gain, as the estimator puts it
+    hints: Tensor  # the goal's further features for a critic, [B, C, H]
+    error: Tensor  # the estimator's own estimate of the gain's error
 
     @property
     def net(self) -> Tensor:
@@ -41,13 +42,13 @@ class Candidates(NamedTuple):
         return Candidates(*(part.take_along_dim(index if part.dim() == 2 else index[..., None], 1) for part in self))
 
     def best(self, count: int = 1) -> "Candidates":
-        """In order of score; of equals, the earliest."""
+        """The best `count` of each episode, in order of score. A tie goes to the earlier candidate."""
         if count == 1:
             return self.columns(self.score.argmax(1, keepdim=True))
         return self.columns(self.score.argsort(dim=1, descending=True, stable=True)[:, :count])
 
     def distinct_best(self, count: int, space: DesignSpace) -> "Candidates":
-        """The best, then the best that is not near it, and so on."""
+        """Non-maximum suppression: the best, then the best that is not near it, and so on."""
         if count == 1 or count >= self.score.shape[1]:
             return self.best(count)
         ranked = self.best(_CONTENDERS * count)
@@ -61,15 +62,20 @@ class Candidates(NamedTuple):
         return ranked.columns(torch.cat(picks, 1))
 
 
-def joined(*tables: Candidates) -> Candidates:
-    return Candidates(*(torch.cat(parts, 1) for parts in zip(*tables, strict=True)))
+def joined(*groups: Candidates) -> Candidates:
+    """The candidates side by side, for the same episodes."""
+    return Candidates(*(torch.cat(parts, 1) for parts in zip(*groups, strict=True)))
 
 
-Score = Callable[[Candidates, Tensor], Tensor]  # of candidates [L, C], for the situation's episodes [L]
+# Scores candidates [L, C], given the rows [L] of the state that they belong to.
+Score = Callable[[Candidates, Tensor], Tensor]
 
 
 class AcquisitionFunction:
-    """For the situation's episodes `rows`. Its methods take designs [L, C, d], and `lanes` [L] that index the rows."""
+    """Evaluates designs [L, C, d] in the episodes `rows` [R] of a state.
+
+    Without an `accuracy`, no gain is estimated. The default `score` is the one-step gain net of the cost.
+    """
 
     def __init__(
         self,
@@ -80,41 +86,44 @@ class AcquisitionFunction:
         estimator: Estimator | None = None,
     ) -> None:
         self.state, self.rows, self.score = state, rows, score
-        accuracy = accuracy and scaled(accuracy, state.decision_problem, state.is_shared)
+        accuracy = accuracy and adapted(accuracy, state.decision_problem, state.is_shared)
         estimator = estimator or ExpectedGain
         self.gain = accuracy and estimator(state.terminal, state.posteriors, state.history, rows, accuracy)
 
-    def cost(self, designs: Tensor, lanes: Tensor) -> Tensor:
-        """-∞ for a forbidden design."""
+    def cost(self, designs: Tensor, subset: Tensor) -> Tensor:
+        """The cost [L, C], as a reward: negative, and -∞ for a forbidden design."""
         constraints = self.state.constraints
         if not constraints.exist:
-            return self._price(designs, lanes)
-        return self._price(designs, lanes).masked_fill(~constraints.permit(designs, self.rows[lanes]), -math.inf)
+            return self._price(designs, subset)
+        return self._price(designs, subset).masked_fill(~constraints.permit(designs, self.rows[subset]), -math.inf)
 
-    def _price(self, designs: Tensor, lanes: Tensor) -> Tensor:
+    def _price(self, designs: Tensor, subset: Tensor) -> Tensor:
         state = self.state
-        return state.decision_problem.price(designs, state.physical[self.rows[lanes], None], state.stage)
+        return state.decision_problem.price(designs, state.physical[self.rows[subset], None], state.stage)
 
-    def __call__(self, designs: Tensor, lanes: Tensor | None = None) -> Candidates:
-        """An allowed design takes the place of each forbidden one, with a score of -∞. Where none is, all is 0."""
-        lanes = torch.arange(len(designs), device=designs.device) if lanes is None else lanes
-        constraints, rows = self.state.constraints, self.rows[lanes]
+    def __call__(self, designs: Tensor, subset: Tensor | None = None) -> Candidates:
+        """Each forbidden design is replaced by an allowed one, with a score of -∞.
+
+        In an episode that allows no design at all, every figure is 0.
+        """
+        subset = torch.arange(len(designs), device=designs.device) if subset is None else subset
+        constraints, rows = self.state.constraints, self.rows[subset]
         if not constraints.exist:
-            return self._assessed(designs, lanes)
+            return self._evaluated(designs, subset)
         permitted, blocked = constraints.permit(designs, rows), constraints.blocked[rows, None]
-        found = self._assessed(designs.where(permitted[..., None], constraints.interior_points[rows]), lanes)
+        found = self._evaluated(designs.where(permitted[..., None], constraints.interior_points[rows]), subset)
         parts = found.gain, found.cost, found.score.masked_fill(~permitted, -math.inf), found.error
         gain, cost, score, error = (part.masked_fill(blocked, 0) for part in parts)
         return Candidates(found.design, gain, cost, score, found.hints.masked_fill(blocked[..., None], 0), error)
 
-    def _assessed(self, designs: Tensor, lanes: Tensor) -> Candidates:
-        cost = self._price(designs, lanes)
+    def _evaluated(self, designs: Tensor, subset: Tensor) -> Candidates:
+        cost = self._price(designs, subset)
         if self.gain:
-            gain, error, hints = self.gain(designs, lanes, cost)
+            gain, error, hints = self.gain(designs, subset, cost)
         else:
             gain, error, hints = torch.zeros_like(cost), torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
         candidates = Candidates(designs, gain, cost, gain + cost, hints, error)
-        return candidates._replace(score=self.score(candidates, self.rows[lanes])) if self.score else candidates
+        return candidates._replace(score=self.score(candidates, self.rows[subset])) if self.score else candidates
 
 
 def evaluate_design(

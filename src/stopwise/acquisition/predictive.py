@@ -2,6 +2,8 @@
 
 Outcomes are independent given the parameters, so a few of them combine as a product of their own tables, which is
 never formed whole. Outcomes that are many, or tied together, get quasi-Monte Carlo nodes instead.
+
+The model is called with theta [B, 1, 1, M], designs [B, C, 1, 1, d] and readings [B, C, K, 1, n].
 """
 
 import copy
@@ -27,8 +29,8 @@ from stopwise.acquisition.points import SOURCE_POWER, Points, sources
 from stopwise.acquisition.quadrature import (
     POOL_PER_NODE,
     TINY,
-    Coin,
-    Gaussian,
+    BernoulliTable,
+    GaussianTable,
     Table,
     has_nodes,
     listed_table,
@@ -41,14 +43,31 @@ from stopwise.model.outcomes.densities import IMPOSSIBLE, compact, is_discrete, 
 from stopwise.model.outcomes.quantiles import few_values, quantile
 from stopwise.model.problem import Values
 
-# Experiments that might be run, and the readings that they might give, without random numbers.
-#
-# Throughout, theta is [B, 1, 1, M], designs are [B, C, 1, 1, d], and readings are [B, C, K, 1, n].
+MOST_CROSSED = 3  # The most outcomes whose nodes are combined in a product rule.
+_MOST_LISTED = 32  # An outcome with at most this many values is always summed exactly.
+_NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # Each outcome's share of the nodes, by the number of outcomes that need any.
+# The most nodes for each outcome at `_FINEST_NODES`. With fewer the limit falls, so that refining always adds nodes.
+_MOST_NODES = {1: math.inf, 2: 200, 3: 48}
+_FINEST_NODES = 512
+# From this many nodes, designs are estimated one at a time, so a table can be trimmed without affecting another design.
+_NODES_FOR_ONE_DESIGN = 128
+# Each further outcome gets this many times fewer nodes. Otherwise a decision's kink could run along a line of nodes.
+_STAGGER = 1.06
+_FEWEST_NODES = 8
+_CELLS_PER_NODE = 16  # The combinations of listed values that are summed exactly, for each node of the budget.
+_FEWER_CELLS = 4  # That number is divided by this for each outcome that needs nodes.
+_JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # Quasi-Monte Carlo readings for each node, below and from `_MANY_NODES`.
+_MANY_NODES = 32
+_WIDER_JOINT_NOISE = 0.8  # The extra sd of such readings when they are many. It shrinks with the number of outcomes.
+_LEAST_LEVEL = 1e-7  # The closest that a quantile level comes to 0 or 1.
+_SUMMED_COUNTS, _NEARLY_ALL = 32, 0.999  # A count's quantiles are exact if this many values hold this probability.
+_LARGEST_TABLE = 2**25
+_BLOCK_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)
 class Prospect:
-    """C experiments in each of B episodes, and M draws from each episode's posterior."""
+    """The model's inputs for C prospective experiments in each of B episodes, under M draws from each posterior."""
 
     model: Model
     theta: Values
@@ -65,7 +84,7 @@ class Prospect:
         return self.model.predict(self.theta, self.designs, self.physical, self.stage)
 
     def log_likelihoods(self, outcomes: Mapping[str, Distribution], readings: Tensor) -> Tensor:
-        """Of each reading under each draw, [B, C, K, M]."""
+        """The log likelihood of each reading under each draw, [B, C, K, M]."""
         density = self.model.log_density(outcomes, readings).float().nan_to_num_(IMPOSSIBLE, 0, IMPOSSIBLE)
         return density.expand(*self.shape[:2], readings.shape[-3], self.shape[3])
 
@@ -74,12 +93,6 @@ class Prospect:
         episodes = torch.arange(len(self.designs), device=self.designs.device)[:, None]
         theta = {name: value[episodes, 0, 0, picks][:, None, None] for name, value in self.theta.items()}
         return replace(self, theta=theta)
-
-    def spread_draws(self, count: int) -> Tensor:
-        """The indices of `count` of the draws, or of all: one from each of as many equal runs."""
-        draws = self.shape[3]
-        count = min(count, draws)
-        return ((torch.arange(count) + lattice_points(count, 1)[:, 0]) * draws / count).long()
 
     def readings(
         self, picks: Tensor, levels: Tensor | None = None, invert: Callable[[Distribution, Tensor], Tensor] = quantile
@@ -93,13 +106,13 @@ class Prospect:
         outcomes = model.predict(theta, self.designs, self.physical, self.stage)
         try:
             parts = [invert(outcomes[name], each) for name, each in by_name.items()]
-        except NotImplementedError:  # sampling is all there is: use the same random numbers for every episode
+        except NotImplementedError:  # The outcome can only be sampled. Every episode gets the same random numbers.
             rows = [self._sampled(theta, row, shape) for row in range(shape[0])]
             parts = [torch.cat(each) for each in zip(*rows, strict=True)]
         return torch.cat([part.reshape(*shape, -1).to(self.designs) for part in parts], -1)
 
     def has_quantiles(self) -> bool:
-        """Whether `readings` heeds its levels."""
+        """Whether every outcome has a quantile function, so that `readings` can follow its levels."""
         outcomes = self.under(torch.zeros(1, 1, dtype=torch.long)).outcomes()
         try:
             for each in outcomes.values():
@@ -115,25 +128,6 @@ class Prospect:
             return [sample(each, torch.Size([1, *shape[1:]])) for each in outcomes.values()]
 
 
-_MOST_LISTED = 32  # values of an outcome that are always summed over
-MOST_CROSSED = 3  # outcomes whose nodes are combined in a product
-_NODE_SHARES = {1: 1.0, 2: 0.7, 3: 0.4}  # of the nodes that each outcome gets, by how many outcomes need any
-# The most for each outcome at `_FINEST_NODES`. With fewer the limit falls, so that refining always adds nodes.
-_MOST_NODES = {1: math.inf, 2: 200, 3: 48}
-_FINEST_NODES = 512
-_NODES_FOR_ONE_DESIGN = 128  # from which designs come singly, so that trimming a table ties none to another
-_STAGGER = 1.06  # times fewer for each outcome that follows, or a decision's kink could run along a line of nodes
-_FEWEST_NODES = 8
-_CELLS_PER_NODE = 16  # combinations of listed outcomes' values that are summed over
-_FEWER_CELLS = 4  # times fewer for each outcome that needs nodes
-_JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # quasi-Monte Carlo readings, below and from `_MANY_NODES`
-_MANY_NODES = 32
-_WIDER_JOINT_NOISE = 0.8  # extra sd of many such readings, which shrinks with the number of outcomes
-_SUMMED_COUNTS, _NEARLY_ALL = 32, 0.999  # values around a count's mean, and the probability that they must hold
-_LARGEST_TABLE = 2**25
-_BLOCK_NUMBERS = 2**22
-
-
 class Predictive:
     """The product of the outcomes' tables. Its K nodes are all the combinations of theirs."""
 
@@ -147,7 +141,7 @@ class Predictive:
         return _contracted([table.chances for table in self.tables], columns[:, None])
 
     def chances(self, points: Points) -> Tensor:
-        """Of each node, [L, C, K]."""
+        """The predictive probability of each node, [L, C, K]."""
         if len(self.tables) == 1:
             return self.tables[0].predictive(points)
         return self.sums(points.weights[..., None])[..., 0]
@@ -159,9 +153,9 @@ class Predictive:
             return (factors[0] * weights[:, None, :, None]).sum(-1)
         return _contracted(factors, weights[:, None, :, :, None])[..., 0]
 
-    def hidden(self, weights: Tensor) -> list[Tensor]:
-        """The mean nats [L, C] that the nodes fail to show, of each outcome that has any."""
-        return [(each.hidden * weights[:, None]).sum(-1) for each in self.tables if each.hidden is not None]
+    def unresolved(self, weights: Tensor) -> list[Tensor]:
+        """The mean information [L, C] that the nodes are too coarse to resolve, for each outcome that has any."""
+        return [(each.unresolved * weights[:, None]).sum(-1) for each in self.tables if each.unresolved is not None]
 
 
 def _contracted(factors: list[Tensor], columns: Tensor) -> Tensor:
@@ -180,13 +174,15 @@ def _contracted(factors: list[Tensor], columns: Tensor) -> Tensor:
 def product_rule(
     prospect: Prospect, outcomes: Mapping[str, Distribution], points: Points, nodes: int
 ) -> Predictive | None:
-    """None if the outcomes are too many, tied together, or known only by sampling."""
+    """The product of the outcomes' quadratures. None if they are too many, tied together, or known only by sampling."""
     shape, dtype = prospect.shape, points.weights.dtype
     if (parts := _scalars(outcomes)) is None:
         return None
     # An outcome that ignores the parameters tells nothing.
     informative = [at for at, each in enumerate(parts) if each.batch_shape[-1:].numel() > 1] or [0]
-    tables: list[Table] = [Coin(each, shape, dtype) for at in informative if type(each := parts[at]) is Bernoulli]
+    tables: list[Table] = [
+        BernoulliTable(each, shape, dtype) for at in informative if type(each := parts[at]) is Bernoulli
+    ]
     unlisted = []
     for at in (each for each in informative if type(parts[each]) is not Bernoulli):
         if (values := few_values(parts[at], max(_MOST_LISTED, nodes))) is None:
@@ -216,7 +212,7 @@ def _on_nodes(
         left = len(which) - len(tables)
         count = min(round(cells ** (1 / left) / _STAGGER ** (left - 1)), max(nodes, _FEWEST_NODES))
         if type(outcome := parts[at]) is Normal:
-            table: Table = Gaussian(outcome, prospect.shape, count, points)
+            table: Table = GaussianTable(outcome, prospect.shape, count, points)
         else:
             picks = sources(points, POOL_PER_NODE * count)
             source = (_scalars(prospect.under(picks).outcomes()) or [])[at]
@@ -229,7 +225,7 @@ def _on_nodes(
 
 
 def _typical_count(outcome: Distribution) -> float:
-    """Infinite for a continuous outcome."""
+    """The mean of a count, or infinity for a continuous outcome."""
     base = outcome.base_dist if isinstance(outcome, Censored) else outcome
     return float(base.mean.mean()) if is_discrete(base) else math.inf
 
@@ -252,6 +248,7 @@ def _unmapped(outcome: Distribution) -> Distribution:
 
 
 def _entries(outcome: Distribution) -> Iterator[Distribution]:
+    """The outcome's scalar components. Raises NotImplementedError unless they are known to be independent."""
     if not outcome.event_shape:
         yield _unmapped(outcome)
         return
@@ -310,7 +307,7 @@ class JointReadings:
         levels = lattice_points(count, columns + 1)[:, 1:]
         if reaches_tails and prospect.has_quantiles():
             scores, width = torch.special.ndtri(levels), 1 + _WIDER_JOINT_NOISE / math.sqrt(columns)
-            levels = torch.special.ndtr(width * scores).clamp(1e-7, 1 - 1e-7)
+            levels = torch.special.ndtr(width * scores).clamp(_LEAST_LEVEL, 1 - _LEAST_LEVEL)
             masses = masses * (0.5 * (1 - width**2) * scores.square().sum(1)).exp().to(masses)
         self.masses = (masses / masses.sum(1, keepdim=True))[:, None]
         log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels, _quantile)).to(
@@ -320,7 +317,7 @@ class JointReadings:
         self.log_ratios = log_likelihoods - (log_likelihoods + log_weights).logsumexp(-1, keepdim=True)
 
     def predictive(self) -> Predictive:
-        """A point that is far from every reading counts for the nearest."""
+        """The readings as a table. A point that is far from every reading gives its mass to the nearest."""
         log_chances = self.log_ratios + self.masses.clamp(min=TINY).log()[..., None]
         chances = weights_of(log_chances.sub_(log_chances.amax(2, keepdim=True)))
         return Predictive([Table(chances.div_(chances.sum(2, keepdim=True)))])

@@ -1,41 +1,67 @@
-"""How hard to search."""
+"""How accurately to estimate a gain, and how hard to search for a design, for each use.
+
+A search screens many designs roughly, scores the promising ones, improves the best by local search, and may estimate a
+few finalists again. An `Effort` sets the size of each step, and an `Accuracy` that of each estimate.
+"""
 
 from dataclasses import dataclass, replace
 
 from stopwise.process.state import DecisionProblem
 
-# The settings of the estimator of an experiment's gain.
+# The least gain that is reported, as a share of the terminal value's scale. An experiment never loses on average, and
+# single precision cannot show less.
+LEAST_GAIN = 1e-6
 
-
-LEAST_GAIN = 1e-6  # share of a standing's scale that single precision can show. An experiment never loses on average
+_MORE_DRAWS = 3  # Times the draws where they are needed (over two parameters) or cheap (a yes/no outcome).
+_MORE_DRAWS_FOR_YES_NO_STOPS = 8  # Times the draws that screen designs before a stop, for a yes/no outcome.
+_FIRST_STAGE_DRAWS = 16  # Times the draws at the first stage, where one search serves every episode.
+_FIRST_STAGE_STARTS = 3  # The fewest local searches at that stage.
+_MOST_DRAWS = 4096
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How finely to estimate a gain."""
+    """How finely to estimate a gain.
 
-    draws: int  # from the posterior
-    nodes: int  # readings that stand for the predictive distribution
-    groups: int  # with a nuisance: values of the parameters of interest
-    members: int  # and draws of the nuisance at each
-    afresh: bool = False  # whether the draws are worth more work than picking among particles
-    reweighted: bool = False  # whether they come by importance sampling, free of the belief's errors and into the tails
-    final: bool = False  # whether it is a figure to report: in double precision, and with nothing added to break ties
+    Attributes:
+        draws: the points that stand for each posterior.
+        nodes: the quadrature nodes that stand for the predictive distribution.
+        groups: with nuisance parameters, the values of the parameters of interest (the outer sample).
+        members: the draws of the nuisance parameters at each of those values (the inner sample).
+        afresh: whether particles are moved to give new draws, and not merely resampled.
+        reweighted: whether the points are importance samples of the exact posterior. These are free of the belief's
+            errors, and reach into the tails.
+        final: whether the gain is a figure to report: in double precision, and with nothing added to break ties.
+    """
+
+    draws: int
+    nodes: int
+    groups: int
+    members: int
+    afresh: bool = False
+    reweighted: bool = False
+    final: bool = False
 
 
-SCREENING_ACCURACY = Accuracy(draws=16, nodes=8, groups=4, members=6)  # to pick out promising designs among many
-STOP_SCREENING_ACCURACY = Accuracy(
-    draws=24, nodes=12, groups=4, members=8
-)  # the same, where a rare reading may be what pays
+# Picks out the promising designs among many.
+SCREENING_ACCURACY = Accuracy(draws=16, nodes=8, groups=4, members=6)
+# The same before a stop, where a rare reading may be all that makes an experiment pay.
+STOP_SCREENING_ACCURACY = Accuracy(draws=24, nodes=12, groups=4, members=8)
+# The same in an audit, which has few episodes and so can afford more draws.
 AUDIT_SCREENING_ACCURACY = replace(STOP_SCREENING_ACCURACY, draws=48)
-CRITIC_ACCURACY = Accuracy(draws=32, nodes=20, groups=6, members=12)  # what a critic reads
+# The gains that a critic reads, in training and in use. A saved critic is right only on top of these.
+CRITIC_ACCURACY = Accuracy(draws=32, nodes=20, groups=6, members=12)
+# The gains by which the greedy policy chooses, with no critic to correct them.
 GREEDY_ACCURACY = Accuracy(draws=64, nodes=20, groups=8, members=12)
-FINALIST_ACCURACY = Accuracy(draws=256, nodes=32, groups=20, members=48)  # to settle a few finalists
+# Settles which of a few finalists is best.
+FINALIST_ACCURACY = Accuracy(draws=256, nodes=32, groups=20, members=48)
+# The same where the finalists decide a stop.
 STOP_FINALIST_ACCURACY = Accuracy(draws=512, nodes=48, groups=24, members=64, afresh=True)
-# On importance samples, for real data. The last are the steps by which one gain is refined.
+# The three steps of a search on real data: screening, scoring and the finalists.
 LIVE_SCREENING_ACCURACY = Accuracy(draws=256, nodes=16, groups=8, members=16, reweighted=True)
 LIVE_ACCURACY = Accuracy(draws=512, nodes=32, groups=16, members=32, reweighted=True)
 LIVE_FINALIST_ACCURACY = Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True)
+# The steps by which one reported gain is refined, until two of them agree.
 REFINEMENTS = [
     Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True, final=True),
     Accuracy(draws=8192, nodes=128, groups=64, members=128, reweighted=True, final=True),
@@ -43,31 +69,41 @@ REFINEMENTS = [
     Accuracy(draws=65536, nodes=512, groups=128, members=512, reweighted=True, final=True),
 ]
 
-_GENEROUS = 3  # times the draws where they are needed, past two parameters, or cheap, for a yes/no outcome
-_KEEN_ON_YES_NO = 8
-_FIRST_STAGE = 16  # times the draws, where one search serves every episode
-_FIRST_LANES = 3
-_MOST_DRAWS = 4096
-
 
 @dataclass(frozen=True)
 class Effort:
-    """Counts marked * are for each dimension of the design."""
+    """How hard to search. `spread`, `pool`, `moves` and `rounds` are counts for each dimension of the design.
 
-    accuracy: Accuracy | None  # of the gains that are scored; None does without them
-    spread: int  # * candidates over the whole space
-    proposals: int  # posterior draws handed to the problem's `propose`
-    pool: int  # * candidates that are screened first
-    screening: Accuracy  # of their gains
-    shortlist: int  # the best of the pool, which join the candidates
-    lanes: int  # climbs, from as many of the best candidates
-    moves: int  # * small steps in each round of a climb
-    rounds: int  # * the most; 0 is a single round
-    patience: int  # rounds without progress that end a climb
-    finalists: int  # the best candidates, whose gains are estimated again
-    judging: Accuracy  # of their gains
+    Attributes:
+        accuracy: of the gains that are scored. With None, designs are scored without their gains.
+        spread: the candidates that are spread evenly over the whole space.
+        proposals: the posterior draws that are handed to the problem's `propose`.
+        pool: the candidates that are screened first.
+        screening: the accuracy of their gains.
+        shortlist: how many of the pool's best join the candidates.
+        starts: how many of the best candidates start a local search.
+        moves: the small steps in each round of a local search.
+        rounds: the most rounds. With 0 there is a single round, whatever the dimension.
+        patience: the rounds without progress that end a local search.
+        finalists: how many of the best candidates are estimated again.
+        finalist_accuracy: the accuracy of those estimates.
+    """
+
+    accuracy: Accuracy | None
+    spread: int
+    proposals: int
+    pool: int
+    screening: Accuracy
+    shortlist: int
+    starts: int
+    moves: int
+    rounds: int
+    patience: int
+    finalists: int
+    finalist_accuracy: Accuracy
 
 
+# Each decision of a training episode, where the actor's suggestion is already close to the best design.
 TRAINING_SEARCH = Effort(
     accuracy=CRITIC_ACCURACY,
     spread=3,
@@ -75,36 +111,45 @@ TRAINING_SEARCH = Effort(
     pool=0,
     screening=SCREENING_ACCURACY,
     shortlist=0,
-    lanes=1,
+    starts=1,
     moves=2,
     rounds=0,
     patience=1,
     finalists=0,
-    judging=FINALIST_ACCURACY,
+    finalist_accuracy=FINALIST_ACCURACY,
 )
+# Pilot episodes, which have no actor, and training where the lighter search would miss too much.
 PILOT_SEARCH = replace(TRAINING_SEARCH, pool=32, shortlist=3)
+# A trained policy's decisions, in an evaluation or a campaign.
 DEPLOYMENT_SEARCH = replace(PILOT_SEARCH, proposals=8, shortlist=4, moves=3, rounds=3, patience=2)
+# The greedy policy's decisions.
 GREEDY_SEARCH = replace(DEPLOYMENT_SEARCH, accuracy=GREEDY_ACCURACY, spread=0, shortlist=6, finalists=2)
+# Before a stop, to make sure that no single experiment would still pay.
 STOP_CHECK_SEARCH = replace(
     GREEDY_SEARCH,
     pool=128,
     screening=STOP_SCREENING_ACCURACY,
     shortlist=12,
-    lanes=2,
+    starts=2,
     rounds=5,
     patience=3,
     finalists=4,
-    judging=STOP_FINALIST_ACCURACY,
+    finalist_accuracy=STOP_FINALIST_ACCURACY,
 )
+# The same on importance samples, for a close call on real data.
 LIVE_SEARCH = replace(
-    STOP_CHECK_SEARCH, screening=LIVE_SCREENING_ACCURACY, accuracy=LIVE_ACCURACY, judging=LIVE_FINALIST_ACCURACY
+    STOP_CHECK_SEARCH,
+    screening=LIVE_SCREENING_ACCURACY,
+    accuracy=LIVE_ACCURACY,
+    finalist_accuracy=LIVE_FINALIST_ACCURACY,
 )
+# The diagnostics' far wider search, which checks the others.
 AUDIT_SEARCH = replace(
     STOP_CHECK_SEARCH,
     pool=1024,
     screening=AUDIT_SCREENING_ACCURACY,
     shortlist=48,
-    lanes=6,
+    starts=6,
     moves=8,
     rounds=12,
     patience=4,
@@ -112,13 +157,13 @@ AUDIT_SEARCH = replace(
 )
 
 
-def patient(effort: Effort) -> Effort:
-    """For the first design, where one search serves every episode."""
-    lanes = max(effort.lanes, _FIRST_LANES) if effort.rounds else effort.lanes
-    return replace(effort, lanes=lanes, rounds=2 * effort.rounds, patience=2 * effort.patience)
+def for_first_stage(effort: Effort) -> Effort:
+    """A longer search for the first design, since one search then serves every episode."""
+    starts = max(effort.starts, _FIRST_STAGE_STARTS) if effort.rounds else effort.starts
+    return replace(effort, starts=starts, rounds=2 * effort.rounds, patience=2 * effort.patience)
 
 
-def scaled(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: bool) -> Accuracy:
+def adapted(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: bool) -> Accuracy:
     """The accuracy with more draws where they are needed or cheap."""
     model, fine = decision_problem.model, accuracy.draws >= FINALIST_ACCURACY.draws
     if accuracy.reweighted:
@@ -126,19 +171,19 @@ def scaled(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: boo
     if accuracy == SCREENING_ACCURACY:
         multiple = 1
     elif accuracy in (STOP_SCREENING_ACCURACY, AUDIT_SCREENING_ACCURACY):
-        multiple = _KEEN_ON_YES_NO if model.one_yes_no else 1
+        multiple = _MORE_DRAWS_FOR_YES_NO_STOPS if model.one_yes_no else 1
     else:
-        multiple = _GENEROUS if model.parameters.size > 2 or model.one_yes_no else 1
+        multiple = _MORE_DRAWS if model.parameters.size > 2 or model.one_yes_no else 1
     if is_shared:
         multiple = (
-            _GENEROUS * multiple
+            _MORE_DRAWS * multiple
             if accuracy in (SCREENING_ACCURACY, STOP_SCREENING_ACCURACY, AUDIT_SCREENING_ACCURACY)
-            else _FIRST_STAGE
+            else _FIRST_STAGE_DRAWS
         )
     noisy_groups = fine and model.parameters.has_nuisance and not decision_problem.belief.noise_free
     return replace(
         accuracy,
         draws=min(accuracy.draws * multiple, _MOST_DRAWS),
-        members=accuracy.members * (_GENEROUS if noisy_groups or multiple >= _GENEROUS else 1),
+        members=accuracy.members * (_MORE_DRAWS if noisy_groups or multiple >= _MORE_DRAWS else 1),
         afresh=accuracy.afresh or noisy_groups or (fine and is_shared),
     )

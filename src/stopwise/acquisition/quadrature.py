@@ -35,27 +35,31 @@ from stopwise.model.outcomes.quantiles import log_tail, quantile
 
 GAUSSIAN_ENTROPY = 0.5 + HALF_LOG_TWO_PI
 TINY = 1e-30
-POOL_PER_NODE = 4  # readings, from whose quantiles the nodes are taken
-_WIDER_NOISE = 1.5, 2.2  # in a small pool and a large one, so that nodes reach the rare readings that change a decision
+POOL_PER_NODE = 4  # The nodes are quantiles of a pool of simulated readings, with this many for each node.
+# The pool's noise is widened, in a small pool and a large one, so that nodes reach rare but decisive readings.
+_WIDER_NOISE = 1.5, 2.2
 _LARGE_POOL = 96
-_FURTHEST_SCORE = 5.0  # the normal score whose level single precision can still tell from 1
-_LAST_DIGITS = 8  # by which a share stays under 1, where its density may be infinite
-_NARROWEST = 0.5  # the least sd, in nodes' spacings, that the trapezoid rule resolves
-_WIDEST = 3.0  # times its shorter gap, that a node may stand for: a gap between two clusters holds no readings
-_SPARE_COUNTS = 2  # beyond the pool's, since a count may be too rare for the pool and still be all that informs
-_ENOUGH_MASS = 0.8  # that the nodes must find of a point's distribution, for the rest to be put down to rounding
-_UNRESOLVED, _RESOLVED = 0.9, 1.3  # entropies of a column, in nats
-_REACH_PER_LOG_NODE, _FURTHEST_REACH = 1.35, 6.0  # of even nodes, in sds beyond the furthest mean
-_NEGLIGIBLE = {torch.float32: 1e-9, torch.float64: 1e-13}  # a point's weight
-_FAR = 1e15  # sds, whose square single precision still holds
-_SHARPENING = 4.0  # the power of the density by which the nodes beside a missed peak share it
-_SMOOTHING_STEPS = 7
+_FURTHEST_SCORE = 5.0  # The largest normal score whose level single precision can still tell from 1.
+_LAST_DIGITS = 8  # A proportion stays this many roundings under 1, where its density may be infinite.
+_NARROWEST = 0.5  # The least sd that the trapezoid rule resolves, in spacings of the nodes.
+_WIDEST = 3.0  # A node stands for at most this many times its shorter spacing, since clusters have no readings between.
+_SPARE_COUNTS = 2  # Counts added beyond the pool's, since one may be too rare for the pool and still be informative.
+_ENOUGH_MASS = 0.8  # If the nodes find this much of a point's distribution, the rest is put down to rounding.
+_UNRESOLVED, _RESOLVED = 0.9, 1.3  # A column's entropy, in nats, at which the nodes are too coarse and fine enough.
+_BARELY_COARSE = 1e-3  # A column's weight of being too coarse, below which no correction is computed.
+_REACH_PER_LOG_NODE, _FURTHEST_REACH = 1.35, 6.0  # How far even nodes reach beyond the furthest mean, in sds.
+_NEGLIGIBLE = {torch.float32: 1e-9, torch.float64: 1e-13}  # A point or a node with less weight is ignored.
+_FAR = 1e15  # The most sds whose square single precision still holds.
+_LARGEST_EXPONENT, _LEAST_LOG2 = 40, -60  # Bounds that keep an exponential finite, and free of slow denormal numbers.
+_SHARPENING = 4.0  # The nodes beside a missed peak share its mass by this power of the density.
+_SMOOTHING_STEPS = 7  # The neighbouring quantiles that are averaged to give one node.
+# The five-point Gauss-Hermite rule for a standard normal variable.
 _HERMITE_SCORES = -2.857, -1.3556, 0.0, 1.3556, 2.857
 _HERMITE_WEIGHTS = 0.011257, 0.222076, 0.533334, 0.222076, 0.011257
 
 
 class Table:
-    """A table whose nodes are all the readings that there are."""
+    """The probabilities `chances` [L, C, K, M] of K nodes. In this base class, the nodes are all possible readings."""
 
     def __init__(self, chances: Tensor) -> None:
         self.chances = chances
@@ -75,17 +79,17 @@ class Table:
     def trim(self, points: Points) -> None:
         """Drop the nodes that have next to no probability."""
         kept = self.predictive(points).amax((0, 1)) > _NEGLIGIBLE[self.chances.dtype]
-        _ = self.entropy, self.hidden  # while the table still matches its nodes
+        _ = self.entropy, self.unresolved  # Both are cached while the table still matches its nodes.
         self.chances = self.chances[:, :, kept]
 
     @functools.cached_property
     def entropy(self) -> Tensor:
-        """Of each column, [L, C, M or 1]."""
+        """The entropy of the node under each point, [L, C, M or 1]."""
         return entropy_of(self.chances, -2)
 
     @functools.cached_property
-    def hidden(self) -> Tensor | None:
-        """The nats by which a reading is sharper than its node shows, [L, C, M]. None if the nodes resolve all."""
+    def unresolved(self) -> Tensor | None:
+        """The information that is lost by rounding a reading to its node, in nats, [L, C, M]. None if none is."""
         return None
 
 
@@ -93,8 +97,8 @@ def entropy_of(chances: Tensor, dim: int) -> Tensor:
     return -chances.clamp(min=TINY).log_().mul_(chances).sum(dim)
 
 
-class Coin(Table):
-    """A yes or no, which needs only half of its table."""
+class BernoulliTable(Table):
+    """The table of a yes/no outcome, of which only the probabilities of a yes are stored."""
 
     size = 2
 
@@ -119,7 +123,7 @@ class Coin(Table):
 
 
 def listed_table(outcome: Distribution, values: Tensor, shape: torch.Size, dtype: torch.dtype) -> Table:
-    """For an outcome that takes only these values [K]."""
+    """The exact table of an outcome that takes only these values [K]."""
     chances = weights_of(_log_likelihoods(outcome, values[:, None]).to(dtype))
     return Table(chances.expand(*shape[:2], len(values), shape[3]))
 
@@ -135,12 +139,15 @@ def has_nodes(outcome: Distribution) -> bool:
 def table_on_nodes(
     outcome: Distribution, source: Distribution, shape: torch.Size, count: int, pool_size: int, dtype: torch.dtype
 ) -> Table:
-    """`source` is the outcome under `pool_size` of the points. Raises NotImplementedError if it has no quantiles."""
+    """The trapezoid rule on `count` quantiles of the predictive distribution.
+
+    `source` is the outcome under `pool_size` of the points. Raises NotImplementedError if it has no quantiles.
+    """
     scores = _pool_scores(pool_size).to(_like(source)).expand(*shape[:3], -1)
     if type(outcome) is Censored and type(source) is Censored:
-        return _Censored(outcome, source, scores, shape, count, dtype)
+        return _CensoredTable(outcome, source, scores, shape, count, dtype)
     pool = _rough_quantiles(source, scores)[:, :, 0].sort(-1).values
-    return _Trapezoid(outcome, _nodes(outcome, pool, count), shape, dtype)
+    return _TrapezoidTable(outcome, _nodes(outcome, pool, count), shape, dtype)
 
 
 def _like(distribution: Distribution) -> Tensor:
@@ -165,7 +172,7 @@ def _rough_quantiles(outcome: Distribution, scores: Tensor) -> Tensor:
         skew = 1 - 2 * outcome.probs if isinstance(outcome, Binomial) else 1
         return outcome.mean + outcome.stddev * scores + skew * (scores.square() - 1) / 6
     if type(outcome) is StudentT:
-        growth = (scores.square() / outcome.df).clamp(max=40).expm1()
+        growth = (scores.square() / outcome.df).clamp(max=_LARGEST_EXPONENT).expm1()
         return outcome.loc + outcome.scale * scores.sign() * (outcome.df * growth).sqrt()
     if isinstance(outcome, Gamma):
         return (_gamma_quantiles(outcome.concentration, scores) / outcome.rate).clamp(min=TINY)
@@ -176,7 +183,7 @@ def _rough_quantiles(outcome: Distribution, scores: Tensor) -> Tensor:
 
 
 def _gamma_quantiles(shape: Tensor, scores: Tensor) -> Tensor:
-    """By Wilson and Hilferty's formula, and the power law of the lower tail."""
+    """Approximate quantiles, by Wilson and Hilferty's formula and the power law of the lower tail."""
     cubic = shape * (1 - 1 / (9 * shape) + scores / (3 * shape.sqrt())) ** 3
     return torch.maximum(cubic, ((torch.special.log_ndtr(scores) + (shape + 1).lgamma()) / shape).exp())
 
@@ -238,7 +245,7 @@ def _widths(nodes: Tensor, whole: bool) -> Tensor:
 
 
 def _log_likelihoods(outcome: Distribution, readings: Tensor) -> Tensor:
-    """Of readings [..., K, 1]. For counts it is a product of terms of the reading and of the point.
+    """The log likelihoods of readings [..., K, 1]. For counts they factor into terms of the reading and of the point.
 
     That saves logarithms over the whole table, and in double precision it holds for counts in the millions.
     """
@@ -258,8 +265,8 @@ def _log_likelihoods(outcome: Distribution, readings: Tensor) -> Tensor:
     return log_density(outcome, readings.to(_like(outcome))).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
 
 
-class _Trapezoid(Table):
-    """On any rising nodes [L, C, K].
+class _TrapezoidTable(Table):
+    """The trapezoid rule on any rising nodes [L, C, K].
 
     For a part of the distribution, `log_total` [L, C, 1, M] is its probability and `inside` [L, C, K] marks its nodes.
     """
@@ -276,7 +283,7 @@ class _Trapezoid(Table):
         self._outcome, self._shape, self._whole = outcome, shape, is_discrete(outcome)
         log_widths = _widths(nodes, self._whole).log()
         self._log_widths = log_widths.to(dtype)
-        if type(outcome) is Normal:  # widened to the nodes' spacing, so that the table stays smooth in the design
+        if type(outcome) is Normal:  # It is widened to the nodes' spacing, to keep the table smooth in the design.
             spacing = _interpolated(nodes, log_widths, outcome.loc.expand(shape)[:, :, 0].to(nodes)).exp()
             sd = torch.maximum(outcome.scale, _NARROWEST * spacing[:, :, None])
             outcome = Normal(outcome.loc, sd, validate_args=False)
@@ -287,7 +294,7 @@ class _Trapezoid(Table):
         chances = weights_of(log_chances.to(dtype).clamp_(max=-math.log(TINY)))
         found = chances.sum(2, keepdim=True)
         self.chances = chances.div_(found.clamp(min=_ENOUGH_MASS))
-        if (found < _ENOUGH_MASS).any():  # the peak fell between two nodes, but the tails are right as they are
+        if (found < _ENOUGH_MASS).any():  # The peak fell between two nodes. The tails are right as they are.
             missed = (1 - found / _ENOUGH_MASS).clamp_(min=0)
             self.chances.addcmul_(missed, self._nearest(nodes, log_densities, inside).to(dtype))
 
@@ -295,7 +302,7 @@ class _Trapezoid(Table):
         """Each point's shares of the nodes beside its peak, [L, C, K, M]."""
         best = log_densities.amax(2, keepdim=True)
         closeness = _SHARPENING * (log_densities - best)
-        if (lost := (best == IMPOSSIBLE) | best.isinf()).any():  # bounded noise may reach no node
+        if (lost := (best == IMPOSSIBLE) | best.isinf()).any():  # Bounded noise may reach no node.
             middle = _rough_quantiles(self._outcome, nodes.new_zeros(self._shape).to(_like(self._outcome)))
             distance = (nodes[..., None] - middle).abs()
             closeness = closeness.where(~lost, (distance > distance.amin(2, keepdim=True)) * IMPOSSIBLE)
@@ -304,17 +311,17 @@ class _Trapezoid(Table):
         return closeness.nan_to_num(IMPOSSIBLE, 0, IMPOSSIBLE).softmax(2)
 
     @functools.cached_property
-    def hidden(self) -> Tensor | None:
+    def unresolved(self) -> Tensor | None:
         coarse = ((_RESOLVED - self.entropy) / (_RESOLVED - _UNRESOLVED)).clamp_(0, 1)
-        if self._whole:  # a node with neighbours on both sides is a single count
+        if self._whole:  # A node between consecutive counts is a single count, and loses nothing.
             coarse *= ((self._log_widths > 0).to(coarse)[:, :, None] @ self.chances)[:, :, 0]
-        if not (coarse > 1e-3).any():
+        if not (coarse > _BARELY_COARSE).any():
             return None
         shown = self.entropy + (self._log_widths[:, :, None] @ self.chances)[:, :, 0]
         return coarse * (shown - self._noise_entropy().to(shown)).nan_to_num_(0, 0, 0).clamp_(min=0)
 
     def _noise_entropy(self) -> Tensor:
-        """Of the reading under each point, [L, C, M]: in closed form, or else by Gauss-Hermite quadrature."""
+        """The reading's entropy under each point, [L, C, M]: in closed form, or else by Gauss-Hermite quadrature."""
         outcome, like = self._outcome, _like(self._outcome)
         if not self._whole:
             try:
@@ -329,7 +336,7 @@ class _Trapezoid(Table):
         return total
 
 
-class _Censored(Table):
+class _CensoredTable(Table):
     """A node for the mass at each limit, and the trapezoid rule between them."""
 
     def __init__(
@@ -345,7 +352,9 @@ class _Censored(Table):
         between = (1 - below - above).clamp_(min=TINY)
         inside = nodes < high if whole else torch.ones_like(nodes, dtype=torch.bool)
         self._between = between.to(dtype)
-        self._interior = _Trapezoid(base, nodes.to(scores) if not whole else nodes, shape, dtype, between.log(), inside)
+        self._interior = _TrapezoidTable(
+            base, nodes.to(scores) if not whole else nodes, shape, dtype, between.log(), inside
+        )
         self.chances = torch.cat([below.to(dtype), self._between * self._interior.chances, above.to(dtype)], 2)
 
     @staticmethod
@@ -362,12 +371,12 @@ class _Censored(Table):
         return _interpolated(middles, pool, middles[..., :1].lerp(middles[..., -1:], even))
 
     @functools.cached_property
-    def hidden(self) -> Tensor | None:
-        return None if self._interior.hidden is None else self._between[:, :, 0] * self._interior.hidden
+    def unresolved(self) -> Tensor | None:
+        return None if self._interior.unresolved is None else self._between[:, :, 0] * self._interior.unresolved
 
 
 def _masses_at_limits(outcome: Censored, shape: torch.Size) -> list[Tensor]:
-    """In double precision."""
+    """The probabilities of a reading at the lower and at the upper limit, in double precision."""
     masses = []
     for side, end in ("<=", outcome.low), (">=", outcome.high):
         end = compact(end.expand(shape))
@@ -376,13 +385,13 @@ def _masses_at_limits(outcome: Censored, shape: torch.Size) -> list[Tensor]:
     return masses
 
 
-class Gaussian(Table):
+class GaussianTable(Table):
     """The trapezoid rule for a Gaussian outcome. Evenly spaced nodes make the table one matrix product."""
 
     def __init__(self, outcome: Normal, shape: torch.Size, count: int, points: Points) -> None:
         mean, sd = outcome.loc.expand(shape)[:, :, 0], compact(outcome.scale.expand(shape))[:, :, 0]
         dtype, reach = points.weights.dtype, min(_FURTHEST_REACH, _REACH_PER_LOG_NODE * math.log(count))
-        if not points.even:  # a point that counts for nothing must not stretch the nodes
+        if not points.even:  # A point of negligible weight must not stretch the nodes.
             counts, likeliest = (points.weights > _NEGLIGIBLE[dtype])[:, None], points.weights.argmax(1)[:, None, None]
             mean = mean.where(counts, mean.take_along_dim(likeliest, 2))
             sd = sd if sd.shape[2] == 1 else sd.where(counts, sd.expand_as(mean).take_along_dim(likeliest, 2))
@@ -391,19 +400,19 @@ class Gaussian(Table):
         self._width = width = (sd / spacing).to(dtype)
         self._coarse = ~(width.amin(-1) >= _NARROWEST)
         self._uneven: Tensor | None = None
-        position, self.hidden = ((mean - low) / spacing).to(dtype), None
+        position, self.unresolved = ((mean - low) / spacing).to(dtype), None
         if (coarse := int(self._coarse.sum())) <= self._coarse.numel() // 4:
             self.chances = _on_even_nodes(position, width, count)
-        else:  # so many will be redone that it pays to leave them out
+        else:  # So many designs need uneven nodes that it pays to leave them out here.
             even, self.chances = ~self._coarse, width.new_empty(*shape[:2], count, shape[3])
             self.chances[even] = _on_even_nodes(position[even][None], width[even][None], count)[0]
         if coarse:
             picks = sources(points, POOL_PER_NODE * count)[:, None].expand(*shape[:2], -1)[self._coarse]
-            self._uneven, hidden = _on_quantiles(
+            self._uneven, unresolved = _on_quantiles(
                 mean[self._coarse], sd.expand_as(mean)[self._coarse], picks, count, dtype
             )
             self.chances[self._coarse] = self._uneven
-            self.hidden = width.new_zeros(mean.shape).index_put_((self._coarse,), hidden)
+            self.unresolved = width.new_zeros(mean.shape).index_put_((self._coarse,), unresolved)
 
     @functools.cached_property
     def entropy(self) -> Tensor:
@@ -414,7 +423,7 @@ class Gaussian(Table):
         return entropy.index_put((self._coarse,), entropy_of(self._uneven, 1))
 
     def predictive(self, points: Points) -> Tensor:
-        by_node = self.chances.movedim(2, 0)  # as it lies in memory
+        by_node = self.chances.movedim(2, 0)  # This is the order in memory.
         mass = (by_node.sum(-1) if points.even else (by_node * points.weights[:, None]).sum(-1)).movedim(0, 2)
         return mass / mass.sum(-1, keepdim=True)
 
@@ -427,18 +436,18 @@ def _on_even_nodes(position: Tensor, width: Tensor, count: int) -> Tensor:
     slope = steepness * position
     height = torch.addcmul((sharpness * math.sqrt(math.log(2) / math.pi)).log2(), slope, position, value=-1)
     terms = torch.stack([height, slope, steepness.expand_as(slope)]).flatten(1)
-    return (_powers(count).to(terms) @ terms).clamp_(min=-60).exp2_().view(count, *position.shape).movedim(0, 2)
+    return (_powers(count).to(terms) @ terms).clamp_(min=_LEAST_LOG2).exp2_().view(count, *position.shape).movedim(0, 2)
 
 
 @functools.cache
 def _powers(count: int) -> Tensor:
-    """Of the nodes, [K, 3]. A Gaussian's log density is a quadratic in them."""
+    """The powers of the nodes, [K, 3]. A Gaussian's log density is a quadratic in them."""
     nodes = torch.arange(0.5, count, dtype=torch.float64) - count / 2
     return torch.stack([torch.ones_like(nodes), 2 * nodes, -nodes.square()], 1)
 
 
 def _on_quantiles(mean: Tensor, sd: Tensor, picks: Tensor, count: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The table [N, K, M] of Gaussians [N, M] that even nodes are too coarse for, and the nats that it hides.
+    """The table [N, K, M] of Gaussians [N, M] that even nodes are too coarse for, and its unresolved nats.
 
     Each is widened to the nodes' spacing around it, so that the table stays smooth in the design.
     """

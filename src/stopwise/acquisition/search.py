@@ -1,4 +1,8 @@
-"""The search for the next design: screen many, score the promising ones, climb from the best, judge the last few."""
+"""The search for the next design, and the refinement of its gain where a stop hangs on it.
+
+`search` screens many designs, scores the promising ones, improves the best by local search, and estimates a few
+finalists again. `refined` estimates one design's gain on ever more importance samples, until two estimates agree.
+"""
 
 import torch
 from torch import Tensor
@@ -8,96 +12,32 @@ from stopwise._utils.randomness import even_points, generator, lattice_points
 from stopwise.acquisition.function import AcquisitionFunction, Candidates, Score, joined
 from stopwise.acquisition.gain import Estimator
 from stopwise.acquisition.local_search import local_search
-from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, patient
+from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, for_first_stage
 from stopwise.beliefs.base import blocks
 from stopwise.model.declarations import locate
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
 from stopwise.process.state import DecisionProblem, State
 
-# The designs from which a search starts, [B or 1, m, d] each, in the designs' own units.
-
-
-_REMEMBERED = 4  # earlier designs around which the pool is denser
-_NEAREST, _FURTHEST = 0.005, 0.3  # from such a design, in unit coordinates
-_MOST_PER_CHOICE = 4096
-
-
-def spread(state: State, count: int) -> Tensor:
-    """Evenly over the space."""
-    model = state.model
-    return model.designs.from_unit(_even(state, count, "candidates"), model.dtype)[None]
-
-
-def _even(state: State, count: int, stream: str) -> Tensor:
-    dimensions = state.model.designs.size
-    shift = torch.rand(dimensions, generator=generator(state.seed, stream, state.stage))
-    return (2 * ((even_points(count, dimensions) + shift) % 1) - 1).to(state.physical.device, torch.float32)
-
-
-def screening_pool(state: State, rows: Tensor, count: int) -> list[Tensor]:
-    """Many designs: all over the space, with every value of each choice; in its corners; and near the latest ones.
-
-    Where the useful designs lie on a thin ridge, it moves little from one experiment to the next.
-    """
-    model = state.model
-    space, latest = model.designs, state.history.designs[rows, -_REMEMBERED:]
-    units = [_even(state, max(count, min(max(space.choice_counts), _MOST_PER_CHOICE)), "pool")[None]]
-    if space.size > 2:
-        units.append(_even(state, count // 2, "corners").sign()[None])
-    if state.stage and space.size > 1:
-        steps = _even(state, count // 2, "nearby")
-        lengths = torch.logspace(0, 1, len(steps), _FURTHEST / _NEAREST) * _NEAREST
-        centres = space.to_unit(latest)[:, torch.arange(len(steps)) % latest.shape[1]]
-        units.append(
-            centres + steps * lengths[torch.randperm(len(steps), generator=generator("nearby")), None].to(steps)
-        )
-    return [space.from_unit(unit.clamp(-1, 1), model.dtype) for unit in units]
-
-
-def landmarks(state: State, rows: Tensor) -> list[Tensor]:
-    """Designs that chance would never hit exactly: bounds, zero, the latest design, and where the state stands."""
-    model = state.model
-    marks = model.designs.from_unit(model.designs.landmarks().to(state.physical.device), model.dtype)
-    latest = state.history.designs[rows, -1:]
-    found = [marks[None], model.designs.clip(latest)]
-    if copied := _copied_to_state(model):
-        here = (latest if state.stage else marks[len(marks) // 2].expand(len(rows), 1, -1)).clone()
-        here[:, 0, list(copied)] = state.physical[rows][:, list(copied.values())]
-        found.append(model.designs.clip(here))
-    return found
-
-
-def _copied_to_state(model: Model) -> dict[int, int]:
-    """For each design that `advance` stores as it is, such as a position, the variable that holds it."""
-    if not model.state_names:
-        return {}
-    designs = model.designs.from_unit(2 * even_points(8, model.designs.size) - 1, model.dtype)
-    after = model.advance(model.start(1).physical[0], designs, 0)
-    return dict((designs[:, :, None] == after[:, None]).all(0).nonzero().tolist())
-
-
-def proposed(state: State, rows: Tensor, count: int) -> list[Tensor]:
-    """The problem's own candidates, for `count` draws from each posterior."""
-    model = state.model
-    if type(model.problem).propose is Problem.propose:
-        return []
-    # Not the draws that the gain is estimated from: a design aimed at one of those would flatter itself.
-    draws, physical = state.posteriors.draw(count, rows), model.state(state.physical[rows, None], state.stage)
-    proposals = model.call(model.problem, "propose", model.priors.seen(model.values(draws), model.dtype), physical)
-    if not isinstance(proposals, list | tuple):
-        raise StopwiseError(f"{locate(model.problem, 'propose')} must return a list of dicts, one for each design.")
-    return [
-        model.designs.clip(model.columns(each, model.designs.names, draws, "propose").nan_to_num(0))
-        for each in proposals
-    ]
-
-
-_FEW = 32  # a finite space of at most this many designs needs no screening
-_FEW_YES_NO = 64  # and one of this many is judged whole, if its outcome is so cheap to judge
-_ALL_PER_POOL = 160  # a finite space is screened whole if it has at most this many times the effort's pool
-_LONGER_SHORTLIST = 5  # times as long, from a whole space
+_FEW = 32  # A finite space of at most this many designs needs no screening.
+_FEW_YES_NO = 64  # With a yes/no outcome, which is cheap, a space of this many goes straight to the finalists.
+_ALL_PER_POOL = 160  # A finite space is screened whole if it has at most this many times the effort's pool.
+_LONGER_SHORTLIST = 5  # The shortlist from a whole space is this many times as long.
 _BLOCK_CANDIDATES = 2**21
+_REMEMBERED = 4  # The pool is denser around this many of the latest designs.
+_NEAREST, _FURTHEST = 0.005, 0.3  # The range of distances from such a design, in unit coordinates.
+_MOST_PER_CHOICE = 4096  # The pool holds every value of a choice that has at most this many.
+_PROBES = 8  # The designs that show which of them `advance` copies into the state.
+
+_CLEARLY = 3.0  # The sign of a net gain is clear at this many errors from zero.
+_USUAL_ERROR = 0.1  # The relative error of a gain that has not been refined, the belief's own error included.
+_USUAL_ERROR_OF_PARTICLES = 0.27  # The same for a decision on particles, whose gain rests on their tails.
+_NEARLY_SETTLED = 1e-3  # A decision's gain below this comes from parameters too rare for the belief's draws.
+_CLOSE_ENOUGH = 0.025  # Two estimates agree if they differ by less than this share of the gain.
+_MATERIAL = 0.05  # An error of this share of the gain is reported if it leaves the sign of the net gain open.
+_UNCERTAIN = 0.1  # An error of this share is always reported.
+_LEAST_ERROR = 1e-11  # Smaller errors, in the objective's unit, are rounding.
+_COST_TOLERANCE = 1e-3  # An error below this share of the cost never matters.
 
 
 def search(
@@ -108,13 +48,14 @@ def search(
     suggestions: Tensor | None = None,
     estimator: Estimator | None = None,
 ) -> Candidates:
-    """The best designs found for the episodes `rows`, by default all; without finalists, the first ones tried too.
+    """The best designs found for the episodes `rows`, by default all.
 
+    If the effort has no finalists, the designs that the search started from are returned too.
     `score` is by default the one-step gain net of cost. `suggestions` [B, m, d] are for all the episodes.
     """
     rows = state.rows if rows is None else rows
     if state.is_shared:
-        found = _search(state, patient(effort), rows[:1], score, suggestions, estimator)
+        found = _search(state, for_first_stage(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
     space = state.model.designs
     width = max(space.size, 1) * (space.count if _screens_all(state, effort) else 2 * effort.pool * space.size + _FEW)
@@ -137,27 +78,30 @@ def _search(
     suggestions: Tensor | None,
     estimator: Estimator | None,
 ) -> Candidates:
-    space, lanes = state.model.designs, torch.arange(len(rows), device=rows.device)
+    space, subset = state.model.designs, torch.arange(len(rows), device=rows.device)
     if effort.finalists and state.model.one_yes_no and _FEW < space.count <= _FEW_YES_NO:
         every = space.every(state.model.dtype).to(rows.device).expand(len(rows), -1, -1)
-        return AcquisitionFunction(state, rows, effort.judging, score)(every)
-    assess = AcquisitionFunction(state, rows, effort.accuracy, score, estimator)
-    tried = assess(_first_designs(state, effort, rows, score, suggestions))
+        return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(every)
+    acquisition = AcquisitionFunction(state, rows, effort.accuracy, score, estimator)
+    tried = acquisition(_first_designs(state, effort, rows, score, suggestions))
     if space.count > _FEW and not (space.size == 1 and _screens_all(state, effort)):
-        first = tried.distinct_best(effort.lanes, space)
+        first = tried.distinct_best(effort.starts, space)
         count, key = first.score.shape[1], f"{state.seed}/{state.stage}"
         apart = Candidates(*(part.flatten(0, 1)[:, None] for part in first))
-        reached = local_search(assess, apart, lanes.repeat_interleave(count), space, effort, key)
+        reached = local_search(acquisition, apart, subset.repeat_interleave(count), space, effort, key)
         tried = joined(tried, Candidates(*(part.unflatten(0, (-1, count)).flatten(1, 2) for part in reached)))
     if not effort.finalists:
         return tried
     finalists = effort.finalists * (2 if space.count < torch.inf else 1)
-    return AcquisitionFunction(state, rows, effort.judging, score)(tried.distinct_best(finalists, space).design)
+    return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(
+        tried.distinct_best(finalists, space).design
+    )
 
 
 def _first_designs(
     state: State, effort: Effort, rows: Tensor, score: Score | None, suggestions: Tensor | None
 ) -> Tensor:
+    """The designs [R, m, d] that are scored before the local search."""
     model = state.model
     space = model.designs
 
@@ -165,7 +109,7 @@ def _first_designs(
         return torch.cat([part.to(rows.device).expand(len(rows), -1, -1) for part in parts], 1)
 
     def allowed(parts: list[Tensor]) -> Tensor:
-        """Every other forbidden design goes to the boundary, and the rest further in."""
+        """Half of the forbidden designs move to the constraint boundary, and the rest further inside."""
         designs = together(parts)
         if not state.constraints.exist:
             return designs
@@ -177,30 +121,87 @@ def _first_designs(
     special = landmarks(state, rows) + proposed(state, rows, effort.proposals)
     first = [] if suggestions is None else [suggestions[rows]]
     if effort.spread:
-        first += [*special, spread(state, effort.spread * space.size)]
+        first += [*special, _spread(state, effort.spread * space.size)]
     if effort.pool:
         screen = AcquisitionFunction(state, rows, effort.screening, score if state.objective.has_plateaus else None)
         if _screens_all(state, effort):
             best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)
         else:
-            pool = allowed(special + screening_pool(state, rows, effort.pool * space.size))
+            pool = allowed(special + _screening_pool(state, rows, effort.pool * space.size))
             best = screen(pool).distinct_best(effort.shortlist, space)
         first.append(best.design)
     return allowed(first)
 
 
-# One design's gain, on ever more importance samples and nodes, until two estimates agree.
+def _spread(state: State, count: int) -> Tensor:
+    """Designs [1, count, d] that are spread evenly over the space."""
+    model = state.model
+    return model.designs.from_unit(_even(state, count, "candidates"), model.dtype)[None]
 
 
-_CLEARLY = 3.0  # errors from zero, at which the sign of a net gain is clear
-_USUAL_ERROR = 0.1  # of a gain that has not been refined, with the belief's own
-_USUAL_ERROR_OF_PARTICLES = 0.27  # in a decision, whose gain rests on their tails
-_NEARLY_SETTLED = 1e-3  # a decision's gain, below which it comes from parameters too rare for the belief's draws
-_CLOSE_ENOUGH = 0.025  # share of the gain, within which two estimates agree
-_MATERIAL = 0.05  # share of the gain, from which an error that leaves the sign open is worth telling of
-_UNCERTAIN = 0.1  # and that from which it is worth telling of anyway
-_LEAST_ERROR = 1e-11  # in the objective's unit
-_COST_TOLERANCE = 1e-3  # share of the cost, below which no error matters
+def _even(state: State, count: int, stream: str) -> Tensor:
+    """Low-discrepancy points in unit coordinates, with a random shift for each stage and stream."""
+    dimensions = state.model.designs.size
+    shift = torch.rand(dimensions, generator=generator(state.seed, stream, state.stage))
+    return (2 * ((even_points(count, dimensions) + shift) % 1) - 1).to(state.physical.device, torch.float32)
+
+
+def _screening_pool(state: State, rows: Tensor, count: int) -> list[Tensor]:
+    """Designs [R or 1, m, d] all over the space, with every value of each choice, in its corners and near the latest.
+
+    Where the useful designs lie on a thin ridge, it moves little from one experiment to the next.
+    """
+    model = state.model
+    space, latest = model.designs, state.history.designs[rows, -_REMEMBERED:]
+    units = [_even(state, max(count, min(max(space.choice_counts), _MOST_PER_CHOICE)), "pool")[None]]
+    if space.size > 2:
+        units.append(_even(state, count // 2, "corners").sign()[None])
+    if state.stage and space.size > 1:
+        steps = _even(state, count // 2, "nearby")
+        lengths = torch.logspace(0, 1, len(steps), _FURTHEST / _NEAREST) * _NEAREST
+        centres = space.to_unit(latest)[:, torch.arange(len(steps)) % latest.shape[1]]
+        units.append(
+            centres + steps * lengths[torch.randperm(len(steps), generator=generator("nearby")), None].to(steps)
+        )
+    return [space.from_unit(unit.clamp(-1, 1), model.dtype) for unit in units]
+
+
+def landmarks(state: State, rows: Tensor) -> list[Tensor]:
+    """Designs that chance would never hit exactly: bounds, zero, the latest design, and the current position."""
+    model = state.model
+    marks = model.designs.from_unit(model.designs.landmarks().to(state.physical.device), model.dtype)
+    latest = state.history.designs[rows, -1:]
+    found = [marks[None], model.designs.clip(latest)]
+    if copied := _copied_to_state(model):
+        here = (latest if state.stage else marks[len(marks) // 2].expand(len(rows), 1, -1)).clone()
+        here[:, 0, list(copied)] = state.physical[rows][:, list(copied.values())]
+        found.append(model.designs.clip(here))
+    return found
+
+
+def _copied_to_state(model: Model) -> dict[int, int]:
+    """For each design that `advance` stores as it is, such as a position, the variable that holds it."""
+    if not model.state_names:
+        return {}
+    designs = model.designs.from_unit(2 * even_points(_PROBES, model.designs.size) - 1, model.dtype)
+    after = model.advance(model.start(1).physical[0], designs, 0)
+    return dict((designs[:, :, None] == after[:, None]).all(0).nonzero().tolist())
+
+
+def proposed(state: State, rows: Tensor, count: int) -> list[Tensor]:
+    """The problem's own candidates, for `count` draws from each posterior."""
+    model = state.model
+    if type(model.problem).propose is Problem.propose:
+        return []
+    # These differ from the draws of the gain's estimate, which would overrate a design aimed at one of its own.
+    draws, physical = state.posteriors.draw(count, rows), model.state(state.physical[rows, None], state.stage)
+    proposals = model.call(model.problem, "propose", model.priors.seen(model.values(draws), model.dtype), physical)
+    if not isinstance(proposals, list | tuple):
+        raise StopwiseError(f"{locate(model.problem, 'propose')} must return a list of dicts, one for each design.")
+    return [
+        model.designs.clip(model.columns(each, model.designs.names, draws, "propose").nan_to_num(0))
+        for each in proposals
+    ]
 
 
 def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -> Tensor:
@@ -208,7 +209,7 @@ def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -
 
 
 def is_close_call(found: Candidates, decision_problem: DecisionProblem) -> Tensor:
-    """Whether a search on the belief's own draws may have chosen wrongly between going on and stopping, or a design."""
+    """Whether a search on the belief's own draws may have made the wrong choice of stopping, or of a design."""
     if not decision_problem.objective.has_plateaus:
         return _may_have_wrong_sign(found)
     usual_error = _USUAL_ERROR if decision_problem.belief.noise_free else _USUAL_ERROR_OF_PARTICLES
@@ -248,12 +249,12 @@ def refined(state: State, rows: Tensor, designs: Tensor, sign_only: bool = False
         return refined(state, rows[:1], designs[:1], sign_only).rows(torch.zeros_like(rows))
     coarsest, *finer = REFINEMENTS
     found = AcquisitionFunction(state, rows, coarsest)(designs[:, None])
-    for lane in range(len(rows)):  # one at a time, since the finest tables are large
+    for index in range(len(rows)):  # The finest tables are large, so episodes go one at a time.
         for accuracy in finer:
-            latest = AcquisitionFunction(state, rows[lane, None], accuracy)(designs[lane, None, None])
-            error = torch.maximum((latest.gain - found.gain[lane]).abs(), latest.error)
+            latest = AcquisitionFunction(state, rows[index, None], accuracy)(designs[index, None, None])
+            error = torch.maximum((latest.gain - found.gain[index]).abs(), latest.error)
             for whole, part in zip(found, latest._replace(error=error), strict=True):
-                whole[lane] = part[0]
+                whole[index] = part[0]
             is_clear = sign_only and latest.net.abs() > _CLEARLY * error
             if is_clear or error <= _CLOSE_ENOUGH * latest.gain + _negligible(latest):
                 break
