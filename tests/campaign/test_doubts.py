@@ -12,11 +12,10 @@ import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
 from stopwise.evaluation.summary import summary
-from stopwise.policy.designers import Designer, Greedy
+from stopwise.policy.designers import Designer, Greedy, Proposal
 from stopwise.policy.policy import Policy
 from stopwise.policy.stopping import ByValue
 from stopwise.problems.linear_gaussian import LinearGaussian
-from stopwise.process.episodes import Proposal
 
 pytestmark = pytest.mark.filterwarnings("ignore::stopwise.StopwiseWarning")
 

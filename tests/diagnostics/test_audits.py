@@ -16,10 +16,10 @@ from stopwise.diagnostics import stop_audit
 from stopwise.diagnostics.gain_calibration import calibration_warnings, compare_gains
 from stopwise.evaluation.held_out import EvaluationSettings, evaluate
 from stopwise.evaluation.summary import summary
-from stopwise.policy.designers import Greedy
+from stopwise.policy.designers import Greedy, Proposal
 from stopwise.policy.policy import Policy
 from stopwise.policy.stopping import ByValue
-from stopwise.process.episodes import Proposal, simulate
+from stopwise.process.episodes import simulate
 
 EARLY, OFF = "stop while one more experiment", "estimate of one experiment's gain is off"
 NORMAL = Normal(0.0, 1.0)

@@ -11,7 +11,7 @@ from stopwise.policy.stopping import ByValue
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.source_detection import SourceDetection
 from stopwise.process.episodes import stopping_stage
-from stopwise.process.state import State
+from stopwise.process.state import State, step_as_recorded
 
 
 def start(cost, iterations, **options):
@@ -67,7 +67,7 @@ def test_targets_take_the_larger_of_stopping_and_continuing():
     run = start(-0.5, 1)
     episodes = run.simulate(run.explore)
     with torch.no_grad():
-        states = episodes.notes["state"]
+        states = episodes.record.state
         continuing = run.designer.continuation_value(states, run.designer.act(states))
     expected = torch.cat([torch.maximum(episodes.reward[:, 1:3], continuing[:, 1:]), episodes.reward[:, 3:]], 1)
     assert torch.allclose(run.targets(episodes), expected, atol=1e-5)
@@ -76,7 +76,9 @@ def test_targets_take_the_larger_of_stopping_and_continuing():
 def test_the_state_is_the_one_hot_stage_and_the_padded_history():
     decision_problem = setting_of(SourceDetection())
     state = State(decision_problem, 1, 0)
-    state.advance(decision_problem.model.replay(torch.tensor([[[0.125, -0.25]]]), torch.tensor([[[0.5]]])))
+    state = step_as_recorded(
+        state, decision_problem.model.replay(torch.tensor([[[0.125, -0.25]]]), torch.tensor([[[0.5]]]))
+    )
     assert PaddedHistory([8], "relu").encode(state).tolist() == [[0, 1, 0, 0.125, -0.25, 0, 0, 0.5, 0]]
 
 

@@ -6,11 +6,11 @@ from stopwise.policy.designers import Random
 from stopwise.policy.stopping import ByValue, Fixed, Threshold, stops_in
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.nonlinear import Nonlinear
-from stopwise.process.episodes import Proposal, at_stage, simulate, stopping_stage
+from stopwise.process.episodes import Action, at_stage, simulate, stopping_stage
 
 
 def constant(design):
-    return lambda state: Proposal(torch.full((len(state), 1), design), torch.ones(len(state)))
+    return lambda state: Action(torch.full((len(state), 1), design), torch.ones(len(state)))
 
 
 @pytest.mark.parametrize("problem", [LinearGaussian(), Nonlinear()])

@@ -49,7 +49,7 @@ from stopwise.measurements.table import Value
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
 from stopwise.policy.controller import Controller, Figure, Verdict, uncertain_gain
-from stopwise.process.state import State
+from stopwise.process.state import State, step_as_recorded
 
 # The policy's own belief, carried forward row by row.
 #
@@ -138,7 +138,7 @@ class CampaignState:
                 own = self._leave_out(own, ignored)
         elif misfit > IMPROBABLE:
             self.improbable = [*self.improbable, stage]
-        self.state.advance(own)
+        self.state = step_as_recorded(self.state, own)
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
         """The policy's history without these readings. What has rested on any earlier one is worked out again."""

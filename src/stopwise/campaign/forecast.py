@@ -10,6 +10,7 @@ from stopwise._utils.randomness import seeded
 from stopwise._utils.terminal import if_slow
 from stopwise._utils.torch_runtime import own_default
 from stopwise.campaign.adviser import Snapshot
+from stopwise.process.state import Experiment, simulator, step
 
 _FUTURES = 64
 _FURTHEST = 200  # experiments ahead
@@ -61,17 +62,16 @@ class ForecastSimulation:
     @torch.no_grad()
     @own_default()
     def _step(self) -> None:
-        state, decision_problem = self._state, self._controller.decision_problem
-        theta = decision_problem.model.values(self._truth[self._going])
-        with seeded("forecast", state.stage):
-            readings = decision_problem.model.observe(theta, self._designs, state.physical, state.stage)
+        state = self._state
         self._counts[self._going] += 1
-        if state.stage + 1 == decision_problem.horizon:
+        if state.stage + 1 == state.horizon:
             self._going = self._going[:0]
             return
-        state.advance(decision_problem.model.extend(state.history, self._designs, readings))
+        observe = simulator(state.model, state.model.values(self._truth[self._going]))
+        with seeded("forecast", state.stage):
+            state, _ = step(state, Experiment(self._designs), observe)
         with seeded("forecast conditions", state.stage):
-            state.give(decision_problem.model.conditions.draw(len(state)))
+            state.set_conditions(state.model.conditions.draw(len(state)))
         verdict = self._controller.decide(state, careful=False)
         on = (~verdict.stop).nonzero()[:, 0]
         self._state, self._going, self._designs = state.take(on), self._going[on], verdict.design[on]

@@ -13,7 +13,8 @@ from stopwise.diagnostics.gain_calibration import compare_gains, predicted_gains
 from stopwise.emulator.validation import as_solved, distances, fitted_emulators, held_out_truths
 from stopwise.evaluation.scoring import Scores, replay_blocks, replay_episodes, score
 from stopwise.goals.base import BLOCKED
-from stopwise.process.episodes import Proposal, World, at_stage, simulate, stopping_stage
+from stopwise.policy.designers import Proposal
+from stopwise.process.episodes import World, at_stage, simulate, stopping_stage
 from stopwise.process.state import State
 
 COVERAGE_LEVEL = 0.9

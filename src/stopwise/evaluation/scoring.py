@@ -18,7 +18,7 @@ from stopwise.model.problem import Values
 from stopwise.policy.controller import Controller
 from stopwise.policy.stopping import stops_in
 from stopwise.process.episodes import Episodes, World, at_stage, join, simulate, stopping_stage
-from stopwise.process.state import DecisionProblem, State
+from stopwise.process.state import DecisionProblem, State, step_as_recorded
 
 # Replaying histories on a finer belief, so that a policy is not marked by its own approximation.
 
@@ -77,7 +77,7 @@ def _replay(
             before, terminal = terminal, objective.terminal_value(posteriors, stage)
             luck, rise = luck + terminal.luck(before, hedger=own), terminal.rise(before)
             if state:
-                state.advance(history.until(stage))
+                state = step_as_recorded(state, history.until(stage))
             own = state.terminal if state else terminal
         marks = {"value": terminal.marks(own), "luck": luck, "forced": terminal.forced, "traits": terminal.traits(own)}
         checks = {"rank": posteriors.below(truth), "unreliable": posteriors.unreliable}

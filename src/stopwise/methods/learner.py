@@ -1,4 +1,4 @@
-"""What every training method shares: the iteration, and the state that a checkpoint holds."""
+"""What every method that learns shares: the iteration, its checkpoint, and the loop under Lightning's Trainer."""
 
 import contextlib
 import logging
@@ -23,7 +23,7 @@ from stopwise._utils.terminal import progress_bar
 from stopwise.methods.base import Plan
 from stopwise.policy.designers import Designer
 from stopwise.policy.policy import Policy
-from stopwise.process.episodes import Episodes, Proposal, at_stage, simulate
+from stopwise.process.episodes import Action, Episodes, Record, at_stage, simulate
 from stopwise.process.state import State
 
 
@@ -41,9 +41,9 @@ class Learner(pl.LightningModule):
         self.plan, self.designer = plan, designer
         self.iterations = plan.iterations
         self.curves: list[dict[str, float]] = []  # one entry for each finished iteration
-        self.replay: list[dict[str, Tensor]] = []  # data kept from earlier iterations
+        self.replay: list[dict[str, Tensor]] = []  # the replay buffer, an entry for each iteration that it holds
         self.register_buffer("episodes_simulated", torch.zeros((), dtype=torch.long))
-        self.updaters: list[torch.optim.Optimizer] = []  # the critic's, then the actor's
+        self.own_optimizers: list[torch.optim.Optimizer] = []  # the critic's, then the actor's
 
     @property
     def iteration(self) -> int:
@@ -54,10 +54,10 @@ class Learner(pl.LightningModule):
         return self.plan.curriculum.stop_probability(self.plan.schedule, self.iteration, self.iterations)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        for updater in self.updaters:  # reloading moves a resumed optimiser's state to the parameters' device
-            updater.load_state_dict(updater.state_dict())
+        for optimizer in self.own_optimizers:  # reloading moves a resumed optimiser's state to the parameters' device
+            optimizer.load_state_dict(optimizer.state_dict())
         self.replay = [{name: tensor.to(self.device) for name, tensor in part.items()} for part in self.replay]
-        return self.updaters
+        return self.own_optimizers
 
     def training_step(self, batch: int) -> None:
         with seeded(self.plan.seed, "updates", self.iteration, device=self.device):
@@ -74,15 +74,13 @@ class Learner(pl.LightningModule):
         """Run one iteration, and return its point on each curve."""
         raise NotImplementedError
 
-    def simulate(self, propose: Callable[[State], Proposal], purpose: str = "training") -> Episodes:
+    def simulate(self, act: Callable[[State], Action[Record]], purpose: str = "training") -> Episodes[Record]:
         self.episodes_simulated += self.plan.episodes
         stream = f"{purpose}/{self.plan.seed}/{self.iteration}"
-        return simulate(
-            self.plan.decision_problem, propose, self.plan.episodes, stream, derive_seed(stream), self.device
-        )
+        return simulate(self.plan.decision_problem, act, self.plan.episodes, stream, derive_seed(stream), self.device)
 
     def obeyed(self, stops: Tensor) -> Tensor:
-        """The stops that the curriculum lets stand."""
+        """The stops that training obeys, each with the curriculum's probability."""
         return stops & (torch.rand(stops.shape, device=stops.device) < self.stop_probability)
 
     def summarise(self, episodes: Episodes, stage: Tensor) -> dict[str, float]:
@@ -106,29 +104,26 @@ class Learner(pl.LightningModule):
         return loss.detach()
 
     def snapshot(self) -> dict[str, Any]:
-        updaters = [updater.state_dict() for updater in self.updaters]
-        course = {"curves": self.curves, "iterations": self.iterations}
-        return {"weights": self.state_dict(), "updaters": updaters, "replay": self.replay} | course
+        optimizers = [optimizer.state_dict() for optimizer in self.own_optimizers]
+        progress = {"curves": self.curves, "iterations": self.iterations}
+        return {"weights": self.state_dict(), "updaters": optimizers, "replay": self.replay} | progress
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         self.load_state_dict(snapshot["weights"])
-        for updater, state in zip(self.updaters, snapshot["updaters"], strict=True):
-            updater.load_state_dict(state)
+        for optimizer, state in zip(self.own_optimizers, snapshot["updaters"], strict=True):
+            optimizer.load_state_dict(state)
         self.replay, self.curves = snapshot["replay"], snapshot["curves"]
-        self.iterations = snapshot.get("iterations", self.iterations)  # format 1 never ended early
+        self.iterations = snapshot.get("iterations", self.iterations)
 
 
-def set_rate(updater: torch.optim.Optimizer | LightningOptimizer, rate: float) -> None:
-    updater.param_groups[0]["lr"] = rate
+def set_rate(optimizer: torch.optim.Optimizer | LightningOptimizer, rate: float) -> None:
+    optimizer.param_groups[0]["lr"] = rate
 
 
 def start(plan: Plan) -> Learner:
     """The plan's learner, with initial weights from the plan's seed."""
     with seeded(plan.seed, "weights"):
         return plan.method.learner(plan)
-
-
-# Running a learner under Lightning's Trainer, quietly and interruptibly.
 
 
 class _AfterIteration(pl.Callback):

@@ -21,8 +21,8 @@ from stopwise.model.costs import Constant, Cost, check_cost
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
-from stopwise.policy.designers import Greedy
-from stopwise.process.episodes import Proposal, simulate
+from stopwise.policy.designers import Greedy, Proposal
+from stopwise.process.episodes import simulate
 from stopwise.process.state import MAX_HORIZON, DecisionProblem, State
 
 _PILOT_EPISODES, _PILOT_STAGES = 64, 100

@@ -21,10 +21,9 @@ from stopwise.acquisition.presets import (
 from stopwise.acquisition.search import careful_search, is_close_call, is_uncertain, refined, search
 from stopwise.goals.base import BLOCKED, FREE, STOP
 from stopwise.model.history import History
-from stopwise.policy.designers import Designer, Greedy
+from stopwise.policy.designers import Designer, Greedy, Proposal
 from stopwise.policy.stopping import Stopping, stops
-from stopwise.process.episodes import Proposal
-from stopwise.process.state import DecisionProblem, State
+from stopwise.process.state import DecisionProblem, Experiment, State, simulator, step
 
 # What going on is worth where no single experiment pays: the campaign is simulated to its end, many times over.
 
@@ -64,9 +63,8 @@ def _simulated(futures: State, design: Tensor, propose: Callable[[State], Propos
     guesses: list[Tensor] = []
     while len(going) and len(earned) < _FURTHEST:
         with seeded("rollout", futures.stage):
-            readings = model.observe(model.values(truths[going]), designs, futures.physical, futures.stage)
-            futures.advance(model.extend(futures.history, designs, readings))
-            futures.give(model.conditions.draw(len(futures)))
+            futures, _ = step(futures, Experiment(designs), simulator(model, model.values(truths[going])))
+            futures.set_conditions(model.conditions.draw(len(futures)))
         latest = latest.index_put((going,), futures.reward - start)
         guess = torch.full_like(latest, -math.inf)
         on = futures.rows[:0]
@@ -106,7 +104,7 @@ def over_conditions(propose: Callable[[State], Proposal], state: State, given: T
     """
     rows, count = state.rows.repeat_interleave(_CASES), len(state)
     cases, spread = state.take(rows), state.model.conditions.spread(_CASES).repeat(count, 1)
-    cases.give(given[rows].where(~given[rows].isnan(), spread))
+    cases.set_conditions(given[rows].where(~given[rows].isnan(), spread))
     own = propose(cases)
     options = cases.constraints.enforce(own.design).unflatten(0, (count, _CASES))
     permitted = cases.constraints.permit(options[rows], cases.rows).unflatten(0, (count, _CASES))
@@ -241,7 +239,7 @@ class Controller:
         """`forced` overrules that of the policy's own belief. `given` are the conditions [B, c], NaN where unknown."""
         decision_problem, stage = self.decision_problem, state.stage
         if given is not None:
-            state.give(given.where(~given.isnan(), decision_problem.model.conditions.usual))
+            state.set_conditions(given.where(~given.isnan(), decision_problem.model.conditions.usual))
         if stage < decision_problem.horizon:
             if given is not None and given.isnan().any():
                 proposal, blocked = over_conditions(self.propose, state, given)

@@ -1,19 +1,27 @@
 """The part of a policy that chooses the next design and says what going on is worth."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from stopwise._utils.mixins import Component
 from stopwise._utils.randomness import generator
-from stopwise.acquisition.function import evaluate_design
+from stopwise.acquisition.function import Candidates, evaluate_design
 from stopwise.acquisition.presets import GREEDY_ACCURACY, GREEDY_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.search import search
-from stopwise.process.episodes import Proposal
+from stopwise.process.episodes import Action
 from stopwise.process.state import DecisionProblem, State
 
 _REDRAWS = 200  # of a random design that is forbidden, before it is moved to an allowed one
+
+
+@dataclass(frozen=True)
+class Proposal(Action):
+    """A designer's action. If its gain is just that of one experiment, `one_step` holds that estimate."""
+
+    one_step: Candidates | None = None
 
 
 class Designer(Component, nn.Module, ABC):

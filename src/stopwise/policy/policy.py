@@ -96,7 +96,7 @@ class Policy:
             return verdict.gain
         state = self._controller.state_after(history)
         if given is not None:
-            state.give(given)
+            state.set_conditions(given)
         figure = self._controller.figure(state, verdict)
         if figure.uncertain.any():
             warnings.warn(uncertain_gain(figure), StopwiseWarning, stacklevel=5)

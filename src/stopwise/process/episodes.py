@@ -1,8 +1,8 @@
-"""The batched simulator that training and evaluation share."""
+"""Batches of simulated episodes of the decision process, which training and evaluation share."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,25 +13,30 @@ from stopwise.beliefs.base import blocks
 from stopwise.goals.base import BLOCKED, Objective
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.outcomes.censoring import MISSING
 from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
-from stopwise.process.state import DecisionProblem, State
+from stopwise.process.state import DecisionProblem, Experiment, State, all_missing, simulator, step, step_as_recorded
 
+# A block of episodes that run together is limited in their number, and in the size of their belief states.
 _BLOCK_EPISODES = 1024
 _BLOCK_NUMBERS = 2**25
+_REPLAYED_NUMBERS = 2**24
+_LARGE_ALLOCATION = 31 * 2**20  # bytes: just under the most to which glibc raises its threshold for mmap
+
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
-class Proposal:
+class Action(Generic[Record]):
+    """What a policy makes of a state: the next design, and what going on with it is expected to gain."""
+
     design: Tensor  # [B, d]
     gain: Tensor  # the continuation value less the terminal reward, in the objective's unit, [B]
-    notes: dict[str, Tensor] = field(default_factory=dict)  # whatever training wants to keep, [B, ...] each
-    one_step: Any = None  # the design's assessment, if the gain is just that of one experiment
+    record: Record = None  # type: ignore[assignment]  # a tensor or a named tuple for a learner to keep, [B, ...]
 
 
 @dataclass(frozen=True)
-class Episodes:
+class Episodes(Generic[Record]):
     """B episodes, each run to the horizon N.
 
     Stopping changes nothing that came before it, so any stopping rule can be applied afterwards. Tensors with N + 1
@@ -48,16 +53,16 @@ class Episodes:
     spent: Tensor  # [B, N + 1]
     forced: Tensor  # [B, N + 1]
     unreliable: Tensor  # [B, N + 1]
-    rise: Tensor  # [B, N]
-    controls: Tensor  # [B, N, J]
+    rise: Tensor  # what each experiment added to the terminal value, [B, N]
+    controls: Tensor  # control variates of mean zero, [B, N, J]
     gain: Tensor  # as the policy predicted it, [B, N]
-    notes: dict[str, Tensor]  # the proposals' notes, [B, N, ...]
+    record: Record  # the actions' records, [B, N, ...]
 
     @property
     def history(self) -> History:
         idle = self.forced[:, :-1] == BLOCKED
         width = self.observations.shape[2]
-        censoring = {stage: _censoring(idle[:, stage], width) for stage in idle.any(0).nonzero()[:, 0].tolist()}
+        censoring = {stage: all_missing(idle[:, stage], width) for stage in idle.any(0).nonzero()[:, 0].tolist()}
         return History(self.designs, self.observations, self.physical, censoring=censoring)
 
     @property
@@ -76,7 +81,7 @@ class Episodes:
 
 
 class World(NamedTuple):
-    """What the readings come from."""
+    """The data-generating model, where it is not the one that the policy assumes."""
 
     model: Model
     truths: Tensor | None = None  # the coordinates for each episode, in place of draws
@@ -98,7 +103,7 @@ def at_stage(values: Tensor, stage: Tensor) -> Tensor:
 @torch.no_grad()
 def simulate(
     decision_problem: DecisionProblem,
-    propose: Callable[[State], Proposal],
+    act: Callable[[State], Action[Record]],
     count: int,
     stream: str,
     policy_seed: int,
@@ -106,7 +111,7 @@ def simulate(
     on_block: Callable[[int], object] = lambda count: None,
     fixed: Values | None = None,
     world: World | None = None,
-) -> Episodes:
+) -> Episodes[Record]:
     """Run `count` episodes, a block at a time so that memory is bounded.
 
     `stream` fixes the true parameters and the noise. Policies given the same stream and belief meet the same ones.
@@ -115,91 +120,80 @@ def simulate(
     world = world or World(decision_problem.model)
     # glibc hands freed memory back to the system, and pays a page fault for every page that is asked for again, until
     # it has seen a block this large freed. Those faults would otherwise take half the time.
-    torch.empty(31 * 2**20, dtype=torch.uint8)
+    torch.empty(_LARGE_ALLOCATION, dtype=torch.uint8)
     parts = []
     together = max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // decision_problem.belief.width(decision_problem.model)))
     for rows in blocks(count, 1, together):
         state = State(decision_problem, rows.stop - rows.start, policy_seed, device, simulated=True)
-        parts.append(_run(state, propose, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
+        parts.append(_run(state, act, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
         on_block(len(state))
     return Episodes(decision_problem.objective, **join(parts, torch.cat, 0))
 
 
-def _run(
-    state: State, propose: Callable[[State], Proposal], stream: str, fixed: Values, world: World
-) -> dict[str, Any]:
+def _run(state: State, act: Callable[[State], Action], stream: str, fixed: Values, world: World) -> dict[str, Any]:
     """The fields of `Episodes`, for one block."""
     model, device = state.model, state.spent.device
     with seeded(stream, "truth"):
         truth = (model.truths(len(state)) if world.truths is None else world.truths).to(device, model.dtype)
-    theta = with_fixed(model.values(truth), fixed)
+    observe = simulator(world.model, with_fixed(model.values(truth), fixed))
 
-    def snapshot() -> dict[str, Tensor]:
-        """It first draws the next experiment's conditions."""
-        if model.conditions.size:
-            with seeded(stream, "conditions", state.stage):
-                state.give(model.conditions.draw(len(state)))
-        forced = state.terminal.forced if state.stage == state.horizon else state.forced
-        unreliable = state.posteriors.unreliable
-        return {"spent": state.spent, "value": state.terminal.value, "forced": forced, "unreliable": unreliable}
-
-    states, steps = [snapshot()], []
+    _draw_conditions(state, stream)
+    states, steps = [_described(state)], []
     for stage in range(state.horizon):
         with seeded(stream, "policy", stage, device=device):
-            proposal = propose(state)
-        if not (proposal.design.isfinite().all() and proposal.gain.isfinite().all()):
-            raise StopwiseError(
-                f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "
-                "it tried, or training has diverged, in which case lower the learning rate."
-            )
+            action = act(state)
+        _require_finite(action, stage)
         before = state.terminal
         with seeded(stream, "noise", stage, device=device):
-            _experiment(state, world.model, theta, state.constraints.enforce(proposal.design))
-        states.append(snapshot())
+            state, _ = step(
+                state, Experiment(state.constraints.enforce(action.design), state.constraints.blocked), observe
+            )
+        _draw_conditions(state, stream)
+        states.append(_described(state))
         earned = {"rise": state.terminal.rise(before), "controls": state.terminal.controls(before)}
-        steps.append(earned | {"gain": proposal.gain, "notes": proposal.notes})
+        steps.append(earned | {"gain": action.gain, "record": action.record})
     history = {name: getattr(state.history, name) for name in ("designs", "observations", "physical")}
     return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)
 
 
-def _experiment(state: State, model: Model, theta: Values, designs: Tensor) -> None:
-    """Run the designs. An episode in which nothing is allowed idles: it has no reading, no cost and no move."""
-    history, idle = state.history, state.constraints.blocked
-    if not idle.any():
-        observations = model.observe(theta, designs, state.physical, history.stage)
-        return state.advance(model.extend(history, designs, observations))
-    observations = designs.new_full((len(designs), len(model.outcome_names)), torch.nan)
-    physical, spent = state.physical, state.spent
-    if not idle.all():
-        rows = state.rows.where(~idle, (~idle).nonzero()[0])  # a stand-in keeps the others' noise as it is
-        readings = model.observe(theta, designs[rows], physical[rows], history.stage)
-        moved = model.extend(history.rows(rows), designs[rows], readings).physical[:, -1]
-        observations, physical = observations.where(idle[:, None], readings), physical.where(idle[:, None], moved)
-    state.advance(history.extended(designs, observations, physical, _censoring(idle, observations.shape[1])))
-    state.spent = spent.where(idle, state.spent)
+def _draw_conditions(state: State, stream: str) -> None:
+    if state.model.conditions.size:
+        with seeded(stream, "conditions", state.stage):
+            state.set_conditions(state.model.conditions.draw(len(state)))
 
 
-def _censoring(idle: Tensor, outcomes: int) -> Tensor:
-    return (MISSING * idle)[:, None].expand(-1, outcomes)
+def _described(state: State) -> dict[str, Tensor]:
+    """The fields of `Episodes` that each state has."""
+    return {
+        "spent": state.spent,
+        "value": state.terminal.value,
+        "forced": state.terminal.forced if state.stage == state.horizon else state.forced,
+        "unreliable": state.posteriors.unreliable,
+    }
+
+
+def _require_finite(action: Action, stage: int) -> None:
+    if not (action.design.isfinite().all() and action.gain.isfinite().all()):
+        raise StopwiseError(
+            f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "
+            "it tried, or training has diverged, in which case lower the learning rate."
+        )
 
 
 def join(parts: list[Any], how: Callable[..., Tensor], dim: int) -> Any:
-    """Join like-named tensors across a list of nested dicts."""
-    if isinstance(parts[0], dict):
-        return {name: join([part[name] for part in parts], how, dim) for name in parts[0]}
-    return how(parts, dim)
-
-
-# Going over simulated episodes again, each as far as it is needed.
-
-
-_REPLAYED_NUMBERS = 2**24
+    """Stack or concatenate the matching tensors of several dicts or named tuples, which may be nested."""
+    first = parts[0]
+    if isinstance(first, dict):
+        return {name: join([part[name] for part in parts], how, dim) for name in first}
+    if isinstance(first, tuple):
+        return type(first)(*(join(list(field), how, dim) for field in zip(*parts, strict=True)))
+    return None if first is None else how(parts, dim)
 
 
 def replay(
     decision_problem: DecisionProblem, history: History, last: Tensor, seed: int
 ) -> Iterator[tuple[Tensor, State]]:
-    """At each stage, the rows of the episodes whose `last` stage [B] is not yet past, and their situation."""
+    """Go over recorded episodes, each up to its `last` stage [B]. Yields the rows still going, and their state."""
     for block in blocks(len(history), decision_problem.belief.width(decision_problem.model), _REPLAYED_NUMBERS):
         whole = history.rows(block)
         state = State(decision_problem, len(whole), seed)
@@ -210,5 +204,5 @@ def replay(
             kept = (last[rows] >= stage).nonzero()[:, 0]
             if len(kept) < len(rows):
                 rows, whole, state = rows[kept], whole.rows(kept), state.take(kept)
-            state.advance(whole.until(stage))
+            state = step_as_recorded(state, whole.until(stage))
             yield rows, state

@@ -1,12 +1,20 @@
-"""The paper's pair of networks."""
+"""The actor and the critic of Cheng and Huan (arXiv:2509.21734)."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from stopwise.policy.designers import Designer
+from stopwise.policy.designers import Designer, Proposal
 from stopwise.policy.networks import Network
-from stopwise.process.episodes import Proposal
 from stopwise.process.state import DecisionProblem, State
+
+
+class Inputs(NamedTuple):
+    """What a critic is asked about."""
+
+    state: Tensor  # the network's encoding, [B, F]
+    unit: Tensor  # the design in unit coordinates, [B, d]
 
 
 class ActorCritic(Designer):
@@ -42,4 +50,4 @@ class ActorCritic(Designer):
         unit = self.act(encoded)
         value = self.continuation_value(encoded, unit)
         gain = value if self.incremental else value - state.reward
-        return Proposal(self.from_unit(unit), gain, {"state": encoded, "unit": unit})
+        return Proposal(self.from_unit(unit), gain, Inputs(encoded, unit))

@@ -12,9 +12,12 @@ from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
 from stopwise.methods.paper.designer import ActorCritic
 from stopwise.model.spaces import Interval
+from stopwise.policy.designers import Proposal
 from stopwise.policy.stopping import stops_in
-from stopwise.process.episodes import Episodes, Proposal, stopping_stage
+from stopwise.process.episodes import Episodes, stopping_stage
 from stopwise.process.state import DecisionProblem, State
+
+_USUAL_NOISE = 0.2  # the sd of exploration in unit coordinates, where the problem names none
 
 
 @dataclass(frozen=True)
@@ -80,14 +83,14 @@ class PaperLearner(Learner):
     def __init__(self, plan: Plan, method: Paper) -> None:
         super().__init__(plan, ActorCritic(plan.decision_problem, plan.network, method.rewards == "incremental"))
         self.method, self.rates = method, RATES[method.rates]
-        self.updaters = [
+        self.own_optimizers = [
             torch.optim.Adam(self.designer.critic.parameters(), self.rates.critic, fused=True),
             self.rates.actor_optimizer(self.designer.actor.parameters(), self.rates.actor),
         ]
         model = plan.decision_problem.model
         scale = model.problem.exploration_scale if method.exploration is None else method.exploration
         self.first_noise = [  # the sd in unit coordinates
-            2 * scale / (axis.high - axis.low) if scale is not None and isinstance(axis, Interval) else 0.2
+            2 * scale / (axis.high - axis.low) if scale is not None and isinstance(axis, Interval) else _USUAL_NOISE
             for axis in model.designs.axes.values()
         ]
 
@@ -98,9 +101,9 @@ class PaperLearner(Learner):
 
     def explore(self, state: State) -> Proposal:
         proposal = self.designer.propose(state)
-        unit = proposal.notes["unit"]
+        unit = proposal.record.unit
         unit = (unit + self.exploration * unit.new_tensor(self.first_noise) * torch.randn_like(unit)).clamp(-1, 1)
-        return replace(proposal, design=self.designer.from_unit(unit), notes=proposal.notes | {"unit": unit})
+        return replace(proposal, design=self.designer.from_unit(unit), record=proposal.record._replace(unit=unit))
 
     def iterate(self) -> dict[str, float]:
         """One pass of Algorithm 1's loop, under Lightning's manual optimization."""
@@ -120,7 +123,7 @@ class PaperLearner(Learner):
             return metrics
 
         # Fit the critic Q to the targets z of the experiments that were performed.
-        inputs = self.designer.critic_inputs(episodes.notes["state"], episodes.notes["unit"])[performed]
+        inputs = self.designer.critic_inputs(*episodes.record)[performed]
         targets = self.targets(episodes)[performed]
         for batch in torch.randint(len(inputs), (self.method.critic_steps, self.method.batch_size), device=self.device):
             critic_loss = mse_loss(self.designer.critic(inputs.index_select(0, batch))[:, 0], targets[batch])
@@ -131,7 +134,7 @@ class PaperLearner(Learner):
 
         # Move the actor μ one step up the policy gradient, with the critic held fixed.
         self.toggle_optimizer(actor_optimizer)
-        states = episodes.notes["state"]
+        states = episodes.record.state
         actor_loss = -policy_objective(self.designer.act, self.designer.continuation_value, states, stage)
         actor_optimizer.zero_grad()
         self.manual_backward(actor_loss)

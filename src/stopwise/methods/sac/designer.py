@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from stopwise.policy.designers import Designer
+from stopwise.policy.designers import Designer, Proposal
 from stopwise.policy.networks import Network
-from stopwise.process.episodes import Proposal
 from stopwise.process.state import DecisionProblem, State
 
 
 class HybridActor(Designer):
-    """A coin for stopping and a squashed Gaussian for the design. Deployed, it takes the likelier side and the mean.
+    """A Bernoulli stop action, and a squashed Gaussian for the design.
+
+    Training samples both. The deployed policy stops when that probability is over 0.5, and takes the mean design.
 
     It has no value of continuing. The gain it reports is the log odds of continuing times the temperature, which
     is what that value would be if the actor had fully caught up with its soft critics.

@@ -11,14 +11,16 @@ from torch.nn import functional
 from stopwise._utils.errors import require_count, require_number
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner
+from stopwise.methods.paper.designer import Inputs
 from stopwise.methods.sac.designer import HybridActor
 from stopwise.model.outcomes.densities import HALF_LOG_TWO_PI
+from stopwise.policy.designers import Proposal
 from stopwise.policy.stopping import stops_in
-from stopwise.process.episodes import Proposal, stopping_stage
+from stopwise.process.episodes import stopping_stage
 from stopwise.process.state import DecisionProblem, State
 
 _MEMORY = 50  # iterations in the replay buffer
-_TARGET_RATE = 0.02
+_TARGET_RATE = 0.02  # of the Polyak averaging of the target critics
 _FIRST_TEMPERATURE = 0.2
 
 
@@ -56,7 +58,7 @@ class SoftLearner(Learner):
         self.critics = nn.ModuleList(plan.network.layers(inputs, 1) for _ in range(2))
         self.slow_critics = copy.deepcopy(self.critics).requires_grad_(False)
         parts = self.critics, self.designer
-        self.updaters = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
+        self.own_optimizers = [torch.optim.Adam(part.parameters(), method.learning_rate, fused=True) for part in parts]
 
     def draw(self, encoded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log odds of continuing, a reparameterised design, and its log density over that of a uniform one."""
@@ -67,7 +69,7 @@ class SoftLearner(Learner):
         return odds, free.tanh(), (math.log(2) - HALF_LOG_TWO_PI - 0.5 * noise**2 - log_sd - log_slope).sum(-1)
 
     def soft_value(self, encoded: Tensor, critics: nn.ModuleList) -> Tensor:
-        """The actor's value plus its entropy bonus, with the expectation over the coin taken exactly."""
+        """The actor's value plus its entropy bonus, with the expectation over the stop action taken exactly."""
         odds, unit, log_density = self.draw(encoded)
         value = torch.minimum(*(critic(torch.cat([encoded, unit], -1))[:, 0] for critic in critics))
         going_on, temperature = odds.sigmoid(), self.designer.temperature
@@ -77,22 +79,20 @@ class SoftLearner(Learner):
     def explore(self, state: State) -> Proposal:
         encoded = self.plan.network.encode(state)
         odds, unit, _ = self.draw(encoded)
-        return Proposal(
-            self.designer.from_unit(unit), odds + torch.rand_like(odds).logit(1e-6), {"state": encoded, "unit": unit}
-        )
+        return Proposal(self.designer.from_unit(unit), odds + torch.rand_like(odds).logit(1e-6), Inputs(encoded, unit))
 
     def iterate(self) -> dict[str, float]:
-        method, (critic_updater, actor_updater) = self.method, self.critic_and_actor_optimizers()
+        method, (critic_optimizer, actor_optimizer) = self.method, self.critic_and_actor_optimizers()
         progress = min(1.0, 2 * self.iteration / self.iterations)
         self.designer.temperature.fill_(_FIRST_TEMPERATURE * (method.temperature / _FIRST_TEMPERATURE) ** progress)
 
         episodes = self.simulate(self.explore)
         stops = self.obeyed(stops_in(episodes, self.plan.stopping))
         stops[:, 0] = False  # as in the paper's method, so that there are always data
-        stage, states = stopping_stage(stops), episodes.notes["state"]
+        stage, states = stopping_stage(stops), episodes.record.state
         steps = {
             "state": states,
-            "unit": episodes.notes["unit"],
+            "unit": episodes.record.unit,
             "reward": episodes.step_reward,
             "next_state": states.roll(-1, 1),
             "unfinished": episodes.stages < states.shape[1] - 1,
@@ -107,8 +107,8 @@ class SoftLearner(Learner):
                 target = batch["reward"] + batch["unfinished"] * self.soft_value(batch["next_state"], self.slow_critics)
             inputs = torch.cat([batch["state"], batch["unit"]], -1)
             errors = torch.stack([critic(inputs)[:, 0] - target for critic in self.critics])
-            critic_loss = self.descend(critic_updater, errors.square().mean())
-            actor_loss = self.descend(actor_updater, -self.soft_value(batch["state"], self.critics).mean())
+            critic_loss = self.descend(critic_optimizer, errors.square().mean())
+            actor_loss = self.descend(actor_optimizer, -self.soft_value(batch["state"], self.critics).mean())
             for slow, fast in zip(self.slow_critics.parameters(), self.critics.parameters(), strict=True):
                 slow.lerp_(fast.detach(), _TARGET_RATE)
 

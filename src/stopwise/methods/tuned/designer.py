@@ -1,7 +1,9 @@
-"""The tuned method's policy: a critic of the gain from continuing, searched over candidate designs."""
+"""The default method's networks and policy: a critic of the gain from continuing, which a search maximises."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,16 +12,35 @@ from stopwise._compat.estimators import OLD_ESTIMATORS
 from stopwise.acquisition.function import Candidates, Score, evaluate_design
 from stopwise.acquisition.presets import DEPLOYMENT_SEARCH, SCREENING_ACCURACY, Effort
 from stopwise.acquisition.search import search
-from stopwise.policy.designers import Designer, Greedy
+from stopwise.policy.designers import Designer, Greedy, Proposal
 from stopwise.policy.networks import Network, Standardise
-from stopwise.process.episodes import Proposal
 from stopwise.process.state import DecisionProblem, State
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate
-_BARELY = 1e-15  # a gain that only a free experiment can be worth running for
-GREEDY_DESIGNS = 10.0  # the myopia from which greedy chooses the designs, and the critic only when to stop
-GREEDY_STOPS = 100.0  # and that from which greedy chooses both
+_LEAST_GAIN = 1e-15  # so small that only a free experiment is worth running for it
+
+# The gradient before an activation, from the gradient after it, its input and its output.
+_BACKWARD: dict[type[nn.Module], Callable[[Tensor, Tensor, Tensor], Tensor]] = {
+    nn.ReLU: lambda gradient, before, after: torch.ops.aten.threshold_backward(gradient, after, 0),
+    nn.SiLU: lambda gradient, before, after: torch.ops.aten.silu_backward(gradient, before),
+    nn.Tanh: lambda gradient, before, after: torch.ops.aten.tanh_backward(gradient, after),
+}
+
+
+class Chooser(Enum):
+    """Who chooses the designs and the stops. The values are those that a saved policy holds."""
+
+    CRITIC = 0.0
+    GREEDY_DESIGNS = 10.0  # the critic still chooses when to stop
+    GREEDY = 100.0
+
+
+class Lookahead(NamedTuple):
+    """How far a policy relies on its critic."""
+
+    chooser: Chooser
+    greedy_weight: float = 0.0  # the extra weight of the one-step net gain, when the critic chooses a design
 
 
 class Critic(nn.Module):
@@ -41,17 +62,19 @@ class Critic(nn.Module):
 
 
 class SearchingCritic(Designer):
-    """Continuing with design ξ gains c(ξ) + one-step gain(ξ) + headroom(s) × remainder(s, ξ).
+    """Continuing with design ξ in state s gains cost(ξ) + one-step gain(s, ξ) + value scale(s) × remainder(s, ξ).
 
-    Only the remainder is learned.
+    Only the remainder is learned. The policy searches for the design that gains most, starting also from the
+    actor's suggestions.
 
-    With `one_step_gain` off, that estimate is 0 and the remainder is all there is. `estimate` is the version of the
-    estimate that it was trained on.
+    Args:
+        one_step_gain: whether to estimate that term. If not, the remainder has to include it.
+        estimate: the version of the estimator that the critic was trained on.
     """
 
     searches = True
-    level: Tensor
-    myopia: Tensor
+    level: Tensor  # each stage's baseline, the constant part of the remainder
+    myopia: Tensor  # the `lookahead`, as one number
 
     def __init__(
         self, decision_problem: DecisionProblem, network: Network, one_step_gain: bool = True, estimate: int = 3
@@ -61,95 +84,90 @@ class SearchingCritic(Designer):
         self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
         self.dimensions = decision_problem.model.designs.size
         start, middle = State(decision_problem, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
-        inputs = network.size(decision_problem)
-        columns = self.features(
-            start, evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None)
-        ).shape[-1]
+        example = evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None)
+        inputs, columns = network.size(decision_problem), self.features(start, example).shape[-1]
         self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)
         self.actor = network.layers(inputs, _SUGGESTIONS * self.dimensions)
         self.critic = Critic(network, inputs, columns)
-        self.register_buffer(
-            "level", torch.zeros(decision_problem.horizon)
-        )  # each stage's constant part of the remainder
-        self.register_buffer("myopia", torch.zeros(()))  # extra weight of the one-step net gain in choosing a design
+        self.register_buffer("level", torch.zeros(decision_problem.horizon))
+        self.register_buffer("myopia", torch.zeros(()))
+
+    @property
+    def lookahead(self) -> Lookahead:
+        stored = float(self.myopia)
+        chooser = next(each for each in reversed(Chooser) if each.value <= stored)
+        return Lookahead(chooser, stored - chooser.value)
+
+    @lookahead.setter
+    def lookahead(self, lookahead: Lookahead) -> None:
+        self.myopia.fill_(lookahead.chooser.value + lookahead.greedy_weight)
 
     @property
     def is_greedy(self) -> bool:
-        return self.decision_problem.objective.gain_is_floor and float(self.myopia) >= GREEDY_STOPS
+        return self.decision_problem.objective.gain_is_floor and self.lookahead.chooser is Chooser.GREEDY
+
+    def propose(self, state: State) -> Proposal:
+        is_last = state.stage == state.horizon - 1
+        if is_last and state.objective.gain_is_floor and self.one_step_gain:  # with nothing to follow, greedy is best
+            return Greedy(self.decision_problem).propose(state)
+        encoded, (chooser, greedy_weight) = self.network.encode(state), self.lookahead
+        if chooser is not Chooser.CRITIC:
+            return self._with_greedy_design(state, encoded, chooser)
+        best = self.consider(state, encoded, DEPLOYMENT_SEARCH, greedy_weight).best()
+        return Proposal(best.design[:, 0], at_least_cost(best.score - greedy_weight * best.net, best.cost)[:, 0])
+
+    def _with_greedy_design(self, state: State, encoded: Tensor, chooser: Chooser) -> Proposal:
+        """Greedy's design, with the critic's gain from continuing where that is the higher."""
+        greedy, score = Greedy(self.decision_problem).propose(state), self._score(state, encoded, 0.0)
+        accuracy = DEPLOYMENT_SEARCH.accuracy if self.one_step_gain else None
+        gain = evaluate_design(state, greedy.design, accuracy, score, self.estimator).score[:, 0]
+        if state.objective.gain_is_floor:
+            gain = torch.maximum(gain, greedy.gain)
+        if chooser is Chooser.GREEDY:
+            gain = gain.where(greedy.gain > 0, greedy.gain)
+        return Proposal(greedy.design, gain)
+
+    def consider(self, state: State, encoded: Tensor, effort: Effort, greedy_weight: float = 0.0) -> Candidates:
+        """Search for designs, scored by the gain from continuing plus `greedy_weight` times their one-step net gain."""
+        effort = effort if self.one_step_gain else replace(effort, accuracy=None, pool=0)
+        suggestions = self.from_unit(self.suggest(encoded).clamp(-1, 1))
+        return search(state, effort, None, self._score(state, encoded, greedy_weight), suggestions, self.estimator)
+
+    def _score(self, state: State, encoded: Tensor, greedy_weight: float) -> Score:
+        embedded, baseline = self.embed(encoded), self.level[state.stage]
+
+        def score(candidates: Candidates, rows: Tensor) -> Tensor:
+            value_scale = state.terminal.value_scale[rows]
+            gain = self.gain(embedded[rows], self.features(state, candidates, rows), candidates.net, value_scale)
+            return gain + value_scale[:, None] * baseline + greedy_weight * candidates.net
+
+        return score
 
     def suggest(self, encoded: Tensor) -> Tensor:
         """The actor's designs, [B, suggestions, d]. They may overshoot the bounds, and the search clips them."""
         return self.actor(self.scale_state(encoded)).unflatten(1, (_SUGGESTIONS, self.dimensions))
 
     def embed(self, encoded: Tensor) -> Tensor:
+        """The part of the critic that all of a state's candidates share."""
         return self.critic.state(self.scale_state(encoded))
 
     def features(self, state: State, candidates: Candidates, rows: Tensor | slice = slice(None)) -> Tensor:
-        """What the critic reads, [B, C, ...]: the unit design, the state after it, the hints and the one-step gain."""
+        """The critic's inputs [B, C, ...]: the unit design, the physical state after it, the hints and the gain."""
         model = self.decision_problem.model
         after = model.advance(state.physical[rows, None], candidates.design, state.stage).float()
         if state.constraints.exist:
             after = after.masked_fill(state.constraints.blocked[rows, None, None], 0)
-        return torch.cat(
-            [model.designs.to_unit(candidates.design), after, candidates.hints, candidates.gain[..., None]], -1
-        )
+        unit = model.designs.to_unit(candidates.design)
+        return torch.cat([unit, after, candidates.hints, candidates.gain[..., None]], -1)
 
-    def gain(self, embedded: Tensor, features: Tensor, cost: Tensor, value_scale: Tensor) -> Tensor:
-        """The gain from continuing with each candidate, less the stage's level, [B, C]."""
-        return cost + features[..., -1] + value_scale[:, None] * self.critic(embedded, self.scale_candidate(features))
-
-    def _scorer(self, state: State, encoded: Tensor, myopia: float) -> Score:
-        embedded, level = self.embed(encoded), self.level[state.stage]
-
-        def score(candidates: Candidates, rows: Tensor) -> Tensor:
-            value_scale = state.terminal.value_scale[rows]
-            gain = self.gain(embedded[rows], self.features(state, candidates, rows), candidates.cost, value_scale)
-            return gain + value_scale[:, None] * level + myopia * candidates.net
-
-        return score
-
-    def consider(self, state: State, encoded: Tensor, effort: Effort, myopia: float = 0.0) -> Candidates:
-        """Designs scored by the gain from continuing with them, plus `myopia` times their one-step net gain."""
-        effort = effort if self.one_step_gain else replace(effort, accuracy=None, pool=0)
-        suggestions = self.from_unit(self.suggest(encoded).clamp(-1, 1))
-        return search(state, effort, None, self._scorer(state, encoded, myopia), suggestions, self.estimator)
-
-    def propose(self, state: State) -> Proposal:
-        last, floor = state.stage == self.decision_problem.horizon - 1, self.decision_problem.objective.gain_is_floor
-        if last and floor and self.one_step_gain:  # with nothing to follow, greedy is best
-            return Greedy(self.decision_problem).propose(state)
-        encoded, myopia = self.network.encode(state), float(self.myopia)
-        if myopia >= GREEDY_DESIGNS:
-            return self._after_greedy(state, encoded, heed_its_stops=myopia >= GREEDY_STOPS)
-        best = self.consider(state, encoded, DEPLOYMENT_SEARCH, myopia).best()
-        return Proposal(best.design[:, 0], at_least_cost(best.score - myopia * best.net, best.cost)[:, 0])
-
-    def _after_greedy(self, state: State, encoded: Tensor, heed_its_stops: bool) -> Proposal:
-        """Greedy's design, with the critic's value of going on where that is the higher."""
-        greedy, score = Greedy(self.decision_problem).propose(state), self._scorer(state, encoded, 0.0)
-        accuracy = DEPLOYMENT_SEARCH.accuracy if self.one_step_gain else None
-        own = evaluate_design(state, greedy.design, accuracy, score, self.estimator).score[:, 0]
-        gain = torch.maximum(own, greedy.gain) if self.decision_problem.objective.gain_is_floor else own
-        return Proposal(greedy.design, gain.where(greedy.gain > 0, greedy.gain) if heed_its_stops else gain)
+    def gain(self, embedded: Tensor, features: Tensor, net: Tensor, value_scale: Tensor) -> Tensor:
+        """The gain from continuing with each candidate, less the stage's baseline, [B, C]."""
+        return net + value_scale[:, None] * self.critic(embedded, self.scale_candidate(features))
 
 
 def at_least_cost(gain: Tensor, cost: Tensor) -> Tensor:
-    """One more experiment and then stopping is always open, so a free experiment is never worth less than nothing."""
-    return torch.maximum(gain, cost + _BARELY)
-
-
-# The default method's least-squares steps on its critic, with the backward pass written out.
-#
-# It takes thousands of them, on a network so small that bookkeeping is much of their time. `benchmarks/speed.py` sets
-# them beside autograd under Lightning, which every other update uses.
-
-
-# The gradient before an activation, from the gradient after it, its input and its output.
-_BACKWARD: dict[type[nn.Module], Callable[[Tensor, Tensor, Tensor], Tensor]] = {
-    nn.ReLU: lambda gradient, before, after: torch.ops.aten.threshold_backward(gradient, after, 0),
-    nn.SiLU: lambda gradient, before, after: torch.ops.aten.silu_backward(gradient, before),
-    nn.Tanh: lambda gradient, before, after: torch.ops.aten.tanh_backward(gradient, after),
-}
+    """A policy can always stop after one more experiment, so going on loses at most that experiment's cost."""
+    return torch.maximum(gain, cost + _LEAST_GAIN)
 
 
 class _Stack:
@@ -181,14 +199,18 @@ class _Stack:
 @torch.no_grad()
 def regress_critic(
     critic: Critic,
-    updater: torch.optim.Optimizer,
+    optimizer: torch.optim.Optimizer,
     states: Tensor,
     candidates: Tensor,
     targets: Tensor,
     weights: Tensor,
     batches: Tensor,
 ) -> Tensor:
-    """A step down the weighted squared error for each row of indices in `batches`. Returns its mean over the steps."""
+    """One step down the weighted squared error for each row of indices in `batches`. Returns the error's mean.
+
+    The backward pass is written out, since a training takes thousands of steps on a network so small that autograd's
+    bookkeeping would be much of their time. `benchmarks/speed.py` compares the two.
+    """
     state, candidate, joint = _Stack(*critic.state), _Stack(critic.candidate), _Stack(*critic.joint)
     for parameter in critic.parameters():
         parameter.grad = torch.empty_like(parameter)
@@ -203,5 +225,5 @@ def regress_critic(
         of_mixed = joint.backward(of_output)
         candidate.backward(of_mixed)
         state.backward(torch.cat([of_output, of_mixed], 1))
-        updater.step()
+        optimizer.step()
     return total / batches.numel()

@@ -1,13 +1,24 @@
-"""The default method: fitted value iteration on the gain from continuing, with a search for the design."""
+"""The default method: fitted Q-iteration (Ernst et al., 2005) on the gain from continuing.
+
+Each iteration has five parts, which `TunedLearner` gives in this order:
+
+1. Simulate episodes, with Boltzmann exploration among the designs that the search found.
+2. Add them to a replay buffer.
+3. Compute λ-returns (Sutton, 1988) for the whole buffer, with control variates taken out.
+4. Regress the critic on those, and pull the actor's suggestions towards the best designs.
+5. At the end, select between the critic's policy and greedier ones, on fresh episodes.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from stopwise._compat.checkpoints import upgraded_tuned
 from stopwise._utils.errors import require_count, require_number, require_option
 from stopwise.acquisition.function import AcquisitionFunction
 from stopwise.acquisition.presets import (
@@ -19,27 +30,52 @@ from stopwise.acquisition.presets import (
     Effort,
 )
 from stopwise.acquisition.search import search
-from stopwise.goals.base import FREE, STOP
+from stopwise.goals.base import STOP
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
-from stopwise.methods.tuned.designer import GREEDY_DESIGNS, GREEDY_STOPS, SearchingCritic, at_least_cost, regress_critic
+from stopwise.methods.tuned.designer import Chooser, Lookahead, SearchingCritic, at_least_cost, regress_critic
 from stopwise.policy.stopping import Stopping, stops, stops_in
-from stopwise.process.episodes import Episodes, Proposal, simulate, stopping_stage
+from stopwise.process.episodes import Action, Episodes, join, simulate, stopping_stage
 from stopwise.process.state import DecisionProblem, State
 
-_GAIN, _COST = -2, -1  # a candidate is kept as the critic's features, which end in its gain, and then its cost
-_TINY = 1e-20
-_TRACE, _TRACE_ON_PLATEAUS = 0.5, 0.8  # across a plateau, short returns would pile the critic's errors up
-_ITERATIONS, _DIMINISHING_ITERATIONS = 12, 7  # for each dimension; fewer will do where greedy is nearly right
+# The default budget. A dimension is a parameter, a design variable or a physical variable.
+_ITERATIONS_PER_DIMENSION = 12
+_DIMINISHING_ITERATIONS_PER_DIMENSION = 7  # under diminishing returns, where greedy is nearly right
+_PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains leave little noise to average out
+_FEWEST_PLATEAU_DIMENSIONS = 4
 _EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
 _PROBE_ITERATIONS = 5  # of a short training, which shows whether a long one is needed
-_PLATEAU_ITERATIONS = 6  # for each dimension, since expected gains leave little noise to average out
-_FEWEST_DIMENSIONS = 4  # that this budget allows for
+_STEPS_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 4096, 256, 1024
+_CRITIC_STEPS_PER_DIMENSION, _MOST_CRITIC_STEPS = 20, 200
+_CRITIC_STEPS_PER_ACTOR_STEP = 5
+
+# Exploration. Temperatures are multiples of a typical experiment's gain.
+_FIRST_EXPLORATION = 0.5  # at least, in the first iteration, whose episodes set the scales of the networks' inputs
+_FULLY_EXPLORED_STAGES = 6  # longer episodes explore a smaller share of their designs
+_COLDEST = 0.01
+_OPENING_TEMPERATURE, _OPENING_SPREAD = 0.3, 5.0  # of the first design: the lowest at the start, and highest over that
+
+# Targets and regression.
+_TRACE, _TRACE_ON_PLATEAUS = 0.5, 0.8  # λ. Across a plateau, short returns would pile up the critic's errors
+_RIDGE = 1e-4  # of the regression on the control variates
+_TINY = 1e-20
+_ROWS_AT_ONCE = 4096
+_SHARED_PULL = 0.02  # on all the actor's suggestions, which keeps those that are never nearest in use
+
+# The choice of a search for training, and policy selection.
+_PILOT_EPISODES = 16
+_TOLERATED_LOSS = 0.08  # the share of the one-step gain that the cheaper search may miss
+_SIGNIFICANT, _BEYOND_DOUBT = 1.5, 3.0  # standard errors
+_NOTICEABLE = 0.001  # a share of greedy's utility
+_PLANNING = Lookahead(Chooser.CRITIC)
+_LEANING = Lookahead(Chooser.CRITIC, greedy_weight=1.0)
+_GREEDY_DESIGNS = Lookahead(Chooser.GREEDY_DESIGNS)
+_GREEDY = Lookahead(Chooser.GREEDY)
 
 
 @dataclass(frozen=True)
 class Tuned(Method):
-    """The settings; `conf/method/tuned.yaml` explains the supported ones."""
+    """The settings. `conf/method/tuned.yaml` explains the supported ones."""
 
     longest_horizon = 500
 
@@ -49,9 +85,9 @@ class Tuned(Method):
     one_step_gain: bool = True
     validation: bool = True
     # Only the ablation switches the rest, so they are no config keys.
-    memory: int = 20  # iterations whose episodes the critic trains on
-    exploration: float = 0.4  # the share of designs drawn from among the candidates, at first
-    trace: float | None = None  # λ: how much of later stages' errors enters a target
+    memory: int = 20  # iterations in the replay buffer
+    exploration: float = 0.4  # the share of designs that are drawn at random, at first
+    trace: float | None = None  # λ
     control_variates: bool = True
 
     def __post_init__(self) -> None:
@@ -66,12 +102,16 @@ class Tuned(Method):
             require_option(f"method.{key}", getattr(self, key), [True, False])
 
     def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
-        """More iterations for more dimensions; fewer episodes when each is long."""
-        each = _DIMINISHING_ITERATIONS if decision_problem.objective.returns_diminish else _ITERATIONS
-        iterations = each * _dimensions(decision_problem) + _EXTRA_ITERATIONS
-        if decision_problem.objective.has_plateaus:
-            iterations = _PLATEAU_ITERATIONS * max(_dimensions(decision_problem), _FEWEST_DIMENSIONS)
-        return min(iterations, _MOST_ITERATIONS), max(256, min(1024, 4096 // decision_problem.horizon))
+        """More iterations for more dimensions, and fewer episodes when each is long."""
+        objective, dimensions = decision_problem.objective, _dimensions(decision_problem)
+        if objective.has_plateaus:
+            iterations = _PLATEAU_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_PLATEAU_DIMENSIONS)
+        elif objective.returns_diminish:
+            iterations = _DIMINISHING_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
+        else:
+            iterations = _ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
+        episodes = max(_FEWEST_EPISODES, min(_MOST_EPISODES, _STEPS_PER_ITERATION // decision_problem.horizon))
+        return min(iterations, _MOST_ITERATIONS), episodes
 
     def learner(self, plan: Plan) -> Learner:
         return TunedLearner(plan, self)
@@ -82,11 +122,29 @@ def _dimensions(decision_problem: DecisionProblem) -> int:
     return model.parameters.size + model.designs.size + len(model.physical_names)
 
 
-def _may_end_early(plan: Plan, method: Tuned) -> bool:
-    """Where one experiment can prepare another, good plans take long to find, and a probe would miss them."""
-    simple = plan.decision_problem.objective.returns_diminish
-    unforced = plan.curriculum.stop_probability(plan.schedule, 0, plan.iterations) == 1
-    return plan.may_end_early and simple and unforced and method.validation and method.one_step_gain
+class _Choice(NamedTuple):
+    """What exploration saw in B states. Each has a pair of designs: the one that was run, and the critic's best."""
+
+    state: Tensor  # the network's encoding, [B, F]
+    value_scale: Tensor  # [B]
+    features: Tensor  # what the critic reads of each design, [B, 2, C]
+    gain: Tensor  # expected from that one experiment, [B, 2]
+    cost: Tensor  # [B, 2]
+    moments: Tensor  # the first two of the posterior, [B, 2D]
+
+
+class _Experience(NamedTuple):
+    """M episodes in the replay buffer, [M, N, ...] each. The first five fields are those of `_Choice`."""
+
+    state: Tensor
+    value_scale: Tensor
+    features: Tensor
+    gain: Tensor
+    cost: Tensor
+    reward: Tensor  # of stopping before the experiment
+    forced: Tensor
+    step_reward: Tensor
+    controls: Tensor
 
 
 class TunedLearner(Learner):
@@ -94,252 +152,245 @@ class TunedLearner(Learner):
 
     def __init__(self, plan: Plan, method: Tuned) -> None:
         super().__init__(plan, SearchingCritic(plan.decision_problem, plan.network, method.one_step_gain))
-        self.method, self.effort = method, training_effort(plan.decision_problem)
-        usual_trace = _TRACE_ON_PLATEAUS if plan.decision_problem.objective.has_plateaus else _TRACE
+        self.method, self.objective = method, plan.decision_problem.objective
+        self.effort = _training_effort(plan.decision_problem)
+        usual_trace = _TRACE_ON_PLATEAUS if self.objective.has_plateaus else _TRACE
         self.trace = usual_trace if method.trace is None else method.trace
-        self.updaters = self._optimizers()
-        self.probe = _PROBE_ITERATIONS if _may_end_early(plan, method) else 0
+        self.own_optimizers = self._new_optimizers()
+        self.probe_iterations = _PROBE_ITERATIONS if self._may_end_early() else 0
 
-    def _optimizers(self) -> list[torch.optim.Optimizer]:
+    def _new_optimizers(self) -> list[torch.optim.Optimizer]:
         parts = self.designer.critic, self.designer.actor
         return [torch.optim.Adam(part.parameters(), self.method.learning_rate, fused=True) for part in parts]
 
+    def _may_end_early(self) -> bool:
+        """Where one experiment can prepare another, good plans take long to find, and a probe would miss them."""
+        is_plain = self.stop_probability == 1 and self.method.validation and self.method.one_step_gain
+        return self.plan.may_end_early and self.objective.returns_diminish and is_plain
+
     @property
     def progress(self) -> float:
-        """From 0 towards 1 over the probe, and again over the rest."""
-        first, end = (0, self.probe) if self.iteration < self.probe else (self.probe, self.iterations)
+        """Runs from 0 towards 1 over the probe, and again over the remaining iterations."""
+        probe = self.probe_iterations
+        first, end = (0, probe) if self.iteration < probe else (probe, self.iterations)
         return (self.iteration - first) / (end - first)
+
+    def iterate(self) -> dict[str, float]:
+        for optimizer in self.own_optimizers:
+            set_rate(optimizer, self.method.learning_rate * (1 + math.cos(math.pi * self.progress)) / 2)
+
+        episodes = self.simulate(self.explore)
+        if self.iteration == 0:
+            self.designer.scale_state.fit(episodes.record.state)
+            self.designer.scale_candidate.fit(episodes.record.features)
+        self.replay = [*self.replay, self.experience(episodes)._asdict()][-self.method.memory :]
+
+        usual_steps = min(_CRITIC_STEPS_PER_DIMENSION * _dimensions(self.plan.decision_problem), _MOST_CRITIC_STEPS)
+        steps = self.method.critic_steps or usual_steps
+        critic_loss = self.fit_critic(_Experience(**join(self.replay, torch.cat, 0)), steps)
+        actor_loss = self.fit_actor(episodes.record, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
+
+        if self.method.validation and self.iteration + 1 in (self.probe_iterations, self.iterations):
+            self.select_policy()
+        metrics = self.summarise(episodes, stopping_stage(self.obeyed(stops_in(episodes, self.plan.stopping))))
+        return metrics | {"exploration": self.exploration, "critic_loss": critic_loss, "actor_loss": actor_loss}
 
     @property
     def exploration(self) -> float:
-        """The share of designs drawn from all the candidates. It falls by half, and long episodes get less."""
-        if self.iteration == 0:  # these episodes set the inputs' scales
-            return max(0.5, self.method.exploration)
-        share = self.method.exploration * min(1.0, 6 / self.plan.decision_problem.horizon)
-        return share * (1 - 0.5 * self.progress)
+        """The share of designs that are drawn at random. It falls by half over the training."""
+        if self.iteration == 0:
+            return max(_FIRST_EXPLORATION, self.method.exploration)
+        share = self.method.exploration * min(1.0, _FULLY_EXPLORED_STAGES / self.plan.decision_problem.horizon)
+        return share * (1 - self.progress / 2)
 
-    def explore(self, state: State) -> Proposal:
+    def explore(self, state: State) -> Action[_Choice]:
+        """Boltzmann exploration among the search's candidates, by the Gumbel-max trick."""
         encoded = self.designer.network.encode(state)
-        table = self.designer.consider(state, encoded, self.effort)
-        gains = table.score
-        gain, best = gains.max(1)
-        # Softmax draws at temperatures from 0.01 to 1 usual gain: close rivals of the best design need the most data.
-        temperature = 0.01 ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
+        candidates = self.designer.consider(state, encoded, self.effort)
+        gain, best = candidates.score.max(1)
+
+        # Temperatures are log-uniform, so that the close rivals of the best design get the most data.
+        temperature = _COLDEST ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
         if state.stage == 0 and self.method.exploration:
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
-            temperature = 0.3 * 0.01**self.progress * 5 ** torch.rand_like(gain)
-        gumbel = -torch.empty_like(gains).exponential_().clamp_(min=1e-9).log()
+            temperature = _OPENING_TEMPERATURE * _COLDEST**self.progress * _OPENING_SPREAD ** torch.rand_like(gain)
+        gumbel = -torch.empty_like(candidates.score).exponential_().clamp_(min=1e-9).log()
         value_scale = state.terminal.value_scale.masked_fill(state.constraints.blocked, 0)
-        temperature = temperature * value_scale * self.plan.decision_problem.objective.pace
-        chosen = (gains + temperature[:, None] * gumbel).argmax(1)
-        pair = table.columns(torch.stack([chosen, best], 1))
-        candidates = torch.cat([self.designer.features(state, pair), pair.cost[..., None]], -1)
-        mean, covariance = state.posteriors.mean, state.posteriors.covariance
-        moments = torch.cat([mean, mean.square() + covariance.diagonal(dim1=1, dim2=2)], 1)
-        notes = {"state": encoded, "candidates": candidates, "moments": moments, "headroom": value_scale}
-        return Proposal(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), notes)
+        temperature = temperature * value_scale * self.objective.pace
+        drawn = (candidates.score + temperature[:, None] * gumbel).argmax(1)
 
-    def iterate(self) -> dict[str, float]:
-        for updater in self.updaters:
-            set_rate(updater, self.method.learning_rate * (1 + math.cos(math.pi * self.progress)) / 2)
-        episodes = self.simulate(self.explore)
-        if self.iteration == 0:
-            self.designer.scale_state.fit(episodes.notes["state"])
-            self.designer.scale_candidate.fit(episodes.notes["candidates"][..., :_COST])
-        self.replay = [*self.replay, self.remember(episodes)][-self.method.memory :]
-        steps = self.method.critic_steps or min(20 * _dimensions(self.plan.decision_problem), 200)
-        losses = {"critic_loss": self.fit_critic(steps), "actor_loss": self.fit_actor(episodes, max(1, steps // 5))}
-        if self.method.validation and self.iteration + 1 in (self.probe, self.iterations):
-            self.validate()
-        metrics = self.summarise(episodes, stopping_stage(self.obeyed(stops_in(episodes, self.plan.stopping))))
-        return metrics | {"exploration": self.exploration} | losses
+        pair = candidates.columns(torch.stack([drawn, best], 1))
+        mean, variance = state.posteriors.mean, state.posteriors.covariance.diagonal(dim1=1, dim2=2)
+        moments = torch.cat([mean, mean.square() + variance], 1)
+        choice = _Choice(encoded, value_scale, self.designer.features(state, pair), pair.gain, pair.cost, moments)
+        return Action(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), choice)
 
-    def batches(self, rows: int, steps: int) -> Tensor:
-        return torch.randint(rows, (steps, self.method.batch_size), device=self.device)
+    def experience(self, episodes: Episodes[_Choice]) -> _Experience:
+        """What the targets need of some episodes.
 
-    def fit_critic(self, steps: int) -> float:
-        designer = self.designer
-        data = {name: torch.cat([part[name] for part in self.replay]) for name in self.replay[0]}
-        chosen, value_scale = data["candidates"].flatten(0, 1)[:, 0], data["headroom"].flatten()
-        remainders = (self.targets(data).flatten() - chosen[:, _GAIN] - chosen[:, _COST]) * _weights(value_scale)
-        inputs = designer.scale_state(data["state"].flatten(0, 1)), designer.scale_candidate(chosen[:, :_COST])
-        batches = self.batches(len(chosen), steps)
-        return float(regress_critic(designer.critic, self.updaters[0], *inputs, remainders, value_scale, batches))
+        The control variates are the goal's own, and the changes in the posterior's first two moments.
+        They have mean zero whatever the state and design, because the posterior is a martingale.
+        """
+        choice, step_reward = episodes.record, episodes.step_reward
+        controls = torch.cat([episodes.controls, pad(choice.moments.diff(dim=1), (0, 0, 0, 1))], -1)
+        if self.objective.has_plateaus and self.method.one_step_gain:
+            # A decision's realised rewards are far noisier than they are large, so their expectations replace them.
+            step_reward = choice.gain[..., 0] + choice.cost[..., 0]
+        return _Experience(*choice[:-1], episodes.reward[:, :-1], episodes.forced[:, :-1], step_reward, controls)
 
-    def fit_actor(self, episodes: Episodes, steps: int) -> float:
-        states = episodes.notes["state"].flatten(0, 1)
+    @torch.no_grad()
+    def lambda_returns(self, data: _Experience) -> Tensor:
+        """The gain from continuing with each design that was run, less its stage's baseline, [M, N].
+
+        It also refits the baselines, which are each stage's constant part of the remainder.
+        """
+        designer, baselines = self.designer, self.designer.level
+        value_scale, weights = data.value_scale, _inverse(data.value_scale)
+        inputs = data.state, data.features, data.gain + data.cost, value_scale
+        parts = zip(*(each.flatten(0, 1).split(_ROWS_AT_ONCE) for each in inputs), strict=True)
+        gains = torch.cat([designer.gain(designer.embed(state), *rest) for state, *rest in parts])
+        run, best = (gains.view(*value_scale.shape, 2) + (value_scale * baselines)[..., None]).unbind(-1)
+
+        # Temporal-difference errors. A curriculum's forced continuation is blended in here, and not in the data.
+        stages = torch.arange(best.shape[1], device=self.device).expand_as(best)
+        floored = at_least_cost(best, data.cost[..., 1])
+        stopping = stops(self.plan.stopping, self.objective, floored, data.reward, stages, data.forced)
+        going_on = (1 - self.stop_probability * stopping) * (data.forced > STOP)
+        errors = data.step_reward + pad((going_on * best)[:, 1:], (0, 1)) - run
+        if self.method.control_variates:
+            errors = errors - _explained(errors, data.controls, weights)
+
+        # Backward induction: each stage's mean error goes to its baseline, last stage first.
+        # So values cross a long horizon in one iteration.
+        returns, onward = run - value_scale * baselines, errors.new_zeros(len(errors))
+        for stage in reversed(range(len(baselines))):
+            scale, pull = value_scale[:, stage], weights[:, stage] * value_scale[:, stage]
+            shift = (pull * (errors[:, stage] + onward)).mean() / (pull * scale).mean().clamp(min=_TINY)
+            baselines[stage] += shift
+            error = errors[:, stage] + onward - shift * scale
+            returns[:, stage] += error
+            onward = going_on[:, stage] * (shift * scale + self.trace * error)
+        return returns
+
+    def fit_critic(self, data: _Experience, steps: int) -> float:
+        """Weighted least squares on the remainders, in multiples of each state's value scale."""
+        designer, value_scale = self.designer, data.value_scale.flatten()
+        remainders = (self.lambda_returns(data) - data.gain[..., 0] - data.cost[..., 0]).flatten()
+        states = designer.scale_state(data.state.flatten(0, 1))
+        designs = designer.scale_candidate(data.features.flatten(0, 1)[:, 0])
+        targets, batches = remainders * _inverse(value_scale), self._batches(len(states), steps)
+        optimizer = self.own_optimizers[0]
+        return float(regress_critic(designer.critic, optimizer, states, designs, targets, value_scale, batches))
+
+    def fit_actor(self, choice: _Choice, steps: int) -> float:
+        """A winner-takes-all loss: the nearest suggestion is pulled towards the best design."""
         _, optimizer = self.critic_and_actor_optimizers()
-        best = episodes.notes["candidates"].flatten(0, 1)[:, 1:, : self.designer.dimensions]
-        for batch in self.batches(len(states), steps):
+        states, best = choice.state.flatten(0, 1), choice.features.flatten(0, 1)[:, 1:, : self.designer.dimensions]
+        for batch in self._batches(len(states), steps):
             distance = (self.designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
-            # The nearest suggestion is pulled to the best design; a slight pull keeps the others in use.
-            loss = self.descend(optimizer, distance.amin(1).mean() + 0.02 * distance.mean())
+            loss = self.descend(optimizer, distance.amin(1).mean() + _SHARED_PULL * distance.mean())
         return float(loss)
 
-    def validate(self) -> None:
-        """Settle the myopia. After the probe, also end the training unless looking ahead has paid."""
-        contest = PolicySelection(
-            self.designer, self.plan.stopping, lambda propose: self.simulate(propose, "validation")
-        )
+    def _batches(self, rows: int, steps: int) -> Tensor:
+        return torch.randint(rows, (steps, self.method.batch_size), device=self.device)
+
+    def select_policy(self) -> None:
+        """Settle how far the policy looks ahead. After the probe, end the training unless looking ahead has paid."""
+        selection = PolicySelection(self.designer, self.plan.stopping, lambda act: self.simulate(act, "validation"))
         if self.iteration + 1 == self.iterations:
-            self.designer.myopia.fill_(contest.winner())
-        elif contest.greedy_suffices():
-            self.designer.myopia.fill_(GREEDY_STOPS)
-            self.iterations = self.probe
+            self.designer.lookahead = selection.winner()
+        elif selection.greedy_suffices():
+            self.designer.lookahead, self.iterations = _GREEDY, self.probe_iterations
         else:
-            self.designer.myopia.zero_()
-
-    def gain(self, states: Tensor, candidates: Tensor, value_scale: Tensor) -> Tensor:
-        embedded = self.designer.embed(states)
-        return self.designer.gain(embedded, candidates[..., :_COST], candidates[..., _COST], value_scale)
-
-    def remember(self, episodes: Episodes) -> dict[str, Tensor]:
-        """What the targets need, [M, N, ...] each.
-
-        The controls have mean zero whatever the state and design, because the posterior is a martingale. They are
-        the goal's own, and the changes in the parameters' first two moments.
-        """
-        notes, step_reward = dict(episodes.notes), episodes.step_reward
-        moments = torch.nn.functional.pad(notes.pop("moments").diff(dim=1), (0, 0, 0, 1))
-        controls = torch.cat([episodes.controls, moments], -1)
-        if episodes.objective.has_plateaus and self.method.one_step_gain:  # where luck is far larger than the gains
-            chosen = notes["candidates"][:, :, 0]
-            step_reward = chosen[..., _GAIN] + chosen[..., _COST]
-        before = {"reward": episodes.reward[:, :-1], "duty": episodes.forced[:, :-1]}
-        return notes | before | {"step_reward": step_reward, "controls": controls}
+            self.designer.lookahead = _PLANNING
 
     def snapshot(self) -> dict[str, Any]:
         return super().snapshot() | {"estimate": self.designer.estimate}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        # A critic goes on with the estimate of the gain that it began with. Older checkpoints do not name theirs.
-        if (estimate := snapshot.get("estimate", 2)) != self.designer.estimate:
-            self.designer = SearchingCritic(
-                self.plan.decision_problem, self.plan.network, self.method.one_step_gain, estimate
-            )
-            self.updaters = self._optimizers()
+        snapshot = upgraded_tuned(snapshot)
+        if snapshot["estimate"] != self.designer.estimate:  # a critic keeps the estimator that it began with
+            problem, network = self.plan.decision_problem, self.plan.network
+            self.designer = SearchingCritic(problem, network, self.method.one_step_gain, snapshot["estimate"])
+            self.own_optimizers = self._new_optimizers()
         super().restore(snapshot)
-        for part in self.replay:  # format 1 knew only information, which has a headroom of 1 and no duties
-            part.setdefault("headroom", torch.ones_like(part["reward"]))
-            part.setdefault("duty", torch.full_like(part["reward"], FREE))
-
-    @torch.no_grad()
-    def targets(self, data: dict[str, Tensor]) -> Tensor:
-        """The gain from continuing with each chosen design, less the stage's level, [M, N]. It refits the levels."""
-        level, value_scale, weights = self.designer.level, data["headroom"], _weights(data["headroom"])
-        parts = zip(
-            *(data[name].flatten(0, 1).split(4096) for name in ("state", "candidates", "headroom")), strict=True
-        )
-        gains = torch.cat([self.gain(*part) for part in parts])
-        chosen, best = (gains.view(*value_scale.shape, 2) + (value_scale * level)[..., None]).unbind(-1)
-
-        # The curriculum blends forced continuation into the stopping rule, in the targets rather than in the data.
-        stages, forced = torch.arange(best.shape[1], device=self.device).expand_as(best), data["duty"]
-        floored = at_least_cost(best, data["candidates"][:, :, 1, _COST])
-        stopping = stops(
-            self.plan.stopping, self.plan.decision_problem.objective, floored, data["reward"], stages, forced
-        )
-        going_on = (1 - self.stop_probability * stopping) * (forced > STOP)
-        errors = data["step_reward"] + torch.nn.functional.pad((going_on * best)[:, 1:], (0, 1)) - chosen
-        if self.method.control_variates:
-            errors = errors - _explained(errors, data["controls"], weights)
-        targets = chosen - value_scale * level
-
-        # Each stage's mean error goes to its level, last stage first: values cross a long horizon in one iteration.
-        onward = errors.new_zeros(len(errors))
-        for stage in reversed(range(len(level))):
-            room, pull = value_scale[:, stage], weights[:, stage] * value_scale[:, stage]
-            shift = (pull * (errors[:, stage] + onward)).mean() / (pull * room).mean().clamp(min=_TINY)
-            level[stage] += shift
-            error = errors[:, stage] + onward - shift * room
-            targets[:, stage] += error
-            onward = going_on[:, stage] * (shift * room + self.trace * error)
-        return targets
 
 
-def _weights(value_scale: Tensor) -> Tensor:
-    """Of squared errors. Those are smaller where less is at stake, and do not matter where nothing is."""
+def _inverse(value_scale: Tensor) -> Tensor:
+    """The weights of squared errors. Those are smaller where less is at stake, and do not matter where nothing is."""
     return value_scale.reciprocal().where(value_scale > 0, 0)
 
 
 def _explained(errors: Tensor, controls: Tensor, weights: Tensor) -> Tensor:
-    """The part of errors [M, N] that zero-mean controls [M, N, m] account for, by regression within each stage."""
+    """The part of the errors [M, N] that control variates [M, N, J] account for, by regression within each stage."""
     by_stage, centred = controls.transpose(0, 1), (errors - errors.mean(0)).T[..., None]
     weighted = (by_stage * weights.T[..., None]).mT
-    gram = weighted @ by_stage + 1e-4 * len(errors) * torch.eye(controls.shape[-1], device=errors.device)
+    gram = weighted @ by_stage + _RIDGE * len(errors) * torch.eye(controls.shape[-1], device=errors.device)
     return (by_stage @ torch.linalg.solve(gram, weighted @ centred))[..., 0].T
 
 
-# What the default method settles by trial: how hard training searches, and how far the policy looks ahead.
+def _training_effort(decision_problem: DecisionProblem) -> Effort:
+    """The cheapest search, unless a pilot run shows that it misses the good designs."""
 
+    def act(state: State) -> Action[Tensor]:
+        wide, cheap = search(state, DEPLOYMENT_SEARCH).best(), search(state, TRAINING_SEARCH).best()
+        return Action(wide.design[:, 0], wide.gain[:, 0], (wide.net - cheap.net)[:, 0])
 
-_PILOT_EPISODES = 16
-_TOLERATED_LOSS = 0.08  # the share of the one-step gain that a light search may miss; the actor makes up for some
-_LEANING = 1.0  # the myopia of a policy that leans towards the greedy design
-_CLEARLY, _BEYOND_DOUBT = 1.5, 3.0  # standard errors
-_NOTICEABLY = 0.001  # a share of greedy's utility
-
-
-def training_effort(decision_problem: DecisionProblem) -> Effort:
-    """The light search, unless a pilot shows that it misses the good designs."""
-
-    def propose(state: State) -> Proposal:
-        wide, light = search(state, DEPLOYMENT_SEARCH).best(), search(state, TRAINING_SEARCH).best()
-        return Proposal(wide.design[:, 0], wide.gain[:, 0], {"loss": (wide.net - light.net)[:, 0]})
-
-    pilot = simulate(decision_problem, propose, _PILOT_EPISODES, "effort", 0)
-    return TRAINING_SEARCH if pilot.notes["loss"].sum() <= _TOLERATED_LOSS * pilot.gain.abs().sum() else PILOT_SEARCH
+    pilot = simulate(decision_problem, act, _PILOT_EPISODES, "effort", 0)
+    return TRAINING_SEARCH if pilot.record.sum() <= _TOLERATED_LOSS * pilot.gain.abs().sum() else PILOT_SEARCH
 
 
 class PolicySelection:
-    """The critic's policy against ones with more of greedy in them, on fresh, shared episodes.
+    """The critic's policy against greedier ones, on fresh episodes with common random numbers.
 
-    Where looking ahead gains next to nothing, the remainder's small errors cost more than it brings. Where they can
-    be, utilities are sums of expected gains, which have the same mean as the realised ones and far less noise.
+    Where looking ahead gains next to nothing, the critic's small errors cost more than it brings.
+    Where the goal allows, utilities are sums of expected gains, which have the realised ones' mean and less noise.
     """
 
     def __init__(
-        self, designer: SearchingCritic, stopping: Stopping, run: Callable[[Callable[[State], Proposal]], Episodes]
+        self,
+        designer: SearchingCritic,
+        stopping: Stopping,
+        run: Callable[[Callable[[State], Action[Tensor]]], Episodes[Tensor]],
     ) -> None:
         self.designer, self.stopping, self.objective = designer, stopping, designer.decision_problem.objective
-        self.utilities: dict[float, Tensor] = {}  # by myopia
-        for myopia in 0.0, _LEANING, GREEDY_DESIGNS:
-            designer.myopia.fill_(myopia)
-            episodes = run(self._propose)
-            self.utilities[myopia] = self._utility(episodes, episodes.gain)
-        self.utilities[GREEDY_STOPS] = self._utility(episodes, episodes.notes["net"])
+        self.utilities: dict[Lookahead, Tensor] = {}
+        for lookahead in _PLANNING, _LEANING, _GREEDY_DESIGNS:
+            designer.lookahead = lookahead
+            episodes = run(self._act)
+            self.utilities[lookahead] = self._utility(episodes, episodes.gain)
+        self.utilities[_GREEDY] = self._utility(episodes, episodes.record)  # the same designs, with greedy's stops
 
-    def _propose(self, state: State) -> Proposal:
-        accuracy = (
-            GREEDY_ACCURACY if self.objective.has_plateaus else FINALIST_ACCURACY
-        )  # there, only a wide lead counts
+    def _act(self, state: State) -> Action[Tensor]:
+        """The designer's action, whose record is its experiment's expected gain net of cost."""
+        accuracy = GREEDY_ACCURACY if self.objective.has_plateaus else FINALIST_ACCURACY
         proposal, rows = self.designer.propose(state), state.rows[: 1 if state.is_shared else None]
         net = AcquisitionFunction(state, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(state))
         gain = torch.maximum(proposal.gain, net) if self.objective.gain_is_floor else proposal.gain
-        return Proposal(proposal.design, gain, {"net": net})
+        return Action(proposal.design, gain, net)
 
-    def _utility(self, episodes: Episodes, gain: Tensor) -> Tensor:
+    def _utility(self, episodes: Episodes[Tensor], gain: Tensor) -> Tensor:
         stage = stopping_stage(stops_in(episodes, self.stopping, gain))
-        steps = episodes.notes["net"] if self.objective.gain_is_floor else episodes.step_reward
+        steps = episodes.record if self.objective.gain_is_floor else episodes.step_reward
         return (steps * (episodes.stages < stage[:, None])).sum(1)
 
-    def _ahead(self, first: float, second: float, errors: float = _CLEARLY) -> bool:
+    def _is_ahead(self, first: Lookahead, second: Lookahead, errors: float = _SIGNIFICANT) -> bool:
         lead = self.utilities[first] - self.utilities[second]
         return bool(lead.mean() > errors * lead.std() / math.sqrt(len(lead)))
 
-    def winner(self) -> float:
-        """The myopia to keep. Under goals with noisy utilities, the likelier winner stays unless clearly beaten."""
-        planner = _LEANING if self._ahead(_LEANING, 0.0) else 0.0
-        leader = max(GREEDY_STOPS, GREEDY_DESIGNS, planner, key=lambda myopia: float(self.utilities[myopia].mean()))
+    def winner(self) -> Lookahead:
+        """Under goals with noisy utilities, the policy that usually wins stays unless it is clearly beaten."""
+        planner = _LEANING if self._is_ahead(_LEANING, _PLANNING) else _PLANNING
+        leader = max(_GREEDY, _GREEDY_DESIGNS, planner, key=lambda each: float(self.utilities[each].mean()))
         if self.objective.has_plateaus:
-            return leader if self._ahead(leader, 0.0, _BEYOND_DOUBT) else 0.0
+            return leader if self._is_ahead(leader, _PLANNING, _BEYOND_DOUBT) else _PLANNING
         if not self.objective.gain_is_floor:
-            return leader if self._ahead(leader, GREEDY_DESIGNS) else GREEDY_DESIGNS
+            return leader if self._is_ahead(leader, _GREEDY_DESIGNS) else _GREEDY_DESIGNS
         return leader
 
     def greedy_suffices(self) -> bool:
-        """Whether greedy earns something, and no rival earns clearly and noticeably more."""
-        greedy = float(self.utilities[GREEDY_STOPS].mean())
-        rivals = [myopia for myopia, each in self.utilities.items() if each.mean() > (1 + _NOTICEABLY) * greedy]
-        return greedy > 0 and not any(self._ahead(myopia, GREEDY_STOPS) for myopia in rivals)
+        """Whether greedy earns something, and no rival earns significantly and noticeably more."""
+        greedy = float(self.utilities[_GREEDY].mean())
+        rivals = [each for each, utility in self.utilities.items() if utility.mean() > (1 + _NOTICEABLE) * greedy]
+        return greedy > 0 and not any(self._is_ahead(each, _GREEDY) for each in rivals)
