@@ -10,8 +10,7 @@ from solvers import Pharmacokinetic, SolvedPharmacokinetic, SolvedSource, Source
 import stopwise
 from stopwise._utils.statistics import mean_and_error
 from stopwise.emulator.declaration import built_model
-from stopwise.evaluation import calibration as emulators
-from stopwise.evaluation import calibration as trust
+from stopwise.evaluation.calibration import covered, validate_emulators
 from stopwise.evaluation.scoring import Scores, replay_episodes, score
 from stopwise.policy.controller import Controller
 from stopwise.policy.policy import controller_of
@@ -46,9 +45,9 @@ def compare(exact: Controller, emulated: Controller, count: int) -> None:
 
     utility, believed = judged(exact).utility, judged(emulated)
     print(f"  utility {shown(utility)} against {shown(reference.utility)}: {shown(utility - reference.utility)}")
-    print("  coverage on the closed form's readings:", *map(shown, trust.covered(believed).values()), sep="  ")
+    print("  coverage on the closed form's readings:", *map(shown, covered(believed).values()), sep="  ")
     own = score(emulated, count, STREAM, {}, lambda count: None)
-    findings, warnings = emulators.check(own, STREAM)
+    findings, warnings = validate_emulators(own, STREAM)
     print("  coverage on the solver's:", findings["solver_coverage"], "±", findings["solver_coverage_se"])
     print(f"  error at the policy's designs {findings['emulator_error']:.1%}", *warnings, sep="\n  ", flush=True)
 

@@ -1,4 +1,7 @@
-"""Training and evaluating from Python. Lightning takes seconds to import, so only a method that learns does so."""
+"""Training and evaluation from Python.
+
+Lightning takes seconds to import, so it is imported only for a method that learns.
+"""
 
 import os
 import sys
@@ -22,30 +25,8 @@ from stopwise.model.problem import Problem
 from stopwise.policy.policy import Policy, load_policy
 from stopwise.policy.stopping import ByValue, Fixed, Stopping, Threshold
 
+# The argument that sets the size of each kind of belief.
 _SIZE_KEYS = {"grid": "nodes", "independent": "nodes", "particles": "count"}
-
-
-def _as_belief(belief: str | Mapping[str, Any]) -> InferenceMethod | None:
-    if not isinstance(belief, Mapping):
-        return build_option("belief", belief)
-    if len(belief) != 1 or not set(belief) <= set(_SIZE_KEYS):
-        raise StopwiseError(
-            f"belief={belief!r} is unknown: give a size to one of {list(_SIZE_KEYS)}, like {{'grid': 200}}."
-        )
-    ((option, size),) = belief.items()
-    return build_option("belief", option, **{_SIZE_KEYS[option]: size})
-
-
-def _as_stopping(stopping: str | int | Mapping[str, float]) -> Stopping:
-    if isinstance(stopping, Mapping) and list(stopping) == ["threshold"]:
-        return Threshold(stopping["threshold"])
-    if isinstance(stopping, Integral):
-        return Fixed(int(stopping))
-    if stopping not in ("value", "fixed"):
-        raise StopwiseError(
-            f"stopping={stopping!r} is unknown: give 'value', 'fixed', a whole number or {{'threshold': 2.5}}."
-        )
-    return ByValue() if stopping == "value" else Fixed()
 
 
 @own_default()
@@ -68,19 +49,33 @@ def train(
     """Learn which experiment to run next, and when to stop. No file is written.
 
     Args:
-        horizon: the most experiments (N); by default the problem's `default_horizon`.
-        cost: of an experiment, at most 0 and in the goal's unit: a number, a list with one for each stage, a
-            `stopwise.Cost`, or a function of (design, state).
+        problem: the model, prior and design space, as an instance of a subclass of `stopwise.Problem`.
+        horizon: the largest number of experiments (N). By default it is the problem's `default_horizon`.
+        cost: the cost of an experiment, at most 0 and in the goal's unit. Give a number, a list with one for each
+            stage, a `stopwise.Cost`, or a function of (design, state).
         goal: what stopping earns. "information" is in nats, and "decision" needs the problem's `payoffs`.
             "variance" is `stopwise.Variance()`, which may also weight names; `stopwise.Precision` sets targets for sds.
+        seed: the seed of every random choice in training.
         method: "tuned", "paper", "sac", "greedy" or "random", each with the command line's defaults.
-        belief: "grid", "independent", "particles", or "auto" to let a pilot run decide.
+        belief: the inference method: "grid", "independent", "particles", or "auto" to choose one from the problem.
             {"grid": 200} also sets the nodes along each axis, and {"particles": 4000} their number.
-        iterations, episodes: the training budget, by default scaled from the problem.
-        accelerator: Lightning's. Only "cpu" is tested.
+        iterations: the number of training iterations. By default it is scaled to the problem.
+        episodes: the number of simulated episodes in each iteration. By default it is scaled to the problem.
+        accelerator: Lightning's accelerator. Only "cpu" is tested.
+        progress: whether to show progress on stderr.
         earlier: a measurement file, from whose posterior and state the campaign starts. The policy keeps its rows.
         stopping: "value", which weighs gain against cost; "fixed", at the horizon; a fixed number of experiments;
             or {"threshold": utility}. By default it is the method's own.
+
+    Returns:
+        The policy. Pass it to `evaluate` or `Campaign`, or keep it with `policy.save(folder)`.
+
+    Example:
+        >>> import stopwise
+        >>> from stopwise.problems.linear_gaussian import LinearGaussian
+        >>> policy = stopwise.train(LinearGaussian(), horizon=3, cost=-0.5, method="greedy", progress=False)
+        >>> policy.horizon
+        3
     """
     options, chosen = default_options(method), build_option("method", method)
     network, rule, curriculum, schedule = (
@@ -122,16 +117,28 @@ def evaluate(
     contrastive: int | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
-    """A policy's results on held-out episodes, as `stopwise evaluate --json` prints them.
-
-    Its warnings are raised as Python warnings too.
+    """Estimate a policy's utility on held-out episodes, compare it with baselines, and check its calibration.
 
     Args:
-        policy: or the path of one.
-        episodes: by default scaled to the problem.
-        seed: of the episodes.
+        policy: a trained policy, or the path of a saved one.
+        episodes: the number of episodes. By default it is scaled to the problem.
+        seed: the seed of the episodes. Policies that are evaluated with the same seed meet the same episodes.
         truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior.
-        contrastive: prior samples for the sPCE and sNMC bounds on the information.
+        contrastive: the number of prior samples for the sPCE and sNMC bounds on the information, or 0 for none.
+            By default it is the problem's `default_contrastive`, where the bounds apply.
+        progress: whether to show progress on stderr.
+
+    Returns:
+        The result, as `stopwise evaluate --json` prints it and docs/formats.md describes it. An estimate such as
+        "utility" has its standard error under "utility_se". Its "warnings" are raised as Python warnings too.
+
+    Example:
+        >>> import stopwise
+        >>> from stopwise.problems.linear_gaussian import LinearGaussian
+        >>> policy = stopwise.train(LinearGaussian(), horizon=3, cost=-0.5, method="greedy", progress=False)
+        >>> result = stopwise.evaluate(policy, episodes=50, progress=False)
+        >>> round(result["utility"], 1), result["mean_stop"]
+        (1.7, 1.0)
     """
     from stopwise.evaluation import held_out
     from stopwise.evaluation.held_out import EvaluationSettings
@@ -141,3 +148,26 @@ def evaluate(
     for note in result["warnings"]:
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     return result
+
+
+def _as_belief(belief: str | Mapping[str, Any]) -> InferenceMethod | None:
+    if not isinstance(belief, Mapping):
+        return build_option("belief", belief)
+    if len(belief) != 1 or not set(belief) <= set(_SIZE_KEYS):
+        raise StopwiseError(
+            f"belief={belief!r} is unknown: give a size to one of {list(_SIZE_KEYS)}, like {{'grid': 200}}."
+        )
+    ((option, size),) = belief.items()
+    return build_option("belief", option, **{_SIZE_KEYS[option]: size})
+
+
+def _as_stopping(stopping: str | int | Mapping[str, float]) -> Stopping:
+    if isinstance(stopping, Mapping) and list(stopping) == ["threshold"]:
+        return Threshold(stopping["threshold"])
+    if isinstance(stopping, Integral):
+        return Fixed(int(stopping))
+    if stopping not in ("value", "fixed"):
+        raise StopwiseError(
+            f"stopping={stopping!r} is unknown: give 'value', 'fixed', a whole number or {{'threshold': 2.5}}."
+        )
+    return ByValue() if stopping == "value" else Fixed()

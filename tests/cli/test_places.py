@@ -10,9 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from stopwise.cli.job import _again
+from stopwise.cli.job import _how_to_resume
 from stopwise.cli.run_folder import RunFolder
-from stopwise.cli.train import readable
+from stopwise.cli.train import quoted_override
 from stopwise.experiments.tracking import Store
 
 RUN = ["train", "method=greedy", "horizon=2", "evaluation.episodes=16"]
@@ -122,7 +122,7 @@ def test_paths_work_as_overrides_and_as_printed(name, work, cli, monkeypatch):
     monkeypatch.setenv("HOME", str(work))
     folder = Path(name).expanduser()
     assert cli(*RUN, f"hydra.run.dir={name}")[0] == 0 and (folder / "result.json").exists()
-    again = shlex.split(re.search("`(.*)`", _again(RunFolder(folder), False))[1])
+    again = shlex.split(re.search("`(.*)`", _how_to_resume(RunFolder(folder), False))[1])
     before = (folder / "result.json").read_text()
     assert cli(*RUN, *again)[0] == 0 and (folder / "result.json").read_text() == before
 
@@ -140,4 +140,4 @@ def test_paths_work_as_overrides_and_as_printed(name, work, cli, monkeypatch):
     ],
 )
 def test_only_what_hydra_would_misread_is_quoted(typed, read):
-    assert readable(typed) == read
+    assert quoted_override(typed) == read

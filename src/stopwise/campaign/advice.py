@@ -1,4 +1,4 @@
-"""What a campaign is told."""
+"""The advice that a campaign gets, and its wording for the terminal and the page."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +11,8 @@ from stopwise.beliefs.summary import PosteriorSummary, likeliest, modes_in_words
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.spaces import Choice, DesignSpace, Interval
 
+_WHOLE_FROM = 1000  # Amounts from here up are shown without decimals.
+
 
 @dataclass(frozen=True)
 class Advice(Deferred):
@@ -20,13 +22,14 @@ class Advice(Deferred):
         stop: whether to stop; `reason` says why, and is None otherwise.
         design: the next design by name, or None on STOP.
         expected_gain: what going on is expected to bring, net of its costs, in the goal's unit.
-        information, cost: gained so far, in nats, and spent so far, in the goal's unit.
+        information: what has been gained so far, in nats.
+        cost: what has been spent so far, in the goal's unit.
         stage: the number of experiments so far.
         posterior: as from `stopwise.posterior`.
-        warnings: reasons for doubt, each naming any rows that it concerns.
+        warnings: what the diagnostics have found, each naming any rows that it concerns.
         unreliable: whether one of them is that stopwise's own figures may be wrong: the posterior, the belief that
             the policy decided on, or the evidence for STOP.
-        goal: its name. The fields below are None under goals that lack them.
+        goal: the goal's name. The fields below are None under goals that lack them.
         action, chance_wrong: the action that is best now, and the chance that another is in truth better.
         expected_payoff: what stopping now earns, before costs.
         targets: each `sd` and its `target`, by name.
@@ -65,13 +68,8 @@ class Advice(Deferred):
         return {"format_version": 1} | self.__getstate__() | {"posterior": posterior, "separate_modes": modes}
 
 
-# Advice in words, for the terminal and the page.
-
-
-_WHOLE_FROM = 1000  # amounts from here up are shown without decimals
-
-
-def verdict(advice: Advice, space: DesignSpace) -> str:
+def decision_line(advice: Advice, space: DesignSpace) -> str:
+    """The decision in one line, which starts with STOP or NEXT."""
     if advice.stop:
         return f"STOP: {advice.reason}." + (f" Choose {advice.action}." if advice.action else "")
     chosen = [(name, value, space.axes[name]) for name, value in (advice.design or {}).items()]
@@ -79,51 +77,8 @@ def verdict(advice: Advice, space: DesignSpace) -> str:
     return f"NEXT: {', '.join(design) or 'one more experiment'}"
 
 
-def _table_row(value: float | str, axis: Interval | Choice) -> str:
-    """What a row's number stands for."""
-    if not isinstance(axis, Choice) or isinstance(value, str) or not axis.options.is_listed:
-        return ""
-    rows, columns = axis.options.rows, axis.options.columns or {}
-    cells = [f"{name} {column[int(value)]:g}" for name, column in columns.items()]
-    return f" ({listed(cells if rows is None else [f'{each:g}' for each in rows[int(value)].flatten()], ', ')})"
-
-
-def nothing_allowed(constraints: DesignConstraints) -> str:
-    if used_up := constraints.used_up():
-        return f"every {used_up[0]} has been used"
-    return "the problem's `allowed` forbids every design" + ("" if constraints.is_finite else " that the search tried")
-
-
-def format_design_value(value: float | str, axis: Interval | Choice) -> str:
-    """With the digits that tell a choice from the others, or that place a value within its interval."""
-    if isinstance(value, str):
-        return value
-    if isinstance(axis, Choice):
-        return f"{value:.15g}"
-    return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"
-
-
-def parameter_rows(advice: Advice) -> list[tuple[str, str]]:
-    rows = []
-    for name, entry in advice.as_dict()["posterior"].items():
-        columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
-        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
-            label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
-            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
-            text = f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}"
-            if chances := advice.posterior.probabilities.get(name):
-                text = likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})
-            elif modes := advice.posterior.separate_modes.get(label):
-                text = f"separate modes at {modes_in_words(modes)}"
-            rows.append((label, text + " (an angle)" * (name in advice.posterior.periods)))
-    return rows
-
-
-def _amount(value: float, sign: str = "") -> str:
-    return f"{value:{sign},.0f}" if abs(value) >= _WHOLE_FROM else f"{value:{sign}.4g}"
-
-
-def account(advice: Advice) -> list[tuple[str, str]]:
+def status_rows(advice: Advice) -> list[tuple[str, str]]:
+    """Labelled rows for what the campaign has gained and spent, and what going on would bring."""
     if advice.goal == "information":
         return [
             ("information so far", f"{advice.information:.3f} nats"),
@@ -142,3 +97,49 @@ def account(advice: Advice) -> list[tuple[str, str]]:
     if not advice.targets:
         rows.append(("expected gain from going on", f"{_amount(advice.expected_gain, '+')}, net of cost"))
     return rows
+
+
+def parameter_rows(advice: Advice) -> list[tuple[str, str]]:
+    """A labelled row that summarises the posterior of each parameter's element."""
+    rows = []
+    for name, entry in advice.as_dict()["posterior"].items():
+        columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
+        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
+            label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
+            text = f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}"
+            if chances := advice.posterior.probabilities.get(name):
+                text = likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})
+            elif modes := advice.posterior.separate_modes.get(label):
+                text = f"separate modes at {modes_in_words(modes)}"
+            rows.append((label, text + " (an angle)" * (name in advice.posterior.periods)))
+    return rows
+
+
+def nothing_allowed(constraints: DesignConstraints) -> str:
+    """The reason for stopping when the constraints leave no design."""
+    if used_up := constraints.used_up():
+        return f"every {used_up[0]} has been used"
+    return "the problem's `allowed` forbids every design" + ("" if constraints.is_finite else " that the search tried")
+
+
+def format_design_value(value: float | str, axis: Interval | Choice) -> str:
+    """The value, with enough digits to tell a choice from the others, or to place it within its interval."""
+    if isinstance(value, str):
+        return value
+    if isinstance(axis, Choice):
+        return f"{value:.15g}"
+    return f"{value:.{max(6, int(np.log10(abs(value) / (axis.high - axis.low) + 1)) + 5)}g}"
+
+
+def _table_row(value: float | str, axis: Interval | Choice) -> str:
+    """The contents of the row that the value picks, if the axis is a table of options."""
+    if not isinstance(axis, Choice) or isinstance(value, str) or not axis.options.is_listed:
+        return ""
+    rows, columns = axis.options.rows, axis.options.columns or {}
+    cells = [f"{name} {column[int(value)]:g}" for name, column in columns.items()]
+    return f" ({listed(cells if rows is None else [f'{each:g}' for each in rows[int(value)].flatten()], ', ')})"
+
+
+def _amount(value: float, sign: str = "") -> str:
+    return f"{value:{sign},.0f}" if abs(value) >= _WHOLE_FROM else f"{value:{sign}.4g}"

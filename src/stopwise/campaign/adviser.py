@@ -17,17 +17,17 @@ from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.campaign.advice import Advice, nothing_allowed
 from stopwise.campaign.rows import (
-    as_row,
-    broken_rule,
     condition_warnings,
+    conditions_tensor,
+    constraint_warnings,
     design_warnings,
-    gap_warnings,
     given_conditions,
+    missing_warnings,
+    outside_trained_range,
     overlap_warnings,
     own_rows,
     reading_warnings,
-    rule_warnings,
-    untrained,
+    violated_constraint,
     with_row,
 )
 from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, PredictiveCheck
@@ -80,7 +80,7 @@ class CampaignState:
         self.values: list[dict[str, Value]] = []
         self.improbable: list[int] = []
         self.outside: list[int] = []
-        self.broken: dict[int, str] = {}
+        self.violations: dict[int, str] = {}
         self._screen = PredictiveCheck(controller.decision_problem.model, _REPLICATES)
         self._is_whole = True
 
@@ -102,13 +102,13 @@ class CampaignState:
         decision_problem, stage = self.controller.decision_problem, len(self.values)
         self.history = history = with_row(self.model, self.history, path, row)
         self.values.append(row.values)
-        if untrained(self.model, row):
+        if outside_trained_range(self.model, row):
             self.outside.append(stage)
         if history.stage > stage:
             design = history.designs[:, stage]
             self.cost += self._price(history, stage)
-            if (fault := broken_rule(self.model, history, stage)) and not self._seemed_allowed(design, stage):
-                self.broken[stage] = fault
+            if (fault := violated_constraint(self.model, history, stage)) and not self._seemed_allowed(design, stage):
+                self.violations[stage] = fault
         if stage + 1 < decision_problem.horizon:
             self._advance(stage)
 
@@ -170,29 +170,32 @@ class Adviser:
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
-        self._course: CampaignState | None = None
+        self._state: CampaignState | None = None
         self._latest: Snapshot | None = None
 
     @torch.no_grad()
     @own_default()
-    def course(self, path: Path, sheet: Measurements) -> CampaignState:
-        rows = own_rows(self.controller.decision_problem.model, path, sheet).rows
-        if not (self._course and self._course.leads_to(rows)):
-            self._course, self._latest = CampaignState(self.controller), None
-        self._course.follow(path, rows)
-        return self._course
+    def campaign_state(self, path: Path, measurements: Measurements) -> CampaignState:
+        rows = own_rows(self.controller.decision_problem.model, path, measurements).rows
+        if not (self._state and self._state.leads_to(rows)):
+            self._state, self._latest = CampaignState(self.controller), None
+        self._state.follow(path, rows)
+        return self._state
 
     @torch.no_grad()
     @own_default()
     def snapshot(
-        self, path: Path, sheet: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
+        self, path: Path, measurements: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
     ) -> "Snapshot":
         """`conditions` are those of the next experiment that are known."""
-        course, before = self.course(path, sheet), self._latest
-        sheet, given = own_rows(course.model, path, sheet), given_conditions(course.model, conditions)
-        if not (before and (before.path, before.sheet, before.given) == (path, sheet, given)):
-            in_step = before is not None and len(sheet.rows) == len(before.sheet.rows) + 1
-            self._latest = Snapshot(course, path, sheet, given, in_step)
+        campaign_state, before = self.campaign_state(path, measurements), self._latest
+        measurements, given = (
+            own_rows(campaign_state.model, path, measurements),
+            given_conditions(campaign_state.model, conditions),
+        )
+        if not (before and (before.path, before.measurements, before.given) == (path, measurements, given)):
+            in_step = before is not None and len(measurements.rows) == len(before.measurements.rows) + 1
+            self._latest = Snapshot(campaign_state, path, measurements, given, in_step)
         assert self._latest
         return self._latest
 
@@ -206,28 +209,42 @@ class Snapshot:
     """
 
     def __init__(
-        self, course: CampaignState, path: Path, sheet: Measurements, given: dict[str, float], in_step: bool
+        self,
+        campaign_state: CampaignState,
+        path: Path,
+        measurements: Measurements,
+        given: dict[str, float],
+        in_step: bool,
     ) -> None:
-        self.controller, self.model, self.path, self.sheet = course.controller, course.model, path, sheet
-        self.history, self.outside, self._screening = course.history, list(course.outside), course.screening
-        self.state = course.state.take(course.state.rows)
-        self.is_open = len(sheet.rows) < self.controller.decision_problem.horizon
-        self.given, self.broken = given, dict(course.broken)
+        self.controller, self.model, self.path, self.measurements = (
+            campaign_state.controller,
+            campaign_state.model,
+            path,
+            measurements,
+        )
+        self.history, self.outside, self._screening = (
+            campaign_state.history,
+            list(campaign_state.outside),
+            campaign_state.screening,
+        )
+        self.state = campaign_state.state.take(campaign_state.state.rows)
+        self.is_open = len(measurements.rows) < self.controller.decision_problem.horizon
+        self.given, self.violations = given, dict(campaign_state.violations)
         self._design_warnings = [
-            *overlap_warnings(self.model, path, sheet),
-            *design_warnings(self.model, path, sheet, course.outside),
-            *rule_warnings(path, sheet.rows, course.broken),
-            *gap_warnings(self.model, path, sheet.rows, course.history),
+            *overlap_warnings(self.model, path, measurements),
+            *design_warnings(self.model, path, measurements, campaign_state.outside),
+            *constraint_warnings(path, measurements.rows, campaign_state.violations),
+            *missing_warnings(self.model, path, measurements.rows, campaign_state.history),
             *condition_warnings(self.state, given),
         ]
-        self.numbers: list[float] = []  # the advised design
-        accused = course.improbable, self.state.history.ignored
-        self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, sheet.rows, *accused)
+        self.design_values: list[float] = []  # the advised design
+        flagged = campaign_state.improbable, self.state.history.ignored
+        self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, measurements.rows, *flagged)
         self._verdict: Verdict | None = None
         self._known: dict[str, Any] = self._decide()
-        self._known |= {"stage": len(sheet.rows), "goal": self.controller.decision_problem.goal.name}
-        self._known["cost"] = float(f"{course.cost:.{_COST_DIGITS}g}")
-        self.is_routine = in_step and not (self._known["stop"] or course.in_doubt)
+        self._known |= {"stage": len(measurements.rows), "goal": self.controller.decision_problem.goal.name}
+        self._known["cost"] = float(f"{campaign_state.cost:.{_COST_DIGITS}g}")
+        self.is_routine = in_step and not (self._known["stop"] or campaign_state.in_doubt)
 
     def advice(self, on_review: Callable[[list[str]], None] = lambda warnings: None) -> Advice:
         """`on_review` is given all the warnings, once they are known."""
@@ -248,7 +265,9 @@ class Snapshot:
 
     @cached_property
     def _terminal(self) -> TerminalValue:
-        return self.controller.decision_problem.objective.terminal_value(self.followed.posteriors, len(self.sheet.rows))
+        return self.controller.decision_problem.objective.terminal_value(
+            self.followed.posteriors, len(self.measurements.rows)
+        )
 
     @cached_property
     @own_default()
@@ -262,7 +281,9 @@ class Snapshot:
             horizon = f"the horizon of {decision_problem.horizon} experiments is reached"
             reason = terminal.reason() if terminal.forced == STOP else horizon
             return {"stop": True, "reason": reason, "design": None}
-        self._verdict = verdict = controller.decide(self.state, terminal.forced, as_row(self.model, self.given))
+        self._verdict = verdict = controller.decide(
+            self.state, terminal.forced, conditions_tensor(self.model, self.given)
+        )
         found = {"stop": bool(verdict.stop), "reason": None, "design": None}
         if verdict.blocked and terminal.forced != STOP:
             return found | {"reason": nothing_allowed(self.state.constraints)}
@@ -270,8 +291,8 @@ class Snapshot:
             return found | {
                 "reason": terminal.reason() if controller.stopping.by_value else controller.stopping.reason()
             }
-        self.numbers = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
-        return found | {"design": self.model.designs.by_name(self.numbers)}
+        self.design_values = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
+        return found | {"design": self.model.designs.by_name(self.design_values)}
 
     @cached_property
     @torch.no_grad()
@@ -281,7 +302,7 @@ class Snapshot:
         followed = self.followed
         posterior = PosteriorSummary(followed.posteriors, followed.history, torch.Size())
         readings = reading_warnings(
-            self.model, self.path, self.sheet.rows, followed.improbable, followed.history.ignored
+            self.model, self.path, self.measurements.rows, followed.improbable, followed.history.ignored
         )
         remarks = readings + memory_warnings(followed) + mode_warnings(posterior.separate_modes)
         of_the_goal = dict.fromkeys(_GOAL_FIELDS) | self._terminal.advice()

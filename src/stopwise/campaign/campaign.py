@@ -1,4 +1,4 @@
-"""Ask and tell, with the measurements as the only state."""
+"""`Campaign`, the ask-and-tell interface to a policy. The measurements are its only state."""
 
 import os
 import sys
@@ -18,18 +18,35 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 class Campaign:
-    """A real campaign, advised by a policy (or the path of one) and recorded in the file at `path`, or in memory.
+    """A real campaign: `ask` for the next experiment, run it, and `tell` the result, until the advice is to stop.
 
     The file is read on every `ask`, so it may be corrected by hand at any time, and other programs may add rows.
-
-    Three options read an instrument's file as it is. `tell` then writes rows that they read back.
+    `columns`, `where` and `replace` read an instrument's file as it is. `tell` then writes rows that they read back.
 
     Args:
+        policy: a trained policy, or the path of a saved one.
+        path: the CSV or xlsx file that holds the measurements. It need not exist yet. Without it they are kept in
+            memory, until `save` is called.
         columns: the file's header for each of the problem's names that it spells otherwise, such as
             `{"level": "trials.intensity"}`.
         where: by header, the value, or list of values, that a row must hold to be a measurement, such as
             `{"EVID": 0}`. None or "" stands for an empty cell.
         replace: what the file's own words stand for, such as `{"OVRFLW": ">4"}`.
+
+    Example:
+        `ask` returns an `Advice`, which has the decision, the posterior and any warnings.
+
+        >>> import stopwise
+        >>> from stopwise.problems.linear_gaussian import LinearGaussian
+        >>> policy = stopwise.train(LinearGaussian(), horizon=3, cost=-0.5, method="greedy", progress=False)
+        >>> campaign = stopwise.Campaign(policy)
+        >>> advice = campaign.ask()
+        >>> advice.stop, advice.design
+        (False, {'design': 3.0})
+        >>> campaign.tell(**advice.design, y=4.5)
+        >>> advice = campaign.ask()
+        >>> advice.stop, round(float(advice.posterior.mean["theta"]), 1)
+        (True, 1.5)
     """
 
     def __init__(
@@ -57,15 +74,15 @@ class Campaign:
 
         Give those of the next experiment's conditions that are known. The advice is the best on average over the rest.
 
-        While rows come one by one and the quick checks find nothing, the fine posterior and the warnings that rest
-        on it wait until the advice is asked for more than its decision.
+        While rows come one by one and the quick checks find nothing, the reference posterior and the warnings that
+        rest on it are computed only when more than the decision is read from the advice.
         """
         snapshot = self._snapshot(**conditions)
         raised = snapshot.quick_warnings if snapshot.is_routine else []
         _warn(raised)
         advice = snapshot.advice(lambda notes: _warn([note for note in notes if note not in raised]))
         if not snapshot.is_routine:
-            advice.warnings  # noqa: B018
+            advice.warnings  # noqa: B018 (reading them runs the full diagnostics)
         return advice
 
     def tell(self, /, **values: Any) -> None:
@@ -96,7 +113,7 @@ class Campaign:
 
 
 def _warn(notes: list[str]) -> None:
-    """At the first line outside this package."""
+    """Raise the warnings at the caller's first line outside this package."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

@@ -48,7 +48,7 @@ class ForecastSimulation:
         self._counts = torch.zeros(_FUTURES, dtype=torch.long)
         self._state = snapshot.state.take(torch.zeros_like(self._going))
         self._truth = snapshot.followed.posteriors.draw(_FUTURES)[0]
-        design = torch.tensor(snapshot.numbers, dtype=self._controller.decision_problem.model.dtype)
+        design = torch.tensor(snapshot.design_values, dtype=self._controller.decision_problem.model.dtype)
         self._designs = design.expand(len(self._going), -1)
 
     def steps(self, progress: bool = False) -> Iterator[None]:

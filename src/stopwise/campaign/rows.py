@@ -1,4 +1,7 @@
-"""A campaign's rows as a history, and what is to be said of them."""
+"""A campaign's rows: checking them against the model, turning them into a history, and warning about them.
+
+It also handles a file of earlier measurements, from which a policy may start and which must not count twice.
+"""
 
 import math
 import warnings
@@ -35,26 +38,29 @@ from stopwise.model.outcomes.censoring import MISSING
 from stopwise.policy.earlier import resumed
 from stopwise.process.state import State
 
-
-def watched(model: Model) -> list[str]:
-    """The state variables that a column might be mistaken for."""
-    return [name for name in model.state_names if name not in model.header]
-
-
-def layout_for(model: Model, columns: Any, where: Any, replace: Any) -> Layout:
-    return checked_layout(model.header, vocabulary_of(model), columns, where, replace)
+# Whether the constraints depend on a condition that is not given is probed at this many conditions and designs.
+_PROBED_CONDITIONS, _PROBED_DESIGNS = 16, 256
 
 
 def file_for(model: Model, path: Path, layout: Layout = PLAIN) -> MeasurementFile:
     return MeasurementFile(path, model.header, vocabulary_of(model), watched(model), layout)
 
 
+def layout_for(model: Model, columns: Any, where: Any, replace: Any) -> Layout:
+    return checked_layout(model.header, vocabulary_of(model), columns, where, replace)
+
+
+def watched(model: Model) -> list[str]:
+    """The state variables that a column might be mistaken for."""
+    return [name for name in model.state_names if name not in model.header]
+
+
 def new_row(
     model: Model, layout: Layout, values: Mapping[str, Any], source: str, place: str
 ) -> tuple[dict[str, Value], dict[str, Any]]:
-    """The values of the model's columns, and the others.
+    """Check a row that is about to be recorded. Returns the values of the model's columns, and the extra ones.
 
-    Messages call all the values `source`, and put one of them into the braces of `place`.
+    An error calls the whole row `source`, and names a single value by putting it into the braces of `place`.
     """
     if missing := [name for name in model.header if name not in values]:
         raise ColumnError(
@@ -64,13 +70,32 @@ def new_row(
         )
     vocabulary = vocabulary_of(model)
     try:
-        own = checked(model, {name: layout.translated(name, values[name], vocabulary) for name in model.header}, place)
+        own = _checked(model, {name: layout.translated(name, values[name], vocabulary) for name in model.header}, place)
     except ColumnError as error:
         raise ColumnError(f"{error} Nothing was written.", error.column) from None
     return own, {name: value for name, value in values.items() if name not in own}
 
 
-def checked(model: Model, given: Mapping[str, Any], place: str) -> dict[str, Value]:
+def given_conditions(model: Model, conditions: Mapping[str, Any]) -> dict[str, float]:
+    """The next experiment's conditions that the user gives, checked and as numbers."""
+    given = {}
+    for name, each in conditions.items():
+        if name not in model.conditions.names:
+            known = listed(model.conditions.names) or "none"
+            raise ColumnError(f"{name!r} is no condition: the problem has {known}.", name)
+        if not (isinstance(value := _checked(model, {name: each}, "{}")[name], float) and math.isfinite(value)):
+            raise ColumnError(f"{name}={each!r}: give a finite number, or leave it out.", name)
+        given[name] = value
+    return given
+
+
+def conditions_tensor(model: Model, given: Mapping[str, float]) -> Tensor | None:
+    """The conditions [1, c], with NaN for those that are not given, or None if the problem has none."""
+    values = [given.get(name, math.nan) for name in model.conditions.names]
+    return torch.tensor([values], dtype=torch.float64) if values else None
+
+
+def _checked(model: Model, given: Mapping[str, Any], place: str) -> dict[str, Value]:
     vocabulary, values = vocabulary_of(model), {}
     for name, each in given.items():
         try:
@@ -84,10 +109,6 @@ def checked(model: Model, given: Mapping[str, Any], place: str) -> dict[str, Val
     return values
 
 
-def _short(value: Value | str) -> str:
-    return f"{value:g}" if isinstance(value, float) else MISSING_WORD if value is None else str(value)
-
-
 def _check_value(model: Model, column: str, value: Value, place: str) -> None:
     if not isinstance(value, float):
         return
@@ -99,7 +120,10 @@ def _check_value(model: Model, column: str, value: Value, place: str) -> None:
 
 
 def with_row(model: Model, history: History, path: Path, row: Row) -> History:
-    """The history after a row, once the model is seen to be defined there. It ends where the model does."""
+    """The history after one more row. Raises an error if the model is not defined there.
+
+    A row beyond the model's `max_horizon` is checked, but not added.
+    """
     for column in model.header:
         _check_value(model, column, row.values[column], locate(path, row.number, column))
     if (stage := history.stage) == model.max_horizon:
@@ -109,20 +133,15 @@ def with_row(model: Model, history: History, path: Path, row: Row) -> History:
     designs, conditions, readings = torch.tensor([numbers], dtype=model.dtype).split(sizes, 1)
     censoring = torch.tensor([kinds[-sizes[2] :]]) if any(kinds) else None
     history = model.extend(model.given(history, conditions), designs, readings, censoring)
-    if (outside := untrained(model, row)) or censoring is not None or broken_rule(model, history, stage):
+    if (
+        (outside := outside_trained_range(model, row))
+        or censoring is not None
+        or violated_constraint(model, history, stage)
+    ):
         _check_defined(model, history, path, row, outside)
     for name, value in beyond_bounds(model, history, stage).items():
         raise ColumnError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.", name)
     return history
-
-
-def untrained(model: Model, row: Row) -> list[str]:
-    """The designs and conditions that lie outside the trained range."""
-    return model.designs.outside(row.values) + model.conditions.unusual(row.values)
-
-
-def _trained_range(model: Model, column: str) -> str:
-    return (model.designs if column in model.designs.names else model.conditions).in_words(column)
 
 
 def _check_defined(model: Model, history: History, path: Path, row: Row, outside: list[str]) -> None:
@@ -146,8 +165,13 @@ def _check_defined(model: Model, history: History, path: Path, row: Row, outside
     )
 
 
-def broken_rule(model: Model, history: History, stage: int) -> str | None:
-    """What a row does that it should not."""
+def outside_trained_range(model: Model, row: Row) -> list[str]:
+    """The designs and conditions that lie outside the trained range."""
+    return model.designs.outside(row.values) + model.conditions.unusual(row.values)
+
+
+def violated_constraint(model: Model, history: History, stage: int) -> str | None:
+    """How the design at this stage violates the constraints, in words, or None if it does not."""
     constraints = model.constraints(history.until(stage))
     if not constraints.exist:
         return None
@@ -157,26 +181,69 @@ def broken_rule(model: Model, history: History, stage: int) -> str | None:
     return None if constraints.permit(design, constraints.rows) else "is forbidden by the problem's `allowed`"
 
 
-def rule_warnings(path: Path, rows: Sequence[Row], broken: Mapping[int, str]) -> list[str]:
+@torch.no_grad()
+def after_file(path: Path, model: Model) -> Model:
+    """The model that starts from the earlier measurements in this file. They are screened as a campaign's rows are."""
+    if not (rows := file_for(model, path).read().rows):
+        raise StopwiseError(f"earlier={path} {'has no rows' if path.exists() else 'does not exist'}.")
+    if model.max_horizon is not None and len(rows) >= model.max_horizon:
+        raise StopwiseError(f"earlier={path} leaves no room: the model describes only {model.max_horizon} experiments.")
+    precise = model.precise()
+    history = precise.start(1)
+    for row in rows:
+        history = with_row(precise, history, path, row)
+    followed = screen_readings(Screening(precise, 1, leave_out=True), history)
+    notes = missing_warnings(precise, path, rows, history)
+    diagnostics = memory_warnings(followed) + posterior_warnings(followed) + emulator_warnings(followed)
+    notes += [f"{path}: {note}" for note in diagnostics]
+    for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
+        warnings.warn(note, StopwiseWarning, stacklevel=2)
+    return resumed(model, followed.history, path.name)
+
+
+def own_rows(model: Model, path: Path, measurements: Measurements) -> Measurements:
+    """The measurements without the policy's earlier rows, if the campaign continues in the file that held them."""
+    if not (model.earlier and path.name == model.earlier.file_name):
+        return measurements
+    if not _starts_with_earlier(model, measurements):
+        raise StopwiseError(
+            f"{path} has the name of the policy's earlier measurements, but no longer starts with those "
+            f"{model.first_stage} rows. Train again if you have changed them, or else use a file of another name."
+        )
+    return replace(measurements, rows=measurements.rows[model.first_stage :])
+
+
+def _starts_with_earlier(model: Model, measurements: Measurements) -> bool:
+    assert model.earlier
+    history = model.earlier.history
+    if len(measurements.rows) < history.stage:
+        return False
+    known = torch.cat([history.designs, model.conditions_of(history)[:, :-1], history.observations], 2)[0]
+    rows = [
+        [number_and_kind(row.values[name])[0] for name in model.header] for row in measurements.rows[: history.stage]
+    ]
+    return torch.allclose(known.new_tensor(rows), known, rtol=1e-9, atol=0, equal_nan=True)
+
+
+def overlap_warnings(model: Model, path: Path, measurements: Measurements) -> list[str]:
+    if not (model.earlier and _starts_with_earlier(model, measurements)):
+        return []
     return [
-        f"{_place(path, [rows[stage] for stage in broken if broken[stage] == fault])}: the design {fault}. "
-        "It is used all the same."
-        for fault in dict.fromkeys(broken.values())
+        f"{path} starts with the same rows as {model.earlier.file_name}, which the policy knows already, so they "
+        "count twice. Delete them, unless the experiments were really repeated."
     ]
 
 
-def gap_warnings(model: Model, path: Path, rows: Sequence[Row], history: History) -> list[str]:
-    lacking = [rows[stage] for stage, censoring in history.censoring.items() if (censoring == MISSING).any()]
-    return [f"{_place(path, lacking)}: {missing_readings(model, history)}"] if lacking else []
+def design_warnings(model: Model, path: Path, measurements: Measurements, outside: Collection[int]) -> list[str]:
+    """One warning for each kind of fault, however many rows it concerns.
 
-
-def design_warnings(model: Model, path: Path, sheet: Measurements, outside: Collection[int]) -> list[str]:
-    """One for each kind of doubt, however many rows it concerns. `outside` are the stages with an untrained design."""
-    rows, limit = sheet.rows, model.max_horizon
-    notes = list(sheet.warnings)
-    notes += [f"{path}: {unused_state(sheet.watched)}"] if sheet.watched else []
+    `outside` holds the stages whose designs lie outside the trained range.
+    """
+    rows, limit = measurements.rows, model.max_horizon
+    notes = list(measurements.warnings)
+    notes += [f"{path}: {unused_state(measurements.watched)}"] if measurements.watched else []
     for column in model.designs.names + model.conditions.names:
-        if some := [rows[stage] for stage in outside if column in untrained(model, rows[stage])]:
+        if some := [rows[stage] for stage in outside if column in outside_trained_range(model, rows[stage])]:
             values = listed([f"{row.values[column]:g}" for row in some])
             verb, pronoun = ("is", "it") if len(some) == 1 else ("are", "them")
             notes.append(
@@ -191,50 +258,36 @@ def design_warnings(model: Model, path: Path, sheet: Measurements, outside: Coll
     return notes
 
 
+def constraint_warnings(path: Path, rows: Sequence[Row], violations: Mapping[int, str]) -> list[str]:
+    return [
+        f"{_place(path, [rows[stage] for stage in violations if violations[stage] == fault])}: the design {fault}. "
+        "It is used all the same."
+        for fault in dict.fromkeys(violations.values())
+    ]
+
+
+def missing_warnings(model: Model, path: Path, rows: Sequence[Row], history: History) -> list[str]:
+    lacking = [rows[stage] for stage, censoring in history.censoring.items() if (censoring == MISSING).any()]
+    return [f"{_place(path, lacking)}: {missing_readings(model, history)}"] if lacking else []
+
+
 def reading_warnings(
     model: Model, path: Path, rows: Sequence[Row], improbable: Collection[int], ignored: Collection[int]
 ) -> list[str]:
+    """Warnings about outliers: the stages that are `improbable` but used, and those that are `ignored`."""
     notes, uses = [], {"used, but": improbable, "left out of the posterior and the advice;": ignored}
     for use, stages in uses.items():
-        if accused := [rows[stage] for stage in sorted(stages)]:
+        if flagged := [rows[stage] for stage in sorted(stages)]:
             written = {
-                name: vocabulary_of(model).written(name, accused[0].values[name]) for name in model.outcome_names
+                name: vocabulary_of(model).written(name, flagged[0].values[name]) for name in model.outcome_names
             }
             reading = listed([f"{name}={_short(value)}" for name, value in written.items()], last=", ")
-            what, subject = (f"{reading} is", "It is") if len(accused) == 1 else ("the readings are", "They are")
+            what, subject = (f"{reading} is", "It is") if len(flagged) == 1 else ("the readings are", "They are")
             notes.append(
-                f"{_place(path, accused)}: {what} very improbable under the model, given the other rows. {subject} "
+                f"{_place(path, flagged)}: {what} very improbable under the model, given the other rows. {subject} "
                 f"{use} check for a slip, and check the model if there is none."
             )
     return notes
-
-
-def _place(path: Path, rows: list[Row]) -> str:
-    return f"{path}, row{'s' * (len(rows) > 1)} {listed([row.number for row in rows])}"
-
-
-# The conditions of the next experiment, as far as the user gives them.
-
-
-_CASES, _DESIGNS = 16, 256
-
-
-def given_conditions(model: Model, conditions: Mapping[str, Any]) -> dict[str, float]:
-    given = {}
-    for name, each in conditions.items():
-        if name not in model.conditions.names:
-            known = listed(model.conditions.names) or "none"
-            raise ColumnError(f"{name!r} is no condition: the problem has {known}.", name)
-        if not (isinstance(value := checked(model, {name: each}, "{}")[name], float) and math.isfinite(value)):
-            raise ColumnError(f"{name}={each!r}: give a finite number, or leave it out.", name)
-        given[name] = value
-    return given
-
-
-def as_row(model: Model, given: Mapping[str, float]) -> Tensor | None:
-    """[1, c], with NaN for those that are not given."""
-    values = [given.get(name, math.nan) for name in model.conditions.names]
-    return torch.tensor([values], dtype=torch.float64) if values else None
 
 
 def condition_warnings(state: State, given: Mapping[str, float]) -> list[str]:
@@ -245,72 +298,30 @@ def condition_warnings(state: State, given: Mapping[str, float]) -> list[str]:
         for name in model.conditions.unusual(given)
     ]
     unknown = [name for name in model.conditions.names if name not in given]
-    if unknown and state.constraints.exist and _rules_vary(state, given):
+    if unknown and state.constraints.exist and _constraints_vary(state, given):
         notes.append(f"What is allowed depends on {listed(unknown)}, which is not given: the design may be forbidden.")
     return notes
 
 
-def _rules_vary(state: State, given: Mapping[str, float]) -> bool:
+def _constraints_vary(state: State, given: Mapping[str, float]) -> bool:
     model = state.model
-    cases, known = model.conditions.spread(_CASES), as_row(model, given)
+    cases, known = model.conditions.spread(_PROBED_CONDITIONS), conditions_tensor(model, given)
     assert known is not None
     constraints = model.constraints(
-        model.given(state.history.rows(torch.zeros(_CASES).long()), cases.where(known.isnan(), known))
+        model.given(state.history.rows(torch.zeros(_PROBED_CONDITIONS).long()), cases.where(known.isnan(), known))
     )
-    designs = model.designs.from_unit(2 * even_points(_DESIGNS, model.designs.size + 1)[:, 1:] - 1, model.dtype)
-    permitted = constraints.permit(designs.expand(_CASES, -1, -1), constraints.rows)
+    designs = model.designs.from_unit(2 * even_points(_PROBED_DESIGNS, model.designs.size + 1)[:, 1:] - 1, model.dtype)
+    permitted = constraints.permit(designs.expand(_PROBED_CONDITIONS, -1, -1), constraints.rows)
     return bool((permitted != permitted[0]).any())
 
 
-# A file of earlier measurements: starting from it, and not counting it twice.
+def _short(value: Value | str) -> str:
+    return f"{value:g}" if isinstance(value, float) else MISSING_WORD if value is None else str(value)
 
 
-@torch.no_grad()
-def after_file(path: Path, model: Model) -> Model:
-    """The rows are screened as a campaign's are."""
-    if not (rows := file_for(model, path).read().rows):
-        raise StopwiseError(f"earlier={path} {'has no rows' if path.exists() else 'does not exist'}.")
-    if model.max_horizon is not None and len(rows) >= model.max_horizon:
-        raise StopwiseError(f"earlier={path} leaves no room: the model describes only {model.max_horizon} experiments.")
-    precise = model.precise()
-    history = precise.start(1)
-    for row in rows:
-        history = with_row(precise, history, path, row)
-    followed = screen_readings(Screening(precise, 1, leave_out=True), history)
-    notes = gap_warnings(precise, path, rows, history)
-    doubts = memory_warnings(followed) + posterior_warnings(followed) + emulator_warnings(followed)
-    notes += [f"{path}: {note}" for note in doubts]
-    for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
-        warnings.warn(note, StopwiseWarning, stacklevel=2)
-    return resumed(model, followed.history, path.name)
+def _trained_range(model: Model, column: str) -> str:
+    return (model.designs if column in model.designs.names else model.conditions).in_words(column)
 
 
-def own_rows(model: Model, path: Path, sheet: Measurements) -> Measurements:
-    """Without the earlier rows, if the campaign goes on in their file."""
-    if not (model.earlier and path.name == model.earlier.file_name):
-        return sheet
-    if not _starts_with_earlier(model, sheet):
-        raise StopwiseError(
-            f"{path} has the name of the policy's earlier measurements, but no longer starts with those "
-            f"{model.first_stage} rows. Train again if you have changed them, or else use a file of another name."
-        )
-    return replace(sheet, rows=sheet.rows[model.first_stage :])
-
-
-def overlap_warnings(model: Model, path: Path, sheet: Measurements) -> list[str]:
-    if not (model.earlier and _starts_with_earlier(model, sheet)):
-        return []
-    return [
-        f"{path} starts with the same rows as {model.earlier.file_name}, which the policy knows already, so they "
-        "count twice. Delete them, unless the experiments were really repeated."
-    ]
-
-
-def _starts_with_earlier(model: Model, sheet: Measurements) -> bool:
-    assert model.earlier
-    history = model.earlier.history
-    if len(sheet.rows) < history.stage:
-        return False
-    known = torch.cat([history.designs, model.conditions_of(history)[:, :-1], history.observations], 2)[0]
-    rows = [[number_and_kind(row.values[name])[0] for name in model.header] for row in sheet.rows[: history.stage]]
-    return torch.allclose(known.new_tensor(rows), known, rtol=1e-9, atol=0, equal_nan=True)
+def _place(path: Path, rows: list[Row]) -> str:
+    return f"{path}, row{'s' * (len(rows) > 1)} {listed([row.number for row in rows])}"

@@ -1,4 +1,4 @@
-"""`stopwise evaluate`."""
+"""`stopwise evaluate`: a saved policy's results on held-out episodes."""
 
 import argparse
 import json
@@ -12,7 +12,29 @@ from stopwise.policy.policy import Policy, controller_of, load_policy
 from stopwise.policy.saving import describe
 
 
+def run(options: argparse.Namespace) -> None:
+    settings, truth = EvaluationSettings(options.episodes, options.seed, options.contrastive), _truth(options.truth)
+    policy, other = load_policy(options.policy), options.against and load_policy(options.against)
+    if other and (differing := [name for name, part in _task_of(policy).items() if part != _task_of(other)[name]]):
+        raise StopwiseError(
+            f"--against {options.against} has another {' and '.join(differing)}, so the two cannot share episodes: "
+            "train both with the same problem, goal, cost, horizon and belief."
+        )
+    evaluation = evaluate(policy, settings, truth, progress=not options.json)
+    result, more = evaluation.result, []
+    if other:
+        without_bounds = EvaluationSettings(options.episodes, options.seed, 0)
+        other_utility = evaluate(other, without_bounds, truth, with_greedy=False, progress=not options.json).utility
+        result |= entry("against_utility", other_utility) | entry(
+            "gain_over_against", evaluation.utility - other_utility
+        )
+        theirs, gain = rounded(result, result["against_utility"]), estimate(result, "gain_over_against", "+")
+        more = [("against", f"{options.against} earns {theirs}; this one gains {gain} (paired)")]
+    print(json.dumps(result, indent=2) if options.json else summary(result, str(options.policy), more))
+
+
 def _task_of(policy: Policy) -> dict[str, object]:
+    """What two policies must have in common to be compared on the same episodes."""
     decision_problem = controller_of(policy).decision_problem
     parts = {
         "problem": policy.problem,
@@ -24,6 +46,7 @@ def _task_of(policy: Policy) -> dict[str, object]:
 
 
 def _truth(pairs: list[str]) -> dict[str, Any]:
+    """Parse the values of `--truth`."""
     truth: dict[str, Any] = {}
     for pair in pairs:
         name, _, text = map(str.strip, pair.partition("="))
@@ -36,22 +59,3 @@ def _truth(pairs: list[str]) -> dict[str, Any]:
                 f"--truth {pair} cannot be read: write NAME=NUMBER, or 'NAME=[1,2]' for a vector."
             ) from None
     return truth
-
-
-def run(options: argparse.Namespace) -> None:
-    trial, truth = EvaluationSettings(options.episodes, options.seed, options.contrastive), _truth(options.truth)
-    policy, other = load_policy(options.policy), options.against and load_policy(options.against)
-    if other and (differing := [name for name, part in _task_of(policy).items() if part != _task_of(other)[name]]):
-        raise StopwiseError(
-            f"--against {options.against} has another {' and '.join(differing)}, so the two cannot share episodes: "
-            "train both with the same problem, goal, cost, horizon and belief."
-        )
-    evaluation = evaluate(policy, trial, truth, progress=not options.json)
-    result, more = evaluation.result, []
-    if other:
-        unbounded = EvaluationSettings(options.episodes, options.seed, 0)
-        rival = evaluate(other, unbounded, truth, with_greedy=False, progress=not options.json).utility
-        result |= entry("against_utility", rival) | entry("gain_over_against", evaluation.utility - rival)
-        theirs, gain = rounded(result, result["against_utility"]), estimate(result, "gain_over_against", "+")
-        more = [("against", f"{options.against} earns {theirs}; this one gains {gain} (paired)")]
-    print(json.dumps(result, indent=2) if options.json else summary(result, str(options.policy), more))

@@ -1,4 +1,4 @@
-"""One run, from its config to its tracked results. A sweep's jobs are the same thing."""
+"""One training run, from its config to its tracked results. Each job of a sweep is such a run."""
 
 import contextlib
 import logging
@@ -13,13 +13,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from stopwise._compat.priors import priors_as_in
+from stopwise._compat.runs import with_goal
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_json
 from stopwise._utils.terminal import command_line
 from stopwise.cli.main import configure_logging
 from stopwise.cli.run_folder import RunFolder
 from stopwise.cli.run_spec import GROUPS, RunSpec, flattened, ineffective_keys, read_spec
-from stopwise.cli.sweep_jobs import TITLE
+from stopwise.cli.sweep_jobs import TITLE_VARIABLE
 from stopwise.evaluation.held_out import evaluate
 from stopwise.evaluation.summary import headline, summary
 from stopwise.experiments.tracking import JOB_TAG, SINGLE_RUNS, Store, Tracker
@@ -30,6 +31,7 @@ _log = logging.getLogger("stopwise")
 
 
 def run_job(config: DictConfig) -> None:
+    """Check the config, then train, evaluate and track the run, or resume it from wherever it stopped."""
     configure_logging()
     hydra = HydraConfig.get()
     in_sweep, path = hydra.mode == RunMode.MULTIRUN, Path(hydra.runtime.output_dir)
@@ -53,20 +55,20 @@ def run_job(config: DictConfig) -> None:
         raise
 
     choices = {group: hydra.runtime.choices[group] for group in GROUPS}
-    name = hydra.job.name.rpartition("-")[0] if in_sweep else _name(spec, choices)
+    name = hydra.job.name.rpartition("-")[0] if in_sweep else _run_name(spec, choices)
     if not in_sweep:  # a sweep warns once, for all its jobs
         for warning in ineffective_keys([*hydra.overrides.task, *hydra.overrides.hydra], spec.plan, in_sweep).values():
             _log.warning("Warning: %s", warning)
-    with _owning(folder, wait=in_sweep):
+    with _locked(folder, wait=in_sweep):
         spec = folder.continued(spec) if config.resume or in_sweep else spec
-        _make_way(folder, spec, config.resume, in_sweep)
+        _keep_or_set_aside(folder, spec, config.resume, in_sweep)
         tags = {
             f"version.{key}": value
             for key, value in package_versions("pytorch-lightning", "hydra-core", "mlflow").items()
         }
         parameters = choices | dict(flattened(spec.settings))
         tags |= {"stopwise.folder": str(path), JOB_TAG: name}
-        title = hydra.job.env_set.get(TITLE, name)
+        title = hydra.job.env_set.get(TITLE_VARIABLE, name)
         tracker = store.open_run(folder.run_id, config.sweep or SINGLE_RUNS, title, parameters, tags)
         with _logged(folder, tracker, in_sweep):
             folder.start(spec, tracker.run_id)
@@ -76,6 +78,7 @@ def run_job(config: DictConfig) -> None:
                 else _train(config, spec, folder, tracker, not in_sweep)
             )
             write_json(folder.result, result := result | {"mlflow_run_id": tracker.run_id})
+            result = with_goal(result)
             text = summary(result, name, [("files", str(folder.path)), ("MLflow run", tracker.run_id)])
             with (folder.path / "train.log").open("a", encoding="utf-8") as log:
                 print(text, file=log)
@@ -83,18 +86,45 @@ def run_job(config: DictConfig) -> None:
     print(f"done     {name}: {headline(result)}" if in_sweep else text, flush=True)
     if not tracked:
         _log.warning(
-            "The run is saved in %s but not fully tracked. To send it, %s.", folder.path, _again(folder, in_sweep)
+            "The run is saved in %s but not fully tracked. To send it, %s.",
+            folder.path,
+            _how_to_resume(folder, in_sweep),
         )
 
 
-def _again(folder: RunFolder, in_sweep: bool) -> str:
+def _train(config: DictConfig, spec: RunSpec, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
+    """Train from the folder's checkpoint, if it has one, then evaluate and save. Returns the result."""
+    learner = start(spec.plan)
+    began = time.monotonic() - folder.restore(learner)
+    if learner.iteration:
+        _log.info("Resuming %s after iteration %d of %d.", folder.path, learner.iteration, learner.iterations)
+    seconds, saved = time.monotonic() - began, time.monotonic()
+
+    def checkpoint() -> None:
+        nonlocal seconds, saved
+        seconds = time.monotonic() - began
+        if learner.iteration in (1, learner.iterations) or time.monotonic() - saved >= config.checkpoint_seconds:
+            folder.save_checkpoint(learner, seconds)
+            tracker.log_curves(learner.curves)  # after the checkpoint, so that a resumed run repeats no point
+            saved = time.monotonic()
+
+    policy = fit(learner, config.accelerator, progress, checkpoint)
+    evaluation = evaluate(policy, spec.evaluation, progress=progress)  # Before saving, since it may yet meet a NaN.
+    policy.save(folder.path / "policy")
+    folder.save_evaluation(evaluation, learner.curves)
+    spent = {"train_seconds": seconds, "episodes_simulated": int(learner.episodes_simulated)}
+    spent["ended_early"] = 0 < learner.iterations < spec.plan.iterations
+    return evaluation.result | spent | {"quick": config.quick}
+
+
+def _how_to_resume(folder: RunFolder, in_sweep: bool) -> str:
     if in_sweep:
         return "run the sweep again"
     place = str(folder.path).replace("${", "\\${")  # or Hydra would fill it in
     return f"repeat the command with `{command_line('resume=true', f'hydra.run.dir={place}')}`"
 
 
-def _name(spec: RunSpec, choices: dict[str, str]) -> str:
+def _run_name(spec: RunSpec, choices: dict[str, str]) -> str:
     settings = spec.settings
     problem = (
         type(spec.plan.decision_problem.model.problem).__name__
@@ -108,7 +138,8 @@ def _name(spec: RunSpec, choices: dict[str, str]) -> str:
 
 
 @contextlib.contextmanager
-def _owning(folder: RunFolder, wait: bool) -> Iterator[None]:
+def _locked(folder: RunFolder, wait: bool) -> Iterator[None]:
+    """Hold the folder's lock, so that no two runs write to it at once."""
     try:
         lock = FileLock(folder.path / ".lock").acquire(timeout=-1 if wait else 0)
     except Timeout:
@@ -119,7 +150,7 @@ def _owning(folder: RunFolder, wait: bool) -> Iterator[None]:
         yield
 
 
-def _make_way(folder: RunFolder, spec: RunSpec, resume: bool, in_sweep: bool) -> None:
+def _keep_or_set_aside(folder: RunFolder, spec: RunSpec, resume: bool, in_sweep: bool) -> None:
     """Keep the folder's files if this run continues them; otherwise move them aside."""
     if (resume or in_sweep) and folder.record.exists():
         if not (changes := folder.changes(spec)):
@@ -149,33 +180,9 @@ def _logged(folder: RunFolder, tracker: Tracker, in_sweep: bool) -> Iterator[Non
         tracker.abandon("FAILED")
         raise
     except BaseException:
-        _log.info("To continue, %s.", _again(folder, in_sweep))
+        _log.info("To continue, %s.", _how_to_resume(folder, in_sweep))
         tracker.abandon("KILLED")
         raise
     finally:
         _log.removeHandler(handler)
         handler.close()
-
-
-def _train(config: DictConfig, spec: RunSpec, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
-    learner = start(spec.plan)
-    began = time.monotonic() - folder.restore(learner)
-    if learner.iteration:
-        _log.info("Resuming %s after iteration %d of %d.", folder.path, learner.iteration, learner.iterations)
-    seconds, saved = time.monotonic() - began, time.monotonic()
-
-    def checkpoint() -> None:
-        nonlocal seconds, saved
-        seconds = time.monotonic() - began
-        if learner.iteration in (1, learner.iterations) or time.monotonic() - saved >= config.checkpoint_seconds:
-            folder.save_checkpoint(learner, seconds)
-            tracker.log_curves(learner.curves)  # after the checkpoint, so that a resumed run repeats no point
-            saved = time.monotonic()
-
-    policy = fit(learner, config.accelerator, progress, checkpoint)
-    evaluation = evaluate(policy, spec.trial, progress=progress)  # first, since it may yet meet a NaN
-    policy.save(folder.path / "policy")
-    folder.save_evaluation(evaluation, learner.curves)
-    spent = {"train_seconds": seconds, "episodes_simulated": int(learner.episodes_simulated)}
-    spent["ended_early"] = 0 < learner.iterations < spec.plan.iterations
-    return evaluation.result | spent | {"quick": config.quick}

@@ -16,12 +16,61 @@ from typing import Any
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
 
-# Importing a command's libraries, with the garbage collector held off.
-#
-# They make a million lasting objects. Its passes over those, then and at exit, would cost a short command seconds.
+
+class Terminated(BaseException):
+    """SIGTERM, as an exception that unwinds like Ctrl-C."""
 
 
-def load(name: str) -> ModuleType:
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a subcommand, and return the exit code. An error in the input is printed as one line."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    training = arguments[:1] == ["train"]
+    options = _parser().parse_args(arguments[:1] if training else arguments)
+    options.overrides = arguments[1:]
+    configure_logging()
+    for stream in sys.stdout, sys.stderr:
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a narrow locale must not turn a "±" into a crash
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        import_quickly(f"stopwise.cli.{options.command}").run(options)
+    except StopwiseError as error:
+        if os.environ.get("STOPWISE_TRACEBACK"):
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        return 1
+    except OSError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except (KeyboardInterrupt, Terminated) as interruption:
+        print("\nInterrupted.", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
+    return 0
+
+
+def configure_logging() -> None:
+    """Show stopwise's own warnings and notes as plain lines on stderr."""
+    logger = logging.getLogger("stopwise")
+    if not logger.handlers:
+        logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+    def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+        place = "" if issubclass(category, StopwiseWarning) else f" ({filename}, line {lineno})"
+        logger.warning("Warning: %s%s", message, place)
+
+    warnings.showwarning = show
+
+
+def import_quickly(name: str) -> ModuleType:
+    """Import a command's module with the garbage collector paused.
+
+    The libraries create a million long-lived objects. Collecting over those, now and at exit, would add seconds to a
+    short command.
+    """
     if name in sys.modules or not gc.isenabled():
         return importlib.import_module(name)
     gc.disable()
@@ -32,35 +81,8 @@ def load(name: str) -> ModuleType:
         gc.enable()
 
 
-class Terminated(BaseException):
-    """SIGTERM, as an exception that unwinds like Ctrl-C."""
-
-
-class _Pairs(argparse.Action):
-    """Gathers a repeated KEY=VALUE into a dict. A key may come twice only where `const` is set, and then has a list."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        key, sign, value = values.partition("=")
-        if not sign:
-            parser.error(f"{option_string} {values}: give {self.metavar}")
-        pairs = getattr(namespace, self.dest) or {}
-        if not self.const and pairs.get(key, value) != value:
-            parser.error(f"{option_string} gives {key} twice")
-        setattr(namespace, self.dest, pairs | {key: [*pairs.get(key, []), value] if self.const else value})
-
-
-def _add_file_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
-    )
-    raw = command.add_argument_group("reading an instrument's file as it is", "Each may be repeated.")
-    raw.add_argument(
-        "--column", action=_Pairs, dest="columns", metavar="NAME=HEADER", help="the file's header for a problem's name"
-    )
-    raw.add_argument(
-        "--where", action=_Pairs, const=True, metavar="HEADER=VALUE", help="read only the rows that hold this value"
-    )
-    raw.add_argument("--replace", action=_Pairs, metavar="WORD=VALUE", help="what a word in the file stands for")
+def _terminate(*_: object) -> None:
+    raise Terminated
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -116,48 +138,28 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def configure_logging() -> None:
-    """Show stopwise's own warnings and notes as plain lines on stderr."""
-    logger = logging.getLogger("stopwise")
-    if not logger.handlers:
-        logger.addHandler(logging.StreamHandler())
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
-
-    def show(message: Warning | str, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
-        place = "" if issubclass(category, StopwiseWarning) else f" ({filename}, line {lineno})"
-        logger.warning("Warning: %s%s", message, place)
-
-    warnings.showwarning = show
-
-
-def _terminate(*_: object) -> None:
-    raise Terminated
+def _add_file_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV or xlsx file; it need not exist yet"
+    )
+    raw = command.add_argument_group("reading an instrument's file as it is", "Each may be repeated.")
+    raw.add_argument(
+        "--column", action=_Pairs, dest="columns", metavar="NAME=HEADER", help="the file's header for a problem's name"
+    )
+    raw.add_argument(
+        "--where", action=_Pairs, const=True, metavar="HEADER=VALUE", help="read only the rows that hold this value"
+    )
+    raw.add_argument("--replace", action=_Pairs, metavar="WORD=VALUE", help="what a word in the file stands for")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
-    training = arguments[:1] == ["train"]
-    options = _parser().parse_args(arguments[:1] if training else arguments)
-    options.overrides = arguments[1:]
-    configure_logging()
-    for stream in sys.stdout, sys.stderr:
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a narrow locale must not turn a "±" into a crash
-    signal.signal(signal.SIGTERM, _terminate)
-    try:
-        load(f"stopwise.cli.{options.command}").run(options)
-    except StopwiseError as error:
-        if os.environ.get("STOPWISE_TRACEBACK"):
-            raise
-        print(f"Error: {error}", file=sys.stderr)
-        return 1
-    except BrokenPipeError:
-        return 1
-    except OSError as error:
-        print(f"Error: {error}", file=sys.stderr)
-        return 1
-    except (KeyboardInterrupt, Terminated) as interruption:
-        print("\nInterrupted.", file=sys.stderr)
-        return 128 + (signal.SIGTERM if isinstance(interruption, Terminated) else signal.SIGINT)
-    return 0
+class _Pairs(argparse.Action):
+    """Gathers a repeated KEY=VALUE into a dict. A key may come twice only where `const` is set, and then has a list."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        key, sign, value = values.partition("=")
+        if not sign:
+            parser.error(f"{option_string} {values}: give {self.metavar}")
+        pairs = getattr(namespace, self.dest) or {}
+        if not self.const and pairs.get(key, value) != value:
+            parser.error(f"{option_string} gives {key} twice")
+        setattr(namespace, self.dest, pairs | {key: [*pairs.get(key, []), value] if self.const else value})

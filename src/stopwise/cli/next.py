@@ -1,10 +1,10 @@
-"""`stopwise next`."""
+"""`stopwise next`: the next experiment of a real campaign, or STOP."""
 
 import argparse
 import json
 import sys
 
-from stopwise.campaign.advice import Advice, account, parameter_rows, verdict
+from stopwise.campaign.advice import Advice, decision_line, parameter_rows, status_rows
 from stopwise.campaign.adviser import Adviser
 from stopwise.campaign.forecast import forecast
 from stopwise.campaign.rows import file_for, layout_for
@@ -47,5 +47,12 @@ def run(options: argparse.Namespace) -> None:
 def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]], earlier: int) -> str:
     title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
     title += f", with {earlier} earlier row{'s' * (earlier != 1)}" if earlier else ""
-    parts = title, table(parameter_rows(advice)), "", table(account(advice) + more), "", verdict(advice, space)
+    parts = (
+        title,
+        table(parameter_rows(advice)),
+        "",
+        table(status_rows(advice) + more),
+        "",
+        decision_line(advice, space),
+    )
     return "\n".join(parts)

@@ -1,13 +1,14 @@
-"""`stopwise report`."""
+"""`stopwise report`: tables and figures from the tracked runs."""
 
 import argparse
 import logging
 import tempfile
 from pathlib import Path
 
+from stopwise.experiments.claims import SWEEPS, Studies
 from stopwise.experiments.paper import paper_sections
 from stopwise.experiments.report import write_report
-from stopwise.experiments.runs import SWEEPS, Studies, gather
+from stopwise.experiments.runs import gather
 from stopwise.experiments.sweeps import sweep_section
 from stopwise.experiments.tracking import Store
 

@@ -1,4 +1,4 @@
-"""The files of one run."""
+"""The files of one run: its settings, checkpoint, results and figures."""
 
 import io
 import itertools
@@ -20,13 +20,15 @@ from stopwise.plots.runs import all_figures
 from stopwise.plots.style import save_figure
 from stopwise.policy import probe
 
-FORMAT_VERSION = 1  # of run.json, the checkpoint, curves.json and episodes.npz
+FORMAT_VERSION = 1  # The version of run.json, the checkpoint, curves.json and episodes.npz.
 _ARTIFACTS = ("result.json", "policy", "figures", "config.yaml", "curves.json", "episodes.npz", "train.log")
-_KEPT_EPISODES = 2000  # whose designs and rewards are stored, for figures
+_KEPT_EPISODES = 2000  # This many episodes' designs and rewards are stored, for figures.
 
 
 class RunFolder:
-    """`run.json` is written first and says whose folder it is; `result.json` is written last and says it is done."""
+    """A run's folder. `run.json` is written first and identifies the run, and `result.json` is written last and marks
+    it done.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -47,14 +49,14 @@ class RunFolder:
         return self.read("run.json")["mlflow_run_id"] if self.record.exists() else None
 
     def continued(self, spec: RunSpec) -> RunSpec:
-        """The recipe at this folder's own sizes, if it is otherwise the one that the folder was started with."""
+        """The spec at this folder's own sizes, if it otherwise matches the one that the folder was started with."""
         if not self.record.exists():
             return spec
         resized = spec.sized_like(self.read("run.json")["settings"])
         return spec if self.changes(resized) else resized
 
     def changes(self, spec: RunSpec) -> list[str]:
-        """How the recipe differs from the one that this folder was started with."""
+        """How the spec differs from the one that this folder was started with."""
         record, decision_problem = self.read("run.json"), spec.plan.decision_problem
         then, now = dict(flattened(record["settings"])), dict(flattened(spec.settings))
         changes = [

@@ -1,4 +1,4 @@
-"""From Hydra's config to plain, checked objects."""
+"""From Hydra's config to the checked specification of a run."""
 
 import hashlib
 import json
@@ -14,7 +14,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from stopwise._compat.paths import stored_target
+from stopwise._compat.runs import IMPLICIT_GOAL, stored_settings
 from stopwise._utils.errors import StopwiseError, describe_failure, require_number, require_option
 from stopwise.beliefs.base import InferenceMethod
 from stopwise.campaign.rows import after_file
@@ -31,6 +31,7 @@ from stopwise.policy.earlier import described
 from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Fixed, Stopping
 
+# Hydra's config groups, and the class that each builds.
 GROUPS = {
     "problem": Problem,
     "goal": Goal,
@@ -42,58 +43,103 @@ GROUPS = {
     "curriculum": Curriculum,
     "schedule": Schedule,
 }
-INCIDENTAL = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
-_USUAL_GOAL = {"_target_": "stopwise.goals.information.Information"}
+# These keys do not affect the result, so they are no part of a run's settings.
+INCIDENTAL_KEYS = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
+_TOP_LEVEL_KEYS = "horizon", "seed", "iterations", "episodes", "quick", "evaluation", "earlier"
+_SIZE_KEYS = "iterations", "episodes", "evaluation.episodes"
+_TRAINING_KEYS = "network", "curriculum", "schedule", "iterations", "episodes", "accelerator", "checkpoint_seconds"
 
-_SIZES = "iterations", "episodes", "evaluation.episodes"
+# How `quick=true` shrinks a run.
+_QUICK_ITERATION_DIVISOR = 15
+_QUICK_EPISODES = 200
+_QUICK_EVALUATION_DIVISOR = 20
+_QUICK_CONTRASTIVE = 1000
 
 
 @dataclass(frozen=True)
 class RunSpec:
+    """What a run trains, and how it is evaluated.
+
+    Attributes:
+        settings: everything that decides the result, with the budgets and the horizon filled in.
+        defaults: the keys of the sizes that the user left open.
+    """
+
     plan: Plan
-    trial: EvaluationSettings
-    settings: dict[str, Any]  # all that decides the result, with the budgets and the horizon filled in
-    defaults: frozenset[str]  # the sizes that the user left open
+    evaluation: EvaluationSettings
+    settings: dict[str, Any]
+    defaults: frozenset[str]
 
     def sized_like(self, earlier: Mapping[str, Any]) -> "RunSpec":
-        """With an earlier run's settings for the sizes left open, since releases differ in how they fill them in."""
+        """A copy whose open sizes come from an earlier run, since their defaults differ between releases."""
         now, then = dict(flattened(self.settings)), dict(flattened(earlier))
-        iterations, episodes, held_out = ((then if key in self.defaults else now)[key] for key in _SIZES)
-        plan, trial = (
+        iterations, episodes, held_out = ((then if key in self.defaults else now)[key] for key in _SIZE_KEYS)
+        plan, evaluation = (
             replace(self.plan, iterations=iterations, episodes=episodes),
-            replace(self.trial, episodes=held_out),
+            replace(self.evaluation, episodes=held_out),
         )
-        return replace(self, plan=plan, trial=trial, settings=self.settings | _sizes(plan, trial))
+        return replace(self, plan=plan, evaluation=evaluation, settings=self.settings | _sizes(plan, evaluation))
 
 
-def _sizes(plan: Plan, trial: EvaluationSettings) -> dict[str, Any]:
-    return {"iterations": plan.iterations, "episodes": plan.episodes, "evaluation": vars(trial)}
+def read_spec(config: DictConfig, progress: bool) -> RunSpec:
+    """Build the specification. Any bad input raises an error here, before anything is trained or written."""
+    if os.getcwd() not in sys.path:  # a console script, or a worker, starts without it
+        sys.path.insert(0, os.getcwd())
+    settings = settings_of(config)
+    for key in "resume", "quick":
+        require_option(key, config[key], [True, False])
+    require_number("checkpoint_seconds", config.checkpoint_seconds, 0)
+    parts = {group: _build(group, settings.get(group, IMPLICIT_GOAL)) for group in GROUPS}
+    unknown = set(settings) - {*GROUPS, *_TOP_LEVEL_KEYS}
+    unknown |= {f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(EvaluationSettings()))}
+    if unknown:
+        raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
+
+    evaluation = EvaluationSettings(**settings["evaluation"])
+    problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
+    resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
+    decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
+    if resume:  # so that a run with other rows is another run
+        rows = json.dumps(described(decision_problem.model))
+        settings["earlier_rows"] = hashlib.sha256(rows.encode()).hexdigest()[:16]
+    plan = Plan.budgeted(
+        decision_problem, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed
+    )
+    episodes, samples = evaluation.sizes(decision_problem)
+    if config.quick:
+        iterations = config.iterations or -(-plan.iterations // _QUICK_ITERATION_DIVISOR)
+        per_iteration = config.episodes or min(plan.episodes, _QUICK_EPISODES)
+        plan = replace(plan, iterations=iterations, episodes=per_iteration, may_end_early=False)
+        episodes = evaluation.episodes or episodes // _QUICK_EVALUATION_DIVISOR
+        samples = min(samples, _QUICK_CONTRASTIVE)
+    evaluation = EvaluationSettings(episodes, evaluation.seed, samples)
+
+    defaults = frozenset(key for key, value in flattened(settings) if key in _SIZE_KEYS and value is None)
+    settings |= {"horizon": decision_problem.horizon} | _sizes(plan, evaluation)
+    if isinstance(settings["cost"].get("value"), int):  # so that 0 and 0.0 are one setting
+        settings["cost"]["value"] = float(settings["cost"]["value"])
+    return RunSpec(plan, evaluation, settings, defaults)
 
 
 def settings_of(config: DictConfig) -> dict[str, Any]:
     """The keys that decide the result, as the user gave them."""
-    kept = [str(key) for key in config if key not in INCIDENTAL]
+    kept = [str(key) for key in config if key not in INCIDENTAL_KEYS]
     for group in GROUPS:
         if not isinstance(config[group], DictConfig):
             raise StopwiseError(f"{group}={config[group]} is unknown: `stopwise train --help` lists the options.")
         if OmegaConf.is_missing(config[group], "_target_"):
             raise StopwiseError(f"{group}=custom needs your class: add {group}._target_=my_module.My{group.title()}.")
-    if config.goal == _USUAL_GOAL:  # left unsaid, so that the folders and sweeps of format 1 are still recognised
-        kept.remove("goal")
-    if config.earlier is None:
-        kept.remove("earlier")
     values = {key: config[key] for key in kept}
-    settings: dict[str, Any] = {
-        key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
-        for key, value in values.items()
-    }
-    for group in GROUPS:
-        if isinstance(target := settings.get(group, {}).get("_target_"), str):
-            settings[group]["_target_"] = stored_target(target)
-    return settings
+    return stored_settings(
+        {
+            key: OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+            for key, value in values.items()
+        }
+    )
 
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The settings as pairs of a dotted key and a value."""
     for key, value in settings.items():
         if isinstance(value, Mapping):
             yield from flattened(value, f"{prefix}{key}.")
@@ -101,54 +147,8 @@ def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[s
             yield f"{prefix}{key}", value
 
 
-def read_spec(config: DictConfig, progress: bool) -> RunSpec:
-    """Raises an error for any bad input, before anything is trained or written."""
-    if os.getcwd() not in sys.path:  # a console script, or a worker, starts without it
-        sys.path.insert(0, os.getcwd())
-    settings = settings_of(config)
-    for key in "resume", "quick":
-        require_option(key, config[key], [True, False])
-    require_number("checkpoint_seconds", config.checkpoint_seconds, 0)
-    parts = {group: _build(group, settings.get(group, _USUAL_GOAL)) for group in GROUPS}
-    if unknown := set(settings) - {
-        *GROUPS,
-        "horizon",
-        "seed",
-        "iterations",
-        "episodes",
-        "quick",
-        "evaluation",
-        "earlier",
-    } | {f"evaluation.{key}" for key in set(settings["evaluation"]) - set(vars(EvaluationSettings()))}:
-        raise StopwiseError(f"{min(unknown)} is an unknown key, and would have no effect: remove it.")
-
-    trial = EvaluationSettings(**settings["evaluation"])
-    problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
-    resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
-    decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
-    if resume:  # so that a run with other rows is another run
-        settings["earlier_rows"] = hashlib.sha256(json.dumps(described(decision_problem.model)).encode()).hexdigest()[
-            :16
-        ]
-    plan = Plan.budgeted(
-        decision_problem, **parts, iterations=config.iterations, episodes=config.episodes, seed=config.seed
-    )
-    episodes, samples = trial.sizes(decision_problem)
-    if config.quick:
-        iterations = config.iterations or -(-plan.iterations // 15)
-        per_iteration = config.episodes or min(plan.episodes, 200)
-        plan = replace(plan, iterations=iterations, episodes=per_iteration, may_end_early=False)
-        episodes, samples = trial.episodes or episodes // 20, min(samples, 1000)
-    trial = EvaluationSettings(episodes, trial.seed, samples)
-
-    defaults = frozenset(key for key, value in flattened(settings) if key in _SIZES and value is None)
-    settings |= {"horizon": decision_problem.horizon} | _sizes(plan, trial)
-    if isinstance(settings["cost"].get("value"), int):  # so that 0 and 0.0 are one setting
-        settings["cost"]["value"] = float(settings["cost"]["value"])
-    return RunSpec(plan, trial, settings, defaults)
-
-
 def _build(group: str, node: dict[str, Any]) -> Any:
+    """Instantiate a group's option, with Hydra's errors turned into plain ones."""
     if group == "belief" and not node:
         return None
     target = f"{group}._target_={node.get('_target_')}"
@@ -171,31 +171,30 @@ def _build(group: str, node: dict[str, Any]) -> Any:
     return built
 
 
-# Keys that were given, but can have no effect.
-
-
-_OF_TRAINING = "network", "curriculum", "schedule", "iterations", "episodes", "accelerator", "checkpoint_seconds"
+def _sizes(plan: Plan, evaluation: EvaluationSettings) -> dict[str, Any]:
+    return {"iterations": plan.iterations, "episodes": plan.episodes, "evaluation": vars(evaluation)}
 
 
 def ineffective_keys(overrides: Iterable[str], plan: Plan, in_sweep: bool) -> dict[str, str]:
-    """A warning for each such key among the overrides."""
+    """A warning for each key among the overrides that can have no effect on this run."""
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     found: dict[str, str] = {}
-    for names, reason in _reasons(plan, in_sweep):
+    for names, reason in _ineffective_groups(plan, in_sweep):
         for key in keys:
             if any(key == name or key.startswith(f"{name}.") for name in names):
                 found.setdefault(key, f"{key} has no effect, since {reason}.")
     return found
 
 
-def _reasons(plan: Plan, in_sweep: bool) -> Iterator[tuple[Iterable[str], str]]:
+def _ineffective_groups(plan: Plan, in_sweep: bool) -> Iterator[tuple[Iterable[str], str]]:
+    """The keys that would have no effect on this plan, in groups, each with the reason."""
     if in_sweep:
         yield ["resume"], "a sweep always resumes: leave it out"
         yield ["hydra.run.dir"], "this is a sweep: set hydra.sweep.dir, or name it with sweep=NAME"
     else:
         yield ["hydra.sweep", "hydra.sweeper", "hydra.launcher", "hydra/launcher"], "this is a single run: add -m"
     if plan.method.untrained:
-        yield _OF_TRAINING, "this method does no training: choose one that does, such as method=tuned"
+        yield _TRAINING_KEYS, "this method does no training: choose one that does, such as method=tuned"
     if isinstance(plan.stopping, Fixed) and plan.stopping.stage in (None, plan.decision_problem.horizon):
         yield ["curriculum", "schedule"], "no episode stops before the horizon: add stopping=value"
     if type(plan.curriculum) is Curriculum:

@@ -1,4 +1,4 @@
-"""`stopwise serve`."""
+"""`stopwise serve`: advise a campaign through a page and HTTP."""
 
 import argparse
 import errno

@@ -15,10 +15,10 @@ from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig, open_dict
 
 from stopwise.cli.run_folder import RunFolder
-from stopwise.cli.run_spec import GROUPS, INCIDENTAL, settings_of
+from stopwise.cli.run_spec import GROUPS, INCIDENTAL_KEYS, settings_of
 from stopwise.experiments.tracking import Store
 
-TITLE = "STOPWISE_RUN_TITLE"  # in `hydra.job.env_set`, which is how a job is told its tracked run's name
+TITLE_VARIABLE = "STOPWISE_RUN_TITLE"  # In `hydra.job.env_set`, it tells a job its tracked run's name.
 _LONGEST_NAME = 150
 _log = logging.getLogger("stopwise")
 
@@ -37,17 +37,19 @@ class Job:
         return self.folder.result.exists() and store.status(self.folder.run_id) == "FINISHED"
 
 
-class Grid(NamedTuple):
+class _Grid(NamedTuple):
     combinations: list[Combination]
     named: list[str]  # the keys that name a job
 
 
 def list_jobs(sweeper: Any, arguments: list[str]) -> list[Job]:
-    """It also settles the sweep's name."""
+    """The sweep's jobs. If the sweep has no name, this also gives it one."""
     master, loader = sweeper.config, sweeper.hydra_context.config_loader
     combinations, named = _grid(sweeper, arguments)
     if master.sweep is None:
-        constant = sorted(line for key, line in combinations[0].items() if key not in named and key not in INCIDENTAL)
+        constant = sorted(
+            line for key, line in combinations[0].items() if key not in named and key not in INCIDENTAL_KEYS
+        )
         master.sweep = f"by-{'-'.join(named) or 'nothing'}-{_digest(constant)}"
     master.sweep = _safe(str(master.sweep)) + "-quick" * bool(master.quick)
 
@@ -61,13 +63,13 @@ def list_jobs(sweeper: Any, arguments: list[str]) -> list[Job]:
             config.hydra.job.name = f"{name}-{_digest(settings_of(config))}"
         subdir = str(config.hydra.sweep.subdir)
         overrides += [f"hydra.job.name='{config.hydra.job.name}'", f"hydra.sweep.subdir='{subdir}'"]
-        overrides.append(f"+hydra.job.env_set.{TITLE}='{_title(combination, varying, named) or name}'")
+        overrides.append(f"+hydra.job.env_set.{TITLE_VARIABLE}='{_title(combination, varying, named) or name}'")
         jobs.append(Job(name, combination, overrides, config, RunFolder(Path(master.hydra.sweep.dir) / subdir)))
     return jobs
 
 
-def _grid(sweeper: Any, arguments: list[str]) -> Grid:
-    """Each case crossed with the params, where the command line has the last word."""
+def _grid(sweeper: Any, arguments: list[str]) -> _Grid:
+    """Each case crossed with the params. The command line overrides both."""
     parse = OverridesParser.create(config_loader=sweeper.hydra_context.config_loader).parse_overrides
     typed, params = parse(arguments), parse([f"{key}={values}" for key, values in sweeper.params.items()])
     # Names must outlast a change in how many values are swept, or running again would not find the finished jobs.
@@ -81,7 +83,7 @@ def _grid(sweeper: Any, arguments: list[str]) -> Grid:
         by_key = {each.get_key_element(): each for each in [*own, *typed]}
         (batch,) = BasicSweeper.split_arguments(list(by_key.values()), None)
         combinations += [each for line in batch if (each := dict(zip(by_key, line, strict=True))) not in combinations]
-    return Grid(combinations, [key for key in _keys(combinations) if key in naming])
+    return _Grid(combinations, [key for key in _keys(combinations) if key in naming])
 
 
 def _warn_of_overruled(case: list[Override], params: list[Override]) -> None:
@@ -103,7 +105,7 @@ def _varying(combinations: list[Combination]) -> list[str]:
 
 
 def _title(combination: Combination, varying: list[str], named: list[str]) -> str:
-    """What varies comes first, and briefly, since tables cut names short. A problem's long name comes after that."""
+    """The tracked run's name. The keys that vary come first and are abbreviated, since tables cut names short."""
     keys = [key for key in combination if key in varying or key in named]
     keys.sort(key=lambda key: (key not in varying, key == "problem"))
     words = []

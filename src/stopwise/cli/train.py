@@ -19,35 +19,37 @@ from omegaconf.errors import OmegaConfBaseException
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.shipped import shipped
-from stopwise.cli.main import load
+from stopwise.cli.main import import_quickly
 
-# Overrides as people type them, put so that Hydra's grammar takes them.
-
-
-_FOLDERS = "hydra.run.dir", "hydra.sweep.dir", "hydra.launcher.submitit_folder"
-_FILES = ("earlier",)
+_FOLDER_KEYS = "hydra.run.dir", "hydra.sweep.dir", "hydra.launcher.submitit_folder"
+_FILE_KEYS = ("earlier",)
 
 
-def readable(override: str) -> str:
-    """With `~` expanded, and text quoted where its accents, brackets or backslashes would be misread."""
-    if not (found := re.fullmatch(r"(\+{0,2}([\w./@]+)=)([^'\"].*)", override, re.DOTALL)):
-        return override
-    start, key, value = found.groups()
-    is_path = key in _FOLDERS + _FILES
-    if not is_path and re.match(r"[\[{]|\w+\(.*\)$", value):  # a list, a dict, or a sweep such as range(3)
-        return override
-    is_one = key in _FOLDERS or os.path.exists(os.path.expanduser(value))
-    return start + ",".join(_as_text(part, is_path) for part in ([value] if is_one else value.split(",")))
-
-
-def _as_text(value: str, is_path: bool) -> str:
-    value = os.path.expanduser(value)
+def run(options: argparse.Namespace) -> None:
+    _refuse_shadowed(options.overrides)
+    register_sweeps(options.overrides)
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
+    sys.argv = ["stopwise train", *map(quoted_override, options.overrides)]
     try:
-        parsed = OverridesParser.create().parse_override(f"key={value}")
-        is_fine = not parsed.is_sweep_override() and parsed.value() in (value, None) if is_path else True
-    except HydraException:
-        is_fine = False
-    return value if is_fine else QuotedString(value, Quote.single).with_quotes()
+        hydra.main(str(shipped("conf")), "config", version_base="1.3")(_task)()
+    except _PastHydra as carrier:
+        raise carrier.args[0] from carrier.args[0].__cause__
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _explain(error) from error
+
+
+def _task(config: DictConfig) -> None:
+    job = import_quickly("stopwise.cli.job")  # only now, so that a mistyped override is reported at once
+    try:
+        job.run_job(config)
+    except StopwiseError as error:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            raise
+        raise _PastHydra(error) from None
+
+
+class _PastHydra(BaseException):
+    """Carries a single run's error past Hydra, which would print a line of its own before an Exception."""
 
 
 def register_sweeps(overrides: list[str]) -> None:
@@ -76,7 +78,32 @@ def _refuse_shadowed(overrides: list[str]) -> None:
                 raise StopwiseError(f"{path} has the name of a built-in option and would be ignored: rename it.")
 
 
-def explain(error: Exception) -> StopwiseError:
+def quoted_override(override: str) -> str:
+    """An override as the user typed it, rewritten for Hydra's grammar.
+
+    `~` is expanded, and text is quoted where its accents, brackets or backslashes would be misread.
+    """
+    if not (found := re.fullmatch(r"(\+{0,2}([\w./@]+)=)([^'\"].*)", override, re.DOTALL)):
+        return override
+    start, key, value = found.groups()
+    is_path = key in _FOLDER_KEYS + _FILE_KEYS
+    if not is_path and re.match(r"[\[{]|\w+\(.*\)$", value):  # a list, a dict, or a sweep such as range(3)
+        return override
+    is_one = key in _FOLDER_KEYS or os.path.exists(os.path.expanduser(value))
+    return start + ",".join(_quoted_if_needed(part, is_path) for part in ([value] if is_one else value.split(",")))
+
+
+def _quoted_if_needed(value: str, is_path: bool) -> str:
+    value = os.path.expanduser(value)
+    try:
+        parsed = OverridesParser.create().parse_override(f"key={value}")
+        is_fine = not parsed.is_sweep_override() and parsed.value() in (value, None) if is_path else True
+    except HydraException:
+        is_fine = False
+    return value if is_fine else QuotedString(value, Quote.single).with_quotes()
+
+
+def _explain(error: Exception) -> StopwiseError:
     """One of Hydra's errors, as one message."""
     text = str(error).strip()
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
@@ -94,30 +121,3 @@ def explain(error: Exception) -> StopwiseError:
             f"{ambiguous[1]} gives several values: add -m to sweep over them, or write a list as [1,2]."
         )
     return StopwiseError(" ".join(text.split("Config search path")[0].split()))
-
-
-class _PastHydra(BaseException):
-    """Carries a single run's error past Hydra, which would print a line of its own before an Exception."""
-
-
-def _task(config: DictConfig) -> None:
-    job = load("stopwise.cli.job")  # only now, so that a mistyped override is reported at once
-    try:
-        job.run_job(config)
-    except StopwiseError as error:
-        if HydraConfig.get().mode == RunMode.MULTIRUN:
-            raise
-        raise _PastHydra(error) from None
-
-
-def run(options: argparse.Namespace) -> None:
-    _refuse_shadowed(options.overrides)
-    register_sweeps(options.overrides)
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors and does not print them
-    sys.argv = ["stopwise train", *map(readable, options.overrides)]
-    try:
-        hydra.main(str(shipped("conf")), "config", version_base="1.3")(_task)()
-    except _PastHydra as carrier:
-        raise carrier.args[0] from carrier.args[0].__cause__
-    except (HydraException, OmegaConfBaseException) as error:
-        raise explain(error) from error

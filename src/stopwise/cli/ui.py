@@ -1,4 +1,4 @@
-"""`stopwise ui`."""
+"""`stopwise ui`: start MLflow's UI on this folder's runs."""
 
 import argparse
 import os
@@ -35,7 +35,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _start_server(store: Store, port: int) -> subprocess.Popen[bytes]:
-    """It serves this machine alone."""
+    """Start MLflow's server, listening only on this machine."""
     command = [sys.executable, "-m", "mlflow", "server", "--backend-store-uri", store.uri]
     command += ["--artifacts-destination", store.file.artifacts.as_uri()] if store.file else ["--no-serve-artifacts"]
     command += ["--host", "127.0.0.1", "--port", str(port), "--workers", "1"]

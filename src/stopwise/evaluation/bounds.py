@@ -1,4 +1,7 @@
-"""Bounds on the expected information that owe nothing to any posterior approximation (Foster et al., 2021).
+"""Contrastive bounds on the expected information gain, which need no approximate posterior.
+
+They are sequential prior contrastive estimation (sPCE) and sequential nested Monte Carlo (sNMC), from Foster et al.
+(2021), "Deep Adaptive Design".
 
 With θ₀ the true parameter and θ₁ … θ_L fresh draws from the prior,
     sPCE = E ln[ p(h | θ₀) / mean over 0 … L of p(h | θ_l) ]  ≤  information  ≤  sNMC,
@@ -19,7 +22,8 @@ from stopwise.process.episodes import Episodes
 
 _SAMPLES_AT_ONCE = 2**12
 _EPISODES_AT_ONCE = 2**6
-_HOPELESS = 40.0  # nats below the true parameter's likelihood
+# Log likelihood ratios are clamped to this range, in which their exponentials are finite and not denormal.
+_LOG_RATIO_RANGE = -40.0, 70.0
 
 
 @torch.no_grad()
@@ -33,18 +37,18 @@ def contrastive_bounds(
     """
     history, totals = episodes.history, []
     for rows in blocks(len(history), 1, _EPISODES_AT_ONCE):
-        some, truth = history.rows(rows), model.values(episodes.truth[rows, None])
-        own = [model.log_likelihood(truth, some, stage) for stage in range(some.stage)]
-        total = episodes.truth.new_zeros(len(some), some.stage, dtype=torch.float64)
+        block, truth = history.rows(rows), model.values(episodes.truth[rows, None])
+        true_log_likelihood = [model.log_likelihood(truth, block, stage) for stage in range(block.stage)]
+        total = episodes.truth.new_zeros(len(block), block.stage, dtype=torch.float64)
         for chunk in blocks(samples, 1, _SAMPLES_AT_ONCE):
             with seeded(stream, "contrast", rows.start, chunk.start):
                 theta = model.values(model.truths(chunk.stop - chunk.start)[None].to(episodes.truth))
-            log_ratio = episodes.truth.new_zeros(len(some), chunk.stop - chunk.start)
-            for stage in range(some.stage):
-                log_ratio.add_(model.log_likelihood(theta, some, stage)).sub_(own[stage])
-                total[:, stage] += weights_of(log_ratio.clamp(-_HOPELESS, 70)).sum(1)
+            log_ratio = episodes.truth.new_zeros(len(block), chunk.stop - chunk.start)
+            for stage in range(block.stage):
+                log_ratio.add_(model.log_likelihood(theta, block, stage)).sub_(true_log_likelihood[stage])
+                total[:, stage] += weights_of(log_ratio.clamp(*_LOG_RATIO_RANGE)).sum(1)
         totals.append(total)
-        on_block(len(some))
+        on_block(len(block))
     total = torch.cat(totals)
     bounds = math.log(samples + 1) - total.log1p(), math.log(samples) - total.log()
     lower, upper = (torch.nn.functional.pad(bound, (1, 0)) for bound in bounds)

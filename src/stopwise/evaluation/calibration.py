@@ -1,4 +1,8 @@
-"""Whether an evaluation's posteriors and predictions can be believed."""
+"""Calibration checks on an evaluation's episodes.
+
+They ask whether credible intervals cover the truth as often as they claim, whether predicted gains match realised ones,
+and whether an emulator agrees with its solver at the designs that the policy chooses.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -17,21 +21,29 @@ from stopwise.policy.designers import Proposal
 from stopwise.process.episodes import World, at_stage, simulate, stopping_stage
 from stopwise.process.state import State
 
-COVERAGE_LEVEL = 0.9
-LEAST_COVERAGE = 0.87
-_THINNEST_RIDGE = 0.35  # in cells. Errors along a ridge mostly cancel, so it may be thinner than a peak
-_EPISODES_PER_PREDICTED = 4  # one episode in this many has its one-step gains predicted again
+_COVERAGE_LEVEL = 0.9
+_LEAST_COVERAGE = 0.87  # Coverage that is significantly lower than this gets a warning.
+_THINNEST_RIDGE = 0.35  # In grid cells. Errors along a ridge mostly cancel, so it may be thinner than a peak.
+
+# The one-step gains are predicted again for one episode in four, within these limits.
+_EPISODES_PER_PREDICTED = 4
 _FEWEST_PREDICTED, _MOST_PREDICTED = 100, 5000
+
+# Emulators are validated on this share of the evaluation's episodes, within these limits.
+_VALIDATION_SHARE = 0.25
+_FEWEST_VALIDATION_EPISODES, _MOST_VALIDATION_EPISODES = 200, 4000
+_REPORTED_FACTS = "runs", "held_out", "error", "error_of_spread", "failures"
 
 
 def coverage(scores: Scores) -> dict[str, Any]:
+    """For each parameter, the share of episodes whose 90% credible interval holds the truth."""
     return entries("coverage", covered(scores))
 
 
 def covered(scores: Scores) -> dict[str, Tensor]:
     """Whether the central interval of each parameter's posterior at the stopping time holds the truth, [B] each."""
     parameters = scores.controller.decision_problem.model.parameters
-    inside = ((scores.at_stop(scores.replay.rank) - 0.5).abs() <= COVERAGE_LEVEL / 2).double()
+    inside = ((scores.at_stop(scores.replay.rank) - 0.5).abs() <= _COVERAGE_LEVEL / 2).double()
     shares = {each.name: part.mean(1) for each, part in parameters.split(inside)}
     return {name: shares[name] for name in parameters.names}
 
@@ -41,14 +53,14 @@ def coverage_warnings(result: dict[str, Any]) -> list[str]:
         f"The 90% intervals of {name} hold the truth in only {share:.0%} of episodes, so the posteriors are too "
         "confident and the utility may be overstated. Give the belief more nodes or particles."
         for name, share in result["coverage"].items()
-        if share + 3 * result["coverage_se"][name] < LEAST_COVERAGE
+        if share + 3 * result["coverage_se"][name] < _LEAST_COVERAGE
     ]
 
 
 def reliability(scores: Scores) -> dict[str, Any]:
-    """The share of posteriors that either belief failed to follow, with a warning if it is high."""
+    """The share of episodes in which the policy's belief or the reference failed, with a warning if it is high."""
     flags = scores.episodes.unreliable, scores.replay.unreliable
-    share = max(_scrutinised(scores), *(float(scores.at_stop(each).float().mean()) for each in flags))
+    share = max(_unresolved_share(scores), *(float(scores.at_stop(each).float().mean()) for each in flags))
     belief = scores.controller.decision_problem.belief
     return {
         "unreliable_share": share,
@@ -57,8 +69,8 @@ def reliability(scores: Scores) -> dict[str, Any]:
     }
 
 
-def _scrutinised(scores: Scores) -> float:
-    """The share of some episodes whose posteriors at the stop fail a grid's slower test."""
+def _unresolved_share(scores: Scores) -> float:
+    """The share of the first block of episodes whose final posteriors fail a grid's slower test of its resolution."""
     if not scores.reference.noise_free:
         return 0.0
     decision_problem = scores.controller.decision_problem
@@ -91,7 +103,8 @@ def calibration(scores: Scores) -> list[dict[str, float]]:
 def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
     """The predicted and realised gains of the experiments that were `run`, and of those `declined` by a stop.
 
-    They are from a sample of the episodes. The prediction is on the policy's own belief, and the gain on the finer one.
+    They come from a sample of the episodes. The prediction uses the policy's own belief, and the realised gain uses the
+    reference.
     """
     decision_problem, episodes, replay = scores.controller.decision_problem, scores.episodes, scores.replay
     sample = slice(min(max(len(scores.stage) // _EPISODES_PER_PREDICTED, _FEWEST_PREDICTED), _MOST_PREDICTED))
@@ -111,55 +124,56 @@ def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
     return comparisons
 
 
-# How an emulator holds up against its solver's held-out runs, at the designs that a policy chooses.
-
-
-_SHARE, _FEWEST_EPISODES, _MOST_EPISODES = 0.25, 200, 4000  # of the evaluation's
-_PUBLIC_FACTS = "runs", "held_out", "error", "error_of_spread", "failures"
-
-
-def check(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
-    """Findings for the result, and warnings.
+def validate_emulators(scores: Scores, stream: str) -> tuple[dict[str, Any], list[str]]:
+    """Compare the emulators with their solvers' held-out runs. Returns entries for the result, and warnings.
 
     The same experiments run twice, on the solver's readings and on the emulator's. Held-out runs are few, so the
     coverage is the whole evaluation's plus the paired difference between the two.
     """
     controller, model = scores.controller, scores.controller.decision_problem.model
     truths = held_out_truths(model)
-    count = max(len(truths), min(max(int(_SHARE * len(scores.stage)), _FEWEST_EPISODES), _MOST_EPISODES))
+    count = max(
+        len(truths),
+        min(max(int(_VALIDATION_SHARE * len(scores.stage)), _FEWEST_VALIDATION_EPISODES), _MOST_VALIDATION_EPISODES),
+    )
     run = torch.arange(count) % len(truths)
-    given = None if model.earlier else truths[run]  # after earlier rows, each draw takes its nearest run's error
+    # After earlier rows the truths come from the posterior, and each takes the error of its nearest solver run.
+    given = None if model.earlier else truths[run]
     stream = f"{stream}/solver"
     solved = score(controller, count, stream, {}, lambda count: None, World(as_solved(model), given))
     exact, episodes = model.precise(), solved.episodes
     done = episodes.stages < solved.stage.clamp(min=1)[:, None]
     squares = distances(as_solved(exact), exact, episodes.truth, episodes.history).square().where(done, 0)
-    square, square_se = _by_run(squares.sum(1) / done.sum(1).double().mean(), run)
+    square, square_se = _clustered_mean(squares.sum(1) / done.sum(1).double().mean(), run)
     error = square**0.5
     facts = {
-        name: {key: each.facts[key] for key in _PUBLIC_FACTS} for name, each in fitted_emulators(model.problem).items()
+        name: {key: each.facts[key] for key in _REPORTED_FACTS}
+        for name, each in fitted_emulators(model.problem).items()
     }
     findings = {"emulators": facts, "emulator_error": error, "emulator_error_se": square_se / (2 * error or 1)}
     notes = error_warnings(model, float(done.sum(1).double().mean()), error) + failure_warnings(model)
     notes += input_warnings(model, episodes.truth, episodes.history, "Some of the policy's experiments")
     if not scores.fixed:
-        findings |= _coverage(scores, solved, _repeated(solved, stream, World(model, given)), run)
+        findings |= _solver_coverage(scores, solved, _rerun_in(solved, stream, World(model, given)), run)
         notes += [
             f"On the solver's own readings, the 90% intervals of {name} hold the truth in only {share:.0%} of "
             "episodes. Give the Emulator more `runs` or a lower `tolerance`."
             for name, share in findings["solver_coverage"].items()
-            if share + 2 * findings["solver_coverage_se"][name] < LEAST_COVERAGE
+            if share + 2 * findings["solver_coverage_se"][name] < _LEAST_COVERAGE
         ]
     return findings, notes
 
 
-def _repeated(scores: Scores, stream: str, world: World) -> Scores:
-    """The same designs, stops and noise in another world. A policy left to choose again would soon go another way."""
+def _rerun_in(scores: Scores, stream: str, world: World) -> Scores:
+    """Repeat the same designs, stops and noise with readings from `world`.
+
+    The designs are held fixed because a policy that chose again would soon diverge, and the pairing would be lost.
+    """
     controller, first, rows = scores.controller, scores.episodes, slice(0, 0)
 
     def propose(state: State) -> Proposal:
         nonlocal rows
-        if state.stage == 0:  # of the next block
+        if state.stage == 0:  # The simulator has moved on to the next block of episodes.
             rows = slice(rows.stop, rows.stop + len(state))
         return Proposal(first.designs[rows, state.stage], first.gain[rows, state.stage])
 
@@ -168,15 +182,15 @@ def _repeated(scores: Scores, stream: str, world: World) -> Scores:
     return replace(scores, episodes=episodes, replay=replay)
 
 
-def _coverage(scores: Scores, solved: Scores, emulated: Scores, run: Tensor) -> dict[str, Any]:
+def _solver_coverage(scores: Scores, solved: Scores, emulated: Scores, run: Tensor) -> dict[str, Any]:
     overall, real, paired = map(covered, (scores, solved, emulated))
     shares, errors = {}, {}
     for name, each in overall.items():
-        (usual, usual_se), (change, change_se) = mean_and_error(each), _by_run(real[name] - paired[name], run)
+        (usual, usual_se), (change, change_se) = mean_and_error(each), _clustered_mean(real[name] - paired[name], run)
         shares[name], errors[name] = min(max(usual + change, 0), 1), (usual_se**2 + change_se**2) ** 0.5
     return {"solver_coverage": shares, "solver_coverage_se": errors}
 
 
-def _by_run(values: Tensor, run: Tensor) -> tuple[float, float]:
-    """The mean and its error, where episodes on one run are not independent."""
+def _clustered_mean(values: Tensor, run: Tensor) -> tuple[float, float]:
+    """The mean and its standard error, clustered by solver run, since episodes that share a run are dependent."""
     return mean_and_error(run.bincount(values.double()) / run.bincount())

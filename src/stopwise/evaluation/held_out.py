@@ -1,4 +1,7 @@
-"""A policy's results on fresh episodes, with no exploration and deterministic stopping."""
+"""Evaluation of a policy on held-out episodes, with no exploration and deterministic stopping.
+
+`evaluate` assembles the result from the scores, the baselines, the information bounds and the calibration checks.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -18,11 +21,18 @@ from stopwise.evaluation.baselines import (
     against_fixed_horizons,
     against_greedy,
     against_optimum,
-    episodes_aside,
+    comparison_episodes,
     matching_fixed_size,
 )
 from stopwise.evaluation.bounds import contrastive_bounds
-from stopwise.evaluation.calibration import calibration, check, coverage, coverage_warnings, one_step_gains, reliability
+from stopwise.evaluation.calibration import (
+    calibration,
+    coverage,
+    coverage_warnings,
+    one_step_gains,
+    reliability,
+    validate_emulators,
+)
 from stopwise.evaluation.scoring import Scores, score
 from stopwise.goals.information import Information
 from stopwise.model.checks import check_truth
@@ -32,38 +42,46 @@ from stopwise.policy.policy import Policy, controller_of
 from stopwise.process.episodes import Episodes
 from stopwise.process.state import DecisionProblem
 
-# How to evaluate a policy.
+_RESULT_FORMAT = 1
+_MAX_EPISODES = 2_000_000
 
+# The default number of episodes follows from a budget of simulated experiments.
+_STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000
+_NODE_UPDATES = 300_000_000  # This caps the budget, so that a large grid gets fewer episodes.
+_SHORTEST_HORIZON = 6  # Shorter horizons get no more episodes than this one.
+# There are at least `_USUAL_FEWEST` episodes unless they would take over `_MOST_STEPS`, and never under `_FEWEST`.
+_USUAL_FEWEST, _FEWEST = 1000, 16
+_MOST_STEPS = 100_000
 
-MAX_EPISODES = 2_000_000
-_STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000  # simulated experiments, by default
-_NODE_UPDATES = 300_000_000  # at most, so that a large grid gets fewer
-_SHORTEST_HORIZON = 6  # shorter ones get no more episodes than it does
-_USUAL_FEWEST, _FEWEST = 1000, 16  # episodes
-_MOST_STEPS = 100_000  # that the usual fewest may take
+# How far a fixed truth may lie from the prior's support. For a discrete parameter it is a share of the spacing.
+_SUPPORT_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class EvaluationSettings:
-    """`contrastive` > 0 adds the sPCE and sNMC bounds. None leaves a size to the setting."""
+    """How to evaluate a policy. A size of None is chosen to suit the decision problem.
+
+    Attributes:
+        contrastive: the number of prior samples for the sPCE and sNMC bounds, or 0 to leave the bounds out.
+    """
 
     episodes: int | None = None
     seed: int = 0
     contrastive: int | None = None
 
     def sizes(self, decision_problem: DecisionProblem, truth: Mapping[str, Any] | None = None) -> tuple[int, int]:
-        """The numbers of episodes and of contrastive samples, once the trial is seen to suit the setting."""
+        """The numbers of episodes and of contrastive samples. Unsuitable settings raise an error."""
         require_count("evaluation.seed", self.seed, 0)
         on_a_grid = min(_STEPS_ON_A_GRID, _NODE_UPDATES // decision_problem.belief.width(decision_problem.model))
         steps = on_a_grid if decision_problem.belief.noise_free else _STEPS_ON_PARTICLES
         fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // decision_problem.horizon))
         usual = max(fewest, steps // max(_SHORTEST_HORIZON, decision_problem.horizon))
         episodes = require_count(
-            "evaluation.episodes", usual if self.episodes is None else self.episodes, 2, MAX_EPISODES
+            "evaluation.episodes", usual if self.episodes is None else self.episodes, 2, _MAX_EPISODES
         )
-        return episodes, self._samples(decision_problem, bool(truth))
+        return episodes, self._contrastive_samples(decision_problem, bool(truth))
 
-    def _samples(self, decision_problem: DecisionProblem, truth_is_fixed: bool) -> int:
+    def _contrastive_samples(self, decision_problem: DecisionProblem, truth_is_fixed: bool) -> int:
         obstacle = None
         if truth_is_fixed:
             obstacle = "on average over the prior, but the truth is fixed"
@@ -81,67 +99,11 @@ class EvaluationSettings:
         return samples
 
 
-# True values that the user fixes for an evaluation.
-
-
-_CLOSE = 1e-4  # of a discrete value to one of the prior's, in their spacing
-
-
-def read_truth(
-    decision_problem: DecisionProblem, truth: Mapping[str, Any] | None
-) -> tuple[dict[str, Tensor], list[str]]:
-    """The values by name, and a warning for each that the policy does not expect."""
-    if truth is None:
-        return {}, []
-    if not isinstance(truth, Mapping):
-        raise StopwiseError(f"truth={truth!r} must give values by name, like {{'effect': 0}}.")
-    parameters = {each.name: each for each in decision_problem.model.parameters.parameters}
-    if unknown := [name for name in truth if name not in parameters]:
-        raise StopwiseError(f"The truth names {unknown[0]!r}, which is no parameter: choose among {list(parameters)}.")
-    places = {
-        name: choice.names.index(truth[name])
-        for name, choice in decision_problem.model.priors.choices.items()
-        if name in truth and choice.names and str(truth[name]) in choice.names
-    }
-    fixed = {name: _value(parameters[name], places.get(name, given)) for name, given in truth.items()}
-    try:
-        check_truth(decision_problem.model, fixed)
-    except StopwiseError as error:
-        raise StopwiseError(f"The model is not defined at the truth {dict(truth)}. {error}") from error
-    return fixed, [
-        f"The truth {name}={value.tolist()} lies outside the prior, so the policy's posteriors cannot find it."
-        for name, value in fixed.items()
-        if not _expected(parameters[name], value)
-    ]
-
-
-def _value(parameter: Parameter, given: Any) -> Tensor:
-    wanted = f"finite numbers of shape {list(parameter.shape)}" if parameter.shape else "one finite number"
-    refusal = StopwiseError(f"The truth {parameter.name}={given!r} is not allowed: give {wanted}.")
-    try:
-        value = torch.as_tensor(given, dtype=torch.float64).expand(parameter.shape)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise refusal from error
-    if not value.isfinite().all():
-        raise refusal
-    return value
-
-
-def _expected(parameter: Parameter, value: Tensor) -> bool:
-    at = parameter.coordinates(value)
-    slack = _CLOSE / parameter.scale if parameter.discrete else _CLOSE
-    within = (at >= parameter.low - slack) & (at <= parameter.high + slack)
-    if parameter.discrete:
-        within &= (parameter.coordinates(parameter.value(at)) - at).abs() <= slack
-    return bool(within.all())
-
-
-RESULT_FORMAT = 1
-
-
 @dataclass(frozen=True)
 class Evaluation:
-    result: dict[str, Any]  # as in result.json
+    """The `result`, as result.json holds it, and the episodes' `scores` from which it was computed."""
+
+    result: dict[str, Any]
     scores: Scores
 
     @property
@@ -160,17 +122,18 @@ class Evaluation:
 @torch.no_grad()
 def evaluate(
     policy: Policy,
-    trial: EvaluationSettings,
+    settings: EvaluationSettings,
     truth: Mapping[str, Any] | None = None,
     with_greedy: bool = True,
     progress: bool = False,
 ) -> Evaluation:
-    """The episodes come from a stream that training never uses, and are the same for every policy."""
-    controller, stream = controller_of(policy), f"evaluation/{trial.seed}"
+    """Evaluate on a random stream that training never uses, and that is the same for every policy."""
+    controller, stream = controller_of(policy), f"evaluation/{settings.seed}"
     decision_problem = controller.decision_problem
-    fixed, doubts = read_truth(decision_problem, truth)
-    count, samples = trial.sizes(decision_problem, fixed)
-    passes = (2 + bool(samples) + 2 * bool(fixed)) * count + 4 * with_greedy * episodes_aside(count)
+    fixed, cautions = _read_truth(decision_problem, truth)
+    count, samples = settings.sizes(decision_problem, fixed)
+    # The progress bar counts each scored episode twice: once simulated, and once replayed.
+    passes = (2 + bool(samples) + 2 * bool(fixed)) * count + 4 * with_greedy * comparison_episodes(count)
     with progress_bar("evaluating", passes, progress) as bar:
 
         def run(controller: Controller, count: int) -> Scores:
@@ -178,18 +141,18 @@ def evaluate(
 
         scores = run(controller, count)
         result: dict[str, Any] = {
-            "format_version": RESULT_FORMAT,
+            "format_version": _RESULT_FORMAT,
             "goal": decision_problem.goal.name,
             **_outcomes(scores),
         }
-        result |= {"evaluation_episodes": count, "evaluation_seed": trial.seed}
+        result |= {"evaluation_episodes": count, "evaluation_seed": settings.seed}
         if fixed:
             result["truth"] = {name: value.tolist() for name, value in fixed.items()}
         else:
             result |= against_optimum(scores)
         if decision_problem.objective.is_priced:
             result |= against_fixed_horizons(scores.reward, scores.utility)
-        # A study's size is set before the truth is known.
+        # A fixed study's size is set before the truth is known, so it is matched on draws from the prior.
         size = matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
         result |= {
             "matching_fixed_size": size,
@@ -201,15 +164,16 @@ def evaluate(
             result |= _bounds(scores, samples, stream, bar.update)
         result |= _checks(scores, stream)
         if fitted_emulators(decision_problem.model.problem):
-            findings, notes = check(scores, stream)
-            result, doubts = result | findings, doubts + notes
-    if not fixed:  # these hold only on average over the prior
-        doubts += coverage_warnings(result) + decision_problem.objective.warnings(result)
-    result["warnings"] += doubts
+            findings, notes = validate_emulators(scores, stream)
+            result, cautions = result | findings, cautions + notes
+    if not fixed:  # These checks hold only on average over the prior.
+        cautions += coverage_warnings(result) + decision_problem.objective.warnings(result)
+    result["warnings"] += cautions
     return Evaluation(result, scores)
 
 
 def _outcomes(scores: Scores) -> dict[str, Any]:
+    """The entries that every result has (utility, cost, information and stopping stage), and the goal's own."""
     decision_problem, cost = scores.controller.decision_problem, scores.at_stop(scores.spent)
     result: dict[str, Any] = entry("utility", scores.utility) | entry("cost", cost)
     if isinstance(decision_problem.goal, Information):
@@ -224,6 +188,7 @@ def _outcomes(scores: Scores) -> dict[str, Any]:
 
 
 def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int], object]) -> dict[str, Any]:
+    """The sPCE and sNMC bounds, and the comparison with fixed horizons repeated in terms of sPCE."""
     lower, upper = contrastive_bounds(
         scores.controller.decision_problem.model, scores.episodes, samples, stream, on_block
     )
@@ -235,6 +200,7 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
 
 
 def _checks(scores: Scores, stream: str) -> dict[str, Any]:
+    """The calibration checks and the audit of stops, with their warnings."""
     controller = scores.controller
     result: dict[str, Any] = coverage(scores) | {"calibration": calibration(scores)} | reliability(scores)
     objective = controller.decision_problem.objective
@@ -242,9 +208,58 @@ def _checks(scores: Scores, stream: str) -> dict[str, Any]:
         result |= audit_stops(
             controller.decision_problem, scores.reference, scores.episodes.history, scores.stage, stream
         )
-        if controller.checks_its_stops:  # the other rules stop where the user told them to
+        if controller.checks_its_stops:  # The other rules stop where the user told them to.
             result["warnings"] += audit_warnings(result)
-    if objective.gain_is_floor and not scores.fixed:  # a predicted gain is an average over the posterior
+    if objective.gain_is_floor and not scores.fixed:  # A predicted gain is an average over the posterior.
         comparisons = one_step_gains(scores)
         result |= {"one_step_gain": comparisons, "warnings": result["warnings"] + calibration_warnings(comparisons)}
     return result
+
+
+def _read_truth(
+    decision_problem: DecisionProblem, truth: Mapping[str, Any] | None
+) -> tuple[dict[str, Tensor], list[str]]:
+    """The true values that the user has fixed, by name, and a warning for each that lies outside the prior."""
+    if truth is None:
+        return {}, []
+    if not isinstance(truth, Mapping):
+        raise StopwiseError(f"truth={truth!r} must give values by name, like {{'effect': 0}}.")
+    parameters = {each.name: each for each in decision_problem.model.parameters.parameters}
+    if unknown := [name for name in truth if name not in parameters]:
+        raise StopwiseError(f"The truth names {unknown[0]!r}, which is no parameter: choose among {list(parameters)}.")
+    places = {
+        name: choice.names.index(truth[name])
+        for name, choice in decision_problem.model.priors.choices.items()
+        if name in truth and choice.names and str(truth[name]) in choice.names
+    }
+    fixed = {name: _truth_value(parameters[name], places.get(name, given)) for name, given in truth.items()}
+    try:
+        check_truth(decision_problem.model, fixed)
+    except StopwiseError as error:
+        raise StopwiseError(f"The model is not defined at the truth {dict(truth)}. {error}") from error
+    return fixed, [
+        f"The truth {name}={value.tolist()} lies outside the prior, so the policy's posteriors cannot find it."
+        for name, value in fixed.items()
+        if not _is_in_support(parameters[name], value)
+    ]
+
+
+def _truth_value(parameter: Parameter, given: Any) -> Tensor:
+    wanted = f"finite numbers of shape {list(parameter.shape)}" if parameter.shape else "one finite number"
+    refusal = StopwiseError(f"The truth {parameter.name}={given!r} is not allowed: give {wanted}.")
+    try:
+        value = torch.as_tensor(given, dtype=torch.float64).expand(parameter.shape)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise refusal from error
+    if not value.isfinite().all():
+        raise refusal
+    return value
+
+
+def _is_in_support(parameter: Parameter, value: Tensor) -> bool:
+    at = parameter.coordinates(value)
+    slack = _SUPPORT_TOLERANCE / parameter.scale if parameter.discrete else _SUPPORT_TOLERANCE
+    within = (at >= parameter.low - slack) & (at <= parameter.high + slack)
+    if parameter.discrete:
+        within &= (parameter.coordinates(parameter.value(at)) - at).abs() <= slack
+    return bool(within.all())

@@ -1,4 +1,4 @@
-"""The best achievable utility, where it can be computed."""
+"""The best achievable utility of the built-in problems, from closed forms or from dynamic programming."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,92 +19,34 @@ from stopwise.problems import linear_gaussian, nonlinear, wald
 from stopwise.problems.best_arm import BestArm
 from stopwise.process.state import DecisionProblem
 
-# Exact backward induction for decisions after tosses of interchangeable coins.
-
-
 Array = NDArray[np.float64]
 Counts = NDArray[np.int64]
-Law = Callable[[Counts, Counts], Array]  # of each coin's heads and tails, [S, coins]
+OfCounts = Callable[[Counts, Counts], Array]  # A function of each arm's successes and failures, [S, arms] each.
 
 _MOST_STATES = 3_000_000
 
-
-def is_tractable(coins: int, horizon: int) -> bool:
-    states = math.comb(horizon + 2 * coins, horizon) / math.factorial(coins)
-    return states <= _MOST_STATES and (horizon + 1) ** (2 * coins) < 2**63
-
-
-class DynamicProgram:
-    """`chances` gives each coin's chance of heads, and `payoffs` each action's expected payoff, [S, actions].
-
-    A state is the coins' counts in rising order, as the digits of one number.
-
-    Attributes:
-        utility, mean_stop: of the best policy.
-    """
-
-    def __init__(self, coins: int, chances: Law, payoffs: Law, costs: Sequence[float]) -> None:
-        self._chances, self._payoffs, self._costs, self._base = chances, payoffs, costs, len(costs) + 1
-        self._places = (self._base**2) ** np.arange(coins, dtype=np.int64)
-        self._states = [np.zeros(1, np.int64)]
-        for _ in costs:
-            self._states.append(np.unique(self._tossed(self._digits(self._states[-1]))))
-        self._values: dict[int, Array] = {}
-        experiments = np.zeros(len(self._states[-1]))
-        for stage in reversed(range(len(costs) + 1)):
-            digits = self._digits(self._states[stage])
-            self._values[stage] = stopping = payoffs(*np.divmod(digits, self._base)).max(1)
-            if stage < len(costs):
-                going_on, later = self._expected(digits, stage, self._values[stage + 1], experiments)
-                coin = np.arange(len(digits)), going_on.argmax(1)
-                self._values[stage] = np.maximum(stopping, costs[stage] + going_on[coin])
-                experiments = (self._values[stage] > stopping) * (1 + later[coin])
-        self.utility, self.mean_stop = float(self._values[0][0]), float(experiments[0])
-
-    def _digits(self, states: Counts) -> Counts:
-        return states[:, None] // self._places % self._base**2
-
-    def _state(self, digits: Counts) -> Counts:
-        return np.sort(digits, -1) @ self._places
-
-    def _tossed(self, digits: Counts) -> Counts:
-        """The states after heads and after tails on each coin, [2, S, coins]."""
-        tosses = np.eye(digits.shape[1], dtype=np.int64)
-        return np.array([[self._state(digits + step * toss) for toss in tosses] for step in (self._base, 1)]).swapaxes(
-            1, 2
-        )
-
-    def _expected(self, digits: Counts, stage: int, *tables: Array) -> list[Array]:
-        """The mean of each of the next stage's tables after a toss of each coin, [S, coins]."""
-        heads, tails = np.searchsorted(self._states[stage + 1], self._tossed(digits))
-        chance = self._chances(*np.divmod(digits, self._base))
-        return [chance * table[heads] + (1 - chance) * table[tails] for table in tables]
-
-    def regrets(self, coins: Counts, heads: Counts, stop: Counts, action: Counts) -> Array:
-        """What each campaign's choices lose against the best ones, in sum, [B]. The mean is the gap to the optimum.
-
-        `coins` and `heads` are [B, N]; `action` is the one taken at the stage `stop`.
-        """
-        everyone, lost = np.arange(len(stop)), np.zeros(len(stop))
-        digits = np.zeros((len(stop), len(self._places)), np.int64)
-        for stage, states in enumerate(self._states):
-            best = self._values[stage][np.searchsorted(states, self._state(digits))]
-            lost += (stop == stage) * (best - self._payoffs(*np.divmod(digits, self._base))[everyone, action])
-            if stage < len(self._costs):
-                (going_on,) = self._expected(digits, stage, self._values[stage + 1])
-                lost += (stop > stage) * (best - self._costs[stage] - going_on[everyone, coins[:, stage]])
-                digits[everyone, coins[:, stage]] += np.where(heads[:, stage], self._base, 1)
-        return lost
-
-
-LONGEST_INDUCTION = 10
+# The discretisation of the nonlinear problem.
+_LONGEST_NONLINEAR_HORIZON = 10
+_STEEPEST_DESIGNS = 0.2, 1.0
+_THETA_NODES = 400
 
 
 @dataclass(frozen=True)
 class Optimum:
+    """The optimal policy's utility and mean stopping stage. A `program` also gives the regret of any other policy."""
+
     utility: float
     mean_stop: float
-    program: DynamicProgram | None = None  # which knows what each choice loses
+    program: "DynamicProgram | None" = None
+
+
+def known_optimum(decision_problem: DecisionProblem) -> Optimum | None:
+    """The optimum of a built-in problem whose costs depend only on the stage, and otherwise None."""
+    problem, costs = decision_problem.model.problem, stage_costs(decision_problem.cost, decision_problem.horizon)
+    solver = _SOLVERS.get((type(problem), type(decision_problem.goal)))
+    if not (solver and costs) or decision_problem.model.earlier:
+        return None
+    return solver(problem, decision_problem.goal, costs)
 
 
 def linear_gaussian_utilities(costs: Sequence[float]) -> list[float]:
@@ -119,6 +61,14 @@ def linear_gaussian_optimum(costs: Sequence[float]) -> Optimum:
     return Optimum(max(utilities), utilities.index(max(utilities)))
 
 
+def linear_gaussian_variance_optimum(weight: float, costs: Sequence[float]) -> Optimum:
+    """The variance is that of the prior times exp(-2 × the information)."""
+    free = linear_gaussian_utilities([0.0] * len(costs))
+    losses = [weight * linear_gaussian.PRIOR_SD**2 * math.exp(-2 * information) for information in free]
+    utilities = [sum(costs[:count]) - loss for count, loss in enumerate(losses)]
+    return Optimum(max(utilities), utilities.index(max(utilities)))
+
+
 def nonlinear_optimum(costs: Sequence[float]) -> Optimum | None:
     """Backward induction over the designs 0.2 and 1, where the response is steepest in θ.
 
@@ -127,15 +77,15 @@ def nonlinear_optimum(costs: Sequence[float]) -> Optimum | None:
     to n is then a Gaussian smoothing along one axis, the same for every θ.
     """
     horizon, noise = len(costs), nonlinear.NOISE_SD
-    if horizon > LONGEST_INDUCTION:
+    if horizon > _LONGEST_NONLINEAR_HORIZON:
         return None
-    theta = (torch.arange(400, dtype=torch.float64) + 0.5) / 400
-    responses = [nonlinear.response(theta, theta.new_tensor(design)) for design in (0.2, 1.0)]
+    theta = (torch.arange(_THETA_NODES, dtype=torch.float64) + 0.5) / _THETA_NODES
+    responses = [nonlinear.response(theta, theta.new_tensor(design)) for design in _STEEPEST_DESIGNS]
     spacing = noise / max(horizon, 5)
     axes = [torch.arange(-5 * noise, float(each.max()) + 5 * noise, spacing, dtype=torch.float64) for each in responses]
 
     def log_chances(design: int, centres: Tensor, variance: float) -> Tensor:
-        """Of each mean reading on the design's axis, about each centre, [means, centres]."""
+        """The log probability of each mean reading on the design's axis, about each centre, [means, centres]."""
         return (-0.5 * (axes[design][:, None] - centres) ** 2 / variance).log_softmax(0).clamp(min=-200)
 
     def stopped(counts: tuple[int, int]) -> Tensor:
@@ -167,29 +117,18 @@ def nonlinear_optimum(costs: Sequence[float]) -> Optimum | None:
     return Optimum(round(utility, 10) + 0.0, mean_stop)
 
 
-def linear_gaussian_variance_optimum(weight: float, costs: Sequence[float]) -> Optimum:
-    """The variance is that of the prior times exp(-2 × the information)."""
-    free = linear_gaussian_utilities([0.0] * len(costs))
-    losses = [weight * linear_gaussian.PRIOR_SD**2 * math.exp(-2 * information) for information in free]
-    utilities = [sum(costs[:count]) - loss for count, loss in enumerate(losses)]
-    return Optimum(max(utilities), utilities.index(max(utilities)))
-
-
-def _by_dynamic_programming(coins: int, chances: Law, payoffs: Law, costs: Sequence[float]) -> Optimum | None:
-    if not is_tractable(coins, len(costs)):
-        return None
-    program = DynamicProgram(coins, chances, payoffs, costs)
-    return Optimum(program.utility, program.mean_stop, program)
-
-
 def best_arm_optimum(arms: int, costs: Sequence[float]) -> Optimum | None:
-    def chances(heads: Counts, tails: Counts) -> Array:
-        return (heads + 1) / (heads + tails + 2)
+    """Choosing the best of several Bernoulli arms, each with a uniform prior."""
+
+    def chances(successes: Counts, failures: Counts) -> Array:
+        return (successes + 1) / (successes + failures + 2)
 
     return _by_dynamic_programming(arms, chances, chances, costs)
 
 
 def wald_optimum(loss: float, costs: Sequence[float]) -> Optimum | None:
+    """Wald's test between two success probabilities, which is a decision about a single arm."""
+
     def high(successes: Counts, failures: Counts) -> Array:
         for_high = successes * math.log(wald.HIGH / wald.LOW)
         return expit(for_high + failures * math.log((1 - wald.HIGH) / (1 - wald.LOW)))
@@ -203,7 +142,85 @@ def wald_optimum(loss: float, costs: Sequence[float]) -> Optimum | None:
     return _by_dynamic_programming(1, chances, payoffs, costs)
 
 
-# By exact classes, since a subclass may change the model. Each solver takes the problem, the goal and the costs.
+def _by_dynamic_programming(arms: int, chances: OfCounts, payoffs: OfCounts, costs: Sequence[float]) -> Optimum | None:
+    if not _is_tractable(arms, len(costs)):
+        return None
+    program = DynamicProgram(arms, chances, payoffs, costs)
+    return Optimum(program.utility, program.mean_stop, program)
+
+
+def _is_tractable(arms: int, horizon: int) -> bool:
+    """Whether the states fit in memory, and their codes in 64-bit integers."""
+    states = math.comb(horizon + 2 * arms, horizon) / math.factorial(arms)
+    return states <= _MOST_STATES and (horizon + 1) ** (2 * arms) < 2**63
+
+
+class DynamicProgram:
+    """Exact backward induction for a decision after pulls of exchangeable Bernoulli arms.
+
+    `chances` gives each arm's chance of success, [S, arms], and `payoffs` each action's expected payoff, [S, actions].
+    The arms are exchangeable, so a state is their sorted counts, which are encoded as the digits of one integer.
+
+    Attributes:
+        utility, mean_stop: those of the optimal policy.
+    """
+
+    def __init__(self, arms: int, chances: OfCounts, payoffs: OfCounts, costs: Sequence[float]) -> None:
+        self._chances, self._payoffs, self._costs, self._base = chances, payoffs, costs, len(costs) + 1
+        self._places = (self._base**2) ** np.arange(arms, dtype=np.int64)
+        self._states = [np.zeros(1, np.int64)]
+        for _ in costs:
+            self._states.append(np.unique(self._successors(self._digits(self._states[-1]))))
+        self._values: dict[int, Array] = {}
+        experiments = np.zeros(len(self._states[-1]))
+        for stage in reversed(range(len(costs) + 1)):
+            digits = self._digits(self._states[stage])
+            self._values[stage] = stopping = payoffs(*np.divmod(digits, self._base)).max(1)
+            if stage < len(costs):
+                continuation, later = self._expected(digits, stage, self._values[stage + 1], experiments)
+                chosen = np.arange(len(digits)), continuation.argmax(1)
+                self._values[stage] = np.maximum(stopping, costs[stage] + continuation[chosen])
+                experiments = (self._values[stage] > stopping) * (1 + later[chosen])
+        self.utility, self.mean_stop = float(self._values[0][0]), float(experiments[0])
+
+    def _digits(self, states: Counts) -> Counts:
+        return states[:, None] // self._places % self._base**2
+
+    def _state(self, digits: Counts) -> Counts:
+        return np.sort(digits, -1) @ self._places
+
+    def _successors(self, digits: Counts) -> Counts:
+        """The states after a success and after a failure of each arm, [2, S, arms]."""
+        pulls = np.eye(digits.shape[1], dtype=np.int64)
+        return np.array([[self._state(digits + step * pull) for pull in pulls] for step in (self._base, 1)]).swapaxes(
+            1, 2
+        )
+
+    def _expected(self, digits: Counts, stage: int, *tables: Array) -> list[Array]:
+        """The expectation of each of the next stage's tables after a pull of each arm, [S, arms]."""
+        successes, failures = np.searchsorted(self._states[stage + 1], self._successors(digits))
+        chance = self._chances(*np.divmod(digits, self._base))
+        return [chance * table[successes] + (1 - chance) * table[failures] for table in tables]
+
+    def regrets(self, arms: Counts, successes: Counts, stop: Counts, action: Counts) -> Array:
+        """Each episode's regret: the sum of what its choices lose against the optimal ones, [B].
+
+        Its mean is the gap to the optimum. `arms` and `successes` are [B, N], and `action` is the one taken at the
+        stage `stop`.
+        """
+        everyone, lost = np.arange(len(stop)), np.zeros(len(stop))
+        digits = np.zeros((len(stop), len(self._places)), np.int64)
+        for stage, states in enumerate(self._states):
+            best = self._values[stage][np.searchsorted(states, self._state(digits))]
+            lost += (stop == stage) * (best - self._payoffs(*np.divmod(digits, self._base))[everyone, action])
+            if stage < len(self._costs):
+                (continuation,) = self._expected(digits, stage, self._values[stage + 1])
+                lost += (stop > stage) * (best - self._costs[stage] - continuation[everyone, arms[:, stage]])
+                digits[everyone, arms[:, stage]] += np.where(successes[:, stage], self._base, 1)
+        return lost
+
+
+# Problems and goals are matched by their exact classes, since a subclass may change the model.
 _SOLVERS: dict[tuple[type, type], Callable[[Any, Any, Sequence[float]], Optimum | None]] = {
     (linear_gaussian.LinearGaussian, Information): lambda problem, goal, costs: linear_gaussian_optimum(costs),
     (linear_gaussian.LinearGaussian, Variance): lambda problem, goal, costs: linear_gaussian_variance_optimum(
@@ -213,13 +230,3 @@ _SOLVERS: dict[tuple[type, type], Callable[[Any, Any, Sequence[float]], Optimum 
     (BestArm, Decision): lambda problem, goal, costs: best_arm_optimum(problem.arms, costs),
     (wald.Wald, Decision): lambda problem, goal, costs: wald_optimum(problem.loss, costs),
 }
-
-
-def known_optimum(decision_problem: DecisionProblem) -> Optimum | None:
-    problem, costs = decision_problem.model.problem, stage_costs(decision_problem.cost, decision_problem.horizon)
-    solver = _SOLVERS.get((type(problem), type(decision_problem.goal)))
-    return (
-        solver(problem, decision_problem.goal, costs)
-        if solver and costs and not decision_problem.model.earlier
-        else None
-    )

@@ -1,60 +1,25 @@
-"""A result, as a short table."""
+"""An evaluation's result as text for the terminal.
+
+Only information has a known unit, so the number of digits of any other figure follows from its standard error.
+"""
 
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-# A result's figures as text. Only information has a known unit, so the others' digits follow from their errors.
-
-
 Result = Mapping[str, Any]
+_Rows = list[tuple[str, str]]
 
 _DECIMALS_OF_NATS = 4
-_FINEST = 1e-4  # the share of a figure below which no digits are shown
+_RELATIVE_RESOLUTION = 1e-4  # No digits are shown below this share of a figure.
 _MOST_DECIMALS = 8
-
-
-def in_nats(result: Result) -> bool:
-    return result.get("goal", "information") == "information"
-
-
-def with_unit(label: str, result: Result) -> str:
-    return f"{label} (nats)" if in_nats(result) else label
-
-
-def rounded(result: Result, value: float, error: float | None = None, sign: str = "") -> str:
-    """To two digits of `error`, which is by default the utility's."""
-    if in_nats(result):
-        return f"{value:{sign}.{_DECIMALS_OF_NATS}f}"
-    resolution = max(result["utility_se"] if error is None else error, _FINEST * abs(value))
-    decimals = max(0, 1 - math.floor(math.log10(resolution))) if resolution else 0
-    return f"{value + 0.0:{sign},.{decimals}f}" if decimals <= _MOST_DECIMALS else f"{value:{sign}.3g}"
-
-
-def estimate(result: Result, key: str, sign: str = "") -> str:
-    value, error = result[key], result[f"{key}_se"]
-    resolution = max(error, _FINEST * abs(value))
-    return f"{rounded(result, value, resolution, sign)} ± {rounded(result, error, resolution)}"
-
-
-Rows = list[tuple[str, str]]
-
-_WIDEST_LIST = 90
+_WIDEST_LIST = 90  # In characters.
 _STAGES_SHOWN = 6
 
 
-def headline(result: Result) -> str:
-    doubt = " (with warnings, in its train.log)" if result["warnings"] else ""
-    return f"utility {estimate(result, 'utility')}, {result['mean_stop']:.2f} experiments{doubt}"
-
-
-def table(rows: Sequence[tuple[str, str]]) -> str:
-    width = max(len(label) for label, _ in rows)
-    return "\n".join(f"  {label:<{width}}  {text}" for label, text in rows)
-
-
 def summary(result: Result, title: str, more: Sequence[tuple[str, str]] = ()) -> str:
+    """The result as a table under `title`, followed by the rows in `more`, the notes and the warnings."""
     rows = _outcomes(result) + _findings(result) + _comparisons(result) + _checks(result)
     if "train_seconds" in result:
         early = "; ended early, since looking ahead bought nothing" if result.get("ended_early") else ""
@@ -63,12 +28,42 @@ def summary(result: Result, title: str, more: Sequence[tuple[str, str]] = ()) ->
     return "\n".join([title, table([*rows, *more]), *notes])
 
 
-def _shares(shares: Mapping[object, float]) -> str:
-    text = ", ".join(f"{name}: {share:.1%}" for name, share in shares.items())
-    return textwrap.shorten(text, _WIDEST_LIST, placeholder=" ...")
+def headline(result: Result) -> str:
+    """The result in one line, for a job of a sweep."""
+    caution = " (with warnings, in its train.log)" if result["warnings"] else ""
+    return f"utility {estimate(result, 'utility')}, {result['mean_stop']:.2f} experiments{caution}"
 
 
-def _outcomes(result: Result) -> Rows:
+def table(rows: Sequence[tuple[str, str]]) -> str:
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"  {label:<{width}}  {text}" for label, text in rows)
+
+
+def estimate(result: Result, key: str, sign: str = "") -> str:
+    """The figure under `key`, ± its standard error."""
+    value, error = result[key], result[f"{key}_se"]
+    resolution = max(error, _RELATIVE_RESOLUTION * abs(value))
+    return f"{rounded(result, value, resolution, sign)} ± {rounded(result, error, resolution)}"
+
+
+def rounded(result: Result, value: float, error: float | None = None, sign: str = "") -> str:
+    """The value, to the second digit of `error`, which is by default the utility's standard error."""
+    if in_nats(result):
+        return f"{value:{sign}.{_DECIMALS_OF_NATS}f}"
+    resolution = max(result["utility_se"] if error is None else error, _RELATIVE_RESOLUTION * abs(value))
+    decimals = max(0, 1 - math.floor(math.log10(resolution))) if resolution else 0
+    return f"{value + 0.0:{sign},.{decimals}f}" if decimals <= _MOST_DECIMALS else f"{value:{sign}.3g}"
+
+
+def in_nats(result: Result) -> bool:
+    return result["goal"] == "information"
+
+
+def with_unit(label: str, result: Result) -> str:
+    return f"{label} (nats)" if in_nats(result) else label
+
+
+def _outcomes(result: Result) -> _Rows:
     count, earned = result["evaluation_episodes"], "information" if in_nats(result) else "payoff"
     stages = _shares({stage: number / count for stage, number in enumerate(result["stop_counts"]) if number})
     truth = ", ".join(f"{name} = {value}" for name, value in result.get("truth", {}).items())
@@ -79,8 +74,8 @@ def _outcomes(result: Result) -> Rows:
     ]
 
 
-def _findings(result: Result) -> Rows:
-    """The goal's own."""
+def _findings(result: Result) -> _Rows:
+    """The rows that only some goals have."""
     rows = []
     if "action_shares" in result:
         wrong = (
@@ -95,7 +90,7 @@ def _findings(result: Result) -> Rows:
     return rows
 
 
-def _comparisons(result: Result) -> Rows:
+def _comparisons(result: Result) -> _Rows:
     rows = []
     if "optimum" in result:
         gap = estimate(result, "regret") if "regret" in result else rounded(result, result["optimum_gap"])
@@ -119,7 +114,7 @@ def _comparisons(result: Result) -> Rows:
     return rows
 
 
-def _checks(result: Result) -> Rows:
+def _checks(result: Result) -> _Rows:
     rows = []
     if result.get("audited_stops"):
         audit = (
@@ -132,7 +127,7 @@ def _checks(result: Result) -> Rows:
             f"{result['emulator_error']:.1%} ± {result['emulator_error_se']:.1%} of the noise, at the policy's designs"
         )
         rows.append(("emulator's error", f"{error} ({runs:,} solver runs)"))
-    if "truth" in result:  # the rest hold only on average over the prior
+    if "truth" in result:  # The remaining checks hold only on average over the prior.
         return rows
     rows.append(("90% intervals cover", _coverage(result["coverage"])))
     if "solver_coverage" in result:
@@ -152,10 +147,6 @@ def _checks(result: Result) -> Rows:
     return rows
 
 
-def _coverage(shares: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
-
-
 def _notes(result: Result) -> list[str]:
     if result["mean_stop"] == 0:
         return ["the policy stops at stage 0, before any experiment: it finds none worth running."]
@@ -164,3 +155,12 @@ def _notes(result: Result) -> list[str]:
     if result["gain_over_fixed"] <= 2 * result["gain_over_fixed_se"] + 1e-9 * abs(result["utility"]):
         return [f"the policy does no better than its own best fixed horizon, {result['best_fixed_horizon']}."]
     return []
+
+
+def _shares(shares: Mapping[object, float]) -> str:
+    text = ", ".join(f"{name}: {share:.1%}" for name, share in shares.items())
+    return textwrap.shorten(text, _WIDEST_LIST, placeholder=" ...")
+
+
+def _coverage(shares: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} {share:.1%}" for name, share in shares.items())

@@ -12,12 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stopwise._compat.runs import with_goal
 from stopwise._utils.errors import StopwiseError, describe_failure
-from stopwise.experiments.tracking import FORMAT_VERSION, SINGLE_RUNS, Store, TrackedRun
+from stopwise.experiments.tracking import FORMAT_TAG, FORMAT_VERSION, SINGLE_RUNS, Store, TrackedRun
 
 
 @dataclass
 class Run:
+    """A finished run, whose files are read when they are first needed. A remote store's are downloaded to `scratch`."""
+
     tracked: TrackedRun
     store: Store
     scratch: Path
@@ -28,7 +31,7 @@ class Run:
 
     @cached_property
     def result(self) -> dict[str, Any]:
-        return json.loads(self.file("result.json").read_bytes())
+        return with_goal(json.loads(self.file("result.json").read_bytes()))
 
     @cached_property
     def curves(self) -> list[dict[str, float]]:
@@ -40,9 +43,9 @@ class Run:
             return dict(arrays)
 
     def fault(self) -> str | None:
-        """Why it cannot be reported, if it cannot."""
+        """Why the run cannot be reported, or None if it can."""
         try:
-            if int(self.tracked.tags["stopwise.format"]) > FORMAT_VERSION:
+            if int(self.tracked.tags[FORMAT_TAG]) > FORMAT_VERSION:
                 return "it was tracked in a newer format than this release reads: upgrade stopwise"
             _ = self.result["utility"], self.curves, self.episodes["utility"]
             _ = self.tracked.parameters["quick"], int(self.tracked.parameters["seed"])
@@ -61,6 +64,8 @@ class Run:
 
 @dataclass
 class Case:
+    """Runs that differ only in their seed."""
+
     settings: dict[str, str]  # the runs' parameters, without the seed
     runs: list[Run]  # by seed
 
@@ -71,14 +76,16 @@ class Case:
         return float(self.values(key).mean())
 
     def error(self, key: str = "utility") -> float:
-        """The standard error of that mean. All seeds meet the same episodes, so their error does not average out."""
+        """The standard error of the mean. All seeds meet the same episodes, so the episodes' error does not average
+        out.
+        """
         return math.hypot(_seed_error(self.values(key)), self.mean(f"{key}_se"))
 
     def estimate(self, key: str = "utility") -> str:
         return f"{self.mean(key):.3f} ± {self.error(key):.3f}"
 
     def curve(self, name: str) -> np.ndarray:
-        """[seeds, iterations]."""
+        """A training curve of each run, [seeds, iterations]."""
         return np.array([[point.get(name, np.nan) for point in run.curves] for run in self.runs])
 
     def matches(self, wanted: Mapping[str, object]) -> bool:
@@ -90,7 +97,10 @@ def _seed_error(values: np.ndarray) -> float:
 
 
 def difference(first: Case, second: Case) -> tuple[float, float]:
-    """The first's utility less the second's, and its standard error: paired over shared episodes, plus the seeds'."""
+    """The first case's utility minus the second's, and its standard error.
+
+    The error combines that of the paired episodes with the spread over each case's seeds.
+    """
     count = min(len(run.episodes["utility"]) for run in first.runs + second.runs)
     ours, theirs = (
         np.array([run.episodes["utility"][:count] for run in case.runs], dtype=float) for case in (first, second)
@@ -121,7 +131,7 @@ def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> G
     latest = {
         (
             run.experiment,
-            _key(_parameters(run)) if run.experiment == SINGLE_RUNS else run.job,
+            _key(run.parameters) if run.experiment == SINGLE_RUNS else run.job,
             run.parameters["seed"],
         ): run
         for run in tracked
@@ -133,81 +143,12 @@ def gather(store: Store, scratch: Path, sweeps: Iterable[str], quick: bool) -> G
         )
     cases: dict[str, dict[str, Case]] = {}
     for run in sorted(latest.values(), key=lambda run: int(run.parameters["seed"])):
-        settings = {key: value for key, value in _parameters(run).items() if key != "seed"}
+        settings = {key: value for key, value in run.parameters.items() if key != "seed"}
         sweep = cases.setdefault(run.experiment.removesuffix("-quick") if quick else run.experiment, {})
         sweep.setdefault(_key(settings), Case(settings, [])).runs.append(runs[run.id])
     ordered = {name: [sweep[key] for key in sorted(sweep)] for name, sweep in sorted(cases.items())}
     return Gathered(ordered, quick, left_out)
 
 
-def _parameters(run: TrackedRun) -> dict[str, str]:
-    return {"goal": "information", **run.parameters}  # runs from before there were goals name none
-
-
 def _key(settings: Mapping[str, str]) -> str:
     return json.dumps(settings, sort_keys=True)
-
-
-# The runs behind the paper's figures, by the names of the sweeps that make them.
-
-
-SWEEPS = ("linear_gaussian", "nonlinear", "source_detection", "movement", "schedules", "sac", "methods")
-
-
-class NotRun(Exception):
-    """A figure or a claim needs a case that has no finished run."""
-
-
-@dataclass(frozen=True)
-class Task:
-    problem: str
-    horizon: int
-    value: float
-    cost: str = "constant"
-
-    @property
-    def title(self) -> str:
-        return f"N = {self.horizon}, cost {self.value:g}" + "‖ξ‖" * (self.cost == "movement")
-
-    @property
-    def settings(self) -> dict[str, object]:
-        return {"problem": self.problem, "horizon": self.horizon, "cost": self.cost, "cost.value": self.value}
-
-
-LINEAR = [Task("linear_gaussian", 3, 0.0), Task("linear_gaussian", 3, -0.5), Task("linear_gaussian", 4, -0.25)]
-NONLINEAR = [Task("nonlinear", 3, 0.0), Task("nonlinear", 3, -0.5), Task("nonlinear", 5, -0.2)]
-SOURCE = [Task("source_detection", 4, value) for value in (0.0, -0.5, -0.8)]
-MOVEMENT = Task("source_detection", 4, -3.0, "movement")
-
-
-class Studies:
-    def __init__(self, sweeps: dict[str, list[Case]]) -> None:
-        self.cases = [case for name in SWEEPS for case in sweeps.get(name, [])]
-
-    def all(self, task: Task, **wanted: object) -> list[Case]:
-        wanted = task.settings | {"method": "paper", "stopping": "value"} | wanted
-        if found := [case for case in self.cases if case.matches(wanted)]:
-            return found
-        raise NotRun
-
-    def vanilla(self, task: Task) -> Case:
-        return self.all(task, curriculum="none")[0]
-
-    def curriculum(self, task: Task, schedule: str = "sigmoid") -> Case:
-        return self.all(task, curriculum="gradual", schedule=schedule)[0]
-
-    def method(self, task: Task, method: str) -> Case:
-        return self.all(task, method=method)[0]
-
-    def best_threshold(self, task: Task) -> Case:
-        return max(self.all(task, stopping="threshold"), key=Case.mean)
-
-    def rules(self, task: Task) -> dict[str, Case]:
-        """Every stopping rule that the paper's method was run with."""
-        found = {"no curriculum": self.vanilla(task), "curriculum": self.curriculum(task)}
-        for case in self.cases:
-            if case.matches(task.settings | {"method": "paper", "stopping": "threshold"}):
-                found[f"threshold {case.settings['stopping.threshold']}"] = case
-            elif case.matches(task.settings | {"method": "paper", "stopping": "fixed"}):
-                found[f"stop at {case.settings['stopping.stage']}"] = case
-        return found

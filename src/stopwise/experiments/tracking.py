@@ -1,4 +1,4 @@
-"""The store of runs in MLflow. Only this file and `tracker` import it.
+"""Experiment tracking in MLflow. No other module imports MLflow.
 
 The store is `mlflow.db` in the working folder, or wherever MLFLOW_TRACKING_URI points. A run carries the tag
 `stopwise.format`, the version of this layout of parameters, metrics and artifacts. So does an experiment that
@@ -18,63 +18,104 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote, urlparse
 from urllib.request import url2pathname
 
 from filelock import FileLock
 from sqlalchemy.engine import make_url
 
+from stopwise._compat.runs import IS_UNTAGGED_OWN_EXPERIMENT, job_name, with_goal
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import draft_of
 from stopwise._utils.terminal import command_line
 
-# A local tracking store as files: an SQLite database, with `mlartifacts/` beside it.
+# MLflow reads these settings when it is imported, so they come first.
+for _name, _value in {
+    "MLFLOW_DISABLE_TELEMETRY": "true",  # Make no network call that the user did not ask for.
+    "MLFLOW_DISABLE_AGENT_HINT": "1",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",  # By default, a dead server holds up each call for minutes.
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_LOGGING_LEVEL": "ERROR",
+}.items():
+    os.environ.setdefault(_name, _value)
+
+from mlflow import MlflowClient  # noqa: E402
+from mlflow.entities import Experiment, Metric, Param  # noqa: E402
+from mlflow.exceptions import MlflowException  # noqa: E402
+
+logging.getLogger("alembic").setLevel(logging.WARNING)  # Under MLflow 3.9 it announces every connection.
 
 
-FORMAT_TAG = "stopwise.format"  # marks the runs and the experiments that stopwise made
-GUEST_TAG = "stopwise.guest"  # marks a run in an experiment that another program made
+FORMAT_VERSION = 1
+SINGLE_RUNS = "stopwise"  # The experiment that holds the runs outside any sweep.
+
+FORMAT_TAG = "stopwise.format"  # Marks the runs and the experiments that stopwise made.
+JOB_TAG = "stopwise.job"  # A run's name within its sweep.
+_GUEST_TAG = "stopwise.guest"  # Marks a run in an experiment that another program made.
+_VIEW = "stopwise"
 
 _ARTIFACTS = "mlartifacts"
-_SERVED = "mlflow-artifacts:"  # the scheme of what was stored through a server
-_OF_A_RUN = re.compile(rf"file:.*/{_ARTIFACTS}/(\w+/artifacts)")
-_PATIENCE = 60  # seconds to wait for another job's write
+_SERVED_SCHEME = "mlflow-artifacts:"  # Artifacts that were stored through a server have this scheme.
+_RUN_ARTIFACTS = re.compile(rf"file:.*/{_ARTIFACTS}/(\w+/artifacts)")
+_BUSY_TIMEOUT_SECONDS = 60  # How long to wait for another job's write.
+_LONGEST_PARAMETER = 6000  # MLflow's limit, in characters.
 
-_TAGS = {"format": FORMAT_TAG, "guest": GUEST_TAG}
+_TAGS = {"format": FORMAT_TAG, "guest": _GUEST_TAG}
 _OWN_RUNS = """
     SELECT run_uuid, artifact_uri, experiment_id FROM runs
     WHERE run_uuid IN (SELECT run_uuid FROM tags WHERE key = :format)
 """
-# Earlier releases did not tag an experiment, but they made each one for its first run, which they did tag.
-_OWN_EXPERIMENTS = """
+_OWN_EXPERIMENTS = f"""
     SELECT experiment_id, artifact_location FROM experiments
     WHERE experiment_id IN (SELECT experiment_id FROM experiment_tags WHERE key = :format)
-    OR (SELECT run_uuid FROM runs WHERE runs.experiment_id = experiments.experiment_id ORDER BY start_time LIMIT 1)
-    IN (SELECT run_uuid FROM tags WHERE key = :format EXCEPT SELECT run_uuid FROM tags WHERE key = :guest)
+    OR {IS_UNTAGGED_OWN_EXPERIMENT}
 """
+
+_log = logging.getLogger("stopwise")
+
+
+@dataclass(frozen=True)
+class TrackedRun:
+    id: str
+    name: str
+    experiment: str
+    experiment_id: str
+    parameters: dict[str, str]
+    tags: dict[str, str]
+    artifact_uri: str
+    job: str  # Its name within its sweep.
 
 
 class StoreFile:
+    """A local tracking store as files: an SQLite database, with `mlartifacts/` beside it."""
+
     def __init__(self, path: Path) -> None:
         self.path = path.resolve()
         self.artifacts = self.path.parent / _ARTIFACTS
 
     @classmethod
     def at(cls, uri: str) -> "StoreFile | None":
-        """None unless the URI is of an SQLite file."""
+        """The file that the URI names, or None if it names another kind of store."""
         name = make_url(uri).database if uri.startswith("sqlite:///") else None
         return cls(Path(name)) if name else None
 
     @property
     def uri(self) -> str:
-        """A path that needs escapes has its slashes escaped too, or older MLflows would make its escaped folder."""
+        """The store's URI. If the path needs escapes its slashes get them too, or older MLflows would create a folder
+        with the escaped name.
+        """
         path = self.path.as_posix()
         return "sqlite:///" + (quote(path, safe="") if re.search(r"[%?#@]", path) else path)
 
     def folder_of(self, artifact_uri: str) -> Path | None:
         """Where a run's files are, unless that is on another machine."""
         path = url2pathname(urlparse(artifact_uri).path)
-        if artifact_uri.startswith(_SERVED):  # by a server that was started in this folder
+        if artifact_uri.startswith(_SERVED_SCHEME):  # The server was started in this folder.
             return self.artifacts / path.lstrip("/\\")
         return Path(path) if artifact_uri.startswith("file:") else None
 
@@ -84,39 +125,32 @@ class StoreFile:
         Other programs may share the store, so only the experiments and runs that stopwise made are changed.
         """
         here = self.artifacts.as_uri()
-        with contextlib.closing(sqlite3.connect(self.path, _PATIENCE)) as database, database:
+        with contextlib.closing(sqlite3.connect(self.path, _BUSY_TIMEOUT_SECONDS)) as database, database:
             own_experiments = dict(database.execute(_OWN_EXPERIMENTS, _TAGS).fetchall())
             for experiment, location in own_experiments.items():
                 if location != here and re.fullmatch(rf"file:.*/{_ARTIFACTS}", location or ""):
                     change = "UPDATE experiments SET artifact_location = ? WHERE experiment_id = ?"
                     database.execute(change, (here, experiment))
             for run, uri, experiment in database.execute(_OWN_RUNS, _TAGS).fetchall():
-                if (found := _OF_A_RUN.fullmatch(uri or "")) and (moved := f"{here}/{found[1]}") != uri:
+                if (found := _RUN_ARTIFACTS.fullmatch(uri or "")) and (moved := f"{here}/{found[1]}") != uri:
                     has_no_files = not (old := self.folder_of(uri)) or not old.exists()
                     is_unfinished = has_no_files and experiment in own_experiments
-                    if (self.artifacts / found[1]).exists() or is_unfinished:  # else its files did not move
+                    if (self.artifacts / found[1]).exists() or is_unfinished:  # Otherwise its files did not move.
                         database.execute("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", (moved, run))
 
 
-# One run's logging. Losing the store never stops the run: what is missed is sent with the next call.
-
-
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
-
-_log = logging.getLogger("stopwise")
-
-
 class Tracker:
-    def __init__(self, client: "MlflowClient", run_id: str, points_logged: int, folder: Path | None) -> None:
-        """`folder` is that of the run's files, in a local store."""
+    """Logs one run. Losing the store never stops the run: whatever was missed is sent when the run finishes."""
+
+    def __init__(self, client: MlflowClient, run_id: str, points_logged: int, folder: Path | None) -> None:
+        """`folder` holds the run's files if the store is local, and is None otherwise."""
         self._folder = folder
         self._client, self.run_id, self._points_logged = client, run_id, points_logged
         self._lost = False
 
     def log_curves(self, curves: Sequence[Mapping[str, float]]) -> None:
-        if not self._lost:  # once it is lost, only the end tries again, so that training is not held up
-            with self._surviving():
+        if not self._lost:  # After a failure only `finish` tries again, so that training is not held up.
+            with self._tolerating_failure():
                 self._send_curves(curves)
 
     def _send_curves(self, curves: Sequence[Mapping[str, float]]) -> None:
@@ -124,9 +158,7 @@ class Tracker:
         self._points_logged = len(curves)
 
     def _send_metrics(self, points: Sequence[tuple[int, Mapping[str, float]]]) -> None:
-        """Each point with its step."""
-        from mlflow.entities import Metric  # only now that `tracking` has set MLflow up
-
+        """Send the points, each of which is a step and its metrics."""
         now = int(time.time() * 1000)
         metrics = [Metric(key, value, now, step) for step, point in points for key, value in point.items()]
         self._client.log_batch(self.run_id, metrics)
@@ -140,7 +172,7 @@ class Tracker:
             key: value for key, value in result.items() if isinstance(value, int | float) and key != "format_version"
         }
         numbers |= {"coverage." + re.sub(r"[^\w.\- ]", "_", name): share for name, share in result["coverage"].items()}
-        with self._surviving():
+        with self._tolerating_failure():
             self._send_curves(curves)
             self._send_metrics([(0, numbers)])
             for path in artifacts:
@@ -149,7 +181,7 @@ class Tracker:
         return not self._lost
 
     def _send_file(self, path: Path) -> None:
-        if self._folder:  # MLflow cannot, where a server made the experiment
+        if self._folder:  # MLflow cannot copy to a local store if a server made the experiment.
             self._folder.mkdir(parents=True, exist_ok=True)
             copy: Any = partial(shutil.copytree, dirs_exist_ok=True) if path.is_dir() else shutil.copy2
             copy(path, self._folder / path.name)
@@ -159,12 +191,13 @@ class Tracker:
             self._client.log_artifact(self.run_id, str(path))
 
     def abandon(self, status: str) -> None:
+        """End the run with a status such as FAILED or KILLED."""
         if not self._lost:
-            with self._surviving():
+            with self._tolerating_failure():
                 self._client.set_terminated(self.run_id, status)
 
     @contextlib.contextmanager
-    def _surviving(self) -> Iterator[None]:
+    def _tolerating_failure(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -172,47 +205,6 @@ class Tracker:
             _log.warning(
                 "The tracking store is not answering (%s). The run's own files are not affected.", type(error).__name__
             )
-
-
-for _name, _value in {
-    "MLFLOW_DISABLE_TELEMETRY": "true",  # no network call that the user did not ask for
-    "MLFLOW_DISABLE_AGENT_HINT": "1",
-    "MLFLOW_MODEL_CATALOG_URI": "",
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",  # by default a dead server holds each call up for minutes
-    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
-    "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
-    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    "MLFLOW_LOGGING_LEVEL": "ERROR",
-}.items():
-    os.environ.setdefault(_name, _value)
-
-from mlflow import MlflowClient  # noqa: E402
-from mlflow.entities import Experiment, Param  # noqa: E402
-from mlflow.exceptions import MlflowException  # noqa: E402
-
-logging.getLogger("alembic").setLevel(logging.WARNING)  # MLflow 3.9 has it announce every connection
-
-FORMAT_VERSION = 1
-SINGLE_RUNS = "stopwise"  # the experiment of runs outside a sweep
-JOB_TAG = "stopwise.job"
-_VIEW = "stopwise"
-
-
-@dataclass(frozen=True)
-class TrackedRun:
-    id: str
-    name: str
-    experiment: str
-    experiment_id: str
-    parameters: dict[str, str]
-    tags: dict[str, str]
-    artifact_uri: str
-
-    @property
-    def job(self) -> str:
-        """Its name within its sweep, which earlier releases gave to the run itself."""
-        return self.tags.get(JOB_TAG, self.name)
 
 
 class Store:
@@ -224,7 +216,7 @@ class Store:
         self.file = file = StoreFile.at(self.uri)
         if file and not file.path.exists() and not create:
             raise StopwiseError(f"There are no tracked runs in {file.path.parent}: run `stopwise train` there first.")
-        with self._reaching(), self._lock():
+        with self._explaining_failure(), self._lock():
             if file and not file.path.exists():
                 _create(file)
             self._client = MlflowClient(self.uri)
@@ -236,7 +228,7 @@ class Store:
         return FileLock(f"{self.file.path}.lock") if self.file else contextlib.nullcontext()
 
     @contextlib.contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def _explaining_failure(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:
@@ -262,20 +254,20 @@ class Store:
             if experiment is None:
                 raise RuntimeError(f"the experiment {name!r} cannot be created")
             if experiment.lifecycle_stage != "active":
-                self._client.restore_experiment(experiment.experiment_id)  # which revives its runs too
+                self._client.restore_experiment(experiment.experiment_id)  # This revives its deleted runs too.
                 for run in _all_pages(self._client.search_runs, [experiment.experiment_id]):
                     self._client.delete_run(run.info.run_id)
         return experiment
 
     def _create_run(self, experiment: Experiment, name: str, tags: Mapping[str, str]) -> str:
         tags = {FORMAT_TAG: str(FORMAT_VERSION), **tags, **_commits()}
-        if self.file and experiment.artifact_location != self.file.artifacts.as_uri():  # where all of ours point
-            tags[GUEST_TAG] = "true"
+        if self.file and experiment.artifact_location != self.file.artifacts.as_uri():  # All of ours point there.
+            tags[_GUEST_TAG] = "true"
         return self._client.create_run(experiment.experiment_id, run_name=name, tags=tags).info.run_id
 
     def status(self, run_id: str | None) -> str | None:
         """RUNNING, FINISHED and so on; None if the store has no such run, or it was deleted."""
-        with self._reaching():
+        with self._explaining_failure():
             try:
                 info = self._client.get_run(run_id).info if run_id else None
             except MlflowException as error:
@@ -289,14 +281,16 @@ class Store:
     ) -> Tracker:
         """Continue the run with this id, or start one if the store does not have it."""
         known = self.status(run_id)
-        with self._reaching():
+        with self._explaining_failure():
             if run_id and known:
                 self._client.update_run(run_id, status="RUNNING")
             else:
                 run_id = self._create_run(self._experiment(experiment), name, tags)
             run = self._client.get_run(run_id)
             logged = run.data.params  # a parameter cannot be logged twice
-            pairs = ((re.sub(r"[^\w.\-/ ]", "_", key), str(value)[:6000]) for key, value in parameters.items())
+            pairs = (
+                (re.sub(r"[^\w.\-/ ]", "_", key), str(value)[:_LONGEST_PARAMETER]) for key, value in parameters.items()
+            )
             self._client.log_batch(run_id, params=[Param(key, value) for key, value in pairs if key not in logged])
             points = len(self._client.get_metric_history(run_id, "reward"))
             return Tracker(self._client, run_id, points, self._folder_of(run.info.artifact_uri))
@@ -306,12 +300,12 @@ class Store:
 
     def select(self, run_id: str) -> None:
         """Make a finished run the latest of its job again, when a sweep returns to its settings."""
-        with self._reaching():
+        with self._explaining_failure():
             self._client.set_tag(run_id, "stopwise.selected", str(int(time.time() * 1000)))
 
     def finished_runs(self) -> list[TrackedRun]:
-        """Oldest first. A killed run stays RUNNING for ever, and is not among them."""
-        with self._reaching():
+        """The finished runs, oldest first. A killed run stays RUNNING for ever, so it is not among them."""
+        with self._explaining_failure():
             names = {each.experiment_id: each.name for each in _all_pages(self._client.search_experiments)}
             runs = _all_pages(self._client.search_runs, list(names), "attributes.status = 'FINISHED'")
         return [
@@ -320,16 +314,17 @@ class Store:
                 run.info.run_name,
                 names[run.info.experiment_id],
                 run.info.experiment_id,
-                run.data.params,
+                with_goal(run.data.params),
                 run.data.tags,
                 run.info.artifact_uri,
+                job_name(run.data.tags.get(JOB_TAG), run.info.run_name),
             )
             for run in sorted(runs, key=lambda run: int(run.data.tags.get("stopwise.selected", run.info.start_time)))
             if FORMAT_TAG in run.data.tags
         ]
 
     def download(self, run: TrackedRun, artifact: str, folder: Path) -> Path:
-        """Its path: in the store if that is local, and otherwise in `folder`."""
+        """The path of a run's artifact: in the store if that is local, and otherwise a copy in `folder`."""
         if (local := self._folder_of(run.artifact_uri)) and (local / artifact).exists():
             return local / artifact
         folder.mkdir(parents=True, exist_ok=True)

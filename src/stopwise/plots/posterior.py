@@ -1,4 +1,4 @@
-"""A picture of a posterior: each parameter's marginal, and each pair's joint draws."""
+"""A corner plot of a posterior: a histogram of each parameter, and a joint histogram of each pair."""
 
 from pathlib import Path
 
@@ -6,13 +6,15 @@ import numpy as np
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.beliefs.summary import PosteriorSummary, unwrapped
-from stopwise.plots.style import COLOURS, new_figure, plain, save_figure
+from stopwise.plots.style import COLOURS, escaped, new_figure, save_figure
 
 _MOST_PARAMETERS = 6
+_DRAWS = 8000
 
 
 def plot_posterior(posterior: PosteriorSummary, stage: int, path: Path) -> None:
-    sample = posterior.sample(8000)
+    """Write the plot to `path`. `stage` is the number of experiments, for the title."""
+    sample = posterior.sample(_DRAWS)
     sample |= {
         name: unwrapped(sample[name], posterior.mean[name], period) for name, period in posterior.periods.items()
     }
@@ -36,8 +38,8 @@ def plot_posterior(posterior: PosteriorSummary, stage: int, path: Path) -> None:
                 panel.set(yticks=[], ylabel="density")
             else:
                 panel.hist2d(columns[other], columns[name], 40, [limits[other], limits[name]], cmap="Blues")
-                panel.set_ylabel(plain(name))
-            panel.set_xlabel(plain(other))
+                panel.set_ylabel(escaped(name))
+            panel.set_xlabel(escaped(other))
             panel.locator_params(axis="x", nbins=4)
     shown = f" (the first {size} of {len(columns)})" if size < len(columns) else ""
     figure.suptitle(f"Posterior after {stage} experiment{'s' * (stage != 1)}{shown}; 90% intervals shaded")

@@ -23,8 +23,8 @@ def new_figure(
     return figure, axes
 
 
-def plain(text: object) -> str:
-    """Text that Matplotlib will not read as mathematics."""
+def escaped(text: object) -> str:
+    """The text, escaped so that Matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 

@@ -5,7 +5,7 @@ import hashlib
 import json
 import math
 from collections.abc import Awaitable, Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.simulation import ThreadPoolExecutor
 from importlib.resources import files
 from pathlib import Path
 from types import MappingProxyType
@@ -28,10 +28,82 @@ from stopwise.measurements.receipts import append_once
 from stopwise.measurements.table import Value, show
 from stopwise.policy.controller import Controller
 
-# What the server does, apart from HTTP. It is not thread-safe.
+
+async def _body(request: Request) -> bytes:
+    body = b""
+    async for part in request.stream():
+        if len(body := body + part) > _MOST_BYTES:
+            raise HTTPException(413, f"The body is over {_MOST_BYTES:,} bytes: send one row at a time.")
+    return body
+
+
+_MOST_BYTES = 65_536  # Of a request's body.
+_LONGEST_KEY = 200  # Of an Idempotency-Key, in characters.
+_OWN_NAMES = "127.0.0.1", "localhost"
+_PAGE = {
+    "index.html": "text/html",
+    "page.css": "text/css",
+    "page.js": "text/javascript",
+    "figures.js": "text/javascript",
+}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+_Result = TypeVar("_Result")
+
+
+def application(service: "CampaignService", port: int) -> FastAPI:
+    """The routes of the HTTP interface and of the page."""
+    app = FastAPI(openapi_url=None)
+    # One thread serves the requests in order, since neither the service nor the random streams are thread-safe.
+    worker = ThreadPoolExecutor(1)
+
+    async def in_worker(work: Callable[..., _Result], *arguments: Any) -> _Result:
+        return await asyncio.get_running_loop().run_in_executor(worker, work, *arguments)
+
+    _refuse_other_sites(app, port)
+    _explain_errors(app)
+    for name, kind in _PAGE.items():
+        content = (files("stopwise.campaign.server") / "page" / name).read_bytes()
+        app.get("/" + name.removesuffix("index.html"))(_constant(content, kind))
+
+    @app.get("/advice")
+    async def advice(request: Request) -> Response:
+        return _json(await in_worker(service.advice, _conditions(request)))
+
+    @app.post("/measurements")
+    async def measurements(request: Request) -> Response:
+        key = request.headers.get("Idempotency-Key")
+        if key is not None and not 0 < len(key) <= _LONGEST_KEY:
+            raise HTTPException(400, f"The Idempotency-Key must have 1 to {_LONGEST_KEY} characters.")
+        return await in_worker(_record_and_advise, service, await _body(request), key)
+
+    @app.get("/forecast")
+    async def forecast(request: Request) -> Response:
+        snapshot = await in_worker(service.snapshot, _conditions(request))
+        simulation = await in_worker(ForecastSimulation, snapshot)
+        steps = simulation.steps()
+        while await in_worker(next, steps, False) is not False:
+            if (await in_worker(service.snapshot, _conditions(request))).measurements != snapshot.measurements:
+                raise HTTPException(409, "The rows changed during the forecast: ask again.")
+        return _json(vars(simulation.forecast()) | {"text": str(simulation.forecast())})
+
+    @app.get("/page.json")
+    async def page(request: Request) -> Response:
+        snapshot = await in_worker(service.snapshot, _conditions(request))
+        if (version := _version(snapshot)) == request.headers.get("If-None-Match"):
+            return Response(status_code=204)
+        return _json(await in_worker(page_data, snapshot) | {"version": version})
+
+    return app
 
 
 class CampaignService:
+    """The server's operations on a campaign's file, apart from HTTP. It is not thread-safe."""
+
     def __init__(self, controller: Controller, path: Path, layout: Layout = PLAIN) -> None:
         self.model, self.shown_path = controller.decision_problem.model, path
         self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute(), layout)
@@ -40,24 +112,24 @@ class CampaignService:
         return self._adviser.snapshot(self.shown_path, self._file.read(), conditions)
 
     def advice(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> dict[str, Any]:
-        """As `stopwise next --json` prints it."""
+        """The advice, as `stopwise next --json` prints it."""
         return self.snapshot(conditions).advice().as_dict() | {"header": self.model.header}
 
     def record(self, body: bytes, key: str | None) -> None:
         """Add the row in a request's body, unless a request with this key has done so."""
         numbers, extra = new_row(self.model, self._file.layout, _parsed(body), "The row", "{}")
-        append_once(self._file, key, numbers, extra, check=lambda rows: self._try_out(rows, numbers))
+        append_once(self._file, key, numbers, extra, check=lambda rows: self._check_row(rows, numbers))
 
     @torch.no_grad()
     @own_default()
-    def _try_out(self, rows: list[Row], values: dict[str, Value]) -> None:
-        """A row that would leave the campaign without advice is not written."""
+    def _check_row(self, rows: list[Row], values: dict[str, Value]) -> None:
+        """Raise an error if the row would leave the campaign without advice, so that it is not written."""
         try:
-            course = self._adviser.course(self.shown_path, Measurements(rows, []))
-        except ColumnError as error:  # of an earlier row, so no fault of this one
+            campaign_state = self._adviser.campaign_state(self.shown_path, Measurements(rows, []))
+        except ColumnError as error:  # It concerns an earlier row, so this request is not at fault.
             raise StopwiseError(str(error)) from error
         row = Row(rows[-1].number + 1 if rows else 2, values)
-        with_row(course.model, course.history, self.shown_path, row)
+        with_row(campaign_state.model, campaign_state.history, self.shown_path, row)
         for name in self.model.designs.names + self.model.conditions.names:
             if not math.isfinite(torch.tensor(values[name], dtype=torch.float64).to(self.model.dtype)):
                 raise ColumnError(f"{name}={values[name]:g} is too large for the model.", name)
@@ -86,68 +158,6 @@ def _parsed(body: bytes) -> dict[str, Any]:
     return values
 
 
-MOST_BYTES = 65_536
-_LONGEST_KEY = 200
-_OWN_NAMES = "127.0.0.1", "localhost"
-_PAGE = {
-    "index.html": "text/html",
-    "page.css": "text/css",
-    "page.js": "text/javascript",
-    "figures.js": "text/javascript",
-}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-store",
-}
-
-Result = TypeVar("Result")
-
-
-def application(service: CampaignService, port: int) -> FastAPI:
-    app = FastAPI(openapi_url=None)
-    worker = ThreadPoolExecutor(1)  # first come, first served: the desk, and the random streams, allow no overlap
-
-    async def in_worker(work: Callable[..., Result], *arguments: Any) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(worker, work, *arguments)
-
-    _guard(app, port)
-    _explain_errors(app)
-    for name, kind in _PAGE.items():
-        content = (files("stopwise.campaign.server") / "page" / name).read_bytes()
-        app.get("/" + name.removesuffix("index.html"))(_constant(content, kind))
-
-    @app.get("/advice")
-    async def advice(request: Request) -> Response:
-        return _json(await in_worker(service.advice, _conditions(request)))
-
-    @app.post("/measurements")
-    async def measurements(request: Request) -> Response:
-        key = request.headers.get("Idempotency-Key")
-        if key is not None and not 0 < len(key) <= _LONGEST_KEY:
-            raise HTTPException(400, f"The Idempotency-Key must have 1 to {_LONGEST_KEY} characters.")
-        return await in_worker(_record_and_advise, service, await _body(request), key)
-
-    @app.get("/forecast")
-    async def forecast(request: Request) -> Response:
-        snapshot = await in_worker(service.snapshot, _conditions(request))
-        futures = await in_worker(ForecastSimulation, snapshot)
-        steps = futures.steps()
-        while await in_worker(next, steps, False) is not False:
-            if (await in_worker(service.snapshot, _conditions(request))).sheet != snapshot.sheet:
-                raise HTTPException(409, "The rows changed during the forecast: ask again.")
-        return _json(vars(futures.forecast()) | {"text": str(futures.forecast())})
-
-    @app.get("/page.json")
-    async def page(request: Request) -> Response:
-        snapshot = await in_worker(service.snapshot, _conditions(request))
-        if (version := _version(snapshot)) == request.headers.get("If-None-Match"):
-            return Response(status_code=204)
-        return _json(await in_worker(page_data, snapshot) | {"version": version})
-
-    return app
-
-
 def _conditions(request: Request) -> dict[str, str]:
     return dict(request.query_params)
 
@@ -161,7 +171,7 @@ def _record_and_advise(service: CampaignService, body: bytes, key: str | None) -
 
 
 def _version(snapshot: Snapshot) -> str:
-    return hashlib.sha256(repr((snapshot.sheet, snapshot.given)).encode()).hexdigest()
+    return hashlib.sha256(repr((snapshot.measurements, snapshot.given)).encode()).hexdigest()
 
 
 def _json(content: Any, status: int = 200) -> Response:
@@ -175,21 +185,16 @@ def _constant(content: bytes, kind: str) -> Callable[[], Awaitable[Response]]:
     return reply
 
 
-async def _body(request: Request) -> bytes:
-    body = b""
-    async for part in request.stream():
-        if len(body := body + part) > MOST_BYTES:
-            raise HTTPException(413, f"The body is over {MOST_BYTES:,} bytes: send one row at a time.")
-    return body
+def _refuse_other_sites(app: FastAPI, port: int) -> None:
+    """Guard against DNS rebinding and cross-site request forgery.
 
-
-def _guard(app: FastAPI, port: int) -> None:
-    """Any site that the user visits can make the browser call this port, under its own name or from its own page."""
+    Any site that the user visits can make the browser call this port, under the site's name or from its page.
+    """
     hosts = {*_OWN_NAMES, *(f"{name}:{port}" for name in _OWN_NAMES)}
     origins = {f"http://{name}:{port}".removesuffix(":80") for name in _OWN_NAMES}
 
     @app.middleware("http")
-    async def refuse_strangers(request: Request, proceed: Callable[[Request], Awaitable[Response]]) -> Response:
+    async def refuse_foreign(request: Request, proceed: Callable[[Request], Awaitable[Response]]) -> Response:
         if request.headers.get("Host", "").lower() not in hosts:
             response = _json({"error": f"The Host is foreign: use http://127.0.0.1:{port}."}, 403)
         elif not origins.issuperset(request.headers.getlist("Origin")):

@@ -13,7 +13,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary, unwrapped
-from stopwise.campaign.advice import account, format_design_value, parameter_rows, verdict
+from stopwise.campaign.advice import decision_line, format_design_value, parameter_rows, status_rows
 from stopwise.campaign.adviser import Snapshot
 from stopwise.measurements.table import CensoredReading, Value
 from stopwise.model.arrays import number_and_kind, vocabulary_of
@@ -21,86 +21,27 @@ from stopwise.model.model import Model, predict_at_any_stage
 from stopwise.model.outcomes.densities import sample
 from stopwise.model.spaces import Choice, Interval
 
-# The readings, beside the range in which the model expects them under the present posterior.
+_LATEST_ROWS = 500  # The table shows this many rows, and any earlier ones that are flagged.
+_READING_HINT = "NA if it failed; < or > before a limit"
 
+# The histograms of the marginal posteriors.
+_DRAWS, _BINS = 8192, 36
+_TAIL = 0.002  # The share of the draws that is left off at each end.
+_MOST_MARGINALS = 12
 
+# The posterior predictive bands.
 _BAND_DRAWS = 2048
-_PLACES = 120  # along a design
-_BAND_ROWS = 100  # where each has a band of its own
+_PLACES = 120  # Points along a design's axis.
+_BAND_ROWS = 100  # The latest rows that are drawn, when each has a band of its own.
 _LEVELS = 0.05, 0.5, 0.95
 _MOST_OUTCOMES = 6
-
-
-def bands(snapshot: Snapshot, doubtful: Collection[int]) -> list[dict[str, Any]]:
-    """For each outcome: along the design, if one design is all that a reading depends on, and else row by row."""
-    model, history, rows = snapshot.model, snapshot.history, snapshot.sheet.rows
-    theta = model.values(snapshot.followed.posteriors.draw(_BAND_DRAWS))
-    stages, layout = range(history.stage), None
-    if (
-        model.designs.size == 1
-        and not model.physical_names
-        and not any(each.options.is_listed for each in model.designs.choices.values())
-    ):
-        ((name, axis),) = model.designs.axes.items()
-        places = model.designs.from_unit(torch.linspace(-1, 1, _PLACES)[:, None], model.dtype).unique(dim=0)
-        with contextlib.suppress(StopwiseError):
-            outcomes = predict_at_any_stage(model, theta, places[:, None], history.physical[:, :1])
-            limits = _limits(model, outcomes, len(places))
-            layout = {"axis": name, "log": isinstance(axis, Interval) and axis.log, "places": places[:, 0].tolist()}
-            positions = history.designs[0, :, 0].tolist()
-    if layout is None:
-        if not (stages := stages[-_BAND_ROWS:]):
-            return []
-        at_rows = (model.predict(theta, history.designs[:, k, None], history.physical[:, k, None], k) for k in stages)
-        limits = torch.cat([_limits(model, outcomes, 1) for outcomes in at_rows], 1)
-        positions = [rows[stage].number for stage in stages]
-        layout = {"axis": "row", "log": False, "places": positions}
-    return [
-        layout
-        | {"name": name, "yes_no": name in model.yes_no, "joined": layout["places"] is not positions}
-        | {"remark": _remark(model, name, [rows[stage].values[name] for stage in stages])}
-        | dict(zip(("low", "middle", "high"), limits[..., column].nan_to_num().tolist(), strict=True))
-        | {
-            "readings": [
-                [x, number_and_kind(value)[0], k in doubtful]
-                for x, k in zip(positions, stages, strict=True)
-                if (value := rows[k].values[name]) is not None
-            ]
-        }
-        for column, name in enumerate(model.outcome_names[:_MOST_OUTCOMES])
-    ]
-
-
-def _remark(model: Model, name: str, values: list[Value]) -> str:
-    """What the caption must add, for the figure to be read right."""
-    if name in model.categories:
-        return "; " + ", ".join(f"{place} is {each}" for place, each in enumerate(model.categories[name].names or []))
-    return "; a limit is drawn at its number" if any(isinstance(each, CensoredReading) for each in values) else ""
-
-
-def _limits(model: Model, outcomes: Mapping[str, Distribution], places: int) -> Tensor:
-    """Quantiles [3, places, n] of the readings, or for a yes/no outcome of its chance."""
-    batch, columns = torch.Size([places, _BAND_DRAWS]), []
-    for name, outcome in outcomes.items():
-        with seeded("bands"):
-            draws = outcome.mean.expand(batch) if name in model.yes_no else sample(outcome, batch)
-        columns.append(draws.reshape(*batch, -1).double())
-    ordered = torch.cat(columns, -1)[..., :_MOST_OUTCOMES].sort(1).values
-    return ordered[:, [int(level * _BAND_DRAWS) for level in _LEVELS]].transpose(0, 1)
-
-
-_LATEST_ROWS = 500  # shown, with any earlier ones that are doubtful
-_DRAWS, _BINS = 8192, 36
-_TAIL = 0.002  # of a histogram, left off at each end
-_MOST_MARGINALS = 12
-_READING_HINT = "NA if it failed; < or > before a limit"
 
 
 @torch.no_grad()
 @own_default()
 def page_data(snapshot: Snapshot) -> dict[str, Any]:
     model, advice = snapshot.model, snapshot.advice()
-    doubts, vocabulary = _doubts(snapshot), vocabulary_of(model)
+    flags, vocabulary = _row_flags(snapshot), vocabulary_of(model)
     stop = f"STOP, and choose {advice.action}" if advice.action else "STOP"
     return {
         "problem": type(model.problem).__name__,
@@ -108,22 +49,22 @@ def page_data(snapshot: Snapshot) -> dict[str, Any]:
         "stage": advice.stage,
         "horizon": snapshot.controller.decision_problem.horizon,
         "stop": advice.stop,
-        "verdict": stop if advice.stop else verdict(advice, model.designs),
+        "verdict": stop if advice.stop else decision_line(advice, model.designs),
         "why": _why(snapshot),
-        "account": account(advice),
+        "account": status_rows(advice),
         "warnings": advice.warnings,
         "fields": _fields(snapshot),
         "rows": [
             {
                 "number": row.number,
                 "values": {name: vocabulary.written(name, row.values[name]) for name in model.header},
-                "doubt": doubts.get(stage),
+                "doubt": flags.get(stage),
             }
-            for stage, row in enumerate(snapshot.sheet.rows)
-            if stage in doubts or stage >= advice.stage - _LATEST_ROWS
+            for stage, row in enumerate(snapshot.measurements.rows)
+            if stage in flags or stage >= advice.stage - _LATEST_ROWS
         ],
         "marginals": _marginals(advice.posterior, dict(parameter_rows(advice))),
-        "bands": bands(snapshot, doubts),
+        "bands": _predictive_bands(snapshot, flags),
     }
 
 
@@ -136,18 +77,20 @@ def _why(snapshot: Snapshot) -> str:
     return "The target is not met yet." if advice.targets else "Going on is expected to bring more than it costs."
 
 
-def _doubts(snapshot: Snapshot) -> dict[int, str]:
+def _row_flags(snapshot: Snapshot) -> dict[int, str]:
+    """What is wrong with each flagged row, by stage."""
     followed = snapshot.followed
     return (
         dict.fromkeys(snapshot.outside, "outside the trained range")
-        | dict.fromkeys(snapshot.broken, "against the rules, but used")
+        | dict.fromkeys(snapshot.violations, "against the rules, but used")
         | dict.fromkeys(followed.improbable, "improbable, but used")
         | dict.fromkeys(followed.history.ignored, "incredible: left out")
-        | dict.fromkeys(range(followed.history.stage, len(snapshot.sheet.rows)), "beyond the model: left out")
+        | dict.fromkeys(range(followed.history.stage, len(snapshot.measurements.rows)), "beyond the model: left out")
     )
 
 
 def _fields(snapshot: Snapshot) -> list[dict[str, Any]]:
+    """The fields of the form that records a row."""
     model, design = snapshot.model, snapshot.advice().design or {}
     fields: list[dict[str, Any]] = [
         {
@@ -191,3 +134,64 @@ def _histogram(draws: Tensor) -> dict[str, Any]:
         counts, edges = np.histogram(values, _BINS, tuple(np.quantile(values, [_TAIL, 1 - _TAIL])))
         centres, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
     return {"centres": centres.tolist(), "width": float(width), "shares": (counts / _DRAWS).tolist()}
+
+
+def _predictive_bands(snapshot: Snapshot, flagged: Collection[int]) -> list[dict[str, Any]]:
+    """Each outcome's readings, beside their posterior predictive interval.
+
+    The band runs along the design's axis if one design is all that a reading depends on, and otherwise row by row.
+    """
+    model, history, rows = snapshot.model, snapshot.history, snapshot.measurements.rows
+    theta = model.values(snapshot.followed.posteriors.draw(_BAND_DRAWS))
+    stages, layout = range(history.stage), None
+    if (
+        model.designs.size == 1
+        and not model.physical_names
+        and not any(each.options.is_listed for each in model.designs.choices.values())
+    ):
+        ((name, axis),) = model.designs.axes.items()
+        places = model.designs.from_unit(torch.linspace(-1, 1, _PLACES)[:, None], model.dtype).unique(dim=0)
+        with contextlib.suppress(StopwiseError):
+            outcomes = predict_at_any_stage(model, theta, places[:, None], history.physical[:, :1])
+            limits = _quantiles(model, outcomes, len(places))
+            layout = {"axis": name, "log": isinstance(axis, Interval) and axis.log, "places": places[:, 0].tolist()}
+            positions = history.designs[0, :, 0].tolist()
+    if layout is None:
+        if not (stages := stages[-_BAND_ROWS:]):
+            return []
+        at_rows = (model.predict(theta, history.designs[:, k, None], history.physical[:, k, None], k) for k in stages)
+        limits = torch.cat([_quantiles(model, outcomes, 1) for outcomes in at_rows], 1)
+        positions = [rows[stage].number for stage in stages]
+        layout = {"axis": "row", "log": False, "places": positions}
+    return [
+        layout
+        | {"name": name, "yes_no": name in model.yes_no, "joined": layout["places"] is not positions}
+        | {"remark": _remark(model, name, [rows[stage].values[name] for stage in stages])}
+        | dict(zip(("low", "middle", "high"), limits[..., column].nan_to_num().tolist(), strict=True))
+        | {
+            "readings": [
+                [x, number_and_kind(value)[0], k in flagged]
+                for x, k in zip(positions, stages, strict=True)
+                if (value := rows[k].values[name]) is not None
+            ]
+        }
+        for column, name in enumerate(model.outcome_names[:_MOST_OUTCOMES])
+    ]
+
+
+def _remark(model: Model, name: str, values: list[Value]) -> str:
+    """What the caption must add, for the figure to be read right."""
+    if name in model.categories:
+        return "; " + ", ".join(f"{place} is {each}" for place, each in enumerate(model.categories[name].names or []))
+    return "; a limit is drawn at its number" if any(isinstance(each, CensoredReading) for each in values) else ""
+
+
+def _quantiles(model: Model, outcomes: Mapping[str, Distribution], places: int) -> Tensor:
+    """Quantiles [3, places, n] of the readings, or for a yes/no outcome of its chance."""
+    batch, columns = torch.Size([places, _BAND_DRAWS]), []
+    for name, outcome in outcomes.items():
+        with seeded("bands"):
+            draws = outcome.mean.expand(batch) if name in model.yes_no else sample(outcome, batch)
+        columns.append(draws.reshape(*batch, -1).double())
+    ordered = torch.cat(columns, -1)[..., :_MOST_OUTCOMES].sort(1).values
+    return ordered[:, [int(level * _BAND_DRAWS) for level in _LEVELS]].transpose(0, 1)
