@@ -11,7 +11,7 @@ import torch
 from support import ROOT, TINY, held_out
 
 import stopwise
-from stopwise._compat.priors import priors_as_in
+from stopwise._compat.policies import priors_as_in
 from stopwise.acquisition.function import evaluate_design
 from stopwise.acquisition.presets import CRITIC_ACCURACY, STOP_FINALIST_ACCURACY
 from stopwise.beliefs.grid import Grid

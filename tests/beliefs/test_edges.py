@@ -10,7 +10,7 @@ from support import problem_of, setting_of
 from torch import distributions as D
 
 import stopwise
-from stopwise._compat.priors import priors_as_in
+from stopwise._compat.policies import priors_as_in
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
 from stopwise.beliefs.particles import Particles

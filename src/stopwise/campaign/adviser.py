@@ -48,7 +48,7 @@ from stopwise.measurements.files import Measurements
 from stopwise.measurements.table import Value
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
-from stopwise.policy.controller import Controller, Figure, Verdict, uncertain_gain
+from stopwise.policy.controller import Controller, RefinedGain, Verdict
 from stopwise.process.state import State, step_as_recorded
 
 # The policy's own belief, carried forward row by row.
@@ -251,7 +251,7 @@ class Snapshot:
 
         def rest(name: str) -> dict[str, Any]:
             if name == "expected_gain":
-                return {name: float(self._figure.gain) if self._figure else 0.0}
+                return {name: float(self._refined_gain.gain) if self._refined_gain else 0.0}
             on_review(self._review["warnings"])
             return self._review | {"warnings": list(self._review["warnings"])}
 
@@ -271,8 +271,8 @@ class Snapshot:
 
     @cached_property
     @own_default()
-    def _figure(self) -> Figure | None:
-        return self._verdict and self.controller.figure(self.state, self._verdict)
+    def _refined_gain(self) -> RefinedGain | None:
+        return self._verdict and self.controller.refined_gain(self.state, self._verdict)
 
     def _decide(self) -> dict[str, Any]:
         controller, decision_problem = self.controller, self.controller.decision_problem
@@ -310,8 +310,12 @@ class Snapshot:
         objections = posterior_warnings(followed)
         objections += belief_warnings(self.state, followed) if self.is_open else []
         objections += emulator_warnings(followed)
-        if self.controller.decision_problem.objective.gain_is_floor and self._figure and self._figure.uncertain:
-            objections.append(uncertain_gain(self._figure))
+        if (
+            self.controller.decision_problem.objective.gain_is_floor
+            and self._refined_gain
+            and self._refined_gain.uncertain
+        ):
+            objections.append(self._refined_gain.warning())
         may_go_on = (
             self.is_open and len(self.given) == self.model.conditions.size and not self.state.constraints.blocked
         )

@@ -12,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from stopwise._compat.priors import priors_as_in
+from stopwise._compat.policies import priors_as_in
 from stopwise._compat.runs import with_goal
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_json

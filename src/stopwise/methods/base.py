@@ -19,9 +19,8 @@ class Method(ABC):
     """A way to get a policy, with its settings."""
 
     longest_horizon = 100
-    untrained: Callable[[DecisionProblem], Designer] | None = (
-        None  # gives the designer, if the method has nothing to learn
-    )
+    # A method that has nothing to learn gives its designer here.
+    untrained: Callable[[DecisionProblem], Designer] | None = None
 
     @abstractmethod
     def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:

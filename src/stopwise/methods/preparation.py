@@ -1,4 +1,4 @@
-"""From what the user gave to a setting that is safe to train on."""
+"""From what the user gave to a decision problem that is safe to train on."""
 
 import contextlib
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from stopwise.model.costs import Constant, Cost, check_cost
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
-from stopwise.policy.designers import Greedy, Proposal
+from stopwise.policy.designers import Greedy, Proposal, one_step_proposal
 from stopwise.process.episodes import simulate
 from stopwise.process.state import MAX_HORIZON, DecisionProblem, State
 
@@ -77,8 +77,7 @@ def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
         next(ticks, None)
         if not brief:
             return Greedy(free).propose(state)
-        best = search(state, PILOT_SEARCH).best()
-        return Proposal(best.design[:, 0], best.net[:, 0])
+        return one_step_proposal(search(state, PILOT_SEARCH))
 
     def run() -> History:
         with contextlib.closing(ticks):

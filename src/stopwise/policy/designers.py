@@ -24,7 +24,15 @@ class Proposal(Action):
     one_step: Candidates | None = None
 
 
+def one_step_proposal(candidates: Candidates) -> Proposal:
+    """The best of the candidates, valued as if the campaign stopped after it."""
+    best = candidates.best()
+    return Proposal(best.design[:, 0], best.net[:, 0], one_step=best)
+
+
 class Designer(Component, nn.Module, ABC):
+    """A method's networks, if it has any, and how they choose a design."""
+
     searches = False  # whether it finds its designs by a search, which a harder one may then overrule
 
     def __init__(self, decision_problem: DecisionProblem) -> None:
@@ -49,8 +57,7 @@ class Greedy(Designer):
     searches = is_greedy = True
 
     def propose(self, state: State) -> Proposal:
-        best = search(state, STOP_CHECK_SEARCH if state.is_shared else GREEDY_SEARCH).best()
-        return Proposal(best.design[:, 0], best.net[:, 0], one_step=best)
+        return one_step_proposal(search(state, STOP_CHECK_SEARCH if state.is_shared else GREEDY_SEARCH))
 
 
 class Random(Designer):

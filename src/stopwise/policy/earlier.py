@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise._compat.priors import prior_version
+from stopwise._compat.policies import prior_version
 from stopwise.diagnostics.screening import Screening
 from stopwise.model.history import Earlier, History
 from stopwise.model.model import Model

@@ -1,4 +1,4 @@
-"""What the networks see of a situation, and their shape."""
+"""What the networks see of a state, and their shape."""
 
 import warnings
 from abc import ABC, abstractmethod

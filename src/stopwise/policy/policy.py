@@ -17,7 +17,7 @@ from stopwise.model.costs import CostLike
 from stopwise.model.history import History
 from stopwise.model.problem import Problem
 from stopwise.policy import probe
-from stopwise.policy.controller import Controller, Verdict, uncertain_gain
+from stopwise.policy.controller import Controller, Verdict
 from stopwise.policy.designers import Designer
 from stopwise.policy.saving import load, save
 from stopwise.policy.stopping import Stopping
@@ -79,7 +79,7 @@ class Policy:
         @own_default()
         def gains(name: str) -> dict[str, Tensor]:
             parts = [
-                self._figure(history.rows(rows), None if given is None else given[rows], verdict)
+                self._refined_gain(history.rows(rows), None if given is None else given[rows], verdict)
                 for rows, verdict in zip(batches, verdicts, strict=True)
             ]
             return {name: torch.cat(parts).reshape(batch)}
@@ -91,16 +91,16 @@ class Policy:
         known = {"stop": stop.reshape(batch), "design": design.reshape(*batch, model.designs.size)}
         return Decision.deferred(known, gains)
 
-    def _figure(self, history: History, given: Tensor | None, verdict: Verdict) -> Tensor:
+    def _refined_gain(self, history: History, given: Tensor | None, verdict: Verdict) -> Tensor:
         if not verdict.is_rough.any():
             return verdict.gain
         state = self._controller.state_after(history)
         if given is not None:
             state.set_conditions(given)
-        figure = self._controller.figure(state, verdict)
-        if figure.uncertain.any():
-            warnings.warn(uncertain_gain(figure), StopwiseWarning, stacklevel=5)
-        return figure.gain
+        refined = self._controller.refined_gain(state, verdict)
+        if refined.uncertain.any():
+            warnings.warn(refined.warning(), StopwiseWarning, stacklevel=5)
+        return refined.gain
 
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Bernoulli, Distribution, Independent
 
-from stopwise._compat.priors import prior_version
+from stopwise._compat.policies import prior_version
 from stopwise._utils.errors import problem_changed
 from stopwise._utils.randomness import even_points, seeded
 from stopwise.model.costs import price

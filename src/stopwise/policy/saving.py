@@ -1,4 +1,8 @@
-"""Components as JSON, and back. The JSON can build only a subclass of an expected base, but it picks the module."""
+"""Saving and loading a policy. Its folder holds `policy.json`, the manifest, and a safetensors file of weights.
+
+The manifest names each part by its class and its arguments, and no pickle is used.
+It can build only a subclass of the expected base, although it picks the module that is imported.
+"""
 
 import ast
 import contextlib
@@ -22,7 +26,7 @@ import safetensors.torch
 import torch
 
 from stopwise._compat.paths import MOVED
-from stopwise._compat.priors import priors_as_in
+from stopwise._compat.policies import priors_as_in, upgraded_manifest
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count
 from stopwise._utils.mixins import Component, arguments_of
 from stopwise._utils.randomness import seeded
@@ -40,10 +44,14 @@ from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Stopping
 from stopwise.process.state import MAX_HORIZON, DecisionProblem
 
-# The short names by which a saved policy knows the built-in parts. They never change, wherever a class moves.
+FORMAT_VERSION = 3
+_MANIFEST = "policy.json"
+_LARGEST_MANIFEST = 50_000_000
+_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError
+_PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
 
-
-BUILT_IN = {
+# The short names by which a manifest knows the built-in parts. They never change, wherever a class moves.
+_BUILT_IN = {
     "best_arm": "stopwise.problems.best_arm:BestArm",
     "cart_pole": "stopwise.problems.cart_pole:CartPole",
     "linear_gaussian": "stopwise.problems.linear_gaussian:LinearGaussian",
@@ -77,12 +85,166 @@ BUILT_IN = {
     "fixed": "stopwise.policy.stopping:Fixed",
     "threshold": "stopwise.policy.stopping:Threshold",
 }
-SHORT_NAMES = {path: name for name, path in BUILT_IN.items()}
-
+_SHORT_NAMES = {path: name for name, path in _BUILT_IN.items()}
 
 C = TypeVar("C", bound=Component)
 
 _log = logging.getLogger("stopwise")
+
+
+def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> None:
+    designer = controller.designer
+    decision_problem, tensors = designer.decision_problem, designer.state_dict()
+    probe.verify(decision_problem, behaviour)
+    network = getattr(designer, "network", None)
+    emulators, emulator_tensors = saved_parts(decision_problem.model.problem)
+    manifest: dict[str, Any] = {
+        "problem": describe(decision_problem.model.problem),
+        "cost": describe(decision_problem.cost),
+        "goal": describe(decision_problem.goal),
+        "horizon": decision_problem.horizon,
+        "earlier": described(decision_problem.model),
+        "emulators": emulators,
+        "belief": describe(decision_problem.belief),
+        "designer": describe(designer, without=("decision_problem", "network")),
+        "network": network and describe(network),
+        "stopping": describe(controller.stopping),
+        "seed": controller.seed,
+        "probe": behaviour,
+    }
+    for key in "problem", "cost":
+        if not _is_portable(manifest[key]):
+            message = (
+                f"This policy's {key} cannot be named in a file, so `stopwise next` cannot open it, and Python needs "
+                f"load_policy(path, {key}=...). {_PORTABLE}"
+            )
+            warnings.warn(message, StopwiseWarning, stacklevel=4)
+    _write_folder(folder, manifest, {**tensors, **emulator_tensors})
+
+
+def load(folder: Path, problem: Problem | None, cost: CostLike | None) -> tuple[Designer, Stopping, int]:
+    with _opened(folder) as (manifest, weights):
+        return _rebuild(folder, manifest, weights, problem, cost)
+
+
+def _rebuild(
+    folder: Path,
+    manifest: dict[str, Any],
+    weights: dict[str, torch.Tensor],
+    problem: Problem | None,
+    cost: CostLike | None,
+) -> tuple[Designer, Stopping, int]:
+    def part(key: str, base: Any, **given: Any) -> Any:
+        try:
+            return _build(manifest[key], base, folder, **given)
+        except StopwiseError as error:
+            remedy = (
+                f" Work in the folder that holds its module, or pass it yourself: load_policy(path, {key}=...). "
+                "Saving that policy again records where the class now lives."
+                if key in ("problem", "cost")
+                else ""
+            )
+            raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
+
+    problem = part("problem", Problem) if problem is None else problem
+    with priors_as_in(manifest["probe"]):
+        model = loaded_model(problem, manifest.get("emulators", {}), weights)
+    model = restored(model, manifest.get("earlier"))
+    price = part("cost", Cost) if cost is None else as_cost(cost)
+    horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)
+    decision_problem = DecisionProblem(model, price, horizon, part("belief", InferenceMethod), part("goal", Goal))
+    probe.verify(decision_problem, manifest["probe"])
+    network = {"network": part("network", Network)} if manifest["network"] else {}
+    with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
+        designer = part("designer", Designer, decision_problem=decision_problem, **network)
+    designer.load_state_dict(weights)
+    return designer, part("stopping", Stopping), require_count("seed", manifest["seed"], 0)
+
+
+def package_versions(*others: str) -> dict[str, str]:
+    packages = ("stopwise", "torch", "numpy", "safetensors", *others)
+    return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
+
+
+def _write_folder(folder: Path, entries: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise StopwiseError("The policy's weights hold a NaN or an infinity, so it was not saved.")
+    weights = safetensors.torch.save({name: tensor.contiguous() for name, tensor in tensors.items()})
+    manifest = {"format_version": FORMAT_VERSION, **entries, "versions": package_versions()}
+    manifest["weights_sha256"] = hashlib.sha256(weights).hexdigest()
+    manifest["checksum"] = _checksum(manifest)
+    lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items())
+    try:
+        _commit(folder, _weights_name(manifest), weights, f"{{\n{lines}\n}}\n".encode())
+    except OSError as error:
+        raise StopwiseError(
+            f"The policy could not be saved to {folder}: {error.strerror}. Choose another folder."
+        ) from error
+
+
+def _commit(folder: Path, weights_name: str, weights: bytes, manifest: bytes) -> None:
+    """A new folder appears whole. In an old one the weights go first, under a new name, and the manifest commits."""
+    target = folder if folder.exists() else draft_of(folder)
+    try:
+        write_bytes(target / weights_name, weights)
+        write_bytes(target / _MANIFEST, manifest)
+        if target != folder:
+            target.rename(folder)
+    finally:
+        if target != folder:
+            shutil.rmtree(target, ignore_errors=True)
+    for stale in folder.glob(f"weights-{'[0-9a-f]' * 12}.safetensors"):
+        if stale.name != weights_name:
+            stale.unlink()
+
+
+def _weights_name(manifest: dict[str, Any]) -> str:
+    return f"weights-{int(manifest['weights_sha256'][:12], 16):012x}.safetensors"
+
+
+def _checksum(manifest: dict[str, Any]) -> str:
+    content = {key: value for key, value in manifest.items() if key not in ("checksum", "versions")}
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+@contextlib.contextmanager
+def _opened(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, torch.Tensor]]]:
+    """The manifest and the weights. A failure to make sense of them is reported as damage."""
+    if not (folder / _MANIFEST).is_file():
+        hint = f"; did you mean {folder / 'policy'}?" if (folder / "policy" / _MANIFEST).is_file() else "."
+        raise StopwiseError(f"{folder} is not a policy folder, since it has no {_MANIFEST}{hint}")
+    try:
+        yield _read(folder)
+    except StopwiseError:
+        raise
+    except _DAMAGE as error:
+        raise _damaged(folder, f"{type(error).__name__}: {str(error).splitlines()[0]}") from error
+
+
+def _damaged(folder: Path, how: str) -> StopwiseError:
+    return StopwiseError(
+        f"The policy in {folder} is damaged ({how}). Copy it again from its source, or train a new one."
+    )
+
+
+def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
+    if (folder / _MANIFEST).stat().st_size > _LARGEST_MANIFEST:
+        raise _damaged(folder, f"{_MANIFEST} is far too large")
+    manifest = json.loads((folder / _MANIFEST).read_bytes())
+    if require_count(f"{folder / _MANIFEST}: format_version", manifest["format_version"], 1) > FORMAT_VERSION:
+        raise StopwiseError(
+            f"The policy in {folder} has format version {manifest['format_version']}, newer than the {FORMAT_VERSION} "
+            "that this release reads: upgrade stopwise."
+        )
+    if manifest["checksum"] != _checksum(manifest):
+        raise _damaged(folder, f"{_MANIFEST} was edited and no longer matches its checksum")
+    weights = (folder / _weights_name(manifest)).read_bytes()
+    if hashlib.sha256(weights).hexdigest() != manifest["weights_sha256"]:
+        raise _damaged(folder, "the weights do not match their checksum")
+    tensors = safetensors.torch.load(weights)
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise _damaged(folder, "the weights hold a NaN or an infinity")
+    return upgraded_manifest(manifest), tensors
 
 
 def describe(component: Component, without: tuple[str, ...] = ()) -> dict[str, Any]:
@@ -93,10 +255,10 @@ def describe(component: Component, without: tuple[str, ...] = ()) -> dict[str, A
     except (TypeError, ValueError):
         arguments = None
     path = f"{_module_of(type(component))}:{type(component).__qualname__}"
-    return {"class": SHORT_NAMES.get(path, path), "arguments": arguments}
+    return {"class": _SHORT_NAMES.get(path, path), "arguments": arguments}
 
 
-def portable(description: dict[str, Any]) -> bool:
+def _is_portable(description: dict[str, Any]) -> bool:
     """Whether another process could build it."""
     name = description["class"]
     return description["arguments"] is not None and not name.startswith("__main__:") and "<locals>" not in name
@@ -112,7 +274,7 @@ def _module_of(cls: type) -> str:
     return cls.__module__
 
 
-def build(description: dict[str, Any], base: type[C], folder: Path, **given: Any) -> C:
+def _build(description: dict[str, Any], base: type[C], folder: Path, **given: Any) -> C:
     """The component that `describe` described. `folder` is the policy's, from which nothing may be imported."""
     name, arguments = description["class"], description["arguments"]
     if arguments is None:
@@ -127,7 +289,7 @@ def build(description: dict[str, Any], base: type[C], folder: Path, **given: Any
 
 
 def _find_class(name: str, folder: Path) -> object:
-    module_name, _, class_name = BUILT_IN.get(name, name).partition(":")
+    module_name, _, class_name = _BUILT_IN.get(name, name).partition(":")
     module_name = MOVED.get(module_name, module_name)
     if not all(part.isidentifier() for part in [*module_name.split("."), *class_name.split(".")]):
         raise StopwiseError(f"{name} is not a class that can be imported")
@@ -191,182 +353,3 @@ def _defines(source: str | None, class_name: str) -> bool:
     except SyntaxError as error:
         raise StopwiseError(f"{source} has a syntax error in line {error.lineno}") from error
     return any(isinstance(node, ast.ClassDef) and node.name == class_name and node.bases for node in ast.walk(tree))
-
-
-# The policy folder: `policy.json` and the safetensors file that it names.
-
-
-FORMAT_VERSION = 3
-_MANIFEST = "policy.json"
-_LARGEST_MANIFEST = 50_000_000
-_DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError
-
-
-def package_versions(*others: str) -> dict[str, str]:
-    packages = ("stopwise", "torch", "numpy", "safetensors", *others)
-    return {"python": platform.python_version()} | {name: importlib.metadata.version(name) for name in packages}
-
-
-def write(folder: Path, entries: Mapping[str, Any], tensors: Mapping[str, torch.Tensor]) -> None:
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise StopwiseError("The policy's weights hold a NaN or an infinity, so it was not saved.")
-    weights = safetensors.torch.save({name: tensor.contiguous() for name, tensor in tensors.items()})
-    manifest = {"format_version": FORMAT_VERSION, **entries, "versions": package_versions()}
-    manifest["weights_sha256"] = hashlib.sha256(weights).hexdigest()
-    manifest["checksum"] = _checksum(manifest)
-    lines = ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in manifest.items())
-    try:
-        _write(folder, _weights_name(manifest), weights, f"{{\n{lines}\n}}\n".encode())
-    except OSError as error:
-        raise StopwiseError(
-            f"The policy could not be saved to {folder}: {error.strerror}. Choose another folder."
-        ) from error
-
-
-def _write(folder: Path, weights_name: str, weights: bytes, manifest: bytes) -> None:
-    """A new folder appears whole. In an old one the weights go first, under a new name, and the manifest commits."""
-    target = folder if folder.exists() else draft_of(folder)
-    try:
-        write_bytes(target / weights_name, weights)
-        write_bytes(target / _MANIFEST, manifest)
-        if target != folder:
-            target.rename(folder)
-    finally:
-        if target != folder:
-            shutil.rmtree(target, ignore_errors=True)
-    for stale in folder.glob(f"weights-{'[0-9a-f]' * 12}.safetensors"):
-        if stale.name != weights_name:
-            stale.unlink()
-
-
-def _weights_name(manifest: dict[str, Any]) -> str:
-    return f"weights-{int(manifest['weights_sha256'][:12], 16):012x}.safetensors"
-
-
-def _checksum(manifest: dict[str, Any]) -> str:
-    content = {key: value for key, value in manifest.items() if key not in ("checksum", "versions")}
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
-@contextlib.contextmanager
-def opened(folder: Path) -> Iterator[tuple[dict[str, Any], dict[str, torch.Tensor]]]:
-    """The manifest and the weights. A failure to make sense of them is reported as damage."""
-    if not (folder / _MANIFEST).is_file():
-        hint = f"; did you mean {folder / 'policy'}?" if (folder / "policy" / _MANIFEST).is_file() else "."
-        raise StopwiseError(f"{folder} is not a policy folder, since it has no {_MANIFEST}{hint}")
-    try:
-        yield _read(folder)
-    except StopwiseError:
-        raise
-    except _DAMAGE as error:
-        raise _damaged(folder, f"{type(error).__name__}: {str(error).splitlines()[0]}") from error
-
-
-def _damaged(folder: Path, how: str) -> StopwiseError:
-    return StopwiseError(
-        f"The policy in {folder} is damaged ({how}). Copy it again from its source, or train a new one."
-    )
-
-
-def _read(folder: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor]]:
-    if (folder / _MANIFEST).stat().st_size > _LARGEST_MANIFEST:
-        raise _damaged(folder, f"{_MANIFEST} is far too large")
-    manifest = json.loads((folder / _MANIFEST).read_bytes())
-    if require_count(f"{folder / _MANIFEST}: format_version", manifest["format_version"], 1) > FORMAT_VERSION:
-        raise StopwiseError(
-            f"The policy in {folder} has format version {manifest['format_version']}, newer than the {FORMAT_VERSION} "
-            "that this release reads: upgrade stopwise."
-        )
-    if manifest["checksum"] != _checksum(manifest):
-        raise _damaged(folder, f"{_MANIFEST} was edited and no longer matches its checksum")
-    weights = (folder / _weights_name(manifest)).read_bytes()
-    if hashlib.sha256(weights).hexdigest() != manifest["weights_sha256"]:
-        raise _damaged(folder, "the weights do not match their checksum")
-    tensors = safetensors.torch.load(weights)
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise _damaged(folder, "the weights hold a NaN or an infinity")
-    return _migrated(manifest), tensors
-
-
-def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    """The manifest as the present format would have it."""
-    if manifest["format_version"] < 2:
-        manifest["goal"] = {"class": "information", "arguments": {}}
-        if manifest["designer"]["class"].endswith(":SearchingCritic"):
-            manifest["designer"]["arguments"]["estimate"] = 1
-    return manifest
-
-
-# A policy's parts as the entries of its manifest, and back.
-
-
-_PORTABLE = "To avoid that, make it a class in a module of the working folder, with arguments that JSON can hold."
-
-
-def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> None:
-    designer = controller.designer
-    decision_problem, tensors = designer.decision_problem, designer.state_dict()
-    probe.verify(decision_problem, behaviour)
-    network = getattr(designer, "network", None)
-    emulators, emulator_tensors = saved_parts(decision_problem.model.problem)
-    manifest: dict[str, Any] = {
-        "problem": describe(decision_problem.model.problem),
-        "cost": describe(decision_problem.cost),
-        "goal": describe(decision_problem.goal),
-        "horizon": decision_problem.horizon,
-        "earlier": described(decision_problem.model),
-        "emulators": emulators,
-        "belief": describe(decision_problem.belief),
-        "designer": describe(designer, without=("decision_problem", "network")),
-        "network": network and describe(network),
-        "stopping": describe(controller.stopping),
-        "seed": controller.seed,
-        "probe": behaviour,
-    }
-    for key in "problem", "cost":
-        if not portable(manifest[key]):
-            message = (
-                f"This policy's {key} cannot be named in a file, so `stopwise next` cannot open it, and Python needs "
-                f"load_policy(path, {key}=...). {_PORTABLE}"
-            )
-            warnings.warn(message, StopwiseWarning, stacklevel=4)
-    write(folder, manifest, {**tensors, **emulator_tensors})
-
-
-def load(folder: Path, problem: Problem | None, cost: CostLike | None) -> tuple[Designer, Stopping, int]:
-    with opened(folder) as (manifest, weights):
-        return _rebuild(folder, manifest, weights, problem, cost)
-
-
-def _rebuild(
-    folder: Path,
-    manifest: dict[str, Any],
-    weights: dict[str, torch.Tensor],
-    problem: Problem | None,
-    cost: CostLike | None,
-) -> tuple[Designer, Stopping, int]:
-    def part(key: str, base: Any, **given: Any) -> Any:
-        try:
-            return build(manifest[key], base, folder, **given)
-        except StopwiseError as error:
-            remedy = (
-                f" Work in the folder that holds its module, or pass it yourself: load_policy(path, {key}=...). "
-                "Saving that policy again records where the class now lives."
-                if key in ("problem", "cost")
-                else ""
-            )
-            raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
-
-    problem = part("problem", Problem) if problem is None else problem
-    with priors_as_in(manifest["probe"]):
-        model = loaded_model(problem, manifest.get("emulators", {}), weights)
-    model = restored(model, manifest.get("earlier"))
-    price = part("cost", Cost) if cost is None else as_cost(cost)
-    horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)
-    decision_problem = DecisionProblem(model, price, horizon, part("belief", InferenceMethod), part("goal", Goal))
-    probe.verify(decision_problem, manifest["probe"])
-    network = {"network": part("network", Network)} if manifest["network"] else {}
-    with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
-        designer = part("designer", Designer, decision_problem=decision_problem, **network)
-    designer.load_state_dict(weights)
-    return designer, part("stopping", Stopping), require_count("seed", manifest["seed"], 0)

@@ -27,7 +27,7 @@ class Stopping(Component, ABC):
 
 
 def stops(rule: Stopping, objective: Objective, gain: Tensor, reward: Tensor, stage: Tensor, forced: Tensor) -> Tensor:
-    """The rule's verdict. A duty takes the gain's place, and the reward is put in the user's unit."""
+    """Whether to stop. A forced stop or continuation takes the gain's place, and the reward is in the user's unit."""
     verdict = rule.stops(gain.where(forced == FREE, forced), objective.origin + objective.unit * reward, stage)
     return verdict | (forced == BLOCKED)
 

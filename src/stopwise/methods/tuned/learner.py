@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from stopwise._compat.checkpoints import upgraded_tuned
+from stopwise._compat.policies import upgraded_tuned
 from stopwise._utils.errors import require_count, require_number, require_option
 from stopwise.acquisition.function import AcquisitionFunction
 from stopwise.acquisition.presets import (

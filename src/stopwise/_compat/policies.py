@@ -1,11 +1,28 @@
-"""Checkpoints of earlier releases, converted to the present format when a run resumes."""
+"""Policies and checkpoints of earlier formats, converted to the present one when they are loaded."""
 
 from typing import Any
 
-import torch
-from torch import Tensor
 
-from stopwise.goals.base import FREE
+def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
+    if manifest["format_version"] < 2:
+        manifest["goal"] = {"class": "information", "arguments": {}}
+        if manifest["designer"]["class"].endswith(":SearchingCritic"):
+            manifest["designer"]["arguments"]["estimate"] = 1
+    return manifest
+
+
+def prior_version(priors: Priors) -> int:
+    """The number that a probe stores for these priors.
+
+    Version 1 had no boundary correction, and version 2 has it. Networks read the coordinates that follow from that
+    option, so a stored policy or run keeps the version that it was trained with.
+    """
+    return 2 if priors.corrects_bounds else 1
+
+
+def priors_as_in(probe: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Models that are made inside the block read their priors as the model of this stored probe did."""
+    return boundary_correction(probe.get("prior_version", 1) > 1)
 
 
 def upgraded_tuned(snapshot: dict[str, Any]) -> dict[str, Any]:
