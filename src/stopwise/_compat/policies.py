@@ -1,6 +1,14 @@
 """Policies and checkpoints of earlier formats, converted to the present one when they are loaded."""
 
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any
+
+import torch
+from torch import Tensor
+
+from stopwise.goals.base import FREE
+from stopwise.model.priors.priors import Priors, boundary_correction
 
 
 def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
