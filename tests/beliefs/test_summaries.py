@@ -139,4 +139,4 @@ def test_a_lost_mode_is_flagged_in_a_single_history():
     """There are 720 narrow modes, and no hook to say so."""
     with pytest.warns(stopwise.StopwiseWarning) as caught:
         stopwise.posterior(exchangeable(None, 6, 0.003), [[0]], [[-1.2, -0.7, -0.1, 0.3, 0.8, 1.5]])
-    assert any("Independent swarms of particles disagree about w" in str(each.message) for each in caught)
+    assert any("Independent runs of the particles disagree about w" in str(each.message) for each in caught)

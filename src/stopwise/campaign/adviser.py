@@ -30,7 +30,6 @@ from stopwise.campaign.rows import (
     violated_constraint,
     with_row,
 )
-from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, PredictiveCheck
 from stopwise.diagnostics.posterior import (
     belief_warnings,
     emulator_warnings,
@@ -40,6 +39,7 @@ from stopwise.diagnostics.posterior import (
     stop_warnings,
     target_warnings,
 )
+from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, PredictiveCheck
 from stopwise.diagnostics.prior_conflict import screen_readings
 from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.goals.base import STOP, TerminalValue

@@ -1,4 +1,4 @@
-"""The one-step gains that the estimator predicts, against those that simulated experiments then bring."""
+"""A calibration check of the acquisition function: predicted one-step gains against realised ones, in simulation."""
 
 import math
 from typing import Any
@@ -13,9 +13,9 @@ from stopwise.process.episodes import replay
 from stopwise.process.state import DecisionProblem, State
 
 _SIGNIFICANT = 4.0  # standard errors; more than usual, since realised gains are skewed
-_FEWEST_EPISODES = 16  # whose spread gives a standard error that can be relied on
-_MATERIAL = 0.2  # share of the largest of the two gains and the cost, so that one is over 1.25 times the other
-_UNSEEN_GAIN = 1.0  # in the objective's unit: what a reading might bring that is too rare to have come up
+_FEWEST_EPISODES = 16  # with fewer, the standard error is itself unreliable
+_MATERIAL = 0.2  # a difference matters if it exceeds this share of the two gains and of the cost
+_UNSEEN_GAIN = 1.0  # what a reading that is too rare to have come up might gain, in the objective's unit
 _PLACES = {"run": "the experiments that were run", "declined": "the experiment that each STOP declined"}
 
 

@@ -1,7 +1,7 @@
 """The gain of one experiment by nested Monte Carlo, as a check that shares no code with the policies' estimator.
 
 Readings are sampled from the problem's likelihood, and posterior draws are reweighted by it. Plain nested averages
-flatter an experiment, because the draw that made a reading also explains it best. So there are two sets of draws. The
+overrate an experiment, because the draw that made a reading also explains it best. So there are two sets of draws. The
 *fitting* set says what to do after each reading: which action to take, which estimate to give, or which probabilities
 to quote. The *scoring* set makes the readings, and says what that choice earns. No choice beats the best one, so the
 result is a lower bound on the gain in expectation, which tightens with more draws.
@@ -29,15 +29,15 @@ from stopwise.process.state import State
 
 _POOL = 2048  # posterior draws, from which each replicate takes its own
 _POOL_FOR_TAILS = 32768  # on a grid of several parameters, where a few far draws hold all of a decision's gain
-_NEARLY_SETTLED = 0.1  # the chance of a wrong action, below which they do
+_NEARLY_SETTLED = 0.1  # that larger pool is used when the chance of a wrong action is below this
 _POOL_GROUPS, _POOL_MEMBERS = 48, 64  # with a nuisance: values of the parameters of interest, and draws at each
-_GROUPED_SURPLUS = 2  # times the draws, where they are divided among such groups
-_HEDGE = 0.01  # share of a quoted probability that is spread evenly, so that no single miss costs without bound
+_GROUPED_SURPLUS = 2  # draws that are divided among such groups are this many times as many
+_SMOOTHING = 0.01  # the share of a quoted probability that is spread evenly, which bounds the log score
 _BLOCK_NUMBERS = 2**18
 
 
 class Budget(NamedTuple):
-    """For one replicate at one design."""
+    """The sample sizes for one replicate at one design."""
 
     draws: int  # in each of the two sets
     simulated: int  # readings, at least one from each draw
@@ -51,7 +51,7 @@ class Draws(NamedTuple):
 
 
 class NestedSimulation(ABC):
-    """For the next experiment of one episode.
+    """Estimates the gain of the next experiment of one episode.
 
     Attributes:
         ceiling: what perfect information would be worth, in the objective's unit.
@@ -82,35 +82,37 @@ class NestedSimulation(ABC):
 
     def _gains(self, designs: Tensor, fitting: Draws, scoring: Draws, budget: Budget) -> Tensor:
         replicates, count = scoring.weights.shape
-        source = self._outcomes(scoring, designs)
-        rival = source if fitting is scoring else self._outcomes(fitting, designs)
+        scoring_outcomes = self._outcomes(scoring, designs)
+        fitting_outcomes = scoring_outcomes if fitting is scoring else self._outcomes(fitting, designs)
         batch, repeats = torch.Size([replicates, len(designs), 1, count]), math.ceil(budget.simulated / count)
-        columns = [sample(each, batch, repeats).reshape(repeats, *batch[:2], count, -1) for each in source.values()]
+        columns = [
+            sample(each, batch, repeats).reshape(repeats, *batch[:2], count, -1) for each in scoring_outcomes.values()
+        ]
         simulated = torch.cat([each.to(self.model.dtype) for each in columns], -1).movedim(0, 2).flatten(2, 3)
         readings, shares = thinned(simulated, budget.weighed)
         earned = []
         for some in blocks(readings.shape[2], batch.numel(), _BLOCK_NUMBERS):
-            scored = self._likelihoods(source, readings[:, :, some], count)
-            fitted = scored if fitting is scoring else self._likelihoods(rival, readings[:, :, some], count)
+            scored = self._likelihoods(scoring_outcomes, readings[:, :, some], count)
+            fitted = scored if fitting is scoring else self._likelihoods(fitting_outcomes, readings[:, :, some], count)
             earned.append(self.earned(fitting, fitted, scoring, scored).unflatten(1, (len(designs), -1)))
         return (torch.cat(earned, 2) * shares).sum(2)
 
     def _outcomes(self, draws: Draws, designs: Tensor) -> Mapping[str, Distribution]:
-        """With a batch that broadcasts to [R, C, 1, M]."""
+        """The outcomes' distributions, with a batch shape that broadcasts to [R, C, 1, M]."""
         replicates = len(draws.coordinates)
         theta = self.model.values(draws.coordinates[:, None, None])
         designs = designs.to(self.model.dtype).expand(replicates, -1, -1)[:, :, None, None]
         return self.model.predict(theta, designs, self.physical.expand(replicates, 1, 1, 1, -1), self.stage)
 
     def _likelihoods(self, outcomes: Mapping[str, Distribution], readings: Tensor, count: int) -> Tensor:
-        """Of readings [R, C, K, n], as shares of their sum over the draws, [R, C K, M]."""
+        """The likelihoods of readings [R, C, K, n], as shares of their sum over the draws, [R, C K, M]."""
         logs = self.model.log_density(outcomes, readings[:, :, :, None]).expand(*readings.shape[:3], count)
         likelihoods = weights_of((logs - logs.amax(-1, keepdim=True)).float())
         return likelihoods.div_(likelihoods.sum(-1, keepdim=True)).flatten(1, 2)
 
 
-class InformationSimulation(NestedSimulation):
-    """The information about all parameters. One set serves as both, which gives the contrastive lower bound."""
+class _InformationSimulation(NestedSimulation):
+    """The information about all parameters. One set serves as both, which gives prior contrastive estimation."""
 
     def __init__(self, model: Model, state: State) -> None:
         super().__init__(model, state)
@@ -125,7 +127,7 @@ class InformationSimulation(NestedSimulation):
         return ratios.log_().mul_(scored).sum(-1)
 
 
-class InterestSimulation(NestedSimulation):
+class _InterestSimulation(NestedSimulation):
     """The information about some parameters. The sets share values of those, and each has its own nuisance."""
 
     def __init__(self, model: Model, state: State) -> None:
@@ -136,7 +138,7 @@ class InterestSimulation(NestedSimulation):
 
     @staticmethod
     def _members(count: int) -> int:
-        """Of each group, in a set of `count` draws."""
+        """The size of each group, in a set of `count` draws."""
         return min(math.isqrt(count), _POOL_MEMBERS // 2)
 
     def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
@@ -153,10 +155,10 @@ class InterestSimulation(NestedSimulation):
     def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
         members = self._members(scored.shape[-1])
         quoted, chances = (each.unflatten(-1, (-1, members)).sum(-1) for each in (fitted, scored))
-        return (chances * ((1 - _HEDGE) * quoted * quoted.shape[-1] + _HEDGE).log()).sum(-1)
+        return (chances * ((1 - _SMOOTHING) * quoted * quoted.shape[-1] + _SMOOTHING).log()).sum(-1)
 
 
-class LossSimulation(NestedSimulation):
+class _LossSimulation(NestedSimulation):
     """A goal that is served by posterior means, of functions with `values` [P, F] at the `pool` of draws [P, D].
 
     `losses` [P] are those of stopping now, were each draw the truth. Half the draws are taken in proportion to them,
@@ -187,7 +189,7 @@ class LossSimulation(NestedSimulation):
         return sums[..., :1], sums[..., 1:] / sums[..., :1]
 
 
-class DecisionSimulation(LossSimulation):
+class _DecisionSimulation(_LossSimulation):
     """The values are each action's payoff over that of the action which leads now."""
 
     def __init__(self, model: Model, state: State, objective: DecisionObjective) -> None:
@@ -206,7 +208,7 @@ class DecisionSimulation(LossSimulation):
         return (weight * advantages.gather(-1, action))[..., 0]
 
 
-class VarianceSimulation(LossSimulation):
+class _VarianceSimulation(_LossSimulation):
     """The values are the errors of the present estimates, scaled so that their squares add up to the loss."""
 
     def __init__(self, model: Model, state: State, objective: VarianceObjective) -> None:
@@ -221,7 +223,7 @@ class VarianceSimulation(LossSimulation):
         return (weight * move * (2 * shift - move)).sum(-1)
 
     def _shift(self, draws: Draws, likelihoods: Tensor) -> tuple[Tensor, Tensor]:
-        """From the set's own mean, whose error would otherwise swamp a faint reading's effect."""
+        """The shift is measured from the set's own mean, whose error would otherwise swamp a weak reading."""
         weight, means = self._after(draws, likelihoods)
         return weight, means - self._after(draws, torch.ones_like(likelihoods[:, :1]))[1]
 
@@ -231,13 +233,13 @@ def can_simulate(objective: Objective) -> bool:
 
 
 def nested_simulation(model: Model, state: State) -> NestedSimulation:
-    """For a situation with one episode. `model` is the situation's own, in any precision."""
+    """The simulation for a state with one episode. `model` is the state's own, in any precision."""
     objective = state.objective
     if isinstance(objective, DecisionObjective):
-        return DecisionSimulation(model, state, objective)
+        return _DecisionSimulation(model, state, objective)
     if isinstance(objective, VarianceObjective):
-        return VarianceSimulation(model, state, objective)
-    return (InterestSimulation if model.parameters.has_nuisance else InformationSimulation)(model, state)
+        return _VarianceSimulation(model, state, objective)
+    return (_InterestSimulation if model.parameters.has_nuisance else _InformationSimulation)(model, state)
 
 
 def thinned(readings: Tensor, most: int) -> tuple[Tensor, Tensor]:
@@ -281,8 +283,8 @@ def _unweighted(coordinates: Tensor) -> Draws:
 
 def _halves(replicates: int, size: int) -> tuple[Tensor, Tensor]:
     """Two masks [R, size] that share out each pair of neighbours at random, so both halves stay evenly spread."""
-    coins = torch.randint(2, (replicates, size // 2)).float()
-    first = torch.stack([coins, 1 - coins], -1).flatten(1)
+    sides = torch.randint(2, (replicates, size // 2)).float()
+    first = torch.stack([sides, 1 - sides], -1).flatten(1)
     return first, 1 - first
 
 

@@ -1,4 +1,8 @@
-"""Prior-data conflict: rows that agree with each other, and point to values that the prior all but rules out."""
+"""Prior-data conflict: rows that agree with each other, and point to values that the prior all but rules out.
+
+`screen_readings` tells such a conflict from a run of outliers. `conflicting_parameters` names the parameters that lie
+in the far tails of their priors, and `binding_bounds` those whose posteriors are piled against a bound.
+"""
 
 import contextlib
 import functools
@@ -13,7 +17,7 @@ from torch.distributions import Distribution, constraints
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise._utils.randomness import generator, seeded
-from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE
+from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, TAIL_SHARE
 from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.model.history import History
 from stopwise.model.model import Model, add_log_likelihoods
@@ -23,52 +27,56 @@ from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Values
 
 _PRIOR_DRAWS, _POSTERIOR_DRAWS = 8192, 256
-_RARE_DENSITY, _MARGIN = 1e-3, 2.0  # a quantile of the prior's log density, and nats below it: 3.85 sd of a Gaussian
+# The far tail begins this many nats below this quantile of the prior's log density: at 3.85 sd of a Gaussian.
+_MARGIN, _RARE_DENSITY = 2.0, 1e-3
 
-_LEAST_ACCUSED = 0.25  # share of the rows since the first accused one, from which the prior comes under suspicion
-_ROUNDS, _STEPS = 30, 128  # of the search for the parameters that fit the rows best
-_LONGEST, _SHORTEST = 100.0, 1e-5  # step, in prior sds
+# The robust fit, which looks for one value of the parameters that explains the flagged rows.
+_LEAST_FLAGGED = 0.25  # it is tried if this share of the rows since the first flagged one are flagged
+_ROUNDS, _STEPS = 30, 128  # of its random search
+_LONGEST, _SHORTEST = 100.0, 1e-5  # a step's length, in prior sds
 _ROBUSTNESS = 5.0  # nats below a row's best fit, from which its loss grows only as a logarithm
-_DISTANCE_PRICE = 0.2  # in those losses, of each unit of ln(1 + u²) for a coordinate u
+_DISTANCE_PENALTY = 0.2  # the penalty on each coordinate u is this times ln(1 + u²)
 _REPLICATES = 256
-_UNUSUAL = 0.01  # the share of replicates that are less probable than usual
 
-_TOUCHING = 2.0  # posterior sds from a bound, within which the median of a posterior that peaks on it lies
+# The Bayes factor for values beyond a bound.
+_TOUCHING = 2.0  # a bound is examined if the posterior's median lies within this many sds of it
 _NODES, _OTHERS = 96, 16  # along the parameter, and draws of the other parameters
-_NEAREST = 1e-3  # node to the bound, as a share of the median's distance
-_SCALE_RATIO = 10.0  # of two positive bounds, from which the parameter is mirrored on a log scale
-_CHECKED_STAGES = 16  # at which the model must be defined
+_NEAREST = 1e-3  # the first node's distance from the bound, as a share of the median's
+_SCALE_RATIO = 10.0  # between positive bounds that differ by this factor, a parameter is mirrored on a log scale
+_CHECKED_STAGES = 16  # the number of stages at which the outcomes' arguments are validated
 
 
 @torch.no_grad()
 def screen_readings(screening: Screening, history: History) -> ScreenedPosterior:
-    """`screening.follow`, but rows are not blamed if a single value of the parameters, far off the prior, fits them."""
-    followed = screening.follow(history)
-    accused, model = followed.accused, followed.posteriors.model
-    if len(accused) < 2 or len(accused) < _LEAST_ACCUSED * (history.stage - accused[0]):
-        return followed
+    """`screening.follow`, but rows are no outliers if one value of the parameters, far off the prior, fits them."""
+    screened = screening.follow(history)
+    flagged, model = screened.flagged, screened.posteriors.model
+    if len(flagged) < 2 or len(flagged) < _LEAST_FLAGGED * (history.stage - flagged[0]):
+        return screened
     with _beyond_the_prior():
         unscreened = model.ignoring(history, frozenset())
-        best = _robust_fit(model, unscreened, followed.posteriors.mean[0])
+        best = _robust_fit(model, unscreened, screened.posteriors.mean[0])
         names = [each.name for each, part in model.parameters.split(best) if _in_far_tail(each, part)]
-        misfits = _misfits(model, unscreened, _unbounded_values(model, best)) if names else []
-        improbable = [stage for stage, misfit in enumerate(misfits) if not misfit <= IMPROBABLE]
-        if names and len(set(accused) - set(improbable)) > 1 and len(improbable) < len(accused):
-            slips = frozenset(stage for stage in improbable if screening.leave_out and not misfits[stage] <= INCREDIBLE)
-            used = [stage for stage in improbable if stage not in slips]
-            return replace(screening.follow(history, slips), improbable=used, conflicts=tuple(names))
-    return followed
+        scores = _outlier_scores(model, unscreened, _unbounded_values(model, best)) if names else []
+        improbable = [stage for stage, score in enumerate(scores) if not score <= IMPROBABLE]
+        if names and len(set(flagged) - set(improbable)) > 1 and len(improbable) < len(flagged):
+            outliers = frozenset(
+                stage for stage in improbable if screening.leave_out and not scores[stage] <= INCREDIBLE
+            )
+            used = [stage for stage in improbable if stage not in outliers]
+            return replace(screening.follow(history, outliers), improbable=used, conflicts=tuple(names))
+    return screened
 
 
-def conflicting_parameters(followed: ScreenedPosterior) -> list[str]:
-    """Those that the rows put in the far tail of their prior.
+def conflicting_parameters(screened: ScreenedPosterior) -> list[str]:
+    """The parameters that the rows put in the far tail of their prior.
 
     The posterior probability of a region is a martingale, so under the model it ever passes ½ with a chance of at most
     twice the region's prior probability.
     """
-    space, names = followed.posteriors.model.parameters, set(followed.conflicts)
-    if len(followed.history) == 1 and followed.history.stage:
-        draws = followed.posteriors.draw(_POSTERIOR_DRAWS)[0]
+    space, names = screened.posteriors.model.parameters, set(screened.conflicts)
+    if len(screened.history) == 1 and screened.history.stage:
+        draws = screened.posteriors.draw(_POSTERIOR_DRAWS)[0]
         names |= {each.name for each, part in space.split(draws) if _in_far_tail(each, part).double().mean() > 0.5}
     return [name for name in space.names if name in names]
 
@@ -114,7 +122,7 @@ def _unbounded_values(model: Model, coordinates: Tensor) -> dict[str, Tensor]:
 def _robust_fit(model: Model, history: History, start: Tensor) -> Tensor:
     """Coordinates [D] that fit most of the rows, by a random search.
 
-    Each step away from the prior has a small price, so that a parameter stays put unless the rows need it to move.
+    Each step away from the prior has a small penalty, so that a parameter stays put unless the rows need it to move.
     """
     random, best = generator("robust fit"), start.double()
     peaks = best.new_full((history.stage, 1), -1e300)
@@ -127,14 +135,14 @@ def _robust_fit(model: Model, history: History, start: Tensor) -> Tensor:
         fits = torch.cat(rows).double()
         fits = fits.where(fits.isfinite() & _defined(model, theta, history), -1e300)
         peaks = torch.maximum(peaks, fits.amax(1, keepdim=True))
-        losses = ((peaks - fits) / _ROBUSTNESS).log1p().sum(0) + _DISTANCE_PRICE * points.square().log1p().sum(1)
+        losses = ((peaks - fits) / _ROBUSTNESS).log1p().sum(0) + _DISTANCE_PENALTY * points.square().log1p().sum(1)
         best = points[losses.argmin()]
     return best
 
 
-def _misfits(model: Model, history: History, theta: Values) -> list[float]:
+def _outlier_scores(model: Model, history: History, theta: Values) -> list[float]:
     """How far each row's log density lies below that of all but 1% of its replicates, at one set of parameters."""
-    theta, misfits = {name: value.expand(_REPLICATES, *value.shape) for name, value in theta.items()}, []
+    theta, scores = {name: value.expand(_REPLICATES, *value.shape) for name, value in theta.items()}, []
     for stage in range(history.stage):
         designs = history.designs[:, stage].expand(_REPLICATES, -1)
         outcomes = model.predict(theta, designs, history.physical[:, stage], stage)
@@ -144,11 +152,11 @@ def _misfits(model: Model, history: History, theta: Values) -> list[float]:
         densities = model.log_density(
             outcomes, replicates, None if censoring is None else MISSING * (censoring != EXACT)
         )
-        usual = densities.expand(_REPLICATES).quantile(_UNUSUAL, interpolation="lower")
+        usual = densities.expand(_REPLICATES).quantile(TAIL_SHARE, interpolation="lower")
         if censoring is not None and (censoring > MISSING).any():
-            usual = usual + math.log(_UNUSUAL)
-        misfits.append(float(usual - model.log_likelihood(theta, history, stage, 0).flatten()[0]))
-    return misfits
+            usual = usual + math.log(TAIL_SHARE)
+        scores.append(float(usual - model.log_likelihood(theta, history, stage, 0).flatten()[0]))
+    return scores
 
 
 def _defined(model: Model, theta: Values, history: History) -> Tensor:
@@ -176,16 +184,16 @@ def _has_valid_arguments(distribution: Distribution) -> Tensor:
 
 
 @torch.no_grad()
-def binding_bounds(followed: ScreenedPosterior, bayes_factor: float) -> dict[str, float]:
+def binding_bounds(screened: ScreenedPosterior, bayes_factor: float) -> dict[str, float]:
     """By parameter, the bound of its prior against which the posterior is piled because the rows point beyond it.
 
     The prior's mirror image in that bound must be favoured by this Bayes factor. Under the model, the chance that it
     ever is, because the truth merely lies near the bound, is at most 1 / `bayes_factor` (Ville's inequality).
     """
-    model, history, found = followed.posteriors.model, followed.history, {}
+    model, history, found = screened.posteriors.model, screened.history, {}
     if len(history) > 1 or not history.stage:
         return {}
-    theta = model.parameters.values(followed.posteriors.draw(_POSTERIOR_DRAWS), torch.float64)
+    theta = model.parameters.values(screened.posteriors.draw(_POSTERIOR_DRAWS), torch.float64)
     for parameter in model.parameters.parameters:
         if parameter.shape or parameter.discrete or parameter.period is not None:
             continue

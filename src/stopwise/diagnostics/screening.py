@@ -1,4 +1,8 @@
-"""Following real readings as accurately as can be done quickly, and finding those that the model cannot explain."""
+"""The posterior of real readings, with outliers screened out and the inference itself checked.
+
+It is computed far more accurately than a policy's own belief: on an adaptive grid if one resolves it, and otherwise
+with many particles, which are compared with independent replicate runs.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -9,169 +13,183 @@ from stopwise.beliefs.adaptive import AdaptiveGrid, AdaptiveIndependent
 from stopwise.beliefs.base import BeliefState, InferenceMethod, differing_parameters
 from stopwise.beliefs.independent import separable
 from stopwise.beliefs.particles import Particles
-from stopwise.diagnostics.outliers import IMPROBABLE, INCREDIBLE, PredictiveCheck
+from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, PredictiveCheck
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.symmetries import check_symmetries
 
-_REPLICATES = 256
-_SUSPECTS = 6
+_REPLICATES = 256  # readings, in each posterior predictive check
+_MASKING_CANDIDATES = 6  # the first readings, each of which may be an outlier that makes later ones look wrong
 _GRID_NODES = {1: 8192, 2: 400}  # along each axis, by the number of parameters
 _INDEPENDENT_NODES = 4096
-_CELLS_PER_SD = 1.0
+_FEWEST_NODES = 50
+_CELLS_PER_SD = 1.0  # that a grid needs to resolve a posterior
 _PATIENCE = 8  # readings in a row that a grid fails to follow, after which it is given up
-_PARTICLES = 16_384
-_BATCH_NUMBERS = 2**25
-_WITNESSES = 3  # independent swarms, each a quarter the size
-_DISAGREEMENT = 0.15  # in cumulative probability
+_PARTICLES, _FEWEST_PARTICLES = 16_384, 1024
+_BATCH_NUMBERS = 2**25  # a batch of posteriors gets fewer nodes or particles, to hold about this many numbers in all
+_REPLICATE_RUNS = 3  # independent runs of the particles, each a quarter the size
+_DISAGREEMENT = 0.15  # the Kolmogorov-Smirnov distance from which two runs disagree
 
 
 @dataclass(frozen=True)
 class ScreenedPosterior:
+    """A posterior, with what the diagnostics found on the way to it."""
+
     history: History  # with any readings that were left out marked as ignored
     belief: InferenceMethod
     posteriors: BeliefState
-    improbable: list[int]  # stages that still count
-    misfit: str | None  # how the readings as a whole depart from the model, if they do
-    disputed: tuple[str, ...] = ()  # parameters about which independent swarms disagree
-    conflicts: tuple[str, ...] = ()  # parameters whose priors take the blame for rows that agree with each other
+    improbable: list[int]  # the stages whose readings are improbable, but are used
+    lack_of_fit: str | None  # how the readings as a whole depart from the model, if they do
+    disagreements: tuple[str, ...] = ()  # parameters about which replicate runs disagree
+    conflicts: tuple[str, ...] = ()  # parameters whose priors conflict with rows that agree with each other
 
     @property
-    def accused(self) -> list[int]:
+    def flagged(self) -> list[int]:
         return sorted([*self.history.ignored, *self.improbable])
 
 
 class Screening:
-    """The posteriors on a fine grid if that resolves them, and else on many particles, which follow any narrowing.
+    """Computes the posteriors of `count` histories, and keeps its work for when they grow longer.
 
-    A single history's readings are each judged by the ones before. With `leave_out`, incredible ones are ignored.
-    Given a longer history it carries on from where it was, to the result that a fresh one would reach.
+    With a single history, each reading is checked against the ones before. With `leave_out`, incredible ones are
+    ignored. The result does not depend on whether the rows came together or one at a time.
     """
 
     def __init__(self, model: Model, count: int, leave_out: bool) -> None:
         self._model, self._count, self.leave_out = model, count, leave_out
-        self._beliefs = _beliefs(model, count)
+        self._methods = _methods(model, count)
         self._forget()
 
     def _forget(self) -> None:
-        self._followers: dict[tuple[InferenceMethod, frozenset[int], bool], _Follower] = {}
-        self._witnesses: list[_Follower] = []
+        self._filters: dict[tuple[InferenceMethod, frozenset[int], bool], _Filter] = {}
+        self._replicate_runs: list[_Filter] = []
         self._stage: int | None = 0  # None while at work, so that an error leaves nothing half done
 
     @torch.no_grad()
-    def follow(self, history: History, slips: frozenset[int] | None = None) -> ScreenedPosterior:
-        """The history must agree with the earlier ones as far as they went.
+    def follow(self, history: History, outliers: frozenset[int] | None = None) -> ScreenedPosterior:
+        """The posterior after the history, which must agree with those of earlier calls as far as they went.
 
-        Given `slips`, just those stages are left out, and no reading is judged.
+        Given `outliers`, just those stages are left out, and no reading is checked.
         """
         check_symmetries(self._model, history)
         if self._stage is None or history.stage < self._stage:
             self._forget()
         self._stage = None
-        followed = self._attempt(history, history.ignored if slips is None else slips, judged=slips is None)
-        # A wrong early reading can look plausible, and make the good ones after it look wrong. If leaving one out
-        # clears two or more, blame that one.
-        if self.leave_out and len(followed.accused) > 1:
-            for suspect in range(min(followed.accused[0], _SUSPECTS)):
+        screened = self._attempt(history, history.ignored if outliers is None else outliers, checked=outliers is None)
+        # An early outlier can look plausible, and make the good readings after it look wrong (masking and swamping).
+        # If leaving one out clears two or more others, it is the outlier.
+        if self.leave_out and len(screened.flagged) > 1:
+            for suspect in range(min(screened.flagged[0], _MASKING_CANDIDATES)):
                 other = self._attempt(history, frozenset([suspect]))
-                if len(other.accused) < len(followed.accused):
-                    followed = other
+                if len(other.flagged) < len(screened.flagged):
+                    screened = other
                     break
-        followed = replace(followed, disputed=self._disputed(followed))
+        screened = replace(screened, disagreements=self._disagreements(screened))
         self._stage = history.stage
-        return followed
+        return screened
 
-    def _attempt(self, history: History, suspects: frozenset[int], judged: bool = True) -> ScreenedPosterior:
-        for belief in self._beliefs:
-            if (belief, suspects, judged) not in self._followers:
+    def _attempt(self, history: History, suspects: frozenset[int], checked: bool = True) -> ScreenedPosterior:
+        for belief in self._methods:
+            if (belief, suspects, checked) not in self._filters:
                 start = belief.start(self._model, self._count, 0, torch.float64)
-                screen = PredictiveCheck(self._model, _REPLICATES) if judged and self._count == 1 else None
-                self._followers[belief, suspects, judged] = _Follower(belief, start, suspects, screen, self.leave_out)
-            follower = self._followers[belief, suspects, judged]
-            follower.catch_up(history)
-            if not belief.noise_free or (not follower.lost and _resolved(follower.posteriors)):
+                checker = PredictiveCheck(self._model, _REPLICATES) if checked and self._count == 1 else None
+                self._filters[belief, suspects, checked] = _Filter(belief, start, suspects, checker, self.leave_out)
+            run = self._filters[belief, suspects, checked]
+            run.catch_up(history)
+            if not belief.noise_free or (not run.failed and _resolved(run.posteriors)):
                 break
-        misfit = follower.screen.e_process.rejection if follower.screen else None
-        marked = replace(follower.history or history, ignored=follower.ignored)
-        return ScreenedPosterior(marked, belief, follower.posteriors.trimmed(), list(follower.improbable), misfit)
+        lack_of_fit = run.checker.e_process.rejection if run.checker else None
+        marked = replace(run.history or history, ignored=run.ignored)
+        return ScreenedPosterior(marked, belief, run.posteriors.trimmed(), list(run.improbable), lack_of_fit)
 
-    def _disputed(self, followed: ScreenedPosterior) -> tuple[str, ...]:
-        """A swarm can lose a mode with no sign of collapse, but independent ones seldom lose the same."""
-        if not isinstance(followed.belief, Particles) or not (followed.history.stage or self._model.inherits):
+    def _disagreements(self, screened: ScreenedPosterior) -> tuple[str, ...]:
+        """A run of particles can lose a mode with no sign of collapse, but independent runs seldom lose the same."""
+        if not isinstance(screened.belief, Particles) or not (screened.history.stage or self._model.inherits):
             return ()
-        ignored = followed.history.ignored
-        if not self._witnesses or not all(each.may_ignore(ignored) for each in self._witnesses):
-            count, moves = followed.belief.sizes(self._model)
-            belief = Particles(max(count // 4, min(count, 1024)), moves)
-            starts = [belief.start(self._model, self._count, 1 + each, torch.float64) for each in range(_WITNESSES)]
-            self._witnesses = [_Follower(belief, start, ignored) for start in starts]
-        for witness in self._witnesses:
-            witness.ignored = ignored
-            witness.catch_up(followed.history)
-            if names := differing_parameters(followed.posteriors, witness.posteriors, _DISAGREEMENT):
+        ignored = screened.history.ignored
+        if not self._replicate_runs or not all(each.may_ignore(ignored) for each in self._replicate_runs):
+            count, moves = screened.belief.sizes(self._model)
+            belief = Particles(max(count // 4, min(count, _FEWEST_PARTICLES)), moves)
+            starts = [
+                belief.start(self._model, self._count, 1 + each, torch.float64) for each in range(_REPLICATE_RUNS)
+            ]
+            self._replicate_runs = [_Filter(belief, start, ignored) for start in starts]
+        for run in self._replicate_runs:
+            run.ignored = ignored
+            run.catch_up(screened.history)
+            if names := differing_parameters(screened.posteriors, run.posteriors, _DISAGREEMENT):
                 return tuple(names)
         return ()
 
 
-class _Follower:
-    """One belief, on its way through a history. A grid is `lost` once it is too coarse to go on with."""
+class _Filter:
+    """One inference method's pass through a history. A grid has `failed` once it is too coarse to go on with."""
 
     def __init__(
         self,
         belief: InferenceMethod,
         posteriors: BeliefState,
         ignored: frozenset[int],
-        screen: PredictiveCheck | None = None,
+        checker: PredictiveCheck | None = None,
         leave_out: bool = False,
     ) -> None:
-        self.posteriors, self.ignored, self.screen, self.leave_out = posteriors, ignored, screen, leave_out
-        self.is_grid, self.lost = belief.noise_free, False
+        self.posteriors, self.ignored, self.checker, self.leave_out = posteriors, ignored, checker, leave_out
+        self.is_grid, self.failed = belief.noise_free, False
         self.improbable: list[int] = []
         self.history: History | None = None  # so far, with the states that follow from the readings that count
         self._stage = self._failures = 0
 
     def may_ignore(self, ignored: frozenset[int]) -> bool:
-        """Whether that changes nothing that it has taken in."""
+        """Whether ignoring these stages changes none of the readings that it has already used."""
         return all(stage >= self._stage for stage in ignored ^ self.ignored)
 
     def catch_up(self, history: History) -> None:
         model = self.posteriors.model
         for stage in if_slow("posterior", range(self._stage, history.stage)):
-            if self.lost:
+            if self.failed:
                 return
             before = self.history or history.until(0)
             self.history = model.continued(before, history, self.ignored)
-            if self.screen and stage not in self.ignored:
-                self._judge(self.screen, self.history)
+            if self.checker and stage not in self.ignored:
+                self._check(self.checker, self.history)
                 if stage in self.ignored:
                     self.history = model.continued(before, history, self.ignored)
-            if not self.lost:
+            if not self.failed:
                 self.posteriors.update(self.history)
                 self._stage += 1
                 self._failures = self._failures + 1 if self.is_grid and self.posteriors.unreliable.any() else 0
-                self.lost = self._failures >= _PATIENCE
+                self.failed = self._failures >= _PATIENCE
 
-    def _judge(self, screen: PredictiveCheck, history: History) -> None:
-        misfit, trial = screen.check(self.posteriors, history)
-        if misfit <= IMPROBABLE:
+    def _check(self, checker: PredictiveCheck, history: History) -> None:
+        score, updated = checker.check(self.posteriors, history)
+        if score <= IMPROBABLE:
             return
-        if self.is_grid and trial and not _resolved(trial):
-            self.lost = True
-        elif self.leave_out and misfit > INCREDIBLE:
+        if self.is_grid and updated and not _resolved(updated):
+            self.failed = True
+        elif self.leave_out and score > INCREDIBLE:
             self.ignored |= {history.stage - 1}
         else:
             self.improbable.append(history.stage - 1)
 
 
-def _beliefs(model: Model, count: int) -> list[InferenceMethod]:
+def _methods(model: Model, count: int) -> list[InferenceMethod]:
+    """The methods to try, in order."""
     size = model.parameters.size
-    particles = Particles(max(1024, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size))
+    particles = Particles(
+        max(_FEWEST_PARTICLES, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size)
+    )
     if any(each.shape for each in model.parameters.parameters):
         return [particles]
     if size in _GRID_NODES:
-        return [AdaptiveGrid(max(50, min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size))))), particles]
+        return [
+            AdaptiveGrid(max(_FEWEST_NODES, min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size))))),
+            particles,
+        ]
     if separable(model, 1):  # a later reading that ties the parameters together makes these grids unreliable
-        return [AdaptiveIndependent(max(50, min(_INDEPENDENT_NODES, _BATCH_NUMBERS // (count * size)))), particles]
+        return [
+            AdaptiveIndependent(max(_FEWEST_NODES, min(_INDEPENDENT_NODES, _BATCH_NUMBERS // (count * size)))),
+            particles,
+        ]
     return [particles]
 
 
