@@ -1,4 +1,8 @@
-"""The estimator of an experiment's gain that a critic reads, by the version that it was trained on."""
+"""The estimators of an experiment's gain that the critics of policy formats 1 and 2 were trained on.
+
+Such a critic has learned to correct its estimator's errors, so it is right only together with that estimator. Nothing
+else uses this code, and its results must not change. That is also why it keeps its own copies of the goals' constants.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,28 +20,48 @@ from stopwise.acquisition.points import nuisance_groups
 from stopwise.acquisition.predictive import Prospect
 from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
 from stopwise.acquisition.quadrature import GAUSSIAN_ENTROPY
-from stopwise.beliefs.base import BeliefState, Tabulator, blocks, weights_of
+from stopwise.beliefs.base import BeliefState, blocks, weights_of
 from stopwise.beliefs.mcmc import cholesky
 from stopwise.beliefs.particles import conditional_gaussian
 from stopwise.goals.base import TerminalValue
-from stopwise.goals.decision import DecisionValue, Rivals
+from stopwise.goals.decision import DecisionValue
 from stopwise.goals.estimands import Estimands
-from stopwise.goals.precision import PrecisionObjective, PrecisionValue
+from stopwise.goals.precision import Precision, PrecisionValue
 from stopwise.goals.variance import VarianceValue
 from stopwise.model.history import History
 from stopwise.model.outcomes.densities import HALF_LOG_TWO_PI, IMPOSSIBLE, compact
 from stopwise.model.outcomes.quantiles import few_values
 
-# The base of the estimates of an experiment's gain that the critics of policy formats 1 and 2 were trained on.
-#
-# Such a critic has learned its estimate's errors as part of its remainder, so it is right only on top of that estimate.
-# Nothing else uses them, and they must not change.
-
-
 _BLOCK_NUMBERS = 2**19
 
+# For the information gain.
+_NARROWEST = 0.5  # The midpoint rule resolves no smaller sd, in spacings of its nodes.
+_MOST_GAUSSIANS = 24  # With more outcomes, a Gaussian fit of the readings is not worth its cost.
+_DRAWS_PER_READING = 3  # Simulated readings are noisier than a quadrature's nodes, so more draws get more readings.
+_LEAST_LOG = -60.0
+_READINGS_PER_NODE = 8
+_CEILING_MARGIN = 1.2  # Groups cannot show a gain that comes within this many nats of their own entropy.
+_GROUPS = 3  # Format 1 conditions on this many values of the parameters of interest.
 
-class OldGain:
+# For the other goals.
+_MORE_DRAWS = 4  # Means take this many times the draws: they must be accurate, where an entropy need only be smooth.
+_MOST_DRAWS = 4096
+_POOL_PER_NODE = 6  # The nodes are quantiles of a pool with this many simulated readings for each.
+_REACH = 2.5  # The nodes span this many of the pool's sds on each side.
+_WIDER_NOISE = 1.5  # The pool's noise is widened, so that the nodes reach the rare readings that change a decision.
+_MORE_VECTORS = 2  # A reading of several numbers takes this many times the nodes.
+_TINY = 1e-20
+_STRETCHES = 2.0, 5.0  # Hints give the gain with the moves multiplied by these, as if the experiment were repeated.
+_TEMPERATURE = 0.3  # Of the smoothed gain, in sds of the first runner-up's shortfall.
+_TIE_BREAK = 1e-3  # This share of the smoothed gain ranks the designs where none can change the decision.
+_SMALL = 0.01  # Below this share of the value scale, hints no longer tell gains apart.
+_FEWEST_ATOMS = 4.0  # A variance needs this effective sample size.
+_CHEAPEST = 0.01  # A free experiment counts for this share of a typical cost.
+_LEAST_DISTANCE = 0.02  # In log variance.
+_LEAST_PROGRESS = 1e-6
+
+
+class _OldGain:
     """The gain of designs in some episodes, `rows` [R], which may be asked about many times."""
 
     def __init__(self, posteriors: BeliefState, history: History, rows: Tensor) -> None:
@@ -58,7 +82,7 @@ class OldGain:
     def in_blocks(
         self, draws: Tensor, designs: Tensor, subset: Tensor, nodes: int, estimate: Callable[[Prospect, Tensor], Tensor]
     ) -> Tensor:
-        """`estimate` of a few lanes and designs at a time, so that its work stays in the cache."""
+        """Apply `estimate` to a few episodes and designs at a time, so that its work stays in the cache."""
         width, rows = draws.shape[1] * nodes, []
         for block in blocks(len(designs), designs.shape[1] * width, _BLOCK_NUMBERS):
             some = subset[block]
@@ -71,19 +95,17 @@ class OldGain:
         return torch.cat(rows).float()
 
 
-# The old estimates of the information gain. See `old_gain.py`.
+def _spread_draws(prospect: Prospect, count: int) -> Tensor:
+    """The indices of `count` of the draws, or of all: one from each of as many equal runs."""
+    draws = prospect.shape[3]
+    count = min(count, draws)
+    return ((torch.arange(count) + lattice_points(count, 1)[:, 0]) * draws / count).long()
 
 
-_NARROWEST = 0.5  # the least sd, in nodes' spacings, that the midpoint rule resolves
-_MOST_GAUSSIANS = 24  # outcomes for which a Gaussian fit of the readings is worth its cost
-_DRAWS_PER_READING = 3  # simulated readings are noisier than a quadrature's nodes, so many draws get more of them
-_LEAST_LOG = -60.0
-_READINGS_PER_NODE = 8
-_CEILING_MARGIN = 1.2  # nats. G groups cannot show a gain that comes closer than this to their own entropy
-_GROUPS = 3  # of format 1's estimate
+# The information gain.
 
 
-class InformationGain(OldGain):
+class _InformationGain(_OldGain):
     """Format 2's I(y; φ) in nats, where φ are the parameters of interest."""
 
     def __init__(self, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy) -> None:
@@ -102,13 +124,15 @@ class InformationGain(OldGain):
 
     def _estimate(self, prospect: Prospect, subset: Tensor) -> Tensor:
         if self.groups is None:
-            return mutual_information(prospect, self.nodes)
+            return _mutual_information(prospect, self.nodes)
         points, count, complete = self.groups
         joint = None if complete else replace(prospect, theta=self.model.values(self.draws[subset, None, None]))
-        return gain_about_interest(prospect, points.weights[subset].unflatten(1, (count, -1)).sum(2), joint, self.nodes)
+        return _gain_about_interest(
+            prospect, points.weights[subset].unflatten(1, (count, -1)).sum(2), joint, self.nodes
+        )
 
 
-class FirstEstimate(OldGain):
+class _FirstInformationGain(_OldGain):
     """Format 1's I(y; θ) - I(y; η | φ), with the draws of η shifted along the posterior's regression on φ."""
 
     def __init__(self, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy) -> None:
@@ -133,19 +157,19 @@ class FirstEstimate(OldGain):
         outcomes, shape = prospect.outcomes(), prospect.shape
         first, *others = outcomes.values()
         if not others and type(first) is Normal:
-            return by_midpoints(first.loc.expand(shape), compact(first.scale.expand(shape)), self.nodes)[0]
-        if (exact := enumerated(prospect, outcomes)) is not None:
+            return _by_midpoints(first.loc.expand(shape), compact(first.scale.expand(shape)), self.nodes)[0]
+        if (exact := _enumerated(prospect, outcomes)) is not None:
             return exact
         stride = max(1, shape[3] // self.nodes)
         picks = torch.arange(stride // 2, shape[3], stride)
         levels = even_points(len(picks), len(self.model.outcome_names) + 1)[:, 1:]
-        return nested(prospect.log_likelihoods(outcomes, prospect.readings(picks, levels)))
+        return _nested(prospect.log_likelihoods(outcomes, prospect.readings(picks, levels)))
 
 
-def mutual_information(prospect: Prospect, nodes: int) -> Tensor:
-    """`nodes` readings stand for the predictive distribution."""
+def _mutual_information(prospect: Prospect, nodes: int) -> Tensor:
+    """Return I(y; θ), with `nodes` readings standing for the predictive distribution."""
     outcomes = prospect.outcomes()
-    if (exact := enumerated(prospect, outcomes)) is not None:
+    if (exact := _enumerated(prospect, outcomes)) is not None:
         return exact
     gaussians = _gaussians(prospect, outcomes)
     if gaussians and len(prospect.model.outcome_names) == 1:
@@ -154,22 +178,15 @@ def mutual_information(prospect: Prospect, nodes: int) -> Tensor:
     count = min(max(nodes, prospect.shape[3] // _DRAWS_PER_READING), _DRAWS_PER_READING * nodes)
     if gaussians:
         return _several_gaussians(*gaussians, _spread_draws(prospect, count // 2))
-    return nested(prospect.log_likelihoods(outcomes, prospect.readings(_spread_draws(prospect, count))))
+    return _nested(prospect.log_likelihoods(outcomes, prospect.readings(_spread_draws(prospect, count))))
 
 
-def _spread_draws(prospect: Prospect, count: int) -> Tensor:
-    """The indices of `count` of the draws, or of all: one from each of as many equal runs."""
-    draws = prospect.shape[3]
-    count = min(count, draws)
-    return ((torch.arange(count) + lattice_points(count, 1)[:, 0]) * draws / count).long()
-
-
-def enumerated(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> Tensor | None:
+def _enumerated(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> Tensor | None:
     """The exact sum, for a single outcome with few values."""
     first, *others = outcomes.values()
     if not others and type(first) is Bernoulli:
         chance = first.probs.float().expand(prospect.shape)[:, :, 0]
-        return _coin_entropy(chance.mean(-1)) - _coin_entropy(chance).mean(-1)
+        return _bernoulli_entropy(chance.mean(-1)) - _bernoulli_entropy(chance).mean(-1)
     if others or (values := few_values(first)) is None:
         return None
     log_chance = prospect.log_likelihoods(outcomes, values.to(prospect.designs)[:, None, None]).clamp(min=_LEAST_LOG)
@@ -178,14 +195,14 @@ def enumerated(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> Tens
     return ((chance * log_chance).mean(-1) - average * average.log()).sum(-1)
 
 
-def _coin_entropy(chance: Tensor) -> Tensor:
+def _bernoulli_entropy(chance: Tensor) -> Tensor:
     yes = chance.clamp(1e-7, 1 - 1e-7)
     no = 1 - yes
     return -yes.log().mul_(yes).addcmul_(no, no.log())
 
 
-def nested(log_likelihoods: Tensor) -> Tensor:
-    """The mean KL from equal weights to those after each typical reading. It cannot exceed ln M."""
+def _nested(log_likelihoods: Tensor) -> Tensor:
+    """Nested Monte Carlo: the mean KL from equal weights to those after each reading. It cannot exceed ln M."""
     log_weights = log_likelihoods.log_softmax(-1).clamp_(min=_LEAST_LOG)
     return (weights_of(log_weights) * log_weights).sum(-1).mean(-1) + math.log(log_weights.shape[-1])
 
@@ -204,7 +221,7 @@ def _gaussians(prospect: Prospect, outcomes: Mapping[str, Distribution]) -> tupl
     return (means[0], sds[0]) if len(means) == 1 else (torch.cat(means, -1), torch.cat(sds, -1))
 
 
-def by_midpoints(mean: Tensor, sd: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
+def _by_midpoints(mean: Tensor, sd: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
     """H(y) - H(y | θ) for Gaussians [B, C, 1, M], with H(y) by the midpoint rule; and where that resolves them all.
 
     Components narrower than the nodes' spacing are widened to it, which overstates the gain if they form clusters.
@@ -227,7 +244,7 @@ def by_midpoints(mean: Tensor, sd: Tensor, nodes: int) -> tuple[Tensor, Tensor]:
 
 
 def _one_gaussian(mean: Tensor, sd: Tensor, nodes: int) -> Tensor:
-    gain, resolved = by_midpoints(mean, sd, nodes)
+    gain, resolved = _by_midpoints(mean, sd, nodes)
     if not resolved.all():
         gain[~resolved] = _by_quantiles(mean[~resolved][:, 0], sd.expand_as(mean)[~resolved][:, 0], nodes)
     return gain
@@ -279,8 +296,8 @@ def _several_gaussians(mean: Tensor, sd: Tensor, picks: Tensor) -> Tensor:
     return (log_volume - log_sd.mean((2, 3)) - (1 - own_share.square()) * negentropy.clamp(min=0)).float()
 
 
-def gain_about_interest(prospect: Prospect, weights: Tensor, joint: Prospect | None, nodes: int) -> Tensor:
-    """[B, C], for a prospect whose draws are the groups' in turn. `joint` has plain draws, unless they are complete."""
+def _gain_about_interest(prospect: Prospect, weights: Tensor, joint: Prospect | None, nodes: int) -> Tensor:
+    """Return I(y; φ) [B, C] from groups of draws with equal φ. `joint` has plain draws, unless those are complete."""
     weights = weights[:, None, None].float()
     chances = _chances(prospect, weights.shape[-1], nodes)
     overall = (weights * chances).sum(-1, keepdim=True)
@@ -342,38 +359,21 @@ def _by_difference(prospect: Prospect, weights: Tensor, joint: Prospect, nodes: 
         designs=prospect.designs.repeat_interleave(groups, 0),
         physical=prospect.physical.repeat_interleave(groups, 0),
     )
-    about_nuisance = mutual_information(each_group, nodes).unflatten(0, (-1, groups)).mT
-    return mutual_information(joint, nodes) - (weights * about_nuisance).sum(-1)
+    about_nuisance = _mutual_information(each_group, nodes).unflatten(0, (-1, groups)).mT
+    return _mutual_information(joint, nodes) - (weights * about_nuisance).sum(-1)
 
 
-# The old estimates of the gain under the other goals, with the hints that critics read. See `old_gain.py`.
+# The gains under the other goals, with the hints that critics read.
 
 
-_MORE_DRAWS = 4  # than information needs: means must be right, where an entropy need only be smooth
-_MOST_DRAWS = 4096
-_POOL_PER_NODE = 6  # simulated readings, from whose quantiles the nodes are taken
-_REACH = 2.5  # in sds of that pool
-_WIDER_NOISE = 1.5  # in the pool, so that the nodes reach the rare readings that change a decision
-_MORE_VECTORS = 2  # times the nodes, where a reading has several numbers
-TINY = 1e-20
-_STRETCHES = 2.0, 5.0  # of the moves in the means, as if the experiment were repeated
-_TEMPERATURE = 0.3  # of the softened gain, in sds of the closest rival's shortfall
-_TIE_BREAK = 1e-3  # the share of the softened gain that tells designs apart where none can change the decision
-_SMALL = 0.01  # share of the headroom, below which hints no longer tell gains apart
-_FEWEST_ATOMS = 4.0  # effective ones, from which a variance is believed
-_CHEAPEST = 0.01  # share of a typical cost that a free experiment counts for, so that the best of several is chosen
-_LEAST_DISTANCE = 0.02  # in log variance
-_LEAST_PROGRESS = 1e-6
+class _Channel(NamedTuple):
+    """K readings under M weighted points (atoms), for C designs in each of L episodes: [L, C, K, M] each."""
+
+    chances: Tensor  # Of the bin around each reading. They add up to 1 for every atom.
+    log_likelihoods: Tensor | None  # Of each exact reading, or None if the outcome has only these K values.
 
 
-class Channel(NamedTuple):
-    """K readings under M atoms, for C designs in each of L episodes: [L, C, K, M] each."""
-
-    chances: Tensor  # of the readings nearest each; they add up to 1 for every atom
-    log_likelihoods: Tensor | None  # of each exactly, unless the K are all there are
-
-
-class Preposterior(OldGain):
+class _Preposterior(_OldGain):
     """A gain that follows from posterior means of some functions, which `tabulator` gives."""
 
     def __init__(
@@ -394,8 +394,8 @@ class Preposterior(OldGain):
         self._posteriors, self._rows = posteriors, rows
         self._sources: Tensor | None = None
 
-    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
-        """Whatever is wanted of each design, [L, C, ...]."""
+    def estimate(self, channel: _Channel, subset: Tensor) -> Tensor:
+        """Return the subclass's figures for each design, [L, C, ...]."""
         raise NotImplementedError
 
     def estimates(self, designs: Tensor, subset: Tensor) -> Tensor:
@@ -404,25 +404,25 @@ class Preposterior(OldGain):
 
         return self.in_blocks(self.atoms.coordinates, designs, subset, self.nodes, estimate)
 
-    def _channel(self, prospect: Prospect, subset: Tensor) -> Channel:
+    def _channel(self, prospect: Prospect, subset: Tensor) -> _Channel:
         outcomes = prospect.outcomes()
         first, *others = outcomes.values()
         if not others and (values := few_values(first)) is not None:
             log_chances = prospect.log_likelihoods(outcomes, values.to(prospect.designs)[:, None, None])
-            return Channel(weights_of(log_chances).to(self.deviations), None)
+            return _Channel(weights_of(log_chances).to(self.deviations), None)
         if len(self.model.outcome_names) == 1:
-            readings, log_widths = self._along_the_line(prospect, subset)
-            log_likelihoods = _never_impossible(prospect.log_likelihoods(outcomes, readings), prospect, readings)
+            readings, log_widths = self._scalar_nodes(prospect, subset)
+            log_likelihoods = _with_nearest_node(prospect.log_likelihoods(outcomes, readings), prospect, readings)
         else:
             source = self._source(prospect, subset)
             readings = source.readings(_spread_draws(source, _MORE_VECTORS * self.nodes))
             log_likelihoods = prospect.log_likelihoods(outcomes, readings)
-            log_weights = self.atoms.weights[subset, None, None].clamp(min=TINY).log()
+            log_weights = self.atoms.weights[subset, None, None].clamp(min=_TINY).log()
             log_widths = -(log_likelihoods + log_weights).logsumexp(-1, keepdim=True)  # each stands for 1 / its density
         log_chances = log_likelihoods + log_widths
         chances = weights_of(log_chances.sub_(log_chances.amax(2, keepdim=True)))
         chances = chances.div_(chances.sum(2, keepdim=True)).to(self.deviations)
-        return Channel(chances, log_likelihoods.to(self.deviations))
+        return _Channel(chances, log_likelihoods.to(self.deviations))
 
     def _source(self, prospect: Prospect, subset: Tensor) -> Prospect:
         """The same experiments under equally likely draws, from which readings are simulated."""
@@ -431,8 +431,8 @@ class Preposterior(OldGain):
         theta = self.model.values(self._sources[subset, None, None])
         return Prospect(self.model, theta, prospect.designs, prospect.physical, self.stage)
 
-    def _along_the_line(self, prospect: Prospect, subset: Tensor) -> tuple[Tensor, Tensor]:
-        """Rising readings [L, C, K, 1, 1], and the log of the width that each stands for, [L, C, K, 1]."""
+    def _scalar_nodes(self, prospect: Prospect, subset: Tensor) -> tuple[Tensor, Tensor]:
+        """Return increasing readings [L, C, K, 1, 1], and the log of the width that each stands for, [L, C, K, 1]."""
         count = _POOL_PER_NODE * self.nodes
         noise = _WIDER_NOISE * torch.special.ndtri(lattice_points(count, 2)[:, 1:])
         pool = self._source(prospect, subset).readings(torch.arange(count), torch.special.ndtr(noise))
@@ -440,12 +440,12 @@ class Preposterior(OldGain):
         nodes = pool[..., 0].sort(2).values[:, :, ranks]
         gaps = nodes.diff(dim=2)
         widths = torch.cat([gaps[:, :, :1], gaps], 2) + torch.cat([gaps, gaps[:, :, -1:]], 2)
-        shares = (widths / widths.amax(2, keepdim=True)).nan_to_num(1).clamp(min=TINY)
+        shares = (widths / widths.amax(2, keepdim=True)).nan_to_num(1).clamp(min=_TINY)
         return nodes[..., None], shares.log().float()
 
 
-def _never_impossible(log_likelihoods: Tensor, prospect: Prospect, nodes: Tensor) -> Tensor:
-    """An atom whose bounded noise reaches no node counts for the nearest one."""
+def _with_nearest_node(log_likelihoods: Tensor, prospect: Prospect, nodes: Tensor) -> Tensor:
+    """Assign an atom whose bounded noise reaches no node to the nearest node."""
     lost = log_likelihoods.amax(2, keepdim=True) == IMPOSSIBLE
     if not lost.any():
         return log_likelihoods
@@ -456,7 +456,7 @@ def _never_impossible(log_likelihoods: Tensor, prospect: Prospect, nodes: Tensor
     return log_likelihoods.masked_fill(lost & ~nearest, -math.inf)
 
 
-class DecisionGain(Preposterior):
+class _DecisionGain(_Preposterior):
     """The atoms give only the moves of the means [R, A]. The means themselves come from the whole belief."""
 
     def __init__(
@@ -465,14 +465,13 @@ class DecisionGain(Preposterior):
         history: History,
         rows: Tensor,
         accuracy: Accuracy,
-        tabulator: Tabulator,
-        means: Tensor,
-        value_scale: Tensor,
-        rivals: Rivals,
+        terminal: DecisionValue,
     ) -> None:
-        super().__init__(posteriors, history, rows, accuracy, tabulator)
+        super().__init__(posteriors, history, rows, accuracy, terminal.objective.tabulate)
+        means = terminal.means[rows]
         best, self.leader = means.max(1)
-        self.shortfalls, self.value_scale, self.rivals = means - best[:, None], value_scale, rivals
+        self.shortfalls, self.value_scale = means - best[:, None], terminal.value_scale[rows]
+        self.runners_up, self.runner_up_sds = terminal.runners_up[rows], terminal.runner_up_sds[rows]
         weights = self.atoms.weights[:, None]
         if not self.atoms.exact:
             first = torch.randperm(weights.shape[2], generator=generator("halves")).to(weights.device) % 2
@@ -493,38 +492,38 @@ class DecisionGain(Preposterior):
     def _relative(self, gain: Tensor, subset: Tensor) -> Tensor:
         return (gain / (_SMALL * self.value_scale[subset, None])).asinh()
 
-    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
+    def estimate(self, channel: _Channel, subset: Tensor) -> Tensor:
         """The gain, and then the hints."""
         sums = channel.chances.flatten(1, 2) @ self.columns[subset]
         sums = sums.view(*channel.chances.shape[:3], self.halves, -1)
         shortfalls = self.shortfalls[subset, None, None]
-        # Each half of the draws picks the action that the other half values, so that their errors earn nothing.
+        # Cross-fitting: one half of the draws picks the action and the other values it, which avoids an upward bias.
         payoffs = sums[..., 1:] + sums[..., :1] * shortfalls[..., None, :]
         gain = payoffs.gather(-1, payoffs.argmax(-1, keepdim=True).flip(-2)).sum((2, 3, 4)).clamp(min=0)
 
         chance, moves = sums.sum(3).split([1, sums.shape[-1] - 1], -1)
-        moves = moves / chance.clamp(min=TINY)
+        moves = moves / chance.clamp(min=_TINY)
 
         def expected(values: Tensor) -> Tensor:
             return (chance * values).sum(2)
 
         stretched = [expected((shortfalls + each * moves).amax(-1, keepdim=True))[..., 0] for each in _STRETCHES]
-        temperature = _TEMPERATURE * self.rivals.sd[subset, :1, None, None]
+        temperature = _TEMPERATURE * self.runner_up_sds[subset, :1, None, None]
         after, before = (((shortfalls + each) / temperature).logsumexp(-1, keepdim=True) for each in (moves, 0))
-        softened = expected(temperature * (after - before))[..., 0].clamp(min=0)
+        smoothed = expected(temperature * (after - before))[..., 0].clamp(min=0)
 
         leader = moves.take_along_dim(self.leader[subset, None, None, None], -1)
-        against = moves.take_along_dim(self.rivals.index[subset, None, None], -1) - leader
-        sd = self.rivals.sd[subset, None]
+        against = moves.take_along_dim(self.runners_up[subset, None, None], -1) - leader
+        sd = self.runner_up_sds[subset, None]
         learned = torch.cat(
             [expected(against.square()).sqrt() / sd, expected(leader.square()).sqrt() / sd[..., :1]], -1
         )
-        hints = torch.stack([self._relative(each, subset) for each in (gain, *stretched, softened)], -1)
-        gain = torch.maximum(gain, _TIE_BREAK * softened) + LEAST_GAIN
+        hints = torch.stack([self._relative(each, subset) for each in (gain, *stretched, smoothed)], -1)
+        gain = torch.maximum(gain, _TIE_BREAK * smoothed) + LEAST_GAIN
         return torch.cat([gain[..., None], hints, learned.asinh()], -1)
 
 
-class Shrinkage(Preposterior):
+class _Shrinkage(_Preposterior):
     """The share of each variance that is left after each reading."""
 
     def __init__(
@@ -533,16 +532,16 @@ class Shrinkage(Preposterior):
         super().__init__(posteriors, history, rows, accuracy, estimands.tabulate)
         self.members = estimands.members.to(self.deviations)
         spread = (self.deviations.square() @ self.atoms.weights[..., None]).sqrt().mT @ self.members
-        self.columns = self.deviations.mT / (spread @ self.members.T).clamp(min=math.sqrt(TINY))
+        self.columns = self.deviations.mT / (spread @ self.members.T).clamp(min=math.sqrt(_TINY))
 
-    def shares(self, channel: Channel, subset: Tensor) -> tuple[Tensor, Tensor]:
+    def shares(self, channel: _Channel, subset: Tensor) -> tuple[Tensor, Tensor]:
         """Each reading's chance [L, C, K, 1], and the shares after it, [L, C, K, E]."""
         weights = self.atoms.weights[subset, None, None]
         after = channel.chances * weights
         chance = after.sum(-1, keepdim=True)
-        after = after.div_(chance.clamp(min=TINY))
+        after = after.div_(chance.clamp(min=_TINY))
         if channel.log_likelihoods is not None:  # a reading tells more than its bin does, if the atoms can show it
-            exact = channel.log_likelihoods + weights.clamp(min=TINY).log()
+            exact = channel.log_likelihoods + weights.clamp(min=_TINY).log()
             exact = weights_of(exact.sub_(exact.amax(-1, keepdim=True)))
             exact = exact.div_(exact.sum(-1, keepdim=True))
             enough = exact.square().sum(-1, keepdim=True) * _FEWEST_ATOMS < 1
@@ -558,10 +557,10 @@ class Shrinkage(Preposterior):
             missed = within * ((1 - 1 / after.shape[-1]) / (1 - crowding) - 1)
             within, between = within + missed, (between - (chance * missed).sum(2, keepdim=True)).clamp(min=0)
         total = (chance * within).sum(2, keepdim=True) + between
-        return chance, (within / total).where(total > TINY, 1)
+        return chance, (within / total).where(total > _TINY, 1)
 
 
-class VarianceGain(Shrinkage):
+class _VarianceGain(_Shrinkage):
     def __init__(
         self,
         posteriors: BeliefState,
@@ -574,7 +573,7 @@ class VarianceGain(Shrinkage):
         super().__init__(posteriors, history, rows, accuracy, estimands)
         self.losses = losses
 
-    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
+    def estimate(self, channel: _Channel, subset: Tensor) -> Tensor:
         chance, shares = self.shares(channel, subset)
         removed = (1 - (chance * shares).sum(2)).clamp(min=LEAST_GAIN)
         return (removed * self.losses[subset, None]).sum(-1)
@@ -587,8 +586,8 @@ class VarianceGain(Shrinkage):
         return gain, (torch.stack([gain, -cost], -1) / (_SMALL * loss)).asinh()
 
 
-class PrecisionGain(Shrinkage):
-    """One experiment seldom meets the target, so its gain is that of going on at its pace until the target is met."""
+class _PrecisionGain(_Shrinkage):
+    """One experiment seldom meets the target, so its gain is that of repeating it until the target is met."""
 
     def __init__(
         self,
@@ -596,14 +595,14 @@ class PrecisionGain(Shrinkage):
         history: History,
         rows: Tensor,
         accuracy: Accuracy,
-        objective: PrecisionObjective,
+        objective: Precision,
         excess: Tensor,
     ) -> None:
         super().__init__(posteriors, history, rows, accuracy, objective.estimands)
-        # A simulation runs on past the target, and then aims a little further.
+        # A simulated episode may continue after the target is met. It then aims a little further.
         self.objective, self.excess = objective, excess + (_LEAST_DISTANCE - excess.amax(1, keepdim=True)).clamp(min=0)
 
-    def estimate(self, channel: Channel, subset: Tensor) -> Tensor:
+    def estimate(self, channel: _Channel, subset: Tensor) -> Tensor:
         """The expected fall in the log variances' excess over their targets."""
         chance, shares = self.shares(channel, subset)
         excess = self.excess[subset, None, None]
@@ -614,33 +613,30 @@ class PrecisionGain(Shrinkage):
         objective, progress = self.objective, self.estimates(designs, subset)
         distance = self.excess[subset].clamp(min=0).sum(1, keepdim=True)
         experiments = distance.expm1() / progress.expm1()  # if each adds as much precision as this one
-        each = (objective.toll - cost).clamp(min=_CHEAPEST / objective.horizon)
-        outlay = (each * experiments).log1p()  # a great distance is covered faster than that
+        each = (objective.step_penalty - cost).clamp(min=_CHEAPEST / objective.horizon)
+        total_cost = (each * experiments).log1p()  # Better designs later on need fewer experiments.
         chance = (max(1, objective.horizon - self.stage) * progress / distance).clamp(max=1).square()
-        hints = torch.stack([(progress / distance).sqrt(), experiments.log(), outlay, chance], -1)
-        return objective.prize * chance - outlay - cost, hints
+        hints = torch.stack([(progress / distance).sqrt(), experiments.log(), total_cost, chance], -1)
+        return objective.target_reward * chance - total_cost - cost, hints
 
 
-def _first(
+def _format_1(
     terminal: TerminalValue, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
 ) -> Gain:
-    return FirstEstimate(posteriors, history, rows, accuracy)
+    return _FirstInformationGain(posteriors, history, rows, accuracy)
 
 
-def _second(
+def _format_2(
     terminal: TerminalValue, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
 ) -> Gain:
     common = posteriors, history, rows, accuracy
     if isinstance(terminal, DecisionValue):
-        rivals = Rivals(*(each[rows] for each in terminal.rivals))
-        return DecisionGain(
-            *common, terminal.objective.tabulate, terminal.means[rows], terminal.value_scale[rows], rivals
-        )
+        return _DecisionGain(*common, terminal)
     if isinstance(terminal, VarianceValue):
-        return VarianceGain(*common, terminal.objective.estimands, terminal.losses[rows])
+        return _VarianceGain(*common, terminal.objective.estimands, terminal.losses[rows])
     if isinstance(terminal, PrecisionValue):
-        return PrecisionGain(*common, terminal.objective, terminal.excess[rows])
-    return InformationGain(*common)
+        return _PrecisionGain(*common, terminal.objective, terminal.excess[rows])
+    return _InformationGain(*common)
 
 
-OLD_ESTIMATORS: dict[int, Estimator] = {1: _first, 2: _second}
+OLD_ESTIMATORS: dict[int, Estimator] = {1: _format_1, 2: _format_2}

@@ -124,9 +124,9 @@ class ExpectedGain:
             return Preposterior(chances / chances.sum(-1, keepdim=True), moves)
 
         def mean_rise(after: Preposterior) -> Tensor:
-            rise = (after.chances * valuation.rise(after.moves, subset)).sum(-1)
+            rise = (after.chances * valuation.improvement(after.moves, subset)).sum(-1)
             if valuation.needs_levels:  # Each half of the points starts from its own means.
-                rise = rise - valuation.rise(after.chances[:, :, None] @ after.moves, subset)[..., 0]
+                rise = rise - valuation.improvement(after.chances[:, :, None] @ after.moves, subset)[..., 0]
             return rise
 
         whole = preposterior(sums.sum(-2))
@@ -139,7 +139,7 @@ class ExpectedGain:
             bias = (first + second) / 2 - rise
             rise, error = rise - bias, (first - second).abs() / 2 + bias.abs() / 2
         if product is None:
-            deviations = whole.chances * (valuation.rise(whole.moves, subset) - rise[..., None])
+            deviations = whole.chances * (valuation.improvement(whole.moves, subset) - rise[..., None])
             error = torch.maximum(error, _QUASI_RANDOM_ERROR * deviations.norm(dim=-1))
         gain, hints = valuation.gain(
             rise.clamp(min=self._least[subset].to(rise)), whole, cost, subset, self._accuracy.final

@@ -19,10 +19,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from stopwise.beliefs.base import blocks, weights_of
-from stopwise.goals.base import Objective
-from stopwise.goals.decision import DecisionObjective
-from stopwise.goals.information import InformationObjective
-from stopwise.goals.variance import VarianceObjective
+from stopwise.goals.base import Goal
+from stopwise.goals.decision import Decision
+from stopwise.goals.information import Information
+from stopwise.goals.variance import Variance
 from stopwise.model.model import Model
 from stopwise.model.outcomes.densities import sample
 from stopwise.process.state import State
@@ -192,7 +192,7 @@ class _LossSimulation(NestedSimulation):
 class _DecisionSimulation(_LossSimulation):
     """The values are each action's payoff over that of the action which leads now."""
 
-    def __init__(self, model: Model, state: State, objective: DecisionObjective) -> None:
+    def __init__(self, model: Model, state: State, objective: Decision) -> None:
         pool = _pool(state, _POOL)
         advantages = _advantages(objective, pool)
         is_nearly_settled = (advantages.amax(0) > 0).double().mean() < _NEARLY_SETTLED
@@ -211,7 +211,7 @@ class _DecisionSimulation(_LossSimulation):
 class _VarianceSimulation(_LossSimulation):
     """The values are the errors of the present estimates, scaled so that their squares add up to the loss."""
 
-    def __init__(self, model: Model, state: State, objective: VarianceObjective) -> None:
+    def __init__(self, model: Model, state: State, objective: Variance) -> None:
         pool, estimands = _pool(state, _POOL), objective.estimands
         values = estimands.tabulate(pool[None].double())[0].T * (estimands.members @ objective.shares).sqrt()
         errors = values - values.mean(0)
@@ -228,16 +228,16 @@ class _VarianceSimulation(_LossSimulation):
         return weight, means - self._after(draws, torch.ones_like(likelihoods[:, :1]))[1]
 
 
-def can_simulate(objective: Objective) -> bool:
-    return isinstance(objective, InformationObjective | DecisionObjective | VarianceObjective)
+def can_simulate(objective: Goal) -> bool:
+    return isinstance(objective, Information | Decision | Variance)
 
 
 def nested_simulation(model: Model, state: State) -> NestedSimulation:
     """The simulation for a state with one episode. `model` is the state's own, in any precision."""
     objective = state.objective
-    if isinstance(objective, DecisionObjective):
+    if isinstance(objective, Decision):
         return _DecisionSimulation(model, state, objective)
-    if isinstance(objective, VarianceObjective):
+    if isinstance(objective, Variance):
         return _VarianceSimulation(model, state, objective)
     return (_InterestSimulation if model.parameters.has_nuisance else _InformationSimulation)(model, state)
 
@@ -271,7 +271,7 @@ def _pool(state: State, count: int) -> Tensor:
     return state.posteriors.draw_corrected(count, state.history, state.rows, afresh=True)[0]
 
 
-def _advantages(objective: DecisionObjective, pool: Tensor) -> Tensor:
+def _advantages(objective: Decision, pool: Tensor) -> Tensor:
     """Each action's payoff at each draw, less that of the action which is best on average, [A, P]."""
     payoffs = objective.tabulate(pool[None].double())[0]
     return payoffs - payoffs[payoffs.mean(1).argmax()]

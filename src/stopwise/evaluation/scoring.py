@@ -66,20 +66,25 @@ def _replay(
     posteriors = reference.start(decision_problem.model, len(history), seed)
     if objective.reads_tables:
         posteriors.decorrelate(seed)
-    state = State(decision_problem, len(history), controller.seed) if objective.is_hedged else None
+    state = State(decision_problem, len(history), controller.seed) if objective.needs_policy_belief else None
     terminal = objective.terminal_value(posteriors, 0)
     own = state.terminal if state else terminal
-    luck, states = torch.zeros_like(terminal.luck(terminal, own)), []
+    luck, states = torch.zeros_like(terminal.control_variates(terminal, own)), []
     rise = torch.zeros_like(terminal.value)
     for stage in range(history.stage + 1):
         if stage:
             posteriors.update(history.until(stage))
             before, terminal = terminal, objective.terminal_value(posteriors, stage)
-            luck, rise = luck + terminal.luck(before, hedger=own), terminal.rise(before)
+            luck, rise = luck + terminal.control_variates(before, weighted_by=own), terminal.increment(before)
             if state:
                 state = step_as_recorded(state, history.until(stage))
             own = state.terminal if state else terminal
-        marks = {"value": terminal.marks(own), "luck": luck, "forced": terminal.forced, "traits": terminal.traits(own)}
+        marks = {
+            "value": terminal.value_of_stop(own),
+            "luck": luck,
+            "forced": terminal.forced,
+            "traits": terminal.statistics(own),
+        }
         checks = {"rank": posteriors.below(truth), "unreliable": posteriors.unreliable}
         states.append(marks | checks | {"information": posteriors.information, "rise": rise})
     return join(states, torch.stack, 1)
@@ -128,7 +133,7 @@ class Scores:
         earned = objective.earned(self.replay.value.double())
         return (
             self.variance_reduced(earned + self.spent)
-            if objective.is_hedged
+            if objective.needs_policy_belief
             else self.variance_reduced(earned) + self.spent
         )
 
@@ -140,7 +145,7 @@ class Scores:
     @property
     def has_control_variates(self) -> bool:
         """Whether the judgement's luck has a mean of zero, so that it can serve as a control variate."""
-        return not self.fixed and (self.reference.noise_free or self.episodes.objective.is_hedged)
+        return not self.fixed and (self.reference.noise_free or self.episodes.objective.needs_policy_belief)
 
     def variance_reduced(self, values: Tensor) -> Tensor:
         """Values with the same mean at any stopping time, and less noise at the policy's own."""

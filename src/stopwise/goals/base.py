@@ -1,12 +1,17 @@
-"""What a campaign is for. A `Goal` is the user's choice, an `Objective` that choice for one problem, and a
-`TerminalValue` what it makes of some posteriors.
+"""What stopping earns. A `Goal` is the user's choice, and a `TerminalValue` is its result for a batch of posteriors.
 
-Inside the package, values and costs are multiples of the objective's `unit`, so that no constant depends on the user's.
+There are two ways to write a goal:
+
+- If stopping earns a function of some posterior means, subclass `Goal` and define `functions` and `utility`.
+- For full control, define `Goal.terminal_value` and return your own subclass of `TerminalValue`, as the built-in goals
+  do. That lets a goal force a stop, give a critic more features, and reduce the noise of training and evaluation.
+
+Inside the package, values and costs are multiples of the goal's `unit`, so that no constant depends on the user's.
 """
 
+import copy
 import warnings
-from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,170 +23,256 @@ from stopwise.model.costs import Cost
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
 
-GO_ON, FREE, STOP = 1.0, 0.0, -1.0  # duties
-BLOCKED = -2.0  # the duty where no design is allowed, which no stopping rule overrides
+# The values of `forced`: a forced continuation, a free choice and a forced stop.
+CONTINUE, FREE, STOP = 1.0, 0.0, -1.0
+BLOCKED = -2.0  # No design is allowed, which forces a stop that no stopping rule overrides.
+
+SMALL_GAIN = 0.01  # Below this share of the value scale, a critic's hints no longer tell gains apart.
+
+# A mean counts as heavy-tailed if this share of the draws makes up more than this share of it.
+_TAIL_DRAWS, _TAIL_SHARE = 1e-3, 0.5
+
+
+class Goal(Component):
+    """What a campaign is for.
+
+    The user's instance holds only its arguments, so it can serve several problems. `objective` makes a copy that is
+    set up for one problem, and the other methods are called on that copy.
+
+    The user's utility is `origin + unit * (value + costs)`. Choose a `unit` that makes values of order 1.
+    """
+
+    name: str
+    origin, unit = 0.0, 1.0
+    model: Model  # `objective` sets this and the horizon.
+    horizon: int
+
+    # The attributes below are optional. They tell training and evaluation about the shape of the goal.
+
+    # How gains behave.
+    typical_gain_share = 1.0  # The order of one experiment's gain, as a share of the value scale.
+    gain_is_floor = True  # The one-step gain is what one more experiment and then a stop would earn.
+    has_plateaus = False  # One experiment is often worth nothing although several are worth much.
+    returns_diminish = False  # No experiment is expected to raise the gain of a later one.
+    has_heavy_tails = False  # Parameter values that draws seldom reach weigh much in a gain.
+
+    # How stops are decided.
+    is_priced = True  # The user has said what the goal is worth in the unit of the costs.
+    may_force = False  # A terminal value may force a stop or a continuation.
+    needs_rollouts = False  # Only simulated campaigns can tell whether continuing pays.
+
+    # How a policy is evaluated.
+    reads_tables = True  # The terminal value comes from `BeliefState.tables`, whose points an evaluation randomises.
+    needs_policy_belief = False  # The final action or the control variates' coefficients come from the policy's belief.
+    boundary_label: str | None = None  # The name of the statistic "boundary", on which the stopping boundary is drawn.
+
+    def objective(self, model: Model, cost: Cost, horizon: int) -> Self:
+        """Return a copy of this goal that is set up for one problem."""
+        objective = copy.copy(self)
+        objective.model, objective.horizon = model, horizon
+        objective.set_up(model, cost, horizon)
+        return objective
+
+    def set_up(self, model: Model, cost: Cost, horizon: int) -> None:
+        """Set what depends on the problem, such as `unit`. Raise an error if the goal makes no sense for it."""
+
+    def functions(self, theta: Values) -> list[Tensor]:
+        """Return F functions of the parameters [B, M, ...], each [B, M], whose posterior means decide the utility."""
+        raise NotImplementedError(f"{type(self).__name__} must define `functions` and `utility`, or `terminal_value`.")
+
+    def utility(self, means: Tensor) -> Tensor:
+        """Return what stopping earns [...], in the goal's unit, from the functions' posterior means [..., F]."""
+        raise NotImplementedError(f"{type(self).__name__} must define `functions` and `utility`, or `terminal_value`.")
+
+    def tabulate(self, coordinates: Tensor) -> Tensor:
+        """Return the functions' values [B, F, M] at the coordinates [B, M, D] that a belief holds."""
+        return torch.stack([each.to(coordinates) for each in self.functions(self.model.values(coordinates))], 1)
+
+    def terminal_value(self, posteriors: BeliefState, stage: int) -> "TerminalValue":
+        """Return what stopping would earn with these posteriors, after `stage` experiments."""
+        means = [(values @ weights[..., None])[..., 0] for values, weights in posteriors.tables(self.tabulate)]
+        return _UtilityOfMeans(self, torch.cat(means))
+
+    def check(self) -> None:
+        """Run the slower checks, once before training."""
+
+    def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
+        """Return the values of the problem's hooks that the goal uses, by name, for parameters [B, M, ...].
+
+        A saved policy records them in order to notice a changed problem. This is called on the user's own instance.
+        """
+        return {}
+
+    # What an evaluation reports.
+
+    def earned(self, value: Tensor) -> Tensor:
+        """Convert a terminal value to the user's unit."""
+        return self.origin + self.unit * value
+
+    def quality(self, value: Tensor) -> Tensor:
+        """Return the measure by which two studies count as equally good, whatever they cost."""
+        return value
+
+    def earned_at(self, theta: Values, statistics: dict[str, Tensor]) -> Tensor | None:
+        """Return what stopping at each stage earns [B, N + 1] at the true parameters [B, 1, ...], if they matter."""
+        return None
+
+    def findings(self, theta: Values, statistics: dict[str, Tensor]) -> dict[str, Any]:
+        """Return the goal's entries of a result, from the truth [B, 1, ...] and the statistics at the stop."""
+        return {}
+
+    def warnings(self, result: dict[str, Any]) -> list[str]:
+        """Return the goal's warnings about an evaluation's result."""
+        return []
 
 
 class Preposterior(NamedTuple):
-    """What K readings would do to the posterior, for C designs in each of L episodes."""
+    """What K possible readings would do to the posterior, for C designs in each of L episodes."""
 
-    chances: Tensor  # [L, C, K]
-    moves: Tensor  # in the posterior means of a valuation's functions, [L, C, K, F]
-
-
-class Valuation(ABC):
-    """What R posteriors would be worth if the means of some functions moved. `lanes` [L] pick among the R.
-
-    Attributes:
-        functions: at the points that stand for the posteriors, [R, F, M].
-        needs_levels: whether it needs the means themselves, as a variance does, and not merely their moves.
-    """
-
-    functions: Tensor
-    needs_levels = False
-
-    @abstractmethod
-    def rise(self, moves: Tensor, lanes: Tensor) -> Tensor:
-        """In a posterior's worth after the moves [L, C, K, F], [L, C, K]. Terms of mean zero may be left out."""
-
-    @abstractmethod
-    def gain(
-        self, rise: Tensor, after: Preposterior, cost: Tensor, lanes: Tensor, final: bool
-    ) -> tuple[Tensor, Tensor]:
-        """The gain [L, C] that a search goes by, from the expected rise; and hints for a critic, [L, C, H].
-
-        A `final` gain is a figure to report.
-        """
+    chances: Tensor  # The readings' predictive probabilities, [L, C, K].
+    moves: Tensor  # The changes in the posterior means of F functions, [L, C, K, F].
 
 
 class TerminalValue:
-    """Where B episodes stand.
+    """What stopping now would earn in each of B episodes. Only `value` is required.
 
     Attributes:
-        value: what stopping now earns, before costs, [B].
-        headroom: the order of what more experiments could add to that, [B].
-        scale: of the rounding errors in a gain, which are smaller where little is left to gain, [B].
-        duty: GO_ON or STOP where the goal leaves no choice, and else FREE, [B].
-        features: for a network to read, [B, F].
-        martingales: posterior means of fixed functions, whose changes have mean zero, [B, K].
-        hedges: J ways to weight those changes, which together follow the luck in the final value, [B, J, K].
-        tabulator: the functions by whose posterior means the goal values a posterior. None if it does so by entropy.
+        value: what stopping earns, before costs, [B].
+        value_scale: the order of what more experiments could add to that, [B].
+        scale: the scale of a gain's rounding errors, which are smaller where little is left to gain, [B].
+        forced: CONTINUE or STOP where the goal leaves no choice, and otherwise FREE, [B].
+        features: extra inputs for the networks, [B, F].
+        martingales: posterior means of fixed functions, whose changes therefore have mean zero, [B, K].
+        control_coefficients: the weights of those changes in each of J control variates, [B, J, K].
+        tabulator: the functions whose posterior means decide the value. It is None if entropy decides it.
+        needs_levels: whether `improvement` depends on the means themselves, as a variance does, or only on their moves.
     """
 
     tabulator: Tabulator | None = None
+    needs_levels = False
 
     def __init__(self, value: Tensor) -> None:
         self.value, self.value_scale, self.forced = value, torch.ones_like(value), torch.full_like(value, FREE)
         self.scale = self.value_scale
         self.features = self.martingales = value.new_zeros(len(value), 0)
-        self.hedges = value.new_zeros(len(value), 0, 0)
+        self.control_coefficients = value.new_zeros(len(value), 0, 0)
 
-    def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> Valuation:
-        """For the episodes `rows`, from the tabulator's values [R, F, M] at points with these weights [R, M].
+    # What one more experiment would gain. A terminal value with a tabulator defines `at_points` and `improvement`.
 
-        Rough points give only the moves. With `own_means` they are truer than the belief, and give the start too.
+    def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> "Valuation":
+        """Prepare the estimate of gains in the episodes `rows` [R]. The arguments are those of `at_points`."""
+        return Valuation(self, rows, *self.at_points(rows, values, weights, own_means))
+
+    def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
+        """Return the functions [R, F, M] whose means a reading moves, and the numbers [R, ...] that it starts from.
+
+        Args:
+            rows: the episodes, [R].
+            values, weights: the tabulator's values [R, F, M] at points that stand for the posteriors, and the points'
+                weights [R, M].
+            own_means: whether the points are more accurate than the belief, and so should give the start as well.
         """
         raise NotImplementedError
 
-    def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
-        """Where the objective needs rollouts: whether a design's hints [B, H] and cost [B] make them needless, [B]."""
+    def improvement(self, start: Tensor, moves: Tensor) -> Tensor:
+        """Return the change in value [L, C, K] from `start` [L, ...] if the means move by `moves` [L, C, K, F].
+
+        Terms of mean zero may be left out.
+        """
         raise NotImplementedError
 
-    def rise(self, before: "TerminalValue") -> Tensor:
-        """What the latest experiment earned, [B]."""
+    def gain(
+        self, rows: Tensor, start: Tensor, expected: Tensor, after: Preposterior, cost: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gain [L, C] that a search maximises, and hints [L, C, H] that a critic reads about each design.
+
+        `expected` [L, C] is the expected improvement. A `final` gain is reported, so it must not include a tie-break.
+        """
+        return expected, cost.new_zeros(*cost.shape, 0)
+
+    def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
+        """For a goal that needs rollouts, return whether a design's hints [B, H] and cost [B] make them needless."""
+        raise NotImplementedError
+
+    # What the latest experiment earned.
+
+    def increment(self, before: "TerminalValue") -> Tensor:
+        """Return the latest experiment's incremental reward before its cost, [B]."""
         return self.value - before.value
 
-    def luck(self, before: "TerminalValue", hedger: "TerminalValue") -> Tensor:
-        """The latest changes in the martingales, under the hedges of `hedger`, [B, J]."""
-        return (hedger.hedges * (self.martingales - before.martingales)[:, None]).sum(-1)
+    def control_variates(self, before: "TerminalValue", weighted_by: "TerminalValue") -> Tensor:
+        """Return the martingales' latest changes under the coefficients of `weighted_by`, [B, J]."""
+        return (weighted_by.control_coefficients * (self.martingales - before.martingales)[:, None]).sum(-1)
 
     def controls(self, before: "TerminalValue") -> Tensor:
-        """Terms of mean zero that training regresses out of its targets, [B, J]."""
-        return self.luck(before, before)
+        """Return the control variates that training regresses out of its targets, [B, J]."""
+        return self.control_variates(before, before)
 
-    def marks(self, own: "TerminalValue") -> Tensor:
-        """What a policy earns by stopping, if it stands at `own` and this is the truer picture, [B]."""
+    # For an evaluation, where this value comes from a finer belief than the policy's `own`.
+
+    def value_of_stop(self, own: "TerminalValue") -> Tensor:
+        """Return what the policy earns by stopping and acting on its own belief, [B]."""
         return self.value
 
-    def traits(self, own: "TerminalValue") -> dict[str, Tensor]:
-        """What an evaluation keeps of each stage, for `Objective.findings`, [B, ...] each."""
+    def statistics(self, own: "TerminalValue") -> dict[str, Tensor]:
+        """Return what an evaluation keeps of each stage for `Goal.findings`, [B, ...] each."""
         return {}
 
+    # For a campaign, which has a single episode.
+
     def advice(self) -> dict[str, Any]:
-        """The goal's own fields of the advice, for a single episode."""
+        """Return the goal's own fields of the advice."""
         return {}
 
     def reason(self) -> str:
-        """Why the value rule stops here, for a single episode."""
+        """Return why the value rule stops here."""
         return "further experiments are expected to cost more than they bring"
 
 
-class Objective(ABC):
-    """The user's utility is `origin + unit * (value + costs)`."""
+class Valuation(NamedTuple):
+    """A terminal value as an estimator of gains sees it, in R episodes. A `subset` [L] picks among those."""
 
-    origin, unit = 0.0, 1.0
-    pace = 1.0  # the order of one experiment's gain, as a share of the headroom
-    gain_is_floor = True  # whether the one-step gain is what one experiment and then stopping would earn
-    has_plateaus = False  # whether one experiment is often worth nothing although several are worth much
-    returns_diminish = False  # whether no experiment is expected to raise the gain of a later one
-    has_heavy_tails = False  # whether parameters that the belief's draws seldom reach weigh much in a gain
-    needs_rollouts = False  # whether only simulated campaigns can tell if going on pays
-    may_force = False  # whether a standing may leave no choice
-    is_hedged = False  # whether marks and hedges come from the policy's own belief, which an evaluation then replays
-    reads_tables = True  # whether a standing comes from the posteriors' tables, which an evaluation then scatters
-    is_priced = True  # whether the user has said what the goal is worth in the unit of the costs
-    decider: str | None = None  # what the trait "decider" is, if one number says much about when to stop
+    terminal: TerminalValue
+    rows: Tensor
+    functions: Tensor
+    start: Tensor
 
-    @abstractmethod
-    def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue: ...
+    @property
+    def needs_levels(self) -> bool:
+        return self.terminal.needs_levels
 
-    def earned(self, value: Tensor) -> Tensor:
-        """A standing's value in the user's unit."""
-        return self.origin + self.unit * value
+    def improvement(self, moves: Tensor, subset: Tensor) -> Tensor:
+        return self.terminal.improvement(self.start[subset], moves)
 
-    def quality(self, value: Tensor) -> Tensor:
-        """By which two studies count as equally good, whatever they cost."""
-        return value
-
-    def earned_at(self, theta: Values, traits: dict[str, Tensor]) -> Tensor | None:
-        """What stopping at each stage earns at the true parameters [B, 1, ...], if it depends on them, [B, N + 1]."""
-        return None
-
-    def findings(self, theta: Values, traits: dict[str, Tensor]) -> dict[str, Any]:
-        """The goal's own entries of a result, from the true parameters [B, 1, ...] and the traits at the stop."""
-        return {}
-
-    def warnings(self, result: dict[str, Any]) -> list[str]:
-        return []
-
-    def check(self) -> None:  # noqa: B027
-        """Slower checks, before training."""
+    def gain(
+        self, expected: Tensor, after: Preposterior, cost: Tensor, subset: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        return self.terminal.gain(self.rows[subset], self.start[subset], expected, after, cost, final)
 
 
-class Goal(Component, ABC):
-    name: str
+class _UtilityOfMeans(TerminalValue):
+    """The terminal value of a goal that defines only `functions` and `utility`."""
 
-    @abstractmethod
-    def objective(self, model: Model, cost: Cost, horizon: int) -> Objective:
-        """Raises an error if the goal makes no sense for this problem."""
+    needs_levels = True
 
-    def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
-        """The values of the problem's hooks that the goal rests on, by name, for parameters [B, M, ...]."""
-        return {}
+    def __init__(self, goal: Goal, means: Tensor) -> None:
+        super().__init__(goal.utility(means))
+        self._utility, self.tabulator, self.features = goal.utility, goal.tabulate, means
 
+    def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
+        # Starting from the points' own means keeps every moved mean within the range of its function.
+        return values, (values @ weights[..., None])[..., 0]
 
-# A check that a mean under the prior can be estimated at all.
-
-
-_RAREST = 1e-3  # share of the draws
-_DOMINANT = 0.5  # share of the mean
+    def improvement(self, start: Tensor, moves: Tensor) -> Tensor:
+        means = start[:, None, None]
+        return self._utility(means + moves) - self._utility(means)
 
 
 def warn_of_heavy_tails(draws: Tensor, what: str) -> None:
-    """For draws [M] of something that is never negative."""
-    if draws.topk(int(_RAREST * len(draws))).values.sum() > _DOMINANT * draws.sum():
+    """Warn if the mean of non-negative draws [M] from the prior comes mostly from a few of them."""
+    if draws.topk(int(_TAIL_DRAWS * len(draws))).values.sum() > _TAIL_SHARE * draws.sum():
         message = (
-            f"{what} comes mostly from the rarest {_RAREST:.1%} of the prior, and may be infinite. The policy and its "
-            "figures are unreliable: bound the prior, or use a quantity with lighter tails, such as a logarithm."
+            f"{what} comes mostly from the rarest {_TAIL_DRAWS:.1%} of the prior, and may be infinite. The policy and "
+            "its figures are unreliable: bound the prior, or use a quantity with lighter tails, such as a logarithm."
         )
         warnings.warn(message, StopwiseWarning, stacklevel=2)

@@ -1,4 +1,4 @@
-"""The parameters and quantities that a goal names, and their variances."""
+"""The estimands of the variance and precision goals: the parameters and quantities that they name."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -15,11 +15,12 @@ from stopwise.model.model import Model
 from stopwise.model.problem import Values
 from stopwise.model.symmetries import period_of
 
-_HEAVY_KURTOSIS = 12.0  # a Gaussian has 3, and an exponential 9
-_LEAST_VARIANCE = 1e-14  # as a share of the prior's
+_HEAVY_KURTOSIS = 12.0  # A Gaussian has 3, and an exponential 9.
+_LEAST_VARIANCE = 1e-14  # As a share of the prior's.
 
 
 def positive_by_name(key: str, numbers: object, example: str) -> dict[str, float]:
+    """Check that the setting `key` gives a positive number for each of some names."""
     if not isinstance(numbers, Mapping) or not numbers:
         raise StopwiseError(f"{key}={numbers!r} must give a number for one or more names, like {example}.")
     checked = {name: require_number(f"{key}.{name}", value, 0) for name, value in numbers.items()}
@@ -29,22 +30,24 @@ def positive_by_name(key: str, numbers: object, example: str) -> dict[str, float
 
 
 def named_quantities(model: Model, theta: Values, names: Collection[str]) -> dict[str, Tensor]:
+    """Return those of the problem's `quantities` that are among the names."""
     return {name: each for name, each in Derived(model, "quantities")(theta).items() if name in names}
 
 
 class Moments(NamedTuple):
-    means: Tensor  # of the columns, [B, K]
-    variances: Tensor  # of the estimands, as shares of the prior's, [B, E]
+    means: Tensor  # Of the standardised columns, [B, K].
+    variances: Tensor  # Of the estimands, as shares of the prior's, [B, E].
 
 
 class Estimands:
-    """E numbers, one for each entry of each name. They are held as K standardised columns.
+    """E estimands, one for each entry of each name, held as K columns that are standardised under the prior.
 
     An angle takes two columns, a point on a circle, since a plain variance would depend on where it wraps.
 
     Attributes:
-        names, labels: each estimand's name, and that with its index if it is one of several.
+        names, labels: each estimand's name, and the name with its index if it is an entry of a vector.
         prior_variances: in the user's units, [E].
+        prior_squares: the squared deviations from the prior mean at M draws from the prior, [E, M].
         members: which estimand each column belongs to, [K, E].
     """
 
@@ -68,7 +71,7 @@ class Estimands:
 
         columns = self._columns(self._hook.theta(prior_draws(model)))[0]
         self._centre = columns.mean(1, keepdim=True)
-        self.prior_squares = self.members.T @ (columns - self._centre).square()  # [E, M]
+        self.prior_squares = self.members.T @ (columns - self._centre).square()
         self.prior_variances = self.prior_squares.mean(1)
         for label, constant in zip(self.labels, self.members.T @ (columns.amax(1) - columns.amin(1)) == 0, strict=True):
             if constant:
@@ -76,7 +79,7 @@ class Estimands:
         self._scale = (self.members @ self.prior_variances).sqrt()[:, None]
 
     def _columns(self, theta: Values) -> Tensor:
-        """In the user's units, [B, K, M]."""
+        """Return the columns in the user's units, [B, K, M]."""
         values, parts = {**theta, **(self._hook(theta) if set(self._wanted) - set(theta) else {})}, []
         for name in self._wanted:
             value = values[name].double()
@@ -91,6 +94,7 @@ class Estimands:
         return (columns - self._centre.to(columns)) / self._scale.to(columns)
 
     def tabulate(self, coordinates: Tensor) -> Tensor:
+        """Return the standardised columns [B, K, M] at coordinates [B, M, D]."""
         return self._standardised(self._hook.theta(coordinates)).to(coordinates).contiguous()
 
     def moments(self, posteriors: BeliefState) -> Moments:
@@ -102,30 +106,31 @@ class Estimands:
         return Moments(*map(torch.cat, zip(*parts, strict=True)))
 
     def sd(self, variances: Tensor) -> Tensor:
-        """In the user's units."""
+        """Convert variances that are shares of the prior's to sds in the user's units."""
         return (variances * self.prior_variances.to(variances.device)).sqrt()
 
     @property
     def has_heavy_tails(self) -> bool:
-        """By the prior's kurtosis."""
+        """Whether any estimand has a high kurtosis under the prior."""
         return bool((self.prior_squares.square().mean(1) > _HEAVY_KURTOSIS * self.prior_variances.square()).any())
 
     @property
-    def decider(self) -> str | None:
+    def boundary_label(self) -> str | None:
         return f"sd of {self.labels[0]}" if len(self.labels) == 1 else None
 
-    def traits(self, moments: Moments) -> dict[str, Tensor]:
-        return moments._asdict() | ({"decider": self.sd(moments.variances)[:, 0]} if self.decider else {})
+    def statistics(self, moments: Moments) -> dict[str, Tensor]:
+        boundary = {"boundary": self.sd(moments.variances)[:, 0]} if self.boundary_label else {}
+        return moments._asdict() | boundary
 
-    def findings(self, theta: Values, traits: dict[str, Tensor]) -> dict[str, Any]:
-        """The mean sd at the stop, and the root mean square error of the posterior mean, which should be as large."""
-        moments = Moments(traits["means"], traits["variances"])
+    def findings(self, theta: Values, statistics: dict[str, Tensor]) -> dict[str, Any]:
+        """Return the mean sd at the stop, and the posterior mean's root mean square error, which should match it."""
+        moments = Moments(statistics["means"], statistics["variances"])
         errors = (self._standardised(theta)[..., 0] - moments.means).square() @ self.members
         found = entries("sd", dict(zip(self.labels, self.sd(moments.variances).T, strict=True)))
         return found | {"error": dict(zip(self.labels, self.sd(errors.mean(0)).tolist(), strict=True))}
 
     def in_posterior_sds(self, columns: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """Columns [R, K, M] in units of their estimands' sds under the weights [R, M], and the variances [R, E]."""
+        """Standardise columns [R, K, M] under the weights [R, M], and also return the variances [R, E]."""
         members = self.members.to(columns)
         deviations = columns - columns @ weights[..., None]
         variances = ((deviations.square() @ weights[..., None])[..., 0] @ members).clamp(min=_LEAST_VARIANCE)

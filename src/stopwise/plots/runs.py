@@ -35,7 +35,7 @@ def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> d
         figures["savings"] = _savings((scores.reward - scores.spent).mean(0).numpy(), result)
     for name, emulator in fitted_emulators(decision_problem.model.problem).items():
         figures[f"emulator_{name}"] = _emulator_error(emulator, result["emulator_error"])
-    if label := decision_problem.objective.decider:
+    if label := decision_problem.objective.boundary_label:
         traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.replay.traits.items()}
         figures["boundary"] = _stopping_boundary(label, traits, stage, list(result.get("action_shares", ())))
     return figures
@@ -117,7 +117,7 @@ def _stopping_boundary(label: str, traits: dict[str, np.ndarray], stage: np.ndar
     [B].
     """
     figure, axes = new_figure(panel=(7.0, 4.0))
-    panel, values = axes[0, 0], traits["decider"]
+    panel, values = axes[0, 0], traits["boundary"]
     stages = np.broadcast_to(np.arange(values.shape[1]), values.shape)
     stopped = stages == stage[:, None]
     kinds = {f"stop: {name}": stopped & (traits["action"] == at) for at, name in enumerate(actions)} or {

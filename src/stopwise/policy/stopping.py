@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import require_count, require_number
 from stopwise._utils.mixins import Component
-from stopwise.goals.base import BLOCKED, FREE, Objective
+from stopwise.goals.base import BLOCKED, FREE, Goal
 from stopwise.process.episodes import Episodes
 
 
@@ -26,7 +26,7 @@ class Stopping(Component, ABC):
         """Raise an error if the rule makes no sense at this horizon."""
 
 
-def stops(rule: Stopping, objective: Objective, gain: Tensor, reward: Tensor, stage: Tensor, forced: Tensor) -> Tensor:
+def stops(rule: Stopping, objective: Goal, gain: Tensor, reward: Tensor, stage: Tensor, forced: Tensor) -> Tensor:
     """Whether to stop. A forced stop or continuation takes the gain's place, and the reward is in the user's unit."""
     verdict = rule.stops(gain.where(forced == FREE, forced), objective.origin + objective.unit * reward, stage)
     return verdict | (forced == BLOCKED)

@@ -10,7 +10,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
 from stopwise.beliefs.base import blocks
-from stopwise.goals.base import BLOCKED, Objective
+from stopwise.goals.base import BLOCKED, Goal
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.priors.parameters import with_fixed
@@ -44,7 +44,7 @@ class Episodes(Generic[Record]):
     Values and costs are in the objective's unit.
     """
 
-    objective: Objective
+    objective: Goal
     truth: Tensor  # the true parameters' coordinates, [B, D]
     designs: Tensor  # [B, N, d]
     observations: Tensor  # [B, N, n]
@@ -150,7 +150,7 @@ def _run(state: State, act: Callable[[State], Action], stream: str, fixed: Value
             )
         _draw_conditions(state, stream)
         states.append(_described(state))
-        earned = {"rise": state.terminal.rise(before), "controls": state.terminal.controls(before)}
+        earned = {"rise": state.terminal.increment(before), "controls": state.terminal.controls(before)}
         steps.append(earned | {"gain": action.gain, "record": action.record})
     history = {name: getattr(state.history, name) for name in ("designs", "observations", "physical")}
     return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import BeliefState, InferenceMethod
-from stopwise.goals.base import BLOCKED, Goal, Objective, TerminalValue
+from stopwise.goals.base import BLOCKED, Goal, TerminalValue
 from stopwise.goals.information import Information
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.costs import Cost, price
@@ -36,7 +36,7 @@ class DecisionProblem:
     goal: Goal = field(default_factory=Information)
 
     @cached_property
-    def objective(self) -> Objective:
+    def objective(self) -> Goal:
         return self.goal.objective(self.model, self.cost, self.horizon)
 
     def price(self, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
@@ -120,7 +120,7 @@ class State:
         return self.decision_problem.model
 
     @property
-    def objective(self) -> Objective:
+    def objective(self) -> Goal:
         return self.decision_problem.objective
 
     @property

@@ -217,7 +217,7 @@ class TunedLearner(Learner):
             temperature = _OPENING_TEMPERATURE * _COLDEST**self.progress * _OPENING_SPREAD ** torch.rand_like(gain)
         gumbel = -torch.empty_like(candidates.score).exponential_().clamp_(min=1e-9).log()
         value_scale = state.terminal.value_scale.masked_fill(state.constraints.blocked, 0)
-        temperature = temperature * value_scale * self.objective.pace
+        temperature = temperature * value_scale * self.objective.typical_gain_share
         drawn = (candidates.score + temperature[:, None] * gumbel).argmax(1)
 
         pair = candidates.columns(torch.stack([drawn, best], 1))
