@@ -1,4 +1,11 @@
-"""From a policy and a campaign's rows to advice."""
+"""From a policy and a campaign's rows to advice.
+
+`CampaignState` carries the policy's own belief forward, and screens each reading against it for outliers. It always
+takes rows one at a time, so a decision does not depend on how they arrived. A `Snapshot` makes the decision at one
+moment, and `Adviser` keeps both between calls.
+
+The posterior that the user sees is a finer one, the reference posterior. It is slow, so it is computed on demand.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -51,25 +58,28 @@ from stopwise.model.history import History
 from stopwise.policy.controller import Controller, RefinedGain, Verdict
 from stopwise.process.state import State, step_as_recorded
 
-# The policy's own belief, carried forward row by row.
-#
-# Each reading is screened against it, which is quick. Only one that may have to be left out goes to the fine posterior
-# at once. Rows are always taken singly, so the outcome does not depend on how they arrived.
+_REPLICATES = 100  # Simulated readings for each posterior predictive check.
 
+# A reading whose outlier score is over a threshold is checked against the reference posterior at once. The thresholds
+# leave room for the error of the policy's coarser belief. In the early rows the threshold is lower, because one outlier
+# can mask the next, and the reference posterior is still quick to compute.
+_EARLY_ROWS = 16
+_SUSPECT_EARLY, _SUSPECT_LATER = IMPROBABLE - 2, INCREDIBLE / 2
 
-_REPLICATES = 100
-_EARLY = 16  # rows, during which a wrong one may hide behind the next, and the fine posterior is quick to ask
-_SUSPECT_EARLY, _SUSPECT_LATER = IMPROBABLE - 2, INCREDIBLE / 2  # misfits, with room for the rougher belief's error
+_COST_DIGITS = 7  # A cost may be computed in single precision, which holds this many digits.
+_GOAL_FIELDS = "action", "expected_payoff", "chance_wrong", "targets"
 
 
 class CampaignState:
-    """Attributes:
-    history: in double precision if the model allows. No stage is marked as ignored, but its states rest only on
-        the readings that count.
-    situation: the policy's own. It stays behind from the horizon on, where nothing is left to decide.
-    improbable: the stages whose readings are, but still count.
-    outside: those whose designs lie outside the trained range.
-    broken: the rule that a stage breaks, if any.
+    """What follows from a campaign's rows so far.
+
+    Attributes:
+        history: the rows, in double precision if the model allows. No stage is marked as ignored, but the physical
+            variables rest only on the readings that count.
+        state: the policy's own state. It is not advanced to the horizon or beyond, where nothing is left to decide.
+        improbable: the stages whose readings are improbable, but still count.
+        outside: the stages whose designs lie outside the trained range.
+        violations: by stage, the constraint that its design violates.
     """
 
     def __init__(self, controller: Controller) -> None:
@@ -81,24 +91,25 @@ class CampaignState:
         self.improbable: list[int] = []
         self.outside: list[int] = []
         self.violations: dict[int, str] = {}
-        self._screen = PredictiveCheck(controller.decision_problem.model, _REPLICATES)
-        self._is_whole = True
+        self._predictive_check = PredictiveCheck(controller.decision_problem.model, _REPLICATES)
+        self._is_consistent = True
 
     @property
-    def in_doubt(self) -> bool:
+    def needs_review(self) -> bool:
         """Whether the quick checks have found fault with the belief, or with the rows as a whole."""
-        return bool(self._screen.e_process.rejection or self.state.posteriors.unreliable)
+        return bool(self._predictive_check.e_process.rejection or self.state.posteriors.unreliable)
 
-    def leads_to(self, rows: list[Row]) -> bool:
-        return self._is_whole and [row.values for row in rows[: len(self.values)]] == self.values
+    def is_prefix_of(self, rows: list[Row]) -> bool:
+        """Whether these rows start with those that have been taken, so that they can be caught up with."""
+        return self._is_consistent and [row.values for row in rows[: len(self.values)]] == self.values
 
-    def follow(self, path: Path, rows: list[Row]) -> None:
-        self._is_whole = False  # if an error or an interrupt comes in between
+    def catch_up(self, path: Path, rows: list[Row]) -> None:
+        self._is_consistent = False  # It stays so if an error or an interrupt comes in between.
         for row in if_slow("reading", rows[len(self.values) :]):
-            self._take(path, row)
-        self._is_whole = True
+            self._add_row(path, row)
+        self._is_consistent = True
 
-    def _take(self, path: Path, row: Row) -> None:
+    def _add_row(self, path: Path, row: Row) -> None:
         decision_problem, stage = self.controller.decision_problem, len(self.values)
         self.history = history = with_row(self.model, self.history, path, row)
         self.values.append(row.values)
@@ -113,35 +124,37 @@ class CampaignState:
             self._advance(stage)
 
     def _seemed_allowed(self, design: Tensor, stage: int) -> bool:
-        """In the policy's own precision, in which a total may round the other way."""
+        """Whether the design is allowed in the policy's own precision, in which a total may round the other way."""
         if self.state.stage != stage:
             return False
         constraints = self.controller.decision_problem.model.constraints(self._own_before(stage))
         return bool(constraints.permit(design[:, None].to(constraints.history.designs), constraints.rows))
 
     def _own_before(self, stage: int) -> History:
+        """The policy's history before this stage, with the conditions under which the stage ran."""
         model = self.controller.decision_problem.model
         return model.given(self.state.history, model.conditions_of(self.history)[:, stage])
 
     def _advance(self, stage: int) -> None:
+        """Screen this stage's reading, and step the policy's state."""
         model = self.controller.decision_problem.model
         design, reading = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
         own = model.extend(self._own_before(stage), design, reading, self.history.censoring.get(stage))
         try:
-            misfit = self._screen.check(self.state.posteriors, own).score
-        except StopwiseError:  # too large for the policy's precision
-            misfit = math.inf
-        if not misfit <= self._suspect_from(stage):
-            followed = screen_readings(self.screening, self.history)
-            self.improbable, ignored = followed.improbable, followed.history.ignored
+            score = self._predictive_check.check(self.state.posteriors, own).score
+        except StopwiseError:  # The reading is too large for the policy's precision.
+            score = math.inf
+        if not score <= self._suspect_from(stage):
+            reference = screen_readings(self.screening, self.history)
+            self.improbable, ignored = reference.improbable, reference.history.ignored
             if ignored != own.ignored:
                 own = self._leave_out(own, ignored)
-        elif misfit > IMPROBABLE:
+        elif score > IMPROBABLE:
             self.improbable = [*self.improbable, stage]
         self.state = step_as_recorded(self.state, own)
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
-        """The policy's history without these readings. What has rested on any earlier one is worked out again."""
+        """The policy's history without these readings. If an earlier one's status changes, the state is rebuilt."""
         decision_problem, stage = self.controller.decision_problem, own.stage - 1
         changes_the_past = ignored - {stage} != own.ignored
         own = decision_problem.model.ignoring(own, ignored)
@@ -156,56 +169,18 @@ class CampaignState:
         return float(exact_price(self.controller.decision_problem.cost, self.model, design, physical, stage))
 
     def _suspect_from(self, stage: int) -> float:
-        if stage < _EARLY:
+        if stage < _EARLY_ROWS:
             return _SUSPECT_EARLY
-        return IMPROBABLE if any(each < _EARLY for each in self.improbable) else _SUSPECT_LATER
-
-
-_COST_DIGITS = 7  # as many as single precision, in which a cost may be computed, holds
-_GOAL_FIELDS = "action", "expected_payoff", "chance_wrong", "targets"
-
-
-class Adviser:
-    """It keeps what it has worked out for as long as rows are only added."""
-
-    def __init__(self, controller: Controller) -> None:
-        self.controller = controller
-        self._state: CampaignState | None = None
-        self._latest: Snapshot | None = None
-
-    @torch.no_grad()
-    @own_default()
-    def campaign_state(self, path: Path, measurements: Measurements) -> CampaignState:
-        rows = own_rows(self.controller.decision_problem.model, path, measurements).rows
-        if not (self._state and self._state.leads_to(rows)):
-            self._state, self._latest = CampaignState(self.controller), None
-        self._state.follow(path, rows)
-        return self._state
-
-    @torch.no_grad()
-    @own_default()
-    def snapshot(
-        self, path: Path, measurements: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
-    ) -> "Snapshot":
-        """`conditions` are those of the next experiment that are known."""
-        campaign_state, before = self.campaign_state(path, measurements), self._latest
-        measurements, given = (
-            own_rows(campaign_state.model, path, measurements),
-            given_conditions(campaign_state.model, conditions),
-        )
-        if not (before and (before.path, before.measurements, before.given) == (path, measurements, given)):
-            in_step = before is not None and len(measurements.rows) == len(before.measurements.rows) + 1
-            self._latest = Snapshot(campaign_state, path, measurements, given, in_step)
-        assert self._latest
-        return self._latest
+        return IMPROBABLE if any(each < _EARLY_ROWS for each in self.improbable) else _SUSPECT_LATER
 
 
 class Snapshot:
-    """A campaign at one moment. The decision is made at once, and the fine posterior waits until it is needed.
+    """A campaign at one moment. The decision is made at once, and the reference posterior only when it is needed.
 
     Attributes:
-        quick_warnings: those that need no fine posterior.
-        is_routine: whether one row has come since the last decision, and nothing calls for a closer look.
+        is_open: whether the horizon has not been reached yet.
+        quick_warnings: the warnings that need no reference posterior.
+        is_routine: whether one row has come since the last decision, and nothing calls for the full diagnostics.
     """
 
     def __init__(
@@ -214,19 +189,12 @@ class Snapshot:
         path: Path,
         measurements: Measurements,
         given: dict[str, float],
-        in_step: bool,
+        is_next_row: bool,
     ) -> None:
-        self.controller, self.model, self.path, self.measurements = (
-            campaign_state.controller,
-            campaign_state.model,
-            path,
-            measurements,
-        )
-        self.history, self.outside, self._screening = (
-            campaign_state.history,
-            list(campaign_state.outside),
-            campaign_state.screening,
-        )
+        self.controller, self.model = campaign_state.controller, campaign_state.model
+        self.path, self.measurements = path, measurements
+        self.history, self._screening = campaign_state.history, campaign_state.screening
+        self.outside = list(campaign_state.outside)
         self.state = campaign_state.state.take(campaign_state.state.rows)
         self.is_open = len(measurements.rows) < self.controller.decision_problem.horizon
         self.given, self.violations = given, dict(campaign_state.violations)
@@ -244,29 +212,29 @@ class Snapshot:
         self._known: dict[str, Any] = self._decide()
         self._known |= {"stage": len(measurements.rows), "goal": self.controller.decision_problem.goal.name}
         self._known["cost"] = float(f"{campaign_state.cost:.{_COST_DIGITS}g}")
-        self.is_routine = in_step and not (self._known["stop"] or campaign_state.in_doubt)
+        self.is_routine = is_next_row and not (self._known["stop"] or campaign_state.needs_review)
 
     def advice(self, on_review: Callable[[list[str]], None] = lambda warnings: None) -> Advice:
-        """`on_review` is given all the warnings, once they are known."""
+        """The advice, with its slow fields deferred. `on_review` is given all the warnings, once they are known."""
 
         def rest(name: str) -> dict[str, Any]:
             if name == "expected_gain":
                 return {name: float(self._refined_gain.gain) if self._refined_gain else 0.0}
-            on_review(self._review["warnings"])
-            return self._review | {"warnings": list(self._review["warnings"])}
+            on_review(self._reviewed["warnings"])
+            return self._reviewed | {"warnings": list(self._reviewed["warnings"])}
 
         design = self._known["design"]
         return Advice.deferred(self._known | {"design": design and dict(design)}, rest)
 
     @cached_property
     @own_default()
-    def followed(self) -> ScreenedPosterior:
+    def reference(self) -> ScreenedPosterior:
         return screen_readings(self._screening, self.history)
 
     @cached_property
     def _terminal(self) -> TerminalValue:
         return self.controller.decision_problem.objective.terminal_value(
-            self.followed.posteriors, len(self.measurements.rows)
+            self.reference.posteriors, len(self.measurements.rows)
         )
 
     @cached_property
@@ -297,35 +265,68 @@ class Snapshot:
     @cached_property
     @torch.no_grad()
     @own_default()
-    def _review(self) -> dict[str, Any]:
-        """The fields that need the fine posterior."""
-        followed = self.followed
-        posterior = PosteriorSummary(followed.posteriors, followed.history, torch.Size())
+    def _reviewed(self) -> dict[str, Any]:
+        """The fields of the advice that need the reference posterior, the diagnostics' warnings among them."""
+        reference = self.reference
+        posterior = PosteriorSummary(reference.posteriors, reference.history, torch.Size())
         readings = reading_warnings(
-            self.model, self.path, self.measurements.rows, followed.improbable, followed.history.ignored
+            self.model, self.path, self.measurements.rows, reference.improbable, reference.history.ignored
         )
-        remarks = readings + memory_warnings(followed) + mode_warnings(posterior.separate_modes)
-        of_the_goal = dict.fromkeys(_GOAL_FIELDS) | self._terminal.advice()
-        remarks += target_warnings(followed, of_the_goal["targets"])
-        objections = posterior_warnings(followed)
-        objections += belief_warnings(self.state, followed) if self.is_open else []
-        objections += emulator_warnings(followed)
+        remarks = readings + memory_warnings(reference) + mode_warnings(posterior.separate_modes)
+        goal_fields = dict.fromkeys(_GOAL_FIELDS) | self._terminal.advice()
+        remarks += target_warnings(reference, goal_fields["targets"])
+        unreliable = posterior_warnings(reference)
+        unreliable += belief_warnings(self.state, reference) if self.is_open else []
+        unreliable += emulator_warnings(reference)
         if (
             self.controller.decision_problem.objective.gain_is_floor
             and self._refined_gain
             and self._refined_gain.uncertain
         ):
-            objections.append(self._refined_gain.warning())
+            unreliable.append(self._refined_gain.warning())
         may_go_on = (
             self.is_open and len(self.given) == self.model.conditions.size and not self.state.constraints.blocked
         )
         if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
-            history = self.model.given(followed.history, self.model.conditions_of(self.state.history)[:, -1])
-            objections += stop_warnings(self.controller.decision_problem, replace(followed, history=history))
+            history = self.model.given(reference.history, self.model.conditions_of(self.state.history)[:, -1])
+            unreliable += stop_warnings(self.controller.decision_problem, replace(reference, history=history))
         found = {
             "posterior": posterior,
             "information": float(posterior.information),
-            "warnings": self._design_warnings + remarks + objections,
-            "unreliable": bool(objections),
+            "warnings": self._design_warnings + remarks + unreliable,
+            "unreliable": bool(unreliable),
         }
-        return found | of_the_goal
+        return found | goal_fields
+
+
+class Adviser:
+    """Advises one campaign. It reuses its earlier work for as long as rows are only added."""
+
+    def __init__(self, controller: Controller) -> None:
+        self.controller = controller
+        self._state: CampaignState | None = None
+        self._latest: Snapshot | None = None
+
+    @torch.no_grad()
+    @own_default()
+    def campaign_state(self, path: Path, measurements: Measurements) -> CampaignState:
+        rows = own_rows(self.controller.decision_problem.model, path, measurements).rows
+        if not (self._state and self._state.is_prefix_of(rows)):
+            self._state, self._latest = CampaignState(self.controller), None
+        self._state.catch_up(path, rows)
+        return self._state
+
+    @torch.no_grad()
+    @own_default()
+    def snapshot(
+        self, path: Path, measurements: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
+    ) -> Snapshot:
+        """`conditions` are those of the next experiment that are known."""
+        campaign_state, previous = self.campaign_state(path, measurements), self._latest
+        measurements = own_rows(campaign_state.model, path, measurements)
+        given = given_conditions(campaign_state.model, conditions)
+        if not (previous and (previous.path, previous.measurements, previous.given) == (path, measurements, given)):
+            is_next_row = previous is not None and len(measurements.rows) == len(previous.measurements.rows) + 1
+            self._latest = Snapshot(campaign_state, path, measurements, given, is_next_row)
+        assert self._latest
+        return self._latest

@@ -1,4 +1,7 @@
-"""About how many experiments remain: the policy is run on, with true parameters drawn from the present posterior."""
+"""A forecast of how many experiments remain.
+
+The policy continues the campaign in simulation, with true parameters drawn from the present posterior.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,8 +15,8 @@ from stopwise._utils.torch_runtime import own_default
 from stopwise.campaign.adviser import Snapshot
 from stopwise.process.state import Experiment, simulator, step
 
-_FUTURES = 64
-_FURTHEST = 200  # experiments ahead
+_SIMULATIONS = 64
+_FURTHEST = 200  # A simulation is cut off after this many experiments.
 
 
 @dataclass(frozen=True)
@@ -21,8 +24,8 @@ class Forecast:
     """The number of experiments still to come, the advised one included.
 
     Attributes:
-        median, interval: over the simulated futures; the interval holds the central 90%.
-        unfinished_share: of the futures that had not stopped 200 experiments ahead, and count as 200.
+        median, interval: over the simulated campaigns; the interval holds the central 90%.
+        unfinished_share: the share of them that had not stopped 200 experiments ahead, and count as 200.
     """
 
     median: int
@@ -39,22 +42,29 @@ class Forecast:
         return f"{'about ' * (self.median < _FURTHEST)}{count(self.median)} (90%: {low} to {count(high)})"
 
 
+def forecast(snapshot: Snapshot) -> Forecast:
+    simulation = ForecastSimulation(snapshot)
+    for _ in simulation.steps(progress=True):
+        pass
+    return simulation.forecast()
+
+
 class ForecastSimulation:
-    """The simulation, a step at a time, so that a server can do other work in between."""
+    """The simulation. It runs one step at a time, so that a server can do other work in between."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self._controller, advice = snapshot.controller, snapshot.advice()
-        self._going = torch.arange(0 if advice.stop else _FUTURES)
-        self._counts = torch.zeros(_FUTURES, dtype=torch.long)
-        self._state = snapshot.state.take(torch.zeros_like(self._going))
-        self._truth = snapshot.followed.posteriors.draw(_FUTURES)[0]
+        self._running = torch.arange(0 if advice.stop else _SIMULATIONS)
+        self._counts = torch.zeros(_SIMULATIONS, dtype=torch.long)
+        self._state = snapshot.state.take(torch.zeros_like(self._running))
+        self._truth = snapshot.reference.posteriors.draw(_SIMULATIONS)[0]
         design = torch.tensor(snapshot.design_values, dtype=self._controller.decision_problem.model.dtype)
-        self._designs = design.expand(len(self._going), -1)
+        self._designs = design.expand(len(self._running), -1)
 
     def steps(self, progress: bool = False) -> Iterator[None]:
         ahead = min(_FURTHEST, self._controller.decision_problem.horizon - self._state.stage)
         for _ in if_slow("forecast", range(ahead), progress):
-            if not len(self._going):
+            if not len(self._running):
                 return
             self._step()
             yield
@@ -63,26 +73,19 @@ class ForecastSimulation:
     @own_default()
     def _step(self) -> None:
         state = self._state
-        self._counts[self._going] += 1
+        self._counts[self._running] += 1
         if state.stage + 1 == state.horizon:
-            self._going = self._going[:0]
+            self._running = self._running[:0]
             return
-        observe = simulator(state.model, state.model.values(self._truth[self._going]))
+        observe = simulator(state.model, state.model.values(self._truth[self._running]))
         with seeded("forecast", state.stage):
             state, _ = step(state, Experiment(self._designs), observe)
         with seeded("forecast conditions", state.stage):
             state.set_conditions(state.model.conditions.draw(len(state)))
         verdict = self._controller.decide(state, careful=False)
         on = (~verdict.stop).nonzero()[:, 0]
-        self._state, self._going, self._designs = state.take(on), self._going[on], verdict.design[on]
+        self._state, self._running, self._designs = state.take(on), self._running[on], verdict.design[on]
 
     def forecast(self) -> Forecast:
         low, median, high = np.quantile(self._counts.numpy(), [0.05, 0.5, 0.95], method="nearest").tolist()
-        return Forecast(median, (low, high), len(self._going) / _FUTURES)
-
-
-def forecast(snapshot: Snapshot) -> Forecast:
-    futures = ForecastSimulation(snapshot)
-    for _ in futures.steps(progress=True):
-        pass
-    return futures.forecast()
+        return Forecast(median, (low, high), len(self._running) / _SIMULATIONS)

@@ -192,13 +192,13 @@ def after_file(path: Path, model: Model) -> Model:
     history = precise.start(1)
     for row in rows:
         history = with_row(precise, history, path, row)
-    followed = screen_readings(Screening(precise, 1, leave_out=True), history)
+    reference = screen_readings(Screening(precise, 1, leave_out=True), history)
     notes = missing_warnings(precise, path, rows, history)
-    diagnostics = memory_warnings(followed) + posterior_warnings(followed) + emulator_warnings(followed)
+    diagnostics = memory_warnings(reference) + posterior_warnings(reference) + emulator_warnings(reference)
     notes += [f"{path}: {note}" for note in diagnostics]
-    for note in notes + reading_warnings(model, path, rows, followed.improbable, followed.history.ignored):
+    for note in notes + reading_warnings(model, path, rows, reference.improbable, reference.history.ignored):
         warnings.warn(note, StopwiseWarning, stacklevel=2)
-    return resumed(model, followed.history, path.name)
+    return resumed(model, reference.history, path.name)
 
 
 def own_rows(model: Model, path: Path, measurements: Measurements) -> Measurements:

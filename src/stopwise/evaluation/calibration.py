@@ -110,12 +110,16 @@ def one_step_gains(scores: Scores) -> dict[str, dict[str, Any]]:
     sample = slice(min(max(len(scores.stage) // _EPISODES_PER_PREDICTED, _FEWEST_PREDICTED), _MOST_PREDICTED))
     last = scores.stage[sample].clamp(max=decision_problem.horizon - 1)
     predicted = predicted_gains(decision_problem, episodes.history.rows(sample), last, scores.controller.seed)
-    rise, luck, costs = replay.rise[:, 1:].double(), replay.luck.diff(dim=1).double(), episodes.spent.diff()
+    rise, controls, costs = (
+        replay.rise[:, 1:].double(),
+        replay.control_variates.diff(dim=1).double(),
+        episodes.spent.diff(),
+    )
     possible, stop, comparisons = episodes.forced[:, :-1] != BLOCKED, scores.stage[:, None], {}
     for place, here in ("run", episodes.stages < stop), ("declined", episodes.stages == stop):
         if (counted := possible & here)[sample].any():
             realised = (
-                rise - luck @ control_coefficients(rise[counted], luck[counted])
+                rise - controls @ control_coefficients(rise[counted], controls[counted])
                 if scores.has_control_variates
                 else rise
             )

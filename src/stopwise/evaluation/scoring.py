@@ -1,4 +1,8 @@
-"""What a policy earns on fresh episodes, with as little noise as can be had."""
+"""A policy's utility on fresh episodes, estimated with as little bias and variance as possible.
+
+Each history is replayed on a reference belief that is finer than the policy's own, so that a policy is not scored by
+its own approximation. Control variates then reduce the variance of the returns.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,95 +24,55 @@ from stopwise.policy.stopping import stops_in
 from stopwise.process.episodes import Episodes, World, at_stage, join, simulate, stopping_stage
 from stopwise.process.state import DecisionProblem, State, step_as_recorded
 
-# Replaying histories on a finer belief, so that a policy is not marked by its own approximation.
-
-
+# Episodes are replayed in blocks of about `_BLOCK_NUMBERS` numbers, of which each takes at least `_LEAST_WIDTH`.
 _LEAST_WIDTH, _BLOCK_NUMBERS = 2**14, 2**22
 
 
 @dataclass(frozen=True)
 class Replay:
-    """Each state of B episodes, [B, N + 1, ...]."""
+    """What the reference belief makes of each state of B episodes. Every tensor is [B, N + 1, ...].
 
-    value: Tensor  # of stopping, in the objective's unit
-    rise: Tensor  # what the latest experiment earned; 0 at the start
-    luck: Tensor  # running sums of terms with mean zero, [B, N + 1, J]
+    Attributes:
+        value: the value of stopping, in the objective's unit.
+        rise: what the latest experiment earned, which is 0 at the start.
+        control_variates: running sums of J terms with mean zero.
+        rank: each of the D parameters' posterior probability of lying below its true value.
+    """
+
+    value: Tensor
+    rise: Tensor
+    control_variates: Tensor
     forced: Tensor
     information: Tensor
-    rank: Tensor  # the marginal probabilities below the truth, [B, N + 1, D]
+    rank: Tensor
     unreliable: Tensor
     traits: dict[str, Tensor]
 
 
-def replay_blocks(decision_problem: DecisionProblem, reference: InferenceMethod, count: int) -> list[slice]:
-    return blocks(count, max(reference.width(decision_problem.model), _LEAST_WIDTH), _BLOCK_NUMBERS)
-
-
-def replay_episodes(
-    controller: Controller,
-    reference: InferenceMethod,
-    episodes: Episodes,
-    stream: str,
-    on_block: Callable[[int], object],
-) -> Replay:
-    parts = []
-    for rows in replay_blocks(controller.decision_problem, reference, len(episodes.truth)):
-        seed = derive_seed(stream, "judge", rows.start)
-        parts.append(_replay(controller, reference, episodes.history.rows(rows), episodes.truth[rows], seed))
-        on_block(rows.stop - rows.start)
-    return Replay(**join(parts, torch.cat, 0))
-
-
-def _replay(
-    controller: Controller, reference: InferenceMethod, history: History, truth: Tensor, seed: int
-) -> dict[str, Any]:
-    decision_problem, objective = controller.decision_problem, controller.decision_problem.objective
-    posteriors = reference.start(decision_problem.model, len(history), seed)
-    if objective.reads_tables:
-        posteriors.decorrelate(seed)
-    state = State(decision_problem, len(history), controller.seed) if objective.needs_policy_belief else None
-    terminal = objective.terminal_value(posteriors, 0)
-    own = state.terminal if state else terminal
-    luck, states = torch.zeros_like(terminal.control_variates(terminal, own)), []
-    rise = torch.zeros_like(terminal.value)
-    for stage in range(history.stage + 1):
-        if stage:
-            posteriors.update(history.until(stage))
-            before, terminal = terminal, objective.terminal_value(posteriors, stage)
-            luck, rise = luck + terminal.control_variates(before, weighted_by=own), terminal.increment(before)
-            if state:
-                state = step_as_recorded(state, history.until(stage))
-            own = state.terminal if state else terminal
-        marks = {
-            "value": terminal.value_of_stop(own),
-            "luck": luck,
-            "forced": terminal.forced,
-            "traits": terminal.statistics(own),
-        }
-        checks = {"rank": posteriors.below(truth), "unreliable": posteriors.unreliable}
-        states.append(marks | checks | {"information": posteriors.information, "rise": rise})
-    return join(states, torch.stack, 1)
-
-
 @dataclass(frozen=True)
 class Scores:
-    """B episodes. Values are in the user's unit, and [B, N + 1] unless they say otherwise."""
+    """B simulated episodes and their replay. Values are in the user's unit, and [B, N + 1] unless stated otherwise.
+
+    Attributes:
+        reference: the inference method of the replay.
+        fixed: the parameters whose true values the user gave.
+    """
 
     controller: Controller
     reference: InferenceMethod
     episodes: Episodes
     replay: Replay
-    fixed: Values  # the parameters whose true values were given
+    fixed: Values
 
     @cached_property
     def stops(self) -> Tensor:
-        """[B, N]. As in a campaign, the finer belief says when the goal leaves no choice."""
+        """Where the policy stops, [B, N]. As in a campaign, the reference belief decides the forced stops."""
         forced = self.replay.forced.masked_fill(self.episodes.forced == BLOCKED, BLOCKED)
         return stops_in(replace(self.episodes, forced=forced), self.controller.stopping)
 
     @cached_property
     def stage(self) -> Tensor:
-        """τ, [B]."""
+        """The stopping stage τ, [B]."""
         return stopping_stage(self.stops)
 
     def at_stop(self, values: Tensor) -> Tensor:
@@ -139,20 +103,20 @@ class Scores:
 
     @property
     def utility(self) -> Tensor:
-        """[B]."""
+        """The reward at the stopping stage, [B]."""
         return self.at_stop(self.reward)
 
     @property
     def has_control_variates(self) -> bool:
-        """Whether the judgement's luck has a mean of zero, so that it can serve as a control variate."""
+        """Whether the replay's control variates have a mean of zero, and so can be used."""
         return not self.fixed and (self.reference.noise_free or self.episodes.objective.needs_policy_belief)
 
     def variance_reduced(self, values: Tensor) -> Tensor:
         """Values with the same mean at any stopping time, and less noise at the policy's own."""
         if not self.has_control_variates:
             return values
-        luck = self.replay.luck.double()
-        return values - luck @ control_coefficients(self.at_stop(values), self.at_stop(luck))
+        control_variates = self.replay.control_variates.double()
+        return values - control_variates @ control_coefficients(self.at_stop(values), self.at_stop(control_variates))
 
 
 def score(
@@ -163,7 +127,7 @@ def score(
     on_block: Callable[[int], object],
     world: World | None = None,
 ) -> Scores:
-    """`on_block` hears of each episode twice: when it has run, and when it has been judged."""
+    """Simulate and replay `count` episodes. `on_block` is told of each episode twice, once for each pass."""
     decision_problem = controller.decision_problem
     episodes = simulate(
         decision_problem, controller.propose, count, stream, controller.seed, None, on_block, fixed, world
@@ -172,3 +136,56 @@ def score(
     return Scores(
         controller, reference, episodes, replay_episodes(controller, reference, episodes, stream, on_block), fixed
     )
+
+
+def replay_episodes(
+    controller: Controller,
+    reference: InferenceMethod,
+    episodes: Episodes,
+    stream: str,
+    on_block: Callable[[int], object],
+) -> Replay:
+    parts = []
+    for rows in replay_blocks(controller.decision_problem, reference, len(episodes.truth)):
+        seed = derive_seed(stream, "judge", rows.start)
+        parts.append(_replay(controller, reference, episodes.history.rows(rows), episodes.truth[rows], seed))
+        on_block(rows.stop - rows.start)
+    return Replay(**join(parts, torch.cat, 0))
+
+
+def replay_blocks(decision_problem: DecisionProblem, reference: InferenceMethod, count: int) -> list[slice]:
+    return blocks(count, max(reference.width(decision_problem.model), _LEAST_WIDTH), _BLOCK_NUMBERS)
+
+
+def _replay(
+    controller: Controller, reference: InferenceMethod, history: History, truth: Tensor, seed: int
+) -> dict[str, Any]:
+    decision_problem, objective = controller.decision_problem, controller.decision_problem.objective
+    posteriors = reference.start(decision_problem.model, len(history), seed)
+    if objective.reads_tables:
+        posteriors.decorrelate(seed)
+    state = State(decision_problem, len(history), controller.seed) if objective.needs_policy_belief else None
+    terminal = objective.terminal_value(posteriors, 0)
+    own = state.terminal if state else terminal
+    control_variates, states = torch.zeros_like(terminal.control_variates(terminal, own)), []
+    rise = torch.zeros_like(terminal.value)
+    for stage in range(history.stage + 1):
+        if stage:
+            posteriors.update(history.until(stage))
+            before, terminal = terminal, objective.terminal_value(posteriors, stage)
+            control_variates, rise = (
+                control_variates + terminal.control_variates(before, weighted_by=own),
+                terminal.increment(before),
+            )
+            if state:
+                state = step_as_recorded(state, history.until(stage))
+            own = state.terminal if state else terminal
+        values = {
+            "value": terminal.value_of_stop(own),
+            "control_variates": control_variates,
+            "forced": terminal.forced,
+            "traits": terminal.statistics(own),
+        }
+        checks = {"rank": posteriors.below(truth), "unreliable": posteriors.unreliable}
+        states.append(values | checks | {"information": posteriors.information, "rise": rise})
+    return join(states, torch.stack, 1)

@@ -79,13 +79,13 @@ def _why(snapshot: Snapshot) -> str:
 
 def _row_flags(snapshot: Snapshot) -> dict[int, str]:
     """What is wrong with each flagged row, by stage."""
-    followed = snapshot.followed
+    reference = snapshot.reference
     return (
         dict.fromkeys(snapshot.outside, "outside the trained range")
         | dict.fromkeys(snapshot.violations, "against the rules, but used")
-        | dict.fromkeys(followed.improbable, "improbable, but used")
-        | dict.fromkeys(followed.history.ignored, "incredible: left out")
-        | dict.fromkeys(range(followed.history.stage, len(snapshot.measurements.rows)), "beyond the model: left out")
+        | dict.fromkeys(reference.improbable, "improbable, but used")
+        | dict.fromkeys(reference.history.ignored, "incredible: left out")
+        | dict.fromkeys(range(reference.history.stage, len(snapshot.measurements.rows)), "beyond the model: left out")
     )
 
 
@@ -142,7 +142,7 @@ def _predictive_bands(snapshot: Snapshot, flagged: Collection[int]) -> list[dict
     The band runs along the design's axis if one design is all that a reading depends on, and otherwise row by row.
     """
     model, history, rows = snapshot.model, snapshot.history, snapshot.measurements.rows
-    theta = model.values(snapshot.followed.posteriors.draw(_BAND_DRAWS))
+    theta = model.values(snapshot.reference.posteriors.draw(_BAND_DRAWS))
     stages, layout = range(history.stage), None
     if (
         model.designs.size == 1
