@@ -1,4 +1,4 @@
-"""The error and the warning that stopwise addresses to its user."""
+"""The error and the warning that stopwise addresses to its user, with argument checks and parts of messages."""
 
 import math
 import os
@@ -8,15 +8,19 @@ from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from pathlib import Path
 
-_MOST_LISTED = 5
+_MOST_LISTED = 5  # items that a message shows before it says "and N more"
 
 
 class StopwiseError(ValueError):
     """Something the user can put right. The message names the cause and the remedy, so commands print it alone."""
 
+    __module__ = "stopwise"  # so that tracebacks show the public name
+
 
 class ColumnError(StopwiseError):
     """A fault in one column of a new row."""
+
+    __module__ = "stopwise.errors"  # the path under which users can import it
 
     def __init__(self, message: str, column: str = "") -> None:
         super().__init__(message)
@@ -24,7 +28,9 @@ class ColumnError(StopwiseError):
 
 
 class StopwiseWarning(UserWarning):
-    """A result was computed, but there is a reason to doubt it."""
+    """A result was computed, but it may be unreliable. The message says why."""
+
+    __module__ = "stopwise"
 
 
 def require_count(key: str, value: object, least: int, most: int | None = None) -> int:
@@ -55,7 +61,7 @@ def require_option(key: str, value: object, options: Collection[object]) -> None
 
 
 def listed(items: Sequence[object], last: str = " and ") -> str:
-    """The items in a phrase that stays short however many they are."""
+    """The items as a phrase, such as "a, b and c", which is cut short if there are many."""
     shown = [str(item) for item in items[:_MOST_LISTED]]
     if len(items) > _MOST_LISTED:
         return f"{', '.join(shown)} and {len(items) - _MOST_LISTED} more"
@@ -78,6 +84,7 @@ def describe_failure(error: BaseException) -> str:
 
 
 def problem_changed(problem: object, how: str) -> StopwiseError:
+    """The error for a saved policy whose problem has been edited."""
     return StopwiseError(
         f"The problem {type(problem).__name__} has changed since this policy was trained: {how}. "
         "Restore it, or train a new policy."

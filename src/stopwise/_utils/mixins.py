@@ -1,4 +1,4 @@
-"""The base of everything that a saved policy names by class and arguments."""
+"""Two small base classes: `Component` records its constructor's arguments, and `Deferred` has lazy fields."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -6,7 +6,10 @@ from typing import Any, ClassVar, Self
 
 
 class Component:
-    """Remembers its constructor's arguments, so that subclasses need no code to be saved."""
+    """The base of everything that a saved policy names by class and arguments.
+
+    It records its constructor's arguments, so that subclasses need no code to be saved.
+    """
 
     _constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -36,11 +39,16 @@ def arguments_of(component: Component) -> dict[str, Any]:
 
 
 class Deferred:
+    """The base of a dataclass with fields that are slow to compute, and so are computed when they are first read."""
+
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     @classmethod
     def deferred(cls, known: Mapping[str, Any], later: Callable[[str], Mapping[str, Any]]) -> Self:
-        """`later` is given the name of a field when that is first read, and returns it with any others."""
+        """An instance with the `known` fields set.
+
+        When another field is first read, `later` gets its name and returns a dict with that field and perhaps others.
+        """
         instance = object.__new__(cls)
         vars(instance).update(known, _later=later)
         return instance

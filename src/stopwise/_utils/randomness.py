@@ -1,4 +1,7 @@
-"""Named random streams. Each draw is fixed by its keys, so nothing depends on, or disturbs, a global seed."""
+"""Named random streams, and quasi-Monte Carlo point sets.
+
+Each stream is fixed by its keys, so nothing depends on a global seed or disturbs one.
+"""
 
 import contextlib
 import functools
@@ -39,6 +42,7 @@ _REENTRANT_LOCK = type(threading.RLock())
 
 
 def derive_seed(*keys: int | str) -> int:
+    """A 32-bit seed that is the same for the same keys in every process."""
     return int.from_bytes(hashlib.sha256("/".join(map(str, keys)).encode()).digest()[:4], "little")
 
 
@@ -67,6 +71,33 @@ def seeded(*keys: int | str, device: torch.device | None = None) -> Iterator[Non
                 yield
     finally:
         _thread.seeds_globally = outer_is_global
+
+
+@functools.cache
+def even_points(count: int, dimensions: int) -> Tensor:
+    """Hammersley-style points in the unit cube, [count, dims], with every coordinate on a midpoint (i + ½) / count."""
+    sobol = torch.quasirandom.SobolEngine(max(dimensions - 1, 1)).draw(count)[:, : dimensions - 1]
+    ranks = torch.cat([torch.arange(count)[:, None], sobol.argsort(dim=0, stable=True).argsort(dim=0)], dim=1)
+    return (ranks.double() + 0.5) / count
+
+
+@functools.cache
+def scrambled_ranks(count: int, dimensions: int) -> Tensor:
+    """The ranks [dims, count] of scrambled Sobol points along each axis.
+
+    `even_points` has a point that is the lowest along every axis, which inflates a maximum or a product's variance.
+    """
+    sobol = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0).draw(count)
+    return sobol.T.argsort(dim=1, stable=True).argsort(dim=1)
+
+
+@functools.cache
+def lattice_points(count: int, dimensions: int) -> Tensor:
+    """Like `even_points`, but from a Kronecker sequence, so that the two show no pattern when they are paired."""
+    primes = (number for number in itertools.count(2) if all(number % each for each in range(2, number)))
+    steps = torch.tensor(list(itertools.islice(primes, dimensions)), dtype=torch.float64).sqrt()
+    points = (torch.arange(count)[:, None] + 0.5) * steps % 1
+    return (points.argsort(dim=0).argsort(dim=0).double() + 0.5) / count
 
 
 class _ThreadState(threading.local):
@@ -146,30 +177,3 @@ def _has_custom_subclass(base: type[Distribution]) -> bool:
         not each.__module__.startswith(("torch.", "stopwise.")) or _has_custom_subclass(each)
         for each in base.__subclasses__()
     )
-
-
-@functools.cache
-def even_points(count: int, dimensions: int) -> Tensor:
-    """Points that fill the unit cube evenly, with every coordinate on the midpoints (i + ½) / count, [count, dims]."""
-    sobol = torch.quasirandom.SobolEngine(max(dimensions - 1, 1)).draw(count)[:, : dimensions - 1]
-    ranks = torch.cat([torch.arange(count)[:, None], sobol.argsort(dim=0, stable=True).argsort(dim=0)], dim=1)
-    return (ranks.double() + 0.5) / count
-
-
-@functools.cache
-def scrambled_ranks(count: int, dimensions: int) -> Tensor:
-    """The ranks [dims, count] of scrambled Sobol points along each axis.
-
-    `even_points` has a point that is the lowest along every axis, which inflates a maximum or a product's variance.
-    """
-    sobol = torch.quasirandom.SobolEngine(dimensions, scramble=True, seed=0).draw(count)
-    return sobol.T.argsort(dim=1, stable=True).argsort(dim=1)
-
-
-@functools.cache
-def lattice_points(count: int, dimensions: int) -> Tensor:
-    """Like `even_points`, but from another family, so that the two show no pattern when paired, [count, dims]."""
-    primes = (number for number in itertools.count(2) if all(number % each for each in range(2, number)))
-    steps = torch.tensor(list(itertools.islice(primes, dimensions)), dtype=torch.float64).sqrt()
-    points = (torch.arange(count)[:, None] + 0.5) * steps % 1
-    return (points.argsort(dim=0).argsort(dim=0).double() + 0.5) / count

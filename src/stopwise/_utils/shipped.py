@@ -1,4 +1,4 @@
-"""The options in `conf/`, read without Hydra, so that Python has the command line's defaults."""
+"""Reads the options in `conf/` without Hydra, so that the Python interface has the command line's defaults."""
 
 import functools
 import importlib
@@ -11,7 +11,7 @@ from stopwise._utils.errors import require_option
 
 
 def shipped(folder: str) -> Path:
-    """`conf` or `multirun`: at the top of a checkout, or inside an installed package."""
+    """The path of `conf` or `multirun`, which lie at the top of a checkout or inside an installed package."""
     package = Path(__file__).resolve().parents[1]
     return package / folder if (package / folder).is_dir() else package.parents[1] / folder
 

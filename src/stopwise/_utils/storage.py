@@ -72,9 +72,10 @@ def sync_folder(folder: Path) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Replace the file at `path` atomically."""
     write_bytes(path, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
 
 
 def draft_of(path: Path) -> Path:
-    """An unused name beside `path`, to build under before renaming."""
+    """An unused name beside `path`, under which new content is written before it is renamed."""
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")

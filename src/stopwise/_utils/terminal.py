@@ -1,4 +1,4 @@
-"""Progress bars, on stderr."""
+"""Output for a terminal: progress bars on stderr, and commands for the user to paste."""
 
 import os
 import shlex
@@ -9,17 +9,9 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
-# Text for the user to paste into a terminal.
+_SLOW = 1.0  # seconds after which `if_slow` shows its bar
 
-
-def command_line(*words: object) -> str:
-    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    return join([str(word) for word in words])
-
-
-_SLOW = 1.0  # seconds
-
-Item = TypeVar("Item")
+_Item = TypeVar("_Item")
 
 
 def progress_bar(label: str, total: float, shown: bool, done: int = 0, leave: bool = True) -> tqdm:
@@ -28,8 +20,8 @@ def progress_bar(label: str, total: float, shown: bool, done: int = 0, leave: bo
     return tqdm(desc=label, total=total, initial=done, **options)
 
 
-def if_slow(label: str, items: Sequence[Item], shown: bool = True) -> Generator[Item, None, None]:
-    """The items, with a bar that appears only once they are slow in coming, and vanishes afterwards."""
+def if_slow(label: str, items: Sequence[_Item], shown: bool = True) -> Generator[_Item, None, None]:
+    """Yield the items, with a progress bar that appears only if the loop is slow, and vanishes afterwards."""
     start = time.monotonic()
     for done, item in enumerate(items):
         if shown and time.monotonic() - start > _SLOW:
@@ -39,3 +31,9 @@ def if_slow(label: str, items: Sequence[Item], shown: bool = True) -> Generator[
                     bar.update()
             return
         yield item
+
+
+def command_line(*words: object) -> str:
+    """The words as one command, quoted for this platform's shell."""
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return join([str(word) for word in words])

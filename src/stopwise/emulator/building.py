@@ -1,4 +1,8 @@
-"""Adding solver runs, and fitting them, until an emulator is good enough or its budget is spent."""
+"""Builds an emulator: adds solver runs and fits them, until it meets its tolerance or its budget is spent.
+
+A few scattered failures of the solver are tolerated. Failures that are frequent, or that cover a region of the prior,
+end the build, since the emulator would be wrong there.
+"""
 
 import contextlib
 import logging
@@ -22,120 +26,27 @@ from stopwise.emulator.solver import CHECKED_RUNS, Request, Run, Runs, Solver, V
 from stopwise.emulator.validation import Replay, blank_network, distances, random_campaigns, swapped
 from stopwise.model.model import Model
 
-# Which failures of a solver can be lived with.
-
-
-_MOST_SHARE, _ALWAYS_SURVIVED = 0.1, 2
-_CHANCE = 2e-3  # under which failures are taken to belong together
+_MOST_FAILED_SHARE, _TOLERATED_FAILURES = 0.1, 2  # the larger of these two limits applies
+_SIGNIFICANCE = 2e-3  # the p-value under which failures count as clustered
 _FEWEST_IN_REGION = 3
-_LARGEST_REGION = 0.005  # of the prior, that may go unsolved
-_PRIOR_DRAWS = 4000
-_EXAMPLES = 3
+_LARGEST_REGION = 0.005  # the prior mass in which the solver may always fail
+_PRIOR_DRAWS = 4000  # draws by which that mass is estimated
+_EXAMPLES = 3  # faults that a message shows
 
-
-def too_many(failed: int, planned: int) -> bool:
-    return failed > max(_ALWAYS_SURVIVED, _MOST_SHARE * planned)
-
-
-class Failures:
-    """Those among `runs`, by number."""
-
-    def __init__(self, sampling: Sampling, runs: Mapping[int, Run]) -> None:
-        self.sampling, self.runs = sampling, list(runs.values())
-        self.numbers = [number for number, run in runs.items() if run.fault]
-        self.coordinates = sampling.coordinates(max(runs) + 1)[list(runs)]
-        self.theta = sampling.theta(self.coordinates)
-        self.failed = torch.tensor([bool(run.fault) for run in self.runs])
-
-    def records(self) -> list[dict[str, Any]]:
-        return [
-            {"fault": run.fault, "parameters": {name: values[row].tolist() for name, values in self.theta.items()}}
-            for row, run in enumerate(self.runs)
-            if run.fault
-        ]
-
-    def fatal(self, planned: int) -> str | None:
-        """Why the build cannot go on, if it cannot."""
-        if not self.numbers:
-            return None
-        region, where = self._stretch() or self._cluster() or (torch.zeros_like(self.failed), "")
-        nearest = torch.cdist(self.sampling.draws[:_PRIOR_DRAWS], self.coordinates).argmin(1)
-        share = float(region[nearest].double().mean())
-        count = f"{len(self.numbers)} of {len(self.runs)} runs failed"
-        if share > _LARGEST_REGION:
-            cause = f"fails in a whole region, about {share:.1%} of the prior: {where}. {count}"
-            return f"{cause}. {in_words(self.records())} Make it hold there, or narrow the prior."
-        if too_many(len(self.numbers), planned):
-            return f"fails too often: {count}. {in_words(self.records())}"
-        return None
-
-    def _stretch(self) -> tuple[Tensor, str] | None:
-        """A range of one parameter in which every run fails."""
-        best, rate = None, float(self.failed.double().mean())
-        columns = {
-            name if not values[0].dim() else f"{name}[{index}]": column
-            for name, values in self.theta.items()
-            for index, column in enumerate(values.reshape(len(values), -1).T)
-        }
-        for name, column in columns.items():
-            ordered, order = column.sort(stable=True)
-            edges = np.flatnonzero(np.diff([0, *self.failed[order].int().tolist(), 0])).reshape(-1, 2)
-            start, end = edges[np.diff(edges).argmax()]
-            at_an_end = start == 0 or end == len(column)
-            chance = len(columns) * (2 if at_an_end else len(column)) * rate ** (end - start)
-            if end - start >= _FEWEST_IN_REGION and chance < (best[0] if best else _CHANCE):
-                low, high = f"{ordered[start]:.4g}", f"{ordered[end - 1]:.4g}"
-                span = f"from {low} to {high}" if not at_an_end else f"up to {high}" if start == 0 else f"from {low} up"
-                region = torch.zeros_like(self.failed).index_fill_(0, order[start:end], True)
-                best = chance, region, f"wherever {name} is {low if low == high else span}"
-        return best[1:] if best else None
-
-    def _cluster(self) -> tuple[Tensor, str] | None:
-        """Failures whose nearest neighbours fail too, more often than chance would have it."""
-        distances = torch.cdist(self.coordinates[self.failed], self.coordinates)
-        if len(distances) < _FEWEST_IN_REGION or self.failed.all():
-            return None
-        paired = self.failed[distances.topk(2, largest=False).indices[:, 1]]
-        # Neighbours tend to name each other, so two count as one.
-        chance = stats.binom.sf(int(paired.sum()) // 2 - 1, -(-len(paired) // 2), float(self.failed.double().mean()))
-        if chance >= _CHANCE:
-            return None
-        region = torch.zeros_like(self.failed).index_fill_(0, self.failed.nonzero()[paired, 0], True)
-        middle = {name: values[region].median(0).values.tolist() for name, values in self.theta.items()}
-        return region, f"around {_place(middle)}"
-
-
-def _place(theta: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{name}={np.array2string(np.array(value), precision=4) if isinstance(value, list) else format(value, '.6g')}"
-        for name, value in theta.items()
-    )
-
-
-def in_words(records: list[dict[str, Any]]) -> str:
-    """The commonest faults, each with one place."""
-    kinds = Counter(_kind(each) for each in records).most_common(_EXAMPLES)
-    examples = [next(each for each in records if _kind(each) == kind) for kind, _ in kinds]
-    return " ".join(f"At {_place(each['parameters'])} it {each['fault']}." for each in examples)
-
-
-def _kind(record: dict[str, Any]) -> str:
-    return record["fault"].partition(":")[0]
-
-
-_SAMPLING_VERSION, _FITTING_VERSION = 1, 1  # raise one when that changes, so that the cache is not used
+# Raise one of these when the sampling or the fitting changes, so that older cache entries are not used.
+_SAMPLING_VERSION, _FITTING_VERSION = 1, 1
 _FIRST_RUNS = 160  # each round then doubles them
 _GROUP = 32  # runs that share their inputs
-_NUDGE = 1e-3  # of a standardised output, to see how much the likelihood minds
-_LINEAR_UNLESS = 1.5  # times less error comes of a bent scale
-_UNDERFITTED = 0.5  # the error on the fitted runs over that on the held-out ones, from which a larger network helps
-_STALLED = 0.9  # of the error that is left after doubling the runs. At the largest size, more would be wasted
+_NUDGE = 1e-3  # the change in a standardised output by which the likelihood's sensitivity is measured
+_LINEAR_UNLESS = 1.5  # an output is fitted on a linear scale unless another has this many times less error
+_UNDERFITTED = 0.5  # a larger network helps once the training error is this fraction of the held-out error
+_STALLED = 0.9  # the build has stalled if doubling the runs leaves this fraction of the error
 
 _log = logging.getLogger("stopwise")
 
 
 class Build:
-    """Of the emulator that a problem holds as its attribute `name`. Messages call it `label`."""
+    """The building of the emulator that a problem holds as its attribute `name`. Messages call it `label`."""
 
     def __init__(
         self, name: str, label: str, emulator: Emulator, sampling: Sampling, inputs: Inputs, progress: bool
@@ -149,10 +60,10 @@ class Build:
         self.solver = Solver(emulator.solve, emulator.timeout)  # pickled before the check calls it
         verifier = Verifier(label, emulator.solve, lambda number: self._requests([number])[number])
         self._mismatch = verifier.mismatch if emulator.check_solver else None
-        self._helpers_agree = False  # whether their runs have been seen to match the solver in this process
+        self._workers_agree = False  # whether their runs have been seen to match the solver in this process
 
     def draft(self) -> FittedEmulator:
-        """A table of the first runs, on which the problem's code can be tried."""
+        """A lookup table of the first runs, on which the problem's code can be tried before any network is fitted."""
         return self.runs.alone(self._draft)
 
     def _draft(self) -> FittedEmulator:
@@ -160,14 +71,14 @@ class Build:
         return Replay(self._fit(self._solved(self.first_runs), {}, size=None)[0])
 
     def finished(self, model: Model) -> FittedEmulator:
-        """`model` holds the draft."""
+        """The fitted emulator, from the cache if possible. `model` must hold the draft."""
         return self.runs.alone(lambda: self._finished(model.precise()))
 
     def _finished(self, model: Model) -> FittedEmulator:
         knees, sensitivities = self._knees(model)
-        wishes = {"budget": self.emulator.runs, "tolerance": self.emulator.tolerance, "timeout": self.emulator.timeout}
+        options = {"budget": self.emulator.runs, "tolerance": self.emulator.tolerance, "timeout": self.emulator.timeout}
         noise = {"knees": knees, "sensitivities": {name: f"{each:.3g}" for name, each in sensitivities.items()}}
-        entry = Entry("emulator", {"version": _FITTING_VERSION, "runs": self.runs.edition} | wishes | noise)
+        entry = Entry("emulator", {"version": _FITTING_VERSION, "runs": self.runs.edition} | options | noise)
         unseen = [name for name, each in sensitivities.items() if not each]
         first_held_out = getattr(model.problem, self.name).held_out.outputs[0]
         stored = entry.fetch(
@@ -181,7 +92,7 @@ class Build:
         return self.inputs.spread(held_out, place_in_kind(number) // (1 if held_out else _GROUP))
 
     def _solved(self, count: int) -> dict[int, Run]:
-        """The first runs, failed ones too."""
+        """The first `count` runs, including failed ones. Those that are not in the cache are solved now."""
         faults = {number: run.fault for number, run in self.runs.get(range(count)).items()}
         late = [number for number, fault in faults.items() if fault.startswith(too_late(None))]
         self.runs.forget([number for number in late if faults[number] != too_late(self.emulator.timeout)])
@@ -192,7 +103,7 @@ class Build:
             )
             self._solve(missing, count)
         runs = self.runs.get(range(count))
-        failures = Failures(self.sampling, runs)
+        failures = _Failures(self.sampling, runs)
         if cause := failures.fatal(count):
             self.runs.forget(failures.numbers)  # the cause may lie outside the code, and be gone next time
             raise StopwiseError(f"The solver of {self.label} {cause}")
@@ -207,23 +118,23 @@ class Build:
         return requests
 
     def _solve(self, numbers: list[int], count: int) -> None:
-        """Where the helpers are yet to be checked, a few runs go ahead, so that a mismatch wastes no more."""
-        ahead = CHECKED_RUNS if self._mismatch and not self._helpers_agree else 0
+        """Solve these runs. If the workers are unchecked, a few runs go first, so that a mismatch wastes no more."""
+        ahead = CHECKED_RUNS if self._mismatch and not self._workers_agree else 0
         with contextlib.closing(self.solver):
             for batch in filter(None, (numbers[:ahead], numbers[ahead:])):
                 self._solve_batch(batch, count)
-                self._check_helpers(batch)
+                self._check_workers(batch)
 
     def _solve_batch(self, numbers: list[int], count: int) -> None:
         failed = sum(bool(run.fault) for run in self.runs.get(range(count)).values())
         self.runs.solve(
-            self.solver, self._requests(numbers), self.progress, lambda more: too_many(failed + more, count)
+            self.solver, self._requests(numbers), self.progress, lambda more: _too_many(failed + more, count)
         )
 
-    def _check_helpers(self, numbers: list[int]) -> None:
-        """These new runs stay in the cache only if they pass."""
+    def _check_workers(self, numbers: list[int]) -> None:
+        """Compare new runs with the solver in this process, and drop them from the cache if they differ."""
         runs = self.runs.get(numbers)
-        if not self._mismatch or self._helpers_agree or all(run.fault for run in runs.values()):
+        if not self._mismatch or self._workers_agree or all(run.fault for run in runs.values()):
             return
         try:
             if difference := self._mismatch(runs):
@@ -234,9 +145,9 @@ class Build:
                     "module along with cloudpickle.register_pickle_by_value(module); after an edit, restart Python. "
                     "If the difference is harmless, pass check_solver=False to the Emulator."
                 )
-            self._helpers_agree = True
+            self._workers_agree = True
         finally:
-            if not self._helpers_agree:
+            if not self._workers_agree:
                 self.runs.forget(numbers)
 
     def _table(self, runs: dict[int, Run], numbers: list[int], names: list[str]) -> tuple[Tensor, Tensor]:
@@ -249,9 +160,10 @@ class Build:
         return torch.stack(inputs), torch.from_numpy(np.stack(outputs))
 
     def _fit(self, runs: dict[int, Run], knees: dict[str, int], size: int | None) -> tuple[FittedEmulator, float]:
-        """With its error on the runs that it has seen, as a share of the outputs' spread.
+        """An emulator fitted to the runs, and its training error as a fraction of the outputs' spread.
 
-        `knees` gives each output's place among `scales_for`, and `size` the network's among `SIZES`. None fits nothing.
+        `knees` gives each output's index in `scales_for`, and `size` the network's index in `SIZES`. With no `size`,
+        the network is zero.
         """
         good = [number for number, run in runs.items() if not run.fault]
         training, held = ([number for number in good if is_held_out(number) == kind] for kind in (False, True))
@@ -277,7 +189,7 @@ class Build:
         return FittedEmulator(features, self.inputs, scales, network, solved, held_out), error
 
     def _knees(self, model: Model) -> tuple[dict[str, int], dict[str, float]]:
-        """For each output, the scale on which an error matters least, and how much it does there, in noise sds."""
+        """For each output, the scale on which an error matters least, and the sensitivity to it in noise sds."""
         draft, (truths, history) = getattr(model.problem, self.name), random_campaigns(model)
         knees, sensitivities = {}, {}
         for at, name in enumerate(draft.scales):
@@ -293,7 +205,10 @@ class Build:
         return knees, sensitivities
 
     def _rounds(self, model: Model, knees: dict[str, int], unseen: list[str]) -> Stored:
-        """The outputs `unseen` by the likelihood are held to the tolerance as a share of their own spread."""
+        """Fit, and then enlarge the network or double the runs, until the held-out error meets the tolerance.
+
+        The likelihood does not use the outputs `unseen`, so their error is measured against their own spread.
+        """
         count, size, rounds, fits = self.first_runs, 0, [], []
         while True:
             runs = self._solved(count)
@@ -318,7 +233,7 @@ class Build:
                 break
         best = min(fits, key=lambda each: each[0])[1]
         best.facts |= {"runs": count, "held_out": len(best.held_out.inputs), "tolerance": self.emulator.tolerance}
-        best.facts |= {"rounds": rounds, "failures": Failures(self.sampling, runs).records()} | self.identity
+        best.facts |= {"rounds": rounds, "failures": _Failures(self.sampling, runs).records()} | self.identity
         best.facts["constants"] = described_constants(self.sampling.priors)
         return best.stored()
 
@@ -333,12 +248,103 @@ def _rms(values: Tensor) -> float:
 
 
 def _grouped(numbers: list[int], parameters: Tensor, inputs: Tensor, outputs: Tensor) -> Examples:
+    """The runs in groups that share their inputs, padded to one size."""
     places = torch.tensor([place_in_kind(number) for number in numbers])
-    group, seat = (places // _GROUP).unique(return_inverse=True)[1], places % _GROUP
+    group, slot = (places // _GROUP).unique(return_inverse=True)[1], places % _GROUP
 
-    def seated(values: Tensor) -> Tensor:
-        return values.new_zeros(int(group.max()) + 1, _GROUP, *values.shape[1:]).index_put_((group, seat), values)
+    def padded(values: Tensor) -> Tensor:
+        return values.new_zeros(int(group.max()) + 1, _GROUP, *values.shape[1:]).index_put_((group, slot), values)
 
     shared = inputs.new_zeros(int(group.max()) + 1, *inputs.shape[1:]).index_put_((group,), inputs)
-    present = seated(torch.ones(len(numbers), dtype=torch.bool))
-    return Examples(seated(parameters).float(), shared.float(), seated(outputs).float(), present)
+    present = padded(torch.ones(len(numbers), dtype=torch.bool))
+    return Examples(padded(parameters).float(), shared.float(), padded(outputs).float(), present)
+
+
+def _too_many(failed: int, planned: int) -> bool:
+    return failed > max(_TOLERATED_FAILURES, _MOST_FAILED_SHARE * planned)
+
+
+class _Failures:
+    """The failed runs among `runs`, which are keyed by number."""
+
+    def __init__(self, sampling: Sampling, runs: Mapping[int, Run]) -> None:
+        self.sampling, self.runs = sampling, list(runs.values())
+        self.numbers = [number for number, run in runs.items() if run.fault]
+        self.coordinates = sampling.coordinates(max(runs) + 1)[list(runs)]
+        self.theta = sampling.theta(self.coordinates)
+        self.failed = torch.tensor([bool(run.fault) for run in self.runs])
+
+    def records(self) -> list[dict[str, Any]]:
+        return [
+            {"fault": run.fault, "parameters": {name: values[row].tolist() for name, values in self.theta.items()}}
+            for row, run in enumerate(self.runs)
+            if run.fault
+        ]
+
+    def fatal(self, planned: int) -> str | None:
+        """The reason why the build cannot go on, or None if it can."""
+        if not self.numbers:
+            return None
+        region, where = self._range() or self._cluster() or (torch.zeros_like(self.failed), "")
+        nearest = torch.cdist(self.sampling.draws[:_PRIOR_DRAWS], self.coordinates).argmin(1)
+        share = float(region[nearest].double().mean())
+        count = f"{len(self.numbers)} of {len(self.runs)} runs failed"
+        if share > _LARGEST_REGION:
+            cause = f"fails in a whole region, about {share:.1%} of the prior: {where}. {count}"
+            return f"{cause}. {_describe_faults(self.records())} Make it hold there, or narrow the prior."
+        if _too_many(len(self.numbers), planned):
+            return f"fails too often: {count}. {_describe_faults(self.records())}"
+        return None
+
+    def _range(self) -> tuple[Tensor, str] | None:
+        """A range of one parameter in which every run fails: a mask of its runs, and a description."""
+        best, rate = None, float(self.failed.double().mean())
+        columns = {
+            name if not values[0].dim() else f"{name}[{index}]": column
+            for name, values in self.theta.items()
+            for index, column in enumerate(values.reshape(len(values), -1).T)
+        }
+        for name, column in columns.items():
+            ordered, order = column.sort(stable=True)
+            edges = np.flatnonzero(np.diff([0, *self.failed[order].int().tolist(), 0])).reshape(-1, 2)
+            start, end = edges[np.diff(edges).argmax()]
+            at_an_end = start == 0 or end == len(column)
+            chance = len(columns) * (2 if at_an_end else len(column)) * rate ** (end - start)
+            if end - start >= _FEWEST_IN_REGION and chance < (best[0] if best else _SIGNIFICANCE):
+                low, high = f"{ordered[start]:.4g}", f"{ordered[end - 1]:.4g}"
+                span = f"from {low} to {high}" if not at_an_end else f"up to {high}" if start == 0 else f"from {low} up"
+                region = torch.zeros_like(self.failed).index_fill_(0, order[start:end], True)
+                best = chance, region, f"wherever {name} is {low if low == high else span}"
+        return best[1:] if best else None
+
+    def _cluster(self) -> tuple[Tensor, str] | None:
+        """Failures whose nearest neighbours fail more often than by chance: a mask, and a description."""
+        distances = torch.cdist(self.coordinates[self.failed], self.coordinates)
+        if len(distances) < _FEWEST_IN_REGION or self.failed.all():
+            return None
+        paired = self.failed[distances.topk(2, largest=False).indices[:, 1]]
+        # Runs are often each other's nearest neighbours, so two count as one independent trial.
+        chance = stats.binom.sf(int(paired.sum()) // 2 - 1, -(-len(paired) // 2), float(self.failed.double().mean()))
+        if chance >= _SIGNIFICANCE:
+            return None
+        region = torch.zeros_like(self.failed).index_fill_(0, self.failed.nonzero()[paired, 0], True)
+        middle = {name: values[region].median(0).values.tolist() for name, values in self.theta.items()}
+        return region, f"around {_describe_theta(middle)}"
+
+
+def _describe_theta(theta: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name}={np.array2string(np.array(value), precision=4) if isinstance(value, list) else format(value, '.6g')}"
+        for name, value in theta.items()
+    )
+
+
+def _describe_faults(records: list[dict[str, Any]]) -> str:
+    """The commonest faults, each with one set of parameters at which it occurred."""
+    kinds = Counter(_kind(each) for each in records).most_common(_EXAMPLES)
+    examples = [next(each for each in records if _kind(each) == kind) for kind, _ in kinds]
+    return " ".join(f"At {_describe_theta(each['parameters'])} it {each['fault']}." for each in examples)
+
+
+def _kind(record: dict[str, Any]) -> str:
+    return record["fault"].partition(":")[0]

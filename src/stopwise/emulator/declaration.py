@@ -1,4 +1,8 @@
-"""How a problem names a slow solver."""
+"""`Emulator`, by which a problem declares a slow solver, and the step from such a problem to a model.
+
+An `Emulator` only holds the solver and its options. `built_model` and `loaded_model` give the model a copy of the
+problem in which a `FittedEmulator` takes its place.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,19 +24,17 @@ from stopwise.model.spaces import Choice, Interval
 
 _FEWEST_RUNS = 20
 
+_PREFIX = "emulator"  # the start of the names of an emulator's tensors in a saved policy
+
 
 class Emulator:
-    """A fast stand-in for a solver. Make it an attribute of the problem, and call it in the likelihood:
-
-        model = stopwise.Emulator(solve)
-        ...
-        mean = self.model(theta, design)["name"]
+    """A fast neural approximation of a slow solver. Make it an attribute of the problem, and call it in `likelihood`.
 
     It is built when the problem is first used, kept in the cache, and saved with each policy.
 
     Args:
         solve: `solve(theta, inputs)` gets one set of parameters, as floats, and NumPy arrays [m] of distinct inputs
-            in rising order. It returns {"name": array [m]}. It runs in other processes, but for the check.
+            in rising order. It returns {"name": array [m]}. It runs in worker processes, except for the check.
         inputs: an `Interval` or a `Choice` for each; by default the problem's designs.
         runs: the most calls of `solve`.
         points: the most inputs in one call, m. By default 64 for one input, 128 for two and 256 for more.
@@ -40,6 +42,24 @@ class Emulator:
         tolerance: the held-out error, as a share of the measurement noise, at which no more runs are added.
         check_solver: whether to solve two inputs in this process, whenever the emulator is built or taken from the
             cache, to check that its runs are of the present solver. Turn it off for a solver that takes hours.
+
+    The result is a callable, `emulator(theta, inputs)`, which returns a dict with a tensor for each of the solver's
+    outputs, for parameters and inputs that broadcast together.
+
+    Example:
+        >>> import numpy as np, stopwise
+        >>> from torch.distributions import LogNormal, Normal
+        >>> def solve(theta, inputs):
+        ...     return {"mean": np.exp(-theta["rate"] * inputs["time"])}
+        >>> class Decay(stopwise.Problem):
+        ...     prior = {"rate": LogNormal(0.0, 0.5)}
+        ...     designs = {"time": stopwise.Interval(0.1, 5.0)}
+        ...     model = stopwise.Emulator(solve, runs=200)
+        ...
+        ...     def likelihood(self, theta, design, state):
+        ...         return {"signal": Normal(self.model(theta, design)["mean"], 0.02)}
+        >>> Decay.model.runs  # the solver is not run until `train` or `posterior` gets the problem
+        200
     """
 
     def __init__(
@@ -67,7 +87,7 @@ class Emulator:
         self.points = None if points is None else require_count("points", points, 1)
         self.timeout = None if timeout is None else require_number("timeout", timeout, 1e-3, 1e6)
         self.tolerance = require_number("tolerance", tolerance, 0)
-        self.latest: Callable[..., dict[str, Tensor]] | None = None  # the stand-in that was last built or loaded
+        self.latest: Callable[..., dict[str, Tensor]] | None = None  # the latest FittedEmulator, built or loaded
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"latest": None}
@@ -80,26 +100,6 @@ class Emulator:
                 "call it as `self.model`. The first stopwise.train or stopwise.posterior builds it"
             )
         return self.latest(theta, inputs)
-
-
-_PREFIX = "emulator"  # of the names of a policy's tensors
-
-
-def _declared_emulators(problem: Problem) -> dict[str, Emulator]:
-    """Those that are not built yet."""
-    attributes: dict[str, Any] = {}
-    for owner in (*reversed(type(problem).__mro__), problem):
-        attributes |= getattr(owner, "__dict__", {})
-    return {name: each for name, each in attributes.items() if isinstance(each, Emulator)}
-
-
-def _inputs(problem: Problem, emulator: Emulator) -> Inputs:
-    return Inputs(problem.designs if emulator.inputs is None else emulator.inputs, emulator.points)
-
-
-def _priors(problem: Problem) -> Priors:
-    check_declarations(problem)
-    return Priors(f"{type(problem).__name__}.prior", problem.prior)
 
 
 def built_model(problem: Problem, progress: bool = True) -> Model:
@@ -116,28 +116,21 @@ def built_model(problem: Problem, progress: bool = True) -> Model:
         Build(name, f"{type(problem).__name__}.{name}", each, sampling, _inputs(problem, each), progress)
         for name, each in declared.items()
     ]
-    for emulator in declared.values():  # a likelihood that goes round `self` could not be checked, and so must fail
+    for emulator in declared.values():  # a likelihood that bypasses `self` cannot be checked, so it must fail
         emulator.latest = None
     drafts = Model(with_emulators(problem, {build.name: build.draft() for build in builds}))
     return _bound(problem, declared, {build.name: build.finished(drafts) for build in builds})
 
 
-def _bound(problem: Problem, declared: Mapping[str, Emulator], fitted: Mapping[str, FittedEmulator]) -> Model:
-    """A copy of the problem holds the stand-ins, since one `Emulator` may serve problems with different priors."""
-    for name, emulator in declared.items():
-        emulator.latest = fitted[name]
-    return Model(with_emulators(problem, fitted))
-
-
 def saved_parts(problem: Problem) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """What a policy keeps of the stand-ins: a record for each, and their tensors."""
+    """What a policy stores of the fitted emulators: a record for each, and their tensors."""
     stored = {name: each.stored() for name, each in fitted_emulators(problem).items()}
     tensors = {f"{_PREFIX}.{name}.{key}": value for name, each in stored.items() for key, value in each.tensors.items()}
     return {name: each.record for name, each in stored.items()}, tensors
 
 
 def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str, Tensor]) -> Model:
-    """The model with a policy's own stand-ins, whose tensors are taken out of `tensors`. No solver runs."""
+    """The model with a policy's own fitted emulators, whose tensors are removed from `tensors`. No solver runs."""
     own = {key: tensors.pop(key) for key in list(tensors) if key.startswith(f"{_PREFIX}.")}
     declared, built = _declared_emulators(problem), fitted_emulators(problem)
     if set(records) != {*declared, *built}:
@@ -160,6 +153,33 @@ def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str
         if name in declared:
             _warn_if_edited(problem, name, declared[name], record["facts"])
     return _bound(problem, declared, fitted)
+
+
+def _declared_emulators(problem: Problem) -> dict[str, Emulator]:
+    """The problem's attributes that are an `Emulator`, by name."""
+    attributes: dict[str, Any] = {}
+    for owner in (*reversed(type(problem).__mro__), problem):
+        attributes |= getattr(owner, "__dict__", {})
+    return {name: each for name, each in attributes.items() if isinstance(each, Emulator)}
+
+
+def _inputs(problem: Problem, emulator: Emulator) -> Inputs:
+    return Inputs(problem.designs if emulator.inputs is None else emulator.inputs, emulator.points)
+
+
+def _priors(problem: Problem) -> Priors:
+    check_declarations(problem)
+    return Priors(f"{type(problem).__name__}.prior", problem.prior)
+
+
+def _bound(problem: Problem, declared: Mapping[str, Emulator], fitted: Mapping[str, FittedEmulator]) -> Model:
+    """The model of a copy of the problem that holds the fitted emulators.
+
+    A copy is needed because one `Emulator` may serve problems with different priors.
+    """
+    for name, emulator in declared.items():
+        emulator.latest = fitted[name]
+    return Model(with_emulators(problem, fitted))
 
 
 def _warn_if_edited(problem: Problem, name: str, emulator: Emulator, facts: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""What a problem's code calls in place of its solver."""
+"""The fitted emulator, which a problem's code calls in place of its solver."""
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping
@@ -13,8 +13,8 @@ from stopwise.emulator.inputs import Inputs
 from stopwise.emulator.networks import Scale, Separable, layers_named, named_tensors
 from stopwise.model.priors.parameters import ParameterSpace
 
-_REMEMBERED_NUMBERS = 2**26
-_LONG_TAIL = 8.0  # prior sds of reach, beyond which a coordinate is compressed
+_MOST_CACHED_NUMBERS = 2**26  # the largest a(θ) that is kept for the next call
+_LONG_TAIL = 8.0  # features are compressed if a prior reaches further than this many sds
 
 
 class Features:
@@ -23,7 +23,7 @@ class Features:
     def __init__(self, space: ParameterSpace, names: Collection[str]) -> None:
         self.parameters = sorted((each for each in space.parameters if each.name in names), key=lambda each: each.name)
         self.names = [each.name for each in self.parameters]
-        self.owners = [each.name for each in self.parameters for _ in range(each.size)]  # of each column
+        self.owners = [each.name for each in self.parameters for _ in range(each.size)]  # each column's parameter
         self._long_tailed = any(max(-each.low.min(), each.high.max()) > _LONG_TAIL for each in self.parameters)
 
     def values(self, theta: Mapping[str, Any]) -> list[Tensor]:
@@ -33,7 +33,7 @@ class Features:
         return [each if each.is_floating_point() else each.float() for each in tensors]
 
     def __call__(self, values: list[Tensor]) -> Tensor:
-        """[..., D], laid out in memory with D first."""
+        """The features [..., D], laid out in memory with D first."""
         parts = [each.coordinates(value) for each, value in zip(self.parameters, values, strict=True)]
         shape = torch.broadcast_shapes(*(part.shape[:-1] for part in parts))
         features = torch.cat([part.expand(*shape, -1).movedim(-1, 0) for part in parts])
@@ -42,7 +42,7 @@ class Features:
 
 
 class HeldOut(NamedTuple):
-    """H runs that were not fitted."""
+    """H solver runs that were not used for fitting."""
 
     theta: dict[str, Tensor]  # [H, ...] each
     inputs: Tensor  # [H, m, d]
@@ -50,22 +50,24 @@ class HeldOut(NamedTuple):
 
 
 class Call(NamedTuple):
+    """The arguments of one call of a fitted emulator, for the diagnostics."""
+
     parameters: Tensor  # features, [..., D]
     inputs: Tensor  # [..., d]
     theta: Mapping[str, Any]
 
 
-class Outputs(dict[str, Tensor]):
+class _Outputs(dict[str, Tensor]):
     def __missing__(self, name: str) -> Tensor:
         raise StopwiseError(f"the solver gives no output {name!r}, only {list(self)}")
 
 
 class FittedEmulator:
-    """A fitted emulator.
+    """The network that approximates a solver, with its scales and the held-out runs that measure its error.
 
     Attributes:
         solved: the features of the runs that were fitted, [n, D].
-        facts: how it was built and how good it is, for JSON.
+        facts: how it was built and how accurate it is, in a form that JSON can hold.
     """
 
     def __init__(
@@ -91,25 +93,26 @@ class FittedEmulator:
             self._calls.append(Call(self.features(values), table, theta))
         standard = self.standardised(values, table)
         pairs = zip(self.scales.items(), standard, strict=True)
-        return Outputs({name: scale.restored(each) for (name, scale), each in pairs})
+        return _Outputs({name: scale.restored(each) for (name, scale), each in pairs})
 
     def standardised(self, values: list[Tensor], table: Tensor) -> Tensor:
-        """[O, ...]."""
+        """The outputs on the scales on which they were fitted, [O, ...]."""
         a = self._terms(values)
         b = self._like(a).b(self.inputs.features(table).to(a).movedim(-1, 0))
         return torch.einsum("r...,or...->o...", a, b)
 
     def _terms(self, values: list[Tensor]) -> Tensor:
-        """a(θ). A grid, or the rows of one history, ask for the same parameters again and again."""
+        """The factors a(θ). The latest are cached, since a grid asks for the same parameters again and again."""
         last = self._last
         if last and all(old.dtype == new.dtype and old.equal(new) for old, new in zip(last[0], values, strict=True)):
             return last[1]
         features = self.features(values)
         terms = self._like(features).a(features.movedim(-1, 0))
-        self._last = ([each.clone() for each in values], terms) if terms.numel() <= _REMEMBERED_NUMBERS else None
+        self._last = ([each.clone() for each in values], terms) if terms.numel() <= _MOST_CACHED_NUMBERS else None
         return terms
 
     def _like(self, tensor: Tensor) -> Separable:
+        """The network in the tensor's dtype and on its device."""
         if (key := (tensor.dtype, tensor.device)) not in self._converted:
             halves = ([(weight.to(tensor), bias.to(tensor)) for weight, bias in layers] for layers in self.network)
             self._converted[key] = Separable(*halves)
@@ -117,7 +120,7 @@ class FittedEmulator:
 
     @contextlib.contextmanager
     def watched(self) -> Iterator[list[Call]]:
-        """The calls that are made meanwhile."""
+        """Record the calls that are made inside the block."""
         self._calls = []
         try:
             yield self._calls

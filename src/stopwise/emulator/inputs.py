@@ -1,4 +1,8 @@
-"""A solver's inputs: where it is run, and how they look to it and to the network."""
+"""The design of the computer experiment: the inputs and the parameters at which a solver is run.
+
+Both come from scrambled Sobol sequences, so run number k is the same whatever the budget. This module also converts
+them to the forms that the solver and the network take.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -16,26 +20,23 @@ from stopwise.model.priors.parameters import ParameterSpace
 from stopwise.model.priors.priors import Priors, draw_coordinates
 from stopwise.model.spaces import Choice, DesignSpace, Interval, Option
 
-_POINTS = 1, 64, 128, 256  # by the number of inputs
-_EDGE_PULL = 0.5  # of the way from an even spread to Chebyshev's: fits are worst at the edges, and designs lie there
+_POINTS = 1, 64, 128, 256  # points in one run, by the number of inputs
+# Points move this fraction of the way from a uniform spacing to Chebyshev's, because fits are worst at the edges, and
+# designs often lie there.
+_EDGE_PULL = 0.5
 _OVERSHOOT = 1.002  # so that some points lie on the bounds themselves
-_SLACK = 1e-4  # in unit coordinates, for rounding
+_SLACK = 1e-4  # an input may be this far out of range, in unit coordinates, because of rounding
 
-
-def described(axis: Interval | Choice) -> str:
-    """With the numbers of a table, which its repr leaves out."""
-    table = _numbers(axis) if isinstance(axis, Choice) else None
-    return repr(axis) + ("" if table is None else f" {hashlib.sha256(table.numpy().tobytes()).hexdigest()[:16]}")
-
-
-def described_constants(priors: Priors) -> dict[str, float | str]:
-    """What a solver gets from a prior, other than draws."""
-    choices = {name: described(choice) for name, choice in priors.choices.items()}
-    return {**{name: float(value) for name, value in priors.fixed.items()}, **choices}
+_HELD_OUT_EVERY = 5
+_DRAWS = 20_000  # draws from which the prior's quantiles and correlations are estimated
+_SCORES = np.linspace(-3, 3, 121)  # normal scores at which the prior's quantiles are tabulated
+_REACH = 5.0  # the normal score that corresponds to the end of a parameter's range
+_RESOLUTION = 1e-3  # a prior that moves by this fraction of its width needs new runs
+_WIDENING = 1.0, 1.3, 1.7  # the training runs' normal scores are multiplied by these in turn, to cover the tails
 
 
 class Inputs:
-    """Tables of inputs are [..., d], in double precision, with a name or a row as its place in the list."""
+    """A solver's input space. Tables of inputs are [..., d], in double precision, with names and rows as indices."""
 
     def __init__(self, axes: Mapping[str, Interval | Choice], points: int | None) -> None:
         self.space = DesignSpace(axes)
@@ -46,7 +47,7 @@ class Inputs:
         return [[name, described(axis)] for name, axis in self.space.axes.items()]
 
     def spread(self, *keys: int | str) -> Tensor:
-        """[m, d]. Other keys give other points, unless the space has no more."""
+        """Space-filling points [m, d]. Other keys give other points, unless the space has no more."""
         if self.points == self.space.count:
             return self.space.every(torch.float64)
         engine = torch.quasirandom.SobolEngine(self.space.size, scramble=True, seed=derive_seed("inputs", *keys))
@@ -55,20 +56,20 @@ class Inputs:
         return self.space.from_unit(even.where(torch.tensor(self.space.choice_counts) > 0, pulled), torch.float64)
 
     def for_solver(self, table: Tensor) -> tuple[dict[str, Any], np.ndarray]:
-        """The distinct rows of [m, d] in rising order, by name, and each row's place among them."""
+        """The distinct rows of a table [m, d], by name and in rising order, and each row's index among them."""
         rows, places = np.unique(table.numpy(), axis=0, return_inverse=True)
-        named = {name: _plain(axis, rows[:, at].copy()) for at, (name, axis) in enumerate(self.space.axes.items())}
+        named = {name: _for_solver(axis, rows[:, at].copy()) for at, (name, axis) in enumerate(self.space.axes.items())}
         return named, places.reshape(-1)
 
     def table(self, given: Mapping[str, Any] | None) -> Tensor:
-        """From what a likelihood passes."""
+        """The inputs that a likelihood passes, as a table."""
         if missing := [name for name in self.space.names if name not in (given or {})]:
             raise StopwiseError(f"the emulator needs the inputs {self.space.names}, and was not given {missing[0]!r}")
-        columns = [_place(axis, (given or {})[name]) for name, axis in self.space.axes.items()]
+        columns = [_column(axis, (given or {})[name]) for name, axis in self.space.axes.items()]
         return torch.stack(torch.broadcast_tensors(*columns), -1) if columns else torch.zeros(0, dtype=torch.float64)
 
     def features(self, table: Tensor) -> Tensor:
-        """[..., F], of order 1."""
+        """The network's inputs [..., F], which are of order 1."""
         parts = [table.new_zeros(*table.shape[:-1], 1)] if not self.space.size else []
         for (name, axis), column in zip(self.space.axes.items(), table.unbind(-1), strict=True):
             if name in self._codes:
@@ -78,87 +79,15 @@ class Inputs:
         return torch.cat(parts, -1)
 
     def out_of_range(self, table: Tensor) -> dict[str, Tensor]:
-        """For each input, where it lies outside what was fitted, [...]."""
+        """For each input, whether it lies outside the range that was fitted, [...]."""
         columns = zip(self.space.axes.items(), table.unbind(-1), self.space.clip(table).unbind(-1), strict=True)
         return {
             name: (_unit(axis, given) - _unit(axis, nearest)).abs() > _SLACK for (name, axis), given, nearest in columns
         }
 
 
-def _unit(axis: Interval | Choice, values: Tensor) -> Tensor:
-    """From -1 to 1 over the axis. A choice among positive numbers that span a decade is taken as logarithmic."""
-    low, high = axis.low, axis.high
-    if axis.log if isinstance(axis, Interval) else 0 < 10 * low <= high:
-        values, low, high = values.clamp(min=low / 10).log(), np.log(low), np.log(high)
-    return (2 * values - (low + high)) / (high - low or 1)
-
-
-def _numbers(axis: Choice) -> Tensor | None:
-    """Of a table, [count, width]."""
-    return torch.stack(list(axis.options.columns.values()), 1) if axis.options.columns else axis.options.rows
-
-
-def _codes(axis: Choice) -> Tensor:
-    if (table := _numbers(axis)) is None or axis.names:
-        codes = functional.one_hot(torch.arange(len(axis.values))).double()
-        if table is None or len(codes) <= _POINTS[1] // 2:  # so few that each is run often
-            return codes
-    centred = table - table.mean(0)
-    return centred / centred.abs().amax(0).clamp(min=1e-300)
-
-
-def _plain(axis: Interval | Choice, values: np.ndarray) -> Any:
-    if isinstance(axis, Interval) or not axis.options.is_listed:
-        return values
-    places = values.astype(int)
-    if axis.options.columns:
-        return {name: column.numpy()[places] for name, column in axis.options.columns.items()}
-    return np.array(axis.names)[places] if axis.options.rows is None else axis.options.rows.numpy()[places]
-
-
-def _renumbered(axis: Choice, option: Option) -> Tensor:
-    """The places in the emulator's own list, which need not be in the order of the problem's."""
-    names, own = option.options.names, axis.names
-    if names and own and set(names) <= set(own):
-        return torch.tensor([own.index(name) for name in names])[option.as_subclass(Tensor).long()]
-    if names != own or option.options.values != axis.values:
-        raise StopwiseError(f"the emulator's input {axis} lacks some of the options {names or option.options.values}")
-    return option
-
-
-def _place(axis: Interval | Choice, value: Any) -> Tensor:
-    if isinstance(axis, Choice) and isinstance(value, str) and value in (axis.names or []):
-        value = (axis.names or []).index(value)
-    if isinstance(axis, Choice) and isinstance(value, Option) and value.options is not axis.options:
-        value = _renumbered(axis, value)
-    values = torch.as_tensor(value, dtype=torch.float64).as_subclass(Tensor)
-    if isinstance(axis, Choice) and axis.options.rows is not None:
-        return (values[..., None, :] - axis.options.rows.to(values)).abs().sum(-1).argmin(-1).double()
-    return values
-
-
-# The parameters at which a solver is run. Run number k is the same whatever the budget.
-
-
-HELD_OUT_EVERY = 5
-_DRAWS = 20_000
-_SCORES = np.linspace(-3, 3, 121)  # normal scores at which the prior's quantiles are tabulated
-_REACH = 5.0  # the score that stands for the end of a parameter's reach
-_RESOLUTION = 1e-3  # of a prior's width, by which it must move to count as another
-_WIDENING = 1.0, 1.3, 1.7  # of the normal scores of the runs that are fitted, in turn
-
-
-def is_held_out(number: int) -> bool:
-    return number % HELD_OUT_EVERY == HELD_OUT_EVERY - 1
-
-
-def place_in_kind(number: int) -> int:
-    """Among the runs that are held out, or among those that are fitted."""
-    return number // HELD_OUT_EVERY if is_held_out(number) else number - number // HELD_OUT_EVERY
-
-
 class Sampling:
-    """Sobol points, carried to the prior by its marginal quantiles and its normal scores' correlations."""
+    """The parameters of the runs: Sobol points, mapped to the prior by a Gaussian copula and its marginal quantiles."""
 
     def __init__(self, priors: Priors, space: ParameterSpace) -> None:
         self.priors, self.space = priors, space
@@ -175,7 +104,7 @@ class Sampling:
         self._quantiles = np.vstack([low, np.quantile(self.draws, special.ndtr(_SCORES), axis=0), high])
 
     def described(self) -> dict[str, Any]:
-        """Enough to tell one prior from another."""
+        """A description that tells one prior from another, for the cache's key."""
         values = self.theta(torch.from_numpy(self._quantiles[1:-1:10]))
         columns = torch.cat([each.reshape(len(each), -1) for each in values.values()], 1)
         step = 10 ** (columns[-1] - columns[0]).abs().clamp(min=1e-300).log10().floor() * _RESOLUTION
@@ -185,7 +114,7 @@ class Sampling:
         return {"names": list(values), "quantiles": quantiles, "constants": described_constants(self.priors)}
 
     def coordinates(self, count: int) -> Tensor:
-        """Of the first runs, [count, D]. Those held out follow the prior, and the others reach further."""
+        """The first runs' coordinates, [count, D]. Held-out runs follow the prior, and the others reach further."""
         numbers, dimensions = np.arange(count), self._by_name.size
         scores = np.empty((count, dimensions))
         for held_out in False, True:
@@ -201,7 +130,7 @@ class Sampling:
         return self._by_name.values(coordinates, torch.float64)
 
     def for_solver(self, theta: Mapping[str, Tensor], row: int) -> dict[str, Any]:
-        """One set, with the fixed entries: floats, arrays for vectors, and names as text."""
+        """One run's parameters, with the fixed ones: floats, arrays for vectors, and names as text."""
         plain: dict[str, Any] = {name: float(value) for name, value in self.priors.fixed.items()}
         for name, values in theta.items():
             plain[name] = values[row].numpy() if values[row].dim() else float(values[row])
@@ -212,3 +141,77 @@ class Sampling:
                 else:
                     plain[name] = options.names[place] if options.names else options.seen(values[row]).numpy()
         return plain
+
+
+def is_held_out(number: int) -> bool:
+    return number % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
+
+
+def place_in_kind(number: int) -> int:
+    """A run's index among the held-out runs if it is one, and otherwise among the training runs."""
+    return number // _HELD_OUT_EVERY if is_held_out(number) else number - number // _HELD_OUT_EVERY
+
+
+def described(axis: Interval | Choice) -> str:
+    """An axis as text that identifies it. It includes a digest of a table's numbers, which its repr leaves out."""
+    table = _numbers(axis) if isinstance(axis, Choice) else None
+    return repr(axis) + ("" if table is None else f" {hashlib.sha256(table.numpy().tobytes()).hexdigest()[:16]}")
+
+
+def described_constants(priors: Priors) -> dict[str, float | str]:
+    """The fixed values and the options that a solver gets from a prior, in a form that identifies them."""
+    choices = {name: described(choice) for name, choice in priors.choices.items()}
+    return {**{name: float(value) for name, value in priors.fixed.items()}, **choices}
+
+
+def _unit(axis: Interval | Choice, values: Tensor) -> Tensor:
+    """The values scaled to [-1, 1]. A choice among positive numbers that span a decade is scaled logarithmically."""
+    low, high = axis.low, axis.high
+    if axis.log if isinstance(axis, Interval) else 0 < 10 * low <= high:
+        values, low, high = values.clamp(min=low / 10).log(), np.log(low), np.log(high)
+    return (2 * values - (low + high)) / (high - low or 1)
+
+
+def _numbers(axis: Choice) -> Tensor | None:
+    """The numbers of a choice that is a table, [count, width]."""
+    return torch.stack(list(axis.options.columns.values()), 1) if axis.options.columns else axis.options.rows
+
+
+def _codes(axis: Choice) -> Tensor:
+    """Each option's features: one-hot, or for a large or unnamed table its scaled numbers."""
+    if (table := _numbers(axis)) is None or axis.names:
+        codes = functional.one_hot(torch.arange(len(axis.values))).double()
+        if table is None or len(codes) <= _POINTS[1] // 2:  # so few that each is run often
+            return codes
+    centred = table - table.mean(0)
+    return centred / centred.abs().amax(0).clamp(min=1e-300)
+
+
+def _for_solver(axis: Interval | Choice, values: np.ndarray) -> Any:
+    if isinstance(axis, Interval) or not axis.options.is_listed:
+        return values
+    places = values.astype(int)
+    if axis.options.columns:
+        return {name: column.numpy()[places] for name, column in axis.options.columns.items()}
+    return np.array(axis.names)[places] if axis.options.rows is None else axis.options.rows.numpy()[places]
+
+
+def _renumbered(axis: Choice, option: Option) -> Tensor:
+    """The indices in the emulator's own list of options, whose order may differ from the problem's."""
+    names, own = option.options.names, axis.names
+    if names and own and set(names) <= set(own):
+        return torch.tensor([own.index(name) for name in names])[option.as_subclass(Tensor).long()]
+    if names != own or option.options.values != axis.values:
+        raise StopwiseError(f"the emulator's input {axis} lacks some of the options {names or option.options.values}")
+    return option
+
+
+def _column(axis: Interval | Choice, value: Any) -> Tensor:
+    if isinstance(axis, Choice) and isinstance(value, str) and value in (axis.names or []):
+        value = (axis.names or []).index(value)
+    if isinstance(axis, Choice) and isinstance(value, Option) and value.options is not axis.options:
+        value = _renumbered(axis, value)
+    values = torch.as_tensor(value, dtype=torch.float64).as_subclass(Tensor)
+    if isinstance(axis, Choice) and axis.options.rows is not None:
+        return (values[..., None, :] - axis.options.rows.to(values)).abs().sum(-1).argmin(-1).double()
+    return values

@@ -1,4 +1,8 @@
-"""Calling the user's solver in helper processes."""
+"""Runs the user's solver in worker processes, keeps each run on disk, and verifies the runs.
+
+The fingerprint misses environment variables and the files of outside programs, and a worker imports modules afresh. So
+only solving again in the user's own process shows whether a run comes from the present solver.
+"""
 
 import contextlib
 import copy
@@ -30,61 +34,83 @@ from stopwise.emulator.cache import LIBRARY_FOLDERS, Entry, file_digest, fingerp
 from stopwise.emulator.worker import checked
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_NO_FILE = "<dynamic-code>"  # what cloudpickle puts for the file of the code that it carries
-_KEPT_PAYLOADS = 8
+_NO_FILE = "<dynamic-code>"  # the file name that cloudpickle gives to code that it pickles by value
+_KEPT_PAYLOADS = 8  # pickled solvers that are kept in memory
+
+_idle: dict[bytes, list["_Worker"]] = {}
+_started: dict[bytes, list["_Worker"]] = {}
+_payloads: dict[str, bytes] = {}  # the latest pickled solvers, by fingerprint
+
+_SYSTEM_FOLDERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/")
+_FILES = "files.json"
+_DAMAGE = OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile
+
+_log = logging.getLogger("stopwise")
+
+CHECKED_RUNS = 2
+_MOST_FAILURES = 2  # failures in this process that are tolerated, since a solver may fail now and then
+
+# Differences that rounding explains, such as those between two numbers of threads.
+_RELATIVE_TOLERANCE = 1e-3  # of a value, or of the output's range if that is less
+_RANGE_TOLERANCE = 1e-5  # of the output's range, for values near zero
+_DOUBLE_TOLERANCE = 1e-12  # of a value, for an output that hardly varies
+
+# A noisy solver is replicated until the runs look typical of it, or until the replicates are used up.
+_FEWEST_REPLICATES, _MOST_REPLICATES = 3, 8
+_TYPICAL_SCORE = 2.0
+_LARGEST_SCORE = 6.0  # Student's t with 7 degrees of freedom exceeds it with probability 0.0005
+
+_Outputs = dict[str, np.ndarray]
 
 
 class Request(NamedTuple):
+    """The arguments of one run, and the number of values that each output must have."""
+
     theta: dict[str, Any]
     inputs: dict[str, Any]
     points: int
 
 
-class Answer(NamedTuple):
+class _Answer(NamedTuple):
     outputs: dict[str, np.ndarray] | str  # or what went wrong
-    parameters: list[str]  # that were read
-    files: list[str]  # likewise
+    parameters: list[str]  # the names of those that the solver read
+    files: list[str]  # the files that it read
 
 
 class Solver:
-    """A function, ready to be sent wherever joblib runs its tasks. Each task there borrows a helper."""
+    """A pickled solver that can be sent wherever joblib runs its tasks. Each task there borrows a worker process."""
 
     def __init__(self, solve: Callable[..., object], timeout: float | None) -> None:
         self.payload, self.timeout = _payload(solve), timeout
         self.file = getattr(getattr(getattr(solve, "func", solve), "__code__", None), "co_filename", _NO_FILE)
         self.import_path, self.token = [os.path.abspath(entry) for entry in sys.path], os.urandom(8)
 
-    def __call__(self, request: Request) -> Answer:
+    def __call__(self, request: Request) -> _Answer:
         try:
-            helper = _idle.setdefault(self.token, []).pop()
+            worker = _idle.setdefault(self.token, []).pop()
         except IndexError:
-            helper = _Helper(self)
-        answer = helper.solve(request, self.timeout)
-        if helper.process.poll() is None:
-            _idle[self.token].append(helper)
+            worker = _Worker(self)
+        answer = worker.solve(request, self.timeout)
+        if worker.process.poll() is None:
+            _idle[self.token].append(worker)
         if isinstance(answer.outputs, str):
             return answer._replace(outputs=answer.outputs.replace(_NO_FILE, self.file))
         return answer
 
     def close(self) -> None:
-        """End this process's helpers, the busy ones too."""
+        """End this process's workers, including the busy ones."""
         _idle[self.token] = []
-        for helper in _started.pop(self.token, []):
-            helper.kill()
-
-
-_idle: dict[bytes, list["_Helper"]] = {}
-_started: dict[bytes, list["_Helper"]] = {}
-_payloads: dict[str, bytes] = {}  # of the latest solvers, by fingerprint
+        for worker in _started.pop(self.token, []):
+            worker.kill()
 
 
 def too_late(timeout: float | None) -> str:
-    """The fault of a run that was killed. With no timeout, just the start that all such faults share."""
+    """The fault of a run that was killed. With no timeout, it is the prefix that all such faults share."""
     return "ran past the timeout of " + (f"{timeout:g} s" if timeout else "")
 
 
 def _payload(solve: Callable[..., object]) -> bytes:
-    """The check's calls may have left the solver holding a connection, say. It is then sent as it was before them."""
+    """The pickled solver. If verifying it has left it unpicklable, with an open connection say, an earlier pickle."""
     key = fingerprint(solve)
     try:
         payload = _payloads[key] = _pickled(solve)
@@ -98,7 +124,7 @@ def _payload(solve: Callable[..., object]) -> bytes:
 
 
 def _pickled(solve: Callable[..., object]) -> bytes:
-    """With the code itself if that can be done, so that a helper need not import the problem's module, and torch."""
+    """Pickle by value if possible, so that a worker need not import the problem's module, and with it torch."""
     name = getattr(getattr(solve, "func", solve), "__module__", None) or ""
     if name in sys.modules and not is_library(name) and name not in cloudpickle.list_registry_pickle_by_value():
         cloudpickle.register_pickle_by_value(sys.modules[name])
@@ -116,12 +142,14 @@ def _pickled(solve: Callable[..., object]) -> bytes:
         ) from error
 
 
-class _Helper:
+class _Worker:
+    """One process that runs `worker.py`."""
+
     def __init__(self, solver: Solver) -> None:
         command = [sys.executable, "-P", str(Path(__file__).with_name("worker.py"))]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self.process = subprocess.Popen(command, env=_ONE_THREAD | os.environ, start_new_session=True, **pipes)
-        self._late = False
+        self._timed_out = False
         _started.setdefault(solver.token, []).append(self)
         try:
             fault = self._exchange(pickle.dumps(solver.import_path), solver.payload)
@@ -138,73 +166,63 @@ class _Helper:
         self.process.stdin.flush()
         return pickle.load(self.process.stdout)
 
-    def solve(self, request: Request, timeout: float | None) -> Answer:
-        timer = threading.Timer(timeout or threading.TIMEOUT_MAX, self._give_up)
+    def solve(self, request: Request, timeout: float | None) -> _Answer:
+        timer = threading.Timer(timeout or threading.TIMEOUT_MAX, self._time_out)
         timer.daemon = True
         timer.start()
         try:
-            return Answer(*self._exchange(pickle.dumps(tuple(request))))
+            return _Answer(*self._exchange(pickle.dumps(tuple(request))))
         except (EOFError, OSError, pickle.UnpicklingError):
             self.kill()
             crash = f"crashed its process, with exit code {self.process.returncode}"
-            return Answer(too_late(timeout) if self._late else crash, [], [])
+            return _Answer(too_late(timeout) if self._timed_out else crash, [], [])
         finally:
             timer.cancel()
 
-    def _give_up(self) -> None:
-        self._late = True
+    def _time_out(self) -> None:
+        self._timed_out = True
         self.kill()
 
     def kill(self) -> None:
-        if self.process.returncode is None and os.name == "posix":  # with the programs that the solver started
+        if self.process.returncode is None and os.name == "posix":  # also end the programs that the solver started
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)
         self.process.kill()
         self.process.wait()
 
 
-# A solver's runs, each kept on disk as soon as it ends.
-
-
-_SYSTEM_FOLDERS = (*LIBRARY_FOLDERS, "/proc/", "/sys/", "/dev/", "/etc/")
-_FILES = "files.json"
-_DAMAGE = OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile
-
-_log = logging.getLogger("stopwise")
-
-
 class Run(NamedTuple):
     outputs: dict[str, np.ndarray]  # [m] each
     fault: str  # empty, unless it failed
-    parameters: list[str]  # that the solver read
+    parameters: list[str]  # the names of those that the solver read
 
 
 class Runs:
-    """The runs by number.
+    """A solver's runs by number, each written to the cache as soon as it ends.
 
-    `identity` is all that is known to decide them. The solver may also depend on files and on its environment, so each
-    of its states has a folder, an edition. Undoing a change then brings the earlier runs back.
+    `identity` holds all that is known to determine them. The solver may also depend on files and on its environment, so
+    each state of those has a folder of its own, called an edition. Undoing a change then brings the earlier runs back.
     """
 
     def __init__(self, identity: Mapping[str, Any]) -> None:
-        self._place = Entry("runs", identity)
-        self._folder = self._place.path / "0"
+        self._entry = Entry("runs", identity)
+        self._folder = self._entry.path / "0"
         self._found: dict[int, Run] = {}
 
     @property
     def edition(self) -> str:
-        return f"{self._place.path.name}/{self._folder.name}"
+        return f"{self._entry.path.name}/{self._folder.name}"
 
     def alone(self, work: Callable[[], Any]) -> Any:
-        """Only `work` may use the runs, and other jobs wait for it."""
-        return self._place.alone(work)
+        """Run `work` under a file lock, so that other jobs that need these runs wait for it."""
+        return self._entry.alone(work)
 
     def open(self, mismatch: Callable[[dict[int, Run]], str | None] | None) -> None:
         """Take the edition that was used last among those of the present solver, or else start a new one.
 
         `mismatch` tells how the solver differs from an edition's runs. With None, only its files are compared.
         """
-        folders = [each for each in self._place.path.glob("*/") if _numbers_in(each)]
+        folders = [each for each in self._entry.path.glob("*/") if _numbers_in(each)]
         for folder in sorted(folders, key=lambda each: each.stat().st_mtime_ns, reverse=True):
             self._folder, self._found = folder, {}
             if changed := self._changed_files():
@@ -215,12 +233,12 @@ class Runs:
                 with contextlib.suppress(PermissionError):  # in a shared cache, it may be another user's
                     os.utime(folder)
                 return
-        candidates = (self._place.path / str(number) for number in itertools.count())
+        candidates = (self._entry.path / str(number) for number in itertools.count())
         self._folder, self._found = next(each for each in candidates if each not in folders), {}
         (self._folder / _FILES).unlink(missing_ok=True)
 
     def _files(self) -> dict[str, list[str]]:
-        """Those that the solver has read, by absolute path: the name that is looked for first, and the digest."""
+        """The files that the solver has read, by absolute path, each with the name to try first and its digest."""
         try:
             return json.loads((self._folder / _FILES).read_bytes())
         except (OSError, ValueError):
@@ -231,7 +249,7 @@ class Runs:
         return [name for path, (name, then) in files if (file_digest(name) or file_digest(path) or then) != then]
 
     def get(self, numbers: Sequence[int]) -> dict[int, Run]:
-        """Those that have ended. One that names other outputs than most do has failed."""
+        """Those of these runs that have ended. A run whose outputs have other names than most counts as failed."""
         for number in set(numbers) - set(self._found):
             with contextlib.suppress(*_DAMAGE), np.load(self._folder / f"{number}.npz") as saved:
                 names, fault, parameters = json.loads(str(saved["about"]))
@@ -244,20 +262,20 @@ class Runs:
         return found
 
     def solve(
-        self, solver: Solver, requests: Mapping[int, Request], progress: bool, hopeless: Callable[[int], bool]
+        self, solver: Solver, requests: Mapping[int, Request], progress: bool, should_abort: Callable[[int], bool]
     ) -> None:
-        """On every core, or as `joblib.parallel_config` says. It ends early at a `hopeless` number of failures."""
+        """Solve on every core, or as `joblib.parallel_config` says, until `should_abort(failures)` is true."""
         import joblib
 
         jobs, failed = joblib.parallel.get_active_backend()[1] or -1, 0
         parallel = joblib.Parallel(jobs, prefer="threads", batch_size=1, return_as="generator_unordered")
-        tasks = (joblib.delayed(_numbered)(solver, *each) for each in requests.items() if not hopeless(failed))
+        tasks = (joblib.delayed(_numbered)(solver, *each) for each in requests.items() if not should_abort(failed))
         with progress_bar("solving", len(requests), progress, leave=False) as bar:
             for number, answer in parallel(tasks):
                 failed += bool(self._keep(number, answer).fault)
                 bar.update()
 
-    def _keep(self, number: int, answer: Answer) -> Run:
+    def _keep(self, number: int, answer: _Answer) -> Run:
         outputs, fault = ({}, answer.outputs) if isinstance(answer.outputs, str) else (answer.outputs, "")
         sources = {_source_of(name) for name in answer.files if not name.startswith(_SYSTEM_FOLDERS)}
         known = self._files()
@@ -281,41 +299,19 @@ def _numbers_in(folder: Path) -> list[int]:
     return [int(each.stem) for each in folder.glob("*.npz") if each.stem.isdecimal()]
 
 
-def _numbered(solver: Solver, number: int, request: Request) -> tuple[int, Answer]:
+def _numbered(solver: Solver, number: int, request: Request) -> tuple[int, _Answer]:
     return number, solver(request)
 
 
 def _source_of(name: str) -> str:
-    """An import opens the compiled file, which follows its source only at the next import."""
+    """The source of a .pyc file, which is what counts, since the .pyc is only updated at the next import."""
     path = Path(name)
     return str(path.parents[1] / f"{path.name.partition('.')[0]}.py") if path.parent.name == "__pycache__" else name
 
 
 def _as_recorded(name: str) -> str:
-    """Relative, if it lies in the working folder: another folder may have a file of its own by that name."""
+    """The name, made relative if it is in the working folder, since another folder may have its own such file."""
     return str(Path(name).relative_to(Path.cwd())) if Path(name).is_relative_to(Path.cwd()) else name
-
-
-# Checking runs from the cache or from the helpers against the solver in the user's own process.
-#
-# The fingerprint misses environment variables and outside programs' files, and a helper imports modules afresh. Only
-# solving again shows whether a run is of the solver that the user has now.
-
-
-CHECKED_RUNS = 2
-_MOST_FAILURES = 2  # that a solver is forgiven in this process, since it may fail now and then
-
-# Differences that rounding explains, such as those between two numbers of threads.
-_RELATIVE_TOLERANCE = 1e-3  # of a value, or of the output's range if that is less
-_RANGE_TOLERANCE = 1e-5  # of the output's range, for values near zero
-_DOUBLE_TOLERANCE = 1e-12  # of a value, for an output that hardly varies
-
-# A noisy solver is replicated until the runs look typical of it, or until the replicates are used up.
-_FEWEST_REPLICATES, _MOST_REPLICATES = 3, 8
-_TYPICAL_SCORE = 2.0
-_LARGEST_SCORE = 6.0  # Student's t with 7 degrees of freedom exceeds it with probability 0.0005
-
-Outputs = dict[str, np.ndarray]
 
 
 class Verifier:
@@ -323,7 +319,7 @@ class Verifier:
 
     def __init__(self, label: str, solve: Callable[..., object], request_of: Callable[[int], Request]) -> None:
         self._label, self._solve, self._request_of = label, solve, request_of
-        self._replicates: dict[int, list[Outputs]] = defaultdict(list)
+        self._replicates: dict[int, list[_Outputs]] = defaultdict(list)
         self._failures = 0
 
     def mismatch(self, runs: Mapping[int, Run]) -> str | None:
@@ -337,7 +333,7 @@ class Verifier:
         differences = (self._difference(name, given) for name in given[succeeded[0]])
         return next(filter(None, differences), None)
 
-    def _difference(self, name: str, given: Mapping[int, Outputs]) -> str | None:
+    def _difference(self, name: str, given: Mapping[int, _Outputs]) -> str | None:
         values = np.concatenate([outputs[name] for outputs in given.values()])
 
         def replicated(count: int) -> np.ndarray:
@@ -354,7 +350,7 @@ class Verifier:
         theta = self._request_of(list(given)[int((starts <= worst).sum()) - 1]).theta
         return f"at {_in_words(theta)} it gives {name} = {ours[worst]:.9g} here, and {values[worst]:.9g} there"
 
-    def _solved(self, number: int, count: int) -> list[Outputs]:
+    def _solved(self, number: int, count: int) -> list[_Outputs]:
         replicates = self._replicates[number]
         while len(replicates) < count:
             request = self._request_of(number)
@@ -371,7 +367,7 @@ class Verifier:
         return replicates[:count]
 
 
-def _solved_here(solve: Callable[..., object], request: Request) -> Outputs | str:
+def _solved_here(solve: Callable[..., object], request: Request) -> _Outputs | str:
     """The outputs, or what went wrong."""
     try:
         with keeping_fingerprint(solve), contextlib.chdir(os.getcwd()), callers_default():

@@ -1,4 +1,4 @@
-"""The solver's own values, from its held-out runs, and how far an emulator is from them in units of the noise."""
+"""Measures an emulator's error on the solver's held-out runs, in units of the measurement noise."""
 
 import contextlib
 import copy
@@ -16,16 +16,16 @@ from stopwise.model.model import Model, random_step
 from stopwise.model.outcomes.densities import IMPOSSIBLE
 from stopwise.model.problem import Problem
 
-_READINGS = 16  # by which each distance is estimated
+_READINGS = 16  # simulated readings from which each distance is estimated
 _RULED_OUT = 5.0  # the log likelihood ratio that an impossible reading counts as
-_CAMPAIGNS, _MOST_STAGES = 1024, 30
+_CAMPAIGNS, _MOST_STAGES = 1024, 30  # the number and the greatest length of the random campaigns
 _BLOCK = 2048
 
 
 class Replay(FittedEmulator):
     """The emulator, corrected by its error at the nearest held-out run and that run's nearest input.
 
-    So it is the solver itself wherever that was run. `shift` [O] is added to the standardised outputs.
+    It therefore reproduces the solver wherever that was run. `shift` [O] is added to the standardised outputs.
     """
 
     def __init__(self, emulator: FittedEmulator, shift: Tensor | None = None) -> None:
@@ -50,40 +50,44 @@ class Replay(FittedEmulator):
 
 
 def blank_network(parameters: int, inputs: int, outputs: int) -> Separable:
-    """One that gives 0, whose `Replay` is a mere table of the runs."""
+    """A network that gives 0, so that its `Replay` is a lookup table of the runs."""
     return Separable(
         [(torch.zeros(parameters, 1), torch.zeros(1))], [(torch.zeros(inputs, outputs), torch.zeros(outputs))]
     )
 
 
 def fitted_emulators(problem: Problem) -> dict[str, FittedEmulator]:
+    """The fitted emulators that a model's problem holds, by attribute name."""
     return {name: each for name, each in vars(problem).items() if isinstance(each, FittedEmulator)}
 
 
 def with_emulators(problem: Problem, emulators: Mapping[str, FittedEmulator]) -> Problem:
-    twin = copy.copy(problem)
-    vars(twin).update(emulators)
-    return twin
+    """A copy of the problem that holds these emulators."""
+    other = copy.copy(problem)
+    vars(other).update(emulators)
+    return other
 
 
 def swapped(model: Model, emulators: Mapping[str, FittedEmulator]) -> Model:
-    twin = copy.copy(model)
-    twin.problem = with_emulators(model.problem, emulators)
-    return twin
+    """A copy of the model that calls these emulators."""
+    other = copy.copy(model)
+    other.problem = with_emulators(model.problem, emulators)
+    return other
 
 
 def as_solved(model: Model) -> Model:
+    """A copy of the model that gives the solver's own values at the held-out runs."""
     return swapped(model, {name: Replay(each) for name, each in fitted_emulators(model.problem).items()})
 
 
 def held_out_truths(model: Model) -> Tensor:
-    """The coordinates of the held-out runs, [H, D]; of the shortest list, if there are several emulators."""
+    """The coordinates of the held-out runs, [H, D]. With several emulators, those of the one that has fewest."""
     emulators = fitted_emulators(model.problem).values()
     return min((model.parameters.coordinates(each.held_out.theta) for each in emulators), key=len)
 
 
 def random_campaigns(model: Model, horizon: int | None = None) -> tuple[Tensor, History]:
-    """The held-out runs' coordinates in turn, [B, D], and random experiments on each."""
+    """True parameters [B, D] that cycle through the held-out runs, and a history of random experiments for each."""
     truths = held_out_truths(model)
     truths = truths[torch.arange(max(_CAMPAIGNS, len(truths))) % len(truths)]
     theta, history = model.values(truths), model.start(len(truths))
@@ -102,7 +106,11 @@ def distances(truth: Model, other: Model, coordinates: Tensor, history: History)
 
 
 def _distances(truth: Model, other: Model, coordinates: Tensor, history: History) -> Iterator[Tensor]:
-    """Gaussians that are ε sds apart have a log likelihood ratio of mean square ε² + ε⁴/4. That defines ε for any."""
+    """The distance ε at each stage.
+
+    Two Gaussians that are ε sds apart have a log likelihood ratio of mean square ε² + ε⁴/4. Solving that for ε defines
+    the distance between any two distributions.
+    """
     theta = truth.values(coordinates)
     for stage in range(history.stage):
         place = theta, history.designs[:, stage].to(truth.dtype), history.physical[:, stage].to(truth.dtype), stage

@@ -1,7 +1,7 @@
-"""The program in which a solver runs, so that it may hang or crash. It imports nothing of stopwise's, to start fast.
+"""The worker process in which a solver runs, so that a hang or a crash does no harm.
 
-It reads pickles from stdin: the import path, the function, then (theta, inputs) for each run. It answers each of the
-last two with one on stdout.
+It imports nothing from stopwise, so that it starts quickly. It reads pickles from stdin: the import path, the function,
+and then (theta, inputs) for each run. It answers the function and each run with one pickle on stdout.
 """
 
 import os
@@ -18,9 +18,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+_FILE_TIME_LAG = 0.1  # seconds by which a file's modification time may lag the clock
 
-class Parameters(dict[str, Any]):
-    """Notes which entries are read."""
+
+class _TrackedParameters(dict[str, Any]):
+    """A dict that records which entries are read."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         super().__init__(values)
@@ -47,14 +49,14 @@ class Parameters(dict[str, Any]):
         return super().__getattribute__(name)
 
 
-class Files:
-    """Notes the files that are opened, and those named on the command lines that are run."""
+class _TrackedFiles:
+    """Records the files that are opened, and those that are named on the command lines that are run."""
 
     def __init__(self) -> None:
         self.named: set[str] = set()
-        sys.addaudithook(self._hear)
+        sys.addaudithook(self._audit)
 
-    def _hear(self, event: str, details: tuple[Any, ...]) -> None:
+    def _audit(self, event: str, details: tuple[Any, ...]) -> None:
         if event == "open":
             self.named.update(map(os.path.abspath, _texts([details[0]])))
         elif event in ("subprocess.Popen", "os.system"):
@@ -64,7 +66,7 @@ class Files:
             self.named.update(os.path.abspath(os.path.join(os.fsdecode(folder or "."), word)) for word in words)
 
     def older_than(self, moment: float) -> list[str]:
-        """Of those named since the last call: the ones that the solver did not write itself."""
+        """The files named since the last call, except those that the solver wrote itself."""
         named, self.named = self.named, set()
         return sorted(
             os.path.abspath(name) for name in named if os.path.isfile(name) and os.path.getmtime(name) < moment
@@ -95,23 +97,23 @@ def checked(returned: object, count: int) -> dict[str, np.ndarray] | str:
     return outputs
 
 
-def described(error: BaseException) -> str:
+def _describe_error(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)[1:]
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     place = f" (at {own[-1].filename}, line {own[-1].lineno})" if own else ""
     return f"raised {type(error).__name__}: {str(error).strip().partition(os.linesep)[0]}".rstrip(": ") + place
 
 
-def run(solve: Callable[..., object], values: dict[str, Any], inputs: dict[str, Any], count: int) -> tuple[Any, Any]:
-    theta = Parameters(values)
+def _run(solve: Callable[..., object], values: dict[str, Any], inputs: dict[str, Any], count: int) -> tuple[Any, Any]:
+    theta = _TrackedParameters(values)
     try:
         return checked(solve(theta, inputs), count), sorted(theta.read)
     except BaseException as error:  # sys.exit, too
-        return described(error), []
+        return _describe_error(error), []
 
 
-def listen(source: BinaryIO, requests: queue.Queue[bytes]) -> None:
-    """When the parent has gone, end at once, with whatever the solver has started."""
+def _listen(source: BinaryIO, requests: queue.Queue[bytes]) -> None:
+    """Queue the parent's messages. When it has gone, end at once, with whatever the solver has started."""
     try:
         while True:
             requests.put(pickle.load(source))
@@ -126,7 +128,7 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # what the solver prints must not mix with the answers
     requests: queue.Queue[bytes] = queue.Queue()
-    threading.Thread(target=listen, args=(source, requests), daemon=True).start()
+    threading.Thread(target=_listen, args=(source, requests), daemon=True).start()
 
     def answer(reply: object) -> None:
         sink.write(pickle.dumps(reply))
@@ -136,11 +138,11 @@ def main() -> None:
     try:
         solve = pickle.loads(requests.get())
     except BaseException as error:
-        return answer(described(error))
+        return answer(_describe_error(error))
     answer(None)
-    files, started = Files(), time.time() - 0.1  # file times lag the clock
+    files, started = _TrackedFiles(), time.time() - _FILE_TIME_LAG
     while True:
-        answer((*run(solve, *pickle.loads(requests.get())), files.older_than(started)))
+        answer((*_run(solve, *pickle.loads(requests.get())), files.older_than(started)))
 
 
 if __name__ == "__main__":

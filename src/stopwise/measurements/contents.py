@@ -1,4 +1,7 @@
-"""A measurement file's bytes as rows, and with one more. The format is in docs/measurement-files.md."""
+"""Parses a measurement file's bytes into rows, and gives the bytes with one more row.
+
+The format is described in docs/measurement-files.md.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,8 +30,8 @@ from stopwise.measurements.table import (
 from stopwise.measurements.text_files import TextFile, open_text
 from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workbook
 
-_ZIP = b"PK\x03\x04", b"PK\x05\x06"
-_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04", b"PK\x05\x06"  # the first bytes of an xlsx workbook
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"  # the first bytes of an xls workbook, or of one with a password
 _MOST_SUGGESTIONS = 4  # rounds of trying the options that a refusal suggests, to see what else they need
 
 
@@ -40,7 +43,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Contents:
-    """A row's values go by the problem's names. The file and the vocabulary go by the file's own headers."""
+    """A parsed file. Its rows use the problem's names, while `file` and `vocabulary` use the file's own headers."""
 
     file: TextFile | Workbook
     own_vocabulary: Vocabulary  # by the problem's names
@@ -61,7 +64,7 @@ class Contents:
         extras: Sequence[str] = (),
         layout: Layout = PLAIN,
     ) -> "Contents":
-        """A refusal that other options would cure names them all."""
+        """Parse the bytes. If other options would make the file readable, the error suggests all of them."""
         first: StopwiseError | None = None
         for _ in range(_MOST_SUGGESTIONS):
             try:
@@ -86,7 +89,7 @@ class Contents:
         )
 
     def grown(self, content: bytes) -> "Contents | None":
-        """What `of` would give for this content, if that is sure from reading only the rows that were added."""
+        """The same as `of` for longer content, from parsing only the added rows. None if that might differ."""
         if content == self.file.content:
             return self
         file = self.file.grown(content)
@@ -114,13 +117,13 @@ class Contents:
         return isinstance(self.file, TextFile) and self.file.lacks_values(unended)
 
     def with_header(self, extras: Sequence[str]) -> "Contents":
-        """Of an empty file: with the wanted columns, those that select rows, and then the extra ones."""
+        """An empty file with a header: the problem's columns, those that select rows, and then the extra ones."""
         headers = self.layout.new_header(self._names())
         headers += [name for name in extras if not match_names(list(self.layout.where), [name])]
         return self.updated(replace(self.file, columns=headers).with_header())
 
     def with_row(self, values: dict[str, Value], notes: Mapping[str, object]) -> "Contents":
-        """With one more row in the file's own format, once that is seen to read back exactly."""
+        """The contents with one more row in the file's own format. It is an error unless that reads back exactly."""
         if (table := self.file.table) is None:
             return self.with_header(list(notes)).with_row(values, notes)
         cells = {place: notes[name] for name, place in extra_places(self.file.path, table, list(notes)).items()}
@@ -161,7 +164,7 @@ class Contents:
         return cell
 
     def _with_selectors(self, cells: dict[int, object]) -> dict[int, object]:
-        """With what `where` asks of a measurement."""
+        """The cells, with the values that `where` requires of a measurement."""
         assert self.selection is not None
         for header, place in self.selection.places.items():
             choices = self.layout.where[header]

@@ -1,4 +1,8 @@
-"""A campaign's measurements, in a file or in memory: reading them, and adding a row."""
+"""A campaign's measurements, in a file or in memory: reading them, and adding a row.
+
+Other programs may write to the file, and they know nothing of our lock. So a text file gets each row in one appending
+write, which is undone if it fails.
+"""
 
 import contextlib
 import errno
@@ -26,115 +30,22 @@ from stopwise.measurements.layout import PLAIN, Layout
 from stopwise.measurements.table import MAX_ROWS, Value, Vocabulary, extra_headers, match_names
 from stopwise.measurements.text_files import TextFile, ended_lines, line_feed
 
-# Adding lines to a text file in place, beside programs that know nothing of our lock.
-
-
-def append_lines(path: Path, seen: bytes, lines: bytes) -> int | None:
-    """Add `lines`, which were made to follow the content `seen`, in one appending write.
-
-    Returns where they start. If they no longer fit what the file holds it returns None, and like an error leaves
-    nothing of them.
-    """
-    is_new = not path.exists()
-    if is_new and seen:
-        return None
-    with contextlib.ExitStack() as cleanup:
-        file = path.open("a+b", buffering=0)
-        cleanup.callback(_close, file)
-        if is_new:
-            sync_folder(Path(os.path.realpath(path)).parent)
-            cleanup.callback(_remove_if_empty, path)
-        file.seek(0)
-        present = file.readall()
-        if not (_still_fits(seen, present) and os.path.samestat(os.fstat(file.fileno()), path.stat())):
-            return None
-        if os.fstat(file.fileno()).st_size != len(present):
-            return None
-        return _write(path, file, present, lines)
-
-
-def _still_fits(seen: bytes, present: bytes) -> bool:
-    """Others may have added whole lines, unless ours bring the header, or the end of the line above."""
-    if present == seen:
-        return True
-    return bool(seen) and present.startswith(seen) and all(ended_lines(each) == each for each in (seen, present))
-
-
-def _write(path: Path, file: io.FileIO, present: bytes, lines: bytes) -> int:
-    count = file.write(lines)
-    start = file.tell() - count
-    try:
-        if count < len(lines):
-            raise OSError(errno.ENOSPC, "only a part of the row could be written")
-        if start > len(present) and ended_lines(present) == present:
-            start = _step_out_of_line(path, start, lines)
-        sync_file(file.fileno())
-    except BaseException:
-        try:
-            _take_back(path, start, lines[:count], line_feed(present + lines))
-        except OSError as error:
-            if count == len(lines):
-                return start  # the row stands, so reporting a failure would have it added twice
-            raise StopwiseError(
-                f"{path} took only a part of the row, which cannot be removed ({error.strerror}). "
-                "Delete that part at the end of the file, and add the row again."
-            ) from error
-        raise
-    return start
-
-
-def _step_out_of_line(path: Path, start: int, lines: bytes) -> int:
-    """Another program wrote in the instant before we did. If it began a line, ours change places with that beginning.
-
-    The file's length stays the same, so the rest of its line joins on, whether or not that has come yet.
-    Returns where our lines now start.
-    """
-    with path.open("r+b", buffering=0) as file:
-        above = file.readall()[:start]
-        whole = len(ended_lines(above))
-        if whole < start:
-            file.seek(whole)
-            file.write(lines + above[whole:])
-    return whole
-
-
-def _take_back(path: Path, start: int, written: bytes, blank: bytes) -> None:
-    """Where others have written since, our bytes become empty lines."""
-    with path.open("r+b", buffering=0) as file:
-        file.seek(start)
-        found = file.readall()
-        if found == written:
-            file.truncate(start)
-        elif found.startswith(written):
-            file.seek(start)
-            file.write((blank * len(written))[: len(written)])
-
-
-def _close(file: io.FileIO) -> None:
-    with contextlib.suppress(OSError):  # the sync has settled whether the row is written
-        file.close()
-
-
-def _remove_if_empty(path: Path) -> None:
-    with contextlib.suppress(OSError):
-        if not path.lstat().st_size:
-            path.unlink()
-
-
-LOCK_SECONDS = 30.0
-_SEARCH_SECONDS = 1.0  # between searches for programs that would write over a row, which take milliseconds
-_RETRY_SECONDS = 10.0  # for which a row is tried again, while others keep changing the file under it
+LOCK_SECONDS = 30.0  # the longest wait for the file's lock
+_SEARCH_SECONDS = 1.0  # the time between searches for programs that would write over a row, which take milliseconds
+_RETRY_SECONDS = 10.0  # how long a row is retried while other programs keep changing the file
 
 
 @dataclass(frozen=True)
 class Measurements:
+    """The rows at one moment."""
+
     rows: list[Row]
-    watched: list[str]  # the names that were looked out for, and head an extra column
+    watched: list[str]  # those of the watched names that are the header of an extra column
     warnings: Sequence[str] = ()  # about the file itself
 
 
 class MeasurementFile:
-    """The file's bytes are read on every call, and parsed only where they have changed."""
+    """A file of measurements. Its bytes are read on every call, and parsed only where they have changed."""
 
     def __init__(
         self,
@@ -212,7 +123,7 @@ class MeasurementFile:
         return start is not None
 
     def _wait_for_other_writers(self) -> None:
-        """For those that write at a position of their own, as an editor or a logger in mode "w" does."""
+        """Wait for programs that write at a position of their own, as an editor or a logger in mode "w" does."""
         if time.monotonic() < self._next_search or not self.path.is_file() or is_surely_free(self.path):
             return
         deadline = time.monotonic() + following.PATIENCE_SECONDS
@@ -282,7 +193,7 @@ class MeasurementList:
         self._extras |= dict.fromkeys(extra)
 
     def save(self, file: MeasurementFile) -> None:
-        """Into a file that does not exist yet, or is empty."""
+        """Write the rows to a file that does not exist yet, or is empty."""
         taken = StopwiseError(f"{file.path} already exists, and would be lost: save under another name.")
         with _writing(file.path):
             if load(file.path)[0]:
@@ -339,3 +250,94 @@ def _locked(path: Path) -> Iterator[None]:
         raise StopwiseError(
             f"{path} is locked by another program that is adding a row. Try again when it has finished."
         ) from None
+
+
+def append_lines(path: Path, seen: bytes, lines: bytes) -> int | None:
+    """Add `lines`, which were made to follow the content `seen`, in one appending write.
+
+    Returns where they start. If they no longer fit what the file holds it returns None, and like an error leaves
+    nothing of them.
+    """
+    is_new = not path.exists()
+    if is_new and seen:
+        return None
+    with contextlib.ExitStack() as cleanup:
+        file = path.open("a+b", buffering=0)
+        cleanup.callback(_close, file)
+        if is_new:
+            sync_folder(Path(os.path.realpath(path)).parent)
+            cleanup.callback(_remove_if_empty, path)
+        file.seek(0)
+        present = file.readall()
+        if not (_still_fits(seen, present) and os.path.samestat(os.fstat(file.fileno()), path.stat())):
+            return None
+        if os.fstat(file.fileno()).st_size != len(present):
+            return None
+        return _write(path, file, present, lines)
+
+
+def _still_fits(seen: bytes, present: bytes) -> bool:
+    """Whether our lines can follow. Others may have added whole lines, unless ours bring a header or a line end."""
+    if present == seen:
+        return True
+    return bool(seen) and present.startswith(seen) and all(ended_lines(each) == each for each in (seen, present))
+
+
+def _write(path: Path, file: io.FileIO, present: bytes, lines: bytes) -> int:
+    count = file.write(lines)
+    start = file.tell() - count
+    try:
+        if count < len(lines):
+            raise OSError(errno.ENOSPC, "only a part of the row could be written")
+        if start > len(present) and ended_lines(present) == present:
+            start = _move_before_partial_line(path, start, lines)
+        sync_file(file.fileno())
+    except BaseException:
+        try:
+            _undo_write(path, start, lines[:count], line_feed(present + lines))
+        except OSError as error:
+            if count == len(lines):
+                return start  # the row stands, so reporting a failure would have it added twice
+            raise StopwiseError(
+                f"{path} took only a part of the row, which cannot be removed ({error.strerror}). "
+                "Delete that part at the end of the file, and add the row again."
+            ) from error
+        raise
+    return start
+
+
+def _move_before_partial_line(path: Path, start: int, lines: bytes) -> int:
+    """Swap our lines with a partial line that another program wrote just before them, and return their new start.
+
+    The file's length stays the same, so the rest of that line joins on, whether or not it has come yet.
+    """
+    with path.open("r+b", buffering=0) as file:
+        above = file.readall()[:start]
+        whole = len(ended_lines(above))
+        if whole < start:
+            file.seek(whole)
+            file.write(lines + above[whole:])
+    return whole
+
+
+def _undo_write(path: Path, start: int, written: bytes, blank: bytes) -> None:
+    """Remove our bytes. If others have written after them, they become empty lines instead."""
+    with path.open("r+b", buffering=0) as file:
+        file.seek(start)
+        found = file.readall()
+        if found == written:
+            file.truncate(start)
+        elif found.startswith(written):
+            file.seek(start)
+            file.write((blank * len(written))[: len(written)])
+
+
+def _close(file: io.FileIO) -> None:
+    with contextlib.suppress(OSError):  # the sync has settled whether the row is written
+        file.close()
+
+
+def _remove_if_empty(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        if not path.lstat().st_size:
+            path.unlink()

@@ -1,4 +1,8 @@
-"""Reading a file that others are writing: telling a finished line from an unfinished one, and an edit from a save."""
+"""Follows a file that other programs are writing.
+
+It tells a finished line from an unfinished one, and a deliberate deletion from a save that is under way. It also looks
+for programs that have the file open for writing. Only Linux reveals those, and only this user's on this machine.
+"""
 
 import contextlib
 import errno
@@ -16,75 +20,21 @@ from stopwise.measurements.contents import Contents, is_archive
 from stopwise.measurements.table import MAX_BYTES
 from stopwise.measurements.text_files import ended_lines
 
-# Which programs have a file open for writing. Only Linux tells, and only of this user's programs on this machine.
-
-
-class Writer(NamedTuple):
-    process: int
-    appends: bool  # if not, it writes at a position of its own, over whatever others have added there
-
-
-def writers_of(path: Path) -> list[Writer]:
-    """Those that can be found, which may be none."""
-    try:
-        return [] if not path.is_file() or is_surely_free(path) else list(_search(path.stat()))
-    except OSError:
-        return []
-
-
-def is_surely_free(path: Path) -> bool:
-    """A quick test that spares the search: the kernel grants a read lease only on a file that nobody is writing."""
-    if sys.platform != "linux":
-        return False
-    import fcntl
-
-    try:
-        with path.open("rb") as file:
-            # A program that opens the file meanwhile has us sent a signal. The default one would end this process.
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
-    except OSError:
-        return False
-    return True
-
-
-def _search(file: os.stat_result) -> Iterator[Writer]:
-    for process in map(int, filter(str.isdigit, os.listdir("/proc"))):
-        try:
-            descriptors = os.listdir(f"/proc/{process}/fd")
-        except OSError:  # it has ended, or is another user's
-            continue
-        for descriptor in descriptors:
-            link = f"/proc/{process}/fd/{descriptor}"
-            with contextlib.suppress(OSError):
-                if os.lstat(link).st_mode & stat.S_IWUSR and os.path.samestat(os.stat(link), file):
-                    flags = _flags(process, descriptor)
-                    is_temporary = flags & (os.O_RDWR | os.O_APPEND) == os.O_RDWR and process == os.getpid()
-                    if not is_temporary:  # `tempfile` leaves its caller such a handle, which is seldom used
-                        yield Writer(process, bool(flags & os.O_APPEND))
-
-
-def _flags(process: int, descriptor: str) -> int:
-    words = Path(f"/proc/{process}/fdinfo/{descriptor}").read_text().split()
-    return int(words[words.index("flags:") + 1], 8)
-
-
 POLL_SECONDS = 0.005
-GRACE_SECONDS = 0.05  # for a program that is known to be writing a line to end it, before it is read without
-SETTLE_SECONDS = 1.0  # without a change, after which a line with no end, or a loss of rows, is taken as meant
-CUT_SHORT_SECONDS = 60.0  # the same, for a line that stops before its last value
+GRACE_SECONDS = 0.05  # how long a known writer gets to end its line before the file is read without it
+SETTLE_SECONDS = 1.0  # after this long with no change, an unended line or a loss of rows is taken as meant
+_CUT_SHORT_SECONDS = 60.0  # the same for a line that stops before its last value
 PATIENCE_SECONDS = 3.0  # the longest wait for any of these
 _BLOCK = 4096  # bytes: buffered output reaches a file in multiples of this, wherever the lines end
 
 
-class View(NamedTuple):
+class _View(NamedTuple):
     contents: Contents  # without any unfinished line
     is_unfinished: bool  # whether such a line follows
 
 
 class Follower:
-    """It remembers what the file held, so that it parses only what has changed, and notices what has been lost.
+    """Remembers what a file held, so that it parses only what has changed, and notices lost rows.
 
     Attributes:
         known: the contents when they were last accepted.
@@ -97,13 +47,13 @@ class Follower:
         self.loss: str | None = None
         self._latest: tuple[bytes | None, float] = None, 0.0  # the bytes last loaded, and since when they are there
 
-    def view(self, to_append: bool = False) -> View:
-        """The file once it is at rest, or as far as it is."""
+    def view(self, to_append: bool = False) -> _View:
+        """The contents once the file stops changing, or after a while its finished lines."""
         known, deadline = self.known, time.monotonic() + PATIENCE_SECONDS
         while True:
             content, quiet = self._load()
             if known and content == known.file.content and not to_append:
-                return View(known, False)
+                return _View(known, False)
             can_wait = time.monotonic() < deadline
             finished = self._finished_part(known, content, quiet, to_append, can_wait)
             if finished is not None:
@@ -114,7 +64,7 @@ class Follower:
                     or self._accepts(known, contents, quiet, can_wait)
                 ):
                     self.known = contents
-                    return View(contents, finished != content)
+                    return _View(contents, finished != content)
             time.sleep(POLL_SECONDS)
 
     def _load(self) -> tuple[bytes, float]:
@@ -130,7 +80,7 @@ class Follower:
         """The content without a last line that is still being written. None if it is too soon to say."""
         if is_archive(content) or len(content) > MAX_BYTES or (ended := ended_lines(content)) == content:
             return content
-        may_be_cut = quiet < CUT_SHORT_SECONDS and (to_append or known is not None)
+        may_be_cut = quiet < _CUT_SHORT_SECONDS and (to_append or known is not None)
         if writers_of(self.path) or (may_be_cut and self._looks_cut_short(ended, content)):
             return None if can_wait and (to_append or quiet < GRACE_SECONDS) else ended
         is_at_rest = quiet >= SETTLE_SECONDS or _never_ends_its_last_line(known, content)
@@ -168,14 +118,14 @@ class Follower:
 
 
 def _never_ends_its_last_line(known: Contents | None, content: bytes) -> bool:
-    """Some programs put the line break before each row. One has shown that habit if it has just done so again."""
+    """Whether the writer puts the line break before each row, which shows when it has just done so again."""
     if not known or ended_lines(before := known.file.content) == before:
         return False
     return content.startswith((before + b"\n", before + b"\r"))
 
 
 def _lacks_one_inner_row(known: Contents, contents: Contents) -> bool:
-    """A file that is saved in part lacks its end, so this can only be a deletion."""
+    """Whether just one row is gone, and not the last. That must be a deletion, since a partial save lacks its end."""
     before, after = ([row.values for row in each.rows] for each in (known, contents))
     place = next((place for place, values in enumerate(after) if values != before[place]), None)
     return place is not None and after[place:] == before[place + 1 :]
@@ -200,4 +150,56 @@ def load(path: Path) -> tuple[bytes, float]:
 
 
 def is_folder(path: Path) -> StopwiseError:
+    """The error for a path that is a folder."""
     return StopwiseError(f"{path} is a directory. Name a file, such as {path / 'measurements.csv'}.")
+
+
+class _Writer(NamedTuple):
+    process: int
+    appends: bool  # if not, it writes at a position of its own, over whatever others have added there
+
+
+def writers_of(path: Path) -> list[_Writer]:
+    """The programs that can be seen to have the file open for writing. There may be others."""
+    try:
+        return [] if not path.is_file() or is_surely_free(path) else list(_search(path.stat()))
+    except OSError:
+        return []
+
+
+def is_surely_free(path: Path) -> bool:
+    """A quick test that spares the search: the kernel grants a read lease only on a file that nobody is writing."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    try:
+        with path.open("rb") as file:
+            # A program that opens the file meanwhile has us sent a signal. The default one would end this process.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    except OSError:
+        return False
+    return True
+
+
+def _search(file: os.stat_result) -> Iterator[_Writer]:
+    for process in map(int, filter(str.isdigit, os.listdir("/proc"))):
+        try:
+            descriptors = os.listdir(f"/proc/{process}/fd")
+        except OSError:  # it has ended, or is another user's
+            continue
+        for descriptor in descriptors:
+            link = f"/proc/{process}/fd/{descriptor}"
+            with contextlib.suppress(OSError):
+                if os.lstat(link).st_mode & stat.S_IWUSR and os.path.samestat(os.stat(link), file):
+                    flags = _flags(process, descriptor)
+                    is_temporary = flags & (os.O_RDWR | os.O_APPEND) == os.O_RDWR and process == os.getpid()
+                    if not is_temporary:  # `tempfile` leaves its caller such a handle, which is seldom used
+                        yield _Writer(process, bool(flags & os.O_APPEND))
+
+
+def _flags(process: int, descriptor: str) -> int:
+    words = Path(f"/proc/{process}/fdinfo/{descriptor}").read_text().split()
+    return int(words[words.index("flags:") + 1], 8)

@@ -1,4 +1,7 @@
-"""How a raw file departs from the problem's own names: the options `columns`, `where` and `replace`."""
+"""Maps a raw file to the problem's own names, by the options `columns`, `where` and `replace`.
+
+Where columns are missing it also guesses the options. A guess is only shown to the user, and never used.
+"""
 
 import difflib
 import numbers
@@ -14,41 +17,16 @@ from stopwise._utils.errors import StopwiseError, listed
 from stopwise.measurements.cell_values import cell_key, given_value, is_number, is_value
 from stopwise.measurements.table import MISSING_WORD, GivenHeader, MissingColumns, Value, Vocabulary, match_names, tidy
 
-# Guessing which of a file's columns are the problem's. A guess is only ever shown to the user, never used.
-
-
-PLACEHOLDER = "HEADER"
+PLACEHOLDER = "HEADER"  # stands in a suggested option for a header that could not be guessed
+# Headers that are unlikely to be a design or an outcome.
 _BOOKKEEPING = {"id", "evid", "mdv", "amt", "cmt", "subject", "participant", "session", "trial", "index"}
 _ALIKE = 0.6  # the least likeness of two names, from 0 to 1, that suggests a match
 
 
-def guessed_headers(error: MissingColumns) -> dict[str, str]:
-    """For each missing column, the header most like it; or else in order, if just so many columns hold numbers."""
-    free = {place: tidy(cell) for place, cell in error.unmatched.items()}
-    scores = [(_likeness(name, free[place]), -place, name) for name in error.missing for place in free]
-    guesses: dict[str, str] = {}
-    for score, negated, name in sorted(scores, reverse=True):
-        if score >= _ALIKE and name not in guesses and -negated in free:
-            guesses[name] = free.pop(-negated)
-    rest = [name for name in error.missing if name not in guesses]
-    free = {place: text for place, text in free.items() if text.casefold() not in _BOOKKEEPING}
-    numeric = [text for place, text in free.items() if any(is_value(line.at(place)) for line in error.below)]
-    for candidates in numeric, list(free.values()):
-        if len(candidates) == len(rest):
-            guesses = dict(zip(rest, candidates, strict=True)) | guesses
-    return {name: guesses.get(name, PLACEHOLDER) for name in error.missing}
-
-
-def _likeness(name: str, header: str) -> float:
-    """A runner puts its own words around a name, as in trials.intensity, so a part counts nearly as the whole does."""
-    name, header = name.casefold(), header.casefold()
-    parts = [header, *re.split(r"[\W_]+", header)]
-    ratios = [difflib.SequenceMatcher(None, name, part).ratio() for part in parts]
-    return max(*ratios, float(len(name) > 2 and name in header)) + ratios[0] / 100
-
-
 @dataclass(frozen=True)
 class Layout:
+    """The user's options for reading a raw file."""
+
     columns: Mapping[str, str] = field(default_factory=dict)  # the file's header for each of the problem's names
     where: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by header, what a measurement's row may hold
     replace: Mapping[str, str] = field(default_factory=dict)  # what each of the file's words stands for
@@ -60,7 +38,7 @@ class Layout:
         return next((name for name, each in self.columns.items() if each == header), header)
 
     def new_header(self, names: Sequence[str]) -> list[str]:
-        """That of a new file: the problem's columns, and those that select rows."""
+        """The header of a new file: the problem's columns, and those that select rows."""
         headers = [self.header(name) for name in names]
         return headers + [header for header in self.where if not match_names(headers, [header])]
 
@@ -94,7 +72,7 @@ class Layout:
         return self.replace[found[0]] if found else given
 
     def as_options(self) -> str:
-        """As one would type it."""
+        """The options as one would type them, on the command line and in Python."""
         pairs = {
             "--column": list(self.columns.items()),
             "--where": [(header, value) for header, values in self.where.items() for value in values],
@@ -108,11 +86,6 @@ class Layout:
 
 
 PLAIN = Layout()
-
-
-def _quoted(argument: str) -> str:
-    quoted = shlex.quote(argument)
-    return f'"{argument}"' if os.name == "nt" and quoted != argument else quoted
 
 
 def checked_layout(
@@ -180,3 +153,33 @@ def _choices(header: str, given: Any) -> list[str]:
     if not values:
         raise StopwiseError(f"where: no value is given for {header!r}, so no row would be read.")
     return [_text("where", value) for value in values]
+
+
+def _quoted(argument: str) -> str:
+    quoted = shlex.quote(argument)
+    return f'"{argument}"' if os.name == "nt" and quoted != argument else quoted
+
+
+def guessed_headers(error: MissingColumns) -> dict[str, str]:
+    """For each missing column, the header most like it; or else in order, if just so many columns hold numbers."""
+    free = {place: tidy(cell) for place, cell in error.unmatched.items()}
+    scores = [(_likeness(name, free[place]), -place, name) for name in error.missing for place in free]
+    guesses: dict[str, str] = {}
+    for score, negated, name in sorted(scores, reverse=True):
+        if score >= _ALIKE and name not in guesses and -negated in free:
+            guesses[name] = free.pop(-negated)
+    rest = [name for name in error.missing if name not in guesses]
+    free = {place: text for place, text in free.items() if text.casefold() not in _BOOKKEEPING}
+    numeric = [text for place, text in free.items() if any(is_value(line.at(place)) for line in error.below)]
+    for candidates in numeric, list(free.values()):
+        if len(candidates) == len(rest):
+            guesses = dict(zip(rest, candidates, strict=True)) | guesses
+    return {name: guesses.get(name, PLACEHOLDER) for name in error.missing}
+
+
+def _likeness(name: str, header: str) -> float:
+    """The similarity of a header to a name. Programs add their own words, as in trials.intensity, so parts count."""
+    name, header = name.casefold(), header.casefold()
+    parts = [header, *re.split(r"[\W_]+", header)]
+    ratios = [difflib.SequenceMatcher(None, name, part).ratio() for part in parts]
+    return max(*ratios, float(len(name) > 2 and name in header)) + ratios[0] / 100

@@ -1,7 +1,7 @@
-"""Which request added which row, so that a retry adds none, even after the server was killed.
+"""Idempotency keys: which request added which row, so that a retry adds none, even after the server was killed.
 
-A receipt is written before its row, with the place that the row would have then. Another program's rows may come
-first, so it counts while the file holds those values in that place or a later one. One whose row never followed is
+A receipt is written before its row, with the index that the row would have then. Another program's rows may come first,
+so a receipt is valid while the file holds its values at that index or a later one. One whose row never followed is
 void, as are all those of an earlier campaign under the same name.
 """
 
@@ -18,7 +18,7 @@ from stopwise.measurements.files import MeasurementFile
 from stopwise.measurements.table import CensoredReading, Value
 
 RECEIPTS_FORMAT = 1
-_KEPT = 1000
+_KEPT = 1000  # the most receipts that are stored
 
 
 def append_once(
@@ -50,6 +50,48 @@ def append_once(
             raise
 
 
+class Receipts:
+    """The receipts of one measurement file. Change them only while that file is locked."""
+
+    def __init__(self, measurements: Path, rows: list[Row]) -> None:
+        real = Path(os.path.realpath(measurements))
+        self._path, self._rows = real.with_name(f".{real.name}.receipts"), rows
+        self._stored = self._read()
+        self._valid = _with_rows(self._stored, rows)
+
+    def _read(self) -> list[dict[str, Any]]:
+        try:
+            content = json.loads(self._path.read_bytes())
+            if content["format_version"] > RECEIPTS_FORMAT:
+                raise StopwiseError(f"{self._path} is from a newer stopwise: upgrade, or delete it.")
+            return [
+                {"key": each["key"], "index": int(each["index"]), "values": each["values"]}
+                for each in content["receipts"]
+            ]
+        except FileNotFoundError:
+            return []
+        except (json.JSONDecodeError, UnicodeDecodeError, LookupError, TypeError) as error:
+            raise StopwiseError(f"{self._path} is damaged. It only tells retries from new rows: delete it.") from error
+
+    def row_of(self, key: str | None) -> Row | None:
+        return next((self._rows[each["index"]] for each in self._valid if each["key"] == key), None)
+
+    def announce(self, key: str | None, values: dict[str, Value]) -> None:
+        """Store the next row's receipt. With no key, only drop void receipts, which that row might make valid."""
+        receipts = self._valid + [{"key": key, "index": len(self._rows), "values": _plain(values)}] * (key is not None)
+        self._store(receipts)
+
+    def withdraw(self) -> None:
+        """Drop the receipt of a row that was not written, so that another program's equal row is not taken for it."""
+        self._store(self._valid)
+
+    def _store(self, receipts: list[dict[str, Any]]) -> None:
+        if receipts != self._stored:
+            content = {"format_version": RECEIPTS_FORMAT, "receipts": receipts[-_KEPT:]}
+            write_bytes(self._path, json.dumps(content).encode())
+            self._stored = receipts
+
+
 def _is_recorded(file: MeasurementFile, key: str, values: dict[str, Value]) -> bool:
     try:
         earlier = Receipts(file.path, file.read().rows).row_of(key)
@@ -76,45 +118,3 @@ def _with_rows(receipts: list[dict[str, Any]], rows: list[Row]) -> list[dict[str
             if (index := next(later, None)) is not None:
                 owners[index] = each | {"index": index}
     return [owners[index] for index in sorted(owners)]
-
-
-class Receipts:
-    """Change them only while the measurement file is locked."""
-
-    def __init__(self, measurements: Path, rows: list[Row]) -> None:
-        real = Path(os.path.realpath(measurements))
-        self._path, self._rows = real.with_name(f".{real.name}.receipts"), rows
-        self._stored = self._read()
-        self._valid = _with_rows(self._stored, rows)
-
-    def _read(self) -> list[dict[str, Any]]:
-        try:
-            content = json.loads(self._path.read_bytes())
-            if content["format_version"] > RECEIPTS_FORMAT:
-                raise StopwiseError(f"{self._path} is from a newer stopwise: upgrade, or delete it.")
-            return [
-                {"key": each["key"], "index": int(each["index"]), "values": each["values"]}
-                for each in content["receipts"]
-            ]
-        except FileNotFoundError:
-            return []
-        except (json.JSONDecodeError, UnicodeDecodeError, LookupError, TypeError) as error:
-            raise StopwiseError(f"{self._path} is damaged. It only tells retries from new rows: delete it.") from error
-
-    def row_of(self, key: str | None) -> Row | None:
-        return next((self._rows[each["index"]] for each in self._valid if each["key"] == key), None)
-
-    def announce(self, key: str | None, values: dict[str, Value]) -> None:
-        """Before the next row is written. Without a key it only drops void receipts, which that row might revive."""
-        receipts = self._valid + [{"key": key, "index": len(self._rows), "values": _plain(values)}] * (key is not None)
-        self._store(receipts)
-
-    def withdraw(self) -> None:
-        """The announced row was not written, and another program's equal row must not pass for it."""
-        self._store(self._valid)
-
-    def _store(self, receipts: list[dict[str, Any]]) -> None:
-        if receipts != self._stored:
-            content = {"format_version": RECEIPTS_FORMAT, "receipts": receipts[-_KEPT:]}
-            write_bytes(self._path, json.dumps(content).encode())
-            self._stored = receipts

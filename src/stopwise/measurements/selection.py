@@ -1,4 +1,8 @@
-"""Which rows of a raw file are measurements: those that `where` selects, and that no column marks as something else."""
+"""Decides which rows of a raw file are measurements.
+
+Comments, a row of units and a repeated header are not. Of the other rows, measurements are those that `where` selects
+and that no column marks as something else.
+"""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -22,14 +26,17 @@ from stopwise.measurements.table import (
     tidy,
 )
 
-# Rows that are no measurements: comments, units under the header, and the header again.
-
-
-_COMMENT = re.compile(r"(?!#(?:N/A|[A-Z/0]+[!?])$)(?:#|%|//|```)")  # but for a spreadsheet's errors
+_COMMENT = re.compile(r"(?!#(?:N/A|[A-Z/0]+[!?])$)(?:#|%|//|```)")  # a spreadsheet's errors are no comments
 _UNIT = re.compile(r"1/\D.{0,12}|[-\u2013]|[^\d<>\u2264\u2265+\-\u2212.,].{0,23}")
+
+# Columns in which anything but 0, no or nothing marks a row as no measurement.
+SURE_MARKERS = ("EVID", "MDV")  # NONMEM's columns for an event such as a dose, and a reading that is only a placeholder
+_LIKELY_MARKERS = ("AMT", "exclude", "excluded", "ignore", "omit", "discard", "invalid", "practice", "is_practice")
+_UNMARKED = {cell_key(text) for text in ("0", "no", "n", "false")}
 
 
 def without_remarks(path: Path, table: Table, vocabulary: Vocabulary) -> Table:
+    """The table without its comments, units and repeated headers."""
     lines, under_header = [], True
     units: list[Line] = []
     for line in table.lines:
@@ -67,7 +74,7 @@ def is_comment(line: Line) -> bool:
 
 
 def _is_commented_out(table: Table, line: Line, vocabulary: Vocabulary) -> bool:
-    """In an extra column, a sign may as well start a label, such as #3."""
+    """Whether a row with values is a comment. In an extra column, a leading sign may start a label, such as #3."""
     first = tidy(line.at(0))
     if not is_comment(line):
         return False
@@ -81,12 +88,12 @@ def _is_header(table: Table, line: Line) -> bool:
 
 
 def _has_units(table: Table, line: Line, vocabulary: Vocabulary) -> bool:
-    """A mistyped word is no unit, so a column of numbers must have one."""
+    """Whether a row gives units. A column of numbers must have one, so that a mistyped word is not taken for one."""
     cells = {name: tidy(line.at(place)) for name, place in table.places.items()}
     given = {name: text for name, text in cells.items() if not is_missing(text)}
     numeric = [name for name in given if name not in vocabulary.names and name not in vocabulary.yes_no]
-    is_telling = len(cells) > 1 or any(text[0] in "([" for text in given.values())
-    return is_telling and bool(numeric) and all(_UNIT.fullmatch(text) for text in given.values())
+    is_evidence = len(cells) > 1 or any(text[0] in "([" for text in given.values())
+    return is_evidence and bool(numeric) and all(_UNIT.fullmatch(text) for text in given.values())
 
 
 def _require_same(path: Path, table: Table, first: Line, again: Line) -> None:
@@ -97,12 +104,6 @@ def _require_same(path: Path, table: Table, first: Line, again: Line) -> None:
                 f"{locate(path, again.number, name)}: {show(now)} differs from {show(then)} in row {first.number}, so "
                 "the rows below may be in another unit. Convert them if so, and delete this row."
             )
-
-
-# Columns in which anything but 0, no or nothing marks a row as no measurement.
-SURE_MARKERS = ("EVID", "MDV")  # of NONMEM: an event such as a dose, and a reading that is only a placeholder
-_LIKELY_MARKERS = ("AMT", "exclude", "excluded", "ignore", "omit", "discard", "invalid", "practice", "is_practice")
-_UNMARKED = {cell_key(text) for text in ("0", "no", "n", "false")}
 
 
 class NeedsWhere(StopwiseError):
@@ -118,10 +119,10 @@ def is_marked(cell: object) -> bool:
 
 
 class Selection:
-    """It depends on the header alone, and so serves for the rows that are added later too.
+    """Applies `where` and the marker columns. It depends on the header alone, so it also serves for later rows.
 
     Attributes:
-        places: of the columns that `where` names.
+        places: the indices of the columns that `where` names.
     """
 
     def __init__(self, path: Path, table: Table, layout: Layout, vocabulary: Vocabulary) -> None:
@@ -129,7 +130,9 @@ class Selection:
         self.places = _where_places(path, table.header.line, list(layout.where))
         markers = match_headers(extra_headers(table), SURE_MARKERS + _LIKELY_MARKERS)
         self._markers = {places[0]: name for name, places in markers.items()}
-        self._unheeded = {place: name for place, name in self._markers.items() if place not in self.places.values()}
+        self._unused_markers = {
+            place: name for place, name in self._markers.items() if place not in self.places.values()
+        }
         self._keys = {
             place: {self._key(place, value) for value in layout.where[header]} for header, place in self.places.items()
         }
@@ -154,7 +157,7 @@ class Selection:
 
     def _refuse_marked(self, table: Table) -> None:
         readings = [place for name, place in table.places.items() if name in self._vocabulary.readings]
-        for place, name in self._unheeded.items():
+        for place, name in self._unused_markers.items():
             for line in table.lines if name in SURE_MARKERS else ():
                 has_reading = not all(is_missing(tidy(line.at(each))) for each in readings)
                 is_failed_reading = name == "MDV" and bool(self._layout.where) and not has_reading
@@ -167,10 +170,10 @@ class Selection:
                     )
 
     def _refuse_blank(self, table: Table) -> None:
-        """A row with no design, such as an instruction screen's, is refused anyway. This names the way out."""
+        """Suggest a `where` for rows with no design, such as an instruction screen's, which would be refused anyway."""
         settings = [place for name, place in table.places.items() if name not in self._vocabulary.readings]
         blank = [line for line in table.lines if settings and all(line.at(each) == "" for each in settings)]
-        if blank and (where := _telling_apart(table, blank, set(self._keys))):
+        if blank and (where := _separating_where(table, blank, set(self._keys))):
             name = next(name for name, place in table.places.items() if place == settings[0])
             raise NeedsWhere(
                 f"{locate(self._path, blank[0].number, name)}: the cell is empty. Fill it in, or leave such rows out "
@@ -180,7 +183,7 @@ class Selection:
 
     def warnings(self, table: Table, selected: Sequence[Line]) -> list[str]:
         notes = []
-        for place, name in self._unheeded.items():
+        for place, name in self._unused_markers.items():
             header = tidy(table.header.line.at(place))
             options = replace(self._layout, where={**self._layout.where, header: ["0"]}).as_options()
             if name in SURE_MARKERS:
@@ -192,9 +195,9 @@ class Selection:
                     f"measurement, but every row is used. To leave out those so marked, give {options}."
                 )
         for header, place in self.places.items():
-            if slips := _rows_where(table.lines, place, partial(self._nearly_admits, header)):
+            if typos := _rows_where(table.lines, place, partial(self._nearly_admits, header)):
                 notes.append(
-                    f"`where` leaves out row{'s' * (len(slips) > 1)} {listed(slips)}, whose {header!r} differs from "
+                    f"`where` leaves out row{'s' * (len(typos) > 1)} {listed(typos)}, whose {header!r} differs from "
                     "a wanted value only in spaces or punctuation. If that is a slip, give that value too."
                 )
         if not selected and (others := self._other_measurements(table)):
@@ -220,7 +223,7 @@ class Selection:
 
 
 def _letters(cell: object) -> str:
-    """With the digits, and with any plus or minus at the end, as in ER+ and ER-."""
+    """A cell's letters and digits, with any plus or minus at the end, as in ER+ and ER-."""
     return re.sub(r"(?![+-]$)[\W_]", "", tidy(cell)).casefold()
 
 
@@ -240,7 +243,7 @@ def _where_places(path: Path, header: Line, names: Sequence[str]) -> dict[str, i
     return {name: matches[name][0] for name in names}
 
 
-def _telling_apart(table: Table, unwanted: Sequence[Line], taken: set[int]) -> dict[str, list[str]]:
+def _separating_where(table: Table, unwanted: Sequence[Line], taken: set[int]) -> dict[str, list[str]]:
     """A `where` that keeps the other rows and drops these, from columns that are the same in all the others."""
     numbers = {line.number for line in unwanted}
     kept = [line for line in table.lines if line.number not in numbers]

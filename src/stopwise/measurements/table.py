@@ -1,4 +1,4 @@
-"""The cells of a measurement file, whatever its format: finding the header, and saying where a fault is."""
+"""The cells of a measurement file in any format: what they may hold, finding the header, and locating a fault."""
 
 import re
 import unicodedata
@@ -11,15 +11,32 @@ from typing import Any
 
 from stopwise._utils.errors import ColumnError, StopwiseError
 
-# A reading that is known only to lie on one side of a number.
-
-
 _SPELLINGS = {"<": "<", "<=": "<=", "\u2264": "<=", ">": ">", ">=": ">=", "\u2265": ">="}
 _START = re.compile("([<>]=?|[\u2264\u2265])(.*)", re.DOTALL)
+
+YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+MISSING_WORD = "NA"
+_NUMERAL = re.compile(r"-?\d+(?:[.,]0*)?", re.ASCII)
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "+nan", "-nan", "null", "missing", "failed", "."}
+
+MAX_BYTES = 5_000_000
+MAX_UNPACKED_BYTES = 30_000_000
+MAX_ROWS = 10_000
+MAX_COLUMNS = 500
+HEADER_WITHIN = 100  # the header must be among this many rows that are not empty
+_LONGEST_HEADER = 200  # characters
+
+_UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.+)$")  # a unit at the end of a header
+_WORD = re.compile(r"[\W_]*[^\W\d_]")  # text whose first letter comes before any digit
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
+_SHOWN_COLUMNS = 60
+_SAMPLE_ROWS = 20  # rows below a mismatched header that are read to see which columns hold numbers
 
 
 @dataclass(frozen=True)
 class CensoredReading:
+    """A reading that is known only to lie on one side of a number."""
+
     side: str  # "<", "<=", ">" or ">="
     value: float
 
@@ -33,22 +50,14 @@ def split_side(text: str) -> tuple[str, str]:
     return (_SPELLINGS[match[1]], match[2].strip()) if match else ("", text)
 
 
-# What the columns of a measurement file may hold.
-
-
-Value = float | CensoredReading | None  # None is a missing reading, and a name counts as its place in the list
-
-YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
-MISSING_WORD = "NA"
-_NUMERAL = re.compile(r"-?\d+(?:[.,]0*)?", re.ASCII)
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "+nan", "-nan", "null", "missing", "failed", "."}
+Value = float | CensoredReading | None  # None is a missing reading, and a name is its index in the list
 
 
 class Name(str):
     """One of a column's names, which is written as it is."""
 
 
-class Code(str):
+class _Code(str):
     """A name that the problem gave as a number, so that this number means it, rather than a place in the list."""
 
 
@@ -56,19 +65,19 @@ class Code(str):
 class Vocabulary:
     """What some columns take besides numbers."""
 
-    yes_no: Collection[str] = ()  # yes, no, true or false, for 1 and 0
-    names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # these, and no numbers
-    readings: Collection[str] = ()  # nothing, or a limit
+    yes_no: Collection[str] = ()  # columns that take yes, no, true or false, for 1 and 0
+    names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # columns that take only these names
+    readings: Collection[str] = ()  # columns whose values may be missing or censored
     # A raw file's own words, each with its value. They are keyed by column, and then by `cell_key`.
     replaced: Mapping[str, Mapping[object, tuple[str, Value]]] = field(default_factory=dict)
 
     def is_coded(self, column: str) -> bool:
-        return column in self.names and isinstance(self.names[column][0], Code)
+        return column in self.names and isinstance(self.names[column][0], _Code)
 
     def word(self, column: str, text: str) -> float | None:
         """The number that the text stands for in this column, if it is one of the column's words."""
         if column in self.names:
-            return place_among(self.names[column], text)
+            return _place_among(self.names[column], text)
         return YES_NO.get(text.lower()) if column in self.yes_no else None
 
     def written(self, column: str, value: Value) -> float | str:
@@ -82,7 +91,7 @@ def as_names(categories: Any) -> Any:
     """A problem's names for an outcome's values. Whole numbers, such as [1, 2], become codes."""
     given = categories.tolist() if hasattr(categories, "tolist") else categories
     if isinstance(given, list | tuple | range) and all(_is_whole_number(each) for each in given):
-        return [Code(int(each)) for each in given]
+        return [_Code(int(each)) for each in given]
     return categories
 
 
@@ -94,32 +103,20 @@ def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
 
 
-def place_among(names: Sequence[str], text: str) -> float | None:
-    """Case, and how a letter is encoded, matter only where they tell two names apart."""
+def _place_among(names: Sequence[str], text: str) -> float | None:
+    """The index of a name. Case and Unicode form matter only where they tell two names apart."""
     if text in names:
         return float(names.index(text))
     alike = [place for place, name in enumerate(names) if _folded(name) == _folded(text)]
-    if not alike and _NUMERAL.fullmatch(text):  # a column of whole numbers with a gap is often saved as 1.0 and 2.0
+    if not alike and _NUMERAL.fullmatch(
+        text
+    ):  # a column of whole numbers with an empty cell is often saved as 1.0 and 2.0
         alike = [place for place, name in enumerate(names) if name == re.split("[.,]", text)[0]]
     return float(alike[0]) if len(alike) == 1 else None
 
 
 def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold()
-
-
-MAX_BYTES = 5_000_000
-MAX_UNPACKED_BYTES = 30_000_000
-MAX_ROWS = 10_000
-MAX_COLUMNS = 500
-HEADER_WITHIN = 100  # rows that are not empty
-_LONGEST_HEADER = 200  # characters
-
-_UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.+)$")  # at the end of a header
-_WORD = re.compile(r"[\W_]*[^\W\d_]")  # text whose first letter comes before any digit
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
-_SHOWN_COLUMNS = 60
-_SAMPLE_ROWS = 20  # below a header that does not fit, to see which columns hold numbers
 
 
 class GivenHeader(str):
@@ -148,7 +145,7 @@ class Header:
     matches: dict[str, list[int]]
     above: Sequence[Line]
 
-    def promise(self) -> tuple[int, int]:
+    def plausibility(self) -> tuple[int, int]:
         """How many wanted columns it names, and then how many of its cells could be names at all."""
         return len(self.matches), sum(bool(_WORD.match(tidy(cell))) for cell in self.line.cells)
 
@@ -160,7 +157,7 @@ class Table:
     lines: list[Line]  # the rows below the header that are not empty
     delimiter: str = ""  # none in a workbook
     named: Collection[int] = ()  # the places of columns that hold names
-    last_row: int = 0  # the number of the last that is not empty, be it a remark
+    last_row: int = 0  # the number of the last row that is not empty, even if it is a remark
 
 
 class MissingColumns(StopwiseError):
@@ -215,7 +212,7 @@ def match_names(cells: Sequence[object], names: Iterable[str]) -> dict[str, list
 
 
 def match_headers(cells: Sequence[object], names: Sequence[str]) -> dict[str, list[int]]:
-    """The same, but a name that no cell spells alone may have a unit after it."""
+    """Like `match_names`, but a name that no cell spells alone may have a unit after it."""
     matches = match_names(cells, names)
     if len(matches) == len(names):
         return matches
@@ -233,7 +230,7 @@ def find_header(lines: Iterator[Line], columns: Sequence[str]) -> Header | None:
         header = Header(line, match_headers(line.cells, columns), tuple(seen))
         if len(header.matches) == len(columns):
             return header
-        if best is None or header.promise() > best.promise():
+        if best is None or header.plausibility() > best.plausibility():
             best = header
         seen.append(line)
     return best
@@ -247,7 +244,7 @@ def build_table(
     where = locate(path, header.line.number)
     if len(header.line.cells) > MAX_COLUMNS:
         raise too_wide(path, header.line.number)
-    if not any(header.promise()):
+    if not any(header.plausibility()):
         first = show((delimiter or ", ").join(map(str, header.line.cells)))
         raise StopwiseError(
             f"{path}: found no header in the first {HEADER_WITHIN} rows (row {header.line.number} is {first}). "

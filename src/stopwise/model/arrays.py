@@ -1,4 +1,4 @@
-"""One array from the user, as numbers."""
+"""Checks the arrays and data frames that a user passes, and turns them into a history."""
 
 import math
 import warnings
@@ -19,107 +19,11 @@ from stopwise.model.outcomes.censoring import EXACT, KINDS, MISSING
 from stopwise.model.outcomes.densities import compact, declared_support
 
 
-class Table(NamedTuple):
+class _Table(NamedTuple):
+    """An array's numbers, with each cell's index in `KINDS`."""
+
     values: Tensor  # [..., k, columns], in double precision
     censoring: Tensor
-
-
-def vocabulary_of(model: Model) -> Vocabulary:
-    names = {column: options.names for column, options in model.options.items() if options.names}
-    return Vocabulary([each for each in model.yes_no if each not in names], names, model.outcome_names)
-
-
-def number_and_kind(value: Value) -> tuple[float, int]:
-    if isinstance(value, CensoredReading):
-        return value.value, KINDS.index(value.side)
-    return (math.nan, MISSING) if value is None else (value, EXACT)
-
-
-def as_table(model: Model, what: str, values: Any, names: list[str]) -> Table:
-    """Cells may be words. Only readings may be missing (NaN, None or masked), or limits."""
-    values = _by_name(what, values, names)
-    try:
-        array = _array(values)
-    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
-        raise StopwiseError(f"{what} must be an array of numbers of shape [..., k, {len(names)}]: {error}") from error
-    if array.shape == (0,):
-        array = array.reshape(0, len(names))
-    if array.ndim < 2 or array.shape[-1] != len(names):
-        raise StopwiseError(
-            f"{what} have shape {list(array.shape)}: give [..., k, {len(names)}], with a row for each experiment "
-            f"and the columns {names}."
-        )
-    vocabulary = vocabulary_of(model)
-    if array.dtype == object or any(map(vocabulary.is_coded, names)):
-        table = _from_words(vocabulary, what, array, names)
-    else:
-        table = Table(torch.tensor(array), MISSING * torch.tensor(np.isnan(array)))
-    if (wrong := table.values.isinf() if what == "observations" else ~table.values.isfinite()).any():
-        raise StopwiseError(f"{what} hold a NaN, an infinity or a masked entry at index {wrong.nonzero()[0].tolist()}.")
-    for name, column in zip(names, table.values.unbind(-1), strict=True):
-        if name in model.options and model.options[name].is_listed:
-            known = column.isnan() | torch.isin(column, column.new_tensor(model.options[name].values))
-            if not known.all():
-                raise StopwiseError(
-                    f"{what}: {name}={float(column[~known][0]):g} is no place in its list, which counts from 0."
-                )
-    return table
-
-
-def _by_name(what: str, values: Any, names: list[str]) -> Any:
-    """A data frame's columns in the order of `names`, matched as a file's are."""
-    columns = list(getattr(values, "columns", ()))
-    if not (columns and names):
-        return values
-    matches = match_headers(columns, names)
-    if not matches and all(isinstance(column, Integral) for column in columns):
-        message = f"{what}: the data frame's columns have no names, and are taken in order as {names}. Name them so."
-        warnings.warn(message, StopwiseWarning, stacklevel=5)
-        return values
-    for name in names:
-        if len(matches.get(name, [])) != 1:
-            fault = "more than one is" if name in matches else "none is"
-            raise StopwiseError(f"{what} have the columns {columns}, of which {fault} {name!r}: name them {names}.")
-    others = ["" if [place] in matches.values() else column for place, column in enumerate(columns)]
-    for place, *_ in match_headers(others, SURE_MARKERS).values():
-        if columns.count(columns[place]) == 1 and any(map(is_marked, values[columns[place]])):
-            message = f"{what}: the column {columns[place]!r} marks rows as no measurements, but every row is used."
-            warnings.warn(f"{message} Select the measurements first.", StopwiseWarning, stacklevel=5)
-    return values[[columns[matches[name][0]] for name in names]]
-
-
-def _array(values: Any) -> np.ndarray:
-    """Of floats, or of objects if some are words."""
-    if isinstance(values, Tensor):
-        values = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64)).numpy()
-    values = _unmasked(values)
-    if np.iscomplexobj(values):
-        raise TypeError("they are complex")
-    cells = np.asarray(values)
-    if not cells.ndim and cells.dtype == object:
-        raise TypeError(f"they are a {type(values).__name__}")
-    return cells.astype(float) if cells.dtype.kind in "fiub" else np.array(values, dtype=object)
-
-
-def _unmasked(values: Any) -> Any:
-    if isinstance(values, list | tuple):
-        return [_unmasked(each) for each in values]
-    return np.ma.filled(values.astype(float), math.nan) if np.ma.is_masked(values) else values
-
-
-def _from_words(vocabulary: Vocabulary, what: str, cells: np.ndarray, names: list[str]) -> Table:
-    values, censoring = np.zeros(cells.shape), np.zeros(cells.shape, int)
-    for index, cell in np.ndenumerate(cells.astype(object)):
-        try:
-            values[index], censoring[index] = number_and_kind(given_value(vocabulary, names[index[-1]], cell))
-        except StopwiseError as error:
-            raise StopwiseError(
-                f"{what} must be an array of numbers or known words; at index {list(index)}, {error}."
-            ) from None
-    return Table(torch.tensor(values), torch.tensor(censoring))
-
-
-# Arrays from the user, checked and turned into a history.
 
 
 def as_history(model: Model, designs: Any, observations: Any, conditions: Any = None) -> tuple[History, torch.Size]:
@@ -159,32 +63,8 @@ def as_history(model: Model, designs: Any, observations: Any, conditions: Any = 
     return history, batch
 
 
-def _check_readings(model: Model, table: Tensor, censoring: Tensor) -> None:
-    for name, column, kinds in zip(model.outcome_names, table.unbind(-1), censoring.unbind(-1), strict=True):
-        if (impossible := ~possible(model, name, column) & (kinds == EXACT)).any():
-            raise StopwiseError(
-                f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
-            )
-
-
-def _conditions(model: Model, conditions: Any, batch: torch.Size, stages: int) -> Tensor:
-    """[..., k or k + 1, c]."""
-    names = model.conditions.names
-    if conditions is None and not (names and stages):
-        return torch.zeros(*batch, stages, len(names))
-    if conditions is None or not names:
-        raise StopwiseError(f"The problem has the conditions {names}: give `conditions` exactly if there are any.")
-    table = as_table(model, "conditions", conditions, names).values
-    if table.shape[:-2] != batch or table.shape[-2] - stages not in (0, 1):
-        raise StopwiseError(
-            f"conditions have shape {list(table.shape)}: give a row for each of the {stages} experiments, and "
-            "perhaps one for the next."
-        )
-    return table
-
-
 def next_conditions(model: Model, conditions: Any, history: History) -> Tensor | None:
-    """Of conditions that `as_history` has accepted, those of the next experiment, or else NaN, [B, c]."""
+    """The next experiment's conditions [B, c], or NaN if they are not given. `as_history` has checked them."""
     if not model.conditions.size:
         return None
     table = as_table(model, "conditions", [] if conditions is None else conditions, model.conditions.names).values
@@ -193,19 +73,63 @@ def next_conditions(model: Model, conditions: Any, history: History) -> Tensor |
     return table.new_full((len(history), model.conditions.size), torch.nan)
 
 
-def missing_readings(model: Model, history: History) -> str:
-    """The warning for them, after their place."""
-    note = "a missing reading is left out of the posterior. The rest of its row, its cost and its move still count."
-    stale: set[str] = set()
-    for stage in history.censoring if model.remembers else ():
-        moved = model.advance(history.physical[:, stage], history.designs[:, stage], stage)
-        unknown = model.remember(moved, history.observations[:, stage], stage).isnan().any(0)
-        stale |= {name for name, each in zip(model.physical_names, unknown, strict=True) if each}
-    if stale:
-        note += (
-            f" But `remember` needs it for {listed(sorted(stale))}, which is left as it was, so later rows may mislead."
+def as_table(model: Model, what: str, values: Any, names: list[str]) -> _Table:
+    """An array [..., k, columns] as numbers. Cells may be words, and only readings may be missing or censored."""
+    values = _by_name(what, values, names)
+    try:
+        array = _array(values)
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+        raise StopwiseError(f"{what} must be an array of numbers of shape [..., k, {len(names)}]: {error}") from error
+    if array.shape == (0,):
+        array = array.reshape(0, len(names))
+    if array.ndim < 2 or array.shape[-1] != len(names):
+        raise StopwiseError(
+            f"{what} have shape {list(array.shape)}: give [..., k, {len(names)}], with a row for each experiment "
+            f"and the columns {names}."
         )
-    return note
+    vocabulary = vocabulary_of(model)
+    if array.dtype == object or any(map(vocabulary.is_coded, names)):
+        table = _from_words(vocabulary, what, array, names)
+    else:
+        table = _Table(torch.tensor(array), MISSING * torch.tensor(np.isnan(array)))
+    if (wrong := table.values.isinf() if what == "observations" else ~table.values.isfinite()).any():
+        raise StopwiseError(f"{what} hold a NaN, an infinity or a masked entry at index {wrong.nonzero()[0].tolist()}.")
+    for name, column in zip(names, table.values.unbind(-1), strict=True):
+        if name in model.options and model.options[name].is_listed:
+            known = column.isnan() | torch.isin(column, column.new_tensor(model.options[name].values))
+            if not known.all():
+                raise StopwiseError(
+                    f"{what}: {name}={float(column[~known][0]):g} is no place in its list, which counts from 0."
+                )
+    return table
+
+
+def vocabulary_of(model: Model) -> Vocabulary:
+    """The words that the model's columns accept besides numbers."""
+    names = {column: options.names for column, options in model.options.items() if options.names}
+    return Vocabulary([each for each in model.yes_no if each not in names], names, model.outcome_names)
+
+
+def number_and_kind(value: Value) -> tuple[float, int]:
+    """A cell's number, and its index in `KINDS`."""
+    if isinstance(value, CensoredReading):
+        return value.value, KINDS.index(value.side)
+    return (math.nan, MISSING) if value is None else (value, EXACT)
+
+
+def possible(model: Model, column: str, values: Tensor) -> Tensor:
+    """Whether an outcome can take each of these values at all."""
+    whole, lower, upper, open_below = _fixed_support(model, column)
+    inside = (values > lower if open_below else values >= lower) & (values <= upper)
+    return inside & (values == values.round()) if whole else inside
+
+
+def allowed(model: Model, column: str) -> str:
+    """The values that an outcome can take, as a phrase for a message."""
+    whole, lower, upper, open_below = _fixed_support(model, column)
+    bounds = [f"{'above' if open_below else 'at least'} {lower:g}"] * bool(np.isfinite(lower))
+    bounds += [f"at most {upper:g}"] * bool(np.isfinite(upper))
+    return f"the model expects a {'whole ' if whole else ''}number {' and '.join(bounds)}".strip()
 
 
 @torch.no_grad()
@@ -229,6 +153,21 @@ def beyond_bounds(model: Model, history: History, stage: int) -> dict[str, float
     return found
 
 
+def missing_readings(model: Model, history: History) -> str:
+    """The text of the warning for missing readings. The caller puts their rows in front of it."""
+    note = "a missing reading is left out of the posterior. The rest of its row, its cost and its move still count."
+    stale: set[str] = set()
+    for stage in history.censoring if model.remembers else ():
+        moved = model.advance(history.physical[:, stage], history.designs[:, stage], stage)
+        unknown = model.remember(moved, history.observations[:, stage], stage).isnan().any(0)
+        stale |= {name for name, each in zip(model.physical_names, unknown, strict=True) if each}
+    if stale:
+        note += (
+            f" But `remember` needs it for {listed(sorted(stale))}, which is left as it was, so later rows may mislead."
+        )
+    return note
+
+
 def unused_state(names: list[str]) -> str:
     """The warning for columns that are named like state variables."""
     return (
@@ -238,14 +177,91 @@ def unused_state(names: list[str]) -> str:
     )
 
 
-def _limits(model: Model, column: str) -> tuple[bool, float, float, bool]:
+def _by_name(what: str, values: Any, names: list[str]) -> Any:
+    """A data frame's columns in the order of `names`, matched as a file's are."""
+    columns = list(getattr(values, "columns", ()))
+    if not (columns and names):
+        return values
+    matches = match_headers(columns, names)
+    if not matches and all(isinstance(column, Integral) for column in columns):
+        message = f"{what}: the data frame's columns have no names, and are taken in order as {names}. Name them so."
+        warnings.warn(message, StopwiseWarning, stacklevel=5)
+        return values
+    for name in names:
+        if len(matches.get(name, [])) != 1:
+            fault = "more than one is" if name in matches else "none is"
+            raise StopwiseError(f"{what} have the columns {columns}, of which {fault} {name!r}: name them {names}.")
+    others = ["" if [place] in matches.values() else column for place, column in enumerate(columns)]
+    for place, *_ in match_headers(others, SURE_MARKERS).values():
+        if columns.count(columns[place]) == 1 and any(map(is_marked, values[columns[place]])):
+            message = f"{what}: the column {columns[place]!r} marks rows as no measurements, but every row is used."
+            warnings.warn(f"{message} Select the measurements first.", StopwiseWarning, stacklevel=5)
+    return values[[columns[matches[name][0]] for name in names]]
+
+
+def _array(values: Any) -> np.ndarray:
+    """An array of floats, or of objects if some cells are words."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu().to(torch.promote_types(values.dtype, torch.float64)).numpy()
+    values = _unmasked(values)
+    if np.iscomplexobj(values):
+        raise TypeError("they are complex")
+    cells = np.asarray(values)
+    if not cells.ndim and cells.dtype == object:
+        raise TypeError(f"they are a {type(values).__name__}")
+    return cells.astype(float) if cells.dtype.kind in "fiub" else np.array(values, dtype=object)
+
+
+def _unmasked(values: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return [_unmasked(each) for each in values]
+    return np.ma.filled(values.astype(float), math.nan) if np.ma.is_masked(values) else values
+
+
+def _from_words(vocabulary: Vocabulary, what: str, cells: np.ndarray, names: list[str]) -> _Table:
+    values, censoring = np.zeros(cells.shape), np.zeros(cells.shape, int)
+    for index, cell in np.ndenumerate(cells.astype(object)):
+        try:
+            values[index], censoring[index] = number_and_kind(given_value(vocabulary, names[index[-1]], cell))
+        except StopwiseError as error:
+            raise StopwiseError(
+                f"{what} must be an array of numbers or known words; at index {list(index)}, {error}."
+            ) from None
+    return _Table(torch.tensor(values), torch.tensor(censoring))
+
+
+def _check_readings(model: Model, table: Tensor, censoring: Tensor) -> None:
+    for name, column, kinds in zip(model.outcome_names, table.unbind(-1), censoring.unbind(-1), strict=True):
+        if (impossible := ~possible(model, name, column) & (kinds == EXACT)).any():
+            raise StopwiseError(
+                f"observations: {name}={float(column[impossible][0]):g} is impossible; {allowed(model, name)}."
+            )
+
+
+def _conditions(model: Model, conditions: Any, batch: torch.Size, stages: int) -> Tensor:
+    """The conditions of each experiment and perhaps of the next, [..., k or k + 1, c]."""
+    names = model.conditions.names
+    if conditions is None and not (names and stages):
+        return torch.zeros(*batch, stages, len(names))
+    if conditions is None or not names:
+        raise StopwiseError(f"The problem has the conditions {names}: give `conditions` exactly if there are any.")
+    table = as_table(model, "conditions", conditions, names).values
+    if table.shape[:-2] != batch or table.shape[-2] - stages not in (0, 1):
+        raise StopwiseError(
+            f"conditions have shape {list(table.shape)}: give a row for each of the {stages} experiments, and "
+            "perhaps one for the next."
+        )
+    return table
+
+
+def _fixed_support(model: Model, column: str) -> tuple[bool, float, float, bool]:
     """Whether an outcome is a whole number, its fixed bounds, and whether the lower one is excluded."""
     name = next(name for name, columns in model.outcome_columns.items() if column in columns)
     support = model.outcome_supports[name]
     if support is torch.distributions.constraints.boolean:
         return True, 0, 1, False
     lower, upper = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    # A bound held in a tensor may move with the parameters or the design; the likelihood judges that one.
+    # A bound held in a tensor may move with the parameters or the design; the likelihood checks that one.
     open_below = isinstance(lower, int | float) and not support.check(torch.tensor(float(lower))).all()
     return (
         support.is_discrete,
@@ -253,17 +269,3 @@ def _limits(model: Model, column: str) -> tuple[bool, float, float, bool]:
         upper if isinstance(upper, int | float) else np.inf,
         open_below,
     )
-
-
-def possible(model: Model, column: str, values: Tensor) -> Tensor:
-    """Whether an outcome can take each of these values at all."""
-    whole, lower, upper, open_below = _limits(model, column)
-    inside = (values > lower if open_below else values >= lower) & (values <= upper)
-    return inside & (values == values.round()) if whole else inside
-
-
-def allowed(model: Model, column: str) -> str:
-    whole, lower, upper, open_below = _limits(model, column)
-    bounds = [f"{'above' if open_below else 'at least'} {lower:g}"] * bool(np.isfinite(lower))
-    bounds += [f"at most {upper:g}"] * bool(np.isfinite(upper))
-    return f"the model expects a {'whole ' if whole else ''}number {' and '.join(bounds)}".strip()

@@ -1,4 +1,4 @@
-"""The calls into a problem's own code."""
+"""All calls into a problem's own code, and the first trial calls that show its outcomes and the precision it needs."""
 
 import contextlib
 import copy
@@ -14,7 +14,7 @@ from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_fail
 from stopwise._utils.randomness import even_points, seeded
 from stopwise._utils.torch_runtime import callers_default
 from stopwise.model.constraints import DesignConstraints
-from stopwise.model.declarations import check_declarations, defines, locate
+from stopwise.model.declarations import TRIAL_DRAWS, check_declarations, defines, locate
 from stopwise.model.history import Earlier, History
 from stopwise.model.outcomes.densities import sample, unvalidated
 from stopwise.model.priors.parameters import ParameterSpace
@@ -22,80 +22,24 @@ from stopwise.model.priors.priors import Priors, is_distribution
 from stopwise.model.problem import PhysicalState, Problem, Values
 from stopwise.model.spaces import Choice, DesignSpace
 
-# Values that are recorded with each experiment, but not chosen.
+_CONDITION_MARGIN = 0.01  # the fraction of its range by which a condition may lie outside it and still be usual
+_CONDITION_DRAWS = 4096  # draws from which the conditions' quantiles are tabulated
 
+_LARGEST_RATIO = 1e3  # the largest ratio of a quantity to its own spread that single precision resolves well
+_LARGEST_SIZE = 1e12  # magnitudes above this, or below its reciprocal, need double precision
 
-_SURVEY = 4096
-
-
-class Conditions:
-    """Each experiment draws its own. A problem with none has `size` 0."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.priors = Priors(f"{type(problem).__name__}.conditions", _declared(problem))
-        self.names = list(self.priors.distributions)
-        self.size = len(self.names)
-        for name in self.priors.fixed:
-            raise StopwiseError(
-                f"{locate(problem)}: conditions[{name!r}] is a number. Give how it varies, or take it out."
-            )
-        for name, each in self.priors.distributions.items():
-            if each.batch_shape or each.event_shape:
-                raise StopwiseError(f"{locate(problem)}: conditions[{name!r}] must be one number; name each entry.")
-            if name in ("stage", *problem.designs, *problem.initial_state):
-                raise StopwiseError(f"{locate(problem)}: {name!r} is a condition and something else too; rename one.")
-        with seeded("conditions"):
-            self._ordered = self.draw(_SURVEY).sort(0).values
-        self.usual = self._ordered[_SURVEY // 2]
-
-    def draw(self, count: int) -> Tensor:
-        """By the global generator, [count, c]."""
-        draws = {name: sample(each, torch.Size(), count) for name, each in self.priors.distributions.items()}
-        for joint in self.priors.joints:
-            draws |= joint.sample(count)
-        return torch.stack([each.double() for each in draws.values()], 1) if draws else torch.zeros(count, 0).double()
-
-    def spread(self, count: int) -> Tensor:
-        """Evenly over each one's distribution, [count, c]."""
-        return self._ordered.gather(0, (even_points(count, self.size) * _SURVEY).long())
-
-    def unusual(self, values: Mapping[str, Any]) -> list[str]:
-        """The names whose values lie beyond all of some thousands of draws."""
-        ranges = zip(self.names, *self._ordered[[0, -1]].tolist(), strict=True)
-        slack = 0.01 * (self._ordered[-1] - self._ordered[0])
-        return [
-            name
-            for (name, low, high), room in zip(ranges, slack.tolist(), strict=True)
-            if values.get(name) is not None and not low - room <= values[name] <= high + room
-        ]
-
-    def in_words(self, name: str) -> str:
-        low, high = self._ordered[[0, -1], self.names.index(name)].tolist()
-        return f"about {low:.3g} to {high:.3g}"
-
-
-def _declared(problem: Problem) -> Mapping[str, Any]:
-    table = problem.conditions
-    if isinstance(table, Mapping) and (
-        not table or any(is_distribution(each) or _is_array(each) for each in table.values())
-    ):
-        return table
-    message = f"{locate(problem)}: `conditions` is not used, since it is no dict of distributions."
-    warnings.warn(message, StopwiseWarning, stacklevel=2)  # it may be an attribute that only shares the name
-    return {}
-
-
-def _is_array(given: object) -> bool:
-    return bool(getattr(given, "ndim", 0))
+NUDGE = 0.37  # prior sds by which a trial moves the continuous parameters, to see what moves with them
+_STATE_TRIALS = 64  # random episodes that show how large the physical state gets
+_STATE_STAGES = 30  # the length of those episodes
 
 
 class Caller:
-    """Calls a problem's methods with tensors of the right shapes, and names the user's code when they fail."""
+    """Calls a problem's hooks with tensors of the right shapes, and points at the user's code when they fail."""
 
     def __init__(self, problem: Problem) -> None:
         check_declarations(problem)
         self.problem = problem
-        self.priors, self.conditions = Priors(f"{type(problem).__name__}.prior", problem.prior), Conditions(problem)
+        self.priors, self.conditions = Priors(f"{type(problem).__name__}.prior", problem.prior), _Conditions(problem)
         self.parameters = read_parameters(problem, self.priors, stretch=self.priors.corrects_bounds)
         self.designs = DesignSpace(problem.designs)
         self.state_names = list(problem.initial_state)
@@ -108,13 +52,13 @@ class Caller:
 
     @property
     def first_stage(self) -> int:
-        """What the problem calls the campaign's stage 0."""
+        """The problem's own number for the campaign's stage 0, which counts any earlier measurements."""
         return self.earlier.history.stage if self.earlier else 0
 
     def in_precision(self, dtype: torch.dtype) -> Self:
-        twin = copy.copy(self)
-        twin.dtype = dtype
-        return twin
+        other = copy.copy(self)
+        other.dtype = dtype
+        return other
 
     def call(self, owner: object, method: str, *arguments: Any) -> Any:
         """Run the user's method. `checks` has validated the distributions' arguments once, so torch need not."""
@@ -138,10 +82,12 @@ class Caller:
             ) from error
 
     def named(self, designs: Tensor) -> Values:
+        """Designs [..., d] as the dict that hooks get."""
         named = dict(zip(self.designs.names, designs.unbind(-1), strict=True))
         return named | {name: choice.options.seen(named[name]) for name, choice in self.designs.choices.items()}
 
     def state(self, physical: Tensor, stage: int) -> PhysicalState:
+        """Physical states [..., s] as the dict that hooks get."""
         named = self.conditions.priors.seen(
             dict(zip(self.physical_names, physical.unbind(-1), strict=True)), self.dtype
         )
@@ -185,6 +131,7 @@ class Caller:
             ) from error
 
     def _changed(self, physical: Tensor, hook: str, cause: Values, stage: int) -> Tensor:
+        """The physical states after `advance` or `remember`, whose second argument is `cause`."""
         changed = self.call(self.problem, hook, self.state(physical, stage), cause)
         if not isinstance(changed, Mapping) or not set(changed) <= {"stage", *self.physical_names}:
             raise StopwiseError(
@@ -206,7 +153,7 @@ class Caller:
     def columns(self, values: Mapping[str, Any], names: list[str], like: Tensor, method: str) -> Tensor:
         """Named numbers or tensors as the last dimension of one tensor, otherwise shaped as `like`.
 
-        `method` is the problem's that gave them.
+        `method` names the hook that returned them.
         """
         try:
             parts = [torch.as_tensor(values[name], dtype=self.dtype, device=like.device) for name in names]
@@ -218,7 +165,72 @@ class Caller:
             ) from error
 
 
+class _Conditions:
+    """The covariates that are recorded with each experiment but not chosen.
+
+    Each experiment draws its own. A problem with none has `size` 0.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.priors = Priors(f"{type(problem).__name__}.conditions", _declared(problem))
+        self.names = list(self.priors.distributions)
+        self.size = len(self.names)
+        for name in self.priors.fixed:
+            raise StopwiseError(
+                f"{locate(problem)}: conditions[{name!r}] is a number. Give how it varies, or take it out."
+            )
+        for name, each in self.priors.distributions.items():
+            if each.batch_shape or each.event_shape:
+                raise StopwiseError(f"{locate(problem)}: conditions[{name!r}] must be one number; name each entry.")
+            if name in ("stage", *problem.designs, *problem.initial_state):
+                raise StopwiseError(f"{locate(problem)}: {name!r} is a condition and something else too; rename one.")
+        with seeded("conditions"):
+            self._ordered = self.draw(_CONDITION_DRAWS).sort(0).values
+        self.usual = self._ordered[_CONDITION_DRAWS // 2]
+
+    def draw(self, count: int) -> Tensor:
+        """Random conditions from the global generator, [count, c]."""
+        draws = {name: sample(each, torch.Size(), count) for name, each in self.priors.distributions.items()}
+        for joint in self.priors.joints:
+            draws |= joint.sample(count)
+        return torch.stack([each.double() for each in draws.values()], 1) if draws else torch.zeros(count, 0).double()
+
+    def spread(self, count: int) -> Tensor:
+        """Conditions at evenly spaced quantiles of each one's distribution, [count, c]."""
+        return self._ordered.gather(0, (even_points(count, self.size) * _CONDITION_DRAWS).long())
+
+    def unusual(self, values: Mapping[str, Any]) -> list[str]:
+        """The names whose values lie outside the range that training is likely to have seen."""
+        ranges = zip(self.names, *self._ordered[[0, -1]].tolist(), strict=True)
+        margins = _CONDITION_MARGIN * (self._ordered[-1] - self._ordered[0])
+        return [
+            name
+            for (name, low, high), margin in zip(ranges, margins.tolist(), strict=True)
+            if values.get(name) is not None and not low - margin <= values[name] <= high + margin
+        ]
+
+    def in_words(self, name: str) -> str:
+        low, high = self._ordered[[0, -1], self.names.index(name)].tolist()
+        return f"about {low:.3g} to {high:.3g}"
+
+
+def _declared(problem: Problem) -> Mapping[str, Any]:
+    table = problem.conditions
+    if isinstance(table, Mapping) and (
+        not table or any(is_distribution(each) or _is_array(each) for each in table.values())
+    ):
+        return table
+    message = f"{locate(problem)}: `conditions` is not used, since it is no dict of distributions."
+    warnings.warn(message, StopwiseWarning, stacklevel=2)  # it may be an attribute that only shares the name
+    return {}
+
+
+def _is_array(given: object) -> bool:
+    return bool(getattr(given, "ndim", 0))
+
+
 def read_parameters(problem: Problem, priors: Priors, stretch: bool = False) -> ParameterSpace:
+    """The space of the problem's free parameters."""
     if not priors.distributions:
         raise StopwiseError(f"{locate(problem)}: every parameter is fixed, so there is nothing to learn.")
     if fixed := [name for name in problem.interest or () if name in priors.fixed]:
@@ -226,11 +238,46 @@ def read_parameters(problem: Problem, priors: Priors, stretch: bool = False) -> 
     return ParameterSpace(priors.distributions, problem.interest or priors.distributions, stretch)
 
 
-# Whether a problem's numbers fit in single precision.
+def try_out(caller: Caller, nudge: float = 0.0) -> Mapping[str, Distribution]:
+    """The first experiment's outcomes, for a few draws from the prior and the middle design."""
+    with seeded("try out"):
+        coordinates = caller.parameters.sample(TRIAL_DRAWS)[None]
+    theta = {
+        parameter.name: parameter.value((part + nudge * (not parameter.discrete)).to(caller.dtype))
+        for parameter, part in caller.parameters.split(coordinates)
+    }
+    start = caller.start(1)
+    design = caller.designs.from_unit(torch.zeros(1, caller.designs.size), caller.dtype)
+    return caller.predict(theta, caller.constraints(start).enforce(design)[None], start.physical, 0)
 
 
-_LARGEST_RATIO = 1e3  # of a quantity to its own spread
-_LARGEST_SIZE = 1e12
+def first_outcomes(caller: Caller) -> tuple[torch.dtype, Mapping[str, Distribution]]:
+    """The lowest precision that the problem's code accepts, and the outcomes of `try_out` in that precision."""
+    try:
+        return torch.float32, try_out(caller.in_precision(torch.float32))
+    except StopwiseError as error:
+        try:
+            return torch.float64, try_out(caller.in_precision(torch.float64))
+        except StopwiseError:
+            raise error from error.__cause__
+
+
+def possible_readings(outcomes: Mapping[str, Distribution]) -> dict[str, Tensor]:
+    """One reading of each outcome of `try_out`, or none if they cannot be sampled, which `checks` explains."""
+    with seeded("try out"), unvalidated(), contextlib.suppress(RuntimeError, ValueError):
+        return {name: sample(each, torch.Size([1, TRIAL_DRAWS]))[0, 0] for name, each in outcomes.items()}
+    return {}
+
+
+def random_states(caller: Caller) -> Tensor:
+    """Physical states [m, s] that random designs lead to, in double precision."""
+    other = caller.in_precision(torch.float64)
+    states = [other.start(_STATE_TRIALS).physical[:, 0]]
+    with seeded("try out"), contextlib.suppress(StopwiseError):  # the horizon may be shorter
+        for stage in range(_STATE_STAGES if caller.state_names else 0):
+            unit = 2 * torch.rand(_STATE_TRIALS, caller.designs.size) - 1
+            states.append(other.advance(states[-1], caller.designs.from_unit(unit, torch.float64), stage))
+    return torch.cat(states)
 
 
 def needs_double(
@@ -251,54 +298,3 @@ def needs_double(
     rounded = (numbers == numbers.round()) & (numbers.float().double() != numbers)
     extreme = any(size > _LARGEST_SIZE or 0 < size < 1 / _LARGEST_SIZE for size in sizes)
     return max(ratios) > _LARGEST_RATIO or extreme or bool(rounded.any())
-
-
-# A model's first calls of a problem, which show what its outcomes are and which precision it needs.
-
-
-NUDGE = 0.37  # prior sds by which a trial moves the continuous parameters, to see what moves with them
-_TRIED = 7
-_STATE_TRIALS = 64
-_STATE_STAGES = 30
-
-
-def try_out(caller: Caller, nudge: float = 0.0) -> Mapping[str, Distribution]:
-    """The first experiment's outcomes, for a few draws from the prior and the middle design."""
-    with seeded("try out"):
-        coordinates = caller.parameters.sample(_TRIED)[None]
-    theta = {
-        parameter.name: parameter.value((part + nudge * (not parameter.discrete)).to(caller.dtype))
-        for parameter, part in caller.parameters.split(coordinates)
-    }
-    start = caller.start(1)
-    design = caller.designs.from_unit(torch.zeros(1, caller.designs.size), caller.dtype)
-    return caller.predict(theta, caller.constraints(start).enforce(design)[None], start.physical, 0)
-
-
-def first_outcomes(caller: Caller) -> tuple[torch.dtype, Mapping[str, Distribution]]:
-    """The lowest precision that the problem's code accepts, and `try_out` in it."""
-    try:
-        return torch.float32, try_out(caller.in_precision(torch.float32))
-    except StopwiseError as error:
-        try:
-            return torch.float64, try_out(caller.in_precision(torch.float64))
-        except StopwiseError:
-            raise error from error.__cause__
-
-
-def possible_readings(outcomes: Mapping[str, Distribution]) -> dict[str, Tensor]:
-    """One reading of each outcome of `try_out`, or none if they cannot be sampled, which `checks` explains."""
-    with seeded("try out"), unvalidated(), contextlib.suppress(RuntimeError, ValueError):
-        return {name: sample(each, torch.Size([1, _TRIED]))[0, 0] for name, each in outcomes.items()}
-    return {}
-
-
-def random_states(caller: Caller) -> Tensor:
-    """Physical states [m, s] that random designs lead to, in double precision."""
-    twin = caller.in_precision(torch.float64)
-    states = [twin.start(_STATE_TRIALS).physical[:, 0]]
-    with seeded("try out"), contextlib.suppress(StopwiseError):  # the horizon may be shorter
-        for stage in range(_STATE_STAGES if caller.state_names else 0):
-            unit = 2 * torch.rand(_STATE_TRIALS, caller.designs.size) - 1
-            states.append(twin.advance(states[-1], caller.designs.from_unit(unit, torch.float64), stage))
-    return torch.cat(states)

@@ -1,4 +1,4 @@
-"""A trial of a problem over its whole prior, design space and horizon, before any training."""
+"""Checks that run a problem over its whole prior, design space and horizon, before any training."""
 
 from collections.abc import Mapping
 
@@ -17,18 +17,11 @@ from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
 from stopwise.model.symmetries import check_symmetries
 
-_TRIALS = 509
-_CROSSED = 61
-_ALL_UP_TO = 100  # stages
-_FIRST_STAGES, _LATER_STAGES = 16, 24  # of a longer horizon
-
-
-def tried_stages(horizon: int) -> list[int]:
-    """All, or of a long horizon the first few and then ever fewer, up to the last."""
-    if horizon <= _ALL_UP_TO:
-        return list(range(horizon))
-    later = np.geomspace(_FIRST_STAGES, horizon - 1, _LATER_STAGES).round().astype(int).tolist()
-    return sorted({*range(_FIRST_STAGES), *later})
+_TRIALS = 509  # simulated episodes; a prime, so that no dimension of the user's broadcasts with it by accident
+_CROSSED = 61  # episodes whose readings are scored under every episode's parameters
+_ALL_UP_TO = 100  # every stage of a horizon up to this length is checked
+_FIRST_STAGES, _LATER_STAGES = 16, 24  # how many stages of a longer horizon are checked, at its start and later
+_BATCH_TOLERANCE = 0.02  # log likelihoods from batches of different shapes must agree this closely
 
 
 def check_problem(model: Model, horizon: int) -> History:
@@ -68,7 +61,16 @@ def check_truth(model: Model, fixed: Values) -> None:
         _draw(model, theta, designs, history)
 
 
+def tried_stages(horizon: int) -> list[int]:
+    """The stages to check: all of them, or for a long horizon the first few and then a geometric sequence."""
+    if horizon <= _ALL_UP_TO:
+        return list(range(horizon))
+    later = np.geomspace(_FIRST_STAGES, horizon - 1, _LATER_STAGES).round().astype(int).tolist()
+    return sorted({*range(_FIRST_STAGES), *later})
+
+
 def _draw(model: Model, theta: Values, designs: Tensor, history: History) -> Tensor:
+    """Check the outcomes' distributions at the next stage, and simulate readings from them."""
     physical, stage = history.physical[:, -1], history.stage
     outcomes = model.predict(theta, designs, physical, stage)
     if list(outcomes) != list(model.outcome_shapes):
@@ -83,7 +85,7 @@ def _draw(model: Model, theta: Values, designs: Tensor, history: History) -> Ten
 def _check_arguments(
     model: Model, outcomes: Mapping[str, Distribution], theta: Values, designs: Tensor, shape: torch.Size, stage: int
 ) -> None:
-    """The shapes and arguments of the outcomes' distributions. Theta varies along the last dimension of `shape`."""
+    """Check the shapes and arguments of the distributions. Theta varies along the last dimension of `shape`."""
     for name, outcome in outcomes.items():
         sizes = zip(reversed(outcome.batch_shape), reversed(shape), strict=False)
         if len(outcome.batch_shape) > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
@@ -116,6 +118,7 @@ def _constraints(distribution: Distribution) -> Mapping[str, constraints.Constra
 
 
 def _fail_at(model: Model, fault: str, invalid: Tensor, theta: Values, designs: Tensor, stage: int) -> None:
+    """Raise an error that gives the first parameters and design at which `invalid` is true."""
     index = invalid.nonzero()[0]
     values = {name: value[index[-1]] for name, value in theta.items()} | dict(
         zip(model.designs.names, designs[index[0]], strict=True)
@@ -142,7 +145,9 @@ def _check_crossed(model: Model, theta: Values, history: History) -> bool:
             model, "the log density is NaN or infinite", ~(crossed < torch.inf), theta, few.designs[:, stage], stage
         )
     paired = model.log_likelihood({name: value[:_CROSSED, None] for name, value in theta.items()}, few, stage)
-    if not torch.allclose(crossed.diagonal(), paired.expand(_CROSSED, 1)[:, 0], rtol=0.02, atol=0.02):
+    if not torch.allclose(
+        crossed.diagonal(), paired.expand(_CROSSED, 1)[:, 0], rtol=_BATCH_TOLERANCE, atol=_BATCH_TOLERANCE
+    ):
         raise StopwiseError(
             f"{locate(model.problem, 'likelihood')} gives another answer when the shape of its batch changes. Look for "
             "a sum, mean or index over the leading dimensions, or for random numbers in the formula."

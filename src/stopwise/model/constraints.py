@@ -1,4 +1,8 @@
-"""Which designs may be run next: those that the problem's `allowed` admits, and that repeat no `once` choice."""
+"""Constraints on the next design: the problem's `allowed`, and the choices that may be used only once.
+
+`allowed` is a black box, so the feasible set is found by testing candidate points, and an infeasible design is moved to
+its boundary by bisection towards an interior point.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,34 +14,41 @@ from stopwise._utils.randomness import even_points
 from stopwise.model.history import History
 from stopwise.model.spaces import DesignSpace
 
-Allowed = Callable[[Tensor, Tensor, int], Tensor]  # of designs, physical states and the stage
+_Allowed = Callable[[Tensor, Tensor, int], Tensor]  # takes designs, physical states and the stage
 
-_ALL_UP_TO = 100_000  # designs of a finite space
-_SURVEYS = 64, 2048  # points for each dimension: at first, and where those find little
-_ENOUGH = 4  # allowed points, to tell where their middle is
-_FINEST = 1e-5  # in unit coordinates: the nearest that a survey comes to a bound or to the latest design
+_ALL_UP_TO = 100_000  # a finite space with at most this many designs is enumerated
+_CANDIDATES = 64, 2048  # points for each dimension, at first and where too few of those are feasible
+_ENOUGH = 4  # feasible points that are enough to locate the middle of the feasible set
+_FINEST = 1e-5  # the nearest that a candidate comes to a bound or to the latest design, in unit coordinates
 _BISECTIONS = 14
-_BLOCK_NUMBERS = 2**21
+_BLOCK_NUMBERS = 2**21  # the most numbers in one block of candidates, which bounds the memory
 
 
 class DesignConstraints:
-    """For the next experiment of B episodes. Methods take designs [L, C, d] for the episodes `rows` [L]."""
+    """The constraints on the next experiment of B episodes.
 
-    def __init__(self, space: DesignSpace, history: History, allowed: Allowed | None, earlier: History | None) -> None:
+    Methods take designs [L, C, d], which are C candidates for each of the episodes `rows` [L].
+
+    Attributes:
+        exist: whether the problem has any constraint.
+        rows: the indices of all the episodes, [B].
+    """
+
+    def __init__(self, space: DesignSpace, history: History, allowed: _Allowed | None, earlier: History | None) -> None:
         self.space, self.history, self._allowed = space, history, allowed
         self.rows = torch.arange(len(history), device=history.designs.device)
         self._used = {name: self._used_of(name, earlier) for name, choice in space.choices.items() if choice.once}
         self.exist = bool(allowed or self._used)
 
     def _used_of(self, name: str, earlier: History | None) -> Tensor:
-        """[B, the choice's options]."""
+        """Whether each episode has used each option of a choice, [B, options]."""
         used = self.rows.new_zeros(len(self.rows), len(self.space.choices[name].values), dtype=torch.bool)
         if earlier is not None:
             used[:, self.space.places(name, earlier.designs[0])] = True
         return used.scatter_(1, self.space.places(name, self.history.designs), True)
 
     def repeats(self, designs: Tensor, rows: Tensor) -> dict[str, Tensor]:
-        """For each choice that may be used once, whether it has been, [L, C]."""
+        """For each choice that may be used once, whether the designs repeat an option, [L, C]."""
         return {name: used[rows[:, None], self.space.places(name, designs)] for name, used in self._used.items()}
 
     def used_up(self) -> list[str]:
@@ -45,7 +56,7 @@ class DesignConstraints:
         return [name for name, used in self._used.items() if used.all()]
 
     def permit(self, designs: Tensor, rows: Tensor) -> Tensor:
-        """[L, C]."""
+        """Whether each design is feasible, [L, C]."""
         permitted = designs.new_ones(designs.shape[:2], dtype=torch.bool)
         for repeated in self.repeats(designs, rows).values():
             permitted &= ~repeated
@@ -55,22 +66,23 @@ class DesignConstraints:
 
     @property
     def blocked(self) -> Tensor:
-        """Whether nothing is allowed, [B]."""
+        """Whether no feasible design was found, [B]."""
         return self._interior[1] if self.exist else torch.zeros_like(self.rows, dtype=torch.bool)
 
     @property
     def interior_points(self) -> Tensor:
-        """An allowed design amid the others, unless there is none, [B, 1, d]."""
+        """A feasible design near the middle of the feasible set, [B, 1, d]. It is arbitrary in a blocked episode."""
         return self._interior[0]
 
     @functools.cached_property
     def _interior(self) -> tuple[Tensor, Tensor]:
+        """`interior_points` and `blocked`, which come from the same search."""
         interior_points = self.history.designs.new_zeros(len(self.rows), 1, self.space.size)
         found, rows = torch.zeros_like(self.rows), self.rows
-        for density in _SURVEYS[: 1 if self.is_finite else None]:
+        for density in _CANDIDATES[: 1 if self.is_finite else None]:
             width = self.space.count if self.is_finite else 4 * density * self.space.size
             for some in rows.split(max(1, _BLOCK_NUMBERS // int(width * max(self.space.size, 1)))):
-                designs = self._survey(some, density)
+                designs = self._candidates(some, density)
                 permitted, unit = self.permit(designs, some), self.space.to_unit(designs)
                 counts = permitted.sum(1)
                 middle = (unit * permitted[..., None]).sum(1, keepdim=True) / counts.clamp(min=1)[:, None, None]
@@ -87,8 +99,12 @@ class DesignConstraints:
         """Whether every design can be tried."""
         return self.space.count <= _ALL_UP_TO
 
-    def _survey(self, rows: Tensor, density: int) -> Tensor:
-        """All over the space, and at every scale near its bounds and the latest design, where room is left last."""
+    def _candidates(self, rows: Tensor, density: int) -> Tensor:
+        """Designs to test, [L, C, d].
+
+        They cover the space evenly, and at every scale near its bounds and the latest design, since a shrinking
+        feasible set usually ends up there.
+        """
         space, dtype = self.space, self.history.designs.dtype
         if self.is_finite:
             return space.every(dtype).to(rows.device).expand(len(rows), -1, -1)
@@ -104,12 +120,15 @@ class DesignConstraints:
         return torch.cat([designs, latest, nearby], 1)
 
     def project(self, designs: Tensor, rows: Tensor, depths: Tensor | None = None) -> Tensor:
-        """Forbidden designs moved towards the anchor: to the boundary, and then a share `depths` [C] of the rest."""
-        lane, column = (~self.permit(designs, rows)).nonzero().unbind(1)
-        if not len(lane):
+        """The designs, with each infeasible one moved towards the interior point until it meets the boundary.
+
+        With `depths` [C], it moves on by that fraction of the remaining distance.
+        """
+        episode, column = (~self.permit(designs, rows)).nonzero().unbind(1)
+        if not len(episode):
             return designs
-        rows, interior_points = rows[lane], self.interior_points[rows[lane]]
-        inside, outside = interior_points, designs[lane, column, None]
+        rows, interior_points = rows[episode], self.interior_points[rows[episode]]
+        inside, outside = interior_points, designs[episode, column, None]
         for _ in range(_BISECTIONS):
             middle = self._between(inside, outside, 0.5)
             fits = self.permit(middle, rows)[..., None]
@@ -117,12 +136,12 @@ class DesignConstraints:
         if depths is not None:
             deeper = self._between(inside, interior_points, depths.to(designs.device)[column, None, None])
             inside = deeper.where(self.permit(deeper, rows)[..., None], inside)
-        return designs.index_put((lane, column), inside[:, 0])
+        return designs.index_put((episode, column), inside[:, 0])
 
     def _between(self, start: Tensor, end: Tensor, share: Tensor | float) -> Tensor:
         first, last = self.space.to_unit(start), self.space.to_unit(end)
         return self.space.shifted(start, first + share * (last - first))
 
     def enforce(self, designs: Tensor) -> Tensor:
-        """One design [B, d] for each episode, drawn in if it is forbidden."""
+        """One design [B, d] for each episode, projected onto the feasible set."""
         return self.project(designs[:, None], self.rows)[:, 0] if self.exist else designs

@@ -1,4 +1,4 @@
-"""What an experiment costs: c_k(ξ), at most 0, in the goal's unit. It is added to what stopping earns."""
+"""The cost c_k(ξ) of an experiment. It is at most 0, in the goal's unit, and is added to the terminal value."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,27 +16,36 @@ from stopwise.model.problem import PhysicalState, Values
 
 
 class Cost(Component):
-    """Subclass this and define `__call__` for a cost of your own."""
+    """The cost of an experiment. Subclass this and define `__call__(self, design, state)` for a cost of your own.
+
+    A call gets the design and the state as a likelihood does. It returns a number, or a tensor in their shape, that is
+    at most 0 and in the goal's unit. Pass an instance as the `cost` of `stopwise.train`. A saved policy records the
+    constructor's arguments, which it cannot do for a plain function.
+
+    Example:
+        >>> import stopwise, torch
+        >>> class PerHour(stopwise.Cost):
+        ...     def __init__(self, rate):
+        ...         self.rate = rate
+        ...
+        ...     def __call__(self, design, state):
+        ...         return -self.rate * design["hours"]
+        >>> PerHour(0.25)({"hours": torch.tensor([1.0, 4.0])}, {"stage": 0}).tolist()
+        [-0.25, -1.0]
+    """
 
     def __call__(self, design: Values, state: PhysicalState) -> Tensor | float:
         """The cost, at most 0, of an experiment at `design`, given the state before it."""
         raise NotImplementedError("define __call__(self, design, state)")
 
     def _by_stage(self, horizon: int) -> list[float] | None:
+        """Each stage's cost, or None if the cost depends on the design or the state."""
         return None
 
 
-def _at_most_zero(key: str, value: object) -> float:
-    number = require_number(key, value)
-    if number > 0:
-        raise StopwiseError(
-            f"{key}={number:g} is positive, but a cost is added to the utility and so is at most 0: "
-            f"write {key}={-number:g}."
-        )
-    return number
-
-
 class Constant(Cost):
+    """The same cost for every experiment."""
+
     def __init__(self, value: float = 0.0) -> None:
         self.value = _at_most_zero("cost.value", value)
 
@@ -45,12 +54,6 @@ class Constant(Cost):
 
     def _by_stage(self, horizon: int) -> list[float]:
         return [self.value] * horizon
-
-
-def _squared_norm(design: Values) -> Tensor:
-    if not design:
-        raise StopwiseError("this cost depends on the design, but the problem has no designs: use cost=constant")
-    return torch.stack(list(design.values())).square().sum(0)
 
 
 class Quadratic(Cost):
@@ -74,6 +77,8 @@ class Movement(Cost):
 
 
 class PerStage(Cost):
+    """One cost for each stage."""
+
     def __init__(self, values: Sequence[float]) -> None:
         if not isinstance(values, list | tuple):
             raise StopwiseError(f"cost.values={values!r} must list each stage's cost, like cost.values=[-0.1,-0.2].")
@@ -105,6 +110,7 @@ CostLike = float | Sequence[float] | Cost | Callable[[Values, PhysicalState], An
 
 
 def as_cost(cost: CostLike) -> Cost:
+    """A number, a list of numbers or a function as a `Cost`."""
     if isinstance(cost, Cost):
         return cost
     if callable(cost):
@@ -126,7 +132,7 @@ def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: in
 
 
 def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
-    """In double precision, so that the choice of unit changes no rounding."""
+    """The costs in double precision, so that dividing by the goal's unit does not change how they round."""
     value = model.call(cost, "__call__", model.named(designs), {**model.state(physical, stage), "stage": stage})
     try:
         return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(designs.shape[:-1])
@@ -135,14 +141,30 @@ def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, sta
 
 
 def check_cost(cost: Cost, model: Model, trial: History) -> None:
-    """Try the cost on the histories of a problem's check."""
+    """Raise an error unless the cost is finite and at most 0 on the histories that `check_problem` returns."""
     cost._by_stage(trial.stage)
     for stage in tried_stages(trial.stage):
         prices = price(cost, model, trial.designs[:, stage], trial.physical[:, stage], stage)
         if (wrong := ~(prices.isfinite() & (prices <= 0))).any():
             design = dict(zip(model.designs.names, trial.designs[wrong][0, stage].tolist(), strict=True))
             raise StopwiseError(
-                f"The cost {locate(cost, '__call__')} is {float(prices[wrong][0]):g} at {design}, stage "
-                f"{stage}. A cost "
-                "is added to the utility, so it must be finite and at most 0: return minus the price."
+                f"The cost {locate(cost, '__call__')} is {float(prices[wrong][0]):g} at {design}, "
+                f"stage {stage}. A cost is added to the utility, so it must be finite and at most 0: return minus "
+                "the price."
             )
+
+
+def _at_most_zero(key: str, value: object) -> float:
+    number = require_number(key, value)
+    if number > 0:
+        raise StopwiseError(
+            f"{key}={number:g} is positive, but a cost is added to the utility and so is at most 0: "
+            f"write {key}={-number:g}."
+        )
+    return number
+
+
+def _squared_norm(design: Values) -> Tensor:
+    if not design:
+        raise StopwiseError("this cost depends on the design, but the problem has no designs: use cost=constant")
+    return torch.stack(list(design.values())).square().sum(0)

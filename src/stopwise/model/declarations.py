@@ -1,4 +1,7 @@
-"""Checks of what a problem declares. They are quick, so every use of a problem runs them."""
+"""Checks of what a problem declares and of what its likelihood returns.
+
+They are quick, so every use of a problem runs them. The slower checks before training are in `checks.py`.
+"""
 
 import inspect
 import warnings
@@ -16,13 +19,15 @@ from stopwise.model.outcomes.quantiles import few_values
 from stopwise.model.problem import Problem
 from stopwise.model.spaces import Choice, Interval, Options, read_options
 
+TRIAL_DRAWS = 7  # parameter draws in the first call of a likelihood; the user's own dimensions seldom have this size
+
 
 def locate(owner: object, method: str | None = None) -> str:
     """A class or one of its methods by name, with its file and line where Python knows them."""
     name = type(owner).__name__ + (f".{method}" if method else "")
     try:
         target = getattr(type(owner), method) if method else type(owner)
-        if hasattr(owner, "__wrapped__"):  # it stands for a function of the user's
+        if hasattr(owner, "__wrapped__"):  # it wraps a function of the user's
             target, name = owner.__wrapped__, owner.__wrapped__.__name__
         return f"{name} ({inspect.getsourcefile(target)}, line {inspect.getsourcelines(target)[1]})"
     except (OSError, TypeError, AttributeError):
@@ -30,7 +35,7 @@ def locate(owner: object, method: str | None = None) -> str:
 
 
 def defines(problem: Problem, hook: str) -> bool:
-    """Whether the problem has its own version of one of the optional methods."""
+    """Whether the problem overrides an optional hook. A method with another signature gets a warning instead."""
     own, usual = getattr(problem, hook), getattr(Problem, hook)
     if not callable(own) or getattr(own, "__func__", None) is usual:
         return False
@@ -45,6 +50,7 @@ def defines(problem: Problem, hook: str) -> bool:
 
 
 def check_declarations(problem: Problem) -> None:
+    """Raise an error if one of the problem's attributes has the wrong form."""
     if not isinstance(problem, Problem):
         hint = f"; write {problem.__name__}() to make one" if isinstance(problem, type) else ""
         raise StopwiseError(f"The problem must be an instance of a stopwise.Problem subclass, not {problem!r}{hint}.")
@@ -80,6 +86,7 @@ def _check_table(problem: Problem, attribute: str, kind: Any, example: str) -> N
 
 
 def check_outcomes(problem: Problem, outcomes: object, conditions: Collection[str]) -> None:
+    """Raise an error unless the likelihood returned named distributions of the right shape."""
     if not (
         isinstance(outcomes, Mapping)
         and outcomes
@@ -103,12 +110,12 @@ def check_outcomes(problem: Problem, outcomes: object, conditions: Collection[st
         if (
             len(outcome.batch_shape) > 2
             or outcome.batch_shape[-2:-1].numel() > 1
-            or outcome.batch_shape[-1:].numel() not in (1, 7)
+            or outcome.batch_shape[-1:].numel() not in (1, TRIAL_DRAWS)
         ):
             raise StopwiseError(
                 f"{locate(problem, 'likelihood')}: outcome {name!r} has the wrong shape, {list(outcome.batch_shape)} "
-                "for parameters of shape [1, 7]. Write an elementwise formula, and wrap a vector outcome in "
-                "torch.distributions.Independent(..., 1)."
+                f"for parameters of shape [1, {TRIAL_DRAWS}]. Write an elementwise formula, and wrap a vector outcome "
+                "in torch.distributions.Independent(..., 1)."
             )
 
 
@@ -131,7 +138,10 @@ def read_categories(problem: Problem, outcomes: Mapping[str, Distribution]) -> d
 
 
 def check_densities(problem: Problem, outcomes: Mapping[str, Distribution], nudged: Mapping[str, Distribution]) -> None:
-    """`nudged` are the outcomes after the continuous parameters have moved a little."""
+    """Raise an error if an outcome has no density, or is discrete with a support that a parameter moves.
+
+    `nudged` are the outcomes after the continuous parameters have moved a little.
+    """
     for name, outcome in outcomes.items():
         try:
             with seeded("try out"), unvalidated():

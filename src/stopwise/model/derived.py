@@ -1,4 +1,4 @@
-"""A problem's functions of the parameters alone: its payoffs and its quantities."""
+"""A problem's functions of the parameters alone: its `payoffs` and its `quantities`."""
 
 from collections.abc import Mapping
 
@@ -12,24 +12,20 @@ from stopwise.model.model import Model
 from stopwise.model.problem import Values
 
 _PRIOR_DRAWS = 2**16
-_TRIAL = 5, 7  # the shape of a batch that nothing of the user's is likely to have
+_TRIAL = 5, 7  # the batch shape of a trial call, which the user's own tensors are unlikely to have
 _EXAMPLES = {
     "payoffs": "{'launch': 1000 * theta['effect'], 'abandon': 0.0}",
     "quantities": "{'half_life': 0.693 / theta['rate']}",
 }
 
 
-def prior_draws(model: Model) -> Tensor:
-    """Coordinates [1, M, D], the same on every call."""
-    with seeded("prior draws"):
-        return model.truths(_PRIOR_DRAWS)[None]
-
-
 class Derived:
-    """One of the two hooks. It is called in double precision where it can be, so that the unit changes no rounding.
+    """Calls the hook `payoffs` or `quantities`, and checks what it returns.
+
+    It uses double precision where the hook accepts that, so that the choice of unit does not change the rounding.
 
     Attributes:
-        shapes: of each value, by name. It is empty if the problem lacks the hook.
+        shapes: the shape of each value, by name. It is empty if the problem lacks the hook.
     """
 
     def __init__(self, model: Model, hook: str) -> None:
@@ -69,7 +65,7 @@ class Derived:
         return found
 
     def check(self) -> None:
-        """Over the whole prior, out to its ends."""
+        """Raise an error unless the values are finite over the whole prior, out to its ends."""
         if self.shapes:
             self(self.theta(torch.cat([prior_draws(self.model), torch.stack(self.model.parameters.reach())[None]], 1)))
 
@@ -87,6 +83,7 @@ class Derived:
             ) from error
 
     def _try_out(self) -> None:
+        """Find the values' shapes, and check that the formula is elementwise."""
         with seeded("try out"):
             coordinates = self.model.parameters.sample(_TRIAL[0] * _TRIAL[1]).unflatten(0, _TRIAL)
         values, corner = self._call(self.theta(coordinates)), self._call(self.theta(coordinates[:2, :3]))
@@ -105,6 +102,12 @@ class Derived:
             if self.hook == "quantities" and name in self.model.parameters.names:
                 raise StopwiseError(f"{self.place}: {name!r} names both a parameter and a quantity; rename one.")
         self.shapes = {name: value.shape[2:] for name, value in values.items()}
+
+
+def prior_draws(model: Model) -> Tensor:
+    """Coordinates [1, M, D] of draws from the prior, which are the same on every call."""
+    with seeded("prior draws"):
+        return model.truths(_PRIOR_DRAWS)[None]
 
 
 def _in_words(value: Tensor) -> str:

@@ -1,4 +1,4 @@
-"""A problem as the rest of the package uses it: on plain tensors, batched over episodes."""
+"""A problem in the form that the rest of the package uses: plain tensors, batched over episodes."""
 
 import contextlib
 import copy
@@ -22,11 +22,14 @@ from stopwise.model.priors.priors import draw_coordinates
 from stopwise.model.problem import Problem, Values
 from stopwise.model.spaces import Options
 
-_LEAST_LOG_DENSITY = -1e30
+_LEAST_LOG_DENSITY = -1e30  # finite log densities are clamped here, so that they stay finite in single precision
+
+_ONE_BY_ONE_UP_TO = 32  # a history with more stages has its likelihood evaluated for many stages at once
+_BLOCK_NUMBERS = 2**17  # the most numbers in one such call
 
 
 class Model(Caller):
-    """A problem whose outcomes are known, so that it can draw readings, weigh them, and add them to a history.
+    """A problem whose outcomes are known, so that it can simulate readings, score them, and extend a history.
 
     It works in single precision, unless the problem's numbers need double or its code accepts nothing else.
     """
@@ -45,7 +48,7 @@ class Model(Caller):
         }
         self.outcome_names = [column for columns in self.outcome_columns.values() for column in columns]
         check_densities(problem, outcomes, try_out(self, NUDGE))
-        self._fillers = possible_readings(outcomes)
+        self._placeholders = possible_readings(outcomes)
         if needs_double(self.parameters, self.designs, outcomes, random_states(self)):
             self.dtype = self.precise().dtype
 
@@ -56,7 +59,7 @@ class Model(Caller):
 
     @property
     def options(self) -> dict[str, Options]:
-        """Of each column that has a list of them."""
+        """The options of each column that has a finite list of them."""
         choices = self.designs.choices | self.conditions.priors.choices
         return {name: each.options for name, each in choices.items()} | self.categories
 
@@ -80,24 +83,25 @@ class Model(Caller):
         return self.yes_no == self.outcome_names and len(self.yes_no) == 1
 
     def after(self, earlier: Earlier | None) -> "Model":
-        twin = copy.copy(self)
-        twin.earlier = earlier
-        return twin
+        """A copy of the model whose campaigns start from the posterior of these earlier measurements."""
+        other = copy.copy(self)
+        other.earlier = earlier
+        return other
 
     def truths(self, count: int) -> Tensor:
-        """Coordinates [count, D] of draws from what is known when a campaign starts, by the global generator."""
+        """Coordinates [count, D] of true parameters, drawn with the global generator from the campaign's prior."""
         if self.earlier:
             return self.earlier.draws[torch.randint(len(self.earlier.draws), (count,))]
         return draw_coordinates(self.parameters, self.priors, count)
 
     def precise(self) -> "Model":
         """This model in double precision, if the problem's code accepts that."""
-        twin = self.in_precision(torch.float64)
+        other = self.in_precision(torch.float64)
         try:
-            try_out(twin)
+            try_out(other)
         except StopwiseError:
             return self
-        return twin
+        return other
 
     def in_double(self, designs: Tensor, earlier: Tensor) -> Tensor:
         """Designs [B, d] as the doubles that they were rounded from, if those are known.
@@ -117,7 +121,7 @@ class Model(Caller):
         return self.parameters.values(coordinates, self.dtype)
 
     def observe(self, theta: Values, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
-        """One reading for each of B episodes, by the global generator, [B, n]."""
+        """Simulate one reading for each of B episodes with the global generator, [B, n]."""
         return self.draw_readings(self.predict(theta, designs, physical, stage), designs, stage)
 
     def draw_readings(self, outcomes: Mapping[str, Distribution], designs: Tensor, stage: int) -> Tensor:
@@ -147,7 +151,7 @@ class Model(Caller):
             first, *others = (log_density(outcomes[name], value) for name, value in values.items())
         else:
             first, *others = (
-                censored_log_density(name, outcomes[name], values[name], each, self._fillers[name])
+                censored_log_density(name, outcomes[name], values[name], each, self._placeholders[name])
                 for name, each in self.readings(censoring).items()
             )
         density = sum(others, first)
@@ -165,13 +169,13 @@ class Model(Caller):
         return torch.zeros_like(density) if stage in history.ignored else density
 
     def remember(self, physical: Tensor, observations: Tensor, stage: int) -> Tensor:
-        """The physical states [B, s] after readings [B, n]. NaN where one rests on a missing reading."""
+        """The physical states [B, s] after readings [B, n]. A variable that depends on a missing reading is NaN."""
         outcome = self.readings(observations)
         outcome |= {name: options.seen(outcome[name]) for name, options in self.categories.items()}
         return self._changed(physical, "remember", outcome, stage)
 
     def conditions_of(self, history: History) -> Tensor:
-        """[B, k + 1, c]. The last are only stand-ins, until `given` sets them."""
+        """The conditions of each experiment, [B, k + 1, c]. The last are placeholders until `given` sets them."""
         return history.physical[..., len(self.state_names) :]
 
     def given(self, history: History, conditions: Tensor) -> History:
@@ -194,7 +198,7 @@ class Model(Caller):
         return history.extended(designs, observations, physical, censoring)
 
     def continued(self, history: History, source: History, ignored: frozenset[int]) -> History:
-        """The history with the next of the source's experiments, and the state that follows without the `ignored`."""
+        """The history extended by the next experiment of `source`, with the readings of `ignored` stages left out."""
         stage, conditions = history.stage, self.conditions_of(source)
         if not self.remembers:
             return replace(source.until(stage + 1), ignored=ignored)
@@ -205,7 +209,7 @@ class Model(Caller):
         return self.given(after, conditions[:, stage + 1])
 
     def ignoring(self, history: History, ignored: frozenset[int]) -> History:
-        """The history with just these stages' readings left out, of the likelihood and of `remember`."""
+        """The history with exactly these stages' readings left out of the likelihood and of `remember`."""
         if not self.remembers:
             return replace(history, ignored=ignored)
         rebuilt = replace(history.until(0), ignored=ignored)
@@ -226,7 +230,7 @@ class Model(Caller):
     def replay(
         self, designs: Tensor, observations: Tensor, conditions: Tensor | None = None, censoring: Tensor | None = None
     ) -> History:
-        """The history of designs [B, k, d] and observations [B, k, n], with their conditions and gaps if any."""
+        """The history of designs [B, k, d] and observations [B, k, n], with their conditions and censoring if any."""
         history = self.start(len(designs), designs.device)
         for stage in range(designs.shape[1]):
             history = history if conditions is None else self.given(history, conditions[:, stage])
@@ -235,79 +239,32 @@ class Model(Caller):
         return history
 
 
-# Random experiments, on which a problem is tried out. They draw on the global generator.
-
-
-def random_designs(model: Model, history: History, first: Tensor | None = None) -> tuple[History, Tensor]:
-    """The history under fresh conditions, and allowed designs [B, d] that begin with the unit coordinates `first`.
-
-    An episode in which nothing is allowed any more goes back to the initial state.
-    """
-    unit = 2 * torch.rand(len(history), model.designs.size) - 1
-    if first is not None:
-        unit[: len(first)] = first
-    history = model.given(history, model.conditions.draw(len(history)))
-    if (blocked := model.constraints(history).blocked).any():
-        physical = history.physical.clone()
-        physical[blocked, -1] = model.start(1).physical[0, 0]
-        history = replace(history, physical=physical)
-    return history, model.constraints(history).enforce(model.designs.from_unit(unit, model.dtype))
-
-
-def random_step(model: Model, theta: Values, history: History) -> History:
-    history, designs = random_designs(model, history)
-    return model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], history.stage))
-
-
-_ONE_BY_ONE_UP_TO = 32  # stages
-_BLOCK_NUMBERS = 2**17
-
-
-class AnyStage:
-    """Stands in for the stage's number, and notes whether the problem looks at it."""
-
-    def __init__(self) -> None:
-        self.used = False
-
-    def _refuse(self, *_: object) -> NoReturn:
-        self.used = True
-        raise TypeError("the stage is needed")
-
-    __eq__ = __hash__ = __bool__ = __index__ = __float__ = __str__ = __format__ = _refuse
-    __lt__ = __le__ = __gt__ = __ge__ = __array__ = _refuse
-
-
-def predict_at_any_stage(model: Model, theta: Values, designs: Tensor, physical: Tensor) -> Any:
-    """`model.predict`, which raises an error if the likelihood depends on the stage."""
-    stage: Any = AnyStage()
-    outcomes = model.predict(theta, designs, physical, stage)
-    if stage.used:
-        raise StopwiseError("The likelihood depends on the stage.")
-    return outcomes
-
-
 def add_log_likelihoods(total: Tensor, model: Model, theta: Values, history: History) -> Tensor:
-    """Add those of all the history's readings to `total` [B, ...], in place, for theta of that shape.
+    """Add the log likelihood of the whole history to `total` [B, ...] in place, for theta of that shape.
 
-    Whatever the model inherits counts too, so the sum is all that sets the posterior apart from the priors' product.
+    Earlier measurements and the dependence in a joint prior count too. So the sum is the log ratio of the posterior to
+    the product of the marginal priors, up to a constant.
     """
     if model.earlier:
         add_log_likelihoods(total, model.after(None), theta, model.earlier.history.to(model.dtype))
     else:
         for joint in model.priors.joints:
             total += joint.log_ratio(theta)
-    singly: Iterable[int] = range(history.stage)
+    one_by_one: Iterable[int] = range(history.stage)
     if history.stage > _ONE_BY_ONE_UP_TO:
         with contextlib.suppress(StopwiseError):
-            total += _at_once(model, theta, history, total.shape)
-            singly = history.censoring
-    for stage in singly:
+            total += _batched_log_likelihood(model, theta, history, total.shape)
+            one_by_one = history.censoring
+    for stage in one_by_one:
         total += model.log_likelihood(theta, history, stage, total.dim() - 1)
     return total
 
 
-def _at_once(model: Model, theta: Values, history: History, shape: torch.Size) -> Tensor:
-    """Of the stages with no gaps. The sum is in double precision, so that their grouping makes no difference."""
+def _batched_log_likelihood(model: Model, theta: Values, history: History, shape: torch.Size) -> Tensor:
+    """The log likelihood of all the stages that have no missing or censored reading, in a few calls.
+
+    The sum is in double precision, so that the grouping of the stages makes no difference.
+    """
     parts = history.designs, history.physical[:, :-1], history.observations
     stages, counts = _distinct(torch.cat(parts, 2), history.ignored.union(history.censoring))
     theta = {name: value[:, None] for name, value in theta.items()}
@@ -322,7 +279,7 @@ def _at_once(model: Model, theta: Values, history: History, shape: torch.Size) -
 
 
 def _distinct(experiments: Tensor, ignored: frozenset[int]) -> tuple[Tensor, Tensor]:
-    """The stages that count, and how often: a single campaign [1, k, m] may repeat an experiment and its reading."""
+    """The stages to evaluate, and the weight of each. In a single episode [1, k, m], repeated rows are merged."""
     stages = np.delete(np.arange(experiments.shape[1]), [each for each in ignored if each < experiments.shape[1]])
     counts: np.ndarray = np.ones(len(stages))
     if len(experiments) == 1:
@@ -333,11 +290,34 @@ def _distinct(experiments: Tensor, ignored: frozenset[int]) -> tuple[Tensor, Ten
     return torch.as_tensor(stages), torch.as_tensor(counts, dtype=torch.float64, device=experiments.device)
 
 
-# The dependence between parameters that samples give, in the form of one reading's likelihood.
+def predict_at_any_stage(model: Model, theta: Values, designs: Tensor, physical: Tensor) -> Any:
+    """Like `model.predict` for no particular stage. It raises an error if the likelihood depends on the stage."""
+    stage: Any = _AnyStage()
+    outcomes = model.predict(theta, designs, physical, stage)
+    if stage.used:
+        raise StopwiseError("The likelihood depends on the stage.")
+    return outcomes
+
+
+class _AnyStage:
+    """A placeholder for the stage's number, which records whether the problem uses it."""
+
+    def __init__(self) -> None:
+        self.used = False
+
+    def _refuse(self, *_: object) -> NoReturn:
+        self.used = True
+        raise TypeError("the stage is needed")
+
+    __eq__ = __hash__ = __bool__ = __index__ = __float__ = __str__ = __format__ = _refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __array__ = _refuse
 
 
 class JointPriorModel(Model):
-    """A model with independent priors, whose posterior after `history` is the given model's joint prior."""
+    """A model with independent priors, whose posterior after `history` is the given model's joint prior.
+
+    Its one pseudo-observation has the ratio of the joint prior to the product of the marginals as its likelihood.
+    """
 
     def __init__(self, model: Model) -> None:
         vars(self).update(vars(model), priors=copy.copy(model.priors))
@@ -349,3 +329,26 @@ class JointPriorModel(Model):
     def log_likelihood(self, theta: Values, history: History, stage: int, rank: int = 1) -> Tensor:
         first, *others = (joint.log_ratio(theta) for joint in self._joints)
         return sum(others, first).to(self.dtype)
+
+
+def random_designs(model: Model, history: History, first: Tensor | None = None) -> tuple[History, Tensor]:
+    """The history under fresh conditions, and random feasible designs [B, d], from the global generator.
+
+    The first designs are at the unit coordinates `first`. An episode with no feasible design left goes back to the
+    initial state.
+    """
+    unit = 2 * torch.rand(len(history), model.designs.size) - 1
+    if first is not None:
+        unit[: len(first)] = first
+    history = model.given(history, model.conditions.draw(len(history)))
+    if (blocked := model.constraints(history).blocked).any():
+        physical = history.physical.clone()
+        physical[blocked, -1] = model.start(1).physical[0, 0]
+        history = replace(history, physical=physical)
+    return history, model.constraints(history).enforce(model.designs.from_unit(unit, model.dtype))
+
+
+def random_step(model: Model, theta: Values, history: History) -> History:
+    """The history after one more experiment at a random design, with a simulated reading."""
+    history, designs = random_designs(model, history)
+    return model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], history.stage))

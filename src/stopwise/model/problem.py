@@ -1,4 +1,4 @@
-"""The class that states an experiment."""
+"""`Problem`, the class in which a user states a prior, a design space and a likelihood."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,6 +30,32 @@ class Problem(Component):
         max_horizon: the most experiments that the model can describe.
         exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.
             By default a tenth of each range.
+
+    Hooks:
+        likelihood(theta, design, state): a distribution for each outcome. It is the only one that is required.
+        advance(state, design), remember(state, outcome): the physical variables after an experiment and its reading.
+        allowed(design, state): a constraint on the designs.
+        payoffs(theta): what each final action earns, for `goal="decision"`.
+        quantities(theta): derived values, which posteriors report and goals may name.
+        propose(theta, state): candidate designs for the search.
+        symmetries(theta): parameter values that no experiment can tell from `theta`.
+        random_design(uniform): the design of `method=random`.
+
+    An instance is what `stopwise.train` and `stopwise.posterior` take. A saved policy records the arguments of a
+    subclass's constructor, and passes them again when it is loaded.
+
+    Example:
+        >>> import stopwise, torch
+        >>> from torch.distributions import LogNormal, Normal
+        >>> class Decay(stopwise.Problem):
+        ...     prior = {"rate": LogNormal(0.0, 0.5)}
+        ...     designs = {"time": stopwise.Interval(0.1, 5.0)}
+        ...
+        ...     def likelihood(self, theta, design, state):
+        ...         return {"signal": Normal(torch.exp(-theta["rate"] * design["time"]), 0.02)}
+        >>> outcomes = Decay().likelihood({"rate": torch.tensor(0.5)}, {"time": torch.tensor(2.0)}, {"stage": 0})
+        >>> round(float(outcomes["signal"].mean), 3)
+        0.368
     """
 
     prior: Mapping[str, Any]
@@ -57,7 +83,7 @@ class Problem(Component):
         return {}
 
     def remember(self, state: PhysicalState, outcome: Values) -> Values:
-        """Like `advance`, and after it, but from the readings. A missing one is NaN."""
+        """The physical variables that a reading changes. It runs after `advance`, and a missing reading is NaN."""
         return {}
 
     def allowed(self, design: Values, state: PhysicalState) -> Tensor | bool:
@@ -84,5 +110,5 @@ class Problem(Component):
         return []
 
     def random_design(self, uniform: Values) -> Values | None:
-        """The design of `method=random`, from a uniform number for each name. By default it is even over the space."""
+        """The design of `method=random`, from a uniform draw for each name. By default it is uniform on the space."""
         return None

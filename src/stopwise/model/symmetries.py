@@ -1,4 +1,4 @@
-"""A problem's `symmetries`, as maps of the coordinates."""
+"""Symmetries of a model: those that its `symmetries` hook declares, and the periods of parameters that are angles."""
 
 import contextlib
 import math
@@ -15,9 +15,15 @@ from stopwise.model.model import Model, add_log_likelihoods, random_step
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Problem
 
-_TRIALS = 64
-_STEP = 1e-5  # of the finite differences for a map's Jacobian
+_TRIALS = 64  # draws from the prior on which a symmetry is tested
+_STEP = 1e-5  # the step of the finite differences for a map's Jacobian
+_SAME_POINT = 1e-4  # the mean distance in coordinates under which two images are the same
+_LOG_TOLERANCE = 0.02  # log densities that differ by less are equal
 _AGREEING = 0.9  # the share of trials that must agree, since rounding can put a few on the wrong side of an edge
+
+_TURNS = 2 * math.pi, math.pi, 360.0, 180.0, 24.0  # whole and half turns in radians and degrees, and the hours of a day
+_TURN_TOLERANCE = 2e-3  # the relative difference within which a prior spans one turn
+_PART_TURN = 0.37  # a fraction of a turn after which a periodic likelihood should differ
 
 
 def has_symmetries(model: Model) -> bool:
@@ -49,7 +55,7 @@ def _changed(parameter: Parameter, coordinates: Tensor, value: Tensor | None) ->
     if value is None:
         return coordinates
     image = parameter.coordinates(value).reshape(coordinates.shape)
-    if parameter.discrete:  # it keeps its place within the cell
+    if parameter.discrete:  # the coordinate keeps its offset within the whole number's cell
         return image + coordinates - parameter.coordinates(parameter.value(coordinates))
     return image
 
@@ -59,11 +65,13 @@ def is_group(model: Model) -> bool:
     with seeded("symmetries"):
         points = model.parameters.sample(_TRIALS)
     orbit = torch.stack([points, *images(model, points)])
-    return all(((image[:, None] - orbit).abs().mean((2, 3)).amin(1) < 1e-4).all() for image in images(model, orbit))
+    return all(
+        ((image[:, None] - orbit).abs().mean((2, 3)).amin(1) < _SAME_POINT).all() for image in images(model, orbit)
+    )
 
 
 def check_symmetries(model: Model, history: History) -> None:
-    """Refuse a symmetry that is none, since it would make every posterior wrong."""
+    """Raise an error if a declared symmetry changes the prior or the likelihood. It would bias every posterior."""
     if not has_symmetries(model):
         return
     with seeded("symmetries"):
@@ -76,43 +84,43 @@ def check_symmetries(model: Model, history: History) -> None:
 
     nudged = images(model, coordinates[:, None] + _STEP * torch.eye(model.parameters.size))
     for number, (image, near) in enumerate(zip(images(model, coordinates), nudged, strict=True)):
-        stretch = torch.linalg.slogdet((near - image[:, None]) / _STEP).logabsdet
+        log_jacobian = torch.linalg.slogdet((near - image[:, None]) / _STEP).logabsdet
         pairs = {
-            "prior": (model.parameters.log_density(image) + stretch, model.parameters.log_density(coordinates)),
+            "prior": (model.parameters.log_density(image) + log_jacobian, model.parameters.log_density(coordinates)),
             "likelihood": (log_likelihood(image), log_likelihood(coordinates)),
         }
         for what, pair in pairs.items():
-            if torch.isclose(*pair, rtol=1e-3, atol=0.02).float().mean() < _AGREEING:
+            if torch.isclose(*pair, rtol=1e-3, atol=_LOG_TOLERANCE).float().mean() < _AGREEING:
                 raise StopwiseError(
                     f"{locate(model.problem, 'symmetries')}: entry {number} is no symmetry, since the {what} tells it "
                     "from theta. Correct it, or take it out."
                 )
 
 
-# Which parameters are angles.
-
-
-_TURNS = 2 * math.pi, math.pi, 360.0, 180.0, 24.0  # whole and half turns in radians and degrees, and the hours of a day
-_PERIOD_TRIALS = 64
-
-
 def period_of(model: Model, parameter: Parameter) -> Tensor | None:
-    """A von Mises prior's period; or the width of a prior that spans one turn, if the likelihood repeats after it."""
+    """The period of a parameter that is an angle, or else None.
+
+    A parameter is an angle if its prior is von Mises, or spans one turn after which the likelihood repeats.
+    """
     if parameter.period is not None or parameter.discrete:
         return parameter.period
     width = (parameter.upper - parameter.lower) * parameter.scale
     for turn in _TURNS:
-        if ((width / turn - 1).abs() < 2e-3).all() and _repeats(model, parameter.name, turn):
+        if ((width / turn - 1).abs() < _TURN_TOLERANCE).all() and _repeats(model, parameter.name, turn):
             return width.new_tensor(turn)
     return None
 
 
 def _repeats(model: Model, name: str, turn: float) -> bool:
+    """Whether the likelihood is the same after a whole turn of the parameter, and differs after part of one."""
     with seeded("angles"), contextlib.suppress(StopwiseError):  # the model need not be defined beyond the prior
-        theta, start = model.values(model.parameters.sample(_PERIOD_TRIALS)), model.start(_PERIOD_TRIALS)
+        theta, start = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
         history = random_step(model, theta, start)
         here, round_once, part_way = (
-            model.log_likelihood(theta | {name: theta[name] + share * turn}, history, 0, 0) for share in (0, 1, 0.37)
+            model.log_likelihood(theta | {name: theta[name] + share * turn}, history, 0, 0)
+            for share in (0, 1, _PART_TURN)
         )
-        return torch.allclose(here, round_once, atol=0.02) and not torch.allclose(here, part_way, atol=0.02)
+        return torch.allclose(here, round_once, atol=_LOG_TOLERANCE) and not torch.allclose(
+            here, part_way, atol=_LOG_TOLERANCE
+        )
     return False

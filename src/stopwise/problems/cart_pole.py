@@ -6,7 +6,7 @@ from stopwise.model.problem import PhysicalState, Values
 from stopwise.model.spaces import Interval
 from stopwise.problems.dynamics import GRAVITY, PRIOR_SD, Dynamics
 
-_DAMPING = 0.01  # and stiffness, of the cart and of the pole
+_DAMPING = 0.01  # the damping and also the stiffness, of both the cart and the pole
 
 
 class CartPole(Dynamics):
@@ -20,9 +20,9 @@ class CartPole(Dynamics):
         sine, cosine, spin = state["angle"].sin(), state["angle"].cos(), state["spin"]
         force, on_cart = design["force"], _DAMPING * (state["position"] + state["speed"])
         on_pole = _DAMPING * (state["angle"] + spin) * cosine / length
-        whirl, inertia = pole * length * spin**2 * sine, cart + pole * sine**2
-        forward = force + whirl + pole * GRAVITY * sine * cosine - on_cart - on_pole
-        around = (force + whirl + on_cart + on_pole) * cosine + (cart + pole) * GRAVITY * sine
+        centrifugal, inertia = pole * length * spin**2 * sine, cart + pole * sine**2
+        forward = force + centrifugal + pole * GRAVITY * sine * cosine - on_cart - on_pole
+        around = (force + centrifugal + on_cart + on_pole) * cosine + (cart + pole) * GRAVITY * sine
         return {
             "position": state["speed"],
             "angle": spin,

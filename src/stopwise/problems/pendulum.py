@@ -17,6 +17,6 @@ class Pendulum(Dynamics):
 
     def rates(self, theta: Values, design: Values, state: PhysicalState) -> Values:
         mass, length = theta["mass"], theta["length"]
-        pull = -GRAVITY * state["angle"].sin() / (2 * length)
-        push = (design["torque"] - _FRICTION * state["spin"]) / (mass * length**2)
-        return {"angle": state["spin"], "spin": 3 * (pull + push)}
+        gravity = -GRAVITY * state["angle"].sin() / (2 * length)
+        drive = (design["torque"] - _FRICTION * state["spin"]) / (mass * length**2)
+        return {"angle": state["spin"], "spin": 3 * (gravity + drive)}

@@ -20,7 +20,7 @@ class TemporalDiscounting(Problem):
         return {"waits": Bernoulli(0.5 + 0.49 * torch.erf(margin * (0.5**0.5 / theta["alpha"])))}
 
     def propose(self, theta: Values, state: PhysicalState) -> list[Values]:
-        """Indifference where the value is most sensitive to k; and, for alpha, a margin that k cannot touch."""
+        """The point of indifference that is most sensitive to k, and for alpha a margin that does not depend on k."""
         return [
             {"delay": 1 / theta["k"], "reward": torch.full_like(theta["k"], 50.0)},
             {"delay": torch.zeros_like(theta["k"]), "reward": 100 - theta["alpha"]},

@@ -1,4 +1,9 @@
-"""An outcome with a detection limit, or one that saturates."""
+"""Censored and missing readings.
+
+`Censored` is an outcome with a detection limit or a saturation level, as in a Tobit model. Any outcome may also have
+single readings that are missing, or known only to lie on one side of a limit. A stage's `censoring` [..., n] holds the
+index in `KINDS` of each reading.
+"""
 
 import math
 from typing import Any
@@ -21,11 +26,27 @@ from stopwise.model.outcomes.quantiles import log_tail, quantile
 
 _SAME = 2e-7  # the relative difference within which a reading is at a limit
 
+KINDS = "exact", "missing", "<", "<=", ">", ">="  # what a reading may be; the last four are censored
+EXACT, MISSING = 0, 1
+
 
 class Censored(Distribution):
-    """A reading of `distribution`, where any value up to `low` reads as `low`, and any from `high` on as `high`.
+    """An outcome that an instrument reports only between two limits.
 
-    The limits are numbers, or tensors that depend on the design and the state.
+    Args:
+        distribution: a torch distribution of one number.
+        low: the detection limit. Any value up to it reads as `low`. By default there is none.
+        high: the saturation level. Any value from it on reads as `high`. By default there is none.
+
+    The limits are numbers, or tensors that depend on the design and the state. The result is a distribution for a
+    likelihood to return, with a point mass at each limit.
+
+    Example:
+        >>> import stopwise, torch
+        >>> from torch.distributions import Normal
+        >>> reading = stopwise.Censored(Normal(0.0, 1.0), low=0.0)
+        >>> round(float(reading.log_prob(torch.tensor(0.0)).exp()), 3)  # half of all readings are at the limit
+        0.5
     """
 
     def __init__(
@@ -67,7 +88,7 @@ class Censored(Distribution):
         return self._clip(quantile(self.base_dist, value))
 
     def log_prob(self, value: Tensor) -> Tensor:
-        """At a limit it is a probability, and elsewhere a density."""
+        """The log probability of a reading at a limit, and the log density of any other."""
         density = log_prob(self.base_dist, value, screened=False)
         for side, end in ("<=", self.low), (">=", self.high):
             if end.isfinite().any():
@@ -75,7 +96,11 @@ class Censored(Distribution):
         return density
 
     def log_tail(self, side: str, limit: Tensor) -> Tensor:
-        """People write a reading at the limit as "<low". On a count, "<3" still rules out 3."""
+        """ln P(y `side` limit).
+
+        People write a reading at the detection limit as "<low", so that includes the limit. For a count, "<3" still
+        excludes 3.
+        """
         if is_discrete(self.base_dist):
             return log_tail(self.base_dist, side, limit)
         at_end = _beyond(limit, side, self.low if side.startswith("<") else self.high)
@@ -88,39 +113,36 @@ def _beyond(value: Tensor, side: str, end: Tensor) -> Tensor:
     return end.isfinite() & (excess >= -_SAME * end.abs())
 
 
-# Readings that are missing, or known only by a limit.
-#
-# A stage's gaps [..., n] say for each column which of `KINDS` its reading is.
+def censored_log_density(
+    name: str, outcome: Distribution, value: Tensor, censoring: Tensor, placeholder: Tensor
+) -> Tensor:
+    """The log likelihood of one outcome's readings, which may be exact, missing or censored.
 
-
-KINDS = "exact", "missing", "<", "<=", ">", ">="
-EXACT, MISSING = 0, 1
-
-
-def censored_log_density(name: str, outcome: Distribution, value: Tensor, censoring: Tensor, filler: Tensor) -> Tensor:
-    """Of what is known of one outcome. `filler` is any reading that it could give."""
+    `placeholder` is any valid reading. It replaces those that are not exact, so that no NaN arises.
+    """
     if not censoring.any():
         return log_density(outcome, value)
     if type(outcome) is Independent:
-        each = censored_log_density(name, outcome.base_dist, value, censoring, filler)
+        each = censored_log_density(name, outcome.base_dist, value, censoring, placeholder)
         return each.sum(list(range(-outcome.reinterpreted_batch_ndims, 0)))
-    exact = value.where(censoring == EXACT, filler.to(value))
+    exact = value.where(censoring == EXACT, placeholder.to(value))
     if outcome.event_shape:
-        return _joint(name, outcome, exact, censoring)
+        return _joint_log_density(name, outcome, exact, censoring)
     density = log_density(outcome, exact).masked_fill(censoring == MISSING, 0)
     for kind in censoring[censoring > MISSING].unique().tolist():
         with unvalidated():
-            tail = log_tail(outcome, KINDS[kind], value.where(censoring == kind, filler.to(value)))
+            tail = log_tail(outcome, KINDS[kind], value.where(censoring == kind, placeholder.to(value)))
         density = tail.clamp(min=IMPOSSIBLE).to(density).where(censoring == kind, density)
     return density
 
 
-def _joint(name: str, outcome: Distribution, value: Tensor, censoring: Tensor) -> Tensor:
+def _joint_log_density(name: str, outcome: Distribution, value: Tensor, censoring: Tensor) -> Tensor:
+    """For a vector outcome with dependent entries. Only a Gaussian can be marginalised over some of them."""
     entries = censoring.flatten(-len(outcome.event_shape))
     if isinstance(outcome, MultivariateNormal) and not (censoring > MISSING).any():
         known = censoring == EXACT
-        apart = torch.eye(censoring.shape[-1]).to(outcome.loc)
-        covariance = outcome.covariance_matrix.where(known[..., None] & known[..., None, :], apart)
+        identity = torch.eye(censoring.shape[-1]).to(outcome.loc)
+        covariance = outcome.covariance_matrix.where(known[..., None] & known[..., None, :], identity)
         with unvalidated():
             rest = MultivariateNormal(outcome.loc.where(known, 0), scale_tril=torch.linalg.cholesky_ex(covariance).L)
             return rest.log_prob(value.where(known, 0)) + HALF_LOG_TWO_PI * (~known).sum(-1)

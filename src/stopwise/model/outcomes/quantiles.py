@@ -1,4 +1,7 @@
-"""Outcomes at given quantile levels: sampling without random numbers, for any batch alike."""
+"""Quantile functions and tail probabilities of outcomes, including those for which torch has no `icdf` or `cdf`.
+
+Quantiles give readings by inverse transform sampling, and tail probabilities are the likelihood of censored ones.
+"""
 
 import math
 
@@ -25,30 +28,15 @@ from torch.distributions import TransformedDistribution as Transformed
 from stopwise._utils.errors import StopwiseError
 from stopwise.model.outcomes.densities import declared_bounds, declared_support, is_discrete, is_mapped, log_density
 
-_EDGES = 0.6 * torch.linspace(-3.0, 3.0, 25).sinh()  # in sd from the centre: fine in the middle, out to 6
+# The edges of the histogram that `_tabulated` inverts, in sds from the centre. They reach out to 6.
+_EDGES = 0.6 * torch.linspace(-3.0, 3.0, 25).sinh()
 
-
-def few_values(distribution: Distribution, most: int = 32) -> Tensor | None:
-    """Every value of a scalar distribution that has only a few."""
-    if is_mapped(distribution) and not distribution.event_shape:
-        inner = few_values(distribution.base_dist, most)
-        if inner is None:
-            return None
-        mapped = ComposeTransform(distribution.transforms)(
-            inner.float().reshape([-1] + [1] * len(distribution.batch_shape))
-        )
-        return mapped.flatten() if mapped.numel() == len(inner) else None  # the values may move with the design
-    if not distribution.has_enumerate_support or distribution.event_shape:
-        return None
-    try:
-        values = distribution.enumerate_support(expand=False).flatten()
-    except NotImplementedError:  # a Binomial whose count varies
-        return None
-    return values if len(values) <= most else None
+_MOST_TERMS = 10_000  # the most terms in a sum of probabilities over counts
+_NEARLY_WHOLE = 1e-4  # a limit this close to a whole number is that number
 
 
 def quantile(distribution: Distribution, levels: Tensor) -> Tensor:
-    """The outcomes at `levels` [*batch, *event]: even levels give outcomes that follow the distribution.
+    """The outcomes at `levels` [*batch, *event]. Uniform levels give outcomes that follow the distribution.
 
     Raises NotImplementedError for a distribution with no such map.
     """
@@ -73,7 +61,7 @@ def quantile(distribution: Distribution, levels: Tensor) -> Tensor:
 
 
 def _mixed(mixture: MixtureSameFamily, levels: Tensor) -> Tensor:
-    """Each component takes its share of the levels."""
+    """Each component gets a range of the levels as long as its weight. The map is therefore not monotone."""
     weights = mixture.mixture_distribution.probs.to(levels).expand(*levels.shape, -1)
     within = (levels[..., None] - weights.cumsum(-1)) / weights + 1
     component = (within > 1).sum(-1, keepdim=True).clamp_(max=weights.shape[-1] - 1)
@@ -110,11 +98,23 @@ def _tabulated(distribution: Distribution, levels: Tensor) -> Tensor:
     return value.round() if support.is_discrete else value
 
 
-# The probability that an outcome lies on one side of a limit.
-
-
-_MOST_TERMS = 10_000  # of a sum over counts
-_NEARLY_WHOLE = 1e-4
+def few_values(distribution: Distribution, most: int = 32) -> Tensor | None:
+    """Every value of a scalar distribution, or None if it has more than `most`."""
+    if is_mapped(distribution) and not distribution.event_shape:
+        inner = few_values(distribution.base_dist, most)
+        if inner is None:
+            return None
+        mapped = ComposeTransform(distribution.transforms)(
+            inner.float().reshape([-1] + [1] * len(distribution.batch_shape))
+        )
+        return mapped.flatten() if mapped.numel() == len(inner) else None  # the values may move with the design
+    if not distribution.has_enumerate_support or distribution.event_shape:
+        return None
+    try:
+        values = distribution.enumerate_support(expand=False).flatten()
+    except NotImplementedError:  # a Binomial whose count varies
+        return None
+    return values if len(values) <= most else None
 
 
 def log_tail(distribution: Distribution, side: str, limit: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ def _through_transforms(distribution: Transformed, side: str, limit: Tensor) -> 
 
 
 def _count_tail(distribution: Distribution, last: Tensor, below: bool) -> Tensor:
-    """P(y <= last) or P(y > last). Where a formula gives either, a far tail is not taken as 1 less the rest."""
+    """P(y <= last) or P(y > last). Each has its own formula if possible, since 1 - p loses a far tail."""
     first_beyond = (last + 1).clamp(min=1)
     if isinstance(distribution, Poisson):
         function = torch.special.gammaincc if below else torch.special.gammainc
@@ -165,15 +165,15 @@ def _count_tail(distribution: Distribution, last: Tensor, below: bool) -> Tensor
     elif isinstance(distribution, NegativeBinomial):
         share = _beta_tail(first_beyond, distribution.total_count, distribution.probs, not below)
     else:
-        return _up_to(distribution, last) if below else 1 - _up_to(distribution, last)
+        return _summed_cdf(distribution, last) if below else 1 - _summed_cdf(distribution, last)
     return share.where(last >= 0, float(not below))
 
 
-def _up_to(distribution: Distribution, last: Tensor) -> Tensor:
+def _summed_cdf(distribution: Distribution, last: Tensor) -> Tensor:
     lower, upper = declared_bounds(distribution)
     first, end = float(lower.min()), float(torch.minimum(last.max(), upper.max()))
     if not end - first < _MOST_TERMS:
-        raise _unknown(distribution)
+        raise _lacks_cdf(distribution)
     shape = torch.broadcast_shapes(distribution.batch_shape, last.shape)
     total = last.new_zeros(shape)
     for count in range(int(first), math.floor(max(end, first - 1)) + 1):
@@ -196,7 +196,7 @@ def _continuous_tail(distribution: Distribution, limit: Tensor, below: bool) -> 
     try:
         share = distribution.cdf(limit).double()
     except NotImplementedError:
-        raise _unknown(distribution) from None
+        raise _lacks_cdf(distribution) from None
     return share if below else 1 - share
 
 
@@ -213,5 +213,5 @@ def _from_scipy(function: str, *arguments: Tensor) -> Tensor:
     return torch.as_tensor(values, device=arguments[0].device)
 
 
-def _unknown(distribution: Distribution) -> StopwiseError:
+def _lacks_cdf(distribution: Distribution) -> StopwiseError:
     return StopwiseError(f"A limit needs the outcome's `cdf`, which this {type(distribution).__name__} lacks.")

@@ -1,4 +1,12 @@
-"""All of a problem's parameters, as one vector of standard coordinates."""
+"""Maps a problem's parameters to one vector of standard coordinates, on which all inference works.
+
+The coordinates have no unit, are of order 1 under the prior, and are logarithmic for a positive parameter. Saved
+networks read them, so any change to them needs a new version in `_compat/priors.py`.
+
+A prior whose mass is concentrated at a bound is stretched over the real line. Beta(0.1, 0.9) has 3% of its mass below
+1e-16, and Gamma(0.001, 0.001) has half of it below 1e-300. Such values round onto the bound, so the density and the
+draws are computed in the logit or the logarithm, where nothing rounds.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -35,150 +43,33 @@ from stopwise.model.outcomes.densities import (
     unwrap,
 )
 
-# A prior that is piled against a bound, stretched over the whole line.
-#
-# Beta(0.1, 0.9) has 3% of its mass below 1e-16, and Gamma(0.001, 0.001) half of it below 1e-300. Such values round onto
-# the bound, so the density and the draws are taken in the logit, or the logarithm, where nothing rounds.
+_KNEE = 8.0  # the scale is compressed beyond this many logits from the mode, since a vague prior spans thousands
+_REACH = 16.0  # the half-width of a stretched prior's table, in compressed units: 35 million logits
+_NODES = 2**14  # cells in that table
+# A density is evaluated out to this many logits, and extrapolated as a power law beyond. The second depth is tried if
+# the first fails.
+_DEPTHS = 400.0, 25.0
+_RESOLVED = 1e-9  # the least relative distance from a bound that a double holds to seven digits
+_SLOPE_SPAN = 2.0  # the power law's exponent is measured over this many logits
+_MASS_ERROR = 2e-3  # the table's total mass must be this close to 1
+# Values stay this far from a bound, so that a likelihood can divide by them.
+_LEAST_VALUE = {torch.float32: 1e-30, torch.float64: 1e-150}
 
-
-_KNEE = 8.0  # logits from the mode, beyond which the scale is compressed, since a vague prior spans thousands
-_REACH = 16.0  # of the table, in compressed units: 35 million logits
-_NODES = 2**14
-_DEPTHS = 400.0, 25.0  # in logits, to which a density is trusted, in the order of trial. Beyond, it is a power law
-_RESOLVED = 1e-9  # the least distance from a bound, as a share of it, that a double holds to seven digits
-_SLOPE_SPAN = 2.0  # logits, over which the power is measured
-_MASS_ERROR = 2e-3
-_LEAST_VALUE = {torch.float32: 1e-30, torch.float64: 1e-150}  # with room for a likelihood to divide by it
-
-
-class Squeeze(Transform):
-    """From the line to (lower, upper), of which `upper` may be infinite. No value rounds onto a bound."""
-
-    domain = codomain = constraints.real
-    bijective, sign = True, 1
-
-    def __init__(self, lower: Tensor, upper: Tensor, mode: Tensor) -> None:
-        super().__init__()
-        self.lower, self.upper, self.mode = lower, upper, mode
-        self.is_interval = bool(upper.isfinite().all())
-
-    def logits(self, free: Tensor) -> Tensor:
-        """With no upper bound, these are the logarithms of the distance from the lower."""
-        return self.mode.to(free) + _KNEE * free.sinh()
-
-    def at_logits(self, logits: Tensor) -> Tensor:
-        lower, upper = self.lower.to(logits), self.upper.to(logits)
-        if not self.is_interval:
-            return lower + logits.exp()
-        distance = (upper - lower) * torch.sigmoid(-logits.abs())
-        return torch.where(logits < 0, lower + distance, upper - distance)
-
-    def _call(self, free: Tensor) -> Tensor:
-        least, lower, upper = _LEAST_VALUE[free.dtype], self.lower.to(free), self.upper.to(free)
-        lowest = torch.maximum(lower + least, lower.nextafter(upper))
-        highest = torch.minimum(upper - least, upper.nextafter(lower)).clamp(max=1 / least)
-        return self.at_logits(self.logits(free)).clamp(lowest, highest)
-
-    def _inverse(self, values: Tensor) -> Tensor:
-        logits = (values - self.lower.to(values)).log()
-        if self.is_interval:
-            logits = logits - (self.upper.to(values) - values).log()
-        return ((logits - self.mode.to(values)) / _KNEE).asinh().clamp(-_REACH, _REACH)
-
-
-class Stretched(Distribution):
-    """The distribution on the line that `squeeze` carries to the given one, entry by entry, in double precision."""
-
-    def __init__(self, given: Distribution, depth: float) -> None:
-        lower, upper = (end.expand(given.batch_shape) for end in declared_bounds(given))
-        self._given, self.squeeze = given, Squeeze(lower, upper, torch.zeros_like(lower))
-        self._log_width = (upper - lower).log() if self.squeeze.is_interval else torch.zeros_like(lower)
-        ends = lower, upper.where(upper.isfinite(), 0)
-        first, last = (((_RESOLVED * end.abs()).log() - self._log_width).clamp(min=-depth) for end in ends)
-        self._trusted = first, -last
-        self._lower_slope, self._upper_slope = [
-            ((self._of_logits(end) - self._of_logits(end + inwards)) / _SLOPE_SPAN).nan_to_num(-1e3, 0, -1e3)
-            for end, inwards in zip(self._trusted, (_SLOPE_SPAN, -_SLOPE_SPAN), strict=True)
-        ]
-        super().__init__(given.batch_shape, validate_args=False)
-
-        self._edges = torch.linspace(-_REACH, _REACH, _NODES + 1, dtype=torch.float64)
-        middles = ((self._edges[1:] + self._edges[:-1]) / 2).view(-1, *[1] * lower.dim())
-        logits = self.squeeze.logits(middles).clamp(*self._trusted)
-        self.squeeze.mode = logits.gather(0, self._of_logits(logits).argmax(0, keepdim=True))[0]
-        masses = self.log_prob(middles).exp().reshape(_NODES, -1).T * (2 * _REACH / _NODES)
-        self._cumulative = torch.nn.functional.pad(masses.cumsum(1), (1, 0))
-
-    @property
-    def arg_constraints(self) -> dict[str, Any]:
-        return {}
-
-    @property
-    def support(self) -> constraints.Constraint:
-        return constraints.real
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether its mass is 1. It is not where the given density is inaccurate near a bound."""
-        return bool(((self._cumulative[:, -1] - 1).abs() < _MASS_ERROR).all())
-
-    def _of_logits(self, logits: Tensor) -> Tensor:
-        stretch = logsigmoid(logits) + logsigmoid(-logits) if self.squeeze.is_interval else logits
-        density = log_prob(self._given, self.squeeze.at_logits(logits)) + stretch + self._log_width
-        return density.nan_to_num(-math.inf, -math.inf, -math.inf)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        if type(self._given) is Beta:  # the commonest case has a closed form, which is far quicker
-            return self._beta_log_prob(self._given, value)
-        free = value.double()
-        logits = self.squeeze.logits(free)
-        trusted = logits.clamp(*self._trusted)
-        beyond = (logits - trusted).abs() * torch.where(logits < trusted, self._lower_slope, self._upper_slope)
-        return (self._of_logits(trusted) + beyond + (_KNEE * free.cosh()).log()).to(value)
-
-    def _beta_log_prob(self, beta: Beta, free: Tensor) -> Tensor:
-        first, second, logits = beta.concentration1, beta.concentration0, self.squeeze.logits(free)
-        constant = (first + second).lgamma() - first.lgamma() - second.lgamma() + math.log(_KNEE)
-        density = first.to(free) * logsigmoid(logits) + second.to(free) * logsigmoid(-logits)
-        return density + free.cosh().log() + constant.to(free)
-
-    def sample(self, sample_shape: Any = ()) -> Tensor:
-        levels = torch.rand(len(self._cumulative), math.prod(sample_shape), dtype=torch.float64)
-        return self.quantiles(levels).reshape(torch.Size(sample_shape) + self.batch_shape)
-
-    def quantiles(self, levels: Tensor) -> Tensor:
-        """At levels [entries or 1, M], [M, entries]."""
-        table = self._cumulative
-        levels = levels * table[:, -1:]
-        cells = (torch.searchsorted(table, levels, right=True) - 1).clamp(0, _NODES - 1)
-        below, above = table.gather(1, cells), table.gather(1, cells + 1)
-        return (self._edges[cells] + (levels - below) / (above - below) * (2 * _REACH / _NODES)).T
-
-
-def stretched(given: Distribution) -> Stretched | None:
-    """For a distribution of single numbers with a lower bound, in double precision; None if that fails."""
-    if given.event_shape or not declared_bounds(given)[0].isfinite().all():
-        return None
-    return next((each for depth in _DEPTHS if (each := Stretched(given, depth)).is_whole), None)
-
-
-# A parameter in standard coordinates: unit-free, of order 1 under the prior, and on a log scale where positive.
-#
-# Saved networks read these coordinates, so any change to them needs a new version in `prior_versions.py`.
-
-
-_PILOT_DRAWS = 20_000
+_PILOT_DRAWS = 20_000  # draws from which a prior's quantiles are estimated
+# The median, one sd to each side, and two levels in each tail.
 _LEVELS = [0.001, 0.01, 0.1587, 0.5, 0.8413, 0.99, 0.999]
 _FAR = 1e3  # sds from zero, past which single precision rounds a prior away
 _NARROW = 100.0  # sds from zero, past which single precision rounds the terms of a log density badly
-_ROUNDING = 1e-15  # of an interval's width, within which an end is 0
-_PILED_UP = 0.1  # sds. A prior with a sixth of its mass this close to its one bound needs a log scale
-_TRACE = 1e-7  # of a stretched prior, that lies beyond its reach on each side
-_STEEP = 5.0  # times the density at the median, from which that near an interval's end needs a logit scale
-_VAGUE = 0.15  # the power of a tail, below which a prior spans too many decades even for a log scale
-_SINGULAR = 0.95  # the power below which a density is infinite at its bound
-_ROUNDING_STEPS = 4  # by which values are kept inside a bound, in double precision
-_SINGLE_MARGIN = 1e-6  # the same in single precision, in coordinates
+_ROUNDING = 1e-15  # an interval's end is 0 if it is within this fraction of the width
+_NEAR_BOUND = 0.1  # a prior with a sixth of its mass within this many sds of its one bound needs a log scale
+_TAIL_MASS = 1e-7  # the mass of a stretched prior that lies beyond its reach on each side
+_STEEP = 5.0  # a density this many times higher near an interval's end than at the median needs a logit scale
+_VAGUE = 0.15  # a tail with a smaller exponent spans too many decades even for a log scale
+_SINGULAR = 0.95  # with a smaller exponent, a density is infinite at its bound
+_ROUNDING_STEPS = 4  # in double precision, values are kept this many rounding errors inside a bound
+_SINGLE_MARGIN = 1e-6  # the same margin for single precision, in coordinates
+_DISCRETE_MARGIN = 1e-3  # the same margin for a discrete parameter, in its own units
+_SCAN_POINTS = 8193  # points at which a density is evaluated to find where its support really ends
 
 
 class Parameter:
@@ -187,12 +78,12 @@ class Parameter:
     A discrete parameter is spread evenly over each whole number ± ½. That changes no information, and it lets grids
     and MCMC treat it as continuous.
 
-    With `stretch`, a prior that is piled against a bound gets coordinates that reach into the pile.
+    With `stretch`, a prior whose mass is concentrated at a bound gets coordinates that resolve that mass.
 
     Attributes:
         lower, upper: the coordinates at which the prior's support ends, perhaps infinite.
-        low, high: a finite range of coordinates that holds all but a trace of the prior.
-        period: after which the values repeat, if the prior is an angle's.
+        low, high: a finite range of coordinates that holds almost all of the prior.
+        period: the period of the values if the prior is von Mises, and otherwise None.
     """
 
     _base: Distribution
@@ -221,31 +112,31 @@ class Parameter:
         if stretch and _is_vague(prior) and self._fit_stretched(prior):
             return
         self._fit(prior, on_base=False)
-        if self._needs_base(prior) or (stretch and unwrap(prior)[1].parts and self._is_piled_up()):
+        if self._needs_base(prior) or (stretch and unwrap(prior)[1].parts and self._peaks_at_a_bound()):
             self._fit(prior, on_base=True)
-        if stretch and self._is_piled_up():
+        if stretch and self._peaks_at_a_bound():
             self._fit_stretched(prior)
 
-    def _is_piled_up(self) -> bool:
+    def _peaks_at_a_bound(self) -> bool:
         """Whether the density on an interval is far higher next to an end than in the middle."""
         if self._inner != identity_transform or not (self.lower.isfinite() & self.upper.isfinite()).all():
             return False
         points = torch.cat([self._far_quantiles, torch.zeros_like(self.lower)[None]])
-        next_to_ends = (self._far_quantiles - torch.stack([self.lower, self.upper])).abs() < _PILED_UP
+        next_to_ends = (self._far_quantiles - torch.stack([self.lower, self.upper])).abs() < _NEAR_BOUND
         by_entry = self._base.base_dist if type(self._base) is Independent else self._base
         density = log_prob(by_entry, self.base_value(points)).reshape(3, -1)
         return bool((next_to_ends & (density[:2] - density[2] > math.log(_STEEP))).any())
 
     def _fit_stretched(self, prior: Distribution) -> bool:
-        """Returns whether the prior could be stretched."""
+        """Set stretched coordinates if the prior allows that, and return whether it did."""
         precise = _in_double(prior)
         given, transform = unwrap(precise)
-        if (base := stretched(given)) is None:
+        if (base := _stretched(given)) is None:
             return False
         self.prior, self._base, self._inner = precise, base, identity_transform
-        self._outer = ComposeTransform([base.squeeze, *transform.parts])
+        self._outer = ComposeTransform([base.to_support, *transform.parts])
         self._standardise(self._pilot_quantiles())
-        reach = base.quantiles(torch.tensor([[_TRACE, 1 - _TRACE]], dtype=torch.float64))
+        reach = base.quantiles(torch.tensor([[_TAIL_MASS, 1 - _TAIL_MASS]], dtype=torch.float64))
         self.low, self.high = (reach - self.centre) / self.scale
         self.is_stretched = True
         return True
@@ -259,7 +150,7 @@ class Parameter:
             return True
         one_sided = self.lower.isfinite() != self.upper.isfinite()
         room = torch.minimum(self._near_low - self.lower, self.upper - self._near_high)
-        return bool((one_sided & (room < _PILED_UP)).any())
+        return bool((one_sided & (room < _NEAR_BOUND)).any())
 
     def _fit(self, prior: Distribution, on_base: bool) -> None:
         """Set the coordinates: from the prior's values or, `on_base`, from those before its transforms."""
@@ -274,12 +165,13 @@ class Parameter:
         self._standardise(quantiles)
 
     def _pilot_quantiles(self) -> Tensor:
-        """Of draws before standardising, [levels, size]."""
+        """The quantiles of draws from the prior before standardising, [levels, size]."""
         with seeded("prior pilot"):
             free = self._draw(_PILOT_DRAWS)
         return free.quantile(free.new_tensor(_LEVELS), dim=0)
 
     def _standardise(self, quantiles: Tensor) -> None:
+        """Centre and scale the coordinates by the pilot quantiles, and set their range."""
         self._free_shape = self._inner.inverse_shape(self._base.batch_shape + self._base.event_shape)
         self.size = math.prod(self._free_shape)
         _, _, near_low, self.centre, near_high, _, _ = quantiles
@@ -318,8 +210,8 @@ class Parameter:
         return [bound.expand(self._free_shape).reshape(-1) for bound in (lower, upper)]
 
     def _find_hidden_bounds(self) -> None:
-        """A mixture, or a distribution of the user's, may declare a wider support than it has."""
-        scan = torch.linspace(float(self.low), float(self.high), 8193, dtype=torch.float64)[1:-1, None]
+        """Narrow the bounds, since a mixture or a custom distribution may declare a wider support than it has."""
+        scan = torch.linspace(float(self.low), float(self.high), _SCAN_POINTS, dtype=torch.float64)[1:-1, None]
         inside = scan[self.log_density(scan).isfinite()]
         if len(inside) and inside[0] > scan[0]:
             self.lower, self.low, self._bounded = inside[0], inside[0], True
@@ -338,7 +230,7 @@ class Parameter:
         return free.reshape(coordinates.shape[:-1] + self._free_shape)
 
     def sample(self, count: int) -> Tensor:
-        """Coordinates of draws from the prior, by the global generator, [count, size]."""
+        """Coordinates [count, size] of draws from the prior, from the global generator."""
         return (self._draw(count) - self.centre) / self.scale
 
     def _margin(self, dtype: torch.dtype) -> Tensor | float:
@@ -349,9 +241,9 @@ class Parameter:
         return _ROUNDING_STEPS * torch.finfo(dtype).eps * (1 + extent + self.centre.abs() / self.scale)
 
     def base_value(self, coordinates: Tensor) -> Tensor:
-        """`value`, but for a discrete parameter the whole number from which any shift or scale makes it."""
+        """The values before the prior's outer transforms. For a discrete parameter these are whole numbers."""
         if self._bounded:
-            margin = 1e-3 / self.scale if self.discrete else self._margin(coordinates.dtype)
+            margin = _DISCRETE_MARGIN / self.scale if self.discrete else self._margin(coordinates.dtype)
             coordinates = coordinates.clamp(
                 (self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates)
             )
@@ -363,7 +255,7 @@ class Parameter:
         return self._outer(self.base_value(coordinates)).to(coordinates)
 
     def unbounded_value(self, coordinates: Tensor) -> Tensor:
-        """`value`, but it goes on past the ends of an interval."""
+        """Like `value`, but extrapolated past the ends of an interval."""
         if self.discrete:
             return self.value(coordinates)
         return self._outer(self._inner(self._unscaled(coordinates))).to(coordinates)
@@ -400,56 +292,10 @@ class Parameter:
         return density.masked_fill(outside, -math.inf).to(coordinates)
 
 
-def _in_double(distribution: Distribution) -> Distribution:
-    """A copy in double precision, unless it is one of those of torch's that fail in it."""
-    precise = private_copy(distribution, double=True)
-    try:
-        with seeded("prior pilot"):
-            log_prob(precise, sample(distribution, distribution.batch_shape, 1).double())
-    except RuntimeError:
-        return private_copy(distribution, double=False)
-    return precise
-
-
-def _is_vague(prior: Distribution) -> bool:
-    """Whether a prior with only a lower bound has so much mass near it, or far from it, that values would round."""
-    base = unwrap(_in_double(prior))[0]
-    lower, upper = declared_bounds(base)
-    if base.event_shape or not (lower.isfinite().all() and upper.isinf().all()):
-        return False
-    near = (1e-9 * lower.abs()).clamp(min=1e-100).expand(base.batch_shape)
-    distances = torch.stack([near, math.e * near, 1e100 + 0 * near, math.e * 1e100 + 0 * near])
-    density = log_prob(base, lower + distances) + distances.log()
-    near_power, far_power = density[1] - density[0], density[2] - density[3]
-    limit = torch.where(lower == 0, _VAGUE, _SINGULAR)
-    return bool(((near_power > 0) & (near_power < limit) | (far_power > 0) & (far_power < _VAGUE)).any())
-
-
-def _from_the_line(distribution: Distribution) -> Transform:
-    """The map from free numbers to the declared support. An interval keeps its own scale."""
-    support = declared_support(distribution)
-    if support.event_dim:
-        return biject_to(support)
-    lower, upper = declared_bounds(distribution)
-    if lower.isfinite().all() and upper.isinf().all():
-        return biject_to(constraints.greater_than(lower if lower.dim() else float(lower)))
-    if lower.isinf().all() and upper.isfinite().all():
-        return biject_to(constraints.less_than(upper if upper.dim() else float(upper)))
-    return identity_transform
-
-
-def _period(prior: Distribution) -> Tensor | None:
-    parts = unwrap(prior)[1].parts
-    scales = [part.scale for part in parts if isinstance(part, AffineTransform)]
-    if not isinstance(innermost(prior), VonMises) or len(scales) < len(parts):
-        return None
-    return 2 * math.pi * torch.as_tensor(math.prod(scales), dtype=torch.float64).abs()
-
-
 class ParameterSpace:
     """All the parameters' coordinates as one vector, with those of interest first.
 
-    A model's space has `stretch`. An emulator's own has not, so that its cached runs and networks stay valid.
+    A model's space may use `stretch`. An emulator's never does, so that its cached runs and networks stay valid.
     """
 
     def __init__(self, prior: Mapping[str, Distribution], interest: Iterable[str], stretch: bool = False) -> None:
@@ -489,3 +335,161 @@ class ParameterSpace:
 def with_fixed(theta: Mapping[str, Tensor], fixed: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """A batch of parameters, with some set to one value throughout."""
     return {name: fixed[name].to(value).expand_as(value) if name in fixed else value for name, value in theta.items()}
+
+
+def _in_double(distribution: Distribution) -> Distribution:
+    """A copy in double precision, or in single for those of torch's distributions that fail in double."""
+    precise = private_copy(distribution, double=True)
+    try:
+        with seeded("prior pilot"):
+            log_prob(precise, sample(distribution, distribution.batch_shape, 1).double())
+    except RuntimeError:
+        return private_copy(distribution, double=False)
+    return precise
+
+
+def _is_vague(prior: Distribution) -> bool:
+    """Whether a prior with only a lower bound has so much mass near it, or far from it, that values would round."""
+    base = unwrap(_in_double(prior))[0]
+    lower, upper = declared_bounds(base)
+    if base.event_shape or not (lower.isfinite().all() and upper.isinf().all()):
+        return False
+    near = (1e-9 * lower.abs()).clamp(min=1e-100).expand(base.batch_shape)
+    distances = torch.stack([near, math.e * near, 1e100 + 0 * near, math.e * 1e100 + 0 * near])
+    density = log_prob(base, lower + distances) + distances.log()
+    near_power, far_power = density[1] - density[0], density[2] - density[3]
+    limit = torch.where(lower == 0, _VAGUE, _SINGULAR)
+    return bool(((near_power > 0) & (near_power < limit) | (far_power > 0) & (far_power < _VAGUE)).any())
+
+
+def _from_the_line(distribution: Distribution) -> Transform:
+    """The map from unconstrained numbers to the declared support. An interval keeps its own scale."""
+    support = declared_support(distribution)
+    if support.event_dim:
+        return biject_to(support)
+    lower, upper = declared_bounds(distribution)
+    if lower.isfinite().all() and upper.isinf().all():
+        return biject_to(constraints.greater_than(lower if lower.dim() else float(lower)))
+    if lower.isinf().all() and upper.isfinite().all():
+        return biject_to(constraints.less_than(upper if upper.dim() else float(upper)))
+    return identity_transform
+
+
+def _period(prior: Distribution) -> Tensor | None:
+    parts = unwrap(prior)[1].parts
+    scales = [part.scale for part in parts if isinstance(part, AffineTransform)]
+    if not isinstance(innermost(prior), VonMises) or len(scales) < len(parts):
+        return None
+    return 2 * math.pi * torch.as_tensor(math.prod(scales), dtype=torch.float64).abs()
+
+
+class _ToSupport(Transform):
+    """Maps the real line to (lower, upper), where `upper` may be infinite. No value rounds onto a bound."""
+
+    domain = codomain = constraints.real
+    bijective, sign = True, 1
+
+    def __init__(self, lower: Tensor, upper: Tensor, mode: Tensor) -> None:
+        super().__init__()
+        self.lower, self.upper, self.mode = lower, upper, mode
+        self.is_interval = bool(upper.isfinite().all())
+
+    def logits(self, free: Tensor) -> Tensor:
+        """With no upper bound, these are the logarithms of the distance from the lower."""
+        return self.mode.to(free) + _KNEE * free.sinh()
+
+    def at_logits(self, logits: Tensor) -> Tensor:
+        lower, upper = self.lower.to(logits), self.upper.to(logits)
+        if not self.is_interval:
+            return lower + logits.exp()
+        distance = (upper - lower) * torch.sigmoid(-logits.abs())
+        return torch.where(logits < 0, lower + distance, upper - distance)
+
+    def _call(self, free: Tensor) -> Tensor:
+        least, lower, upper = _LEAST_VALUE[free.dtype], self.lower.to(free), self.upper.to(free)
+        lowest = torch.maximum(lower + least, lower.nextafter(upper))
+        highest = torch.minimum(upper - least, upper.nextafter(lower)).clamp(max=1 / least)
+        return self.at_logits(self.logits(free)).clamp(lowest, highest)
+
+    def _inverse(self, values: Tensor) -> Tensor:
+        logits = (values - self.lower.to(values)).log()
+        if self.is_interval:
+            logits = logits - (self.upper.to(values) - values).log()
+        return ((logits - self.mode.to(values)) / _KNEE).asinh().clamp(-_REACH, _REACH)
+
+
+class _Stretched(Distribution):
+    """The distribution on the real line that `to_support` maps to the given one, entry by entry, in doubles."""
+
+    def __init__(self, given: Distribution, depth: float) -> None:
+        lower, upper = (end.expand(given.batch_shape) for end in declared_bounds(given))
+        self._given, self.to_support = given, _ToSupport(lower, upper, torch.zeros_like(lower))
+        self._log_width = (upper - lower).log() if self.to_support.is_interval else torch.zeros_like(lower)
+        ends = lower, upper.where(upper.isfinite(), 0)
+        first, last = (((_RESOLVED * end.abs()).log() - self._log_width).clamp(min=-depth) for end in ends)
+        self._accurate = first, -last
+        self._lower_slope, self._upper_slope = [
+            ((self._of_logits(end) - self._of_logits(end + inwards)) / _SLOPE_SPAN).nan_to_num(-1e3, 0, -1e3)
+            for end, inwards in zip(self._accurate, (_SLOPE_SPAN, -_SLOPE_SPAN), strict=True)
+        ]
+        super().__init__(given.batch_shape, validate_args=False)
+
+        self._edges = torch.linspace(-_REACH, _REACH, _NODES + 1, dtype=torch.float64)
+        middles = ((self._edges[1:] + self._edges[:-1]) / 2).view(-1, *[1] * lower.dim())
+        logits = self.to_support.logits(middles).clamp(*self._accurate)
+        self.to_support.mode = logits.gather(0, self._of_logits(logits).argmax(0, keepdim=True))[0]
+        masses = self.log_prob(middles).exp().reshape(_NODES, -1).T * (2 * _REACH / _NODES)
+        self._cumulative = torch.nn.functional.pad(masses.cumsum(1), (1, 0))
+
+    @property
+    def arg_constraints(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.real
+
+    @property
+    def is_normalised(self) -> bool:
+        """Whether its mass is 1. It is not where the given density is inaccurate near a bound."""
+        return bool(((self._cumulative[:, -1] - 1).abs() < _MASS_ERROR).all())
+
+    def _of_logits(self, logits: Tensor) -> Tensor:
+        """The log density of the logits."""
+        stretch = logsigmoid(logits) + logsigmoid(-logits) if self.to_support.is_interval else logits
+        density = log_prob(self._given, self.to_support.at_logits(logits)) + stretch + self._log_width
+        return density.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        if type(self._given) is Beta:  # the commonest case has a closed form, which is far quicker
+            return self._beta_log_prob(self._given, value)
+        free = value.double()
+        logits = self.to_support.logits(free)
+        accurate = logits.clamp(*self._accurate)
+        beyond = (logits - accurate).abs() * torch.where(logits < accurate, self._lower_slope, self._upper_slope)
+        return (self._of_logits(accurate) + beyond + (_KNEE * free.cosh()).log()).to(value)
+
+    def _beta_log_prob(self, beta: Beta, free: Tensor) -> Tensor:
+        first, second, logits = beta.concentration1, beta.concentration0, self.to_support.logits(free)
+        constant = (first + second).lgamma() - first.lgamma() - second.lgamma() + math.log(_KNEE)
+        density = first.to(free) * logsigmoid(logits) + second.to(free) * logsigmoid(-logits)
+        return density + free.cosh().log() + constant.to(free)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        levels = torch.rand(len(self._cumulative), math.prod(sample_shape), dtype=torch.float64)
+        return self.quantiles(levels).reshape(torch.Size(sample_shape) + self.batch_shape)
+
+    def quantiles(self, levels: Tensor) -> Tensor:
+        """The quantiles [M, entries] at levels [entries or 1, M]."""
+        table = self._cumulative
+        levels = levels * table[:, -1:]
+        cells = (torch.searchsorted(table, levels, right=True) - 1).clamp(0, _NODES - 1)
+        below, above = table.gather(1, cells), table.gather(1, cells + 1)
+        return (self._edges[cells] + (levels - below) / (above - below) * (2 * _REACH / _NODES)).T
+
+
+def _stretched(given: Distribution) -> _Stretched | None:
+    """A scalar distribution with a lower bound, stretched over the real line; None if that is not possible."""
+    if given.event_shape or not declared_bounds(given)[0].isfinite().all():
+        return None
+    return next((each for depth in _DEPTHS if (each := _Stretched(given, depth)).is_normalised), None)

@@ -1,4 +1,7 @@
-"""Whatever may stand for a distribution, as one of torch's."""
+"""Reads a problem's `prior` as torch distributions.
+
+An entry may be a torch or SciPy distribution, a `Choice`, a fixed number, or samples from an earlier fit.
+"""
 
 import contextlib
 import math
@@ -32,6 +35,69 @@ from stopwise.model.spaces import Choice
 
 _CORRECTS_BOUNDS = ContextVar("boundary correction", default=True)
 
+_TINY = 1e-12  # quantile levels are kept this far from 0 and 1
+
+_FEWEST_SAMPLES = 30
+_MOST_LEVELS = 50  # samples with at most this many distinct whole numbers are taken as discrete
+
+
+class Priors:
+    """The distributions of a dict such as a problem's `prior` or `conditions`. Messages call it `key`.
+
+    Attributes:
+        distributions: the marginal distribution of each entry that is not fixed.
+        joints: the joint distributions of entries that were given as samples of one length.
+        corrects_bounds: whether `boundary_correction` was enabled when the priors were read.
+    """
+
+    def __init__(self, key: str, table: Mapping[str, Any]) -> None:
+        self.corrects_bounds = _CORRECTS_BOUNDS.get()
+        self.choices = {name: each for name, each in table.items() if isinstance(each, Choice)}
+        self.fixed: dict[str, Tensor] = {}
+        found: dict[str, Distribution] = {}
+        samples: dict[str, Tensor] = {}
+        for name, given in table.items():
+            if is_distribution(given):
+                found[name] = _distribution(f"{key}[{name!r}]", given)
+            elif (numbers := _numbers(f"{key}[{name!r}]", given)).dim():
+                samples[name] = numbers
+            else:
+                self.fixed[name] = numbers
+        counts = {name: samples.pop(name) for name, each in list(samples.items()) if _are_counts(each)}
+        for name, each in counts.items():
+            found[name] = _finite_distribution(*(part.tolist() for part in each.unique(return_counts=True)))
+            if others := [
+                other for other, part in (samples | counts).items() if other != name and len(part) == len(each)
+            ]:
+                message = f"{key}[{name!r}] has whole numbers, so it is taken as independent of {listed(others)}."
+                warnings.warn(message, StopwiseWarning, stacklevel=2)
+        lengths = dict.fromkeys(map(len, samples.values()))
+        groups = [
+            Smoothed({name: each for name, each in samples.items() if len(each) == count}, self.corrects_bounds)
+            for count in lengths
+        ]
+        for group in groups:
+            found |= group.marginals
+        self.joints = [group for group in groups if len(group.marginals) > 1]
+        self.distributions = {name: found[name] for name in table if name in found}
+
+    def seen(self, values: Values, dtype: torch.dtype) -> Values:
+        """The values as a problem's hooks get them: with the fixed entries, and with choices that compare to names."""
+        if not (self.fixed or self.choices):
+            return values
+        chosen = {name: choice.options.seen(values[name]) for name, choice in self.choices.items() if name in values}
+        return {name: value.to(dtype) for name, value in self.fixed.items()} | dict(values) | chosen
+
+
+def draw_coordinates(space: ParameterSpace, priors: Priors, count: int) -> Tensor:
+    """Coordinates [count, D] of draws from the joint prior, from the global generator."""
+    coordinates = space.sample(count)
+    for joint in priors.joints:
+        drawn, parts = joint.sample(count), space.split(coordinates)
+        columns = [each.coordinates(drawn[each.name]) if each.name in drawn else part for each, part in parts]
+        coordinates = torch.cat(columns, -1)
+    return coordinates
+
 
 @contextlib.contextmanager
 def boundary_correction(enabled: bool) -> Iterator[None]:
@@ -47,11 +113,60 @@ def boundary_correction(enabled: bool) -> Iterator[None]:
         _CORRECTS_BOUNDS.reset(token)
 
 
-# A distribution over any finite set of numbers.
+def is_distribution(given: object) -> bool:
+    return isinstance(given, Distribution | Choice) or _is_scipy(given)
+
+
+def _distribution(key: str, given: Any) -> Distribution:
+    if isinstance(given, Choice):
+        if given.once or len(given.values) < 2:
+            raise StopwiseError(f"{key}={given} needs two or more options, and `once` is for designs alone.")
+        return _finite_distribution(given.values)
+    if not isinstance(given, Distribution):
+        return _from_scipy(key, given)
+    if isinstance(innermost(given), OneHotCategorical | Multinomial):
+        raise StopwiseError(
+            f"{key} has entries tied to a fixed total, which is not supported. Use Categorical for one of several "
+            "cases, or Dirichlet for shares."
+        )
+    return given
+
+
+def _numbers(key: str, given: Any) -> Tensor:
+    """One number, or samples [n] or [n, d]."""
+    refusal = StopwiseError(
+        f"{key} is {reprlib.repr(given)}: give a distribution such as "
+        f"LogNormal(0.0, 1.0), a stopwise.Choice, one number, or {_FEWEST_SAMPLES} or more finite samples that "
+        "differ, of shape [n] or [n, d]."
+    )
+    try:
+        if isinstance(given, str | bytes | None) or np.ma.is_masked(given):
+            raise TypeError
+        numbers = torch.tensor(np.asarray(given.detach() if isinstance(given, Tensor) else given).astype(float))
+    except (TypeError, ValueError) as error:
+        raise refusal from error
+    if not numbers.isfinite().all():
+        raise refusal
+    if numbers.dim() and not (len(numbers) >= _FEWEST_SAMPLES and numbers.dim() <= 2 and (numbers.std(0) > 0).all()):
+        raise refusal
+    if numbers.dim() == 2 and numbers.shape[1] > len(numbers) // 10:
+        raise StopwiseError(f"{key} has shape {list(numbers.shape)}: give a row for each sample, ten for each column.")
+    return numbers
+
+
+def _are_counts(samples: Tensor) -> bool:
+    return samples.dim() == 1 and torch.equal(samples, samples.round()) and len(samples.unique()) <= _MOST_LEVELS
+
+
+def _finite_distribution(values: Sequence[float], weights: Sequence[float] | None = None) -> Distribution:
+    """A distribution over a finite set of numbers, which by default are equally likely."""
+    ordered, order = torch.tensor(values, dtype=torch.float64).sort()
+    chances = torch.ones_like(ordered) if weights is None else torch.tensor(weights, dtype=torch.float64)[order]
+    return TransformedDistribution(Categorical(chances, validate_args=False), _Lookup(ordered), validate_args=False)
 
 
 class _Lookup(Transform):
-    """From places to the values in them, which rise."""
+    """Maps indices to the entries of a sorted table of values."""
 
     domain = codomain = constraints.real
     bijective, sign = True, 1
@@ -72,35 +187,23 @@ class _Lookup(Transform):
         return torch.zeros_like(values)
 
 
-def over(values: Sequence[float], weights: Sequence[float] | None = None) -> Distribution:
-    """By default the values are equally likely."""
-    ordered, order = torch.tensor(values, dtype=torch.float64).sort()
-    chances = torch.ones_like(ordered) if weights is None else torch.tensor(weights, dtype=torch.float64)[order]
-    return TransformedDistribution(Categorical(chances, validate_args=False), _Lookup(ordered), validate_args=False)
-
-
-# SciPy's distributions as torch's.
-
-
-_TINY = 1e-12  # a quantile level
-
-
-def is_scipy(given: object) -> bool:
+def _is_scipy(given: object) -> bool:
     return any(kind.__module__.startswith("scipy.stats") for kind in type(given).__mro__)
 
 
-def from_scipy(key: str, given: Any) -> Distribution:
+def _from_scipy(key: str, given: Any) -> Distribution:
+    """A SciPy distribution as one of torch's. Messages call it `key`."""
     inner = getattr(given, "dist", given)
     if type(given).__name__ == "multivariate_normal_frozen":
         return MultivariateNormal(torch.tensor(given.mean), torch.tensor(given.cov))
     if type(given).__name__ == "dirichlet_frozen":
         return Dirichlet(torch.tensor(given.alpha, dtype=torch.float64))
     if hasattr(inner, "xk"):  # a table of values, perhaps shifted
-        return over(list(inner.xk + given.support()[0] - inner.xk.min()), list(inner.pk))
+        return _finite_distribution(list(inner.xk + given.support()[0] - inner.xk.min()), list(inner.pk))
     if getattr(inner, "name", "") == "vonmises":
         raise StopwiseError(f"{key} is an angle: use torch.distributions.VonMises.")
     try:
-        distribution = _Scalar(given)
+        distribution = _ScipyScalar(given)
         distribution.log_prob(distribution.icdf(torch.tensor(0.5)))
     except (AttributeError, TypeError, ValueError) as error:
         raise StopwiseError(
@@ -110,8 +213,8 @@ def from_scipy(key: str, given: Any) -> Distribution:
     return distribution
 
 
-class _Scalar(Distribution):
-    """Its draws come from torch's generator, through the quantile function."""
+class _ScipyScalar(Distribution):
+    """A SciPy distribution of one number. It samples by inversion, so that torch's generator fixes its draws."""
 
     def __init__(self, given: Any) -> None:
         self._quantile = getattr(given, "ppf", None) or given.icdf
@@ -146,109 +249,3 @@ class _Scalar(Distribution):
     def log_prob(self, value: Tensor) -> Tensor:
         with np.errstate(all="ignore"):
             return torch.as_tensor(self._log_density(value.double().numpy())).to(value)
-
-
-_FEWEST_SAMPLES = 30
-_MOST_LEVELS = 50  # of whole numbers, for samples to count as discrete
-
-
-def is_distribution(given: object) -> bool:
-    return isinstance(given, Distribution | Choice) or is_scipy(given)
-
-
-class Priors:
-    """A table such as a problem's `prior`. Messages call it `key`.
-
-    Attributes:
-        distributions: of each entry alone, but for the fixed ones.
-        joints: the groups of samples that tie several entries together.
-    """
-
-    def __init__(self, key: str, table: Mapping[str, Any]) -> None:
-        self.corrects_bounds = _CORRECTS_BOUNDS.get()
-        self.choices = {name: each for name, each in table.items() if isinstance(each, Choice)}
-        self.fixed: dict[str, Tensor] = {}
-        found: dict[str, Distribution] = {}
-        samples: dict[str, Tensor] = {}
-        for name, given in table.items():
-            if is_distribution(given):
-                found[name] = _distribution(f"{key}[{name!r}]", given)
-            elif (numbers := _numbers(f"{key}[{name!r}]", given)).dim():
-                samples[name] = numbers
-            else:
-                self.fixed[name] = numbers
-        counts = {name: samples.pop(name) for name, each in list(samples.items()) if _are_counts(each)}
-        for name, each in counts.items():
-            found[name] = over(*(part.tolist() for part in each.unique(return_counts=True)))
-            if others := [
-                other for other, part in (samples | counts).items() if other != name and len(part) == len(each)
-            ]:
-                message = f"{key}[{name!r}] has whole numbers, so it is taken as independent of {listed(others)}."
-                warnings.warn(message, StopwiseWarning, stacklevel=2)
-        lengths = dict.fromkeys(map(len, samples.values()))
-        groups = [
-            Smoothed({name: each for name, each in samples.items() if len(each) == count}, self.corrects_bounds)
-            for count in lengths
-        ]
-        for group in groups:
-            found |= group.marginals
-        self.joints = [group for group in groups if len(group.marginals) > 1]
-        self.distributions = {name: found[name] for name in table if name in found}
-
-    def seen(self, values: Values, dtype: torch.dtype) -> Values:
-        """What a problem's methods get: with the fixed entries, and with names that compare."""
-        if not (self.fixed or self.choices):
-            return values
-        chosen = {name: choice.options.seen(values[name]) for name, choice in self.choices.items() if name in values}
-        return {name: value.to(dtype) for name, value in self.fixed.items()} | dict(values) | chosen
-
-
-def draw_coordinates(space: ParameterSpace, priors: Priors, count: int) -> Tensor:
-    """[count, D], from the joint prior, by the global generator."""
-    coordinates = space.sample(count)
-    for joint in priors.joints:
-        tied, parts = joint.sample(count), space.split(coordinates)
-        columns = [each.coordinates(tied[each.name]) if each.name in tied else part for each, part in parts]
-        coordinates = torch.cat(columns, -1)
-    return coordinates
-
-
-def _distribution(key: str, given: Any) -> Distribution:
-    if isinstance(given, Choice):
-        if given.once or len(given.values) < 2:
-            raise StopwiseError(f"{key}={given} needs two or more options, and `once` is for designs alone.")
-        return over(given.values)
-    if not isinstance(given, Distribution):
-        return from_scipy(key, given)
-    if isinstance(innermost(given), OneHotCategorical | Multinomial):
-        raise StopwiseError(
-            f"{key} has entries tied to a fixed total, which is not supported. Use Categorical for one of several "
-            "cases, or Dirichlet for shares."
-        )
-    return given
-
-
-def _numbers(key: str, given: Any) -> Tensor:
-    """One number, or samples [n] or [n, d]."""
-    refusal = StopwiseError(
-        f"{key} is {reprlib.repr(given)}: give a distribution such as "
-        f"LogNormal(0.0, 1.0), a stopwise.Choice, one number, or {_FEWEST_SAMPLES} or more finite samples that "
-        "differ, of shape [n] or [n, d]."
-    )
-    try:
-        if isinstance(given, str | bytes | None) or np.ma.is_masked(given):
-            raise TypeError
-        numbers = torch.tensor(np.asarray(given.detach() if isinstance(given, Tensor) else given).astype(float))
-    except (TypeError, ValueError) as error:
-        raise refusal from error
-    if not numbers.isfinite().all():
-        raise refusal
-    if numbers.dim() and not (len(numbers) >= _FEWEST_SAMPLES and numbers.dim() <= 2 and (numbers.std(0) > 0).all()):
-        raise refusal
-    if numbers.dim() == 2 and numbers.shape[1] > len(numbers) // 10:
-        raise StopwiseError(f"{key} has shape {list(numbers.shape)}: give a row for each sample, ten for each column.")
-    return numbers
-
-
-def _are_counts(samples: Tensor) -> bool:
-    return samples.dim() == 1 and torch.equal(samples, samples.round()) and len(samples.unique()) <= _MOST_LEVELS

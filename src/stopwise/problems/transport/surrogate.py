@@ -1,4 +1,4 @@
-"""The field's surrogate, built once and kept in a cache on disk."""
+"""Neural surrogates of the finite-volume solver, one for each measurement time, built once and cached on disk."""
 
 import logging
 import math
@@ -23,12 +23,17 @@ from stopwise.problems.transport.closed_form import (
 )
 from stopwise.problems.transport.finite_volume import WALLS, Array, Mesh, solve_at_cells
 
-# Networks that stand in for the finite-volume solver, one for each measurement time.
-
-
-HIDDEN_SIZES = (40, 80, 40, 20, 10)
+_HIDDEN_SIZES = (40, 80, 40, 20, 10)
 _BLOCK = 2048  # points evaluated at once: the activations then stay in the processor's cache
-_ROUNDING = 1e-5  # leeway for times and positions that went through single precision
+_ROUNDING = 1e-5  # the tolerance for times and positions that went through single precision
+
+_OFFSET_SCALE = 5.0  # the plume is a few tenths wide
+_SOURCE_SCALE = 0.1  # the source's own position matters only through the distant walls
+_FIELD_SCALE = 0.2
+
+_log = logging.getLogger("stopwise")
+
+_FORMAT_VERSION = 1  # raise it when the files, the solver or the fitting change
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,12 @@ class SurrogateSettings:
         """The lowest and highest coordinate at which the sensor can take measurement `stage`, counted from 0."""
         distance = (stage + 1) * self.max_move
         return self.start - distance, self.start + distance
+
+
+FULL = SurrogateSettings()
+QUICK = SurrogateSettings(
+    cell_size=0.025, time_step=2.5e-3, sources=200, points_per_source=128, steps=600, batch_size=256, learning_rate=2e-2
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,14 +152,34 @@ def _blocks(tensors: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
         yield from _blocks([tensor.narrow(axis, start, min(rows, first.shape[axis] - start)) for tensor in tensors])
 
 
-# Fit the surrogate's networks to the finite-volume solver.
+def load_surrogate(settings: SurrogateSettings = FULL) -> Surrogate:
+    """The cached surrogate, built first if need be."""
+    record, tensors = _entry(settings).fetch(lambda: _build(settings))
+    networks = [layers_named(str(stage), tensors) for stage in range(settings.stages)]
+    return Surrogate(settings, networks, record["test_mse"], record["test_max_error"], record["build_seconds"])
 
 
-_OFFSET_SCALE = 5.0  # the plume is a few tenths wide
-_SOURCE_SCALE = 0.1  # the source's own position matters only through the distant walls
-_FIELD_SCALE = 0.2
+def is_cached(settings: SurrogateSettings = FULL) -> bool:
+    """Whether the cache holds this surrogate undamaged, so that loading it builds nothing."""
+    return _entry(settings).read() is not None
 
-logger = logging.getLogger("stopwise")
+
+def _entry(settings: SurrogateSettings) -> Entry:
+    identity = {
+        "format_version": _FORMAT_VERSION,
+        "settings": asdict(settings),
+        "hidden_sizes": list(_HIDDEN_SIZES),
+        "physics": [SOURCE_WIDTH, SOURCE_STRENGTH, WIND_ACCELERATION, MEASUREMENT_INTERVAL],
+    }
+    return Entry("surrogate", identity)
+
+
+def _build(settings: SurrogateSettings) -> Stored:
+    _log.info("Building the surrogate once, into %s. At full size this takes a minute or two.", cache_folder())
+    built = fit_surrogate(settings)
+    named = [named_tensors(str(stage), network) for stage, network in enumerate(built.networks)]
+    tensors = {name: tensor for each in named for name, tensor in each.items()}
+    return Stored({key: getattr(built, key) for key in ("test_mse", "test_max_error", "build_seconds")}, tensors)
 
 
 def fit_surrogate(settings: SurrogateSettings) -> Surrogate:
@@ -174,7 +205,7 @@ def fit_surrogate(settings: SurrogateSettings) -> Surrogate:
             max_error.append(error.abs().max().item())
             if not math.isfinite(mse[-1]):
                 raise StopwiseError(f"Fitting the surrogate diverged at time {time:g}. Lower its learning_rate.")
-            logger.info("Fitted the surrogate at time %g: test mean squared error %.1e.", time, mse[-1])
+            _log.info("Fitted the surrogate at time %g: test mean squared error %.1e.", time, mse[-1])
     return Surrogate(settings, networks, mse, max_error, perf_counter() - began)
 
 
@@ -200,7 +231,7 @@ def _fit(points: Tensor, field: Tensor, settings: SurrogateSettings, random: np.
     """
     mixing = torch.tensor(np.kron([[_OFFSET_SCALE, 0], [-_OFFSET_SCALE, _SOURCE_SCALE]], np.eye(2))).float()
     inputs, targets = points @ mixing, field / _FIELD_SCALE
-    network = initial_layers((4, *HIDDEN_SIZES, 1), random)
+    network = initial_layers((4, *_HIDDEN_SIZES, 1), random)
     parameters = [tensor.requires_grad_() for layer in network for tensor in layer]
     optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99), fused=True)
 
@@ -211,41 +242,3 @@ def _fit(points: Tensor, field: Tensor, settings: SurrogateSettings, random: np.
     descend(optimizer, loss, settings.steps, settings.learning_rate)
     first, *middle, last = [(weight.detach(), bias.detach()) for weight, bias in network]
     return [(mixing @ first[0], first[1]), *middle, (last[0] * _FIELD_SCALE, last[1] * _FIELD_SCALE)]
-
-
-FORMAT_VERSION = 1  # raise it when the files, the solver or the fitting change
-FULL = SurrogateSettings()
-QUICK = SurrogateSettings(
-    cell_size=0.025, time_step=2.5e-3, sources=200, points_per_source=128, steps=600, batch_size=256, learning_rate=2e-2
-)
-
-
-def is_cached(settings: SurrogateSettings = FULL) -> bool:
-    """Whether the cache holds this surrogate undamaged, so that loading it builds nothing."""
-    return _entry(settings).read() is not None
-
-
-def load_surrogate(settings: SurrogateSettings = FULL) -> Surrogate:
-    """The cached surrogate, built first if need be."""
-    record, tensors = _entry(settings).fetch(lambda: _build(settings))
-    networks = [layers_named(str(stage), tensors) for stage in range(settings.stages)]
-    return Surrogate(settings, networks, record["test_mse"], record["test_max_error"], record["build_seconds"])
-
-
-def _build(settings: SurrogateSettings) -> Stored:
-
-    logger.info("Building the surrogate once, into %s. At full size this takes a minute or two.", cache_folder())
-    built = fit_surrogate(settings)
-    named = [named_tensors(str(stage), network) for stage, network in enumerate(built.networks)]
-    tensors = {name: tensor for each in named for name, tensor in each.items()}
-    return Stored({key: getattr(built, key) for key in ("test_mse", "test_max_error", "build_seconds")}, tensors)
-
-
-def _entry(settings: SurrogateSettings) -> Entry:
-    identity = {
-        "format_version": FORMAT_VERSION,
-        "settings": asdict(settings),
-        "hidden_sizes": list(HIDDEN_SIZES),
-        "physics": [SOURCE_WIDTH, SOURCE_STRENGTH, WIND_ACCELERATION, MEASUREMENT_INTERVAL],
-    }
-    return Entry("surrogate", identity)
