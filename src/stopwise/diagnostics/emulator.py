@@ -65,11 +65,11 @@ def failure_warnings(model: Model) -> list[str]:
         with_failures := [each.facts for each in fitted_emulators(model.problem).values() if each.facts["failures"]]
     ):
         return []
-    from stopwise.emulator.building import in_words
+    from stopwise.emulator.building import describe_faults
 
     return [
         f"The solver failed in {len(facts['failures'])} of {facts['runs']} runs, which were left out. "
-        + in_words(facts["failures"])
+        + describe_faults(facts["failures"])
         for facts in with_failures
     ]
 

@@ -291,9 +291,9 @@ class _Failures:
         count = f"{len(self.numbers)} of {len(self.runs)} runs failed"
         if share > _LARGEST_REGION:
             cause = f"fails in a whole region, about {share:.1%} of the prior: {where}. {count}"
-            return f"{cause}. {_describe_faults(self.records())} Make it hold there, or narrow the prior."
+            return f"{cause}. {describe_faults(self.records())} Make it hold there, or narrow the prior."
         if _too_many(len(self.numbers), planned):
-            return f"fails too often: {count}. {_describe_faults(self.records())}"
+            return f"fails too often: {count}. {describe_faults(self.records())}"
         return None
 
     def _range(self) -> tuple[Tensor, str] | None:
@@ -339,7 +339,7 @@ def _describe_theta(theta: Mapping[str, Any]) -> str:
     )
 
 
-def _describe_faults(records: list[dict[str, Any]]) -> str:
+def describe_faults(records: list[dict[str, Any]]) -> str:
     """The commonest faults, each with one set of parameters at which it occurred."""
     kinds = Counter(_kind(each) for each in records).most_common(_EXAMPLES)
     examples = [next(each for each in records if _kind(each) == kind) for kind, _ in kinds]
