@@ -1,4 +1,4 @@
-"""What formats 1 and 2 stored still opens, whole."""
+"""What formats 1, 2 and 3 stored still opens, whole."""
 
 import contextlib
 import json
@@ -35,7 +35,12 @@ SETTINGS = [
     "evaluation.episodes=32",
 ]
 FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
-RECORDS = json.loads((FORMAT_2 / "policies" / "decisions.json").read_text())
+FORMAT_3 = ROOT / "tests" / "fixtures" / "format_3"
+RECORDS = {
+    f"{folder.name}/policies/{name}": records
+    for folder in (FORMAT_2, FORMAT_3)
+    for name, records in json.loads((folder / "policies" / "decisions.json").read_text()).items()
+}
 BEST_ARM = [
     "problem=best_arm",
     "horizon=5",
@@ -44,6 +49,13 @@ BEST_ARM = [
     "episodes=48",
     "evaluation.episodes=32",
     "method.validation=false",
+]
+COUNTS = [
+    "problem=custom",
+    "problem._target_=problems_of_format_3.Counts",
+    "horizon=4",
+    "cost.value=-0.15",
+    *BEST_ARM[3:],
 ]
 
 
@@ -139,10 +151,11 @@ def test_a_tracked_sweep_is_reported_and_not_run_again(moved, tmp_path, monkeypa
 
 @pytest.fixture
 def load(monkeypatch, tmp_path):
-    """Opens a policy of format 2, with an empty emulator cache."""
+    """Opens a policy of format 2 or 3, with an empty emulator cache."""
     monkeypatch.syspath_prepend(FORMAT_2)
+    monkeypatch.syspath_prepend(FORMAT_3)
     monkeypatch.setenv("STOPWISE_CACHE", str(tmp_path / "cache"))
-    return lambda name: stopwise.load_policy(FORMAT_2 / "policies" / name)
+    return lambda name: stopwise.load_policy(ROOT / "tests" / "fixtures" / name)
 
 
 def histories_of(policy, record):
@@ -155,7 +168,7 @@ def histories_of(policy, record):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in RECORDS if name != "greedy"])
+@pytest.mark.parametrize("name", [name for name in RECORDS if not name.endswith("greedy")])
 def test_a_saved_critic_reads_the_inputs_that_it_was_trained_on(name, load):
     policy = load(name)
     controller = controller_of(policy)
@@ -207,9 +220,25 @@ def test_an_interrupted_run_for_a_decision_resumes(work, cli):
     assert json.loads(Path("interrupted/result.json").read_text())["regret"] < 0.005
 
 
+def test_an_interrupted_run_on_counts_resumes(work, cli, monkeypatch):
+    monkeypatch.syspath_prepend(FORMAT_3)
+    _, err = resume("interrupted", cli, FORMAT_3, COUNTS)
+    then, now = curves_of(FORMAT_3 / "runs" / "finished"), curves_of("interrupted")
+    assert "after iteration 2 of 4" in err and now[:2] == then[:2] and len(now) == 4
+    assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.1)
+    finished, resumed = (
+        json.loads(Path(folder, "result.json").read_text())
+        for folder in (FORMAT_3 / "runs" / "finished", "interrupted")
+    )
+    assert resumed["utility"] == pytest.approx(finished["utility"], abs=finished["utility_se"])
+
+
 def test_receipts_still_tell_a_retry_from_a_new_row(load, tmp_path):
     path = shutil.copytree(FORMAT_2 / "receipts", tmp_path / "receipts") / "lives.csv"
-    service, before = CampaignService(controller_of(load("variance_censored")), path), path.read_bytes()
+    service, before = (
+        CampaignService(controller_of(load("format_2/policies/variance_censored")), path),
+        path.read_bytes(),
+    )
     service.record(b'{"stress": 2, "life": 0.125}', "unit-1")
     service.record(b'{"stress": 1.5, "life": ">0.5"}', "unit-3")
     service.record(b'{"stress": 3, "life": null}', "unit-4")
