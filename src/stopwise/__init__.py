@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Everything in the submodules may change.
 """
 
+from stopwise import problems  # noqa: F401 (programs name `stopwise.problems` after a plain `import stopwise`)
 from stopwise._compat.paths import keep_old_paths as _keep_old_paths
 from stopwise._compat.paths import old_module as _old_module
 from stopwise._utils.errors import StopwiseError, StopwiseWarning

@@ -11,7 +11,7 @@ from stopwise._utils.storage import write_bytes, write_json
 
 KILLED_WHILE_WRITING = """
 import os, pathlib, sys
-from stopwise.storage import write_bytes
+from stopwise._utils.storage import write_bytes
 os.fsync = lambda descriptor: os.kill(os.getpid(), 9)
 write_bytes(pathlib.Path(sys.argv[1]), b"new")
 """

@@ -99,7 +99,7 @@ def test_another_process_finds_the_same():
     script = """
 import ctypes
 from scipy.stats import norm
-from stopwise.emulation.fingerprint import fingerprint
+from stopwise.emulator.cache import fingerprint
 frozen, library, kinds = norm(1, 2), ctypes.CDLL(None), {"a", "b", "c"}
 print(fingerprint(lambda: (norm.cdf(0), frozen.cdf(0), library.time, kinds)))
 """

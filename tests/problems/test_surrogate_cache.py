@@ -99,7 +99,7 @@ def test_finds_the_folder_from_the_environment(tmp_path: Path, monkeypatch: pyte
 def test_loading_imports_no_heavy_packages() -> None:
     load_surrogate(TINY)
     script = (
-        "import sys; from stopwise.transport.surrogate import SurrogateSettings, load_surrogate;"
+        "import sys; from stopwise.problems.transport.surrogate import SurrogateSettings, load_surrogate;"
         f"load_surrogate({TINY!r}); print(*{{'scipy', 'pytorch_lightning', 'mlflow'}} & set(sys.modules))"
     )
     assert not subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import solve_banded
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.problems.transport.closed_form import (
@@ -131,4 +130,6 @@ def _transposed(bands: Array) -> Array:
 
 def _transport(bands: Array, field: Array) -> Array:
     """One Crank-Nicolson step along the first axis: B⁻¹(2I - B), which is 2B⁻¹ - I."""
+    from scipy.linalg import solve_banded  # SciPy is slow to import, and advice from a saved policy does not need it
+
     return 2 * solve_banded((1, 1), bands, field, check_finite=False) - field
