@@ -2,8 +2,8 @@
 
 import ast
 import graphlib
-import importlib
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -12,7 +12,6 @@ import pytest
 from support import ROOT, TINY
 
 import stopwise
-from stopwise._compat.paths import MOVED
 
 LAYERS = """
     _utils measurements model emulator problems beliefs goals process acquisition diagnostics policy methods evaluation
@@ -27,43 +26,64 @@ def test_the_public_names():
     assert stopwise.__all__ == [*expected.split(), "evaluate", "load_policy", "posterior", "train"]
 
 
-def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs():
-    height, package = (
-        {name: number for number, names in enumerate(LAYERS) for name in names.split(",")},
-        ROOT / "src" / "stopwise",
-    )
+@pytest.fixture(scope="module")
+def nodes():
+    """Each module's imports and uses of attributes, by the module's name."""
+    return {
+        ".".join(path.relative_to(ROOT / "src").with_suffix("").parts): [
+            node
+            for node in ast.walk(ast.parse(path.read_bytes()))
+            if isinstance(node, ast.Import | ast.ImportFrom | ast.Attribute)
+        ]
+        for path in (ROOT / "src" / "stopwise").rglob("*.py")
+    }
+
+
+def imported(nodes):
+    """Pairs of a full dotted name that is imported, and the name that it is bound to."""
+    for node in nodes:
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((start + each.name, each.asname or each.name) for each in node.names)
+
+
+def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs(nodes):
+    height = {name: number for number, names in enumerate(LAYERS) for name in names.split(",")}
     homes = {"mlflow": "experiments", "hydra": "cli", "omegaconf": "cli", "pytorch_lightning": "methods"}
-    for path in package.rglob("*.py"):
-        layer = path.relative_to(package).with_suffix("").parts[0]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            modules = (
-                [node.module]
-                if isinstance(node, ast.ImportFrom)
-                else [each.name for each in node.names]
-                if isinstance(node, ast.Import)
-                else []
-            )
-            for top, *rest in (module.split(".") for module in modules):
-                assert layer in homes.get(top, layer).split(), path
-                if top == "stopwise" and rest and "_compat" not in (layer, rest[0]):
-                    assert height[rest[0]] <= height[layer], path
+    for module, own in nodes.items():
+        layer = module.split(".")[1]
+        for top, *rest in (name.split(".") for name, _ in imported(own)):
+            assert layer in homes.get(top, layer).split(), module
+            if top == "stopwise" and rest and "_compat" not in (layer, rest[0]):
+                assert height[rest[0]] <= height[layer], module
 
 
-def test_no_modules_import_each_other():
+def test_no_modules_import_each_other(nodes):
     imports = {}
-    for path in (ROOT / "src" / "stopwise").rglob("*.py"):
-        nodes = [node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)]
-        names = {node.module for node in nodes} | {
-            f"{node.module}.{each.name}" for node in nodes for each in node.names
-        }
-        imports[".".join(path.relative_to(ROOT / "src").with_suffix("").parts)] = names
+    for module, own in nodes.items():
+        names = {name for name, _ in imported(node for node in own if isinstance(node, ast.ImportFrom))}
+        imports[module] = names | {name.rpartition(".")[0] for name in names}
     assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)
 
 
-@pytest.mark.parametrize("old", MOVED)
-def test_a_moved_module_keeps_its_old_path(old):
-    then, now = importlib.import_module(old), importlib.import_module(MOVED[old])
-    assert all(getattr(then, name) is value for name, value in vars(now).items() if not name.startswith("_"))
+def test_no_package_reads_anothers_underscored_names(nodes):
+    """Neither by importing one, nor as an attribute of a module or class that it has imported."""
+    private = []
+    for module, own in nodes.items():
+        layer = module.split(".")[1]
+        foreign = [
+            (name, bound)
+            for name, bound in imported(own)
+            if name.startswith("stopwise.") and name.split(".")[1] != layer
+        ]
+        origins = {bound: name for name, bound in foreign}
+        read = [name for name, _ in foreign] + [
+            f"{origins[node.value.id]}.{node.attr}"
+            for node in own
+            if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id in origins
+        ]
+        private += [(module, name) for name in read if any(re.match("_[^_]", part) for part in name.split(".")[2:])]
+    assert not private
 
 
 @pytest.mark.slow
