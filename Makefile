@@ -30,10 +30,10 @@ install: $(READY) ## Build the pinned environment in .venv
 run: $(READY) ## Train source detection at cost -0.5
 	$(BIN)/stopwise train problem=source_detection cost.value=-0.5 $(ARGS)
 
-test: $(READY) ## Run the tests that take under ten seconds each
+test: $(READY) ## Run the quick tests and the doctests, which touch every feature
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-test-slow: $(READY) ## Run the rest: longer trainings, the docs' commands, and killed processes
+test-slow: $(READY) ## Run the rest: trainings to known optima, further cases, the docs' commands, and killed processes
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 test-slurm: $(READY) ## Test on a private one-node Slurm; needs root, and slurmctld, slurmd, slurm-client and munge

@@ -1,8 +1,10 @@
+import gc
 import os
 import shutil
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 
 os.environ["OMP_NUM_THREADS"] = "1"  # for the commands that tests start; the tests run side by side
@@ -11,16 +13,36 @@ torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 
+# The libraries make a million lasting objects, and Python's usual collections over them take a tenth of the time.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+def pytest_itemcollected(item):
+    """Mark some cases of a parametrized test as slow, by their ids."""
+    for mark in item.iter_markers("slow_for"):
+        if item.callspec.id in mark.args:
+            item.add_marker("slow")
+    for mark in item.iter_markers("slow_except"):
+        if item.callspec.id not in mark.args:
+            item.add_marker("slow")
+
 
 @pytest.fixture(scope="session")
 def empty_store(tmp_path_factory):
-    """Creating a store takes seconds, so tests copy this one."""
+    """Creating a store takes seconds, so the tests of all workers copy this one."""
     from stopwise.experiments.tracking import Store
 
-    folder = tmp_path_factory.mktemp("store")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        Store()
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "store"
+    folder.mkdir(exist_ok=True)
+    with FileLock(folder / "creation.lock"), pytest.MonkeyPatch.context() as patch:
+        if not (folder / "mlflow.db").exists():
+            patch.chdir(folder)
+            Store()
     return folder / "mlflow.db"
 
 
@@ -34,14 +56,20 @@ def work(tmp_path, empty_store, monkeypatch):
 
 
 @pytest.fixture
-def cli(capsys, monkeypatch):
-    """Run the command in this process. Returns its exit code, stdout and stderr."""
+def cli(capsys, monkeypatch, request):
+    """Run the command in this process. Returns its exit code, stdout and stderr.
+
+    Rendering the figures takes a third of a small run. So they are built, but their files stay empty unless the test
+    is marked `renders`.
+    """
     import logging
     import signal
     import sys
 
     from stopwise.cli.main import main
 
+    if not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
     monkeypatch.setattr(sys, "argv", list(sys.argv))
     logger, handler = logging.getLogger("stopwise"), signal.getsignal(signal.SIGTERM)
 

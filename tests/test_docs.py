@@ -91,6 +91,7 @@ def test_the_default_method_is_no_worse_than_greedy_or_a_fixed_horizon(name, pro
     assert tuned.result["gain_over_fixed"] > -2 * tuned.result["gain_over_fixed_se"]
 
 
+@pytest.mark.slow
 def test_the_scipy_example_measures_near_the_diffusion_length(capsys, monkeypatch):
     monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, episodes=128))
     example("scipy_model", "--iterations", 2, monkeypatch=monkeypatch)

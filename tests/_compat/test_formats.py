@@ -87,6 +87,7 @@ def test_a_policy_that_searches_does_no_worse_than_it_did():
     assert now.mean() >= before.mean() and (now > 0.98 * before).all()
 
 
+@pytest.mark.slow
 def test_a_policy_with_parameters_of_interest_earns_what_it_did():
     result = held_out(stopwise.load_policy(PINNED / "policies" / "tuned_interest"), 500).result
     assert result["utility"] == pytest.approx(1.027, abs=3 * result["utility_se"])
@@ -107,6 +108,7 @@ def resume(name, cli, pinned=PINNED, settings=SETTINGS):
 @pytest.mark.parametrize(
     ("pinned", "settings", "utility"), [(PINNED, SETTINGS, "2.0522 ± 0.0747"), (FORMAT_2, BEST_ARM, "0.676 ± 0.015")]
 )
+@pytest.mark.slow
 def test_a_finished_run_is_shown_and_tracked_without_training_again(pinned, settings, utility, work, cli):
     out, _ = resume("finished", cli, pinned, settings)
     then, now = (json.loads((folder / "finished" / "result.json").read_text()) for folder in (pinned / "runs", work))
@@ -114,6 +116,7 @@ def test_a_finished_run_is_shown_and_tracked_without_training_again(pinned, sett
     assert utility in out
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes(work, cli):
     _, err = resume("interrupted", cli)
     then, now = curves_of(PINNED / "runs" / "finished"), curves_of("interrupted")
@@ -121,6 +124,7 @@ def test_an_interrupted_run_resumes(work, cli):
     assert now[3]["reward"] == pytest.approx(then[3]["reward"], abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_own_sizes_where_the_defaults_are_others(work, cli):
     shutil.copytree(PINNED / "runs" / "interrupted", "run")
     code, _, err = cli("train", *SETTINGS[:-2], "resume=true", "hydra.run.dir=run")
@@ -130,6 +134,7 @@ def test_a_run_keeps_its_own_sizes_where_the_defaults_are_others(work, cli):
 
 
 @pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.slow
 def test_a_tracked_sweep_is_reported_and_not_run_again(moved, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     with contextlib.closing(sqlite3.connect("mlflow.db")) as store:
@@ -192,6 +197,7 @@ def test_a_saved_critic_reads_the_inputs_that_it_was_trained_on(name, load):
 
 
 @pytest.mark.parametrize("name", RECORDS)
+@pytest.mark.slow_for("format_2/policies/precision_worth")
 def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_saved_again(name, load, tmp_path):
     """The search and the estimate of the gain may improve, so a close call may go the other way."""
     policy = load(name)
@@ -212,6 +218,7 @@ def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_save
     assert torch.equal(later.design, now.design) and torch.equal(later.expected_gain, now.expected_gain)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_for_a_decision_resumes(work, cli):
     _, err = resume("interrupted", cli, FORMAT_2, BEST_ARM)
     then, now = curves_of(FORMAT_2 / "runs" / "finished"), curves_of("interrupted")
@@ -249,6 +256,7 @@ def test_receipts_still_tell_a_retry_from_a_new_row(load, tmp_path):
     assert path.read_bytes().startswith(before) and service.advice()["stage"] == 5
 
 
+@pytest.mark.slow
 def test_a_run_resumes_with_its_priors_read_as_they_were(work, cli, monkeypatch):
     monkeypatch.syspath_prepend(FORMAT_2)
     settings = [

@@ -122,6 +122,7 @@ def all_advice(folder):
 
 
 @pytest.mark.parametrize(("method", "through_numpy"), [("paper", False), ("greedy", True)])
+@pytest.mark.slow_for("greedy-True")
 def test_advice_and_another_thread_do_not_affect_each_other(method, through_numpy, tmp_path):
     if through_numpy and not isinstance(np.random.get_bit_generator().lock, type(threading.RLock())):
         pytest.skip("this NumPy's generator cannot be held")

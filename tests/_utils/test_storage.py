@@ -17,6 +17,7 @@ write_bytes(pathlib.Path(sys.argv[1]), b"new")
 """
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_writing_leaves_the_old_file(tmp_path):
     write_bytes(tmp_path / "result.json", b"old")
     assert subprocess.run([sys.executable, "-c", KILLED_WHILE_WRITING, tmp_path / "result.json"]).returncode == -9

@@ -42,6 +42,7 @@ def worth_of_a_day(a, b):
 
 
 @pytest.mark.parametrize("belief", ["auto", "particles"])
+@pytest.mark.slow
 def test_the_end_of_a_test_of_two_counts(belief):
     policy = greedy(Visits(), goal="decision", horizon=6, cost=-20, belief=belief)
     decision = policy.decide(None, [[[500, b]] for b in (530, 556, 562, 575)])
@@ -87,6 +88,7 @@ def test_advice_says_when_refining_leaves_the_sign_open(monkeypatch):
         assert advice_after(policy, {"y": 2.4}).unreliable
 
 
+@pytest.mark.slow
 def test_a_flaky_bisection_goes_on_while_a_test_pays():
     changes = np.arange(1, 601)
     options = stopwise.Choice(changes.tolist())
@@ -140,6 +142,7 @@ def test_a_trained_policy_does_not_start_on_a_precision_that_cannot_pay():
     assert advice_after(policy).stop
 
 
+@pytest.mark.slow
 def test_a_life_test_for_a_precision_is_worth_what_simulation_gives():
     random = np.random.default_rng(0)
     lives = random.exponential(1 / random.gamma(2, 1, (20_000, 1)), (20_000, 30))

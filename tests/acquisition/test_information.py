@@ -163,6 +163,9 @@ NUISANCES = {
 @BELIEFS
 @pytest.mark.parametrize("informed", [False, True])
 @pytest.mark.parametrize("name", NUISANCES)
+@pytest.mark.slow_for(
+    "heavy tails-False-grid", "heavy tails-False-particles", "heavy tails-True-grid", "heavy tails-True-particles"
+)
 def test_any_nuisance(name, informed, belief):
     (first, a), (second, b), outcome, values, readings = NUISANCES[name]
     a, b, readings = quantiles(a)[:, None], quantiles(b, 100), readings if informed else []

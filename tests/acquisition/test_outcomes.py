@@ -38,6 +38,7 @@ def check(state, exact, rough=0.05):
 
 
 @given(st.floats(-3.5, 6.0))
+@pytest.mark.slow
 def test_a_count_of_any_size_lowers_the_variance_as_conjugacy_says(decades):
     exposure = 10**decades
     state = start(RATE, lambda t, d: {"y": D.Poisson(exposure * t["a"])}, stopwise.Variance())
@@ -126,6 +127,7 @@ def test_a_rare_count_beside_a_useless_reading():
 
 
 @pytest.mark.parametrize("count", [2, 3, 4])
+@pytest.mark.slow_for("4")
 def test_several_readings_of_a_nearly_settled_decision(count):
     """Together they are one reading with an sd of 1, which moves the mean by an sd of √½."""
     move = 0.5**0.5

@@ -29,11 +29,13 @@ def greedy(signal, designs, cost=0.0, **attributes):
 
 
 @pytest.mark.parametrize("name", ["item_bank", "travel", "shares", "batch", "corners", "valley"])
+@pytest.mark.slow_except("item_bank", "travel")
 def test_greedy_matches_an_exhaustive_search(name):
     score, lead = measure(CASES[name](), "greedy", 12)
     assert score.share > 0.97 and score.false_stops == 0 and lead.mean() > -0.03
 
 
+@pytest.mark.slow
 def test_a_thin_curve_of_useful_questions():
     case = CASES["discounting"]()
     case.nodes, case.horizon = case.nodes[::5], 9
@@ -42,6 +44,7 @@ def test_a_thin_curve_of_useful_questions():
 
 
 @pytest.mark.parametrize("case", [item_bank(300), CASES["travel"]()], ids=["item_bank", "travel"])
+@pytest.mark.slow
 def test_the_default_method_even_when_barely_trained(case):
     score, lead = measure(case, "tuned", 40, iterations=2, episodes=64)
     assert score.false_stops == 0 and lead.mean() > -0.01

@@ -197,6 +197,7 @@ def variants(visitors):
     )
 
 
+@pytest.mark.slow
 def test_five_rates_with_jeffreys_priors():
     rows = {"a": (1200, 470), "b": (200, 25), "c": (1400, 60), "d": (1000, 0), "e": (1, 0)}
     policy = stopwise.train(variants([1, 200, 1000, 1200, 1400]), method="greedy", goal="decision", horizon=6, cost=-1)

@@ -27,6 +27,7 @@ DEGREES = D.TransformedDistribution(D.VonMises(0.0, 1e-3), D.AffineTransform(180
         (DEGREES, 360, 358.0),
     ],
 )
+@pytest.mark.slow_except("prior2-360-179.0")
 def test_an_angle_at_the_seam(prior, turn, truth):
     """Its cosine and sine are read with the same noise, so the posterior is von Mises with concentration 1 / 0.1²."""
 
@@ -135,6 +136,7 @@ def test_a_false_symmetry_is_refused(hook, message):
         stopwise.train(problem, method="greedy")
 
 
+@pytest.mark.slow
 def test_a_lost_mode_is_flagged_in_a_single_history():
     """There are 720 narrow modes, and no hook to say so."""
     with pytest.warns(stopwise.StopwiseWarning) as caught:

@@ -40,6 +40,7 @@ def test_no_rows_get_the_first_design_and_the_header(text, policy, cli):
     )
 
 
+@pytest.mark.renders
 def test_the_json_agrees_with_the_python_interface(policy, cli):
     Path("m.csv").write_text(GOOD)
     advice = json.loads(cli("next", "policy", "m.csv", "--json", "--plot", "posterior.png")[1])
@@ -92,6 +93,7 @@ def test_a_design_outside_the_range_is_used_with_a_warning(policy):
 
 @pytest.mark.parametrize("reading", ["41", "-7", "1e30", "1e200"])
 @pytest.mark.parametrize("row", [2, 3, 4])
+@pytest.mark.slow_except("2-41", "4-1e200")
 def test_an_incredible_reading_is_named_and_left_out(policy, row, reading):
     lines = GOOD.splitlines()
     lines.insert(row - 1, f"2,{reading}")

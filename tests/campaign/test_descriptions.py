@@ -84,6 +84,7 @@ def test_rows_of_a_table(table, slope, advised):
 
 
 @pytest.mark.parametrize("method", ["greedy", "tuned"])
+@pytest.mark.slow_for("tuned")
 def test_training_draws_the_conditions_and_the_design_follows_them(method):
     evaluation = held_out(train(Weighed(), method, horizon=2, episodes=128), 2000)
     episodes, result = evaluation.episodes, evaluation.result

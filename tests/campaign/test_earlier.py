@@ -29,6 +29,7 @@ def train(problem, method="greedy", **options):
 
 @pytest.mark.parametrize("belief", ["grid", "particles"])
 @pytest.mark.parametrize("method", ["greedy", "tuned"])
+@pytest.mark.slow
 def test_earlier_rows_use_no_horizon_and_earn_nothing(pilot, belief, method):
     policy = train(LinearGaussian(), method, horizon=4, cost=-0.165, belief=belief, earlier=pilot, episodes=64)
     evaluation = held_out(policy, 1000)
@@ -55,6 +56,7 @@ def test_the_policy_keeps_them_and_the_campaign_goes_on(pilot, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_they_are_not_counted_twice_unsaid(pilot, tmp_path):
     policy = train(LinearGaussian(), horizon=2, earlier=pilot)
     (tmp_path / "copy.csv").write_text(ROWS)
@@ -94,6 +96,7 @@ def test_replanning_keeps_the_state_the_stage_the_used_items_and_the_gaps(tmp_pa
 
 
 @pytest.mark.parametrize("belief", ["grid", "particles"])
+@pytest.mark.slow_for("particles")
 def test_an_earlier_calibration_of_a_nuisance(tmp_path, belief):
     def likelihood(theta, design):
         return {"y": Normal(theta["a"] * design["x"] + theta["b"], 0.5)}
@@ -110,6 +113,7 @@ def test_an_earlier_calibration_of_a_nuisance(tmp_path, belief):
     assert result["utility"] == pytest.approx(exact, abs=0.03 + 3 * result["utility_se"])
 
 
+@pytest.mark.slow
 def test_the_command_line_and_a_changed_file(work, cli):
     Path("pilot.csv").write_text(ROWS)
     command = "train", "earlier=pilot.csv", "goal=variance", "horizon=2", *TINY, "hydra.run.dir=run"

@@ -79,6 +79,7 @@ def test_a_routine_trial_needs_no_fine_posterior_but_is_screened(decay, monkeypa
         campaign.ask()
 
 
+@pytest.mark.slow
 def test_drift_is_raised_without_being_asked_for(decay):
     campaign = stopwise.Campaign(decay)
     with warnings.catch_warnings(record=True) as caught:
@@ -122,6 +123,7 @@ def test_the_forecast_where_the_number_is_known():
         campaign.tell(design=3.0, y=1.0)
 
 
+@pytest.mark.slow
 def test_the_forecast_agrees_with_whole_campaigns():
     policy = greedy(Detection(), 40, cost=-0.08)
     counts = np.repeat(np.arange(41), stopwise.evaluate(policy, episodes=200, progress=False)["stop_counts"])
@@ -129,6 +131,7 @@ def test_the_forecast_agrees_with_whole_campaigns():
     assert forecast.median == pytest.approx(np.median(counts), abs=1) and forecast.interval[0] < forecast.interval[1]
 
 
+@pytest.mark.slow
 def test_a_long_campaign_meets_the_closed_form(tmp_path):
     problem = problem_of(
         {name: Normal(0.0, 1.0) for name in "abc"},
@@ -180,6 +183,7 @@ def test_long_histories_that_branch_leave_each_other_alone():
     assert all(torch.equal(each.observations[:, :300], -values) for each in branches)
 
 
+@pytest.mark.slow
 def test_greedy_and_serve_import_neither_lightning_nor_mlflow():
     code = (
         "import sys, stopwise, stopwise.cli.serve, decay;"

@@ -37,6 +37,7 @@ def warnings_of(problem, readings):
 
 
 @pytest.mark.parametrize(("prior_sd", "truth"), [(1.0, 12.0), (1.0, -6.0), (0.1, 12.0)])
+@pytest.mark.slow_except("1.0--6.0")
 def test_rows_that_agree_with_each_other_blame_the_prior(prior_sd, truth):
     problem, readings, precision = level(D.Normal(0.0, prior_sd)), truth + NOISE, prior_sd**-2 + 32
     advice = advice_on(problem, readings)
@@ -64,6 +65,7 @@ def test_advice_with_most_rows_left_out_is_unreliable():
     assert advice.unreliable and "Most of the readings" in " ".join(advice.warnings)
 
 
+@pytest.mark.slow
 def test_rows_that_agree_far_beyond_a_bound_are_used():
     advice = advice_on(level(D.Uniform(0.0, 1.0)), 9 + NOISE)
     assert advice.unreliable and float(advice.posterior.mean["a"]) > 0.99
@@ -87,6 +89,7 @@ def chance_right(level, threshold):
 
 
 @pytest.mark.parametrize(("answer", "bound"), [(0, -0.5), (1, -2)])
+@pytest.mark.slow_for("1--2")
 def test_a_bound_that_meets_a_precision_target_is_named(answer, bound):
     problem = problem_of(
         {"threshold": D.Uniform(-2.0, -0.5)},

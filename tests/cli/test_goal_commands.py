@@ -6,6 +6,8 @@ from support import TINY
 import stopwise
 
 
+@pytest.mark.slow
+@pytest.mark.renders
 def test_a_decision_from_training_to_advice(work, cli):
     status, out, err = cli("train", "problem=wald", "cost.value=-1", "horizon=6", "hydra.run.dir=run", *TINY)
     assert status == 0 and "over greedy" in out and "wrong action" in out, err
@@ -25,7 +27,9 @@ def test_a_decision_from_training_to_advice(work, cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["goal.targets={theta:0.3}", "+goal.targets.theta=0.3"])
+@pytest.mark.parametrize(
+    "target", [pytest.param("goal.targets={theta:0.3}", marks=pytest.mark.renders), "+goal.targets.theta=0.3"]
+)
 def test_a_precision_sweep_and_its_report(target, work, cli):
     sweep = ["-m", "goal=precision", target, "cost.value=-1,-2", "method=greedy,tuned", "hydra.launcher.n_jobs=1"]
     assert cli("train", *sweep, *TINY)[0] == cli("report")[0] == 0

@@ -27,6 +27,7 @@ def in_the_database(statement):
         database.execute(statement)
 
 
+@pytest.mark.slow
 def test_a_copied_store_leaves_the_original_alone(work, cli, tmp_path_factory, monkeypatch):
     assert cli(*RUN)[0] == 0
     copy = shutil.copytree(work, tmp_path_factory.mktemp("elsewhere") / "copy")
@@ -75,6 +76,7 @@ def test_an_experiment_with_no_run_left_follows_a_move(work, tmp_path_factory, m
     assert locations()["ours"] == (copy / "mlartifacts").as_uri()
 
 
+@pytest.mark.slow
 def test_an_odd_folder_name_and_a_closed_draft(tmp_path, cli, monkeypatch):
     (folder := tmp_path / "what? dose 50%25 #é@x").mkdir()
     monkeypatch.chdir(folder)
@@ -91,6 +93,7 @@ def test_an_odd_folder_name_and_a_closed_draft(tmp_path, cli, monkeypatch):
     assert "result.json" in [each.path for each in Store()._client.list_artifacts(run.id)]
 
 
+@pytest.mark.slow
 def test_deleted_runs_stay_deleted_and_a_damaged_one_is_left_out(work, cli):
     cli(*RUN)
     store = Store()

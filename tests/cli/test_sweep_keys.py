@@ -26,6 +26,7 @@ ALONE = "hydra.launcher.n_jobs=1"
         ("seed=0,1 hydra.run.dir=here", "set hydra.sweep.dir"),
     ],
 )
+@pytest.mark.slow_except("seed=0,1 resume=true-always resumes")
 def test_a_key_with_no_effect_is_warned_of(overrides, warning, work, cli, monkeypatch):
     monkeypatch.setattr(sweep, "_launch", lambda *_: {})
     code, _, err = cli("train", "-m", "horizon=2", *overrides.split())
@@ -33,6 +34,7 @@ def test_a_key_with_no_effect_is_warned_of(overrides, warning, work, cli, monkey
 
 
 @pytest.mark.parametrize(("key", "jobs", "warnings"), [("seed", 2, 1), ("horizon", 6, 0)])
+@pytest.mark.slow_for("horizon-6-0")
 def test_a_key_of_a_case_that_params_overrule_is_warned_of(key, jobs, warnings, work, cli, monkeypatch):
     monkeypatch.setattr(sweep, "_launch", lambda *_: {})
     sweeper = {"params": {"seed": "0,1"}, "cases": [f"problem=nonlinear method=greedy {key}=2,3,4"]}
@@ -54,6 +56,7 @@ def test_a_job_draws_no_bar_across_the_lines_of_the_others(work, cli, monkeypatc
     assert code == 0 and err.count("preparing    0%") == 1  # the sweep's own, as it checks the job
 
 
+@pytest.mark.slow
 def test_names_lead_with_what_varies_and_the_link_shows_it(work, cli):
     cases = "hydra.sweeper.params={problem:nonlinear,horizon:2}"
     assert cli("train", "-m", cases, "method=greedy", "cost.value=-0.1,-0.2", "evaluation.episodes=16", ALONE)[0] == 0

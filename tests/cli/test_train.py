@@ -14,10 +14,32 @@ from stopwise.problems.nonlinear import Nonlinear
 from stopwise.problems.transport import surrogate
 
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(ROOT.glob("conf/*/*.yaml"))]
+# Options of different groups share a run. Any that is not here gets a run of its own.
+TOGETHER = [
+    "problem=linear_gaussian goal=information cost=constant belief=auto method=tuned network=summary curriculum=none "
+    "schedule=sigmoid stopping=value",
+    "cost=per_stage belief=grid method=paper network=paper curriculum=gradual schedule=exponential",
+    "cost=movement belief=independent method=sac schedule=linear",
+    "cost=custom belief=particles method=random stopping=fixed",
+    "cost=quadratic goal=variance method=greedy stopping=threshold",
+    "goal=decision problem=wald method=greedy",
+]
+RUNS = [
+    *TOGETHER,
+    "method=paper method.rates=table",
+    *(
+        pytest.param(options, marks=[pytest.mark.slow, pytest.mark.renders])
+        for options in [
+            "belief=independent cost=movement curriculum=gradual schedule=linear stopping=threshold",
+            "belief=particles cost=quadratic network=paper stopping=fixed",
+            "goal=variance cost=per_stage curriculum=gradual schedule=exponential",
+            *(option for option in OPTIONS if option not in " ".join(TOGETHER).split()),
+        ]
+    ),
+]
 NEEDS = {
     "problem=custom": ["problem._target_=support.Decay", "+problem.noise=0.5"],
     "cost=custom": ["cost._target_=stopwise.costs.Constant"],
-    "goal=decision": ["problem=wald"],
     "goal=precision": ["goal.targets={theta:0.3}"],
 }
 NOT_INFORMATION = ["goal=decision", "goal=precision", "goal=variance", "problem=best_arm", "problem=wald"]
@@ -32,10 +54,11 @@ class Late(stopwise.Problem):
 """
 
 
-@pytest.mark.parametrize("option", [*OPTIONS, "method=paper method.rates=table", "method=greedy stopping=threshold"])
-def test_every_option_composes_and_runs(option, work, cli):
-    overrides = [*option.split(), *NEEDS.get(option, []), *TINY, "horizon=3"]
-    overrides += [] if option in NOT_INFORMATION else ["evaluation.contrastive=20"]
+@pytest.mark.parametrize("options", RUNS)
+def test_every_option_composes_and_runs(options, work, cli):
+    chosen = options.split()
+    overrides = [*chosen, *(need for option in chosen for need in NEEDS.get(option, [])), *TINY, "horizon=3"]
+    overrides += [] if set(chosen) & set(NOT_INFORMATION) else ["evaluation.contrastive=20"]
     code, out, err = cli("train", *overrides, "hydra.run.dir=run")
     assert code == 0, err
     result = json.loads(Path("run/result.json").read_text())
@@ -44,6 +67,7 @@ def test_every_option_composes_and_runs(option, work, cli):
     assert stopwise.load_policy("run/policy").horizon == 3
 
 
+@pytest.mark.slow
 def test_a_run_is_quiet_complete_and_tracked(work):
     overrides = ["problem=nonlinear", "cost.value=-0.5", "method=paper", "seed=1", *TINY, "hydra.run.dir=run"]
     done = subprocess.run([*COMMAND, "train", *overrides], capture_output=True, text=True, check=True)
@@ -72,12 +96,14 @@ def test_a_run_is_quiet_complete_and_tracked(work):
 
 
 @pytest.mark.parametrize("method", ["tuned", "paper", "sac", "greedy", "random"])
+@pytest.mark.slow_except("greedy")
 def test_python_and_the_command_line_train_the_same_policy(method, work, cli):
     cli("train", "problem=nonlinear", f"method={method}", "cost.value=-0.2", "seed=3", *TINY, "hydra.run.dir=run")
     stopwise.train(Nonlinear(), cost=-0.2, method=method, seed=3, iterations=2, episodes=16, progress=False).save("own")
     assert Path("own/policy.json").read_text() == Path("run/policy/policy.json").read_text()
 
 
+@pytest.mark.slow
 def test_evaluate_repeats_the_run_and_pairs_policies(work, cli):
     for method in "greedy", "random":
         cli("train", "problem=nonlinear", f"method={method}", "evaluation.episodes=300", f"hydra.run.dir={method}")
@@ -144,6 +170,7 @@ def test_a_users_file_with_a_built_in_name_is_not_silently_ignored(work, cli):
     ("overrides", "message"),
     [("problem=custom problem._target_=faulty.Late", "NaN"), ("method.learning_rate=1e30", "Training diverged")],
 )
+@pytest.mark.slow_for("method.learning_rate=1e30-Training diverged")
 def test_a_nan_fails_the_run_and_saves_no_policy(overrides, message, work, cli):
     Path("faulty.py").write_text(FAULTY)
     code, _, err = cli("train", *overrides.split(), "iterations=9", "episodes=16", "hydra.run.dir=run")
@@ -152,6 +179,7 @@ def test_a_nan_fails_the_run_and_saves_no_policy(overrides, message, work, cli):
     assert Store().status(json.loads(Path("run/run.json").read_text())["mlflow_run_id"]) == "FAILED"
 
 
+@pytest.mark.slow
 def test_a_second_run_in_a_folder_keeps_the_first(work, cli):
     cli("train", "method=greedy", *TINY, "hydra.run.dir=run")
     first = Path("run/result.json").read_text()

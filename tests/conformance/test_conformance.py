@@ -12,8 +12,8 @@ from conformance import __main__ as command
 from conformance import cases, models, report, verdicts
 from conformance.referee import Marginal, Unresolved
 
-SLOW = 14, 42  # These cases take over ten seconds.
-SLICE = [pytest.param(index, marks=[pytest.mark.slow] * (index in SLOW)) for index in range(50)]
+QUICK = 12  # so many of the cases are in `make test`
+SLICE = [pytest.param(index, marks=[pytest.mark.slow] * (index >= QUICK)) for index in range(50)]
 
 
 @pytest.mark.parametrize("index", SLICE)
@@ -82,6 +82,7 @@ def test_a_doubt_about_the_decision_excuses_no_error_in_the_posterior(monkeypatc
     assert (found["mean"], found["gain"]) == (verdicts.WRONG, verdicts.FLAGGED)
 
 
+@pytest.mark.slow
 def test_a_missing_reading_flags_nothing_and_an_incredible_one_does():
     study = verdicts.Worth(np.random.default_rng(0)).case().study
     missing, incredible = (verdicts.consult(replace(study, rows=[{"u": 0.0}, {"u": each}])) for each in (None, 1e3))
@@ -106,6 +107,7 @@ def test_calibration_sees_posteriors_that_are_too_narrow_or_too_wide(width, pass
     assert report.has_passed([{"verdicts": {}, "ranks": stats.norm.cdf(ranks)}]) == passes
 
 
+@pytest.mark.slow
 def test_the_command_fails_with_a_script_and_keeps_its_records(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(verdicts, "GAIN_TOLERANCE", -1.0)
     filters = ["--only", "goal=variance", "outcome=normal,yes_no", "form=slope"]

@@ -72,6 +72,13 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(("factor", "warnings"), [(1, []), (0.3, [EARLY, OFF]), (2, [OFF])])
+@pytest.mark.slow_except(
+    "1-warnings0-information",
+    "0.3-warnings1-information",
+    "2-warnings2-information",
+    "1-warnings0-variance",
+    "0.3-warnings1-decision",
+)
 def test_a_broken_estimator_is_caught_and_a_sound_one_is_not(case, factor, warnings, scale_gains):
     scale_gains(factor)
     result = held_out(CASES[case](), 100 if case == "particles" else 400).result

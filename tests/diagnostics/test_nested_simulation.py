@@ -103,6 +103,7 @@ def test_two_counts_when_the_decision_is_nearly_settled(lead):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_gain_from_far_out_in_either_corner_is_not_overstated(sign):
     problem = problem_of(
         dict.fromkeys("ab", Normal(0.0, 1.0)),

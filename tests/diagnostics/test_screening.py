@@ -69,6 +69,7 @@ def test_too_much_scatter(factor):
     assert "they scatter more than it allows" in warnings_of(LEVEL, np.ones(20), readings)
 
 
+@pytest.mark.slow
 def test_campaigns_from_the_model_and_a_single_slip_pass():
     random = np.random.default_rng(4)
     for _ in range(12):

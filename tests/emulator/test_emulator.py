@@ -79,6 +79,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_posterior_is_that_of_the_closed_form(case):
     exact, solved = CASES[case]()
     model = built_model(exact).precise()
@@ -107,6 +108,7 @@ def test_the_reported_error_is_the_true_one(rough):
     assert float(measured.square().mean().sqrt()) == pytest.approx(error, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_poor_emulator_is_exposed_by_the_solvers_readings(rough):
     with pytest.warns(stopwise.StopwiseWarning, match="could move the posterior"):
         policy = stopwise.train(decay(lambda mean, theta: Normal(mean, 0.05), runs=160)[1], method="random")
@@ -115,6 +117,7 @@ def test_a_poor_emulator_is_exposed_by_the_solvers_readings(rough):
     assert min(result["coverage"].values()) > 0.84 > min(result["solver_coverage"].values())
 
 
+@pytest.mark.slow
 def test_runs_are_added_until_the_error_is_small(monkeypatch):
     monkeypatch.setattr(building, "_FIRST_RUNS", 20)
     monkeypatch.setattr(building, "SIZES", [building.SIZES[0]._replace(steps=700)])
@@ -128,6 +131,7 @@ def test_runs_reach_the_tails(rough):
     assert solved[:, 1].min() < -3 and solved[:, 1].max() > 3
 
 
+@pytest.mark.slow
 def test_leaving_the_fitted_range_is_warned_of(rough):
     exact, solved = decay(runs=20, inputs={"t": Interval(0.0, 2.0)})
     with pytest.warns(stopwise.StopwiseWarning, match="Some experiments ask the emulator for t outside"):
@@ -141,6 +145,7 @@ def test_leaving_the_fitted_range_is_warned_of(rough):
     assert campaign.ask().unreliable
 
 
+@pytest.mark.slow
 def test_a_posterior_beyond_the_runs_is_warned_of():
     line = {"a": Normal(0.0, 1.0)}, {"x": Interval(0.0, 1.0)}, lambda m, p, d: p["a"] + d["x"]
     solved = pair(*line, lambda mean, theta: Normal(mean, 0.3), runs=20)[1]
@@ -149,6 +154,7 @@ def test_a_posterior_beyond_the_runs_is_warned_of():
 
 
 @pytest.mark.slow
+@pytest.mark.renders
 def test_a_run_reports_its_emulator_and_its_policy_needs_no_solver(work, cli, cache, monkeypatch):
     source = (ROOT / "examples" / "epidemic.py").read_text()
     source = source.replace("import numpy", "import os\nimport numpy").replace(
@@ -178,6 +184,7 @@ def test_a_run_reports_its_emulator_and_its_policy_needs_no_solver(work, cli, ca
         stopwise.load_policy("run/policy")
 
 
+@pytest.mark.slow
 def test_zero_stays_zero_and_names_go_by_name():
     prior, designs = {"k": Normal(1.0, 0.1)}, {"dose": Choice([0, 10, 20]), "drug": Choice(["a", "b"])}
     inputs = designs | {"drug": Choice(["c", "b", "a"])}
@@ -212,6 +219,7 @@ def test_a_fixed_value_that_only_the_solver_reads_must_stay(rough, tmp_path):
         ("mean", lambda self, p, d: self.model({**p, "amplitude": 3 * p["amplitude"]}, d)["mean"], "for amplitude"),
     ],
 )
+@pytest.mark.slow
 def test_the_problems_own_strays_are_warned_of(member, code, message, rough):
     solved = decay(runs=20)[1]
     setattr(type(solved), member, code)
@@ -226,6 +234,7 @@ def test_a_call_that_cannot_be_checked_is_refused(rough):
         stopwise.train(solved, method="random")
 
 
+@pytest.mark.slow
 def test_two_emulators_and_earlier_rows_out_of_range(rough, tmp_path):
     solved = decay(runs=20, inputs={"t": Interval(0.0, 6.0)})[1]
     solved.drift = stopwise.Emulator(lambda p, d: {"level": 0.01 * p["rate"] * d["t"]}, runs=30)

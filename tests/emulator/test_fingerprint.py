@@ -95,6 +95,7 @@ def test_a_module_that_is_passed_on_counts_whole(monkeypatch):
     assert fingerprint(compiled(source, monkeypatch)) != fingerprint(compiled(source, monkeypatch, other=2))
 
 
+@pytest.mark.slow
 def test_another_process_finds_the_same():
     script = """
 import ctypes

@@ -57,6 +57,7 @@ def facts(problem):
     return built_model(problem, False).problem.model.facts
 
 
+@pytest.mark.slow
 def test_runs_are_kept_until_something_changes(tmp_path):
     solve = logged(log := tmp_path / "log")
     assert facts(problem(solve)) == facts(problem(solve)) and calls(log) == 20
@@ -69,6 +70,7 @@ def test_runs_are_kept_until_something_changes(tmp_path):
     assert calls(log) == 30 + 4 * 20
 
 
+@pytest.mark.slow
 def test_a_file_that_the_solver_reads_is_watched(tmp_path):
     (data := tmp_path / "gain.txt").write_text("1")
     os.utime(data, (0, 0))
@@ -128,6 +130,7 @@ with t.joblib.parallel_config(n_jobs=1):
         assert Path(f"/proc/{int((tmp_path / 'stuck').read_text())}/stat").read_text().split()[2] == "Z"
 
 
+@pytest.mark.slow
 def test_another_joblib_backend_gives_the_same_emulator(cache, monkeypatch):
     usual = facts(problem(line))
     monkeypatch.setenv("STOPWISE_CACHE", str(cache / "other"))
@@ -153,6 +156,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("message", FAULTS)
+@pytest.mark.slow_except("crashed its process")
 def test_a_failure_is_survived_and_reported_with_its_parameters(message):
     fault = FAULTS[message]
 
@@ -161,7 +165,7 @@ def test_a_failure_is_survived_and_reported_with_its_parameters(message):
         return fault(inputs["x"]) if 0.5 < theta["a"] < 0.56 else {"mean": theta["a"] + theta["b"] * inputs["x"]}
 
     with pytest.warns(stopwise.StopwiseWarning) as caught:
-        stopwise.train(problem(solve, timeout=1), method="random", progress=False)
+        stopwise.train(problem(solve, timeout=1), horizon=1, method="random", progress=False)
     caught = [str(each.message) for each in caught]
     assert any(re.search(rf"in [12] of 20 runs.* At a=0\.5\d+, b=.*{message}", each) for each in caught)
 
@@ -225,6 +229,7 @@ def test_slips_are_named(make, message):
 
 
 @pytest.mark.parametrize("how", ["open", "command"])
+@pytest.mark.slow
 def test_another_folder_has_its_own_file(how, tmp_path, monkeypatch):
     def solve(theta, inputs):
         text = Path("in/gain").read_text() if how == "open" else subprocess.check_output(["cat", "gain"], cwd="in")
@@ -238,6 +243,7 @@ def test_another_folder_has_its_own_file(how, tmp_path, monkeypatch):
         assert built_model(problem(solve), False).problem.model.held_out.outputs.min().round() == gain
 
 
+@pytest.mark.slow
 def test_a_longer_timeout_tries_again():
     def solve(theta, inputs):
         time.sleep(1.5 * (0.5 < theta["a"] < 0.56))
@@ -253,6 +259,7 @@ def test_a_longer_timeout_tries_again():
         [stopwise.Choice({"name": ["p", "q"], "size": [1.0, size]}) for size in (2.0, 9.0)],
     ],
 )
+@pytest.mark.slow
 def test_a_slight_change_of_the_prior_is_noticed(priors, tmp_path):
     inner = logged(log := tmp_path / "log")
     for each in priors:

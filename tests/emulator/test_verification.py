@@ -120,6 +120,7 @@ def test_helpers_that_add_to_good_runs_are_checked_too(rough, monkeypatch):
         built_model(Toy(solve, runs=30), False)
 
 
+@pytest.mark.slow
 def test_an_environment_variable_gets_runs_of_its_own(rough, cache, monkeypatch):
     solve = with_gain()
     for gain, check, total in (1, True, 20), (1.05, True, 40), (1.05, False, 40), (1, True, 40), (1, False, 40):
@@ -127,6 +128,7 @@ def test_an_environment_variable_gets_runs_of_its_own(rough, cache, monkeypatch)
         assert gain_of(Toy(solve, check_solver=check)) == gain and runs_in(cache) == total
 
 
+@pytest.mark.slow
 def test_a_noisy_solver_keeps_its_runs_until_it_changes(rough, cache, monkeypatch):
     solve = with_gain(noise=0.03)
     for gain, total in (1, 20), (1, 20), (2, 40):
@@ -147,6 +149,7 @@ def test_a_fit_does_not_outlive_its_runs(rough, cache, monkeypatch):
     assert len(list(cache.glob("emulator-*.json"))) == 1
 
 
+@pytest.mark.slow
 def test_the_check_costs_two_calls_and_leaves_no_trace(rough, tmp_path, cache):
     seen = []
 
@@ -168,6 +171,7 @@ def test_the_check_costs_two_calls_and_leaves_no_trace(rough, tmp_path, cache):
     assert not any("has changed" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_a_solver_may_keep_what_cannot_be_pickled(rough):
     handles = []
 

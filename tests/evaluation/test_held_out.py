@@ -25,6 +25,7 @@ def greedy(problem, cost=0.0, belief=None, stopping=None):
 
 
 @pytest.mark.parametrize("belief", [Grid(300), Particles()], ids=["grid", "particles"])
+@pytest.mark.slow_for("particles")
 def test_utility_coverage_and_fixed_horizons(belief):
     result = held_out(greedy(LinearGaussian(), -0.25, belief), 1500).result
     slack = 1e-3 + 3 * result["utility_se"]
@@ -35,12 +36,14 @@ def test_utility_coverage_and_fixed_horizons(belief):
     assert result["warnings"] == []
 
 
+@pytest.mark.slow
 def test_the_realised_gain_counts_later_experiments_too():
     rows = held_out(greedy(LinearGaussian(), -0.25)).result["calibration"]
     assert [row["realised"] for row in rows] == pytest.approx([2.047, 0.094, -0.048], abs=2e-3)
     assert [row["predicted"] for row in rows] == pytest.approx([1.953, 0.094, -0.048], abs=0.03)  # greedy sees one step
 
 
+@pytest.mark.slow
 def test_the_control_variate_is_unbiased_under_data_dependent_stopping_and_the_error_is_honest():
     policy = greedy(LinearGaussian(), -0.1, stopping=Threshold(2.2))
     runs = [held_out(policy, 400, seed=seed) for seed in range(16)]
@@ -59,6 +62,7 @@ def test_a_failing_belief_is_reported(belief, message, collapsed):
     assert (result["collapsed_share"] > 0.5) == collapsed
 
 
+@pytest.mark.slow
 def test_the_bounds_bracket_the_truth_and_close_in():
     policy = greedy(LinearGaussian())
     few, many = (held_out(policy, 2000, contrastive=samples).result for samples in (10, 5000))
@@ -66,6 +70,7 @@ def test_the_bounds_bracket_the_truth_and_close_in():
     assert many["spce"] == pytest.approx(2.749, abs=3 * many["spce_se"]) and 0 < many["snmc"] - many["spce"] < 0.03
 
 
+@pytest.mark.slow
 def test_the_bounds_are_taken_at_the_stopping_time():
     result = held_out(greedy(Nonlinear(), -0.5), 3000, contrastive=2000).result
     assert 1.1 < result["mean_stop"] < 1.5
@@ -88,6 +93,7 @@ def test_the_bounds_refuse_a_nuisance():
         (LocationFinding(), 128, 60_000, 8.300),
     ],
 )
+@pytest.mark.slow
 def test_random_designs_give_the_published_figures(problem, episodes, samples, published):
     policy = Policy(
         Random(prepare(problem, Constant(), None, Particles(32, 1))), Fixed(), 0

@@ -56,6 +56,7 @@ def is_near(values, exact):
     [("decision", MEAN_MAXIMUM / math.sqrt(2)), (stopwise.Variance({"product": 1}), -0.75)],
     ids=["decision", "variance"],
 )
+@pytest.mark.slow
 def test_utilities_lie_within_their_standard_errors(belief, goal, exact):
     policy = study(Three(), 2, goal=goal, belief=belief)
     for seed in range(4):
@@ -69,6 +70,7 @@ def test_a_policys_own_independent_belief_knows_the_variance_of_a_product():
     assert float(estimands.sd(moments.variances)) == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_particles_are_judged_after_earlier_rows_with_hard_edges(tmp_path):
     """They leave a uniform posterior of width w = 1.3. One more reading gains w / 4 nats, and removes that share."""
     (tmp_path / "earlier.csv").write_text("y\n0.33\n-0.37\n")

@@ -56,6 +56,8 @@ def test_a_table_keeps_small_numbers_and_whole_ones_plain(value, shown, tmp_path
     assert f"<td>{shown}</td>" in page.read_text()
 
 
+@pytest.mark.slow
+@pytest.mark.renders
 def test_a_users_own_sweep(work, cli):
     assert "no finished runs" in cli("report")[2]
     cli("train", "-m", "problem=nonlinear", "method=greedy,tuned", "cost.value=0,-0.5", *TINY, "sweep=mine", SERIAL)
@@ -76,6 +78,7 @@ def test_a_users_own_sweep(work, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.renders
 def test_a_study_gets_its_figures_and_verdicts_and_quick_runs_are_labelled(work, cli, monkeypatch):
     monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
     assert cli("train", "multirun=movement", "seed=0", "quick=true", *TINY, SERIAL)[0] == 0
@@ -89,6 +92,7 @@ def test_a_study_gets_its_figures_and_verdicts_and_quick_runs_are_labelled(work,
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("multirun/*.yaml")))
+@pytest.mark.slow_except("movement")
 def test_every_shipped_sweep_composes(name, work, cli, monkeypatch):
     from stopwise.cli import sweep
 

@@ -28,6 +28,7 @@ def launch():
     return train(Launch(1000.0), goal="decision", method="random", horizon=4)
 
 
+@pytest.mark.slow
 def test_planning_crosses_a_plateau_that_stops_greedy():
     result = evaluate(train(Wald(), goal="decision", cost=-1, horizon=20, iterations=10), 1000)
     assert result["regret"] < 0.15 and result["greedy_utility"] == pytest.approx(-41, abs=0.01)
@@ -36,6 +37,7 @@ def test_planning_crosses_a_plateau_that_stops_greedy():
     assert result["experiments_saved"] > 3
 
 
+@pytest.mark.slow
 def test_the_best_of_two_arms():
     result = held_out(train(BestArm(2), goal="decision", cost=-0.005, horizon=8, iterations=8), 600).result
     assert result["regret"] < 0.001 and result["utility"] == pytest.approx(result["optimum"], abs=0.003)
@@ -43,6 +45,7 @@ def test_the_best_of_two_arms():
 
 @pytest.mark.parametrize(("cost", "stage"), [(-0.01, 3), (-0.04, 2), (-9.5, 0)])
 @pytest.mark.parametrize("method", ["tuned", "greedy"])
+@pytest.mark.slow
 def test_variance_stops_where_the_closed_form_does(method, cost, stage):
     policy = train(LinearGaussian(), goal="variance", cost=cost, horizon=5, method=method, iterations=4, episodes=128)
     result = held_out(policy, 200).result
@@ -64,6 +67,7 @@ def test_precision_stops_at_the_target_or_gives_up(method, worth, stage):
     assert any("target is met in only 0%" in note for note in result["warnings"]) == (not stage)
 
 
+@pytest.mark.slow
 def test_a_campaign_stops_exactly_when_a_quantitys_target_is_met(tmp_path):
     class HalfLife(Decay):
         def quantities(self, theta):
@@ -83,6 +87,15 @@ def test_a_campaign_stops_exactly_when_a_quantitys_target_is_met(tmp_path):
 
 @pytest.mark.parametrize("method", ["tuned", "greedy", "random", "paper", "sac"])
 @pytest.mark.parametrize("goal", ["decision", "variance", "precision"])
+@pytest.mark.slow_except(
+    "decision-tuned",
+    "decision-random",
+    "variance-greedy",
+    "variance-paper",
+    "variance-random",
+    "precision-greedy",
+    "precision-random",
+)
 def test_every_method_in_any_unit_and_saved(goal, method, tmp_path):
     def trained(unit):
         goals = {
@@ -111,6 +124,7 @@ def test_advice_names_the_action_its_payoff_and_the_chance_that_it_is_wrong(laun
     assert advice.chance_wrong == pytest.approx(stats.norm.cdf(0, 0.45, math.sqrt(0.9)), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fixed_size_study_has_its_closed_form(launch):
     result, spread = evaluate(launch, 4000), math.sqrt(4 / 13)  # the sd of the final posterior mean
     payoff = 1000 * (spread * stats.norm.pdf(0.5 / spread) - 0.5 * stats.norm.sf(0.5 / spread))
@@ -120,6 +134,7 @@ def test_a_fixed_size_study_has_its_closed_form(launch):
 
 
 @pytest.mark.parametrize("effect", [-0.5, 0.0, 2.0])
+@pytest.mark.slow
 def test_a_fixed_truth_gives_the_error_rate_and_the_power(launch, effect):
     result, launched = evaluate(launch, 3000, truth={"effect": effect}), stats.norm.sf(4.5 / 4, effect, 1.5)
     assert result["action_shares"]["launch"] == pytest.approx(launched, abs=0.025)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -48,6 +49,7 @@ def outcome(read):
         st.tuples(st.lists(st.sampled_from(CELLS), min_size=5, max_size=5), st.sampled_from([0, 0, 0, 1])), max_size=4
     ),
 )
+@pytest.mark.slow
 def test_a_growing_file(delimiter, header, end, rows):
     content = (delimiter.join(header) + end).encode()
     known = Contents.of(Path("m.csv"), content, ["x", "y"], VOCABULARY)

@@ -31,16 +31,19 @@ def trained(cli, *overrides):
     return result["ended_early"], len(curves["curves"])
 
 
+@pytest.mark.slow
 def test_it_ends_early_at_the_optimum_and_stays_ended_when_resumed(work, cli):
     assert trained(cli, "cost.value=-0.25") == (True, 5)
     Path("run/result.json").unlink()
     assert trained(cli, "cost.value=-0.25", "resume=true") == (True, 5)
 
 
+@pytest.mark.slow
 def test_a_budget_that_was_asked_for_is_spent(work, cli):
     assert trained(cli, "cost.value=-0.25", "iterations=7") == (False, 7)
 
 
+@pytest.mark.slow
 def test_it_goes_on_when_a_dear_experiment_opens_cheap_ones():
     policy = stopwise.train(LinearGaussian(), horizon=4, cost=[-0.1, -0.6, -0.01, -0.01], episodes=128, progress=False)
     result = held_out(policy, 200).result

@@ -1,3 +1,4 @@
+import functools
 import math
 import runpy
 
@@ -20,6 +21,7 @@ def train(problem, iterations=6, episodes=256, **options):
 @pytest.mark.parametrize(
     ("horizon", "cost", "stage"), [(4, -0.25, 2), (3, 0.0, 3), (2, -2.25, 0), (3, [-2.4, -0.01, -0.01], 3)]
 )
+@pytest.mark.slow_except("3-0.0-3")
 def test_linear_gaussian_optimum(horizon, cost, stage):
     result = held_out(train(LinearGaussian(), horizon=horizon, cost=cost)).result
     assert result["mean_stop"] == stage and abs(result["optimum_gap"]) < 0.005
@@ -33,6 +35,7 @@ def test_nonlinear_optimum_with_honest_predictions():
     assert all(abs(row["predicted"] - row["realised"]) < 0.01 + 3 * row["realised_se"] for row in result["calibration"])
 
 
+@pytest.mark.slow
 def test_it_looks_further_ahead_than_greedy():
     problem = runpy.run_path(str(ROOT / "examples" / "detour.py"))["Detour"]()
     tuned, greedy = (held_out(train(problem, 12, horizon=2, method=method)).result for method in ("tuned", "greedy"))
@@ -51,6 +54,7 @@ def test_it_explores_its_way_to_a_signal_several_steps_off():
 
 @pytest.mark.parametrize(("interest", "design", "stage"), [(None, 1, 3), (["a"], 0, 1)])
 @pytest.mark.parametrize("belief", ["grid", "particles"])
+@pytest.mark.slow
 def test_parameters_of_interest_change_the_design_and_the_stop(interest, design, stage, belief):
     """Design 0 measures a, and design 1 measures b, better. All three experiments pay only if b counts."""
 
@@ -69,17 +73,20 @@ def test_parameters_of_interest_change_the_design_and_the_stop(interest, design,
     assert evaluation.result["utility"] == pytest.approx(exact, abs=0.05 + 3 * evaluation.result["utility_se"])
 
 
+@functools.cache
+def twin(size, origin):
+    def likelihood(theta, design):
+        distance = (theta["a"] - design["x"]) / size
+        return {"y": D.Normal(origin + size * torch.exp(-8 * distance**2), 0.05 * size)}
+
+    ends = torch.tensor([origin, origin + size], dtype=torch.float64)
+    problem = problem_of({"a": D.Uniform(*ends)}, likelihood, {"x": stopwise.Interval(origin, origin + size)})
+    return held_out(train(problem, 4, horizon=2, cost=-0.3), 1000).result
+
+
 @pytest.mark.parametrize(("size", "origin"), [(1e-9, 0.0), (1e-25, 0.0), (1e9, 0.0), (1.0, 1e6)])
+@pytest.mark.slow
 def test_units_do_not_matter(size, origin):
-    def twin(size, origin):
-        def likelihood(theta, design):
-            distance = (theta["a"] - design["x"]) / size
-            return {"y": D.Normal(origin + size * torch.exp(-8 * distance**2), 0.05 * size)}
-
-        ends = torch.tensor([origin, origin + size], dtype=torch.float64)
-        problem = problem_of({"a": D.Uniform(*ends)}, likelihood, {"x": stopwise.Interval(origin, origin + size)})
-        return held_out(train(problem, 4, horizon=2, cost=-0.3), 1000).result
-
     plain, scaled = twin(1.0, 0.0), twin(size, origin)
     assert scaled["utility"] == pytest.approx(plain["utility"], abs=0.02 + 3 * plain["utility_se"] * bool(origin))
 
@@ -125,6 +132,7 @@ def test_mixed_designs_several_outcomes_and_a_cost_function():
     assert utility.mean() > 0.99 * best - 3 * standard_error(utility)
 
 
+@pytest.mark.slow
 def test_a_long_horizon():
     result = held_out(train(LinearGaussian(), 4, 64, horizon=30, cost=-0.03), 200).result
     assert result["optimum_gap"] < 0.02 and result["optimum_mean_stop"] == 17

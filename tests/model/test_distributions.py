@@ -96,7 +96,9 @@ def test_as_a_prior(family, transform):
     assert_matches(problem, [reading], values, stats.norm.pdf(reading, values, noise))
 
 
-@pytest.mark.parametrize("transform", [*AFFINE, "moving"])
+@pytest.mark.parametrize(
+    "transform", [*(pytest.param(name, marks=[pytest.mark.slow] * (name != "reflected")) for name in AFFINE), "moving"]
+)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_as_an_outcome(family, transform):
     """With `moving`, the parameter is the shift itself."""

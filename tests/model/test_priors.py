@@ -83,6 +83,7 @@ SAMPLES = np.random.default_rng(0).multivariate_normal([5, -1], COVARIANCE, 4000
 
 
 @pytest.mark.parametrize("belief", ["grid", "particles"])
+@pytest.mark.slow_for("particles")
 def test_samples_keep_their_correlation(belief):
     problem = problem_of({"b": SAMPLES[:, 1], "a": SAMPLES[:, 0]}, reading_of_a)
     centre, spread = SAMPLES.mean(0), np.cov(SAMPLES.T)

@@ -154,6 +154,7 @@ def censored_information(x):
     return entropy(x, spread) - integrate.quad(lambda a: stats.norm.pdf(a) * entropy(a + x, 0.5), -7, 7)[0]
 
 
+@pytest.mark.slow
 def test_training_plans_for_a_detection_limit():
     def likelihood(theta, design):
         return {"y": Censored(D.Normal(theta["a"] + design["x"], 0.5), low=1.0)}

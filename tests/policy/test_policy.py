@@ -28,6 +28,7 @@ def histories(stage, count=12):
     return random.uniform(-0.25, 0.25, (count, stage, 2)), random.uniform(0, 0.3, (count, stage, 1))
 
 
+@pytest.mark.slow_for("tuned-particles")
 def test_shapes_bounds_and_the_horizon(method, belief):
     for stage in range(5):
         designs, observations = histories(stage)
@@ -40,6 +41,7 @@ def test_shapes_bounds_and_the_horizon(method, belief):
             assert torch.equal(decision.stop, decision.expected_gain <= 0)
 
 
+@pytest.mark.slow_for("tuned-particles")
 def test_a_decision_depends_on_the_history_alone(method, belief):
     policy, (designs, observations) = trained(method, belief), histories(2)
     together = policy.decide(designs, observations)
@@ -52,6 +54,7 @@ def test_a_decision_depends_on_the_history_alone(method, belief):
         assert float(alone.expected_gain) == pytest.approx(float(together.expected_gain[row]), abs=1e-4)
 
 
+@pytest.mark.slow_for("tuned-particles")
 def test_the_simulator_gives_the_policy_no_sight_of_the_truth(method, belief):
     """`decide` is given the simulated histories and nothing else, and must repeat the simulated decisions."""
     policy = trained(method, belief)
@@ -68,6 +71,7 @@ def test_the_simulator_gives_the_policy_no_sight_of_the_truth(method, belief):
             assert (decision.expected_gain - episodes.gain[:, stage]).abs().mean() < 0.04
 
 
+@pytest.mark.slow_for("sac-grid", "tuned-particles")
 def test_the_seed_fixes_the_result_and_saving_keeps_it(method, belief, tmp_path):
     train(method, belief).save(tmp_path / "policy")
     first, again, other = (

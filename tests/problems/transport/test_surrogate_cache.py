@@ -96,6 +96,7 @@ def test_finds_the_folder_from_the_environment(tmp_path: Path, monkeypatch: pyte
     assert cache_folder() == Path.home() / ".cache" / "stopwise"
 
 
+@pytest.mark.slow
 def test_loading_imports_no_heavy_packages() -> None:
     load_surrogate(TINY)
     script = (

@@ -21,6 +21,7 @@ def error_within_reach(centres: Array, field: Array, time: float) -> float:
     return float(np.abs(field[np.ix_(inside, inside)] - exact).max())
 
 
+@pytest.mark.slow
 def test_agrees_with_the_closed_form_at_full_resolution() -> None:
     centres, fields = solve(*SOURCE)
     assert fields.shape == (4, 300, 300)

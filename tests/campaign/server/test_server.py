@@ -89,6 +89,7 @@ def test_a_receipt_whose_row_never_followed_is_void(server):
     assert server.post(ROW, "killed")[1]["stage"] == 2
 
 
+@pytest.mark.slow
 def test_two_clients_and_a_kill_lose_no_row_and_double_none(server):
     values, acknowledged, halfway = [3 + index / 100 for index in range(16)], [], threading.Event()
 

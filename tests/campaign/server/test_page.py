@@ -49,6 +49,7 @@ def test_a_campaign_by_keyboard(page, server):
     assert page.evaluate("document.documentElement.scrollWidth") <= TABLET["width"]
 
 
+@pytest.mark.slow
 def test_it_follows_the_file_and_text_stays_text(page, server):
     page.goto(server.url)
     page.locator("input").last.fill("2.9")
@@ -64,6 +65,7 @@ def test_it_follows_the_file_and_text_stays_text(page, server):
     expect(page.locator("#rows tr")).to_have_count(1)
 
 
+@pytest.mark.slow
 def test_a_lost_reply_can_be_retried(page, server):
     page.goto(server.url)
     page.route("**/measurements", lambda route: (route.fetch(), route.abort()), times=1)
@@ -75,6 +77,7 @@ def test_a_lost_reply_can_be_retried(page, server):
     assert server.path.read_text() == "time,signal\n0,3.05\n"
 
 
+@pytest.mark.slow
 def test_a_yes_or_no(page, serve):
     server = serve(Detection(), horizon=20, cost=-0.02)
     page.goto(server.url)
@@ -86,6 +89,7 @@ def test_a_yes_or_no(page, serve):
     expect(page.get_by_role("radio", checked=True)).to_have_count(0)
 
 
+@pytest.mark.slow
 def test_the_advice_follows_the_conditions_and_takes_gaps(page, serve):
     server = serve(Weighed(), horizon=4)
     page.goto(server.url)
@@ -104,6 +108,7 @@ def test_the_advice_follows_the_conditions_and_takes_gaps(page, serve):
     assert "no condition" in server.call("GET", "/advice?height=2")[1]["error"]
 
 
+@pytest.mark.slow
 def test_names(page, serve):
     server = serve(Dye(), horizon=4)
     page.goto(server.url)

@@ -72,6 +72,7 @@ def test_a_posterior_a_million_times_narrower_than_its_prior(names):
     assert float(found.information) == pytest.approx(len(names) * (math.log(1e6) + 0.49 / 2 - 0.5), abs=0.15)
 
 
+@pytest.mark.slow
 def test_eight_parameters_in_one_vector():
     designs = {f"x{index}": stopwise.Interval(-1, 1) for index in range(8)}
     problem = problem_of(
@@ -155,6 +156,7 @@ def test_awkward_priors(prior, outcome, reading, mean, sd):
     assert float(found.sd["a"]) == pytest.approx(sd, rel=0.05) and 0 <= float(found.information) < 15
 
 
+@pytest.mark.slow
 def test_only_readings_that_the_model_cannot_explain_are_flagged(recwarn):
     precise = problem_of(
         {"w": D.Normal(torch.zeros(4), 1.0)}, lambda t, d: {"y": D.Independent(D.Normal(2 * t["w"], 1e-3), 1)}

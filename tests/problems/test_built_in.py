@@ -1,0 +1,16 @@
+"""Each built-in problem, briefly. `tests/cli/test_train.py` trains on them all."""
+
+import pytest
+from support import ROOT
+
+import stopwise
+from stopwise._utils.shipped import build_option
+
+NAMES = sorted(path.stem for path in ROOT.glob("conf/problem/*.yaml") if path.stem != "custom")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_first_experiment_is_expected_to_inform(name):
+    options = {"horizon": 2, "method": "greedy", "belief": {"particles": 128}, "progress": False}
+    decision = stopwise.train(build_option("problem", name), **options).decide([], [])
+    assert not decision.stop and decision.expected_gain > 0 and decision.design.isfinite().all()
