@@ -8,8 +8,8 @@ import contextlib
 import logging
 import math
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -18,7 +18,6 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.emulator.cache import Entry, Stored, solver_identity
-from stopwise.emulator.declaration import Emulator
 from stopwise.emulator.fitted import Features, FittedEmulator, HeldOut
 from stopwise.emulator.inputs import Inputs, Sampling, described_constants, is_held_out, place_in_kind
 from stopwise.emulator.networks import SIZES, Examples, Scale, fit_separable, scales_for
@@ -45,11 +44,23 @@ _STALLED = 0.9  # the build has stalled if doubling the runs leaves this fractio
 _log = logging.getLogger("stopwise")
 
 
+class _Declared(Protocol):
+    """What a build reads of the user's `Emulator`, whose module imports this one."""
+
+    runs: int
+    timeout: float | None
+    tolerance: float
+    check_solver: bool
+
+    @property
+    def solve(self) -> Callable[..., object]: ...
+
+
 class Build:
     """The building of the emulator that a problem holds as its attribute `name`. Messages call it `label`."""
 
     def __init__(
-        self, name: str, label: str, emulator: Emulator, sampling: Sampling, inputs: Inputs, progress: bool
+        self, name: str, label: str, emulator: _Declared, sampling: Sampling, inputs: Inputs, progress: bool
     ) -> None:
         self.name, self.label, self.emulator = name, label, emulator
         self.sampling, self.inputs, self.progress = sampling, inputs, progress

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 from torch.nn import functional
 
@@ -90,6 +89,8 @@ class Sampling:
     """The parameters of the runs: Sobol points, mapped to the prior by a Gaussian copula and its marginal quantiles."""
 
     def __init__(self, priors: Priors, space: ParameterSpace) -> None:
+        from scipy import special  # SciPy is slow to import, and only a build needs it
+
         self.priors, self.space = priors, space
         # By name, so that neither the prior's order nor `interest` changes a run.
         self._by_name = ParameterSpace(dict(sorted(priors.distributions.items())), priors.distributions)
@@ -115,6 +116,8 @@ class Sampling:
 
     def coordinates(self, count: int) -> Tensor:
         """The first runs' coordinates, [count, D]. Held-out runs follow the prior, and the others reach further."""
+        from scipy import special
+
         numbers, dimensions = np.arange(count), self._by_name.size
         scores = np.empty((count, dimensions))
         for held_out in False, True:
