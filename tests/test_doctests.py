@@ -6,6 +6,8 @@ import importlib
 import pytest
 from support import ROOT
 
+import stopwise
+
 # Only modules with an example are imported, since others need optional libraries.
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT / "src").with_suffix("").parts).removesuffix(".__init__")
@@ -24,3 +26,9 @@ def test_the_examples_run_as_written(module, tmp_path, monkeypatch):
             monkeypatch.chdir(folder)
             runner.run(docstring)
     assert runner.tries and not runner.failures
+
+
+@pytest.mark.parametrize("name", [name for name in stopwise.__all__ if not name.endswith(("Error", "Warning"))])
+def test_a_public_name_has_an_example(name):
+    public = getattr(stopwise, name)
+    assert doctest.DocTestParser().get_examples(public.__doc__ or "") and public.__module__ in WITH_EXAMPLES
