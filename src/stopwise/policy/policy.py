@@ -119,5 +119,20 @@ def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, co
 
     Pass `problem` if its class cannot be imported (it lives in a notebook, say) or took arguments that JSON cannot
     hold, and `cost` if that was a plain function. Both must behave as they did in training.
+
+    Args:
+        path: the folder that `Policy.save` wrote, or a run's `policy` folder.
+        problem: by default, it is built again from its stored class and arguments.
+        cost: by default, the stored one.
+
+    Returns:
+        The policy, which decides as it did when it was saved.
+
+    Example:
+        >>> import stopwise
+        >>> from stopwise.problems.linear_gaussian import LinearGaussian
+        >>> stopwise.train(LinearGaussian(), horizon=3, method="greedy", progress=False).save("policy")
+        >>> stopwise.load_policy("policy").horizon
+        3
     """
     return Policy(*load(require_path("The policy", path), problem, cost))
