@@ -13,7 +13,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, problem_changed, require_count, require_number
 from stopwise.emulator.cache import Stored, solver_identity
 from stopwise.emulator.fitted import FittedEmulator
-from stopwise.emulator.inputs import Inputs, described_constants
+from stopwise.emulator.inputs import Inputs, Sampling, described_constants
 from stopwise.emulator.validation import fitted_emulators, with_emulators
 from stopwise.model.caller import read_parameters
 from stopwise.model.declarations import check_declarations
@@ -107,8 +107,7 @@ def built_model(problem: Problem, progress: bool = True) -> Model:
     if not (declared := _declared_emulators(problem)):
         return Model(problem)
 
-    from stopwise.emulator.building import Build
-    from stopwise.emulator.inputs import Sampling
+    from stopwise.emulator.building import Build  # it imports SciPy, which is slow
 
     priors = _priors(problem)
     sampling = Sampling(priors, read_parameters(problem, priors))

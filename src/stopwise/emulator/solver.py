@@ -47,7 +47,7 @@ _DAMAGE = OSError, ValueError, LookupError, EOFError, zipfile.BadZipFile
 
 _log = logging.getLogger("stopwise")
 
-CHECKED_RUNS = 2
+CHECKED_RUNS = 2  # runs that are solved again in this process, to verify the others
 _MOST_FAILURES = 2  # failures in this process that are tolerated, since a solver may fail now and then
 
 # Differences that rounding explains, such as those between two numbers of threads.

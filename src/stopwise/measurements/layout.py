@@ -161,7 +161,7 @@ def _quoted(argument: str) -> str:
 
 
 def guessed_headers(error: MissingColumns) -> dict[str, str]:
-    """For each missing column, the header most like it; or else in order, if just so many columns hold numbers."""
+    """For each missing column, the most similar header. The rest are paired in order, if their numbers are equal."""
     free = {place: tidy(cell) for place, cell in error.unmatched.items()}
     scores = [(_likeness(name, free[place]), -place, name) for name in error.missing for place in free]
     guesses: dict[str, str] = {}

@@ -54,7 +54,7 @@ _OLDER_CODE_PAGES = ["cp850", "cp437", "cp852", "cp866", "mac-roman"]  # Excel's
 _SAMPLE = 4096  # bytes, which are enough to show how wide the characters are
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
-# Excel's first line that declares the delimiter, such as sep=;.
+# Excel's first line that declares the delimiter, such as "sep=;".
 _SEPARATOR_LINE = re.compile(r'"?sep=([^\r\n"])"?[,;\t ]*(?:\r\n|\r|\n|\Z)', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+(?:\s+(?:\([^()]*+\)|\[[^\[\]]*+\])(?!\S))?)')  # with any unit
 
