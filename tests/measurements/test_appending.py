@@ -12,6 +12,7 @@ from support import append_measurement, read_measurements
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.measurements import files as measurements
+from stopwise.measurements.table import Vocabulary
 
 COLUMNS = ["x", "y"]
 VALUES = {"x": 1.234, "y": -2.0}
@@ -103,6 +104,23 @@ def test_read_only(path):
     path.chmod(0o444)
     with pytest.raises(StopwiseError, match="read-only"):
         append_measurement(path, COLUMNS, VALUES)
+
+
+def test_every_append_holds_the_lock_that_filelock_takes(path):
+    file, lock = (
+        measurements.MeasurementFile(path, COLUMNS, Vocabulary()),
+        filelock.FileLock(path.with_name(".m.csv.lock")),
+    )
+
+    def while_writing(rows):
+        with pytest.raises(filelock.Timeout):
+            lock.acquire(0)
+        return True
+
+    for _ in range(2):  # the first creates the lock's file, and the second finds it
+        file.append(VALUES, go_ahead=while_writing)
+    with lock.acquire(0):
+        assert len(file.read().rows) == 2
 
 
 def test_locked(path, monkeypatch):

@@ -5,6 +5,7 @@ seconds.
 """
 
 import datetime
+import functools
 import math
 import numbers
 import re
@@ -52,6 +53,7 @@ _PATTERNS = {
     mark: re.compile(_NUMBER.replace("M", f"[{mark}]").replace("G", f"[{other}]"), re.ASCII)
     for mark, other in _OTHER_MARK.items()
 }
+_REMEMBERED_CELLS = 256  # several checks read each cell of a new row, so the latest results are kept
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}")
 _ACCOUNTING = re.compile(r"\((.+)\)|(.+)-")  # negative numbers, as accountants write them
 _MARK_NAMES = {".": "decimal point", ",": "decimal comma"}
@@ -117,7 +119,7 @@ def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary, 
     return CensoredReading(side, value) if side else value
 
 
-def _choose(text: str, found: dict[str, float], style: Style) -> float:
+def _choose(text: str, found: Mapping[str, float], style: Style) -> float:
     """The value of a text under the file's decimal mark, given its value under each mark that fits it."""
     if len(found) == 1:
         ((mark, value),) = found.items()
@@ -164,10 +166,13 @@ def _how_to_replace(word: str, example: str) -> str:
     return f"To leave the file as it is, say what the word stands for, as in {options}."
 
 
-def readings(cell: object) -> dict[str, float]:
+def readings(cell: object) -> Mapping[str, float]:
     """The value of a text cell under each decimal mark that makes it a number."""
-    if not isinstance(cell, str):
-        return {}
+    return _readings_of(cell) if isinstance(cell, str) else {}
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_CELLS)
+def _readings_of(cell: str) -> Mapping[str, float]:
     text = tidy(cell).translate(_TO_ASCII)
     return {
         mark: float(text.replace(" ", "").replace(_OTHER_MARK[mark], "").replace(mark, "."))

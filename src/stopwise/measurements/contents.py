@@ -126,7 +126,8 @@ class Contents:
         """The contents with one more row in the file's own format. It is an error unless that reads back exactly."""
         if (table := self.file.table) is None:
             return self.with_header(list(notes)).with_row(values, notes)
-        cells = {place: notes[name] for name, place in extra_places(self.file.path, table, list(notes)).items()}
+        places = extra_places(self.file.path, table, list(notes)) if notes else {}
+        cells = {place: notes[name] for name, place in places.items()}
         for header, place in table.places.items():
             cells[place] = self._cell(table, header, values[self.layout.name(header)])
         content = self.file.with_row(self._with_selectors(cells))

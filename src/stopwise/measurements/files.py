@@ -6,9 +6,10 @@ write, which is undone if it fails.
 
 import contextlib
 import errno
-import functools
 import io
 import os
+import stat
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,8 +31,12 @@ from stopwise.measurements.layout import PLAIN, Layout
 from stopwise.measurements.table import MAX_ROWS, Value, Vocabulary, extra_headers, match_names
 from stopwise.measurements.text_files import TextFile, ended_lines, line_feed
 
+if sys.platform != "win32":
+    import fcntl
+
 LOCK_SECONDS = 30.0  # the longest wait for the file's lock
 _SEARCH_SECONDS = 1.0  # the time between searches for programs that would write over a row, which take milliseconds
+_WRITE_PERMISSIONS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 _RETRY_SECONDS = 10.0  # how long a row is retried while other programs keep changing the file
 
 
@@ -67,9 +72,8 @@ class MeasurementFile:
         if is_unfinished:
             notes.append(f"{self._unfinished()}, so it does not count yet. If it is whole, end it with a line break.")
         table = contents.file.table
-        return Measurements(
-            contents.rows, list(match_names(extra_headers(table), self.watched)) if table else [], notes
-        )
+        watched = list(match_names(extra_headers(table), self.watched)) if table and self.watched else []
+        return Measurements(contents.rows, watched, notes)
 
     def append(
         self,
@@ -208,9 +212,11 @@ class MeasurementList:
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Hold the file's lock, once the file is seen to be writable. An OSError in the block becomes a plain error."""
     try:
-        _check_writable(path)
-        with _locked(path):
+        folder, name = os.path.split(os.path.realpath(path))
+        _check_writable(path, folder, name)
+        with _locked(path, os.path.join(folder, f".{name}.lock")):
             yield
     except OSError as error:
         raise StopwiseError(
@@ -219,37 +225,67 @@ def _writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _check_writable(path: Path) -> None:
-    if path.is_dir():
-        raise is_folder(path)
-    # Replacing a workbook needs no permission on the file itself, so nothing else would honour this.
-    if path.exists() and not (os.access(path, os.W_OK) and path.stat().st_mode & 0o222):
-        raise StopwiseError(f"{path} is read-only. Make it writable, or work on a copy.")
-    real = Path(os.path.realpath(path))
-    for name in (f"~${real.name}", f".~lock.{real.name}#"):  # left by Excel and LibreOffice while a file is open
-        if real.with_name(name).exists():
+def _check_writable(path: Path, folder: str, name: str) -> None:
+    """`folder` and `name` are those of the real file, behind any links."""
+    with suppress(FileNotFoundError):
+        mode = os.stat(path).st_mode
+        if stat.S_ISDIR(mode):
+            raise is_folder(path)
+        # Replacing a workbook needs no permission on the file itself, so nothing else would honour this.
+        if not (mode & _WRITE_PERMISSIONS and os.access(path, os.W_OK)):
+            raise StopwiseError(f"{path} is read-only. Make it writable, or work on a copy.")
+    for marker in (f"~${name}", f".~lock.{name}#"):  # left by Excel and LibreOffice while a file is open
+        if os.path.exists(place := os.path.join(folder, marker)):
             raise StopwiseError(
                 f"{path} is locked by a spreadsheet, whose next save would drop the new row. "
-                f"Close it there; if it is not open, delete {real.with_name(name)}."
+                f"Close it there; if it is not open, delete {place}."
             )
 
 
-@functools.lru_cache(maxsize=16)
-def _lock_for(real: Path) -> filelock.BaseFileLock:
-    return filelock.FileLock(real.with_name(f".{real.name}.lock"))
-
-
 @contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    real = Path(os.path.realpath(path))
-    real.parent.mkdir(parents=True, exist_ok=True)
+def _locked(path: Path, lock_path: str) -> Iterator[None]:
+    if (descriptor := _flock_if_free(lock_path)) is not None:
+        try:
+            yield
+        finally:
+            _unlock(descriptor)
+        return
+    os.makedirs(os.path.dirname(lock_path), exist_ok=True)
     try:
-        with _lock_for(real).acquire(LOCK_SECONDS):
+        with filelock.FileLock(lock_path).acquire(LOCK_SECONDS):
             yield
     except filelock.Timeout:
         raise StopwiseError(
             f"{path} is locked by another program that is adding a row. Try again when it has finished."
         ) from None
+
+
+def _flock_if_free(lock_path: str) -> int | None:
+    """Take the lock that `filelock` would, without its overhead, if its file exists and nobody holds it.
+
+    Returns the descriptor that holds it, or None. Creating the file, waiting, and systems that have no `flock` are
+    left to `filelock`.
+    """
+    if sys.platform == "win32":
+        return None
+    try:
+        descriptor = os.open(lock_path, os.O_RDWR | os.O_NOFOLLOW)
+    except OSError:
+        return None
+    with suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if os.fstat(descriptor).st_nlink:  # the last holder may have deleted the file meanwhile
+            return descriptor
+    _unlock(descriptor)
+    return None
+
+
+def _unlock(descriptor: int) -> None:
+    """Closing alone would not release the lock while a forked child has a copy of the descriptor."""
+    with suppress(OSError):
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
+    with suppress(OSError):
+        os.close(descriptor)
 
 
 def append_lines(path: Path, seen: bytes, lines: bytes) -> int | None:

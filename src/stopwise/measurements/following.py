@@ -134,9 +134,10 @@ def _lacks_one_inner_row(known: Contents, contents: Contents) -> bool:
 def load(path: Path) -> tuple[bytes, float]:
     """A file's bytes, and the seconds since it was changed. A missing file has none of either."""
     try:
-        if path.is_dir():
+        mode = os.stat(path).st_mode
+        if stat.S_ISDIR(mode):
             raise is_folder(path)
-        if not stat.S_ISREG(path.stat().st_mode):
+        if not stat.S_ISREG(mode):
             raise StopwiseError(f"{path} is not a regular file. Save the measurements as a CSV or xlsx file.")
         with path.open("rb") as file:
             return file.read(MAX_BYTES + 1), time.time() - os.fstat(file.fileno()).st_mtime
