@@ -117,11 +117,11 @@ def number_and_kind(value: Value) -> tuple[float, int]:
     return (math.nan, MISSING) if value is None else (value, EXACT)
 
 
-def possible(model: Model, column: str, values: Tensor) -> Tensor:
-    """Whether an outcome can take each of these values at all."""
+def possible(model: Model, column: str, values: Tensor | float) -> Any:
+    """Whether an outcome can take this value, or each of these values, at all."""
     whole, lower, upper, open_below = _fixed_support(model, column)
     inside = (values > lower if open_below else values >= lower) & (values <= upper)
-    return inside & (values == values.round()) if whole else inside
+    return inside & (values % 1 == 0) if whole else inside
 
 
 def allowed(model: Model, column: str) -> str:

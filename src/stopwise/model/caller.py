@@ -201,6 +201,8 @@ class _Conditions:
 
     def unusual(self, values: Mapping[str, Any]) -> list[str]:
         """The names whose values lie outside the range that training is likely to have seen."""
+        if not self.names:
+            return []
         ranges = zip(self.names, *self._ordered[[0, -1]].tolist(), strict=True)
         margins = _CONDITION_MARGIN * (self._ordered[-1] - self._ordered[0])
         return [

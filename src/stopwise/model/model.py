@@ -109,6 +109,8 @@ class Model(Caller):
         These are the choices, the bounds, the initial state and the `earlier` designs [B, k, d]. So "the same place
         again" is exactly the same.
         """
+        if self.designs.count < math.inf:
+            return self.designs.clip(designs.double())
         bounds = earlier.new_tensor([[axis.low, axis.high] for axis in self.designs.axes.values()]).view(-1, 2).T
         initial, exact = earlier.new_tensor(list(self.problem.initial_state.values())), designs.double()
         count, _, size = earlier.shape

@@ -109,7 +109,7 @@ class Choice:
         return self._table.to(value)[self._nearest(value)]
 
     def _contains(self, value: float) -> bool:
-        return any(math.isclose(value, option, rel_tol=1e-5) for option in self.values)
+        return value in self.values or any(math.isclose(value, option, rel_tol=1e-5) for option in self.values)
 
 
 class DesignSpace:

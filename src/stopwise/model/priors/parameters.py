@@ -10,7 +10,7 @@ draws are computed in the logit or the logarithm, where nothing rounds.
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -70,6 +70,15 @@ _ROUNDING_STEPS = 4  # in double precision, values are kept this many rounding e
 _SINGLE_MARGIN = 1e-6  # the same margin for single precision, in coordinates
 _DISCRETE_MARGIN = 1e-3  # the same margin for a discrete parameter, in its own units
 _SCAN_POINTS = 8193  # points at which a density is evaluated to find where its support really ends
+
+
+class _Constants(NamedTuple):
+    """What maps a parameter's coordinates to its values, in one precision."""
+
+    centre: Tensor
+    scale: Tensor
+    least: Tensor  # the lowest coordinates whose values lie safely inside the support
+    most: Tensor
 
 
 class Parameter:
@@ -190,6 +199,7 @@ class Parameter:
         on_a_log_scale = self._inner != identity_transform
         self._is_narrow = bool((self.centre.abs().clamp(min=on_a_log_scale) > _NARROW * self.scale).any())
         self._precise_base = _in_double(self._base)
+        self._converted: dict[tuple[torch.dtype, torch.device], _Constants] = {}
         if self.discrete:  # a rare value still needs its node
             self.low = self.lower.where(self.lower > -_FAR, self.low)
             self.high = self.upper.where(self.upper < _FAR, self.high)
@@ -217,6 +227,7 @@ class Parameter:
             self.lower, self.low, self._bounded = inside[0], inside[0], True
         if len(inside) and inside[-1] < scan[-1]:
             self.upper, self.high, self._bounded = inside[-1], inside[-1], True
+        self._converted.clear()
 
     def _draw(self, count: int) -> Tensor:
         values = sample(self._base, self._base.batch_shape, count).double()
@@ -225,8 +236,17 @@ class Parameter:
         free = values + torch.rand_like(values) - 0.5 if self.discrete else self._inner.inv(values)
         return free.reshape(len(values), -1)
 
+    def _constants(self, like: Tensor) -> _Constants:
+        """They are kept for each precision, since on few points converting them takes longer than using them."""
+        if (key := (like.dtype, like.device)) not in self._converted:
+            margin = _DISCRETE_MARGIN / self.scale if self.discrete else self._margin(like.dtype)
+            parts = self.centre, self.scale, self.lower + margin, self.upper - margin
+            self._converted[key] = _Constants(*(part.to(like) for part in parts))
+        return self._converted[key]
+
     def _unscaled(self, coordinates: Tensor) -> Tensor:
-        free = torch.addcmul(self.centre.to(coordinates), coordinates, self.scale.to(coordinates))
+        constants = self._constants(coordinates)
+        free = torch.addcmul(constants.centre, coordinates, constants.scale)
         return free.reshape(coordinates.shape[:-1] + self._free_shape)
 
     def sample(self, count: int) -> Tensor:
@@ -243,10 +263,8 @@ class Parameter:
     def base_value(self, coordinates: Tensor) -> Tensor:
         """The values before the prior's outer transforms. For a discrete parameter these are whole numbers."""
         if self._bounded:
-            margin = _DISCRETE_MARGIN / self.scale if self.discrete else self._margin(coordinates.dtype)
-            coordinates = coordinates.clamp(
-                (self.lower + margin).to(coordinates), (self.upper - margin).to(coordinates)
-            )
+            constants = self._constants(coordinates)
+            coordinates = coordinates.clamp(constants.least, constants.most)
         free = self._unscaled(coordinates)
         return free.round() if self.discrete else self._inner(free)
 
