@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from support import ROOT, Decay, Detection, problem_of, read_measurements
-from torch.distributions import Normal
+from torch.distributions import Bernoulli, Normal, Uniform
 
 import stopwise
 from stopwise.diagnostics.screening import Screening
@@ -88,6 +88,36 @@ def test_drift_is_raised_without_being_asked_for(decay):
             campaign.tell(time=0.0, signal=3 + 0.025 * stage)
             campaign.ask()
     assert any("as a whole" in str(each.message) and each.filename == __file__ for each in caught)
+
+
+@pytest.fixture(scope="module", params=[{"grid": 200}, {"particles": 256}], ids=["grid", "particles"])
+def steep(request):
+    problem = problem_of({"a": Uniform(0.3, 0.7)}, lambda t, d: {"y": Bernoulli(logits=100 * (d["x"] - t["a"]))})
+    return greedy(problem, 100, belief=request.param)
+
+
+def test_yes_no_advice_is_the_same_row_by_row_and_an_incredible_answer_is_left_out(steep, tmp_path):
+    path, rows = tmp_path / "m.csv", [(0.4, 0), (0.6, 1), (0.5, 1), (0.45, 0), (0.48, 1), (1.0, 0), (0.46, None)]
+    campaign, live, fresh = stopwise.Campaign(steep, path), [], []
+    for x, y in rows:
+        campaign.tell(x=x, y=y)
+        live.append(campaign.ask())
+        fresh.append(stopwise.Campaign(steep, path).ask() if x in (0.5, 0.46) else None)
+    assert all(each.as_dict() == other.as_dict() for each, other in zip(live, fresh, strict=True) if other)
+    assert any("row 7" in note and "left out of the posterior and" in note for note in live[-1].warnings)
+    assert live[5].design == pytest.approx(live[4].design, abs=0.01)
+
+
+def test_drift_in_yes_no_answers_is_raised_without_being_asked_for(steep):
+    campaign = stopwise.Campaign(steep)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for answer in [0, 1] * 10 + [1] * 50:
+            campaign.tell(x=0.5, y=answer)
+            campaign.ask()
+            if caught:
+                break
+    assert any("as a whole" in str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("name", ["m.csv", "m.xlsx"])

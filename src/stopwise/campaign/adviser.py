@@ -7,6 +7,7 @@ moment, and `Adviser` keeps both between calls.
 The posterior that the user sees is a finer one, the reference posterior. It is slow, so it is computed on demand.
 """
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -30,11 +31,9 @@ from stopwise.campaign.rows import (
     design_warnings,
     given_conditions,
     missing_warnings,
-    outside_trained_range,
     overlap_warnings,
     own_rows,
     reading_warnings,
-    violated_constraint,
     with_row,
 )
 from stopwise.diagnostics.posterior import (
@@ -77,6 +76,7 @@ class CampaignState:
         history: the rows, in double precision if the model allows. No stage is marked as ignored, but the physical
             variables rest only on the readings that count.
         state: the policy's own state. It is not advanced to the horizon or beyond, where nothing is left to decide.
+            Its belief state is never updated in place, so snapshots can share it.
         improbable: the stages whose readings are improbable, but still count.
         outside: the stages whose designs lie outside the trained range.
         violations: by stage, the constraint that its design violates.
@@ -110,17 +110,16 @@ class CampaignState:
         self._is_consistent = True
 
     def _add_row(self, path: Path, row: Row) -> None:
-        decision_problem, stage = self.controller.decision_problem, len(self.values)
-        self.history = history = with_row(self.model, self.history, path, row)
+        stage = len(self.values)
+        self.history, outside, violation = with_row(self.model, self.history, path, row)
         self.values.append(row.values)
-        if outside_trained_range(self.model, row):
+        if outside:
             self.outside.append(stage)
-        if history.stage > stage:
-            design = history.designs[:, stage]
-            self.cost += self._price(history, stage)
-            if (fault := violated_constraint(self.model, history, stage)) and not self._seemed_allowed(design, stage):
-                self.violations[stage] = fault
-        if stage + 1 < decision_problem.horizon:
+        if self.history.stage > stage:
+            self.cost += self._price(self.history, stage)
+        if violation and not self._seemed_allowed(self.history.designs[:, stage], stage):
+            self.violations[stage] = violation
+        if stage + 1 < self.controller.decision_problem.horizon:
             self._advance(stage)
 
     def _seemed_allowed(self, design: Tensor, stage: int) -> bool:
@@ -133,6 +132,8 @@ class CampaignState:
     def _own_before(self, stage: int) -> History:
         """The policy's history before this stage, with the conditions under which the stage ran."""
         model = self.controller.decision_problem.model
+        if not model.conditions.size:
+            return self.state.history
         return model.given(self.state.history, model.conditions_of(self.history)[:, stage])
 
     def _advance(self, stage: int) -> None:
@@ -140,18 +141,26 @@ class CampaignState:
         model = self.controller.decision_problem.model
         design, reading = (part[:, stage].to(model.dtype) for part in (self.history.designs, self.history.observations))
         own = model.extend(self._own_before(stage), design, reading, self.history.censoring.get(stage))
+        stepped = None
         try:
-            score = self._predictive_check.check(self.state.posteriors, own).score
+            stepped = self._stepped(own)
+            score = self._predictive_check.check(self.state.posteriors, own, stepped.posteriors).score
         except StopwiseError:  # The reading is too large for the policy's precision.
             score = math.inf
         if not score <= self._suspect_from(stage):
             reference = screen_readings(self.screening, self.history)
             self.improbable, ignored = reference.improbable, reference.history.ignored
             if ignored != own.ignored:
-                own = self._leave_out(own, ignored)
+                own, stepped = self._leave_out(own, ignored), None
         elif score > IMPROBABLE:
             self.improbable = [*self.improbable, stage]
-        self.state = step_as_recorded(self.state, own)
+        self.state = stepped or self._stepped(own)
+
+    def _stepped(self, own: History) -> State:
+        """The policy's state after the history's last row. The present one is left as it is."""
+        state = copy.copy(self.state)
+        state.posteriors = state.posteriors.copy()
+        return step_as_recorded(state, own)
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
         """The policy's history without these readings. If an earlier one's status changes, the state is rebuilt."""
@@ -195,7 +204,8 @@ class Snapshot:
         self.path, self.measurements = path, measurements
         self.history, self._screening = campaign_state.history, campaign_state.screening
         self.outside = list(campaign_state.outside)
-        self.state = campaign_state.state.take(campaign_state.state.rows)
+        self.state = copy.copy(campaign_state.state)
+        self.state.stopped = torch.zeros_like(self.state.stopped)  # a decision writes to it
         self.is_open = len(measurements.rows) < self.controller.decision_problem.horizon
         self.given, self.violations = given, dict(campaign_state.violations)
         self._design_warnings = [

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,6 +40,12 @@ from stopwise.process.state import State
 
 # Whether the constraints depend on a condition that is not given is probed at this many conditions and designs.
 _PROBED_CONDITIONS, _PROBED_DESIGNS = 16, 256
+
+
+class AddedRow(NamedTuple):
+    history: History  # with the row
+    outside: list[str]  # the row's designs and conditions that lie outside the trained range
+    violation: str | None  # how its design violates the constraints
 
 
 def file_for(model: Model, path: Path, layout: Layout = PLAIN) -> MeasurementFile:
@@ -113,35 +119,33 @@ def _check_value(model: Model, column: str, value: Value, place: str) -> None:
     if not isinstance(value, float):
         return
     if column in model.outcome_names:
-        if not (math.isfinite(value) and possible(model, column, torch.tensor(value, dtype=torch.float64))):
+        if not (math.isfinite(value) and possible(model, column, value)):
             raise ColumnError(f"{place}: {value:g} is impossible; {allowed(model, column)}.", column)
     elif (options := model.options.get(column)) and options.is_listed and value not in range(len(options.values)):
         raise ColumnError(f"{place}: {value:g} is none of the table's rows, 0 to {len(options.values) - 1}.", column)
 
 
-def with_row(model: Model, history: History, path: Path, row: Row) -> History:
+def with_row(model: Model, history: History, path: Path, row: Row) -> AddedRow:
     """The history after one more row. Raises an error if the model is not defined there.
 
     A row beyond the model's `max_horizon` is checked, but not added.
     """
     for column in model.header:
         _check_value(model, column, row.values[column], locate(path, row.number, column))
+    outside = _outside_trained_range(model, row)
     if (stage := history.stage) == model.max_horizon:
-        return history
+        return AddedRow(history, outside, None)
     numbers, kinds = zip(*(number_and_kind(row.values[name]) for name in model.header), strict=True)
     sizes = [model.designs.size, model.conditions.size, len(model.outcome_names)]
     designs, conditions, readings = torch.tensor([numbers], dtype=model.dtype).split(sizes, 1)
     censoring = torch.tensor([kinds[-sizes[2] :]]) if any(kinds) else None
     history = model.extend(model.given(history, conditions), designs, readings, censoring)
-    if (
-        (outside := outside_trained_range(model, row))
-        or censoring is not None
-        or violated_constraint(model, history, stage)
-    ):
+    violation = _violated_constraint(model, history, stage)
+    if outside or violation or censoring is not None:
         _check_defined(model, history, path, row, outside)
     for name, value in beyond_bounds(model, history, stage).items():
         raise ColumnError(f"{locate(path, row.number, name)}: {value:g} is impossible at this row's design.", name)
-    return history
+    return AddedRow(history, outside, violation)
 
 
 def _check_defined(model: Model, history: History, path: Path, row: Row, outside: list[str]) -> None:
@@ -165,12 +169,12 @@ def _check_defined(model: Model, history: History, path: Path, row: Row, outside
     )
 
 
-def outside_trained_range(model: Model, row: Row) -> list[str]:
+def _outside_trained_range(model: Model, row: Row) -> list[str]:
     """The designs and conditions that lie outside the trained range."""
     return model.designs.outside(row.values) + model.conditions.unusual(row.values)
 
 
-def violated_constraint(model: Model, history: History, stage: int) -> str | None:
+def _violated_constraint(model: Model, history: History, stage: int) -> str | None:
     """How the design at this stage violates the constraints, in words, or None if it does not."""
     constraints = model.constraints(history.until(stage))
     if not constraints.exist:
@@ -191,7 +195,7 @@ def after_file(path: Path, model: Model) -> Model:
     precise = model.precise()
     history = precise.start(1)
     for row in rows:
-        history = with_row(precise, history, path, row)
+        history = with_row(precise, history, path, row).history
     reference = screen_readings(Screening(precise, 1, leave_out=True), history)
     notes = missing_warnings(precise, path, rows, history)
     diagnostics = memory_warnings(reference) + posterior_warnings(reference) + emulator_warnings(reference)
@@ -243,7 +247,7 @@ def design_warnings(model: Model, path: Path, measurements: Measurements, outsid
     notes = list(measurements.warnings)
     notes += [f"{path}: {unused_state(measurements.watched)}"] if measurements.watched else []
     for column in model.designs.names + model.conditions.names:
-        if some := [rows[stage] for stage in outside if column in outside_trained_range(model, rows[stage])]:
+        if some := [rows[stage] for stage in outside if column in _outside_trained_range(model, rows[stage])]:
             values = listed([f"{row.values[column]:g}" for row in some])
             verb, pronoun = ("is", "it") if len(some) == 1 else ("are", "them")
             notes.append(

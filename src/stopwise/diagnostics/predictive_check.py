@@ -28,6 +28,7 @@ _SURVEY = 4096  # readings from the prior predictive distribution, in which to l
 _ATOM_REPEATS = 3  # a value that comes up this often is an atom
 _ATOM_TOLERANCE = 1e-5  # the relative difference within which a typed reading is on an atom
 _GAUSSIAN_FIT_MARGIN = 2  # nats below the least probable replicate under a Gaussian fit
+_LEAST_CHANCE = 1e-12  # of the rarer of two answers, where rounding makes the other look certain
 _STILL_VAGUE = 0.1  # a vague prior counts as such while this share of its variance is left
 _LARGEST_ALLOWANCE = 15.0  # nats, by which a reading's score is lowered under a vague prior
 
@@ -49,25 +50,59 @@ class PredictiveCheck:
     def __init__(self, model: Model, replicates: int) -> None:
         self._predictive, self.e_process = _Predictive(model, replicates), EProcess()
 
-    def check(self, posteriors: BeliefState, history: History) -> Finding:
-        """Score the history's last reading, and add it to the e-process. The posteriors are those before it."""
+    def check(self, posteriors: BeliefState, history: History, updated: BeliefState | None = None) -> Finding:
+        """Score the history's last reading, and add it to the e-process. The posteriors are those before it.
+
+        A caller that has the posteriors after the reading too passes them as `updated`, which saves work.
+        """
         censoring = history.censoring.get(history.stage - 1)
         usual, estimate = 0.0, 0.0
-        if censoring is None or (censoring == EXACT).any():
+        if updated and censoring is None and posteriors.model.one_yes_no:
+            usual, log_e_values = _yes_no_check(posteriors, updated, float(history.observations[0, -1]))
+            self.e_process.add(*log_e_values)
+            estimate = usual - float(updated.log_evidence)
+        elif censoring is None or (censoring == EXACT).any():
             comparison = self._predictive.compare(posteriors, history, history.stage - 1)
-            self.e_process.add(comparison)
+            self.e_process.add(
+                _log_e_values(-comparison.log_density[:, None], _SCATTER_TILTS),
+                _log_e_values(comparison.drift_statistics, _DRIFT_TILTS),
+            )
             usual = comparison.usual - float(comparison.offset[0])
             estimate = comparison.usual - float(comparison.log_density[0])
         if censoring is not None and (censoring > MISSING).any():
             usual += math.log(TAIL_SHARE)  # a censored reading has a probability, not a density
         elif estimate <= IMPROBABLE:
             return Finding(estimate)
-        updated = posteriors.copy()  # a few draws miss the far tails, so take the evidence from a real update
-        try:
-            updated.update(history)
-        except StopwiseError:  # so far out that its density overflows
-            return Finding(math.inf)
+        if updated is None:  # a few draws miss the far tails, so take the evidence from a real update
+            updated = posteriors.copy()
+            try:
+                updated.update(history)
+            except StopwiseError:  # so far out that its density overflows
+                return Finding(math.inf)
         return Finding(usual - float(updated.log_evidence) - _vague_prior_allowance(posteriors, updated), updated)
+
+
+def _yes_no_check(
+    before: BeliefState, after: BeliefState, reading: float
+) -> tuple[float, tuple[np.ndarray, np.ndarray]]:
+    """The usual log probability of a yes/no reading, and its log e-values, in the limit of many replicates.
+
+    None need be drawn. The update's evidence gives the chance of both answers, and since a posterior mean is a
+    martingale, the other answer would have moved it the opposite way. So each standardised statistic is 0 for the
+    likelier answer, and ±1 / √p for the rarer one, whose chance is p.
+    """
+    chance = math.exp(min(float(after.log_evidence), 0))
+    is_rarer = chance < 0.5
+    rarer_chance = max(chance if is_rarer else 1 - chance, _LEAST_CHANCE)
+    z = min(rarer_chance**-0.5, _LARGEST_Z)
+    moves = np.sign([reading - 0.5, *(after.mean - before.mean)[0].tolist()])
+
+    def log_e_values(exponents: np.ndarray) -> np.ndarray:
+        return is_rarer * exponents - np.log1p(rarer_chance * np.expm1(exponents))
+
+    scatter = log_e_values(np.multiply(z, _SCATTER_TILTS))
+    drift = log_e_values(np.multiply.outer(moves * (z if is_rarer else -z), _DRIFT_TILTS).ravel())
+    return math.log(rarer_chance if rarer_chance >= TAIL_SHARE else 1 - rarer_chance), (scatter, drift)
 
 
 def _vague_prior_allowance(before: BeliefState, after: BeliefState) -> float:
@@ -193,13 +228,11 @@ class EProcess:
         self._log_products = {kind: np.array(-math.inf) for kind in ("scatter", "drift")}  # one for each λ and z
         self.rejection: str | None = None
 
-    def add(self, comparison: _Comparison) -> None:
+    def add(self, scatter: np.ndarray, drift: np.ndarray) -> None:
+        """Take in one row's log e-values of each kind."""
         self._rows += 1
         log_weight = -math.log(self._rows * (self._rows + 1))  # the prior weight of a misfit that begins here
-        log_e_values = {
-            "scatter": _log_e_values(-comparison.log_density[:, None], _SCATTER_TILTS),
-            "drift": _log_e_values(comparison.drift_statistics, _DRIFT_TILTS),
-        }
+        log_e_values = {"scatter": scatter, "drift": drift}
         self._log_products = {
             kind: np.logaddexp(self._log_products[kind], log_weight) + each for kind, each in log_e_values.items()
         }
