@@ -1,4 +1,4 @@
-"""How long a live campaign takes for each trial, beside questplus. Use a quiet machine."""
+"""The processor time of each trial of a live campaign, on one thread, beside questplus."""
 
 import argparse
 import statistics
@@ -7,61 +7,71 @@ import sys
 import tempfile
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
-from live_models import Discounting, Lorentzian, Weibull
+from live_models import Discounting, Linear, Lorentzian, Weibull
 
 import stopwise
 
+Values = dict[str, float]
+
 CAMPAIGNS = 3
-NEAR = 10  # trials on each side of the one reported, over which the median is taken
+TURN = 10  # trials that a tool runs before the next one has its turn
+ENDS = 20  # trials near the start and at the end, over which medians are taken
+TRIALS = {Weibull: 1000, Linear: 200, Lorentzian: 500, Discounting: 42}
 TRUTHS = {
     Weibull: {"threshold": -18.3, "slope": 3.2, "lapse": 0.02},
+    Linear: {"w": np.random.default_rng(1).normal(size=Linear.size).tolist()},
     Lorentzian: {"centre": 2.6, "height": -1000.0, "base": 50300.0},
     Discounting: {"log10_k": -2.1, "sharpness": 2.0},
 }
 FIRST_ADVICE = """
 import time, torch
-start = time.perf_counter()
+torch.set_num_threads(1)
+start = time.process_time()
 import stopwise
 from live_models import {name}
 stopwise.Campaign(stopwise.train({name}(), horizon={horizon}, method="greedy")).ask().design
-print(time.perf_counter() - start)
+print(time.process_time() - start)
 """
 
 
-def reading(problem: stopwise.Problem, design: dict[str, float]) -> dict[str, float]:
+def reading(problem: stopwise.Problem, design: Values) -> Values:
+    """The simulated instrument."""
+    if isinstance(problem, Linear):
+        design = {"recipe": problem.recipes[int(design["recipe"])]}
     theta, design = (
         {name: torch.tensor(each) for name, each in part.items()} for part in (TRUTHS[type(problem)], design)
     )
     return {name: float(outcome.sample()) for name, outcome in problem.likelihood(theta, design, {}).items()}
 
 
-def timed(problem: stopwise.Problem, ask: Callable, tell: Callable, trials: int, seed: int) -> np.ndarray:
-    """Milliseconds for each trial, the instrument's own time left out."""
-    torch.manual_seed(seed)
-    times = []
-    for _ in range(trials):
-        start = time.perf_counter()
-        design = ask()
-        asked = time.perf_counter()
-        outcome = reading(problem, design)
-        measured = time.perf_counter()
-        tell(design, outcome)
-        times.append(asked - start + time.perf_counter() - measured)
-    return 1000 * np.array(times)
+class Tool:
+    """One tool's campaign. A trial records a reading and asks for the next design; the instrument is not timed."""
+
+    def __init__(self, problem: stopwise.Problem, ask: Callable[[], Values], tell: Callable[[Values, Values], None]):
+        self.problem, self.ask, self.tell = problem, ask, tell
+        self.design = ask()
+        self.milliseconds: list[float] = []
+
+    def trial(self) -> None:
+        outcome = reading(self.problem, self.design)
+        start = time.process_time()
+        self.tell(self.design, outcome)
+        self.design = self.ask()
+        self.milliseconds.append(1000 * (time.process_time() - start))
 
 
-def ours(problem: stopwise.Problem, trials: int, seed: int, path: Path | None) -> np.ndarray:
-    campaign = stopwise.Campaign(stopwise.train(problem, horizon=trials, method="greedy"), path)
-    return timed(problem, lambda: campaign.ask().design, lambda x, y: campaign.tell(**x, **y), trials, seed)
+def ours(problem: stopwise.Problem, trials: int, path: Path | None) -> Tool:
+    """The horizon lies just beyond the last trial, so that each one ends with a design."""
+    campaign = stopwise.Campaign(stopwise.train(problem, horizon=trials + 1, method="greedy", progress=False), path)
+    return Tool(problem, lambda: campaign.ask().design, lambda design, outcome: campaign.tell(**design, **outcome))
 
 
-def questplus(trials: int, seed: int) -> np.ndarray:
+def questplus() -> Tool:
     from questplus import QuestPlus
 
     grid = {"threshold": np.arange(-40.0, 1), "slope": np.linspace(2, 5, 4), "lapse_rate": np.linspace(0, 0.04, 5)}
@@ -73,32 +83,50 @@ def questplus(trials: int, seed: int) -> np.ndarray:
         stim_scale="dB",
     )
 
-    def tell(design: dict[str, float], outcome: dict[str, float]) -> None:
+    def tell(design: Values, outcome: Values) -> None:
         response = "Correct" if outcome["correct"] else "Incorrect"
         peer.update(stim={"intensity": design["level"]}, outcome={"response": response})
 
-    return timed(Weibull(), lambda: {"level": float(peer.next_stim["intensity"])}, tell, trials, seed)
+    return Tool(Weibull(), lambda: {"level": float(peer.next_stim["intensity"])}, tell)
 
 
-def show(label: str, times: np.ndarray) -> None:
-    """`times` has a row for each campaign."""
-    early, late = np.median(times[:, 20 - NEAR : 20 + NEAR]), np.median(times[:, -2 * NEAR :])
-    slowest = f"99% under {np.quantile(times, 0.99):5.1f}, slowest {times.max():5.1f}"
-    print(f"{label:<24} trial 20: {early:5.1f} ms, trial {times.shape[1]:>5,}: {late:5.1f}; {slowest}", flush=True)
+def campaign_times(problem: stopwise.Problem, trials: int, seed: int) -> dict[str, list[float]]:
+    """The tools take turns, so that a slow spell of the machine falls on them all.
+
+    questplus always runs its Weibull model. Beside another problem it only shows how fast the machine is.
+    """
+    torch.manual_seed(seed)
+    with tempfile.TemporaryDirectory() as folder:
+        tools = {
+            "in a file": ours(problem, trials, Path(folder) / "trials.csv"),
+            "in memory": ours(problem, trials, None),
+            "questplus's Weibull": questplus(),
+        }
+        for done in range(0, trials, TURN):
+            for tool in tools.values():
+                for _ in range(min(TURN, trials - done)):
+                    tool.trial()
+    return {label: tool.milliseconds for label, tool in tools.items()}
 
 
 def compare(problem: stopwise.Problem, trials: int) -> None:
-    """The rivals take turns, so that a slow spell of the machine falls on them all."""
-    name, times = type(problem).__name__, defaultdict(list)
-    for seed in range(CAMPAIGNS):
-        if isinstance(problem, Weibull):
-            times["questplus"].append(questplus(trials, seed))
-        with tempfile.TemporaryDirectory() as folder:
-            times["in a file"].append(ours(problem, trials, seed, Path(folder) / "trials.csv"))
-        times["in memory"].append(ours(problem, trials, seed, None))
-    for label, rows in times.items():
-        show(f"{name}, {label}", np.stack(rows))
-    print(f"{name}: {first_advice(name, trials):.2f} s from having imported torch to the first advice", flush=True)
+    name, campaigns = type(problem).__name__, [campaign_times(problem, trials, seed) for seed in range(CAMPAIGNS)]
+    times = {label: np.array([each[label] for each in campaigns]) for label in campaigns[0]}
+    print(f"{name}: {CAMPAIGNS} campaigns of {trials:,} trials, in ms for each trial")
+    for label, each in times.items():
+        early, late = np.median(each[:, ENDS // 2 : ENDS // 2 + ENDS]), np.median(each[:, -ENDS:])
+        print(
+            f"  {label:<20} mean {with_error(each.mean(1))}; median {np.median(each):.2f}, near trial {ENDS} "
+            f"{early:.2f}, at the end {late:.2f}; 99% under {np.quantile(each, 0.99):.1f}, slowest {each.max():.1f}"
+        )
+    if isinstance(problem, Weibull):
+        ratios = times["in a file"].mean(1) / times["questplus's Weibull"].mean(1)
+        print(f"  in a file, as a share of questplus's time: {with_error(ratios)}")
+    print(f"  {first_advice(name, trials):.2f} s from having imported torch to the first advice", flush=True)
+
+
+def with_error(values: np.ndarray) -> str:
+    return f"{values.mean():.2f} ± {values.std(ddof=1) / len(values) ** 0.5:.2f}"
 
 
 def first_advice(name: str, horizon: int) -> float:
@@ -107,10 +135,14 @@ def first_advice(name: str, horizon: int) -> float:
 
 
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=[each.__name__ for each in TRIALS], help="just these models")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
     warnings.simplefilter("ignore", stopwise.StopwiseWarning)
-    for problem, trials in (Weibull(), 1000), (Lorentzian(), 500), (Discounting(), 42):
-        compare(problem, trials)
+    for model, trials in TRIALS.items():
+        if not options.only or model.__name__ in options.only:
+            compare(model(), trials)
 
 
 if __name__ == "__main__":

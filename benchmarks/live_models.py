@@ -1,9 +1,9 @@
-"""The examples of three tools for live experiments, as stopwise problems."""
+"""The examples of three tools for live experiments, as stopwise problems, and a large linear model."""
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Normal, Uniform
+from torch.distributions import Bernoulli, Independent, Normal, Uniform
 
 import stopwise
 
@@ -42,3 +42,15 @@ class Discounting(stopwise.Problem):
     def likelihood(self, theta: Values, design: Values, state: dict) -> dict[str, Bernoulli]:
         later = 800 / (1 + 10 ** theta["log10_k"] * design["weeks"])
         return {"waits": Bernoulli(logits=theta["sharpness"] * (later - design["now"]))}
+
+
+class Linear(stopwise.Problem):
+    """A regression with 50 coefficients, and 200 recipes to choose from."""
+
+    size = 50
+    recipes = (np.random.default_rng(0).normal(size=(200, size)) / np.sqrt(size)).tolist()
+    prior = {"w": Independent(Normal(torch.zeros(size), 1.0), 1)}
+    designs = {"recipe": stopwise.Choice(recipes)}
+
+    def likelihood(self, theta: Values, design: Values, state: dict) -> dict[str, Normal]:
+        return {"y": Normal((theta["w"] * design["recipe"]).sum(-1), 0.1)}
