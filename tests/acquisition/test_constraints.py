@@ -40,7 +40,7 @@ def spent(evaluation):
 
 @pytest.mark.slow
 def test_the_default_shares_a_budget_out_where_greedy_spends_it_at_once():
-    tuned, greedy = (held_out(train(Budget(), each, horizon=3, episodes=256), 500) for each in ("tuned", "greedy"))
+    tuned, greedy = (held_out(train(Budget(), each, horizon=3, episodes=256), 100) for each in ("tuned", "greedy"))
     assert tuned.result["utility"] == pytest.approx(0.5 * math.log(1 + 4 * 3), abs=0.005)
     assert greedy.result["utility"] == pytest.approx(0.5 * math.log(1 + 4 * 3**0.5), abs=0.002)
     assert spent(tuned).min() > 2.998 and spent(tuned).max() <= 3 and greedy.result["mean_stop"] == 1

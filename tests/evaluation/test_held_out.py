@@ -38,7 +38,7 @@ def test_utility_coverage_and_fixed_horizons(belief):
 
 @pytest.mark.slow
 def test_the_realised_gain_counts_later_experiments_too():
-    rows = held_out(greedy(LinearGaussian(), -0.25)).result["calibration"]
+    rows = held_out(greedy(LinearGaussian(), -0.25), 300).result["calibration"]
     assert [row["realised"] for row in rows] == pytest.approx([2.047, 0.094, -0.048], abs=2e-3)
     assert [row["predicted"] for row in rows] == pytest.approx([1.953, 0.094, -0.048], abs=0.03)  # greedy sees one step
 

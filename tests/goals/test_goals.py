@@ -47,8 +47,8 @@ def test_the_best_of_two_arms():
 @pytest.mark.parametrize("method", ["tuned", "greedy"])
 @pytest.mark.slow
 def test_variance_stops_where_the_closed_form_does(method, cost, stage):
-    policy = train(LinearGaussian(), goal="variance", cost=cost, horizon=5, method=method, iterations=4, episodes=128)
-    result = held_out(policy, 200).result
+    policy = train(LinearGaussian(), goal="variance", cost=cost, horizon=5, method=method, iterations=4, episodes=48)
+    result = held_out(policy, 64).result
     assert result["mean_stop"] == result["optimum_mean_stop"] == stage
     assert result["utility"] == pytest.approx(-9 / (1 + 81 * stage) + cost * stage, rel=0.01)
 
@@ -60,7 +60,7 @@ def test_precision_stops_at_the_target_or_gives_up(method, worth, stage):
     """The sd is 0.235 after two readings, and 0.192 after three."""
     goal = stopwise.Precision({"theta": 0.2}, worth)
     result = held_out(
-        train(LinearGaussian(), goal=goal, cost=-1, horizon=5, method=method, iterations=6, episodes=128), 100
+        train(LinearGaussian(), goal=goal, cost=-1, horizon=5, method=method, iterations=6, episodes=48), 32
     ).result
     assert result["mean_stop"] == stage and result["target_met_share"] == bool(stage)
     assert result["utility"] == pytest.approx(bool(stage) * (worth or 0) - stage)

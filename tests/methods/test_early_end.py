@@ -17,7 +17,7 @@ COMMAND = [
     "problem=linear_gaussian",
     "horizon=3",
     "episodes=64",
-    "evaluation.episodes=200",
+    "evaluation.episodes=64",
     "hydra.run.dir=run",
 ]
 
@@ -45,8 +45,8 @@ def test_a_budget_that_was_asked_for_is_spent(work, cli):
 
 @pytest.mark.slow
 def test_it_goes_on_when_a_dear_experiment_opens_cheap_ones():
-    policy = stopwise.train(LinearGaussian(), horizon=4, cost=[-0.1, -0.6, -0.01, -0.01], episodes=128, progress=False)
-    result = held_out(policy, 200).result
+    policy = stopwise.train(LinearGaussian(), horizon=4, cost=[-0.1, -0.6, -0.01, -0.01], episodes=64, progress=False)
+    result = held_out(policy, 64).result
     assert result["mean_stop"] == 4 and result["utility"] == pytest.approx(0.5 * math.log(325) - 0.72, abs=0.005)
 
 

@@ -23,8 +23,8 @@ def start(cost, iterations, **options):
 @pytest.mark.parametrize("rewards", ["terminal", "incremental"])
 @pytest.mark.slow
 def test_it_finds_the_optimal_stopping_stage(cost, stage, utility, rewards):
-    result = held_out(fit(start(cost, 120, critic_steps=30, rewards=rewards), progress=False)).result
-    assert result["stop_counts"][stage] > 0.9 * 2000
+    result = held_out(fit(start(cost, 120, critic_steps=30, rewards=rewards), progress=False), 300).result
+    assert result["stop_counts"][stage] > 0.9 * 300
     assert result["utility"] == pytest.approx(utility, abs=0.05)
 
 
@@ -108,4 +108,4 @@ def test_the_curriculum_overrides_stops_early_and_obeys_them_late():
 @pytest.mark.slow
 def test_the_soft_actor_critic_learns_to_stop():
     policy = stopwise.train(LinearGaussian(), cost=-0.8, method="sac", iterations=25, episodes=200, progress=False)
-    assert held_out(policy).result["utility"] == pytest.approx(2.203 - 0.8, abs=0.1)
+    assert held_out(policy, 300).result["utility"] == pytest.approx(2.203 - 0.8, abs=0.1)

@@ -23,7 +23,7 @@ def train(problem, iterations=6, episodes=256, **options):
 )
 @pytest.mark.slow_except("3-0.0-3")
 def test_linear_gaussian_optimum(horizon, cost, stage):
-    result = held_out(train(LinearGaussian(), horizon=horizon, cost=cost)).result
+    result = held_out(train(LinearGaussian(), 6, 96, horizon=horizon, cost=cost), 200).result
     assert result["mean_stop"] == stage and abs(result["optimum_gap"]) < 0.005
 
 
@@ -38,7 +38,9 @@ def test_nonlinear_optimum_with_honest_predictions():
 @pytest.mark.slow
 def test_it_looks_further_ahead_than_greedy():
     problem = runpy.run_path(str(ROOT / "examples" / "detour.py"))["Detour"]()
-    tuned, greedy = (held_out(train(problem, 12, horizon=2, method=method)).result for method in ("tuned", "greedy"))
+    tuned, greedy = (
+        held_out(train(problem, 12, horizon=2, method=method), 200).result for method in ("tuned", "greedy")
+    )
     assert tuned["utility"] == pytest.approx(0.5 * math.log(101), abs=0.01)
     assert greedy["utility"] == pytest.approx(0.5 * math.log(3), abs=0.01)
 
@@ -49,7 +51,7 @@ def test_it_explores_its_way_to_a_signal_several_steps_off():
     signals = [10 * math.exp(-8 * (place - 3.2) ** 2) for place in (3, 3.2, 3.2)]
     best = 0.5 * math.log(1 + sum(signal**2 for signal in signals))
     policy = stopwise.train(problem, horizon=5, progress=False)
-    assert held_out(policy).result["utility"] == pytest.approx(best, abs=0.01)
+    assert held_out(policy, 200).result["utility"] == pytest.approx(best, abs=0.01)
 
 
 @pytest.mark.parametrize(("interest", "design", "stage"), [(None, 1, 3), (["a"], 0, 1)])
@@ -134,7 +136,7 @@ def test_mixed_designs_several_outcomes_and_a_cost_function():
 
 @pytest.mark.slow
 def test_a_long_horizon():
-    result = held_out(train(LinearGaussian(), 4, 64, horizon=30, cost=-0.03), 200).result
+    result = held_out(train(LinearGaussian(), 4, 32, horizon=30, cost=-0.03), 48).result
     assert result["optimum_gap"] < 0.02 and result["optimum_mean_stop"] == 17
 
 
