@@ -128,6 +128,7 @@ def test_the_instrument_that_seldom_reads_is_not_chosen():
     ("worth", "horizon", "rows", "earned"),
     [(20, 40, 0, None), (28, 40, 0, 4), (20, 40, 10, 6), (10, 40, 10, None), (99, 23, 0, None), (99, 24, 0, 75)],
 )
+@pytest.mark.slow_except("20-40-0-None")
 def test_a_precision_is_pursued_only_while_it_pays_and_can_be_reached(worth, horizon, rows, earned):
     """The sd after n readings is (1 + n)^-½ whatever they are, so the target takes exactly 24 at 1 each."""
     policy = greedy(Drift(), goal=stopwise.Precision({"a": 0.202}, worth=worth), horizon=horizon, cost=-1)
@@ -136,6 +137,7 @@ def test_a_precision_is_pursued_only_while_it_pays_and_can_be_reached(worth, hor
     assert advice.expected_gain == pytest.approx(earned or -1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_trained_policy_does_not_start_on_a_precision_that_cannot_pay():
     goal = stopwise.Precision({"a": 0.31}, worth=8)  # it takes ten readings
     policy = stopwise.train(Drift(), goal=goal, horizon=12, cost=-1, iterations=1, episodes=8, progress=False)

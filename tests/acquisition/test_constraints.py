@@ -48,7 +48,7 @@ def test_the_default_shares_a_budget_out_where_greedy_spends_it_at_once():
 
 @pytest.mark.parametrize("method", ["random", "paper", "sac"])
 @pytest.mark.parametrize("belief", ["grid", "particles"])
-@pytest.mark.slow_except("particles-paper")
+@pytest.mark.slow_except("particles-random")
 def test_no_method_overspends(method, belief):
     policy = train(Budget(), method, horizon=8, cost=-0.01, belief=belief, iterations=2, episodes=32, stopping="fixed")
     evaluation = held_out(policy, 200, contrastive=100)
@@ -113,7 +113,7 @@ def test_a_narrow_window_in_forward_time_with_its_best_inside():
 
 @pytest.mark.parametrize("count", [3, 1000])
 @pytest.mark.parametrize("method", ["greedy", "tuned"])
-@pytest.mark.slow_for("tuned-1000", "tuned-3")
+@pytest.mark.slow_except("greedy-3")
 def test_each_item_once(count, method):
     slopes = np.random.default_rng(0).lognormal(0, 0.5, count)
     designs = {"item": Choice({"slope": slopes}, once=True)}

@@ -183,6 +183,7 @@ def test_the_gain_is_smooth_in_the_design(goal, outcome):
     assert (gains.diff() > 0).all() and (gains.diff(2).abs() < 0.004 * gains[1:-1]).all()
 
 
+@pytest.mark.slow
 def test_information_of_interest_in_a_sharp_count_beside_other_readings():
     """Beside the count, the other readings add next to nothing."""
     shifts = stopwise.Choice([0.0, 0.1, 0.5])

@@ -211,6 +211,7 @@ def test_five_rates_with_jeffreys_priors():
 
 
 @pytest.mark.parametrize("visitors", [[1, 1400], [10, 10**6]])
+@pytest.mark.slow_for("visitors1")
 def test_five_rates_get_a_grid_each_whatever_the_designs(visitors):
     assert isinstance(setting_of(variants(visitors), horizon=1).belief, Independent)
 

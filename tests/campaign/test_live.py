@@ -65,6 +65,7 @@ def test_an_edit_of_an_earlier_row_counts(decay, tmp_path):
     assert campaign.ask().as_dict() == stopwise.Campaign(decay, path).ask().as_dict()
 
 
+@pytest.mark.slow
 def test_a_routine_trial_needs_no_fine_posterior_but_is_screened(decay, monkeypatch):
     campaign, calls, follow = stopwise.Campaign(decay), [], Screening.follow
     campaign.ask()

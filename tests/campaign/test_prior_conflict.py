@@ -48,12 +48,14 @@ def test_rows_that_agree_with_each_other_blame_the_prior(prior_sd, truth):
     assert "conflict with the prior of a" in warnings_of(problem, readings)
 
 
+@pytest.mark.slow
 def test_a_slip_among_rows_that_conflict_with_the_prior_is_still_left_out():
     advice = advice_on(level(D.Normal(0.0, 1.0)), [12.1, 12.6, 117, 12.3, 12.0])
     assert float(advice.posterior.mean["a"]) == pytest.approx(4 * 49 / 17, abs=1e-3)
     assert "row 3: y=117" in advice.warnings[0] and "conflict with the prior" in advice.warnings[1]
 
 
+@pytest.mark.slow
 def test_two_like_slips_are_left_out_once_good_rows_outnumber_them():
     advice = advice_on(level(D.Normal(0.0, 1.0)), [12.1, 12.3, 1.2, 1.0, 1.5, 0.7])
     assert float(advice.posterior.mean["a"]) == pytest.approx(4 * 4.4 / 17, abs=1e-3)
@@ -89,7 +91,7 @@ def chance_right(level, threshold):
 
 
 @pytest.mark.parametrize(("answer", "bound"), [(0, -0.5), (1, -2)])
-@pytest.mark.slow_for("1--2")
+@pytest.mark.slow
 def test_a_bound_that_meets_a_precision_target_is_named(answer, bound):
     problem = problem_of(
         {"threshold": D.Uniform(-2.0, -0.5)},

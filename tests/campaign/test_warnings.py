@@ -57,6 +57,7 @@ def test_an_early_stop_is_caught_by_the_advice_and_by_the_audit(cost, early, ask
     assert f"stopped too early        {early:.1%}" in summary(result, "")
 
 
+@pytest.mark.slow
 def test_a_search_that_finds_nothing_says_so(ask):
     def likelihood(theta, design):
         distance = torch.stack([(value - 0.31) ** 2 for value in design.values()]).sum(0)
@@ -68,6 +69,7 @@ def test_a_search_that_finds_nothing_says_so(ask):
     assert advice.stop and "no design that the search tried tells anything" in advice.warnings[0]
 
 
+@pytest.mark.slow
 def test_like_warnings_merge(ask):
     designs = {"x": stopwise.Choice(np.linspace(0, 1, 300))}
     problem = problem_of({"a": D.Uniform(0.0, 1.0)}, lambda t, d: {"y": D.Normal(t["a"] * d["x"], 1.0)}, designs)

@@ -121,6 +121,7 @@ def test_an_old_schema_is_named(work, cli):
 
 
 @pytest.mark.parametrize("name", ["~/résumé (1)/[a], b", "it's $HOME & \\ more", "[new]"])
+@pytest.mark.slow_except("[new]")
 def test_paths_work_as_overrides_and_as_printed(name, work, cli, monkeypatch):
     monkeypatch.setenv("HOME", str(work))
     folder = Path(name).expanduser()

@@ -34,7 +34,7 @@ def test_a_key_with_no_effect_is_warned_of(overrides, warning, work, cli, monkey
 
 
 @pytest.mark.parametrize(("key", "jobs", "warnings"), [("seed", 2, 1), ("horizon", 6, 0)])
-@pytest.mark.slow_for("horizon-6-0")
+@pytest.mark.slow
 def test_a_key_of_a_case_that_params_overrule_is_warned_of(key, jobs, warnings, work, cli, monkeypatch):
     monkeypatch.setattr(sweep, "_launch", lambda *_: {})
     sweeper = {"params": {"seed": "0,1"}, "cases": [f"problem=nonlinear method=greedy {key}=2,3,4"]}
@@ -50,6 +50,7 @@ def test_a_single_run_warns_too(work, cli):
     assert code == 0 and "iterations has no effect" in err and "add -m" in err
 
 
+@pytest.mark.slow
 def test_a_job_draws_no_bar_across_the_lines_of_the_others(work, cli, monkeypatch):
     monkeypatch.setattr(progress, "_SLOW", -1)
     code, _, err = cli("train", "-m", "problem=nonlinear", "method=greedy", "evaluation.episodes=16", ALONE)

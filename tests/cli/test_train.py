@@ -18,7 +18,7 @@ OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(ROOT.glob("conf/
 TOGETHER = [
     "problem=linear_gaussian goal=information cost=constant belief=auto method=tuned network=summary curriculum=none "
     "schedule=sigmoid stopping=value",
-    "cost=per_stage belief=grid method=paper network=paper curriculum=gradual schedule=exponential",
+    "cost=per_stage belief=grid method=paper method.rates=table network=paper curriculum=gradual schedule=exponential",
     "cost=movement belief=independent method=sac schedule=linear",
     "cost=custom belief=particles method=random stopping=fixed",
     "cost=quadratic goal=variance method=greedy stopping=threshold",
@@ -26,7 +26,6 @@ TOGETHER = [
 ]
 RUNS = [
     *TOGETHER,
-    "method=paper method.rates=table",
     *(
         pytest.param(options, marks=[pytest.mark.slow, pytest.mark.renders])
         for options in [

@@ -12,7 +12,7 @@ from conformance import __main__ as command
 from conformance import cases, models, report, verdicts
 from conformance.referee import Marginal, Unresolved
 
-QUICK = 12  # so many of the cases are in `make test`
+QUICK = 7  # so many of the cases are in `make test`
 SLICE = [pytest.param(index, marks=[pytest.mark.slow] * (index >= QUICK)) for index in range(50)]
 
 

@@ -28,6 +28,7 @@ def normal_loss(distance, sd):
     return sd * stats.norm.pdf(distance / sd) - distance * stats.norm.sf(distance / sd)
 
 
+@pytest.mark.slow
 def test_the_referee_and_the_generator_import_neither_stopwise_nor_torch():
     program = (
         "import sys, numpy, conformance.closed_forms, conformance.cases as cases;"

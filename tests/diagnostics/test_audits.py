@@ -30,13 +30,13 @@ def scale_gains(monkeypatch):
     """Breaks the estimator, by multiplying all its gains."""
 
     def scale(factor):
-        sound = AcquisitionFunction._assessed
+        sound = AcquisitionFunction._evaluated
 
         def broken(self, *arguments, **options):
             found = sound(self, *arguments, **options)
             return found._replace(gain=factor * found.gain, score=found.score + (factor - 1) * found.gain)
 
-        monkeypatch.setattr(AcquisitionFunction, "_assessed", broken)
+        monkeypatch.setattr(AcquisitionFunction, "_evaluated", broken)
 
     return scale
 

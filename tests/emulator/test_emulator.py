@@ -126,6 +126,7 @@ def test_runs_are_added_until_the_error_is_small(monkeypatch):
     assert earlier and all(each["error"] > 0.03 for each in earlier) and last["error"] <= 0.03
 
 
+@pytest.mark.slow
 def test_runs_reach_the_tails(rough):
     solved = built_model(decay(runs=160)[1]).problem.model.solved
     assert solved[:, 1].min() < -3 and solved[:, 1].max() > 3
@@ -198,6 +199,7 @@ def test_zero_stays_zero_and_names_go_by_name():
     assert means.tolist() == pytest.approx([0, 10, 20], abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_fixed_value_that_only_the_solver_reads_must_stay(rough, tmp_path):
     def dosed(dose):
         prior, designs = {"k": Normal(1.0, 0.1), "dose": dose}, {"t": Interval(0.0, 1.0)}

@@ -180,6 +180,7 @@ def test_a_failure_is_survived_and_reported_with_its_parameters(message):
         (lambda a, b: True, "fails too often: 17 of 17 runs"),
     ],
 )
+@pytest.mark.slow_except("<lambda>-fails too often")
 def test_many_failures_or_a_region_stop_the_build(fails, message, cache):
     """One worker stops once over a tenth of the runs have failed. Several may get further, by a race."""
 
@@ -192,6 +193,7 @@ def test_many_failures_or_a_region_stop_the_build(fails, message, cache):
         facts(problem(solve, runs=160))
 
 
+@pytest.mark.slow
 def test_scattered_failures_are_no_region():
     def solve(theta, inputs):
         return {"mean": (theta["a"] + theta["b"] * inputs["x"]) * (np.nan if theta["a"] * 1e6 % 1 < 0.04 else 1)}
@@ -199,6 +201,7 @@ def test_scattered_failures_are_no_region():
     assert 2 < len(facts(problem(solve, runs=160))["failures"]) < 16
 
 
+@pytest.mark.slow
 def test_failures_are_tried_again_after_a_build_has_stopped(monkeypatch):
     def solve(theta, inputs):
         return {"mean": int(os.getenv("LICENCE")) * theta["a"] + inputs["x"]}

@@ -100,6 +100,7 @@ def test_a_module_that_is_sent_along_keeps_its_setting(physics):
     assert float(found.sd["a"]) == pytest.approx(precision**-0.5, rel=0.1)
 
 
+@pytest.mark.slow
 def test_unchecked_runs_in_the_cache_are_not_trusted(rough, physics):
     def solve(theta, inputs):
         return {"mean": physics.field(theta["a"], inputs["x"])}
@@ -136,6 +137,7 @@ def test_a_noisy_solver_keeps_its_runs_until_it_changes(rough, cache, monkeypatc
         assert gain_of(Toy(solve)) == gain and runs_in(cache) == total
 
 
+@pytest.mark.slow
 def test_a_fit_does_not_outlive_its_runs(rough, cache, monkeypatch):
     """A shift leaves the outputs' spread, and so the name of the fit, as it was."""
 
@@ -182,6 +184,7 @@ def test_a_solver_may_keep_what_cannot_be_pickled(rough):
     assert gain_of(Toy(solve)) == 1 and gain_of(Toy(solve, runs=30)) == 1
 
 
+@pytest.mark.slow
 def test_a_solver_that_fails_here_is_named(rough, monkeypatch):
     monkeypatch.setenv("GAIN", "1")
     built_model(Toy(with_gain()), False)

@@ -33,6 +33,7 @@ def reading_of_a(theta, design):
     ],
     ids=lambda prior: getattr(prior, "dist", prior).name,
 )
+@pytest.mark.slow_for("poisson")
 def test_a_scipy_prior(prior):
     draws = prior.ppf((np.arange(200_000) + 0.5) / 200_000)
     weights = stats.norm.pdf(1.5, draws, 0.7)
@@ -83,7 +84,7 @@ SAMPLES = np.random.default_rng(0).multivariate_normal([5, -1], COVARIANCE, 4000
 
 
 @pytest.mark.parametrize("belief", ["grid", "particles"])
-@pytest.mark.slow_for("particles")
+@pytest.mark.slow
 def test_samples_keep_their_correlation(belief):
     problem = problem_of({"b": SAMPLES[:, 1], "a": SAMPLES[:, 0]}, reading_of_a)
     centre, spread = SAMPLES.mean(0), np.cov(SAMPLES.T)

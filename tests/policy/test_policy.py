@@ -71,7 +71,7 @@ def test_the_simulator_gives_the_policy_no_sight_of_the_truth(method, belief):
             assert (decision.expected_gain - episodes.gain[:, stage]).abs().mean() < 0.04
 
 
-@pytest.mark.slow_for("sac-grid", "tuned-particles")
+@pytest.mark.slow_for("sac-grid", "greedy-grid", "tuned-particles")
 def test_the_seed_fixes_the_result_and_saving_keeps_it(method, belief, tmp_path):
     train(method, belief).save(tmp_path / "policy")
     first, again, other = (

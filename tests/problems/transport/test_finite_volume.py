@@ -31,6 +31,7 @@ def test_agrees_with_the_closed_form_at_full_resolution() -> None:
         assert error_within_reach(centres, field, time) < 2e-3
 
 
+@pytest.mark.slow
 def test_is_second_order_in_space() -> None:
     errors = []
     for cell_size in (0.04, 0.02, 0.01):

@@ -34,6 +34,7 @@ def weights(surrogate: Surrogate) -> torch.Tensor:
     return torch.cat([tensor.flatten() for network in surrogate.networks for layer in network for tensor in layer])
 
 
+@pytest.mark.slow
 def test_has_a_network_for_each_time(surrogate: Surrogate) -> None:
     assert surrogate.times == (0.05, 0.1, 0.15, 0.2)
     for network in surrogate.networks:
@@ -41,6 +42,7 @@ def test_has_a_network_for_each_time(surrogate: Surrogate) -> None:
 
 
 @pytest.mark.parametrize("stage", range(4))
+@pytest.mark.slow
 def test_is_accurate_wherever_the_sensor_can_go(surrogate: Surrogate, stage: int) -> None:
     line = 0.5 + 0.25 * (stage + 1) * torch.linspace(-1, 1, 21)
     source_x, source_y = torch.rand(2, 50, 1, 1, generator=torch.Generator().manual_seed(0))
@@ -62,6 +64,7 @@ def test_is_accurate_wherever_the_sensor_can_go(surrogate: Surrogate, stage: int
         [(0, 1), (0, 1), (3,), (3,)],
     ],
 )
+@pytest.mark.slow
 def test_broadcasts_like_the_closed_form(surrogate: Surrogate, shapes: list[Any], dtype: torch.dtype) -> None:
     generator = torch.Generator().manual_seed(0)
     x, y, source_x, source_y = (torch.rand(shape, dtype=dtype, generator=generator) for shape in shapes)
@@ -72,12 +75,14 @@ def test_broadcasts_like_the_closed_form(surrogate: Surrogate, shapes: list[Any]
     torch.testing.assert_close(field.flatten().float(), evaluate(surrogate.networks[1], points)[:, 0].clamp(min=0))
 
 
+@pytest.mark.slow
 def test_refuses_a_time_without_a_network(surrogate: Surrogate) -> None:
     middle = torch.tensor(0.5)
     with pytest.raises(StopwiseError, match="no network for time 0.25"):
         surrogate.concentration(middle, middle, middle, middle, 0.25)
 
 
+@pytest.mark.slow
 def test_warns_outside_the_fitted_region(surrogate: Surrogate) -> None:
     middle = torch.tensor(0.5)
     with pytest.warns(StopwiseWarning, match=r"sensor in \[0.25, 0.75\]"):
