@@ -60,7 +60,7 @@ def test_precision_stops_at_the_target_or_gives_up(method, worth, stage):
     """The sd is 0.235 after two readings, and 0.192 after three."""
     goal = stopwise.Precision({"theta": 0.2}, worth)
     result = held_out(
-        train(LinearGaussian(), goal=goal, cost=-1, horizon=5, method=method, iterations=6, episodes=48), 32
+        train(LinearGaussian(), goal=goal, cost=-1, horizon=5, method=method, iterations=6, episodes=128), 32
     ).result
     assert result["mean_stop"] == stage and result["target_met_share"] == bool(stage)
     assert result["utility"] == pytest.approx(bool(stage) * (worth or 0) - stage)
