@@ -71,6 +71,7 @@ report: $(READY) ## Write outputs/report/index.html from the tracked runs
 bench: $(READY) ## Measure speed and memory; use a quiet machine
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[bench]"
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/live.py
 
 search: $(READY) ## Check the search against exhaustive ones, and count false alarms of misfit

@@ -186,7 +186,7 @@ def test_a_saved_critic_reads_the_inputs_that_it_was_trained_on(name, load):
         for design in then["candidates"]:
             designs = torch.tensor([design] * len(state))
             assessed = evaluate_design(state, designs, CRITIC_ACCURACY, estimator=designer.estimator)
-            features.append(designer.features(state, assessed)[:, 0])
+            features.append(designer.features(state, designer.encode(state), assessed)[:, 0])
         now = {
             "state": designer.network.encode(state),
             "headroom": state.terminal.value_scale,

@@ -66,7 +66,8 @@ def test_the_simulator_gives_the_policy_no_sight_of_the_truth(method, belief):
         else:
             assert torch.allclose(decision.design, episodes.designs[:, stage], atol=1e-5)
             state = controller.state_after(episodes.history.until(stage))
-            assert torch.allclose(controller.decide(state).gain, episodes.gain[:, stage], atol=1e-4)
+            # Only real data have their close calls refined.
+            assert torch.allclose(controller.decide(state, careful=False).gain, episodes.gain[:, stage], atol=1e-4)
             # The figure that is reported is refined, free of the belief's own error.
             assert (decision.expected_gain - episodes.gain[:, stage]).abs().mean() < 0.04
 

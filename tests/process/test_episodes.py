@@ -43,3 +43,24 @@ def test_policies_on_one_stream_share_parameters_and_noise():
 def test_stopping_rules_stop_on_a_tie(rule, expected):
     stops = rule.stops(torch.tensor([[1.0, 0.0, 1.0]]), torch.tensor([[0.0, 1.0, 2.0]]), torch.arange(3)[None])
     assert int(stopping_stage(stops)) == expected
+
+
+def test_ending_episodes_early_changes_nothing_that_came_before():
+    decision_problem = setting_of(Nonlinear(), -0.1, 6)
+    sizes = []
+
+    def act(state):
+        sizes.append(len(state))
+        return Action(torch.full((len(state), 1), 0.75), 2.5 - state.reward, state.posteriors.mean)
+
+    whole = simulate(decision_problem, act, 200, "test", 0)
+    sizes.clear()
+    cut = simulate(decision_problem, act, 200, "test", 0, goes_on=lambda state, action, places: action.gain > 0)
+    stage = stopping_stage(stops_in(whole, ByValue()))
+    assert torch.equal(cut.length, stage) and len(stage.unique()) > 3
+    assert sizes == [int((stage >= each).sum()) for each in range(6)]
+    ran, seen = whole.stages < stage[:, None], whole.stages <= stage[:, None]
+    for name in "designs", "observations", "rise", "controls":
+        assert torch.allclose(getattr(cut, name)[ran], getattr(whole, name)[ran], atol=1e-5)
+    assert torch.allclose(cut.record[seen], whole.record[seen], atol=1e-5)
+    assert torch.allclose(at_stage(cut.reward, stage), at_stage(whole.reward, stage), atol=1e-5)

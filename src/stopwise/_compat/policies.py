@@ -34,9 +34,16 @@ def priors_as_in(probe: Mapping[str, Any]) -> AbstractContextManager[None]:
 
 
 def upgraded_tuned(snapshot: dict[str, Any]) -> dict[str, Any]:
-    """The default method's state. The oldest checkpoints do not name the estimator that their critic reads."""
-    replay = [_by_name(part) if "candidates" in part else part for part in snapshot["replay"]]
-    return {"estimate": 2} | snapshot | {"replay": replay}
+    """The default method's checkpoint. Older ones lack some of the critic's options, and hold whole episodes."""
+    replay = [_as_rows(_by_name(part)) if "candidates" in part else part for part in snapshot["replay"]]
+    return {"estimate": 2, "stage_bins": None, "alternatives": False} | snapshot | {"replay": replay}
+
+
+def _as_rows(part: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Every episode used to run to the horizon, so the fields were [M, N, ...]."""
+    episodes, horizon = part["reward"].shape
+    stage = torch.arange(horizon).repeat(episodes)
+    return {name: each.flatten(0, 1) for name, each in part.items()} | {"stage": stage, "was_run": stage >= 0}
 
 
 def _by_name(part: dict[str, Tensor]) -> dict[str, Tensor]:

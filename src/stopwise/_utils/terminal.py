@@ -10,6 +10,7 @@ from typing import TypeVar
 from tqdm import tqdm
 
 _SLOW = 1.0  # seconds after which `if_slow` shows its bar
+_TIME_UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 
 _Item = TypeVar("_Item")
 
@@ -37,3 +38,9 @@ def command_line(*words: object) -> str:
     """The words as one command, quoted for this platform's shell."""
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return join([str(word) for word in words])
+
+
+def duration(seconds: float) -> str:
+    """A rough length of time, in the unit that a person would use."""
+    unit, length = next((unit, length) for unit, length in _TIME_UNITS if seconds >= 2 * length or length == 1)
+    return f"{max(2, round(seconds / length))} {unit}"

@@ -17,6 +17,7 @@ from stopwise.beliefs.base import blocks
 from stopwise.model.declarations import locate
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
+from stopwise.model.spaces import DesignSpace
 from stopwise.process.state import DecisionProblem, State
 
 _FEW = 32  # A finite space of at most this many designs needs no screening.
@@ -57,13 +58,18 @@ def search(
     if state.is_shared:
         found = _search(state, for_first_stage(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
-    space = state.model.designs
+    space, (rows, places) = state.model.designs, state.distinct(rows)  # Identical histories share one search.
     width = max(space.size, 1) * (space.count if _screens_all(state, effort) else 2 * effort.pool * space.size + _FEW)
     parts = [
         _search(state, effort, rows[block], score, suggestions, estimator)
         for block in blocks(len(rows), int(width), _BLOCK_CANDIDATES)
     ]
-    return Candidates(*map(torch.cat, zip(*parts, strict=True)))
+    return Candidates(*map(torch.cat, zip(*parts, strict=True))).rows(places)
+
+
+def is_exhaustive(space: DesignSpace) -> bool:
+    """Whether every search scores all the designs, whatever its effort and suggestions."""
+    return space.count <= _FEW
 
 
 def _screens_all(state: State, effort: Effort) -> bool:

@@ -20,7 +20,8 @@ from stopwise.plots.runs import all_figures
 from stopwise.plots.style import save_figure
 from stopwise.policy import probe
 
-FORMAT_VERSION = 1  # The version of run.json, the checkpoint, curves.json and episodes.npz.
+FORMAT_VERSION = 1  # The version of run.json, curves.json and episodes.npz.
+_CHECKPOINT_VERSION = 2
 _ARTIFACTS = ("result.json", "policy", "figures", "config.yaml", "curves.json", "episodes.npz", "train.log")
 _KEPT_EPISODES = 2000  # This many episodes' designs and rewards are stored, for figures.
 
@@ -105,7 +106,7 @@ class RunFolder:
         buffer, state = io.BytesIO(), learner.snapshot()
         if learner.iteration == learner.iterations:
             state["replay"] = []  # it is large, and nothing more will be learned from it
-        torch.save({"format_version": FORMAT_VERSION, "seconds": seconds, **state}, buffer)
+        torch.save({"format_version": _CHECKPOINT_VERSION, "seconds": seconds, **state}, buffer)
         write_bytes(self.checkpoint, buffer.getvalue())
 
     def restore(self, learner: Learner) -> float:
@@ -114,7 +115,7 @@ class RunFolder:
             return 0.0
         try:
             state = torch.load(self.checkpoint, "cpu", weights_only=True)
-            learner.restore(_supported(self.checkpoint, state["format_version"], state))
+            learner.restore(_supported(self.checkpoint, state["format_version"], state, _CHECKPOINT_VERSION))
         except (RuntimeError, OSError, EOFError, LookupError, pickle.UnpicklingError) as error:
             raise StopwiseError(
                 f"{self.checkpoint} is damaged: delete it, and the run starts from iteration 1."
@@ -138,7 +139,7 @@ class RunFolder:
         return [self.path / name for name in _ARTIFACTS if (self.path / name).exists()]
 
 
-def _supported(path: Path, version: int, content: dict[str, Any]) -> dict[str, Any]:
-    if version > FORMAT_VERSION:
+def _supported(path: Path, version: int, content: dict[str, Any], latest: int = FORMAT_VERSION) -> dict[str, Any]:
+    if version > latest:
         raise StopwiseError(f"{path} has format version {version}, newer than this release reads: upgrade stopwise.")
     return content

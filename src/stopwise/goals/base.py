@@ -157,6 +157,16 @@ class TerminalValue:
         self.features = self.martingales = value.new_zeros(len(value), 0)
         self.control_coefficients = value.new_zeros(len(value), 0, 0)
 
+    def take(self, rows: Tensor) -> Self:
+        """Return a copy with these episodes. Every tensor that it holds, also in a named tuple, has them first."""
+        part = copy.copy(self)
+        for name, held in vars(self).items():
+            if isinstance(held, Tensor):
+                setattr(part, name, held[rows])
+            elif isinstance(held, tuple) and hasattr(held, "_fields"):
+                setattr(part, name, type(held)(*(each[rows] if isinstance(each, Tensor) else each for each in held)))
+        return part
+
     # What one more experiment would gain. A terminal value with a tabulator defines `at_points` and `improvement`.
 
     def valuation(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> "Valuation":

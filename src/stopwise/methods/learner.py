@@ -4,7 +4,9 @@ import contextlib
 import logging
 import math
 import signal
+import sys
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -16,15 +18,19 @@ from pytorch_lightning.core.optimizer import LightningOptimizer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import Tensor
+from tqdm import tqdm
 
-from stopwise._utils.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError, listed
 from stopwise._utils.randomness import derive_seed, seeded
-from stopwise._utils.terminal import progress_bar
+from stopwise._utils.terminal import duration, progress_bar
 from stopwise.methods.base import Plan
 from stopwise.policy.designers import Designer
 from stopwise.policy.policy import Policy
-from stopwise.process.episodes import Action, Episodes, Record, at_stage, simulate
+from stopwise.process.episodes import Action, Episodes, GoesOn, Record, at_stage, simulate
 from stopwise.process.state import State
+
+_ESTIMATE_AFTER = 2.0  # seconds, if the first iteration has not ended by then
+_LONG_HORIZON = 10  # a shorter one is seldom worth cutting
 
 
 class Learner(pl.LightningModule):
@@ -34,6 +40,7 @@ class Learner(pl.LightningModule):
     """
 
     episodes_simulated: Tensor
+    closing_work = 0  # what follows the last iteration, in iterations
 
     def __init__(self, plan: Plan, designer: Designer) -> None:
         super().__init__()
@@ -44,6 +51,7 @@ class Learner(pl.LightningModule):
         self.replay: list[dict[str, Tensor]] = []  # the replay buffer, an entry for each iteration that it holds
         self.register_buffer("episodes_simulated", torch.zeros((), dtype=torch.long))
         self.own_optimizers: list[torch.optim.Optimizer] = []  # the critic's, then the actor's
+        self.on_stage: Callable[[float], object] = lambda share: None  # hears what share of an iteration comes next
 
     @property
     def iteration(self) -> int:
@@ -74,10 +82,16 @@ class Learner(pl.LightningModule):
         """Run one iteration, and return its point on each curve."""
         raise NotImplementedError
 
-    def simulate(self, act: Callable[[State], Action[Record]], purpose: str = "training") -> Episodes[Record]:
+    def simulate(
+        self, act: Callable[[State], Action[Record]], purpose: str = "training", goes_on: GoesOn | None = None
+    ) -> Episodes[Record]:
+        def timed(state: State) -> Action[Record]:
+            self.on_stage(len(state) / (self.plan.episodes * state.horizon))
+            return act(state)
+
         self.episodes_simulated += self.plan.episodes
-        stream = f"{purpose}/{self.plan.seed}/{self.iteration}"
-        return simulate(self.plan.decision_problem, act, self.plan.episodes, stream, derive_seed(stream), self.device)
+        problem, stream = self.plan.decision_problem, f"{purpose}/{self.plan.seed}/{self.iteration}"
+        return simulate(problem, timed, self.plan.episodes, stream, derive_seed(stream), self.device, goes_on=goes_on)
 
     def obeyed(self, stops: Tensor) -> Tensor:
         """The stops that training obeys, each with the curriculum's probability."""
@@ -126,6 +140,36 @@ def start(plan: Plan) -> Learner:
         return plan.method.learner(plan)
 
 
+class _TimeEstimate:
+    """Says once how long a training will take, as soon as its first stages have shown their speed."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner, self.began, self.is_told = learner, time.monotonic(), False
+        self.iterations = learner.iterations - learner.iteration
+        self.shares: list[float] = []  # of an iteration, for each stage that has begun
+
+    def before_stage(self, share: float) -> None:
+        # All the episodes share the first stage's search, so that stage says little about the others.
+        if len(self.shares) > 1 and time.monotonic() - self.began > _ESTIMATE_AFTER:
+            self.tell(sum(self.shares))
+        if not self.is_told:
+            self.shares.append(share)
+
+    def tell(self, iterations_done: float) -> None:
+        if self.is_told:
+            return
+        self.is_told, plan = True, self.learner.plan
+        seconds = (time.monotonic() - self.began) / iterations_done * (self.iterations + self.learner.closing_work)
+        settings = [f"iterations={plan.iterations}", f"episodes={plan.episodes}"]
+        if plan.decision_problem.horizon > _LONG_HORIZON:
+            settings.append(f"horizon={plan.decision_problem.horizon}")
+        tqdm.write(
+            f"Training will take up to about {duration(seconds)}. To shorten it, lower {listed(settings, ' or ')}; "
+            "method=greedy needs none.",
+            sys.stderr,
+        )
+
+
 class _AfterIteration(pl.Callback):
     def __init__(self, action: Callable[[], object]) -> None:
         self.action = action
@@ -154,8 +198,13 @@ def fit(
     """Run the learner's remaining iterations."""
     if learner.iteration < learner.iterations:
         with progress_bar("training", learner.iterations, progress, learner.iteration) as bar, _contained():
+            estimate = _TimeEstimate(learner) if progress else None
+            if estimate:
+                learner.on_stage = estimate.before_stage
 
             def report() -> None:
+                if estimate and learner.iteration < learner.iterations:
+                    estimate.tell(iterations_done=1)
                 bar.total = learner.iterations
                 learner.trainer.should_stop = learner.iteration == learner.iterations  # a method may end early
                 latest = learner.curves[-1]

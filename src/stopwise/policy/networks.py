@@ -41,10 +41,12 @@ class Network(Component, ABC):
             return nn.Sequential(*layers, nn.Linear(inputs, outputs))
 
 
-def _one_hot_stage(state: State) -> Tensor:
-    stage = state.spent.new_zeros(len(state), state.horizon)
-    stage[:, state.stage] = 1
-    return stage
+def one_hot_stage(state: State, bins: int | None = None) -> Tensor:
+    """By default each stage has a column. With fewer `bins`, neighbouring stages share one."""
+    bins = bins or state.horizon
+    columns = state.spent.new_zeros(len(state), bins)
+    columns[:, state.stage * bins // state.horizon] = 1
+    return columns
 
 
 class PaddedHistory(Network):
@@ -61,7 +63,7 @@ class PaddedHistory(Network):
             nn.functional.pad(part, (0, 0, 0, missing)).flatten(1).float() for part in (history.designs, observations)
         ]
         conditions = state.model.conditions_of(history)[:, -1].float()
-        return torch.cat([_one_hot_stage(state), *padded, conditions], 1)
+        return torch.cat([one_hot_stage(state), *padded, conditions], 1)
 
 
 class BeliefSummary(Network):
@@ -70,11 +72,16 @@ class BeliefSummary(Network):
     Past the one-hot stage, its size does not grow with the horizon.
     """
 
-    def encode(self, state: State) -> Tensor:
+    def encode(self, state: State, stage_bins: int | None = None) -> Tensor:
         posteriors = state.posteriors
         sd = posteriors.covariance.diagonal(dim1=1, dim2=2).clamp(min=1e-12).sqrt()
         stage = torch.full_like(state.spent, state.stage / state.horizon)
-        parts = [_one_hot_stage(state), stage[:, None], state.physical.float(), posteriors.information[:, None]]
+        parts = [
+            one_hot_stage(state, stage_bins),
+            stage[:, None],
+            state.physical.float(),
+            posteriors.information[:, None],
+        ]
         parts += [4 * torch.asinh(posteriors.mean / 4), sd.log()]
         if 1 < sd.shape[1] <= 8:
             rows, columns = torch.tril_indices(sd.shape[1], sd.shape[1], -1, device=sd.device)

@@ -44,7 +44,7 @@ from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Stopping
 from stopwise.process.state import MAX_HORIZON, DecisionProblem
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MANIFEST = "policy.json"
 _LARGEST_MANIFEST = 50_000_000
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError

@@ -9,6 +9,7 @@ from stopwise._utils.errors import require_count, require_number
 from stopwise._utils.mixins import Component
 from stopwise.goals.base import BLOCKED, FREE, Goal
 from stopwise.process.episodes import Episodes
+from stopwise.process.state import State
 
 
 class Stopping(Component, ABC):
@@ -30,6 +31,11 @@ def stops(rule: Stopping, objective: Goal, gain: Tensor, reward: Tensor, stage: 
     """Whether to stop. A forced stop or continuation takes the gain's place, and the reward is in the user's unit."""
     verdict = rule.stops(gain.where(forced == FREE, forced), objective.origin + objective.unit * reward, stage)
     return verdict | (forced == BLOCKED)
+
+
+def stops_now(state: State, rule: Stopping, gain: Tensor) -> Tensor:
+    """Whether the rule stops in this state, given the gain from continuing, [B]."""
+    return stops(rule, state.objective, gain, state.reward, torch.full_like(gain, state.stage), state.forced)
 
 
 def stops_in(episodes: Episodes, rule: Stopping, gain: Tensor | None = None) -> Tensor:

@@ -35,17 +35,24 @@ class Action(Generic[Record]):
     record: Record = None  # type: ignore[assignment]  # a tensor or a named tuple for a learner to keep, [B, ...]
 
 
+# From a state, its action and its episodes' places in their block: whether to simulate each one further, [B].
+GoesOn = Callable[[State, Action, Tensor], Tensor]
+
+
 @dataclass(frozen=True)
 class Episodes(Generic[Record]):
-    """B episodes, each run to the horizon N.
+    """B episodes, by default each run to the horizon N.
 
     Stopping changes nothing that came before it, so any stopping rule can be applied afterwards. Tensors with N + 1
     columns hold a value for each state, the first being the prior's; those with N hold one for each experiment.
     Values and costs are in the objective's unit.
+
+    An episode that was ended early has its last state and that state's action, and then zeros.
     """
 
     objective: Goal
     truth: Tensor  # the true parameters' coordinates, [B, D]
+    length: Tensor  # the number of experiments that were run, [B]
     designs: Tensor  # [B, N, d]
     observations: Tensor  # [B, N, n]
     physical: Tensor  # [B, N + 1, s]
@@ -100,6 +107,11 @@ def at_stage(values: Tensor, stage: Tensor) -> Tensor:
     return values[torch.arange(len(values), device=values.device), stage]
 
 
+def episodes_together(decision_problem: DecisionProblem) -> int:
+    """The most episodes in one block."""
+    return max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // decision_problem.belief.width(decision_problem.model)))
+
+
 @torch.no_grad()
 def simulate(
     decision_problem: DecisionProblem,
@@ -111,65 +123,83 @@ def simulate(
     on_block: Callable[[int], object] = lambda count: None,
     fixed: Values | None = None,
     world: World | None = None,
+    goes_on: GoesOn | None = None,
 ) -> Episodes[Record]:
     """Run `count` episodes, a block at a time so that memory is bounded.
 
     `stream` fixes the true parameters and the noise. Policies given the same stream and belief meet the same ones.
     `fixed` gives true values for some parameters, in place of draws from the prior.
+    `goes_on` ends episodes early, and nothing more is computed for them.
     """
     world = world or World(decision_problem.model)
     # glibc hands freed memory back to the system, and pays a page fault for every page that is asked for again, until
     # it has seen a block this large freed. Those faults would otherwise take half the time.
     torch.empty(_LARGE_ALLOCATION, dtype=torch.uint8)
     parts = []
-    together = max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // decision_problem.belief.width(decision_problem.model)))
-    for rows in blocks(count, 1, together):
+    for rows in blocks(count, 1, episodes_together(decision_problem)):
         state = State(decision_problem, rows.stop - rows.start, policy_seed, device, simulated=True)
-        parts.append(_run(state, act, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
+        parts.append(_run(state, act, goes_on, f"{stream}/{rows.start}", fixed or {}, world.rows(rows)))
         on_block(len(state))
     return Episodes(decision_problem.objective, **join(parts, torch.cat, 0))
 
 
-def _run(state: State, act: Callable[[State], Action], stream: str, fixed: Values, world: World) -> dict[str, Any]:
+def _run(
+    state: State, act: Callable[[State], Action], goes_on: GoesOn | None, stream: str, fixed: Values, world: World
+) -> dict[str, Any]:
     """The fields of `Episodes`, for one block."""
-    model, device = state.model, state.spent.device
+    model, device, count, horizon = state.model, state.spent.device, len(state), state.horizon
     with seeded(stream, "truth"):
-        truth = (model.truths(len(state)) if world.truths is None else world.truths).to(device, model.dtype)
-    observe = simulator(world.model, with_fixed(model.values(truth), fixed))
+        truth = (model.truths(count) if world.truths is None else world.truths).to(device, model.dtype)
+    theta, running = with_fixed(model.values(truth), fixed), state.rows
+    fields: dict[str, Any] = {"truth": truth, "length": torch.zeros_like(running)}
 
-    _draw_conditions(state, stream)
-    states, steps = [_described(state)], []
-    for stage in range(state.horizon):
+    def write(values: dict[str, Any], column: int, columns: int) -> None:
+        for name, value in values.items():
+            fields[name] = _written(fields.get(name), value, running, column, (count, columns))
+
+    def arrive() -> None:
+        if model.conditions.size:
+            with seeded(stream, "conditions", state.stage):
+                state.set_conditions(model.conditions.draw(count).to(device)[running])
+        forced = state.terminal.forced if state.stage == horizon else state.forced
+        values = {"physical": state.physical, "value": state.terminal.value, "spent": state.spent, "forced": forced}
+        write(values | {"unreliable": state.posteriors.unreliable}, state.stage, horizon + 1)
+
+    arrive()
+    for stage in range(horizon):
         with seeded(stream, "policy", stage, device=device):
             action = act(state)
+            # The first experiment always runs, so that every field has its shape.
+            kept = goes_on(state, action, running).nonzero()[:, 0] if goes_on and stage else state.rows
         _require_finite(action, stage)
+        write({"gain": action.gain, "record": action.record}, stage, horizon)
+        if not len(kept):
+            break
+        experiment = Experiment(state.constraints.enforce(action.design)[kept], state.constraints.blocked[kept])
         before = state.terminal
+        if len(kept) < len(running):
+            state, running, before = state.take(kept), running[kept], before.take(kept)
+
+        observe = simulator(world.model, theta, running if len(running) < count else None)
         with seeded(stream, "noise", stage, device=device):
-            state, _ = step(
-                state, Experiment(state.constraints.enforce(action.design), state.constraints.blocked), observe
-            )
-        _draw_conditions(state, stream)
-        states.append(_described(state))
-        earned = {"rise": state.terminal.increment(before), "controls": state.terminal.controls(before)}
-        steps.append(earned | {"gain": action.gain, "record": action.record})
-    history = {name: getattr(state.history, name) for name in ("designs", "observations", "physical")}
-    return {"truth": truth} | history | join(states, torch.stack, 1) | join(steps, torch.stack, 1)
+            state, _ = step(state, experiment, observe)
+        arrive()
+        history, terminal = state.history, state.terminal
+        write({"designs": history.designs[:, -1], "observations": history.observations[:, -1]}, stage, horizon)
+        write({"rise": terminal.increment(before), "controls": terminal.controls(before)}, stage, horizon)
+        fields["length"][running] += 1
+    return fields
 
 
-def _draw_conditions(state: State, stream: str) -> None:
-    if state.model.conditions.size:
-        with seeded(stream, "conditions", state.stage):
-            state.set_conditions(state.model.conditions.draw(len(state)))
-
-
-def _described(state: State) -> dict[str, Tensor]:
-    """The fields of `Episodes` that each state has."""
-    return {
-        "spent": state.spent,
-        "value": state.terminal.value,
-        "forced": state.terminal.forced if state.stage == state.horizon else state.forced,
-        "unreliable": state.posteriors.unreliable,
-    }
+def _written(table: Any, values: Any, rows: Tensor, column: int, shape: tuple[int, int]) -> Any:
+    """The table with values in some rows of one column. It starts as zeros, and may be a named tuple of tables."""
+    if isinstance(values, tuple):
+        pairs = zip(table or [None] * len(values), values, strict=True)
+        return type(values)(*(_written(part, each, rows, column, shape) for part, each in pairs))
+    if values is not None:
+        table = values.new_zeros(*shape, *values.shape[1:]) if table is None else table
+        table[rows, column] = values
+    return table
 
 
 def _require_finite(action: Action, stage: int) -> None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from stopwise._utils.randomness import generator
 from stopwise.beliefs.base import BeliefState, InferenceMethod
 from stopwise.goals.base import BLOCKED, Goal, TerminalValue
 from stopwise.goals.information import Information
@@ -146,6 +147,24 @@ class State:
         """Whether all the episodes are alike, so that one search serves them."""
         return not (self.stage or self.model.conditions.size)
 
+    def distinct(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """One of the episodes `rows` for each distinct history among them, and each row's place in that list.
+
+        Only discrete readings can coincide. Histories are told apart by a random projection in double precision.
+        """
+        model, places = self.model, torch.arange(len(rows), device=rows.device)
+        if len(rows) == 1 or model.conditions.size or len(model.discrete_outcomes) < len(model.outcome_shapes):
+            return rows, places
+        history = self.history.rows(rows)
+        parts = history.designs, history.observations.nan_to_num(0), *history.censoring.values()
+        numbers = torch.cat([part.flatten(1).cpu().double() for part in parts], 1)
+        # Ranks within each column keep a large number from hiding a difference in a small one.
+        ranks = torch.searchsorted(numbers.T.contiguous().sort().values, numbers.T.contiguous()).double()
+        weights = torch.rand(len(ranks), 1, dtype=torch.float64, generator=generator("distinct"))
+        keys, kinds = (weights * ranks).sum(0).unique(return_inverse=True)
+        kinds = kinds.to(rows.device)
+        return rows[places.new_zeros(len(keys)).scatter(0, kinds, places)], kinds
+
     @property
     def terminal(self) -> TerminalValue:
         if self._terminal is None:
@@ -216,19 +235,31 @@ def step_as_recorded(state: State, history: History) -> State:
     return step(state, Experiment(history.designs[:, -1]), lambda *_: history).state
 
 
-def simulator(model: Model, theta: Values) -> Observer:
-    """Draws readings at the true parameters `theta`, with the global generator."""
+def simulator(model: Model, theta: Values, running: Tensor | None = None) -> Observer:
+    """Draws readings at the true parameters `theta`, with the global generator.
+
+    `running` are the rows of `theta` whose episodes the state still holds, by default all.
+    """
+
+    def draw(designs: Tensor, physical: Tensor, stage: int) -> Tensor:
+        if running is None:
+            return model.observe(theta, designs, physical, stage)
+        # Ended episodes copy a running one, so that no episode's noise depends on which others still run.
+        rows = running.new_zeros(len(next(iter(theta.values()))))
+        rows[running] = torch.arange(len(running), device=running.device)
+        own = {name: value[running[rows]] for name, value in theta.items()}
+        return model.observe(own, designs[rows], physical[rows], stage)[running]
 
     def observe(history: History, experiment: Experiment) -> History:
         (designs, idle), physical = experiment, history.physical[:, -1]
         if idle is None or not idle.any():
-            return model.extend(history, designs, model.observe(theta, designs, physical, history.stage))
+            return model.extend(history, designs, draw(designs, physical, history.stage))
         # An idle episode has a missing reading, and its physical variables stay as they are.
         observations = designs.new_full((len(designs), len(model.outcome_names)), torch.nan)
         if not idle.all():
-            # Idle episodes copy a running one, so that the others' noise does not depend on which of them idle.
+            # Idle episodes copy a busy one's design, which is sure to be allowed.
             rows = torch.arange(len(idle), device=idle.device).where(~idle, (~idle).nonzero()[0])
-            readings = model.observe(theta, designs[rows], physical[rows], history.stage)
+            readings = draw(designs[rows], physical[rows], history.stage)
             moved = model.extend(history.rows(rows), designs[rows], readings).physical[:, -1]
             observations, physical = observations.where(idle[:, None], readings), physical.where(idle[:, None], moved)
         return history.extended(designs, observations, physical, all_missing(idle, observations.shape[1]))

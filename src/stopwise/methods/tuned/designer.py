@@ -11,14 +11,22 @@ from torch import Tensor, nn
 from stopwise._compat.estimators import OLD_ESTIMATORS
 from stopwise.acquisition.function import Candidates, Score, evaluate_design
 from stopwise.acquisition.presets import DEPLOYMENT_SEARCH, SCREENING_ACCURACY, Effort
-from stopwise.acquisition.search import search
+from stopwise.acquisition.repeats import REPEATS, has_moments, repeated_gains
+from stopwise.acquisition.search import is_exhaustive, search
+from stopwise.goals.decision import Decision
 from stopwise.policy.designers import Designer, Greedy, Proposal
-from stopwise.policy.networks import Network, Standardise
+from stopwise.policy.networks import BeliefSummary, Network, Standardise, one_hot_stage
 from stopwise.process.state import DecisionProblem, State
 
 _SUGGESTIONS = 3  # the actor gives several designs, since the best one jumps as the posterior changes
 _WIDTH = 64  # of the layers that run once for each candidate
 _LEAST_GAIN = 1e-15  # so small that only a free experiment is worth running for it
+
+# Ranking and selection.
+_FEWEST_ALTERNATIVES = 4  # actions. One of them may be a known default, with no design or parameter of its own
+_MOST_ALTERNATIVES = 256  # designs
+_BEST_ALTERNATIVES = 6  # whose myopic scores describe the state
+_SMALL_GAIN = 0.003  # the share of the value scale below which the inputs no longer tell gains apart
 
 # The gradient before an activation, from the gradient after it, its input and its output.
 _BACKWARD: dict[type[nn.Module], Callable[[Tensor, Tensor, Tensor], Tensor]] = {
@@ -40,7 +48,7 @@ class Lookahead(NamedTuple):
     """How far a policy relies on its critic."""
 
     chooser: Chooser
-    greedy_weight: float = 0.0  # the extra weight of the one-step net gain, when the critic chooses a design
+    greedy_weight: float = 0.0  # the extra weight of the myopic score, when the critic chooses a design
 
 
 class Critic(nn.Module):
@@ -61,6 +69,13 @@ class Critic(nn.Module):
         return embedded[:, :1] + self.joint(self.candidate(candidates).add_(embedded[:, None, 1:]))[..., 0]
 
 
+class Inputs(NamedTuple):
+    """What the networks see of B states."""
+
+    state: Tensor  # [B, F]
+    repeats: Tensor | None = None  # among many alternatives: the gain of repeating each design, [B, designs, K]
+
+
 class SearchingCritic(Designer):
     """Continuing with design ξ in state s gains cost(ξ) + one-step gain(s, ξ) + value scale(s) × remainder(s, ξ).
 
@@ -70,6 +85,10 @@ class SearchingCritic(Designer):
     Args:
         one_step_gain: whether to estimate that term. If not, the remainder has to include it.
         estimate: the version of the estimator that the critic was trained on.
+        stage_bins: the number of inputs that tell the stage, if fewer than the stages.
+        alternatives: whether the critic treats the designs as interchangeable alternatives. It then sees neither which
+            design nor which parameter it is looking at, so what it learns about one holds for all. It sees the gain of
+            several repeats instead, and the myopic score of a design is KG*: its best net gain for each repeat.
     """
 
     searches = True
@@ -77,18 +96,28 @@ class SearchingCritic(Designer):
     myopia: Tensor  # the `lookahead`, as one number
 
     def __init__(
-        self, decision_problem: DecisionProblem, network: Network, one_step_gain: bool = True, estimate: int = 3
+        self,
+        decision_problem: DecisionProblem,
+        network: Network,
+        one_step_gain: bool = True,
+        estimate: int = 3,
+        stage_bins: int | None = None,
+        alternatives: bool = False,
     ) -> None:
         super().__init__(decision_problem)
         self.network, self.one_step_gain = network, one_step_gain
+        self.stage_bins, self.alternatives = stage_bins, alternatives
         self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
         self.dimensions = decision_problem.model.designs.size
         start, middle = State(decision_problem, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
-        example = evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None)
-        inputs, columns = network.size(decision_problem), self.features(start, example).shape[-1]
-        self.scale_state, self.scale_candidate = Standardise(inputs), Standardise(columns)
-        self.actor = network.layers(inputs, _SUGGESTIONS * self.dimensions)
-        self.critic = Critic(network, inputs, columns)
+        example, inputs = (
+            evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None),
+            self.encode(start),
+        )
+        state_size, design_size = inputs.state.shape[1], self.features(start, inputs, example).shape[-1]
+        self.scale_state, self.scale_candidate = Standardise(state_size), Standardise(design_size)
+        self.actor = network.layers(state_size, _SUGGESTIONS * self.dimensions)
+        self.critic = Critic(network, state_size, design_size)
         self.register_buffer("level", torch.zeros(decision_problem.horizon))
         self.register_buffer("myopia", torch.zeros(()))
 
@@ -103,6 +132,11 @@ class SearchingCritic(Designer):
         self.myopia.fill_(lookahead.chooser.value + lookahead.greedy_weight)
 
     @property
+    def has_actor(self) -> bool:
+        """Whether the search has any use for suggestions."""
+        return not (self.alternatives or is_exhaustive(self.decision_problem.model.designs))
+
+    @property
     def is_greedy(self) -> bool:
         return self.decision_problem.objective.gain_is_floor and self.lookahead.chooser is Chooser.GREEDY
 
@@ -110,15 +144,16 @@ class SearchingCritic(Designer):
         is_last = state.stage == state.horizon - 1
         if is_last and state.objective.gain_is_floor and self.one_step_gain:  # with nothing to follow, greedy is best
             return Greedy(self.decision_problem).propose(state)
-        encoded, (chooser, greedy_weight) = self.network.encode(state), self.lookahead
+        inputs, (chooser, greedy_weight) = self.encode(state), self.lookahead
         if chooser is not Chooser.CRITIC:
-            return self._with_greedy_design(state, encoded, chooser)
-        best = self.consider(state, encoded, DEPLOYMENT_SEARCH, greedy_weight).best()
-        return Proposal(best.design[:, 0], at_least_cost(best.score - greedy_weight * best.net, best.cost)[:, 0])
+            return self._with_greedy_design(state, inputs, chooser)
+        best = self.consider(state, inputs, DEPLOYMENT_SEARCH, greedy_weight).best()
+        gain = best.score - greedy_weight * self.myopic_score(state, inputs, best)
+        return Proposal(best.design[:, 0], at_least_cost(gain, best.cost)[:, 0])
 
-    def _with_greedy_design(self, state: State, encoded: Tensor, chooser: Chooser) -> Proposal:
+    def _with_greedy_design(self, state: State, inputs: Inputs, chooser: Chooser) -> Proposal:
         """Greedy's design, with the critic's gain from continuing where that is the higher."""
-        greedy, score = Greedy(self.decision_problem).propose(state), self._score(state, encoded, 0.0)
+        greedy, score = Greedy(self.decision_problem).propose(state), self._score(state, inputs, 0.0)
         accuracy = DEPLOYMENT_SEARCH.accuracy if self.one_step_gain else None
         gain = evaluate_design(state, greedy.design, accuracy, score, self.estimator).score[:, 0]
         if state.objective.gain_is_floor:
@@ -127,21 +162,36 @@ class SearchingCritic(Designer):
             gain = gain.where(greedy.gain > 0, greedy.gain)
         return Proposal(greedy.design, gain)
 
-    def consider(self, state: State, encoded: Tensor, effort: Effort, greedy_weight: float = 0.0) -> Candidates:
-        """Search for designs, scored by the gain from continuing plus `greedy_weight` times their one-step net gain."""
+    def consider(self, state: State, inputs: Inputs, effort: Effort, greedy_weight: float = 0.0) -> Candidates:
+        """Search for designs, scored by the gain from continuing plus `greedy_weight` times their myopic score."""
         effort = effort if self.one_step_gain else replace(effort, accuracy=None, pool=0)
-        suggestions = self.from_unit(self.suggest(encoded).clamp(-1, 1))
-        return search(state, effort, None, self._score(state, encoded, greedy_weight), suggestions, self.estimator)
+        suggestions = self.from_unit(self.suggest(inputs.state).clamp(-1, 1)) if self.has_actor else None
+        return search(state, effort, None, self._score(state, inputs, greedy_weight), suggestions, self.estimator)
 
-    def _score(self, state: State, encoded: Tensor, greedy_weight: float) -> Score:
-        embedded, baseline = self.embed(encoded), self.level[state.stage]
+    def _score(self, state: State, inputs: Inputs, greedy_weight: float) -> Score:
+        embedded, baseline = self.embed(inputs.state), self.level[state.stage]
 
         def score(candidates: Candidates, rows: Tensor) -> Tensor:
-            value_scale = state.terminal.value_scale[rows]
-            gain = self.gain(embedded[rows], self.features(state, candidates, rows), candidates.net, value_scale)
-            return gain + value_scale[:, None] * baseline + greedy_weight * candidates.net
+            value_scale, features = state.terminal.value_scale[rows], self.features(state, inputs, candidates, rows)
+            gain = self.gain(embedded[rows], features, candidates.net, value_scale) + value_scale[:, None] * baseline
+            return gain + greedy_weight * self.myopic_score(state, inputs, candidates, rows)
 
         return score
+
+    def myopic_score(
+        self, state: State, inputs: Inputs, candidates: Candidates, rows: Tensor | slice = slice(None)
+    ) -> Tensor:
+        """What the candidates are worth without the critic, [B, C]."""
+        if inputs.repeats is None:
+            return candidates.net
+        return _per_repeat(_of_designs(state, inputs.repeats[rows], candidates.design)) + candidates.cost
+
+    def encode(self, state: State) -> Inputs:
+        if self.alternatives:
+            return _among_alternatives(state, self.stage_bins)
+        if self.stage_bins and isinstance(self.network, BeliefSummary):
+            return Inputs(self.network.encode(state, self.stage_bins))
+        return Inputs(self.network.encode(state))
 
     def suggest(self, encoded: Tensor) -> Tensor:
         """The actor's designs, [B, suggestions, d]. They may overshoot the bounds, and the search clips them."""
@@ -151,18 +201,66 @@ class SearchingCritic(Designer):
         """The part of the critic that all of a state's candidates share."""
         return self.critic.state(self.scale_state(encoded))
 
-    def features(self, state: State, candidates: Candidates, rows: Tensor | slice = slice(None)) -> Tensor:
-        """The critic's inputs [B, C, ...]: the unit design, the physical state after it, the hints and the gain."""
-        model = self.decision_problem.model
+    def features(
+        self, state: State, inputs: Inputs, candidates: Candidates, rows: Tensor | slice = slice(None)
+    ) -> Tensor:
+        """The critic's inputs [B, C, ...]: the unit design, the physical state after it, the hints and the gain.
+
+        Among alternatives, the gains of repeats take the place of the first two.
+        """
+        model, estimates = state.model, [candidates.hints, candidates.gain[..., None]]
+        if inputs.repeats is not None:
+            repeats = _of_designs(state, inputs.repeats[rows], candidates.design)
+            return torch.cat([_compressed(repeats, state.terminal.value_scale[rows, None, None]), *estimates], -1)
         after = model.advance(state.physical[rows, None], candidates.design, state.stage).float()
         if state.constraints.exist:
             after = after.masked_fill(state.constraints.blocked[rows, None, None], 0)
-        unit = model.designs.to_unit(candidates.design)
-        return torch.cat([unit, after, candidates.hints, candidates.gain[..., None]], -1)
+        return torch.cat([model.designs.to_unit(candidates.design), after, *estimates], -1)
 
     def gain(self, embedded: Tensor, features: Tensor, net: Tensor, value_scale: Tensor) -> Tensor:
         """The gain from continuing with each candidate, less the stage's baseline, [B, C]."""
         return net + value_scale[:, None] * self.critic(embedded, self.scale_candidate(features))
+
+
+def has_many_alternatives(decision_problem: DecisionProblem) -> bool:
+    """Whether this is ranking and selection: many actions, and a short list of designs that can each be repeated."""
+    model, objective = decision_problem.model, decision_problem.objective
+    if not isinstance(objective, Decision) or len(objective.actions) < _FEWEST_ALTERNATIVES or model.state_names:
+        return False
+    start = State(decision_problem, 1, seed=0)
+    is_list = _FEWEST_ALTERNATIVES - 1 <= model.designs.count <= _MOST_ALTERNATIVES and not start.constraints.exist
+    return is_list and model.parameters.size >= _FEWEST_ALTERNATIVES - 1 and has_moments(start)
+
+
+def _among_alternatives(state: State, stage_bins: int | None) -> Inputs:
+    """A description of the state that stays the same when the alternatives are relabelled."""
+    designs = state.model.designs.every(state.model.dtype).to(state.spent.device)
+    repeats, value_scale = repeated_gains(state, designs), state.terminal.value_scale[:, None]
+    cost = state.decision_problem.price(designs.expand(len(state), -1, -1), state.physical[:, None], state.stage)
+    scores = (_per_repeat(repeats) + cost).topk(min(_BEST_ALTERNATIVES, len(designs))).values
+    worth = (repeats + cost[..., None] * repeats.new_tensor(REPEATS)).amax(-1).clamp(min=0)  # of each one by itself
+    amounts = torch.cat([scores, worth.amax(1, keepdim=True), worth.sum(1, keepdim=True)], 1)
+    stage = torch.full_like(value_scale, state.stage / state.horizon)
+    parts = one_hot_stage(state, stage_bins), stage, state.physical.float(), state.terminal.features
+    return Inputs(torch.cat([*parts, _compressed(amounts, value_scale)], 1), repeats)
+
+
+def _of_designs(state: State, repeats: Tensor, designs: Tensor) -> Tensor:
+    """The entries of `repeats` [B, all designs, K] for the designs [B, C, d], [B, C, K]."""
+    space, places = state.model.designs, designs.new_zeros(designs.shape[:2], dtype=torch.long)
+    for name, count in zip(space.names, space.choice_counts, strict=True):
+        places = places * count + space.places(name, designs)
+    return repeats.take_along_dim(places[..., None], 1)
+
+
+def _per_repeat(repeats: Tensor) -> Tensor:
+    """The best gain for each repeat [...], from the gains of all the `REPEATS` [..., K]."""
+    return (repeats / repeats.new_tensor(REPEATS)).amax(-1)
+
+
+def _compressed(gains: Tensor, value_scale: Tensor) -> Tensor:
+    """Gains on a scale that is linear near 0, and logarithmic where they are large."""
+    return (gains / (_SMALL_GAIN * value_scale)).asinh()
 
 
 def at_least_cost(gain: Tensor, cost: Tensor) -> Tensor:

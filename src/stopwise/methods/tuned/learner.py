@@ -2,7 +2,7 @@
 
 Each iteration has five parts, which `TunedLearner` gives in this order:
 
-1. Simulate episodes, with Boltzmann exploration among the designs that the search found.
+1. Simulate episodes until shortly after they stop, with Boltzmann exploration among the designs that a search found.
 2. Add them to a replay buffer.
 3. Compute λ-returns (Sutton, 1988) for the whole buffer, with control variates taken out.
 4. Regress the critic on those, and pull the actor's suggestions towards the best designs.
@@ -29,13 +29,21 @@ from stopwise.acquisition.presets import (
     TRAINING_SEARCH,
     Effort,
 )
-from stopwise.acquisition.search import search
+from stopwise.acquisition.search import is_exhaustive, search
 from stopwise.goals.base import STOP
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
-from stopwise.methods.tuned.designer import Chooser, Lookahead, SearchingCritic, at_least_cost, regress_critic
-from stopwise.policy.stopping import Stopping, stops, stops_in
-from stopwise.process.episodes import Action, Episodes, join, simulate, stopping_stage
+from stopwise.methods.tuned.designer import (
+    Chooser,
+    Lookahead,
+    SearchingCritic,
+    at_least_cost,
+    has_many_alternatives,
+    regress_critic,
+)
+from stopwise.policy.networks import BeliefSummary
+from stopwise.policy.stopping import Stopping, stops, stops_in, stops_now
+from stopwise.process.episodes import Action, Episodes, GoesOn, episodes_together, join, simulate, stopping_stage
 from stopwise.process.state import DecisionProblem, State
 
 # The default budget. A dimension is a parameter, a design variable or a physical variable.
@@ -43,11 +51,18 @@ _ITERATIONS_PER_DIMENSION = 12
 _DIMINISHING_ITERATIONS_PER_DIMENSION = 7  # under diminishing returns, where greedy is nearly right
 _PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains leave little noise to average out
 _FEWEST_PLATEAU_DIMENSIONS = 4
+_ALTERNATIVES_ITERATIONS = 12  # however many there are, since they share what is learned
 _EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
 _PROBE_ITERATIONS = 5  # of a short training, which shows whether a long one is needed
 _STEPS_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 4096, 256, 1024
 _CRITIC_STEPS_PER_DIMENSION, _MOST_CRITIC_STEPS = 20, 200
 _CRITIC_STEPS_PER_ACTOR_STEP = 5
+
+# How far episodes are simulated. The critic learns to stop from what going on would have brought.
+_OVERRUN = 0.7  # the probability that an episode runs one more experiment where the policy would stop
+_FULL_SHARE_DECAY = 0.5  # in each iteration, of the share of episodes that run to the horizon, which starts at 1
+_LEAST_FULL_SHARE, _FULL_EVERY = 1 / 16, 4  # once it is down to this share, only every so many iterations have any
+_MOST_OWN_STAGES, _STAGE_BINS = 32, 16  # over a longer horizon, neighbouring stages share an input
 
 # Exploration. Temperatures are multiples of a typical experiment's gain.
 _FIRST_EXPLORATION = 0.5  # at least, in the first iteration, whose episodes set the scales of the networks' inputs
@@ -58,12 +73,15 @@ _OPENING_TEMPERATURE, _OPENING_SPREAD = 0.3, 5.0  # of the first design: the low
 # Targets and regression.
 _TRACE, _TRACE_ON_PLATEAUS = 0.5, 0.8  # λ. Across a plateau, short returns would pile up the critic's errors
 _RIDGE = 1e-4  # of the regression on the control variates
+_ROWS_PER_CONTROL = 4  # a stage with fewer rows for each control variate does without them
+_BASELINE_PRIOR_ROWS = 16  # a baseline moves only halfway to the mean of this many rows
 _TINY = 1e-20
 _ROWS_AT_ONCE = 4096
 _SHARED_PULL = 0.02  # on all the actor's suggestions, which keeps those that are never nearest in use
 
 # The choice of a search for training, and policy selection.
 _PILOT_EPISODES = 16
+_SELECTION_WORK = 6  # about as many iterations take as long as policy selection
 _TOLERATED_LOSS = 0.08  # the share of the one-step gain that the cheaper search may miss
 _SIGNIFICANT, _BEYOND_DOUBT = 1.5, 3.0  # standard errors
 _NOTICEABLE = 0.001  # a share of greedy's utility
@@ -71,6 +89,10 @@ _PLANNING = Lookahead(Chooser.CRITIC)
 _LEANING = Lookahead(Chooser.CRITIC, greedy_weight=1.0)
 _GREEDY_DESIGNS = Lookahead(Chooser.GREEDY_DESIGNS)
 _GREEDY = Lookahead(Chooser.GREEDY)
+# Among many alternatives, the largest of the critic's estimates is often just its largest error, so KG* has a say.
+_AMONG_ALTERNATIVES = Lookahead(Chooser.CRITIC, greedy_weight=2.0)
+
+_CRITIC_OPTIONS = "estimate", "stage_bins", "alternatives"  # which a checkpoint holds
 
 
 @dataclass(frozen=True)
@@ -104,7 +126,9 @@ class Tuned(Method):
     def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         """More iterations for more dimensions, and fewer episodes when each is long."""
         objective, dimensions = decision_problem.objective, _dimensions(decision_problem)
-        if objective.has_plateaus:
+        if self.shares_across_alternatives(decision_problem):
+            iterations = _ALTERNATIVES_ITERATIONS
+        elif objective.has_plateaus:
             iterations = _PLATEAU_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_PLATEAU_DIMENSIONS)
         elif objective.returns_diminish:
             iterations = _DIMINISHING_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
@@ -112,6 +136,9 @@ class Tuned(Method):
             iterations = _ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
         episodes = max(_FEWEST_EPISODES, min(_MOST_EPISODES, _STEPS_PER_ITERATION // decision_problem.horizon))
         return min(iterations, _MOST_ITERATIONS), episodes
+
+    def shares_across_alternatives(self, decision_problem: DecisionProblem) -> bool:
+        return self.one_step_gain and has_many_alternatives(decision_problem)
 
     def learner(self, plan: Plan) -> Learner:
         return TunedLearner(plan, self)
@@ -134,29 +161,44 @@ class _Choice(NamedTuple):
 
 
 class _Experience(NamedTuple):
-    """M episodes in the replay buffer, [M, N, ...] each. The first five fields are those of `_Choice`."""
+    """The R states that some episodes passed through, episode by episode, [R, ...] each.
+
+    The first five fields are those of `_Choice`.
+    """
 
     state: Tensor
     value_scale: Tensor
     features: Tensor
     gain: Tensor
     cost: Tensor
-    reward: Tensor  # of stopping before the experiment
+    reward: Tensor  # of stopping here
     forced: Tensor
     step_reward: Tensor
     controls: Tensor
+    stage: Tensor
+    was_run: Tensor  # whether the experiment was simulated. If so, and before the horizon, the next row is its sequel
 
 
 class TunedLearner(Learner):
     designer: SearchingCritic
 
     def __init__(self, plan: Plan, method: Tuned) -> None:
-        super().__init__(plan, SearchingCritic(plan.decision_problem, plan.network, method.one_step_gain))
-        self.method, self.objective = method, plan.decision_problem.objective
-        self.effort = _training_effort(plan.decision_problem)
+        problem, is_summary = plan.decision_problem, isinstance(plan.network, BeliefSummary)
+        designer = SearchingCritic(
+            problem,
+            plan.network,
+            method.one_step_gain,
+            stage_bins=_STAGE_BINS if is_summary and problem.horizon > _MOST_OWN_STAGES else None,
+            alternatives=is_summary and method.shares_across_alternatives(problem),
+        )
+        designer.lookahead = _usual_lookahead(designer)
+        super().__init__(plan, designer)
+        self.method, self.objective, self.horizon = method, problem.objective, problem.horizon
+        self.effort = _training_effort(problem)
         usual_trace = _TRACE_ON_PLATEAUS if self.objective.has_plateaus else _TRACE
         self.trace = usual_trace if method.trace is None else method.trace
         self.own_optimizers = self._new_optimizers()
+        self.closing_work = _SELECTION_WORK if method.validation else 0
         self.probe_iterations = _PROBE_ITERATIONS if self._may_end_early() else 0
 
     def _new_optimizers(self) -> list[torch.optim.Optimizer]:
@@ -179,16 +221,17 @@ class TunedLearner(Learner):
         for optimizer in self.own_optimizers:
             set_rate(optimizer, self.method.learning_rate * (1 + math.cos(math.pi * self.progress)) / 2)
 
-        episodes = self.simulate(self.explore)
+        episodes = self.simulate(self.explore, goes_on=self.goes_on)
+        latest = self.experience(episodes)
         if self.iteration == 0:
-            self.designer.scale_state.fit(episodes.record.state)
-            self.designer.scale_candidate.fit(episodes.record.features)
-        self.replay = [*self.replay, self.experience(episodes)._asdict()][-self.method.memory :]
+            self.designer.scale_state.fit(latest.state)
+            self.designer.scale_candidate.fit(latest.features)
+        self.replay = [*self.replay, latest._asdict()][-self.method.memory :]
 
         usual_steps = min(_CRITIC_STEPS_PER_DIMENSION * _dimensions(self.plan.decision_problem), _MOST_CRITIC_STEPS)
         steps = self.method.critic_steps or usual_steps
         critic_loss = self.fit_critic(_Experience(**join(self.replay, torch.cat, 0)), steps)
-        actor_loss = self.fit_actor(episodes.record, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
+        actor_loss = self.fit_actor(latest, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
 
         if self.method.validation and self.iteration + 1 in (self.probe_iterations, self.iterations):
             self.select_policy()
@@ -200,21 +243,22 @@ class TunedLearner(Learner):
         """The share of designs that are drawn at random. It falls by half over the training."""
         if self.iteration == 0:
             return max(_FIRST_EXPLORATION, self.method.exploration)
-        share = self.method.exploration * min(1.0, _FULLY_EXPLORED_STAGES / self.plan.decision_problem.horizon)
+        share = self.method.exploration * min(1.0, _FULLY_EXPLORED_STAGES / self.horizon)
         return share * (1 - self.progress / 2)
 
     def explore(self, state: State) -> Action[_Choice]:
         """Boltzmann exploration among the search's candidates, by the Gumbel-max trick."""
-        encoded = self.designer.network.encode(state)
-        candidates = self.designer.consider(state, encoded, self.effort)
-        gain, best = candidates.score.max(1)
+        designer, greedy_weight = self.designer, _usual_lookahead(self.designer).greedy_weight
+        inputs = designer.encode(state)
+        candidates = designer.consider(state, inputs, self.effort, greedy_weight)
+        score, best = candidates.score.max(1)
 
         # Temperatures are log-uniform, so that the close rivals of the best design get the most data.
-        temperature = _COLDEST ** torch.rand_like(gain) * (torch.rand_like(gain) < self.exploration)
+        temperature = _COLDEST ** torch.rand_like(score) * (torch.rand_like(score) < self.exploration)
         if state.stage == 0 and self.method.exploration:
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
-            temperature = _OPENING_TEMPERATURE * _COLDEST**self.progress * _OPENING_SPREAD ** torch.rand_like(gain)
+            temperature = _OPENING_TEMPERATURE * _COLDEST**self.progress * _OPENING_SPREAD ** torch.rand_like(score)
         gumbel = -torch.empty_like(candidates.score).exponential_().clamp_(min=1e-9).log()
         value_scale = state.terminal.value_scale.masked_fill(state.constraints.blocked, 0)
         temperature = temperature * value_scale * self.objective.typical_gain_share
@@ -223,8 +267,25 @@ class TunedLearner(Learner):
         pair = candidates.columns(torch.stack([drawn, best], 1))
         mean, variance = state.posteriors.mean, state.posteriors.covariance.diagonal(dim1=1, dim2=2)
         moments = torch.cat([mean, mean.square() + variance], 1)
-        choice = _Choice(encoded, value_scale, self.designer.features(state, pair), pair.gain, pair.cost, moments)
+        choice = _Choice(
+            inputs.state, value_scale, designer.features(state, inputs, pair), pair.gain, pair.cost, moments
+        )
+        gain = score - greedy_weight * designer.myopic_score(state, inputs, pair)[:, 1]
         return Action(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), choice)
+
+    def goes_on(self, state: State, action: Action, places: Tensor) -> Tensor:
+        """Whether to simulate one more experiment: while the policy goes on, and at random for a little longer.
+
+        Some episodes run to the horizon, so that the critic finds gains that only a long run brings.
+        """
+        full_share = _FULL_SHARE_DECAY**self.iteration
+        if full_share < _LEAST_FULL_SHARE:
+            full_share = _LEAST_FULL_SHARE * (self.iteration % _FULL_EVERY == 0)
+        if self.stop_probability < 1:  # the curriculum's forced continuation is worth what later stages bring
+            full_share = 1.0
+        overruns = (torch.rand_like(action.gain) < _OVERRUN) & (state.forced > STOP)
+        is_full = places < full_share * min(self.plan.episodes, episodes_together(state.decision_problem))
+        return ~stops_now(state, self.plan.stopping, action.gain) | overruns | is_full
 
     def experience(self, episodes: Episodes[_Choice]) -> _Experience:
         """What the targets need of some episodes.
@@ -237,58 +298,64 @@ class TunedLearner(Learner):
         if self.objective.has_plateaus and self.method.one_step_gain:
             # A decision's realised rewards are far noisier than they are large, so their expectations replace them.
             step_reward = choice.gain[..., 0] + choice.cost[..., 0]
-        return _Experience(*choice[:-1], episodes.reward[:, :-1], episodes.forced[:, :-1], step_reward, controls)
+        stages, length = episodes.stages, episodes.length[:, None]
+        fields = *choice[:-1], episodes.reward[:, :-1], episodes.forced[:, :-1], step_reward, controls
+        return _Experience(*(each[stages <= length] for each in (*fields, stages, stages < length)))
 
     @torch.no_grad()
     def lambda_returns(self, data: _Experience) -> Tensor:
-        """The gain from continuing with each design that was run, less its stage's baseline, [M, N].
+        """The gain from continuing with each design that was run, less its stage's baseline, [R].
 
         It also refits the baselines, which are each stage's constant part of the remainder.
         """
-        designer, baselines = self.designer, self.designer.level
-        value_scale, weights = data.value_scale, _inverse(data.value_scale)
+        designer, baselines, value_scale = self.designer, self.designer.level, data.value_scale
         inputs = data.state, data.features, data.gain + data.cost, value_scale
-        parts = zip(*(each.flatten(0, 1).split(_ROWS_AT_ONCE) for each in inputs), strict=True)
+        parts = zip(*(each.split(_ROWS_AT_ONCE) for each in inputs), strict=True)
         gains = torch.cat([designer.gain(designer.embed(state), *rest) for state, *rest in parts])
-        run, best = (gains.view(*value_scale.shape, 2) + (value_scale * baselines)[..., None]).unbind(-1)
+        run, best = (gains + (value_scale * baselines[data.stage])[:, None]).unbind(-1)
 
         # Temporal-difference errors. A curriculum's forced continuation is blended in here, and not in the data.
-        stages = torch.arange(best.shape[1], device=self.device).expand_as(best)
-        floored = at_least_cost(best, data.cost[..., 1])
-        stopping = stops(self.plan.stopping, self.objective, floored, data.reward, stages, data.forced)
+        floored = at_least_cost(best, data.cost[:, 1])
+        stopping = stops(self.plan.stopping, self.objective, floored, data.reward, data.stage, data.forced)
         going_on = (1 - self.stop_probability * stopping) * (data.forced > STOP)
-        errors = data.step_reward + pad((going_on * best)[:, 1:], (0, 1)) - run
-        if self.method.control_variates:
-            errors = errors - _explained(errors, data.controls, weights)
+        has_sequel = data.stage < self.horizon - 1
+        errors = data.step_reward + has_sequel * (going_on * best).roll(-1) - run
 
         # Backward induction: each stage's mean error goes to its baseline, last stage first.
-        # So values cross a long horizon in one iteration.
-        returns, onward = run - value_scale * baselines, errors.new_zeros(len(errors))
-        for stage in reversed(range(len(baselines))):
-            scale, pull = value_scale[:, stage], weights[:, stage] * value_scale[:, stage]
-            shift = (pull * (errors[:, stage] + onward)).mean() / (pull * scale).mean().clamp(min=_TINY)
+        # So values cross a long horizon in one iteration. `onward` is what a row adds to the return of the one before.
+        returns, onward = gains[:, 0].clone(), errors.new_zeros(len(errors) + 1)
+        by_stage = data.stage.argsort(stable=True).split(data.stage.bincount().tolist())
+        for stage, visited in reversed(list(enumerate(by_stage))):
+            rows = visited[data.was_run[visited]]
+            scale, error = value_scale[rows], errors[rows]
+            if self.method.control_variates:
+                error = error - _explained(error, data.controls[rows], _inverse(scale))
+            error = error + has_sequel[rows] * onward[rows + 1]
+            trust = len(rows) / (len(rows) + _BASELINE_PRIOR_ROWS)
+            shift = trust * error[scale > 0].sum() / scale.sum().clamp(min=_TINY)
             baselines[stage] += shift
-            error = errors[:, stage] + onward - shift * scale
-            returns[:, stage] += error
-            onward = going_on[:, stage] * (shift * scale + self.trace * error)
+            error = error - shift * scale
+            returns[rows] += error
+            onward[visited] = going_on[visited] * shift * value_scale[visited]
+            onward[rows] += going_on[rows] * self.trace * error
         return returns
 
     def fit_critic(self, data: _Experience, steps: int) -> float:
         """Weighted least squares on the remainders, in multiples of each state's value scale."""
-        designer, value_scale = self.designer, data.value_scale.flatten()
-        remainders = (self.lambda_returns(data) - data.gain[..., 0] - data.cost[..., 0]).flatten()
-        states = designer.scale_state(data.state.flatten(0, 1))
-        designs = designer.scale_candidate(data.features.flatten(0, 1)[:, 0])
-        targets, batches = remainders * _inverse(value_scale), self._batches(len(states), steps)
-        optimizer = self.own_optimizers[0]
-        return float(regress_critic(designer.critic, optimizer, states, designs, targets, value_scale, batches))
+        designer, rows = self.designer, data.was_run.nonzero()[:, 0]
+        targets = (self.lambda_returns(data) - data.gain[:, 0] - data.cost[:, 0]) * _inverse(data.value_scale)
+        states, designs = designer.scale_state(data.state), designer.scale_candidate(data.features[:, 0])
+        optimizer, batches = self.own_optimizers[0], rows[self._batches(len(rows), steps)]
+        return float(regress_critic(designer.critic, optimizer, states, designs, targets, data.value_scale, batches))
 
-    def fit_actor(self, choice: _Choice, steps: int) -> float:
+    def fit_actor(self, data: _Experience, steps: int) -> float:
         """A winner-takes-all loss: the nearest suggestion is pulled towards the best design."""
+        if not self.designer.has_actor:
+            return 0.0
         _, optimizer = self.critic_and_actor_optimizers()
-        states, best = choice.state.flatten(0, 1), choice.features.flatten(0, 1)[:, 1:, : self.designer.dimensions]
-        for batch in self._batches(len(states), steps):
-            distance = (self.designer.suggest(states[batch]) - best[batch]).abs().sum(-1)
+        best = data.features[:, 1:, : self.designer.dimensions]
+        for batch in self._batches(len(best), steps):
+            distance = (self.designer.suggest(data.state[batch]) - best[batch]).abs().sum(-1)
             loss = self.descend(optimizer, distance.amin(1).mean() + _SHARED_PULL * distance.mean())
         return float(loss)
 
@@ -297,24 +364,32 @@ class TunedLearner(Learner):
 
     def select_policy(self) -> None:
         """Settle how far the policy looks ahead. After the probe, end the training unless looking ahead has paid."""
-        selection = PolicySelection(self.designer, self.plan.stopping, lambda act: self.simulate(act, "validation"))
+        selection = PolicySelection(
+            self.designer, self.plan.stopping, lambda act, goes_on: self.simulate(act, "validation", goes_on)
+        )
         if self.iteration + 1 == self.iterations:
             self.designer.lookahead = selection.winner()
         elif selection.greedy_suffices():
             self.designer.lookahead, self.iterations = _GREEDY, self.probe_iterations
         else:
-            self.designer.lookahead = _PLANNING
+            self.designer.lookahead = _usual_lookahead(self.designer)
 
     def snapshot(self) -> dict[str, Any]:
-        return super().snapshot() | {"estimate": self.designer.estimate}
+        return super().snapshot() | {name: getattr(self.designer, name) for name in _CRITIC_OPTIONS}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
+        """A critic keeps the inputs that it began with."""
         snapshot = upgraded_tuned(snapshot)
-        if snapshot["estimate"] != self.designer.estimate:  # a critic keeps the estimator that it began with
-            problem, network = self.plan.decision_problem, self.plan.network
-            self.designer = SearchingCritic(problem, network, self.method.one_step_gain, snapshot["estimate"])
-            self.own_optimizers = self._new_optimizers()
+        options = {name: snapshot[name] for name in _CRITIC_OPTIONS}
+        problem, network = self.plan.decision_problem, self.plan.network
+        self.designer = SearchingCritic(problem, network, self.method.one_step_gain, **options)
+        self.own_optimizers = self._new_optimizers()
         super().restore(snapshot)
+
+
+def _usual_lookahead(designer: SearchingCritic) -> Lookahead:
+    """The one that training follows, and that is kept unless another beats it."""
+    return _AMONG_ALTERNATIVES if designer.alternatives else _PLANNING
 
 
 def _inverse(value_scale: Tensor) -> Tensor:
@@ -323,15 +398,18 @@ def _inverse(value_scale: Tensor) -> Tensor:
 
 
 def _explained(errors: Tensor, controls: Tensor, weights: Tensor) -> Tensor:
-    """The part of the errors [M, N] that control variates [M, N, J] account for, by regression within each stage."""
-    by_stage, centred = controls.transpose(0, 1), (errors - errors.mean(0)).T[..., None]
-    weighted = (by_stage * weights.T[..., None]).mT
-    gram = weighted @ by_stage + _RIDGE * len(errors) * torch.eye(controls.shape[-1], device=errors.device)
-    return (by_stage @ torch.linalg.solve(gram, weighted @ centred))[..., 0].T
+    """The part of the errors [R] that control variates [R, J] account for, by weighted ridge regression."""
+    if len(errors) < _ROWS_PER_CONTROL * controls.shape[1]:
+        return torch.zeros_like(errors)
+    weighted = (controls * weights[:, None]).T
+    gram = weighted @ controls + _RIDGE * len(errors) * torch.eye(controls.shape[1], device=errors.device)
+    return controls @ torch.linalg.solve(gram, weighted @ (errors - errors.mean()))
 
 
 def _training_effort(decision_problem: DecisionProblem) -> Effort:
     """The cheapest search, unless a pilot run shows that it misses the good designs."""
+    if is_exhaustive(decision_problem.model.designs):
+        return TRAINING_SEARCH
 
     def act(state: State) -> Action[Tensor]:
         wide, cheap = search(state, DEPLOYMENT_SEARCH).best(), search(state, TRAINING_SEARCH).best()
@@ -352,13 +430,14 @@ class PolicySelection:
         self,
         designer: SearchingCritic,
         stopping: Stopping,
-        run: Callable[[Callable[[State], Action[Tensor]]], Episodes[Tensor]],
+        run: Callable[[Callable[[State], Action[Tensor]], GoesOn], Episodes[Tensor]],
     ) -> None:
         self.designer, self.stopping, self.objective = designer, stopping, designer.decision_problem.objective
         self.utilities: dict[Lookahead, Tensor] = {}
-        for lookahead in _PLANNING, _LEANING, _GREEDY_DESIGNS:
+        self.usual = _usual_lookahead(designer)
+        for lookahead in self.usual, _LEANING, _GREEDY_DESIGNS:
             designer.lookahead = lookahead
-            episodes = run(self._act)
+            episodes = run(self._act, self._goes_on)
             self.utilities[lookahead] = self._utility(episodes, episodes.gain)
         self.utilities[_GREEDY] = self._utility(episodes, episodes.record)  # the same designs, with greedy's stops
 
@@ -369,6 +448,10 @@ class PolicySelection:
         net = AcquisitionFunction(state, rows, accuracy)(proposal.design[rows, None]).net[:, 0].expand(len(state))
         gain = torch.maximum(proposal.gain, net) if self.objective.gain_is_floor else proposal.gain
         return Action(proposal.design, gain, net)
+
+    def _goes_on(self, state: State, action: Action[Tensor], places: Tensor) -> Tensor:
+        """Greedy's stops are read off the same episodes, so one ends when both rules would stop."""
+        return ~(stops_now(state, self.stopping, action.gain) & stops_now(state, self.stopping, action.record))
 
     def _utility(self, episodes: Episodes[Tensor], gain: Tensor) -> Tensor:
         stage = stopping_stage(stops_in(episodes, self.stopping, gain))
@@ -381,10 +464,10 @@ class PolicySelection:
 
     def winner(self) -> Lookahead:
         """Under goals with noisy utilities, the policy that usually wins stays unless it is clearly beaten."""
-        planner = _LEANING if self._is_ahead(_LEANING, _PLANNING) else _PLANNING
+        planner = _LEANING if self._is_ahead(_LEANING, self.usual) else self.usual
         leader = max(_GREEDY, _GREEDY_DESIGNS, planner, key=lambda each: float(self.utilities[each].mean()))
         if self.objective.has_plateaus:
-            return leader if self._is_ahead(leader, _PLANNING, _BEYOND_DOUBT) else _PLANNING
+            return leader if self._is_ahead(leader, self.usual, _BEYOND_DOUBT) else self.usual
         if not self.objective.gain_is_floor:
             return leader if self._is_ahead(leader, _GREEDY_DESIGNS) else _GREEDY_DESIGNS
         return leader

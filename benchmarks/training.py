@@ -1,0 +1,121 @@
+"""Whole trainings of ordinary models beside an earlier release, in processor time on one thread.
+
+The release is taken from the repository's history. Each training has a fresh process, so that its peak memory is its
+own. This version then evaluates both policies, on the same episodes.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import pytorch_lightning  # noqa: F401 (so that importing it is not timed)
+import torch
+from training_models import CASES, Edge
+
+import stopwise
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "503b2f9"
+EXTRAPOLATED = {"edge"}  # the release takes too long on these, so its greedy policy stands in for its trained one
+NOT_IN_RELEASE = {"arms"}  # it would take an hour
+FEWEST_ITERATIONS = 5  # after which the release may end a training
+EPISODES, SEED = 4000, 0  # of an evaluation
+GROWTH_ITERATIONS = 3
+
+
+def timed(problem, folder=None, **settings):
+    start = time.process_time()
+    policy = stopwise.train(problem, progress=False, **settings)
+    seconds = time.process_time() - start
+    if folder:
+        policy.save(folder)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return {"seconds": seconds, "megabytes": peak}
+
+
+def extrapolated(problem, folder, **settings):
+    """In the release: a lower bound from the first iteration, which leaves out the validation."""
+    from stopwise.training.tuned import TunedLearner
+
+    iterate, start = TunedLearner.iterate, time.process_time()
+
+    class Enough(Exception):
+        pass
+
+    def once(learner):
+        began = time.process_time()
+        iterate(learner)
+        raise Enough(began - start + FEWEST_ITERATIONS * (time.process_time() - began))
+
+    TunedLearner.iterate = once
+    try:
+        stopwise.train(problem, progress=False, **settings)
+    except Enough as stopped:
+        return timed(problem, folder, **settings, method="greedy") | {"seconds": stopped.args[0]}
+
+
+def work(job):
+    if "growth" in job:
+        settings = CASES["edge"][1] | job["growth"]
+        return timed(Edge(settings.pop("energies")), iterations=GROWTH_ITERATIONS, **settings)
+    problem, settings = CASES[job["case"]]
+    return (extrapolated if job["extrapolate"] else timed)(problem(), job["folder"], **settings)
+
+
+def apart(source, **job):
+    """Do the job in a fresh process, with the package from this source folder."""
+    environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
+    output = subprocess.check_output([sys.executable, __file__, "--job", json.dumps(job)], env=environment)
+    return json.loads(output.splitlines()[-1])
+
+
+def compare(case, release, folder):
+    sides = {"now": ROOT / "src"} | ({} if case in NOT_IN_RELEASE else {"release": release})
+    seconds = {}
+    for side, source in sides.items():
+        policy, extrapolate = folder / f"{case}-{side}", side == "release" and case in EXTRAPOLATED
+        found = apart(source, case=case, folder=str(policy), extrapolate=extrapolate)
+        result = stopwise.evaluate(policy, episodes=EPISODES, seed=SEED, progress=False)
+        seconds[side] = found["seconds"]
+        print(
+            f"{case:<9} {side:<8} {'over ' * extrapolate}{found['seconds']:.1f} s, {found['megabytes']:.0f} MB; "
+            f"utility {result['utility']:.6g} ± {result['utility_se']:.2g} in {result['mean_stop']:.1f} experiments",
+            flush=True,
+        )
+    if "release" in seconds:
+        print(f"{case:<9} {seconds['release'] / seconds['now']:.1f} times faster", flush=True)
+
+
+def growth():
+    base = {"episodes": 256, "energies": 50, "horizon": 8}
+    first = apart(ROOT / "src", growth=base)
+    print(f"edge, {GROWTH_ITERATIONS} iterations at {base}: {first['seconds']:.1f} s, {first['megabytes']:.0f} MB")
+    for key, size in base.items():
+        found = apart(ROOT / "src", growth=base | {key: 10 * size})
+        print(f"  10 x {key}: {found['seconds'] / first['seconds']:.1f} x the time, {found['megabytes']:.0f} MB")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"by default all: {', '.join(CASES)} and growth")
+    parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    if options.job:
+        return print(json.dumps(work(options.job)))
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "src", "conf"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for case in options.cases or [*CASES, "growth"]:
+            growth() if case == "growth" else compare(case, folder / "src", folder)
+
+
+if __name__ == "__main__":
+    main()
