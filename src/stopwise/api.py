@@ -57,7 +57,7 @@ def train(
             "variance" is `stopwise.Variance()`, which may also weight names; `stopwise.Precision` sets targets for sds.
         seed: the seed of every random choice in training.
         method: "tuned", "paper", "sac", "greedy" or "random", each with the command line's defaults.
-        belief: the inference method: "grid", "independent", "particles", or "auto" to choose one from the problem.
+        belief: the inference method: "gaussian", "grid", "independent", "particles", or "auto" to choose one.
             {"grid": 200} also sets the nodes along each axis, and {"particles": 4000} their number.
         iterations: the number of training iterations. By default it is scaled to the problem.
         episodes: the number of simulated episodes in each iteration. By default it is scaled to the problem.

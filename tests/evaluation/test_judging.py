@@ -66,7 +66,7 @@ def test_utilities_lie_within_their_standard_errors(belief, goal, exact):
 def test_a_policys_own_independent_belief_knows_the_variance_of_a_product():
     model = Model(Three())
     estimands = Estimands(model, ["product"], "goal.weights")
-    moments = estimands.moments(Independent(256).start(model, 1, seed=0))
+    moments, _ = estimands.moments(Independent(256).start(model, 1, seed=0))
     assert float(estimands.sd(moments.variances)) == pytest.approx(1, abs=0.02)
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from stopwise.acquisition.gain import Estimator, ExpectedGain
+from stopwise.acquisition.gaussian import GaussianGain, has_closed_form
 from stopwise.acquisition.presets import Accuracy, adapted
 from stopwise.model.spaces import DesignSpace
 from stopwise.process.state import State
@@ -87,7 +88,7 @@ class AcquisitionFunction:
     ) -> None:
         self.state, self.rows, self.score = state, rows, score
         accuracy = accuracy and adapted(accuracy, state.decision_problem, state.is_shared)
-        estimator = estimator or ExpectedGain
+        estimator = estimator or (GaussianGain if has_closed_form(state.terminal, state.posteriors) else ExpectedGain)
         self.gain = accuracy and estimator(state.terminal, state.posteriors, state.history, rows, accuracy)
 
     def cost(self, designs: Tensor, subset: Tensor) -> Tensor:

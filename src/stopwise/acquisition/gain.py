@@ -46,6 +46,11 @@ class Gain(Protocol):
 Estimator = Callable[[TerminalValue, BeliefState, History, Tensor, Accuracy], Gain]
 
 
+def least_gain(terminal: TerminalValue, rows: Tensor, accuracy: Accuracy) -> Tensor:
+    """The floor [R, 1] under an estimate, since no experiment loses on average."""
+    return (_LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN) * terminal.scale[rows, None].float()
+
+
 class ExpectedGain:
     """The gain of designs in the episodes `rows` [R]. The posteriors' points are chosen once, for all later calls."""
 
@@ -58,7 +63,7 @@ class ExpectedGain:
             surplus = accuracy.draws // _MOST_JOINT_DRAWS
             accuracy = replace(accuracy, draws=_MOST_JOINT_DRAWS, nodes=accuracy.nodes * min(surplus, _MORE_NODES))
         self._accuracy = accuracy
-        self._least = (_LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN) * terminal.scale[rows, None].float()
+        self._least = least_gain(terminal, rows, accuracy)
         self._groups, self._plain, self._valuation = 0, None, None
         if terminal.tabulator is None and self._model.parameters.has_nuisance:
             (points, self._groups, complete), plain = nuisance_groups(posteriors, history, rows, accuracy)

@@ -1,6 +1,7 @@
 """The choice of an inference method for `belief=auto`."""
 
 from stopwise.beliefs.base import InferenceMethod, Pilot
+from stopwise.beliefs.gaussian import Gaussian, obstacle
 from stopwise.beliefs.grid import Grid, resolving_nodes
 from stopwise.beliefs.independent import Independent, separable
 from stopwise.beliefs.particles import Particles
@@ -9,10 +10,12 @@ from stopwise.model.model import Model
 _LARGEST_GRID = 20_000  # nodes; beyond this, particles are faster
 
 
-def choose_belief(model: Model, pilot: Pilot) -> InferenceMethod:
-    """The problem's own grid; else the cheapest grids that resolve the pilot's posteriors; else particles."""
+def choose_belief(model: Model, pilot: Pilot, may_be_gaussian: bool = True) -> InferenceMethod:
+    """The problem's own grid; else the exact Gaussian; else the cheapest grids that will do; else particles."""
     if model.problem.grid_nodes is not None:
         return Grid().fitted(model, pilot)
+    if may_be_gaussian and not obstacle(model, pilot.stages):
+        return Gaussian()
     size = model.parameters.size
     if any(each.shape for each in model.parameters.parameters):
         return Particles().fitted(model, pilot)

@@ -12,6 +12,7 @@ from stopwise._utils.errors import StopwiseError, listed, require_count
 from stopwise._utils.randomness import generator
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import BeliefState
+from stopwise.beliefs.gaussian import is_gaussian
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
 from stopwise.model.model import add_log_likelihoods
@@ -138,9 +139,12 @@ class PosteriorSummary:
     @cached_property
     def separate_modes(self) -> dict[str, list[Mode]]:
         """For a single posterior, the modes of each continuous parameter, or entry of one, that has several."""
-        found = {}
-        for name, draws in {} if self._batch else self._draws(_QUANTILE_DRAWS).items():
-            if any(each.name == name and each.discrete for each in self._space.parameters):
+        found: dict[str, list[Mode]] = {}
+        unimodal = self._space.names if is_gaussian(self._posteriors) else []
+        if self._batch or (unimodal and not self._quantities.shapes):
+            return found
+        for name, draws in self._draws(_QUANTILE_DRAWS).items():
+            if name in unimodal or any(each.name == name and each.discrete for each in self._space.parameters):
                 continue
             columns = draws.reshape(_QUANTILE_DRAWS, -1).T
             periods = self.periods[name].expand(draws.shape[2:]).flatten().tolist() if name in self.periods else None
@@ -278,6 +282,8 @@ def modes_in_words(modes: list[Mode]) -> str:
 @torch.no_grad()
 def _joint_mode(posteriors: BeliefState, history: History) -> Tensor:
     """The MAP estimate [B, D], by a random search from the best of many draws, along differences between draws."""
+    if is_gaussian(posteriors):
+        return posteriors.mean
     model, random = posteriors.model, generator("mode")
     draws = posteriors.draw(_STARTS)
 

@@ -10,6 +10,8 @@ from stopwise._utils.torch_runtime import own_default
 from stopwise.acquisition.presets import AUDIT_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.search import refined, search
 from stopwise.beliefs.base import differing_parameters
+from stopwise.beliefs.gaussian import Gaussian, is_gaussian
+from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.summary import Mode, PosteriorSummary, modes_in_words
 from stopwise.diagnostics.emulator import error_warnings, extrapolation_warnings, input_warnings
 from stopwise.diagnostics.prior_conflict import binding_bounds, conflicting_parameters, screen_readings
@@ -177,13 +179,17 @@ def emulator_warnings(screened: ScreenedPosterior) -> list[str]:
 def belief_warnings(state: State, screened: ScreenedPosterior) -> list[str]:
     """Warns if the belief that the policy decides on has lost track of the posterior."""
     belief, own = state.decision_problem.belief, state.posteriors
-    if not belief.noise_free and own.unreliable.any():
+    if is_gaussian(own) and is_gaussian(screened.posteriors) and state.history.ignored == screened.history.ignored:
+        return []
+    on_a_grid = isinstance(belief, Grid)
+    if not on_a_grid and own.unreliable.any():
         fault = "The policy's own particles collapsed"
     elif names := differing_parameters(own, screened.posteriors, _DISAGREEMENT):
         fault = f"The policy's own belief has lost track of {listed(names)}"
     else:
         return []
-    remedy = "a larger belief.nodes, or belief=particles" if belief.noise_free else "a larger belief.count"
+    remedy = "a larger belief.nodes, or belief=particles" if on_a_grid else "a larger belief.count"
+    remedy = f"belief=particles and {remedy}" if isinstance(belief, Gaussian) else remedy
     return [f"{fault}, so this advice is unreliable, though the posterior shown is not affected. Train with {remedy}."]
 
 

@@ -1,16 +1,19 @@
 """The posterior of real readings, with outliers screened out and the inference itself checked.
 
-It is computed far more accurately than a policy's own belief: on an adaptive grid if one resolves it, and otherwise
-with many particles, which are compared with independent replicate runs.
+It is computed far more accurately than a policy's own belief: exactly if it is Gaussian, else on an adaptive grid if
+one resolves it, and otherwise with many particles, which are compared with independent replicate runs.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 
 from stopwise._utils.terminal import if_slow
 from stopwise.beliefs.adaptive import AdaptiveGrid, AdaptiveIndependent
 from stopwise.beliefs.base import BeliefState, InferenceMethod, differing_parameters
+from stopwise.beliefs.gaussian import StrictGaussian, obstacle
 from stopwise.beliefs.independent import separable
 from stopwise.beliefs.particles import Particles
 from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, PredictiveCheck
@@ -57,8 +60,17 @@ class Screening:
 
     def __init__(self, model: Model, count: int, leave_out: bool) -> None:
         self._model, self._count, self.leave_out = model, count, leave_out
-        self._methods = _methods(model, count)
+        self._gaussian = None if obstacle(model, stages=1) else StrictGaussian()  # it tests each real row itself
         self._forget()
+
+    @cached_property
+    def _approximations(self) -> list[InferenceMethod]:
+        return _methods(self._model, self._count)
+
+    def _methods_in_order(self) -> Iterator[InferenceMethod]:
+        if self._gaussian:
+            yield self._gaussian
+        yield from self._approximations
 
     def _forget(self) -> None:
         self._filters: dict[tuple[InferenceMethod, frozenset[int], bool], _Filter] = {}
@@ -89,7 +101,7 @@ class Screening:
         return screened
 
     def _attempt(self, history: History, suspects: frozenset[int], checked: bool = True) -> ScreenedPosterior:
-        for belief in self._methods:
+        for belief in self._methods_in_order():
             if (belief, suspects, checked) not in self._filters:
                 start = belief.start(self._model, self._count, 0, torch.float64)
                 checker = PredictiveCheck(self._model, _REPLICATES) if checked and self._count == 1 else None
@@ -173,7 +185,7 @@ class _Filter:
 
 
 def _methods(model: Model, count: int) -> list[InferenceMethod]:
-    """The methods to try, in order."""
+    """The approximate methods to try, in order."""
     size = model.parameters.size
     particles = Particles(
         max(_FEWEST_PARTICLES, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size)

@@ -19,6 +19,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseWarning
 from stopwise._utils.mixins import Component
 from stopwise.beliefs.base import BeliefState, Tabulator
+from stopwise.beliefs.gaussian import LinearFunctions
 from stopwise.model.costs import Cost
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
@@ -145,10 +146,12 @@ class TerminalValue:
         martingales: posterior means of fixed functions, whose changes therefore have mean zero, [B, K].
         control_coefficients: the weights of those changes in each of J control variates, [B, J, K].
         tabulator: the functions whose posterior means decide the value. It is None if entropy decides it.
+        linear: the exact distribution of those functions, if they are linear and the belief is Gaussian.
         needs_levels: whether `improvement` depends on the means themselves, as a variance does, or only on their moves.
     """
 
     tabulator: Tabulator | None = None
+    linear: LinearFunctions | None = None
     needs_levels = False
 
     def __init__(self, value: Tensor) -> None:

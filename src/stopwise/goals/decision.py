@@ -4,7 +4,8 @@ One experiment's gain is its expected value of sample information (Raiffa and Sc
 knowledge gradient. The value scale is the expected value of perfect information.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.statistics import entries, entry
 from stopwise.beliefs.base import BeliefState, Table
+from stopwise.beliefs.gaussian import LinearFunctions, linear_functions, where_exact
 from stopwise.goals.base import SMALL_GAIN, Goal, Preposterior, TerminalValue, warn_of_heavy_tails
 from stopwise.model.costs import Cost
 from stopwise.model.declarations import defines, locate
@@ -28,9 +30,29 @@ _MOST_SDS = 10  # A larger shortfall looks the same to the networks.
 _LEAST_VALUE_SCALE = 1e-3
 _LEAST_SD = 1e-6
 _CONTROL_TEMPERATURES = 0.15, 0.4  # Of the softmax in the control variates, in sds of the first runner-up's shortfall.
-_GAIN_TEMPERATURE = 0.3  # Of the soft maximum in the smoothed gain, in the same sds.
-_STRETCHES = 2.0, 5.0  # Hints give the gain with the moves multiplied by these, as if the experiment were repeated.
+GAIN_TEMPERATURE = 0.3  # Of the soft maximum in the smoothed gain, in the same sds.
+STRETCHES = 2.0, 5.0  # Hints give the gain with the moves multiplied by these, as if the experiment were repeated.
 _TIE_BREAK = 1e-3  # This share of the smoothed gain ranks the designs where none can change the decision.
+
+# The quadrature for the maximum of independent normal payoffs, by the belief's precision.
+_MAXIMUM_NODES = {torch.float32: 24, torch.float64: 512}
+_FINEST_STEP = {
+    torch.float32: 1e-2,
+    torch.float64: 1e-8,
+}  # The nodes are densest over this share of their range or more.
+_MAXIMUM_REACH = {torch.float32: 4.5, torch.float64: 8.0}  # A payoff is taken to lie within this many sds of its mean.
+_EVEN_SDS = 6.0  # The nodes are evenly spaced over this many of the smallest sds, and then ever further apart.
+# The arguments of erfc and of the loss integral are clipped where the results would be slow denormal numbers.
+_LARGEST_SCORE, _LARGEST_LOSS_SCORE = 7.0, 30.0
+
+
+class _Payoffs(NamedTuple):
+    """The posterior of A actions' payoffs in B episodes."""
+
+    means: Tensor  # [B, A]
+    best: Tensor  # The expected payoff with perfect information, [B].
+    chances: Tensor  # Each action's probability of being the best, [B, A].
+    sd: Tensor  # The sd of each action's shortfall, [B, A].
 
 
 class Decision(Goal):
@@ -81,17 +103,27 @@ class Decision(Goal):
         return torch.cat([payoffs, best, (payoffs >= best - _TIE).to(payoffs)], 1)
 
     def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
-        parts = [self._summarise(table) for table in posteriors.tables(self._tabulate_all, stepped=True)]
-        return DecisionValue(self, posteriors.mean, *map(torch.cat, zip(*parts, strict=True)))
+        if (linear := linear_functions(posteriors, self.tabulate)) is None:
+            return DecisionValue(self, posteriors.mean, self._tabulated(posteriors), None)
+        means, best, chances, sd = _normal_payoffs(linear, posteriors.mean.dtype)
+        knows_best = linear.exact if len(self.actions) == 2 else linear.independent
+        if not knows_best.all():
+            drawn = self._tabulated(posteriors)
+            means, sd = where_exact(linear.exact, means, drawn.means), where_exact(linear.exact, sd, drawn.sd)
+            best, chances = where_exact(knows_best, best, drawn.best), where_exact(knows_best, chances, drawn.chances)
+        return DecisionValue(self, posteriors.mean, _Payoffs(means, best, chances, sd), linear)
 
-    def _summarise(self, table: Table) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the last four arguments of `DecisionValue`."""
+    def _tabulated(self, posteriors: BeliefState) -> _Payoffs:
+        parts = [self._summarise(table) for table in posteriors.tables(self._tabulate_all, stepped=True)]
+        return _Payoffs(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _summarise(self, table: Table) -> _Payoffs:
         count = len(self.actions)
         means, best, chances = (table.values @ table.weights[..., None])[..., 0].split([count, 1, count], 1)
         deviations = table.values[:, :count] - means[..., None]
         of_leader = deviations.take_along_dim(means.argmax(1)[:, None, None], 1)
         variances = deviations.sub_(of_leader).square_() @ table.weights[..., None]
-        return means, best[:, 0], chances, variances[..., 0].sqrt().clamp(min=_LEAST_SD)
+        return _Payoffs(means, best[:, 0], chances, variances[..., 0].sqrt().clamp(min=_LEAST_SD))
 
     def check(self) -> None:
         self._hook.check()
@@ -116,22 +148,18 @@ class DecisionValue(TerminalValue):
 
     Args:
         centre: the posterior mean of the coordinates, [B, D].
-        means: each action's expected payoff, [B, A].
-        best: the expected payoff with perfect information, [B].
-        chances: each action's probability of being the best, [B, A].
-        sd: the sd of each action's shortfall, [B, A].
 
     Attributes:
         leader: the action to take, [B].
         runners_up, runner_up_sds: the closest other actions, closest first, and the sds of their shortfalls, [B, r].
     """
 
-    def __init__(
-        self, objective: Decision, centre: Tensor, means: Tensor, best: Tensor, chances: Tensor, sd: Tensor
-    ) -> None:
+    def __init__(self, objective: Decision, centre: Tensor, payoffs: _Payoffs, linear: LinearFunctions | None) -> None:
+        means, best, chances, sd = payoffs
         value, self.leader = means.max(1)
         super().__init__(value)
-        self.objective, self.centre, self.means, self.tabulator = objective, centre, means, objective.tabulate
+        self.objective, self.centre, self.means = objective, centre, means
+        self.tabulator, self.linear = objective.tabulate, linear
         self.value_scale = self.scale = (best - value).clamp(min=0) + _LEAST_VALUE_SCALE
         leading = torch.zeros_like(means).scatter(1, self.leader[:, None], 1)
         self.chance_wrong = (1 - (leading * chances).sum(1)).clamp(0, 1)
@@ -171,19 +199,28 @@ class DecisionValue(TerminalValue):
 
         leader = _of_leader(start, after.moves)
         moves, margins = after.moves - leader, start[:, None, None]
-        stretched = [mean((margins + each * moves).amax(-1, keepdim=True))[..., 0] for each in _STRETCHES]
-        sd = self.runner_up_sds[rows, None]
-        temperature = _GAIN_TEMPERATURE * sd[..., None, :1]
+        stretched = [mean((margins + each * moves).amax(-1, keepdim=True))[..., 0] for each in STRETCHES]
+        temperature = GAIN_TEMPERATURE * self.runner_up_sds[rows, None, None, :1]
         later, now = (((margins + each) / temperature).logsumexp(-1, keepdim=True) for each in (moves, 0))
         smoothed = mean(temperature * (later - now))[..., 0].clamp(min=0)
-        small = SMALL_GAIN * self.value_scale[rows, None, None]
-        sizes = torch.stack([expected, *stretched, smoothed, -cost], -1) / small
-
-        # How much of each runner-up's shortfall, and of the leader's payoff, the experiment would reveal.
         runners_up = moves.take_along_dim(self.runners_up[rows, None, None], -1)
-        revealed = [mean(runners_up.square()).sqrt() / sd, mean(leader.square()).sqrt() / sd[..., :1]]
-        gain = expected if final else torch.maximum(expected, _TIE_BREAK * smoothed)
-        return gain, torch.cat([sizes, *revealed], -1).asinh()
+        revealed = mean(runners_up.square()).sqrt(), mean(leader.square()).sqrt()
+        return self.gain_and_hints(rows, [expected, *stretched, smoothed], *revealed, cost, final)
+
+    def gain_and_hints(
+        self, rows: Tensor, gains: list[Tensor], of_runners_up: Tensor, of_leader: Tensor, cost: Tensor, final: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Assemble the result of `gain`.
+
+        Args:
+            gains: the expected improvement, that with each stretch, and the smoothed one, [L, C] each.
+            of_runners_up, of_leader: the sds of the moves in the runners-up's expected shortfalls [L, C, r], and in the
+                leader's expected payoff [L, C, 1].
+        """
+        sizes = torch.stack([*gains, -cost], -1) / (SMALL_GAIN * self.value_scale[rows, None, None])
+        sd = self.runner_up_sds[rows, None]
+        gain = gains[0] if final else torch.maximum(gains[0], _TIE_BREAK * gains[-1])
+        return gain, torch.cat([sizes, of_runners_up / sd, of_leader / sd[..., :1]], -1).asinh()
 
     def value_of_stop(self, own: TerminalValue) -> Tensor:
         assert isinstance(own, DecisionValue)
@@ -212,3 +249,53 @@ class DecisionValue(TerminalValue):
 def _of_leader(start: Tensor, moves: Tensor) -> Tensor:
     """Return the moves [L, C, K, 1] of the action that leads at the start [L, A]."""
     return moves.take_along_dim(start.argmax(1)[:, None, None, None], -1)
+
+
+def normal_loss(distance: Tensor) -> Tensor:
+    """Return the unit normal loss integral E max(Z - distance, 0), for a standard normal Z."""
+    scaled = distance.clamp(max=_LARGEST_LOSS_SCORE) * math.sqrt(0.5)
+    return ((-scaled.square()).exp() / math.sqrt(math.pi) - scaled * scaled.erfc()) * math.sqrt(0.5)
+
+
+def _normal_payoffs(linear: LinearFunctions, dtype: torch.dtype) -> _Payoffs:
+    """Its `best` and `chances` hold for two actions, or where the payoffs are independent."""
+    means, loadings = linear.means, linear.loadings
+    value, leader = means.max(1, keepdim=True)
+    sd = (loadings - loadings.take_along_dim(leader[..., None], 1)).norm(dim=-1)
+    if means.shape[1] == 2:
+        spread = sd.amax(1, keepdim=True).clamp(min=torch.finfo(sd.dtype).tiny)
+        scores = (means - means.flip(1)) / spread
+        rise, chances = spread * normal_loss(scores[:, :1].abs()), (scores * -math.sqrt(0.5)).erfc() / 2
+    else:
+        rise, chances = _independent_maximum((means - value).to(dtype), loadings.norm(dim=-1).to(dtype))
+    return _Payoffs(
+        means.to(dtype), (value + rise)[:, 0].to(dtype), chances.to(dtype), sd.to(dtype).clamp(min=_LEAST_SD)
+    )
+
+
+def _independent_maximum(means: Tensor, sds: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the expected maximum [B, 1] of independent normals [B, A], and each one's chance of being it [B, A].
+
+    Both are integrals of the product of their distribution functions. That is 0 below the highest of their lower ends,
+    and each normal that matters rises within a few of its own sds from there. So nodes that start there and grow
+    geometrically resolve them all, however much their sds differ.
+    """
+    nodes, reach = _MAXIMUM_NODES[means.dtype], _MAXIMUM_REACH[means.dtype] * sds
+    low, lowest = (means - reach).max(1, keepdim=True)
+    width = ((means + reach).amax(1, keepdim=True) - low).clamp(min=_LEAST_SD)
+    smallest = sds.where(means + reach >= low, math.inf).amin(1, keepdim=True)
+    even = torch.maximum(_EVEN_SDS * smallest, _FINEST_STEP[means.dtype] * width)
+    step = (width / even).asinh() / nodes
+    angles = step * (torch.arange(nodes, device=means.device) + 0.5)
+    points, weights = low + even * angles.sinh(), even * step * angles.cosh()
+
+    sharpness = math.sqrt(0.5) / torch.maximum(sds, torch.finfo(sds.dtype).eps * width)
+    scores = (means[..., None] - points[:, None]).mul_(sharpness[..., None]).clamp_(min=-_LARGEST_SCORE)
+    below = scores.erfc().div_(2)
+    all_below = below.prod(1)
+    hazards = scores.square_().neg_().exp_().div_(below)
+    chances = (hazards @ (weights * all_below)[..., None])[..., 0] * sharpness / math.sqrt(math.pi)
+    # The normal that sets the lower end may be a constant, with no density, so it takes the chance that is left.
+    chances = chances.scatter(1, lowest, 0)
+    chances = chances.scatter(1, lowest, (1 - chances.sum(1, keepdim=True)).clamp(min=0))
+    return low + (weights * (1 - all_below)).sum(1, keepdim=True), chances

@@ -10,6 +10,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, require_number
 from stopwise._utils.statistics import entries
 from stopwise.beliefs.base import BeliefState
+from stopwise.beliefs.gaussian import LinearFunctions, linear_functions, where_exact
 from stopwise.model.derived import Derived, prior_draws
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
@@ -97,7 +98,18 @@ class Estimands:
         """Return the standardised columns [B, K, M] at coordinates [B, M, D]."""
         return self._standardised(self._hook.theta(coordinates)).to(coordinates).contiguous()
 
-    def moments(self, posteriors: BeliefState) -> Moments:
+    def moments(self, posteriors: BeliefState) -> tuple[Moments, LinearFunctions | None]:
+        """Return the posterior moments, and the columns' exact distribution if it is Gaussian."""
+        if (linear := linear_functions(posteriors, self.tabulate)) is None:
+            return self._tabulated_moments(posteriors), None
+        variances = linear.loadings.square().sum(-1).clamp(min=_LEAST_VARIANCE)
+        moments = Moments(linear.means.to(posteriors.mean), variances.to(posteriors.mean))
+        if not linear.exact.all():
+            pairs = zip(moments, self._tabulated_moments(posteriors), strict=True)
+            moments = Moments(*(where_exact(linear.exact, *pair) for pair in pairs))
+        return moments, linear
+
+    def _tabulated_moments(self, posteriors: BeliefState) -> Moments:
         parts = []
         for values, weights in posteriors.tables(self.tabulate):
             means = values @ weights[..., None]

@@ -10,6 +10,7 @@ from stopwise._utils.errors import StopwiseError, require_number
 from stopwise._utils.randomness import even_points
 from stopwise._utils.statistics import entry
 from stopwise.beliefs.base import BeliefState
+from stopwise.beliefs.gaussian import LinearFunctions
 from stopwise.goals.base import CONTINUE, FREE, STOP, Goal, Preposterior, TerminalValue
 from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
 from stopwise.model.costs import Cost, exact_price
@@ -77,7 +78,7 @@ class Precision(Goal):
         self.has_heavy_tails, self.boundary_label = estimands.has_heavy_tails, estimands.boundary_label
 
     def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
-        return PrecisionValue(self, self.estimands.moments(posteriors), stage)
+        return PrecisionValue(self, *self.estimands.moments(posteriors), stage)
 
     def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
         return named_quantities(model, theta, self.targets)
@@ -108,9 +109,9 @@ class PrecisionValue(TerminalValue):
 
     needs_levels = True
 
-    def __init__(self, objective: Precision, moments: Moments, stage: int) -> None:
+    def __init__(self, objective: Precision, moments: Moments, linear: LinearFunctions | None, stage: int) -> None:
         self.objective, self.moments, self.stage = objective, moments, stage
-        self.tabulator = objective.estimands.tabulate
+        self.tabulator, self.linear = objective.estimands.tabulate, linear
         self.excess = (moments.variances / objective.allowed.to(moments.means)).log()
         self.met = (self.excess <= 0).all(1)
         super().__init__(objective.target_reward * self.met.to(self.excess) - objective.step_penalty * stage)
@@ -118,25 +119,28 @@ class PrecisionValue(TerminalValue):
         self.forced = torch.where(self.met, STOP, FREE if objective.is_priced else CONTINUE).to(self.excess)
         self.features = torch.cat([self.excess, self.excess.clamp(min=0).sum(1, keepdim=True).sqrt()], 1)
 
+    def start(self, rows: Tensor) -> Tensor:
+        return _with_distance_left(self.excess[rows])
+
     def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
         """The functions are the estimands' columns in posterior sds and their squares, and the start is the excess."""
         estimands = self.objective.estimands
         columns, variances = estimands.in_posterior_sds(values, weights)
         excess = (variances / self.objective.allowed.to(values)).log() if own_means else self.excess[rows].to(values)
-        # A simulated episode may continue after the target is met. It then aims a little further.
-        excess = excess + (_LEAST_DISTANCE - excess.amax(1, keepdim=True)).clamp(min=0)
-        return torch.cat([columns, estimands.members.to(columns).T @ columns.square()], 1), excess
+        return torch.cat([columns, estimands.members.to(columns).T @ columns.square()], 1), _with_distance_left(excess)
 
     def improvement(self, start: Tensor, moves: Tensor) -> Tensor:
         """One reading seldom changes the value itself, so this is the fall in the total positive excess."""
         members = self.objective.estimands.members.to(start)
         means, squares = moves.split(list(members.shape), -1)
-        shares = (1 + squares - means.square() @ members).clamp(min=_LEAST_SHARE)
-        excess = start[:, None, None]
-        return (excess.clamp(min=0) - (excess + shares.log()).clamp(min=0)).sum(-1)
+        return _fall_in_excess(start, 1 + squares - means.square() @ members)
+
+    def improvement_by_shares(self, start: Tensor, removed: Tensor) -> Tensor:
+        """Return the improvement [L, C, K] if these shares [L, C, K, E] of the variances are removed."""
+        return _fall_in_excess(start, 1 - removed)
 
     def gain(
-        self, rows: Tensor, start: Tensor, expected: Tensor, after: Preposterior, cost: Tensor, final: bool
+        self, rows: Tensor, start: Tensor, expected: Tensor, after: Preposterior | None, cost: Tensor, final: bool
     ) -> tuple[Tensor, Tensor]:
         """The gain is an optimistic guess at the value of repeating the experiment until the target is met."""
         objective, distance = self.objective, start.clamp(min=0).sum(1, keepdim=True)
@@ -173,6 +177,17 @@ class PrecisionValue(TerminalValue):
 
     def reason(self) -> str:
         return "the target is met" if self.met else "meeting the target is expected to cost more than it is worth"
+
+
+def _with_distance_left(excess: Tensor) -> Tensor:
+    """A simulated episode may continue after the target is met. It then aims a little further."""
+    return excess + (_LEAST_DISTANCE - excess.amax(1, keepdim=True)).clamp(min=0)
+
+
+def _fall_in_excess(start: Tensor, left: Tensor) -> Tensor:
+    """Return the fall [L, C, K] in the positive excess [L, E] if shares [L, C, K, E] of the variances are left."""
+    excess = start[:, None, None]
+    return (excess.clamp(min=0) - (excess + left.clamp(min=_LEAST_SHARE).log()).clamp(min=0)).sum(-1)
 
 
 def _typical_cost(model: Model, cost: Cost, horizon: int) -> float:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import BeliefState
+from stopwise.beliefs.gaussian import LinearFunctions
 from stopwise.goals.base import SMALL_GAIN, Goal, Preposterior, TerminalValue, warn_of_heavy_tails
 from stopwise.goals.estimands import Estimands, Moments, named_quantities, positive_by_name
 from stopwise.model.costs import Cost
@@ -50,7 +51,7 @@ class Variance(Goal):
         self.has_heavy_tails, self.boundary_label = estimands.has_heavy_tails, estimands.boundary_label
 
     def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
-        return VarianceValue(self, self.estimands.moments(posteriors))
+        return VarianceValue(self, *self.estimands.moments(posteriors))
 
     def check(self) -> None:
         for label, squares in zip(self.estimands.labels, self.estimands.prior_squares, strict=True):
@@ -66,11 +67,11 @@ class Variance(Goal):
 class VarianceValue(TerminalValue):
     """`losses` [B, E] are the estimands' weighted variances, in the goal's unit."""
 
-    def __init__(self, objective: Variance, moments: Moments) -> None:
+    def __init__(self, objective: Variance, moments: Moments, linear: LinearFunctions | None) -> None:
         shares, members = objective.shares.to(moments.means), objective.estimands.members.to(moments.means)
         self.objective, self.moments, self.losses = objective, moments, shares * moments.variances
         super().__init__(-self.losses.sum(1))
-        self.tabulator = objective.estimands.tabulate
+        self.tabulator, self.linear = objective.estimands.tabulate, linear
         self.value_scale = self.scale = -self.value
         self.features = torch.cat([self.value_scale[:, None].log(), moments.variances.log()], 1)
         # The control variate is the change in E (q - its earlier mean)², which follows from those in E q² and E q.
@@ -79,18 +80,25 @@ class VarianceValue(TerminalValue):
         self.martingales = torch.cat([squares, moments.means], 1)
         self.control_coefficients = torch.cat([torch.ones_like(squares), -2 * weights * moments.means], 1)[:, None]
 
+    def start(self, rows: Tensor) -> Tensor:
+        return self.losses[rows]
+
     def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
         """The functions are the estimands' columns in posterior sds, and the start is the losses."""
         columns, variances = self.objective.estimands.in_posterior_sds(values, weights)
-        return columns, self.objective.shares.to(values) * variances if own_means else self.losses[rows].to(values)
+        return columns, self.objective.shares.to(values) * variances if own_means else self.start(rows).to(values)
 
     def improvement(self, start: Tensor, moves: Tensor) -> Tensor:
         """By the law of total variance, a variance falls on average by the square of its mean's move."""
         by_column = start @ self.objective.estimands.members.T.to(start)
         return (moves.square() * by_column[:, None, None]).sum(-1)
 
+    def improvement_by_shares(self, start: Tensor, removed: Tensor) -> Tensor:
+        """Return the improvement [L, C, K] if these shares [L, C, K, E] of the variances are removed."""
+        return (removed * start[:, None, None]).sum(-1)
+
     def gain(
-        self, rows: Tensor, start: Tensor, expected: Tensor, after: Preposterior, cost: Tensor, final: bool
+        self, rows: Tensor, start: Tensor, expected: Tensor, after: Preposterior | None, cost: Tensor, final: bool
     ) -> tuple[Tensor, Tensor]:
         """The hints are the gain and the cost, relative to the loss that is left."""
         return expected, (torch.stack([expected, -cost], -1) / (SMALL_GAIN * start.sum(1)[:, None, None])).asinh()

@@ -19,6 +19,7 @@ class Method(ABC):
     """A way to get a policy, with its settings."""
 
     longest_horizon = 100
+    may_be_gaussian = True  # whether `belief=auto` may pick the exact Gaussian update
     # A method that has nothing to learn gives its designer here.
     untrained: Callable[[DecisionProblem], Designer] | None = None
 

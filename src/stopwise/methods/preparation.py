@@ -48,7 +48,8 @@ def prepare(
     goal = goal or Information()
     goal.objective(model, cost, stages).check()
     pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
-    belief = choose_belief(model, pilot) if belief is None else belief.fitted(model, pilot)
+    may_be_gaussian = method is None or method.may_be_gaussian
+    belief = choose_belief(model, pilot, may_be_gaussian) if belief is None else belief.fitted(model, pilot)
     return DecisionProblem(model, cost, stages, belief, goal)
 
 

@@ -71,6 +71,7 @@ _BUILT_IN = {
     "information": "stopwise.goals.information:Information",
     "precision": "stopwise.goals.precision:Precision",
     "variance": "stopwise.goals.variance:Variance",
+    "gaussian": "stopwise.beliefs.gaussian:Gaussian",
     "grid": "stopwise.beliefs.grid:Grid",
     "independent": "stopwise.beliefs.independent:Independent",
     "particles": "stopwise.beliefs.particles:Particles",

@@ -47,6 +47,8 @@ class Paper(Method):
     exploration_decay: float = 0.99
     force_first: bool = True
 
+    may_be_gaussian = False  # the published results rest on a grid
+
     def __post_init__(self) -> None:
         require_option("method.rates", self.rates, RATES)
         require_option("method.rewards", self.rewards, ["terminal", "incremental"])
