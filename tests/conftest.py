@@ -82,3 +82,10 @@ def cli(capsys, monkeypatch, request):
             logger.propagate = True
 
     return run
+
+
+@pytest.fixture
+def approximate(monkeypatch):
+    """Keeps `auto` and real readings off the exact update, so that a linear-Gaussian model tests the other methods."""
+    for module in "stopwise.beliefs.automatic", "stopwise.diagnostics.screening":
+        monkeypatch.setattr(f"{module}.obstacle", lambda model, stages: "the test rules it out")

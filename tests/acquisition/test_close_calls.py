@@ -79,6 +79,7 @@ def test_a_rough_belief_does_not_decide_a_close_call(belief, margin):
     assert pickle.loads(pickle.dumps(decision)).expected_gain == decision.expected_gain
 
 
+@pytest.mark.usefixtures("approximate")
 def test_advice_says_when_refining_leaves_the_sign_open(monkeypatch):
     policy = greedy(Drift(), goal="decision", cost=-worth_of_a_reading(2.4))
     assert not advice_after(policy, {"y": 2.4}).unreliable  # a tie that is known to be one
@@ -129,6 +130,7 @@ def test_the_instrument_that_seldom_reads_is_not_chosen():
     [(20, 40, 0, None), (28, 40, 0, 4), (20, 40, 10, 6), (10, 40, 10, None), (99, 23, 0, None), (99, 24, 0, 75)],
 )
 @pytest.mark.slow_except("20-40-0-None")
+@pytest.mark.usefixtures("approximate")
 def test_a_precision_is_pursued_only_while_it_pays_and_can_be_reached(worth, horizon, rows, earned):
     """The sd after n readings is (1 + n)^-½ whatever they are, so the target takes exactly 24 at 1 each."""
     policy = greedy(Drift(), goal=stopwise.Precision({"a": 0.202}, worth=worth), horizon=horizon, cost=-1)
@@ -168,6 +170,7 @@ def test_all_the_gain_may_come_from_one_rare_whole_number():
     assert advice.expected_gain == pytest.approx(right / 2, rel=0.03) and not advice.unreliable
 
 
+@pytest.mark.usefixtures("approximate")
 def test_the_best_design_is_found_when_next_to_nothing_of_the_priors_variance_is_left():
     """Each reading at x = 1 adds a precision of 1e8."""
     problem = problem_of(Drift.prior, lambda t, d: {"y": D.Normal(t["a"] * d["x"], 1e-4)})

@@ -30,6 +30,7 @@ def greedy(signal, designs, cost=0.0, **attributes):
 
 @pytest.mark.parametrize("name", ["item_bank", "travel", "shares", "batch", "corners", "valley"])
 @pytest.mark.slow_except("item_bank")
+@pytest.mark.usefixtures("approximate")
 def test_greedy_matches_an_exhaustive_search(name):
     score, lead = measure(CASES[name](), "greedy", 12)
     assert score.share > 0.97 and score.false_stops == 0 and lead.mean() > -0.03

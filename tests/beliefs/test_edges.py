@@ -120,6 +120,7 @@ def test_a_perfect_score():
 
 @pytest.mark.parametrize("others", [0, 1, 3], ids=["one grid", "two axes", "independent"])
 @pytest.mark.parametrize("truth", [5.0, -9.0, 40.0])
+@pytest.mark.usefixtures("approximate")
 def test_a_truth_far_out(truth, others):
     prior = {name: D.Normal(0.0, 1.0) for name in "abcd"[: 1 + others]}
     problem = problem_of(prior, lambda t, d: {f"y{name}": D.Normal(t[name], 0.5) for name in prior})

@@ -56,6 +56,7 @@ def test_the_json_agrees_with_the_python_interface(policy, cli):
     assert Path("posterior.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.usefixtures("approximate")
 def test_the_posterior_is_exact_past_the_stop_and_the_horizon():
     advice = ask(stopwise.train(LinearGaussian(), horizon=2, cost=-0.5, method="greedy"), "design,y\n" + "3,6\n" * 5)
     assert advice.stop and advice.design is None and "horizon" in advice.reason and advice.stage == 5

@@ -83,6 +83,7 @@ class Tiring(stopwise.Problem):
         return {"y": Normal(theta["a"] * (3 - design["tool"]) + state["wear"] + 10 * state["stage"], 1.0)}
 
 
+@pytest.mark.usefixtures("approximate")
 def test_replanning_keeps_the_state_the_stage_the_used_items_and_the_gaps(tmp_path):
     (path := tmp_path / "m.csv").write_text("tool,y\nfine,NA\npoor,12\n")
     with pytest.warns(StopwiseWarning, match="missing"):
@@ -97,6 +98,7 @@ def test_replanning_keeps_the_state_the_stage_the_used_items_and_the_gaps(tmp_pa
 
 @pytest.mark.parametrize("belief", ["grid", "particles"])
 @pytest.mark.slow_for("particles")
+@pytest.mark.usefixtures("approximate")
 def test_an_earlier_calibration_of_a_nuisance(tmp_path, belief):
     def likelihood(theta, design):
         return {"y": Normal(theta["a"] * design["x"] + theta["b"], 0.5)}

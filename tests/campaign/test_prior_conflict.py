@@ -38,6 +38,7 @@ def warnings_of(problem, readings):
 
 @pytest.mark.parametrize(("prior_sd", "truth"), [(1.0, 12.0), (1.0, -6.0), (0.1, 12.0)])
 @pytest.mark.slow_except("1.0--6.0")
+@pytest.mark.usefixtures("approximate")
 def test_rows_that_agree_with_each_other_blame_the_prior(prior_sd, truth):
     problem, readings, precision = level(D.Normal(0.0, prior_sd)), truth + NOISE, prior_sd**-2 + 32
     advice = advice_on(problem, readings)

@@ -33,7 +33,7 @@ def _source(prior, options, body, payoff):
 class Regression:
     """Standard normal coefficients, and a Gaussian reading of one of a few combinations of them."""
 
-    beliefs = "auto", "particles"
+    beliefs = "auto", "gaussian", "particles"
 
     def __init__(self, rng, size, length):
         self.names, self.noise = [f"p{each}" for each in range(size)], between(rng, 0.5, 3)

@@ -62,6 +62,7 @@ def test_a_heavy_tailed_prior():
 
 
 @pytest.mark.parametrize("names", [["a"], ["a", "b"]])
+@pytest.mark.usefixtures("approximate")
 def test_a_posterior_a_million_times_narrower_than_its_prior(names):
     problem = problem_of(
         dict.fromkeys(names, D.Normal(0.0, 1.0)), lambda t, d: {f"y{name}": D.Normal(t[name], 1e-6) for name in names}
@@ -120,6 +121,7 @@ def test_a_grid_refuses_a_vector():
         Grid(10).start(model, 1, 0)
 
 
+@pytest.mark.usefixtures("approximate")
 def test_a_thin_ridge_is_not_mistaken_for_a_wide_posterior():
     problem = problem_of(dict.fromkeys("ab", D.Normal(0.0, 1.0)), lambda t, d: {"y": D.Normal(t["a"] + t["b"], 1e-3)})
     exact = gaussian_information(*gaussian_posterior(torch.ones(1, 2).double(), torch.tensor([0.3]).double(), 1e-3))
@@ -150,6 +152,7 @@ def test_a_thin_ridge_is_not_mistaken_for_a_wide_posterior():
     ],
     ids=["vague", "vaguer", "far from zero", "angle", "mixture"],
 )
+@pytest.mark.usefixtures("approximate")
 def test_awkward_priors(prior, outcome, reading, mean, sd):
     found = stopwise.posterior(problem_of({"a": prior}, lambda t, d: {"y": outcome(t["a"])}), [[0.0]], [[reading]])
     assert float(found.mean["a"]) == pytest.approx(mean, abs=0.05 * sd)

@@ -115,6 +115,7 @@ def test_every_method_in_any_unit_and_saved(goal, method, tmp_path):
     assert torch.allclose(plain.expected_gain, scaled.expected_gain / 1e6, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.usefixtures("approximate")
 def test_advice_names_the_action_its_payoff_and_the_chance_that_it_is_wrong(launch, tmp_path):
     campaign = stopwise.Campaign(launch, tmp_path / "m.csv")
     assert (campaign.ask().action, campaign.ask().design) == ("abandon", {})

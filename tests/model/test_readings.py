@@ -69,6 +69,7 @@ def test_a_limit(outcome, reading, chance):
 
 
 @pytest.mark.parametrize("tie", [None, 0.6])
+@pytest.mark.usefixtures("approximate")
 def test_a_vector_with_one_entry_missing(tie):
     def likelihood(theta, design):
         mean = theta["a"][..., None] * theta["a"].new_tensor([1.0, 2.0, 3.0])
@@ -90,6 +91,7 @@ def test_what_cannot_be_known_in_part_is_refused():
         stopwise.posterior(problem_of(STANDARD, lambda t, d: {"y": D.VonMises(t["a"], 2.0)}), [[0.5]], [["<1"]])
 
 
+@pytest.mark.usefixtures("approximate")
 def test_gaps_in_a_long_history_on_particles():
     def likelihood(theta, design):
         return {"y": D.Normal(theta["a"][..., 0] + theta["a"][..., 1] * design["x"], 1.0)}
