@@ -136,7 +136,7 @@ def test_mixed_designs_several_outcomes_and_a_cost_function():
 
 @pytest.mark.slow
 def test_a_long_horizon():
-    result = held_out(train(LinearGaussian(), 4, 64, horizon=30, cost=-0.03), 48).result
+    result = held_out(train(LinearGaussian(), 4, 64, horizon=30, cost=-0.03), 200).result
     assert result["optimum_gap"] < 0.02 and result["optimum_mean_stop"] == 17
 
 
