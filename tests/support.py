@@ -9,6 +9,7 @@ from torch.distributions import Bernoulli, Categorical, LogNormal, Normal, Unifo
 
 import stopwise
 from stopwise.acquisition.function import evaluate_design
+from stopwise.acquisition.gain import ExpectedGain
 from stopwise.acquisition.presets import STOP_FINALIST_ACCURACY
 from stopwise.evaluation.held_out import EvaluationSettings, evaluate
 from stopwise.measurements.files import MeasurementFile
@@ -116,8 +117,8 @@ def state_after(decision_problem, designs, observations):
 
 
 def one_step_gain(state, design, accuracy=STOP_FINALIST_ACCURACY):
-    """In the user's unit."""
-    gain = evaluate_design(state, torch.tensor([design]).float(), accuracy).gain
+    """By the general estimator, even where there is a table of the likelihood. It is in the user's unit."""
+    gain = evaluate_design(state, torch.tensor([design]).float(), accuracy, estimator=ExpectedGain).gain
     return state.objective.unit * float(gain)
 
 

@@ -15,7 +15,7 @@ from torch.distributions import Bernoulli, Distribution, Independent, Normal
 
 from stopwise._utils.randomness import even_points, generator, lattice_points
 from stopwise.acquisition.entropy import kernel_widths
-from stopwise.acquisition.gain import Estimate, Estimator, Gain
+from stopwise.acquisition.gain import Estimate, Estimator, ExpectedGain, Gain
 from stopwise.acquisition.points import nuisance_groups
 from stopwise.acquisition.predictive import Prospect
 from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
@@ -639,4 +639,4 @@ def _format_2(
     return _InformationGain(*common)
 
 
-OLD_ESTIMATORS: dict[int, Estimator] = {1: _format_1, 2: _format_2}
+OLD_ESTIMATORS: dict[int, Estimator] = {1: _format_1, 2: _format_2, 3: ExpectedGain}

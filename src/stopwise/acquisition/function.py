@@ -11,9 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stopwise.acquisition.gain import Estimator, ExpectedGain
+from stopwise.acquisition.gain import Estimator, ExpectedGain, Gain
 from stopwise.acquisition.gaussian import GaussianGain, has_closed_form
 from stopwise.acquisition.presets import Accuracy, adapted
+from stopwise.acquisition.tabulated_gain import tabulated_gain
+from stopwise.beliefs.base import BeliefState
+from stopwise.goals.base import TerminalValue
+from stopwise.model.history import History
 from stopwise.model.spaces import DesignSpace
 from stopwise.process.state import State
 
@@ -88,7 +92,7 @@ class AcquisitionFunction:
     ) -> None:
         self.state, self.rows, self.score = state, rows, score
         accuracy = accuracy and adapted(accuracy, state.decision_problem, state.is_shared)
-        estimator = estimator or (GaussianGain if has_closed_form(state.terminal, state.posteriors) else ExpectedGain)
+        estimator = estimator or _best_estimator
         self.gain = accuracy and estimator(state.terminal, state.posteriors, state.history, rows, accuracy)
 
     def cost(self, designs: Tensor, subset: Tensor) -> Tensor:
@@ -125,6 +129,16 @@ class AcquisitionFunction:
             gain, error, hints = torch.zeros_like(cost), torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
         candidates = Candidates(designs, gain, cost, gain + cost, hints, error)
         return candidates._replace(score=self.score(candidates, self.rows[subset])) if self.score else candidates
+
+
+def _best_estimator(
+    terminal: TerminalValue, posteriors: BeliefState, history: History, rows: Tensor, accuracy: Accuracy
+) -> Gain:
+    """A closed form where there is one, else a table of the likelihood, and else the general estimator."""
+    arguments = terminal, posteriors, history, rows, accuracy
+    if has_closed_form(terminal, posteriors):
+        return GaussianGain(*arguments)
+    return tabulated_gain(*arguments) or ExpectedGain(*arguments)
 
 
 def evaluate_design(

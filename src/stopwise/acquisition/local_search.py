@@ -21,7 +21,6 @@ from stopwise.acquisition.presets import Effort
 from stopwise.model.spaces import DesignSpace
 
 _ELITE = 5  # A search keeps this many of its best designs, whose differences point along a ridge.
-_FIRST_RADIUS = 0.5  # The longest step of the first round.
 _AFTER_SUCCESS = 4.0  # The next radius, in lengths of the winning move.
 _AFTER_FAILURE = 0.2  # The next radius, as a share of this one.
 _PROGRESS = 0.002  # A round makes progress if it raises the score by this share of the gain.
@@ -46,7 +45,7 @@ def local_search(
     """The best designs found from each of L starts [L, 1], for the `subset` [L]. `key` fixes the moves."""
     elite = start.columns(torch.zeros(len(subset), _ELITE, dtype=torch.long, device=subset.device))
     elite.score[:, 1:] = -math.inf
-    radius, stalled = torch.full_like(start.score, _FIRST_RADIUS), torch.zeros_like(subset)
+    radius, stalled = torch.full_like(start.score, effort.radius), torch.zeros_like(subset)
     active, average = torch.arange(len(subset), device=subset.device), space.to_unit(start.design)
     follow_ups = start.design.repeat(1, _FOLLOW_UPS, 1)
     for number in range(max(1, effort.rounds * space.size)):

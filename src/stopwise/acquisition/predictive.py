@@ -176,7 +176,7 @@ def product_rule(
 ) -> Predictive | None:
     """The product of the outcomes' quadratures. None if they are too many, tied together, or known only by sampling."""
     shape, dtype = prospect.shape, points.weights.dtype
-    if (parts := _scalars(outcomes)) is None:
+    if (parts := scalar_outcomes(outcomes)) is None:
         return None
     # An outcome that ignores the parameters tells nothing.
     informative = [at for at, each in enumerate(parts) if each.batch_shape[-1:].numel() > 1] or [0]
@@ -215,7 +215,7 @@ def _on_nodes(
             table: Table = GaussianTable(outcome, prospect.shape, count, points)
         else:
             picks = sources(points, POOL_PER_NODE * count)
-            source = (_scalars(prospect.under(picks).outcomes()) or [])[at]
+            source = (scalar_outcomes(prospect.under(picks).outcomes()) or [])[at]
             table = table_on_nodes(outcome, source, prospect.shape, count, picks.shape[1], points.weights.dtype)
         if left > 1 and trims:
             table.trim(points)
@@ -230,7 +230,7 @@ def _typical_count(outcome: Distribution) -> float:
     return float(base.mean.mean()) if is_discrete(base) else math.inf
 
 
-def _scalars(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
+def scalar_outcomes(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
     """The outcomes as distributions of one number each, if they are independent."""
     try:
         return [part for outcome in outcomes.values() for part in _entries(outcome)]

@@ -17,6 +17,7 @@ _MORE_DRAWS_FOR_YES_NO_STOPS = 8  # Times the draws that screen designs before a
 _FIRST_STAGE_DRAWS = 16  # Times the draws at the first stage, where one search serves every episode.
 _FIRST_STAGE_STARTS = 3  # The fewest local searches at that stage.
 _MOST_DRAWS = 4096
+_TABLE_SHORTLIST = 3  # The designs from a likelihood table that are scored, whatever the effort.
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Effort:
         patience: the rounds without progress that end a local search.
         finalists: how many of the best candidates are estimated again.
         finalist_accuracy: the accuracy of those estimates.
+        radius: the longest step in a local search's first round, in unit coordinates.
     """
 
     accuracy: Accuracy | None
@@ -101,6 +103,7 @@ class Effort:
     patience: int
     finalists: int
     finalist_accuracy: Accuracy
+    radius: float = 0.5
 
 
 # Each decision of a training episode, where the actor's suggestion is already close to the best design.
@@ -161,6 +164,16 @@ def for_first_stage(effort: Effort) -> Effort:
     """A longer search for the first design, since one search then serves every episode."""
     starts = max(effort.starts, _FIRST_STAGE_STARTS) if effort.rounds else effort.starts
     return replace(effort, starts=starts, rounds=2 * effort.rounds, patience=2 * effort.patience)
+
+
+def for_table(effort: Effort, spacing: float, is_plain: bool) -> Effort:
+    """The search from a likelihood table, whose designs are screened at this `spacing` along each interval.
+
+    The best of them is already close to an optimum. So the local search takes short steps and ends at its first
+    failure, unless it may have to follow a constraint boundary or serves every episode.
+    """
+    effort = replace(effort, pool=max(effort.pool, 1), shortlist=max(effort.shortlist, _TABLE_SHORTLIST))
+    return replace(effort, radius=spacing, patience=1) if is_plain else effort
 
 
 def adapted(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: bool) -> Accuracy:

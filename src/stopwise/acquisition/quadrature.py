@@ -30,6 +30,7 @@ from stopwise.model.outcomes.densities import (
     innermost,
     is_discrete,
     log_density,
+    private_copy,
 )
 from stopwise.model.outcomes.quantiles import log_tail, quantile
 
@@ -124,7 +125,7 @@ class BernoulliTable(Table):
 
 def listed_table(outcome: Distribution, values: Tensor, shape: torch.Size, dtype: torch.dtype) -> Table:
     """The exact table of an outcome that takes only these values [K]."""
-    chances = weights_of(_log_likelihoods(outcome, values[:, None]).to(dtype))
+    chances = weights_of(log_likelihoods(outcome, values[:, None]).to(dtype))
     return Table(chances.expand(*shape[:2], len(values), shape[3]))
 
 
@@ -146,7 +147,7 @@ def table_on_nodes(
     scores = _pool_scores(pool_size).to(_like(source)).expand(*shape[:3], -1)
     if type(outcome) is Censored and type(source) is Censored:
         return _CensoredTable(outcome, source, scores, shape, count, dtype)
-    pool = _rough_quantiles(source, scores)[:, :, 0].sort(-1).values
+    pool = rough_quantiles(source, scores)[:, :, 0].sort(-1).values
     return _TrapezoidTable(outcome, _nodes(outcome, pool, count), shape, dtype)
 
 
@@ -164,7 +165,7 @@ def _pool_scores(count: int) -> Tensor:
     return scores.clamp(-_FURTHEST_SCORE, _FURTHEST_SCORE)
 
 
-def _rough_quantiles(outcome: Distribution, scores: Tensor) -> Tensor:
+def rough_quantiles(outcome: Distribution, scores: Tensor) -> Tensor:
     """Readings at about these normal scores. They only place the nodes, so a quick formula will do."""
     if type(outcome) is Normal:
         return outcome.loc + outcome.scale * scores
@@ -244,24 +245,10 @@ def _widths(nodes: Tensor, whole: bool) -> Tensor:
     return torch.minimum((below + above) / 2, _WIDEST * torch.minimum(below, above)).clamp_(min=TINY)
 
 
-def _log_likelihoods(outcome: Distribution, readings: Tensor) -> Tensor:
-    """The log likelihoods of readings [..., K, 1]. For counts they factor into terms of the reading and of the point.
-
-    That saves logarithms over the whole table, and in double precision it holds for counts in the millions.
-    """
-    if type(outcome) is Poisson:
-        counts, rate = readings.double(), compact(outcome.rate).double()
-        return torch.addcmul(-rate, counts, rate.clamp(min=TINY).log()).sub_((counts + 1).lgamma())
-    if type(outcome) is Binomial:
-        counts, total = readings.double(), compact(outcome.total_count).double()
-        if outcome._param is vars(outcome).get("probs"):
-            chance = compact(outcome.probs).double()
-            log_yes, log_no = chance.clamp(min=TINY).log(), (1 - chance).clamp(min=TINY).log()
-        else:
-            logits = compact(outcome.logits).double().clamp(IMPOSSIBLE, -IMPOSSIBLE)
-            log_yes, log_no = torch.nn.functional.logsigmoid(logits), torch.nn.functional.logsigmoid(-logits)
-        ways = (total + 1).lgamma() - (counts + 1).lgamma() - (total - counts + 1).lgamma()
-        return torch.addcmul(total * log_no, counts, log_yes - log_no) + ways.masked_fill(counts > total, -math.inf)
+def log_likelihoods(outcome: Distribution, readings: Tensor) -> Tensor:
+    """The log likelihoods of readings [..., K, 1]. Counts use double precision, which holds for millions."""
+    if type(outcome) in (Poisson, Binomial):
+        return log_density(private_copy(outcome, double=True), readings.double())
     return log_density(outcome, readings.to(_like(outcome))).nan_to_num(IMPOSSIBLE, IMPOSSIBLE, IMPOSSIBLE)
 
 
@@ -287,7 +274,7 @@ class _TrapezoidTable(Table):
             spacing = _interpolated(nodes, log_widths, outcome.loc.expand(shape)[:, :, 0].to(nodes)).exp()
             sd = torch.maximum(outcome.scale, _NARROWEST * spacing[:, :, None])
             outcome = Normal(outcome.loc, sd, validate_args=False)
-        log_densities = _log_likelihoods(outcome, nodes[..., None]).expand(*nodes.shape, shape[3])
+        log_densities = log_likelihoods(outcome, nodes[..., None]).expand(*nodes.shape, shape[3])
         log_chances = log_densities + log_widths[..., None]
         if log_total is not None and inside is not None:
             log_chances = (log_chances - log_total).masked_fill_(~inside[..., None], -math.inf)
@@ -303,7 +290,7 @@ class _TrapezoidTable(Table):
         best = log_densities.amax(2, keepdim=True)
         closeness = _SHARPENING * (log_densities - best)
         if (lost := (best == IMPOSSIBLE) | best.isinf()).any():  # Bounded noise may reach no node.
-            middle = _rough_quantiles(self._outcome, nodes.new_zeros(self._shape).to(_like(self._outcome)))
+            middle = rough_quantiles(self._outcome, nodes.new_zeros(self._shape).to(_like(self._outcome)))
             distance = (nodes[..., None] - middle).abs()
             closeness = closeness.where(~lost, (distance > distance.amin(2, keepdim=True)) * IMPOSSIBLE)
         if inside is not None:
@@ -330,9 +317,9 @@ class _TrapezoidTable(Table):
                 pass
         total = torch.zeros(())
         for score, weight in zip(_HERMITE_SCORES, _HERMITE_WEIGHTS, strict=True):
-            readings = _rough_quantiles(outcome, like.new_full(self._shape, score))
+            readings = rough_quantiles(outcome, like.new_full(self._shape, score))
             readings = readings.round().clamp(min=0) if self._whole else readings
-            total = total - weight * _log_likelihoods(outcome, readings)[:, :, 0]
+            total = total - weight * log_likelihoods(outcome, readings)[:, :, 0]
         return total
 
 
@@ -348,7 +335,7 @@ class _CensoredTable(Table):
         )
         pool = self._pool(source, scores).clamp(low + whole, torch.maximum(low + whole, high - whole))
         nodes = _nodes(base, pool, count, torch.maximum(low.floor() + 1, declared_bounds(base)[0].min()))
-        below, above = _masses_at_limits(outcome, shape)
+        below, above = masses_at_limits(outcome, shape)
         between = (1 - below - above).clamp_(min=TINY)
         inside = nodes < high if whole else torch.ones_like(nodes, dtype=torch.bool)
         self._between = between.to(dtype)
@@ -360,11 +347,11 @@ class _CensoredTable(Table):
     @staticmethod
     def _pool(source: Censored, scores: Tensor) -> Tensor:
         """Sorted readings between the limits, mostly from the points that are likely to give any."""
-        below, above = _masses_at_limits(source, scores.shape)
+        below, above = masses_at_limits(source, scores.shape)
         between = (1 - below - above).clamp_(min=TINY)
         levels = below + between * torch.special.ndtr(scores.double())
         inner = torch.special.ndtri(levels).clamp(-_FURTHEST_SCORE, _FURTHEST_SCORE)
-        pool, order = _rough_quantiles(source.base_dist, inner.to(scores))[:, :, 0].double().sort(-1)
+        pool, order = rough_quantiles(source.base_dist, inner.to(scores))[:, :, 0].double().sort(-1)
         weights = between[:, :, 0].sqrt().gather(-1, order)
         middles = weights.cumsum(-1) - weights / 2
         even = torch.linspace(0, 1, pool.shape[-1]).to(pool)
@@ -375,7 +362,7 @@ class _CensoredTable(Table):
         return None if self._interior.unresolved is None else self._between[:, :, 0] * self._interior.unresolved
 
 
-def _masses_at_limits(outcome: Censored, shape: torch.Size) -> list[Tensor]:
+def masses_at_limits(outcome: Censored, shape: torch.Size) -> list[Tensor]:
     """The probabilities of a reading at the lower and at the upper limit, in double precision."""
     masses = []
     for side, end in ("<=", outcome.low), (">=", outcome.high):

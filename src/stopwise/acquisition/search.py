@@ -10,9 +10,11 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import even_points, generator, lattice_points
 from stopwise.acquisition.function import AcquisitionFunction, Candidates, Score, joined
-from stopwise.acquisition.gain import Estimator
+from stopwise.acquisition.gain import Estimator, ExpectedGain
+from stopwise.acquisition.likelihood_table import DesignGrid
 from stopwise.acquisition.local_search import local_search
-from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, for_first_stage
+from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, for_first_stage, for_table
+from stopwise.acquisition.tabulated_gain import TabulatedGain, kept_numbers
 from stopwise.beliefs.base import blocks
 from stopwise.model.declarations import locate
 from stopwise.model.model import Model
@@ -25,6 +27,7 @@ _FEW_YES_NO = 64  # With a yes/no outcome, which is cheap, a space of this many 
 _ALL_PER_POOL = 160  # A finite space is screened whole if it has at most this many times the effort's pool.
 _LONGER_SHORTLIST = 5  # The shortlist from a whole space is this many times as long.
 _BLOCK_CANDIDATES = 2**21
+_NUMBERS_PER_CANDIDATE = 16  # About the memory that one takes.
 _REMEMBERED = 4  # The pool is denser around this many of the latest designs.
 _NEAREST, _FURTHEST = 0.005, 0.3  # The range of distances from such a design, in unit coordinates.
 _MOST_PER_CHOICE = 4096  # The pool holds every value of a choice that has at most this many.
@@ -60,6 +63,7 @@ def search(
         return found.rows(torch.zeros_like(rows))
     space, (rows, places) = state.model.designs, state.distinct(rows)  # Identical histories share one search.
     width = max(space.size, 1) * (space.count if _screens_all(state, effort) else 2 * effort.pool * space.size + _FEW)
+    width = max(width, kept_numbers(state.terminal, state.posteriors) // _NUMBERS_PER_CANDIDATE)
     parts = [
         _search(state, effort, rows[block], score, suggestions, estimator)
         for block in blocks(len(rows), int(width), _BLOCK_CANDIDATES)
@@ -70,6 +74,11 @@ def search(
 def is_exhaustive(space: DesignSpace) -> bool:
     """Whether every search scores all the designs, whatever its effort and suggestions."""
     return space.count <= _FEW
+
+
+def is_tabulated(state: State) -> bool:
+    """Whether gains come from a table of the likelihood."""
+    return kept_numbers(state.terminal, state.posteriors) > 0
 
 
 def _screens_all(state: State, effort: Effort) -> bool:
@@ -89,30 +98,41 @@ def _search(
         every = space.every(state.model.dtype).to(rows.device).expand(len(rows), -1, -1)
         return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(every)
     acquisition = AcquisitionFunction(state, rows, effort.accuracy, score, estimator)
-    tried = acquisition(_first_designs(state, effort, rows, score, suggestions))
-    if space.count > _FEW and not (space.size == 1 and _screens_all(state, effort)):
+    table = acquisition.gain if isinstance(acquisition.gain, TabulatedGain) else None
+    if table:
+        effort = for_table(effort, table.grid.spacing, is_plain=not (state.is_shared or state.constraints.exist))
+    tried = acquisition(
+        _first_designs(state, effort, rows, score, suggestions, estimator, table.grid if table else None)
+    )
+    has_seen_all = space.count < torch.inf if table else space.size == 1 and _screens_all(state, effort)
+    if space.count > _FEW and not has_seen_all:
         first = tried.distinct_best(effort.starts, space)
         count, key = first.score.shape[1], f"{state.seed}/{state.stage}"
         apart = Candidates(*(part.flatten(0, 1)[:, None] for part in first))
         reached = local_search(acquisition, apart, subset.repeat_interleave(count), space, effort, key)
         tried = joined(tried, Candidates(*(part.unflatten(0, (-1, count)).flatten(1, 2) for part in reached)))
-    if not effort.finalists:
+    if not effort.finalists or (table and table.covered.all()):  # A table would give the same gains again.
         return tried
-    finalists = effort.finalists * (2 if space.count < torch.inf else 1)
-    return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(
-        tried.distinct_best(finalists, space).design
-    )
+    finalists = tried.distinct_best(effort.finalists * (2 if space.count < torch.inf else 1), space)
+    return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(finalists.design)
 
 
 def _first_designs(
-    state: State, effort: Effort, rows: Tensor, score: Score | None, suggestions: Tensor | None
+    state: State,
+    effort: Effort,
+    rows: Tensor,
+    score: Score | None,
+    suggestions: Tensor | None,
+    estimator: Estimator | None,
+    grid: DesignGrid | None,
 ) -> Tensor:
-    """The designs [R, m, d] that are scored before the local search."""
+    """The designs [R, m, d] that are scored before the local search. `grid` holds those of a likelihood table."""
     model = state.model
     space = model.designs
 
     def together(parts: list[Tensor]) -> Tensor:
-        return torch.cat([part.to(rows.device).expand(len(rows), -1, -1) for part in parts], 1)
+        expanded = [part.to(rows.device).expand(len(rows), -1, -1) for part in parts]
+        return expanded[0] if len(parts) == 1 else torch.cat(expanded, 1)
 
     def allowed(parts: list[Tensor]) -> Tensor:
         """Half of the forbidden designs move to the constraint boundary, and the rest further inside."""
@@ -129,12 +149,14 @@ def _first_designs(
     if effort.spread:
         first += [*special, _spread(state, effort.spread * space.size)]
     if effort.pool:
-        screen = AcquisitionFunction(state, rows, effort.screening, score if state.objective.has_plateaus else None)
-        if _screens_all(state, effort):
+        # A critic that was trained on an older estimator keeps the screening that it was trained with, too.
+        screening_score, screener = score if state.objective.has_plateaus else None, estimator and ExpectedGain
+        screen = AcquisitionFunction(state, rows, effort.screening, screening_score, screener)
+        if _screens_all(state, effort) or (grid and space.count < torch.inf):
             best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)
         else:
-            pool = allowed(special + _screening_pool(state, rows, effort.pool * space.size))
-            best = screen(pool).distinct_best(effort.shortlist, space)
+            pool = [grid.thinned()[None]] if grid else _screening_pool(state, rows, effort.pool * space.size)
+            best = screen(allowed(special + pool)).distinct_best(effort.shortlist, space)
         first.append(best.design)
     return allowed(first)
 

@@ -163,6 +163,8 @@ class _AdaptiveProduct(_Adaptive, GridBeliefState):  # type: ignore[misc]
 
 
 class _AdaptiveIndependent(_Adaptive, IndependentBeliefState):  # type: ignore[misc]
+    _has_fixed_axes = False
+
     def _restart(self, axes: list[GradedAxis], history: History) -> None:
         mode = self._mode()
         self._set_axes(list(axes))

@@ -8,6 +8,7 @@ from stopwise.beliefs.particles import Particles
 from stopwise.model.model import Model
 
 _LARGEST_GRID = 20_000  # nodes; beyond this, particles are faster
+_PILOT_NODES_ALONE, _PILOT_NODES_APART, _PILOT_NODES_OF_TWO = 1024, 384, 96  # along each axis of a pilot's grid
 
 
 def choose_belief(model: Model, pilot: Pilot, may_be_gaussian: bool = True) -> InferenceMethod:
@@ -24,3 +25,15 @@ def choose_belief(model: Model, pilot: Pilot, may_be_gaussian: bool = True) -> I
     if size <= most_axes and (nodes := resolving_nodes(model, pilot, _LARGEST_GRID)):
         return Grid(nodes)
     return (Independent() if is_separable else Particles()).fitted(model, pilot)
+
+
+def pilot_grid(model: Model, stages: int) -> Grid | None:
+    """A generous grid on which a pilot may run, far more quickly than on particles. None if there is no small one."""
+    size = model.parameters.size
+    if any(each.shape for each in model.parameters.parameters):
+        return None
+    if size == 1:
+        return Grid(_PILOT_NODES_ALONE)
+    if separable(model, stages):
+        return Independent(_PILOT_NODES_APART)
+    return Grid(_PILOT_NODES_OF_TWO) if size == 2 else None

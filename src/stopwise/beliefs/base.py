@@ -44,17 +44,29 @@ def weights_of(log_weights: Tensor) -> Tensor:
 class Pilot:
     """Typical histories, from which an inference method chooses its size.
 
-    `run` simulates histories of `stages` experiments. It is slow, so it is called only if they are needed.
+    `run` simulates histories of `stages` experiments, and returns them with their final posteriors. It is slow, so it
+    is called only if they are needed.
     `narrowing` is the factor by which posterior sds are expected to shrink between that stage and the horizon.
     """
 
-    def __init__(self, run: Callable[[], History], stages: int, horizon: int) -> None:
+    def __init__(self, run: "Callable[[], tuple[History, BeliefState]]", stages: int, horizon: int) -> None:
         self._run, self.stages = run, stages
         self.narrowing = 1.0 if stages == horizon else _NARROWING_MARGIN * math.sqrt(horizon / stages)
 
     @cached_property
-    def history(self) -> History:
+    def _result(self) -> "tuple[History, BeliefState]":
         return self._run()
+
+    @property
+    def history(self) -> History:
+        return self._result[0]
+
+    @property
+    def final_sds(self) -> Tensor:
+        """The posterior sds of the coordinates that are expected at the horizon, [B, D]."""
+        posteriors = self._result[1]
+        variances = posteriors.covariance.diagonal(dim1=1, dim2=2) * (1 - posteriors.within_cell_share)
+        return variances.sqrt() / self.narrowing
 
 
 class Atoms(NamedTuple):
@@ -70,6 +82,12 @@ class Table(NamedTuple):
 
     values: Tensor  # [B, K, M]
     weights: Tensor  # [B, M]
+
+    def means(self) -> Tensor:
+        """The functions' posterior means, [B, K]."""
+        if self.values.stride(0) == 0:  # A grid's values are the same in every episode, which makes it one product.
+            return self.weights @ self.values[0].T
+        return (self.weights[:, None] @ self.values.mT)[:, 0]
 
 
 Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [B, K, M]

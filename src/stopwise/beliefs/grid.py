@@ -17,7 +17,6 @@ from stopwise._utils.errors import StopwiseError, require_count
 from stopwise._utils.randomness import even_points, lattice_points
 from stopwise.beliefs.base import CACHE_ELEMENTS, Atoms, BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks
 from stopwise.beliefs.cells import LEAST_SD, Axis, CellBeliefState, QuantileFunction, exp2
-from stopwise.beliefs.particles import Particles
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.priors.parameters import Parameter
@@ -118,9 +117,8 @@ class Grid(InferenceMethod):
 
 def marginal_nodes(model: Model, pilot: Pilot) -> list[int]:
     """Nodes for each parameter that resolve nearly all of a pilot's marginal posteriors."""
-    sd = Particles().follow(model, pilot.history, seed=0).covariance.diagonal(dim1=1, dim2=2).sqrt() / pilot.narrowing
     least, by_name = _FEWEST_NODES_ALONE if model.parameters.size == 1 else _FEWEST_NODES, {}
-    for parameter, narrow in model.parameters.split(sd.quantile(_NARROW_QUANTILE, dim=0).clamp(min=1e-6)):
+    for parameter, narrow in model.parameters.split(pilot.final_sds.quantile(_NARROW_QUANTILE, dim=0).clamp(min=1e-6)):
         finest = float(Axis(parameter, 1000).widths.min())
         needed = max(least, 8 * math.ceil(_CELLS_PER_SD * 1000 * finest / float(narrow) / 8))
         whole_numbers = math.ceil(float((parameter.high - parameter.low) * parameter.scale)) + 1
@@ -254,15 +252,16 @@ class GridBeliefState(CellBeliefState):
         if math.prod(self.shape) > _ATOMS_SURPLUS * count:
             return super().atoms(count, history, rows, afresh)
         nodes = _cartesian_product(self._centres).expand(len(rows), -1, -1)
-        return Atoms(nodes, self._weights(rows), exact=True)
+        return Atoms(nodes, self.weights(rows), exact=True)
 
     def tables(self, tabulator: Tabulator, stepped: bool = False) -> Iterator[Table]:
-        values = _tabulated(tuple(self.axes), tabulator, stepped).to(self.information)
+        values = tabulated(tuple(self.axes), tabulator, stepped).to(self.information)
         for rows in blocks(self.count, values.numel(), 4 * CACHE_ELEMENTS):
-            weights = self._weights(rows)
+            weights = self.weights(rows)
             yield Table(values.expand(len(weights), -1, -1), weights)
 
-    def _weights(self, rows: slice | Tensor) -> Tensor:
+    def weights(self, rows: slice | Tensor) -> Tensor:
+        """The nodes' probabilities, [R, M]."""
         weights = exp2(self.log_weights[rows]).flatten(1)
         return weights.div_(weights.sum(1, keepdim=True))
 
@@ -308,7 +307,7 @@ def _cartesian_product(by_axis: list[Tensor]) -> Tensor:
 
 
 @functools.lru_cache(maxsize=8)
-def _tabulated(axes: tuple[Axis, ...], tabulator: Tabulator, stepped: bool) -> Tensor:
+def tabulated(axes: tuple[Axis, ...], tabulator: Tabulator, stepped: bool) -> Tensor:
     """The functions at each node, or their averages over each cell, [1, K, M]."""
     nodes, widths = (
         _cartesian_product([axis.centres for axis in axes]),

@@ -1,7 +1,8 @@
 """A grid along each parameter, for experiments that leave them independent, such as trials of separate arms."""
 
+import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Self
 
 import torch
@@ -13,7 +14,7 @@ from stopwise.beliefs.base import Pilot, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.cells import Axis, CellBeliefState, even_quantiles
 from stopwise.beliefs.grid import Grid, marginal_nodes
 from stopwise.model.history import History
-from stopwise.model.model import Model, random_step
+from stopwise.model.model import Model, predict_without_state, random_step
 
 _FINER = 3  # nodes are cheap here, so an axis gets this many times the number that it needs
 _MOST_NODES = 4096
@@ -26,6 +27,11 @@ _TRIALS = 2048  # random histories
 _CHECKS = 8  # parameter values at which each reading is tested
 _TOLERANCE = 1e-3  # in nats, and as a share of the terms' square root
 _ROUNDING = 1e-6  # as a share of the terms
+
+# The test of which parameters each design's reading depends on.
+_MOST_PROBED = 2**22  # designs times nodes times readings
+_PROBED_READINGS = 8
+_NO_CHANGE = 1e-5  # a smaller share of a log likelihood is rounding
 
 
 class Independent(Grid):
@@ -64,6 +70,7 @@ class Independent(Grid):
         )
 
 
+@functools.lru_cache(maxsize=8)
 def separable(model: Model, horizon: int) -> bool:
     """Whether the log likelihood is a sum over the parameters, on histories of random designs."""
     if model.priors.joints:
@@ -87,8 +94,37 @@ def _adds_up(changes: list[Tensor], change: Tensor, origin: Tensor) -> Tensor:
     return (sum(changes) - change).abs() <= _TOLERANCE * size.sqrt() + _ROUNDING * size
 
 
+@functools.lru_cache(maxsize=8)
+def _informed(model: Model, axes: tuple[Axis, ...]) -> Tensor | None:
+    """Which parameters the reading of each design of a finite space depends on, [designs, D].
+
+    None if that may vary with the state, or if there are too many designs to try them all.
+    """
+    values = {axis.parameter.name: axis.values(model.dtype) for axis in axes}
+    if model.designs.count * max(map(len, values.values())) * _PROBED_READINGS > _MOST_PROBED:
+        return None
+    designs, columns = model.designs.every(model.dtype).repeat_interleave(_PROBED_READINGS, 0), []
+    try:
+        with seeded("informed"):
+            truths = model.values(model.parameters.sample(len(designs)))
+            readings = model.draw_readings(predict_without_state(model, truths, designs), designs, 0)
+        for name, nodes in values.items():
+            theta = {each: truth[:, None] for each, truth in truths.items()} | {name: nodes[None]}
+            density = model.log_density(predict_without_state(model, theta, designs[:, None]), readings[:, None])
+            density = density.expand(len(designs), -1)
+            columns.append(~density.isclose(density[:, :1], _NO_CHANGE, _NO_CHANGE).all(1))
+    except StopwiseError:
+        return None
+    return torch.stack(columns, 1).unflatten(0, (-1, _PROBED_READINGS)).any(1)
+
+
 class IndependentBeliefState(CellBeliefState):
-    """An update varies one parameter at a time, with the others at the mode, to find its term of the likelihood."""
+    """An update varies one parameter at a time, with the others at the mode, to find its term of the likelihood.
+
+    Where each design is known to inform one parameter, such as its arm, only that one is varied.
+    """
+
+    _has_fixed_axes = True
 
     def __init__(
         self, model: Model, axes: list[Axis], count: int, dtype: torch.dtype, device: torch.device | None
@@ -123,32 +159,60 @@ class IndependentBeliefState(CellBeliefState):
         return clone
 
     def _update(self, history: History) -> None:
-        def log_likelihood(theta: dict[str, Tensor], points: int) -> Tensor:
-            return self._log_likelihood(theta, history, 1).to(self.information).expand(self.count, points)
+        def change(theta: dict[str, Tensor]) -> Tensor:
+            """In the log likelihood, from the mode to these values [B or 1, m] of some parameters."""
+            points = next(iter(theta.values())).shape[1]
+            return self._log_likelihood(mode | theta, history, 1).to(at_mode).expand(self.count, points) - at_mode
 
-        mode, picks = self._mode(), self._checked_cells
-        at_mode = log_likelihood(mode, 1)
-        terms = [log_likelihood(mode | {name: each[None]}, len(each)) - at_mode for name, each in self._values.items()]
+        def adds_up(terms: dict[int, Tensor]) -> Tensor:
+            changes = [term[:, self._checked_cells[at]] for at, term in terms.items()]
+            return _adds_up(changes, elsewhere, at_mode).all(1)
 
-        elsewhere = {name: values[None, pick] for (name, values), pick in zip(self._values.items(), picks, strict=True)}
-        changes = [term[:, pick] for term, pick in zip(terms, picks, strict=True)]
-        self._interacting = self._interacting | ~_adds_up(
-            changes, log_likelihood(elsewhere, _CHECKS) - at_mode, at_mode
-        ).all(1)
+        mode, named = self._mode(), list(self._values.items())
+        at_mode = self._log_likelihood(mode, history, 1).to(self.information).expand(self.count, 1)
+        elsewhere = change(
+            {name: each[None, pick] for (name, each), pick in zip(named, self._checked_cells, strict=True)}
+        )
+        terms = self._own_terms(history.designs[:, -1], mode, change)
+        if terms is None or not adds_up(terms).all():
+            terms = {at: change({name: each[None]}) for at, (name, each) in enumerate(named)}
+            self._interacting = self._interacting | ~adds_up(terms)
         self._add_terms(terms, at_mode[:, 0])
         self._require_finite(history)
+
+    def _own_terms(
+        self, designs: Tensor, mode: dict[str, Tensor], change: Callable[[dict[str, Tensor]], Tensor]
+    ) -> dict[int, Tensor] | None:
+        """The terms of the axes that the designs [B, d] inform, from one call. None unless each informs at most one."""
+        space = self.model.designs
+        informed = _informed(self.model, tuple(self.axes)) if self._has_fixed_axes else None
+        if informed is None or informed.sum(1).max() > 1 or not torch.equal(space.clip(designs), designs):
+            return None
+        place = designs.new_zeros(len(designs), dtype=torch.long)
+        for name, count in zip(space.names, space.choice_counts, strict=True):
+            place = place * count + space.places(name, designs)
+        informed, named = informed.to(designs.device)[place], list(self._values.items())
+        if not (touched := informed.any(0).nonzero()[:, 0].tolist()):
+            return None
+        cells, theta = torch.arange(max(self.shape), device=designs.device), {}
+        for at in touched:
+            name, values = named[at]
+            theta[name] = values[cells.clamp(max=len(values) - 1)].where(informed[:, at, None], mode[name])
+        term = change(theta)
+        return {at: term[:, : self.shape[at]] * informed[:, at, None] for at in touched}
 
     def _mode(self) -> dict[str, Tensor]:
         cells = [each.argmax(1, keepdim=True) for each in self._log_marginals]
         return {name: values[cell] for (name, values), cell in zip(self._values.items(), cells, strict=True)}
 
-    def _add_terms(self, terms: list[Tensor], constant: Tensor) -> None:
-        before = self._log_marginals
-        joint = [each + term for each, term in zip(before, terms, strict=True)]
-        totals = torch.stack([each.logsumexp(1) for each in joint])
-        self._log_marginals = [each - total[:, None] for each, total in zip(joint, totals, strict=True)]
-        self._marginals = [weights_of(each) for each in self._log_marginals]
-        self.log_evidence = constant + totals.sum(0)
+    def _add_terms(self, terms: dict[int, Tensor], constant: Tensor) -> None:
+        before, self.log_evidence = self._log_marginals, constant
+        self._log_marginals, self._marginals = list(before), list(self._marginals)
+        for at, term in terms.items():
+            joint = before[at] + term
+            total = joint.logsumexp(1)
+            self._log_marginals[at], self.log_evidence = joint - total[:, None], self.log_evidence + total
+            self._marginals[at] = weights_of(self._log_marginals[at])
         self.information, self.step_information = self._divergence(self._log_priors), self._divergence(before)
         self._summarise(None)
         self.unreliable = self.unreliable | self._interacting

@@ -119,11 +119,11 @@ class Decision(Goal):
 
     def _summarise(self, table: Table) -> _Payoffs:
         count = len(self.actions)
-        means, best, chances = (table.values @ table.weights[..., None])[..., 0].split([count, 1, count], 1)
+        means, best, chances = table.means().split([count, 1, count], 1)
         deviations = table.values[:, :count] - means[..., None]
-        of_leader = deviations.take_along_dim(means.argmax(1)[:, None, None], 1)
-        variances = deviations.sub_(of_leader).square_() @ table.weights[..., None]
-        return _Payoffs(means, best[:, 0], chances, variances[..., 0].sqrt().clamp(min=_LEAST_SD))
+        of_leader = deviations[torch.arange(len(means), device=means.device), means.argmax(1), None]
+        variances = Table(deviations.sub_(of_leader).square_(), table.weights).means()
+        return _Payoffs(means, best[:, 0], chances, variances.sqrt().clamp(min=_LEAST_SD))
 
     def check(self) -> None:
         self._hook.check()

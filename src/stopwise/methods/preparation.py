@@ -4,13 +4,15 @@ import contextlib
 from collections.abc import Callable
 
 import torch
+from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, require_count
 from stopwise._utils.terminal import if_slow
 from stopwise.acquisition.presets import PILOT_SEARCH
 from stopwise.acquisition.search import search
-from stopwise.beliefs.automatic import choose_belief
-from stopwise.beliefs.base import InferenceMethod, Pilot
+from stopwise.beliefs.automatic import choose_belief, pilot_grid
+from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT, BeliefState, InferenceMethod, Pilot
+from stopwise.beliefs.cells import LEAST_SD
 from stopwise.beliefs.particles import Particles
 from stopwise.emulator.declaration import built_model
 from stopwise.goals.base import Goal
@@ -21,7 +23,7 @@ from stopwise.model.costs import Constant, Cost, check_cost
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
-from stopwise.policy.designers import Greedy, Proposal, one_step_proposal
+from stopwise.policy.designers import Proposal, one_step_proposal
 from stopwise.process.episodes import simulate
 from stopwise.process.state import MAX_HORIZON, DecisionProblem, State
 
@@ -68,20 +70,39 @@ def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:
     return stages
 
 
+class _TooCoarse(Exception):
+    """A pilot's grid does not resolve its posteriors."""
+
+
 def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
-    """Greedy designs, whose posteriors are about as narrow as any policy's."""
+    """Greedy designs, whose posteriors are about as narrow as any policy's. It tries a grid before particles."""
     episodes, most = (_BRIEF_EPISODES, _BRIEF_STAGES) if brief else (_PILOT_EPISODES, _PILOT_STAGES)
-    free = DecisionProblem(model, Constant(0.0), min(horizon, most), Particles())
-    ticks = if_slow("preparing", range(free.horizon), progress)
+    stages = min(horizon, most)
 
-    def propose(state: State) -> Proposal:
-        next(ticks, None)
-        if not brief:
-            return Greedy(free).propose(state)
-        return one_step_proposal(search(state, PILOT_SEARCH))
+    def run_on(belief: InferenceMethod) -> tuple[History, BeliefState]:
+        ticks = if_slow("preparing", range(stages), progress)
 
-    def run() -> History:
+        def require_resolved(unresolved: Tensor) -> None:
+            if belief.noise_free and unresolved.float().mean() > UNRELIABLE_SHARE_LIMIT:
+                raise _TooCoarse
+
+        def propose(state: State) -> Proposal:
+            next(ticks, None)
+            require_resolved(state.posteriors.unreliable)
+            return one_step_proposal(search(state, PILOT_SEARCH))
+
         with contextlib.closing(ticks):
-            return simulate(free, propose, episodes, "pilot", 0).history
+            free = DecisionProblem(model, Constant(0.0), stages, belief)
+            history = simulate(free, propose, episodes, "pilot", 0).history
+        posteriors = belief.follow(model, history, seed=0)
+        require_resolved(posteriors.unresolved(LEAST_SD))
+        return history, posteriors
 
-    return Pilot(run, free.horizon, horizon)
+    def run() -> tuple[History, BeliefState]:
+        if grid := pilot_grid(model, stages):
+            # A model may also fail at a grid's outermost nodes, which particles never reach.
+            with contextlib.suppress(_TooCoarse, StopwiseError):
+                return run_on(grid)
+        return run_on(Particles())
+
+    return Pilot(run, stages, horizon)

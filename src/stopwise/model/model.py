@@ -301,6 +301,30 @@ def predict_at_any_stage(model: Model, theta: Values, designs: Tensor, physical:
     return outcomes
 
 
+def predict_without_state(model: Model, theta: Values, designs: Tensor) -> Mapping[str, Distribution]:
+    """Like `model.predict` for no particular state. It raises an error if the likelihood reads the state at all."""
+    state = _AnyState()
+    outcomes = model.call(
+        model.problem, "likelihood", model.priors.seen(theta, model.dtype), model.named(designs), state
+    )
+    if state.used:
+        raise StopwiseError("The likelihood depends on the state.")
+    return outcomes
+
+
+class _AnyState(Mapping[str, Any]):
+    """A placeholder for the state, which records whether the problem uses it, even if the error is caught."""
+
+    def __init__(self) -> None:
+        self.used = False
+
+    def _refuse(self, *_: object) -> NoReturn:
+        self.used = True
+        raise StopwiseError("The state is needed.")
+
+    __getitem__ = __iter__ = __len__ = __getattr__ = _refuse
+
+
 class _AnyStage:
     """A placeholder for the stage's number, which records whether the problem uses it."""
 

@@ -100,7 +100,7 @@ class SearchingCritic(Designer):
         decision_problem: DecisionProblem,
         network: Network,
         one_step_gain: bool = True,
-        estimate: int = 3,
+        estimate: int = 4,
         stage_bins: int | None = None,
         alternatives: bool = False,
     ) -> None:

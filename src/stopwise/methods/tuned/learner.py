@@ -29,7 +29,7 @@ from stopwise.acquisition.presets import (
     TRAINING_SEARCH,
     Effort,
 )
-from stopwise.acquisition.search import is_exhaustive, search
+from stopwise.acquisition.search import is_exhaustive, is_tabulated, search
 from stopwise.goals.base import STOP
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
@@ -408,8 +408,8 @@ def _explained(errors: Tensor, controls: Tensor, weights: Tensor) -> Tensor:
 
 def _training_effort(decision_problem: DecisionProblem) -> Effort:
     """The cheapest search, unless a pilot run shows that it misses the good designs."""
-    if is_exhaustive(decision_problem.model.designs):
-        return TRAINING_SEARCH
+    if is_exhaustive(decision_problem.model.designs) or is_tabulated(State(decision_problem, 1, seed=0)):
+        return TRAINING_SEARCH  # It then screens the whole space anyway.
 
     def act(state: State) -> Action[Tensor]:
         wide, cheap = search(state, DEPLOYMENT_SEARCH).best(), search(state, TRAINING_SEARCH).best()

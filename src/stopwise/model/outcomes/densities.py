@@ -27,6 +27,7 @@ from torch.distributions import (
     constraints,
 )
 from torch.distributions.transforms import ComposeTransform, Transform
+from torch.nn.functional import logsigmoid
 
 IMPOSSIBLE = -1e4  # replaces a log density of -inf, which would turn sums into NaN
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -67,18 +68,27 @@ def _general_log_density(distribution: Distribution, value: Tensor, like: Tensor
     if type(distribution) is Poisson:
         rate = compact(distribution.rate)
         density = (value * _floored_log(rate)).sub_(rate).sub_((value + 1).lgamma())
-    elif type(distribution) is Binomial and "logits" not in vars(distribution):  # torch would clamp a rare chance
-        trials, chance = compact(distribution.total_count), compact(distribution.probs)
+    elif type(distribution) is Binomial:  # torch would clamp a rare chance
+        trials, (log_yes, log_no) = compact(distribution.total_count), _log_chances(distribution)
         failures = trials - value
         ways = (trials + 1).lgamma() - (value + 1).lgamma() - (failures + 1).lgamma()
         ways.masked_fill_((failures < 0) | (value < 0) | (value % 1 != 0), -math.inf)
-        density = torch.addcmul(ways, value, _floored_log(chance.clamp(min=0)))
-        density.addcmul_(failures, (-chance).clamp_(min=torch.finfo(chance.dtype).eps / 2 - 1).log1p_())
+        density = torch.addcmul(ways, value, log_yes).addcmul_(failures, log_no)
     else:
         with unvalidated():
             return log_prob(distribution, like.to(value)).nan_to_num(math.nan, math.inf, IMPOSSIBLE)
     shape = torch.broadcast_shapes(distribution.batch_shape, like.shape)
     return density.nan_to_num_(math.nan, math.inf, IMPOSSIBLE).expand(shape).contiguous()
+
+
+def _log_chances(distribution: Binomial) -> tuple[Tensor, Tensor]:
+    """The finite log probabilities of a success and a failure, from whichever parameter was given."""
+    given = next(name for name in vars(distribution) if name in ("probs", "logits"))  # torch caches the other later
+    if given == "logits":
+        logits = compact(distribution.logits).clamp(IMPOSSIBLE, -IMPOSSIBLE)
+        return logsigmoid(logits), logsigmoid(-logits)
+    chance = compact(distribution.probs)
+    return _floored_log(chance.clamp(min=0)), (-chance).clamp_(min=torch.finfo(chance.dtype).eps / 2 - 1).log1p_()
 
 
 def _floored_log(values: Tensor) -> Tensor:
