@@ -150,3 +150,35 @@ def test_training_writes_no_files_and_leaves_the_global_seed_alone(tmp_path, mon
     state = torch.get_rng_state()
     train(Decay(), 1, 16, horizon=2)
     assert not list(tmp_path.iterdir()) and torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.slow
+def test_among_many_alternatives_it_beats_the_best_policy_that_repeats_one():
+    """KG*, simulated here in closed form, values an alternative by the most that b repeats gain for each repeat."""
+    arms, noise, cost, count = 6, 2.0, 0.01, 20_000
+
+    class Arms(stopwise.Problem):
+        prior = {f"mean_{arm}": D.Normal(0.0, 1.0) for arm in range(arms)}
+        designs = {"arm": stopwise.Choice(range(arms))}
+
+        def likelihood(self, theta, design, state):
+            return {"y": D.Normal(sum(mean * (design["arm"] == arm) for arm, mean in enumerate(theta.values())), noise)}
+
+        def payoffs(self, theta):
+            return dict(theta)
+
+    random, repeats = torch.Generator().manual_seed(0), torch.tensor([1.0, 2, 3, 5, 8, 13, 21])
+    means, variances, earned = torch.zeros(count, arms), torch.ones(count, arms), torch.zeros(count)
+    for _ in range(30):
+        first, second = means.topk(2).values.T[..., None]
+        distance = (means - torch.where(means == first, second, first)).abs()[..., None]
+        sd = variances[..., None] / (variances[..., None] + noise**2 / repeats).sqrt()
+        gains = sd * D.Normal(0, 1).log_prob(distance / sd).exp() - distance * torch.special.ndtr(-distance / sd)
+        rate, arm = (gains / repeats).amax(-1).max(1)
+        chosen = torch.nn.functional.one_hot(arm, arms) * (rate > cost)[:, None]
+        earned += (chosen * (gains[..., 0] - cost)).sum(1)
+        means += chosen * sd[..., 0] * torch.randn(count, 1, generator=random)
+        variances -= chosen * sd[..., 0].square()
+
+    result = held_out(train(Arms(), 6, horizon=30, cost=-cost, goal="decision"), 1000).result
+    assert result["utility"] > earned.mean() + 2 * math.hypot(result["utility_se"], standard_error(earned))

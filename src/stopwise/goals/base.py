@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseWarning
+from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise._utils.mixins import Component
 from stopwise.beliefs.base import BeliefState, Tabulator
 from stopwise.beliefs.gaussian import LinearFunctions
@@ -91,7 +91,7 @@ class Goal(Component):
 
     def terminal_value(self, posteriors: BeliefState, stage: int) -> "TerminalValue":
         """Return what stopping would earn with these posteriors, after `stage` experiments."""
-        means = [(values @ weights[..., None])[..., 0] for values, weights in posteriors.tables(self.tabulate)]
+        means = [_means(*table) for table in posteriors.tables(self.tabulate)]
         return _UtilityOfMeans(self, torch.cat(means))
 
     def check(self) -> None:
@@ -269,16 +269,34 @@ class _UtilityOfMeans(TerminalValue):
     needs_levels = True
 
     def __init__(self, goal: Goal, means: Tensor) -> None:
-        super().__init__(goal.utility(means))
-        self._utility, self.tabulator, self.features = goal.utility, goal.tabulate, means
+        self._goal, self.tabulator = goal, goal.tabulate
+        super().__init__(self._utility(means))
+        self.features = means
+
+    def _utility(self, means: Tensor) -> Tensor:
+        utility = self._goal.utility(means)
+        if (wrong := ~utility.isfinite() & means.isfinite().all(-1)).any():
+            raise StopwiseError(
+                f"{type(self._goal).__name__}.utility gives {float(utility[wrong][0])} for the means "
+                f"{means[wrong][0].tolist()}. It must be finite over each function's whole range, the ends included."
+            )
+        return utility
 
     def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
-        # Starting from the points' own means keeps every moved mean within the range of its function.
-        return values, (values @ weights[..., None])[..., 0]
+        """The start is the points' own means, and each function's least and greatest value, [R, 3, F]."""
+        return values, torch.stack([_means(values, weights), *values.aminmax(dim=-1)], 1)
 
     def improvement(self, start: Tensor, moves: Tensor) -> Tensor:
-        means = start[:, None, None]
-        return self._utility(means + moves) - self._utility(means)
+        means, least, greatest = start[:, None, None].unbind(-2)
+        return self._utility((means + moves).clamp(least, greatest)) - self._utility(means)
+
+    def advice(self) -> dict[str, Any]:
+        return {"expected_payoff": float(self._goal.earned(self.value))}
+
+
+def _means(values: Tensor, weights: Tensor) -> Tensor:
+    """Weighted means [B, F] of values [B, F, M]. Rounding must not take a probability past 0 or 1."""
+    return (values @ weights[..., None])[..., 0].clamp(*values.aminmax(dim=-1))
 
 
 def warn_of_heavy_tails(draws: Tensor, what: str) -> None:

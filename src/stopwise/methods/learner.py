@@ -120,6 +120,7 @@ class Learner(pl.LightningModule):
     def snapshot(self) -> dict[str, Any]:
         optimizers = [optimizer.state_dict() for optimizer in self.own_optimizers]
         progress = {"curves": self.curves, "iterations": self.iterations}
+        # Released checkpoints call the optimizers "updaters".
         return {"weights": self.state_dict(), "updaters": optimizers, "replay": self.replay} | progress
 
     def restore(self, snapshot: dict[str, Any]) -> None:

@@ -23,17 +23,18 @@ from stopwise.goals.base import BLOCKED, FREE, STOP
 from stopwise.model.history import History
 from stopwise.policy.designers import Designer, Greedy, Proposal, one_step_proposal
 from stopwise.policy.stopping import Stopping, stops
+from stopwise.process.episodes import require_finite
 from stopwise.process.state import DecisionProblem, Experiment, State, simulator, step
 
 _TIE = 1e-3  # the share of a rough net gain that is reported when the refined one falls just on the other side of 0
 _CONDITION_CASES = 24  # over which unknown conditions are averaged
 
-# Rollouts. The stake is the value scale of the state that they start from.
+# Rollouts. Amounts are multiples of the value scale of the state that they start from.
 _ROLLOUT_COUNTS = 128, 512  # at first, and where those leave the sign open
 _SIGNIFICANT = 2.0  # standard errors
 _LONGEST_ROLLOUT = 400  # experiments. Beyond them, the policy's own estimate stands for the rest
-_MOST_SPENT = 2.0  # stakes, after which a rollout is given up
-_GIVE_UP_AT = 0.0, 0.1, 0.2, 0.35, 0.5, 0.7  # thresholds on the policy's estimate, in stakes
+_MOST_SPENT = 2.0  # after which a rollout is given up
+_GIVE_UP_AT = 0.0, 0.1, 0.2, 0.35, 0.5, 0.7  # thresholds on the policy's estimate of going on
 
 Propose = Callable[[State], Proposal]
 
@@ -95,6 +96,8 @@ class Controller:
     ) -> Verdict:
         """Whether to stop, and which design to run otherwise.
 
+        It gives the state its conditions, and marks the episodes that stop as `state.stopped`.
+
         Args:
             forced: a finer belief's forced stops and continuations, in place of those of the state's own.
             given: the next experiment's conditions [B, c], with NaN where one is unknown.
@@ -114,6 +117,7 @@ class Controller:
             design = state.constraints.enforce(proposal.design)
             is_rough = bool(proposal.one_step) if objective.gain_is_floor else self._uses_rollouts
 
+        require_finite(proposal, state.stage)
         forced = state.terminal.forced if forced is None else forced.to(proposal.gain)
         forced = forced.masked_fill(blocked, BLOCKED)
         gain = proposal.gain.masked_fill(forced <= STOP, 0)
@@ -231,11 +235,11 @@ def _rollout_gain(state: State, designs: Tensor, propose: Propose) -> Tensor:
 def _rollouts(state: State, design: Tensor, propose: Propose) -> tuple[Tensor, Tensor]:
     """Run R copies of one state on, with true parameters drawn from its posterior.
 
-    Returns what stopping after each experiment gains, and the policy's estimate of going on in stakes, [R, T] each.
+    Returns what stopping after each experiment gains, and the policy's estimate of going on, [R, T] each.
     A rollout that has ended keeps its last gain.
     """
     model, truths = state.model, state.posteriors.draw(len(state), state.rows[:1])[0]
-    first_reward, stake = state.reward[0], state.terminal.value_scale[0]
+    first_reward, value_scale = state.reward[0], state.terminal.value_scale[0]
     running, designs, latest = state.rows, design.expand(len(state), -1), torch.zeros_like(state.spent)
     earned: list[Tensor] = []
     estimates: list[Tensor] = []
@@ -246,7 +250,7 @@ def _rollouts(state: State, design: Tensor, propose: Propose) -> tuple[Tensor, T
         latest = latest.index_put((running,), state.reward - first_reward)
         estimate, kept = torch.full_like(latest, -math.inf), state.rows[:0]
         if state.stage < state.horizon:
-            kept = ((state.forced > STOP) & (latest[running] > -_MOST_SPENT * stake)).nonzero()[:, 0]
+            kept = ((state.forced > STOP) & (latest[running] > -_MOST_SPENT * value_scale)).nonzero()[:, 0]
         if len(running := running[kept]):
             state = state.take(kept)
             proposal = propose(state)
@@ -254,7 +258,7 @@ def _rollouts(state: State, design: Tensor, propose: Propose) -> tuple[Tensor, T
         earned.append(latest)
         estimates.append(estimate)
     earned[-1] = earned[-1] + estimates[-1].clamp(min=0)
-    return torch.stack(earned, 1), torch.stack(estimates, 1) / stake
+    return torch.stack(earned, 1), torch.stack(estimates, 1) / value_scale
 
 
 def _under_best_rule(earned: Tensor, estimates: Tensor) -> Tensor:

@@ -120,6 +120,10 @@ def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> Non
                 f"load_policy(path, {key}=...). {_PORTABLE}"
             )
             warnings.warn(message, StopwiseWarning, stacklevel=4)
+    for key in "goal", "belief", "designer", "network", "stopping":
+        if manifest[key] and not _is_portable(manifest[key]):
+            message = f"This policy's {key} cannot be named in a file, so no other program can open it. {_PORTABLE}"
+            warnings.warn(message, StopwiseWarning, stacklevel=4)
     _write_folder(folder, manifest, {**tensors, **emulator_tensors})
 
 

@@ -171,7 +171,7 @@ def _run(
             action = act(state)
             # The first experiment always runs, so that every field has its shape.
             kept = goes_on(state, action, running).nonzero()[:, 0] if goes_on and stage else state.rows
-        _require_finite(action, stage)
+        require_finite(action, stage)
         write({"gain": action.gain, "record": action.record}, stage, horizon)
         if not len(kept):
             break
@@ -202,7 +202,7 @@ def _written(table: Any, values: Any, rows: Tensor, column: int, shape: tuple[in
     return table
 
 
-def _require_finite(action: Action, stage: int) -> None:
+def require_finite(action: Action, stage: int) -> None:
     if not (action.design.isfinite().all() and action.gain.isfinite().all()):
         raise StopwiseError(
             f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "

@@ -38,6 +38,7 @@ class DecisionProblem:
 
     @cached_property
     def objective(self) -> Goal:
+        """The goal, set up for this problem."""
         return self.goal.objective(self.model, self.cost, self.horizon)
 
     def price(self, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
@@ -59,7 +60,7 @@ class State:
         history: the experiments whose readings have come, and the physical variables.
         pending: the experiments that have been started and have no reading yet, oldest first.
         posteriors: the belief state, given the history.
-        spent: the costs of all the experiments started, in the objective's unit, [B].
+        spent: the costs of all the experiments started, in the objective's unit, [B]. Costs are negative, and added.
         stopped: whether the policy has already chosen to stop, in a simulation that runs on past that, [B].
         seed: fixes the particles and the candidate designs.
         simulated: False when the readings are real.

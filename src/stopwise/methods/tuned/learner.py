@@ -1,5 +1,6 @@
 """The default method: fitted Q-iteration (Ernst et al., 2005) on the gain from continuing.
 
+The critic learns the remainder: what continuing gains beyond the next experiment's own gain and cost.
 Each iteration has five parts, which `TunedLearner` gives in this order:
 
 1. Simulate episodes until shortly after they stop, with Boltzmann exploration among the designs that a search found.
@@ -53,7 +54,7 @@ _PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains le
 _FEWEST_PLATEAU_DIMENSIONS = 4
 _ALTERNATIVES_ITERATIONS = 12  # however many there are, since they share what is learned
 _EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
-_PROBE_ITERATIONS = 5  # of a short training, which shows whether a long one is needed
+_TRIAL_ITERATIONS = 5  # of a trial run, which shows whether a long one is needed
 _STEPS_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 4096, 256, 1024
 _CRITIC_STEPS_PER_DIMENSION, _MOST_CRITIC_STEPS = 20, 200
 _CRITIC_STEPS_PER_ACTOR_STEP = 5
@@ -83,13 +84,14 @@ _SHARED_PULL = 0.02  # on all the actor's suggestions, which keeps those that ar
 _PILOT_EPISODES = 16
 _SELECTION_WORK = 6  # about as many iterations take as long as policy selection
 _TOLERATED_LOSS = 0.08  # the share of the one-step gain that the cheaper search may miss
-_SIGNIFICANT, _BEYOND_DOUBT = 1.5, 3.0  # standard errors
+_SIGNIFICANT, _HIGHLY_SIGNIFICANT = 1.5, 3.0  # standard errors
 _NOTICEABLE = 0.001  # a share of greedy's utility
 _PLANNING = Lookahead(Chooser.CRITIC)
 _LEANING = Lookahead(Chooser.CRITIC, greedy_weight=1.0)
 _GREEDY_DESIGNS = Lookahead(Chooser.GREEDY_DESIGNS)
 _GREEDY = Lookahead(Chooser.GREEDY)
-# Among many alternatives, the largest of the critic's estimates is often just its largest error, so KG* has a say.
+# Among many alternatives, the largest of the critic's estimates is often just its largest error, so the
+# KG* index (see `SearchingCritic`) has a say.
 _AMONG_ALTERNATIVES = Lookahead(Chooser.CRITIC, greedy_weight=2.0)
 
 _CRITIC_OPTIONS = "estimate", "stage_bins", "alternatives"  # which a checkpoint holds
@@ -199,22 +201,22 @@ class TunedLearner(Learner):
         self.trace = usual_trace if method.trace is None else method.trace
         self.own_optimizers = self._new_optimizers()
         self.closing_work = _SELECTION_WORK if method.validation else 0
-        self.probe_iterations = _PROBE_ITERATIONS if self._may_end_early() else 0
+        self.trial_iterations = _TRIAL_ITERATIONS if self._may_end_early() else 0
 
     def _new_optimizers(self) -> list[torch.optim.Optimizer]:
         parts = self.designer.critic, self.designer.actor
         return [torch.optim.Adam(part.parameters(), self.method.learning_rate, fused=True) for part in parts]
 
     def _may_end_early(self) -> bool:
-        """Where one experiment can prepare another, good plans take long to find, and a probe would miss them."""
+        """Where one experiment can prepare another, good plans take long to find, and a trial run would miss them."""
         is_plain = self.stop_probability == 1 and self.method.validation and self.method.one_step_gain
         return self.plan.may_end_early and self.objective.returns_diminish and is_plain
 
     @property
     def progress(self) -> float:
-        """Runs from 0 towards 1 over the probe, and again over the remaining iterations."""
-        probe = self.probe_iterations
-        first, end = (0, probe) if self.iteration < probe else (probe, self.iterations)
+        """Runs from 0 towards 1 over the trial run, and again over the remaining iterations."""
+        trial = self.trial_iterations
+        first, end = (0, trial) if self.iteration < trial else (trial, self.iterations)
         return (self.iteration - first) / (end - first)
 
     def iterate(self) -> dict[str, float]:
@@ -233,7 +235,7 @@ class TunedLearner(Learner):
         critic_loss = self.fit_critic(_Experience(**join(self.replay, torch.cat, 0)), steps)
         actor_loss = self.fit_actor(latest, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
 
-        if self.method.validation and self.iteration + 1 in (self.probe_iterations, self.iterations):
+        if self.method.validation and self.iteration + 1 in (self.trial_iterations, self.iterations):
             self.select_policy()
         metrics = self.summarise(episodes, stopping_stage(self.obeyed(stops_in(episodes, self.plan.stopping))))
         return metrics | {"exploration": self.exploration, "critic_loss": critic_loss, "actor_loss": actor_loss}
@@ -363,14 +365,14 @@ class TunedLearner(Learner):
         return torch.randint(rows, (steps, self.method.batch_size), device=self.device)
 
     def select_policy(self) -> None:
-        """Settle how far the policy looks ahead. After the probe, end the training unless looking ahead has paid."""
+        """Settle how far the policy looks ahead. A trial run is the end, unless looking ahead has paid."""
         selection = PolicySelection(
             self.designer, self.plan.stopping, lambda act, goes_on: self.simulate(act, "validation", goes_on)
         )
         if self.iteration + 1 == self.iterations:
             self.designer.lookahead = selection.winner()
         elif selection.greedy_suffices():
-            self.designer.lookahead, self.iterations = _GREEDY, self.probe_iterations
+            self.designer.lookahead, self.iterations = _GREEDY, self.trial_iterations
         else:
             self.designer.lookahead = _usual_lookahead(self.designer)
 
@@ -467,7 +469,7 @@ class PolicySelection:
         planner = _LEANING if self._is_ahead(_LEANING, self.usual) else self.usual
         leader = max(_GREEDY, _GREEDY_DESIGNS, planner, key=lambda each: float(self.utilities[each].mean()))
         if self.objective.has_plateaus:
-            return leader if self._is_ahead(leader, self.usual, _BEYOND_DOUBT) else self.usual
+            return leader if self._is_ahead(leader, self.usual, _HIGHLY_SIGNIFICANT) else self.usual
         if not self.objective.gain_is_floor:
             return leader if self._is_ahead(leader, _GREEDY_DESIGNS) else _GREEDY_DESIGNS
         return leader
