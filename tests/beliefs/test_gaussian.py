@@ -1,5 +1,7 @@
 """The exact Gaussian belief against dense linear algebra, its refusals, and what it does where it is not exact."""
 
+import argparse
+import json
 import math
 
 import pytest
@@ -15,6 +17,7 @@ from stopwise import Choice, Interval, StopwiseError
 from stopwise.beliefs.gaussian import Gaussian, is_gaussian, obstacle
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.summary import PosteriorSummary
+from stopwise.cli import evaluate as evaluate_command
 from stopwise.methods.paper.learner import Paper
 from stopwise.methods.preparation import prepare
 from stopwise.model.arrays import as_history
@@ -111,6 +114,12 @@ def test_every_figure_matches_conditioning_the_joint_gaussian(seed, interest, co
             pull = before.precision_matrix @ before.loc + slopes.T @ noise.inverse() @ reading
             truth = MultivariateNormal(torch.linalg.solve(precision, pull), precision_matrix=precision)
             evidence = predictive.log_prob(reading)
+        if seen.all():
+            own = posteriors.predictive(history.until(stage + 1))
+            scores = torch.linalg.solve(own.factor, readings[0, stage] - own.mean)
+            assert torch.allclose(own.factor, predictive.scale_tril)
+            after = Gaussian().follow(model, history.until(stage + 1), 0, DOUBLE)
+            assert torch.allclose(posteriors.mean + scores @ own.moves, after.mean)
         posteriors.update(history.until(stage + 1))
         assert is_gaussian(posteriors) and kl_divergence(in_own_units(posteriors), truth) < 1e-10
         information, step = (kl_divergence(of_interest(truth), of_interest(each)) for each in (prior, before))
@@ -271,3 +280,12 @@ def test_a_quantity_that_is_not_linear_reaches_into_the_tails():
     found, truth = stopwise.posterior(problem, [[1.0]], [[1.0]]), LogNormal(0.5, 0.5**0.5)
     assert float(found.mean["growth"]) == pytest.approx(float(truth.mean), rel=1e-4)
     assert float(found.sd["growth"]) == pytest.approx(float(truth.stddev), rel=1e-3)
+
+
+def test_it_can_be_compared_with_a_policy_on_a_grid(tmp_path, monkeypatch, capsys):
+    for belief in "gaussian", "grid":
+        greedy(LinearGaussian(), horizon=1, belief=belief).save(tmp_path / belief)
+    monkeypatch.chdir(tmp_path)
+    options = {"episodes": 20, "seed": 0, "contrastive": 0, "truth": ["theta=2"], "json": True}
+    evaluate_command.run(argparse.Namespace(policy="gaussian", against="grid", **options))
+    assert json.loads(capsys.readouterr().out)["gain_over_against"] == pytest.approx(0, abs=1e-3)

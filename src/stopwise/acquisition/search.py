@@ -11,11 +11,13 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import even_points, generator, lattice_points
 from stopwise.acquisition.function import AcquisitionFunction, Candidates, Score, joined
 from stopwise.acquisition.gain import Estimator, ExpectedGain
+from stopwise.acquisition.gaussian import has_closed_form
 from stopwise.acquisition.likelihood_table import DesignGrid
 from stopwise.acquisition.local_search import local_search
 from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, for_first_stage, for_table
 from stopwise.acquisition.tabulated_gain import TabulatedGain, kept_numbers
 from stopwise.beliefs.base import blocks
+from stopwise.beliefs.gaussian import is_gaussian
 from stopwise.model.declarations import locate
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
@@ -85,6 +87,15 @@ def _screens_all(state: State, effort: Effort) -> bool:
     return state.model.designs.count <= max(_FEW, _ALL_PER_POOL * effort.pool)
 
 
+def _judges_all(state: State, effort: Effort, score: Score | None) -> bool:
+    """Whether accurate gains are so cheap that screening a finite space first would only add work."""
+    count = state.model.designs.count
+    if state.model.one_yes_no:
+        return _FEW < count <= _FEW_YES_NO
+    is_exact = is_gaussian(state.posteriors) and has_closed_form(state.terminal, state.posteriors)
+    return is_exact and score is None and _screens_all(state, effort)
+
+
 def _search(
     state: State,
     effort: Effort,
@@ -94,7 +105,7 @@ def _search(
     estimator: Estimator | None,
 ) -> Candidates:
     space, subset = state.model.designs, torch.arange(len(rows), device=rows.device)
-    if effort.finalists and state.model.one_yes_no and _FEW < space.count <= _FEW_YES_NO:
+    if effort.finalists and _judges_all(state, effort, score):
         every = space.every(state.model.dtype).to(rows.device).expand(len(rows), -1, -1)
         return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(every)
     acquisition = AcquisitionFunction(state, rows, effort.accuracy, score, estimator)

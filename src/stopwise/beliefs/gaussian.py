@@ -50,7 +50,10 @@ class Gaussian(InferenceMethod):
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
     ) -> "GaussianBeliefState":
-        return GaussianBeliefState(model, count, seed, dtype, device)
+        return self._kind()(model, count, seed, dtype, device)
+
+    def _kind(self) -> type["GaussianBeliefState"]:
+        return GaussianBeliefState
 
     def width(self, model: Model) -> int:
         return 4 * (model.parameters.size + 1) ** 2
@@ -76,15 +79,8 @@ class Gaussian(InferenceMethod):
 class StrictGaussian(Gaussian):
     """For real readings. It marks a posterior that is not Gaussian as unreliable, so that its caller can fall back."""
 
-    def from_prior(
-        self,
-        model: Model,
-        count: int,
-        seed: int,
-        dtype: torch.dtype = torch.float32,
-        device: torch.device | None = None,
-    ) -> "GaussianBeliefState":
-        return _StrictBeliefState(model, count, seed, dtype, device)
+    def _kind(self) -> type["GaussianBeliefState"]:
+        return _StrictBeliefState
 
 
 def obstacle(model: Model, stages: int) -> str | None:
@@ -105,6 +101,14 @@ class LinearFunctions(NamedTuple):
     loadings: Tensor  # [B, F, D]
     exact: Tensor  # Whether the posterior is Gaussian, and the functions are linear where it lies, [B].
     independent: Tensor  # Whether they are also known to be independent of each other, [B].
+
+
+class Predictive(NamedTuple):
+    """An experiment's n readings are `mean + factor @ u` for a standard normal u. They move the mean by `u @ moves`."""
+
+    mean: Tensor  # [n]
+    factor: Tensor  # [n, n]
+    moves: Tensor  # [n, D]
 
 
 class GaussianBeliefState(BeliefState):
@@ -274,6 +278,23 @@ class GaussianBeliefState(BeliefState):
         """The slopes with respect to z [R, m, D], of linear functions with these slopes [R or 1, m, D]."""
         factor = self._factor[rows]
         return slopes * factor[:, None] if factor.dim() == 2 else slopes @ factor
+
+    def predictive(self, history: History) -> Predictive | None:
+        """The distribution of a single episode's latest readings before they are taken in, if it is Gaussian."""
+        stage = history.stage - 1
+        try:
+            forms = linear_model(self.model).at(history.designs[:, stage, None], history.physical[:, stage], stage)
+        except NotLinearGaussianError:
+            return None
+        if not (self.exact.all() and forms.holds.all()):
+            return None
+        offset, slopes, noise, _ = (part[0, 0] for part in forms)
+        loadings = self.loadings(slopes[None])
+        factor = _cholesky_of(torch.cat([loadings[0], noise if forms.is_correlated else noise[:, 0].diag()], 1)[None])[
+            0
+        ]
+        moves = self._placed(torch.linalg.solve_triangular(factor, loadings[0], upper=False))[0] - self._mean
+        return Predictive(offset + slopes @ self._mean[0], factor, moves)
 
     def linear_functions(self, tabulator: Tabulator) -> LinearFunctions | None:
         """The distribution of the tabulator's functions, or None if they are not linear."""

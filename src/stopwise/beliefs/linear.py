@@ -8,9 +8,9 @@ import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import generator, seeded
 from stopwise.beliefs.base import Tabulator, blocks
 from stopwise.model.derived import prior_draws
-from stopwise.model.model import Model, random_designs
+from stopwise.model.model import Model, predict_without_state, random_designs
 from stopwise.model.priors.parameters import Parameter
 
 _NOISE_TOLERANCE = 1e-4  # A mean may depart from its linear form, and a noise sd may vary, by this share of the sd.
@@ -30,6 +30,7 @@ _DENSITY_TOLERANCE = 1e-5  # A prior's log density may depart from a parabola by
 _FARTHEST = 8.0  # The test points are spread this many times as widely as the prior, at most.
 _ROUTINE_POINTS, _PROBE_POINTS = 4, 64  # The test points in every linearisation, and in a probe.
 _PROBE_EPISODES = 96
+_BLOCK_NUMBERS = 2**20
 _MOST_TABLE_NUMBERS = 2**25  # A larger finite design set is linearised as its designs come up.
 
 _MULTIVARIATE = MultivariateNormal, LowRankMultivariateNormal
@@ -104,7 +105,7 @@ class LinearModel:
         model = self._model
         landmarks = model.designs.landmarks()[: _PROBE_EPISODES // 2]
         with seeded("linearity"), _quietly():
-            truth, history = model.values(model.truths(_PROBE_EPISODES)), model.start(_PROBE_EPISODES)
+            truth, history = model.values(model.parameters.sample(_PROBE_EPISODES)), model.start(_PROBE_EPISODES)
             for stage in range(stages):
                 history, designs = random_designs(model, history, landmarks)
                 physical = history.physical[:, -1]
@@ -131,9 +132,9 @@ class LinearModel:
         spread = _FARTHEST if count > _ROUTINE_POINTS else _FARTHEST / 2
         points = _form_and_test_points(self, count, spread).to(designs.device)
         theta, width, rows = self._model.values(points[None, None]), points.numel(), []
-        for some in blocks(len(designs), designs.shape[1] * width):
+        for some in blocks(len(designs), designs.shape[1] * width, _BLOCK_NUMBERS):
             parts = []
-            for columns in blocks(designs.shape[1], width):
+            for columns in blocks(designs.shape[1], width, _BLOCK_NUMBERS):
                 state = None if physical is None else physical[some]
                 means, noise = self._moments(theta, designs[some, columns], state, stage)
                 form = _form(means, noise, points)
@@ -150,10 +151,7 @@ class LinearModel:
         shape = torch.Size([*designs.shape[:2], theta[first.name].shape[2]])
         designs = designs[:, :, None].to(model.dtype)
         if physical is None:
-            state, seen = _UnreadableState(), model.priors.seen(theta, model.dtype)
-            outcomes = model.call(model.problem, "likelihood", seen, model.named(designs), state)
-            if state.was_read:
-                raise StopwiseError("The likelihood depends on the state.")
+            outcomes = predict_without_state(model, theta, designs)
         else:
             outcomes = model.predict(theta, designs, physical[:, None, None].to(model.dtype), stage)
         means, noises = zip(
@@ -195,18 +193,6 @@ class _DesignTable:
             place = torch.searchsorted(values, wanted).clamp_(max=len(values) - 1)
             places, all_found = places * len(values) + place, all_found and torch.equal(values[place], wanted)
         return places, all_found
-
-
-class _UnreadableState(Mapping[str, Any]):
-    """Stands in for a likelihood's `state`, and notes any attempt to read it."""
-
-    was_read = False
-
-    def _refuse(self, *_: object) -> NoReturn:
-        self.was_read = True
-        raise TypeError("the state is needed")
-
-    __getitem__ = __iter__ = __len__ = _refuse
 
 
 @contextlib.contextmanager

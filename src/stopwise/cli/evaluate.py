@@ -10,6 +10,7 @@ from stopwise.evaluation.held_out import EvaluationSettings, evaluate
 from stopwise.evaluation.summary import estimate, rounded, summary
 from stopwise.policy.policy import Policy, controller_of, load_policy
 from stopwise.policy.saving import describe
+from stopwise.process.episodes import episodes_together
 
 
 def run(options: argparse.Namespace) -> None:
@@ -23,7 +24,7 @@ def run(options: argparse.Namespace) -> None:
     evaluation = evaluate(policy, settings, truth, progress=not options.json)
     result, more = evaluation.result, []
     if other:
-        without_bounds = EvaluationSettings(options.episodes, options.seed, 0)
+        without_bounds = EvaluationSettings(result["evaluation_episodes"], options.seed, 0)
         other_utility = evaluate(other, without_bounds, truth, with_greedy=False, progress=not options.json).utility
         result |= entry("against_utility", other_utility) | entry(
             "gain_over_against", evaluation.utility - other_utility
@@ -40,9 +41,10 @@ def _task_of(policy: Policy) -> dict[str, object]:
         "problem": policy.problem,
         "goal": decision_problem.goal,
         "cost": decision_problem.cost,
-        "belief": decision_problem.belief,
     }
-    return {"horizon": policy.horizon} | {name: describe(part) for name, part in parts.items()}
+    # The belief matters only through the size of the blocks in which the episodes are drawn.
+    sizes = {"horizon": policy.horizon, "belief": episodes_together(decision_problem)}
+    return sizes | {name: describe(part) for name, part in parts.items()}
 
 
 def _truth(pairs: list[str]) -> dict[str, Any]:

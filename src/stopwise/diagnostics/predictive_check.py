@@ -10,10 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
-from stopwise._utils.randomness import seeded
+from stopwise._utils.randomness import generator, seeded
 from stopwise.beliefs.base import BeliefState, weights_of
+from stopwise.beliefs.gaussian import GaussianBeliefState, Predictive
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 from stopwise.model.outcomes.censoring import EXACT, MISSING
@@ -140,6 +142,13 @@ class _Predictive:
 
     @np.errstate(all="ignore")
     def compare(self, posteriors: BeliefState, history: History, stage: int) -> _Comparison:
+        is_complete = stage not in history.censoring
+        if (
+            is_complete
+            and isinstance(posteriors, GaussianBeliefState)
+            and (exact_form := posteriors.predictive(history))
+        ):
+            return self._compare_exactly(exact_form, history.observations[0, stage], stage)
         model, designs, physical = self.model, history.designs[:, stage], history.physical[:, stage]
         # A replicate is too probable under the draw that made it. So a third of the draws make the replicates, and
         # the others estimate their densities.
@@ -170,6 +179,16 @@ class _Predictive:
             usual = max(usual, _lowest_under_gaussian_fit(readings[1:, exact]))
         means = np.einsum("rm,md->rd", weights, draws[self.replicates :].numpy()) / weights.sum(1, keepdims=True)
         return _Comparison(log_density, offset, usual, np.concatenate([readings, means[index]], 1))
+
+    def _compare_exactly(self, predictive: Predictive, reading: Tensor, stage: int) -> _Comparison:
+        """The same for a Gaussian predictive distribution, which needs no draws of the parameters."""
+        mean, factor, moves = (part.numpy() for part in predictive)
+        replicates = torch.randn(self.replicates, len(mean), generator=generator("screening", stage)).numpy()
+        scores = np.concatenate([np.linalg.solve(factor, reading.numpy() - mean)[None], replicates])
+        log_density = -np.square(scores).sum(1) / 2 - np.log(math.sqrt(2 * math.pi) * factor.diagonal()).sum()
+        usual = float(np.sort(log_density[1:])[int(TAIL_SHARE * (self.replicates - 1))])
+        statistics = np.concatenate([scores @ factor.T, scores @ moves], 1)
+        return _Comparison(log_density, np.zeros(len(scores)), usual, statistics)
 
     def _offset(self, readings: np.ndarray, exact: np.ndarray) -> np.ndarray:
         """Where a column has atoms, its other values' densities are taken per sd of those values, [1 + R]."""

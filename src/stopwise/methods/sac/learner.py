@@ -33,6 +33,8 @@ class SoftActorCritic(Method):
     batch_size: int = 500
     temperature: float = 0.005
 
+    may_be_gaussian = False  # it is compared with `paper`, on the same belief
+
     def __post_init__(self) -> None:
         require_number("method.learning_rate", self.learning_rate, 0)
         require_number("method.temperature", self.temperature, 1e-6)
