@@ -1,6 +1,7 @@
 """The processor time of each trial of a live campaign, on one thread, beside questplus."""
 
 import argparse
+import gc
 import statistics
 import subprocess
 import sys
@@ -102,6 +103,7 @@ def campaign_times(problem: stopwise.Problem, trials: int, seed: int) -> dict[st
             "in memory": ours(problem, trials, None),
             "questplus's Weibull": questplus(),
         }
+        gc.freeze()  # or a collection over every library's objects would be charged to whichever tool set it off
         for done in range(0, trials, TURN):
             for tool in tools.values():
                 for _ in range(min(TURN, trials - done)):

@@ -176,9 +176,9 @@ def _outside_trained_range(model: Model, row: Row) -> list[str]:
 
 def _violated_constraint(model: Model, history: History, stage: int) -> str | None:
     """How the design at this stage violates the constraints, in words, or None if it does not."""
-    constraints = model.constraints(history.until(stage))
-    if not constraints.exist:
+    if not model.has_constraints:
         return None
+    constraints = model.constraints(history.until(stage))
     design = history.designs[:, stage, None]
     if repeated := [name for name, again in constraints.repeats(design, constraints.rows).items() if again]:
         return f"uses {listed(repeated)} again, which may be used only once"

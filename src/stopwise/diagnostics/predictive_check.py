@@ -120,9 +120,7 @@ class _Comparison(NamedTuple):
     log_density: np.ndarray  # the log predictive density, plus `offset`, [1 + R]
     offset: np.ndarray  # makes densities and probabilities comparable, whatever the unit, [1 + R]
     usual: float  # the log density that all but 1% of replicates reach
-    drift_statistics: (
-        np.ndarray
-    )  # the readings themselves, and the posterior means that they would lead to, [1 + R, n + D]
+    drift_statistics: np.ndarray  # the readings, and the posterior means that they would lead to, [1 + R, n + D]
 
 
 class _Predictive:
@@ -158,8 +156,10 @@ class _Predictive:
         theta = model.values(draws)
         own = {name: value[: self.replicates] for name, value in theta.items()}
         others = {name: value[None, self.replicates :] for name, value in theta.items()}
+        repeated = designs.expand(self.replicates, -1)
+        sources = model.predict(own, repeated, physical, stage)
         with seeded("screening", stage):
-            replicates = model.observe(own, designs.expand(self.replicates, -1), physical, stage)
+            replicates = model.draw_readings(sources, repeated, stage)
         readings = torch.cat([history.observations[:, stage], replicates]).double().numpy()
         censoring = MISSING * (history.censoring[stage] != EXACT) if stage in history.censoring else None
         exact = np.ones(readings.shape[1], bool) if censoring is None else (censoring[0] == EXACT).numpy()
@@ -169,15 +169,16 @@ class _Predictive:
         pairwise = model.log_density(outcomes, torch.from_numpy(distinct).to(designs)[:, None], censoring).double()
         pairwise = pairwise.expand(-1, 2 * self.replicates).nan_to_num(-1e300, neginf=-1e300)
         best = pairwise.amax(1, keepdim=True)
-        weights = weights_of(pairwise - best).numpy()
+        weights = weights_of(pairwise - best)
+        totals = weights.sum(1, keepdim=True)
+        means = (weights @ draws[self.replicates :].double() / totals).numpy()
 
         offset = self._offset(readings, exact)
-        log_density = (best.numpy()[:, 0] + np.log(weights.mean(1)))[index] + offset
+        log_density = (best + (totals / weights.shape[1]).log()).numpy()[index, 0] + offset
         usual = float(np.sort(log_density[1:])[int(TAIL_SHARE * (self.replicates - 1))])
         all_vary = np.ptp(readings[1:, exact], 0).all()  # unlike a reading that is sure to be censored
         if not model.discrete_outcomes and not offset.any() and all_vary:
             usual = max(usual, _lowest_under_gaussian_fit(readings[1:, exact]))
-        means = np.einsum("rm,md->rd", weights, draws[self.replicates :].numpy()) / weights.sum(1, keepdims=True)
         return _Comparison(log_density, offset, usual, np.concatenate([readings, means[index]], 1))
 
     def _compare_exactly(self, predictive: Predictive, reading: Tensor, stage: int) -> _Comparison:
@@ -268,5 +269,5 @@ def _log_e_values(statistics: np.ndarray, tilts: tuple[float, ...]) -> np.ndarra
     centred = (statistics - median).clip(-1e150, 1e150)
     scores = (centred / np.sqrt(np.square(centred).mean(0))).clip(-_LARGEST_Z, _LARGEST_Z)
     scores[np.isnan(scores)] = 0
-    exponents = np.multiply.outer(scores, tilts).reshape(len(scores), -1)
-    return exponents[0] - np.log(np.exp(exponents).mean(0))
+    exponents = np.multiply.outer(tilts, scores)  # the long axes come last, where NumPy is quickest
+    return (exponents[:, 0] - np.log(np.exp(exponents).mean(1))).T.ravel()

@@ -134,13 +134,15 @@ def _lacks_one_inner_row(known: Contents, contents: Contents) -> bool:
 def load(path: Path) -> tuple[bytes, float]:
     """A file's bytes, and the seconds since it was changed. A missing file has none of either."""
     try:
-        mode = os.stat(path).st_mode
-        if stat.S_ISDIR(mode):
+        status = os.stat(path)
+        if stat.S_ISDIR(status.st_mode):
             raise is_folder(path)
-        if not stat.S_ISREG(mode):
+        if not stat.S_ISREG(status.st_mode):
             raise StopwiseError(f"{path} is not a regular file. Save the measurements as a CSV or xlsx file.")
-        with path.open("rb") as file:
-            return file.read(MAX_BYTES + 1), time.time() - os.fstat(file.fileno()).st_mtime
+        with open(path, "rb") as file:
+            # Asking for the most that is allowed would allocate that much, however small the file.
+            content = file.read() if status.st_size <= MAX_BYTES else file.read(MAX_BYTES + 1)
+            return content, time.time() - os.fstat(file.fileno()).st_mtime
     except OSError as error:
         if error.errno == errno.ENOENT:
             return b"", 0.0
@@ -175,7 +177,7 @@ def is_surely_free(path: Path) -> bool:
     import fcntl
 
     try:
-        with path.open("rb") as file:
+        with open(path, "rb", buffering=0) as file:
             # A program that opens the file meanwhile has us sent a signal. The default one would end this process.
             fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)

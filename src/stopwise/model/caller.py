@@ -114,6 +114,10 @@ class Caller:
         physical = physical.expand(*designs.shape[:-1], -1)
         return self._changed(physical, "advance", self.named(designs), stage) if self.state_names else physical
 
+    @property
+    def has_constraints(self) -> bool:
+        return self._allows or any(choice.once for choice in self.designs.choices.values())
+
     def constraints(self, history: History) -> DesignConstraints:
         earlier = self.earlier.history if self.earlier else None
         return DesignConstraints(self.designs, history, self._allowed if self._allows else None, earlier)

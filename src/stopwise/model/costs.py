@@ -133,6 +133,8 @@ def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: in
 
 def exact_price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int) -> Tensor:
     """The costs in double precision, so that dividing by the goal's unit does not change how they round."""
+    if type(cost) is Constant:  # the usual cost needs no arguments, which are slow to build
+        return torch.full(designs.shape[:-1], cost.value, dtype=torch.float64, device="cpu")
     value = model.call(cost, "__call__", model.named(designs), {**model.state(physical, stage), "stage": stage})
     try:
         return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(designs.shape[:-1])
