@@ -13,6 +13,7 @@ from torch import Tensor
 
 from stopwise.acquisition.gain import Estimator, ExpectedGain, Gain
 from stopwise.acquisition.gaussian import GaussianGain, has_closed_form
+from stopwise.acquisition.particle_table import ParticleGain, sums_over_particles
 from stopwise.acquisition.presets import Accuracy, adapted
 from stopwise.acquisition.tabulated_gain import tabulated_gain
 from stopwise.beliefs.base import BeliefState
@@ -138,6 +139,8 @@ def _best_estimator(
     arguments = terminal, posteriors, history, rows, accuracy
     if has_closed_form(terminal, posteriors):
         return GaussianGain(*arguments)
+    if sums_over_particles(terminal, posteriors, accuracy):
+        return ParticleGain(posteriors, history, rows)
     return tabulated_gain(*arguments) or ExpectedGain(*arguments)
 
 

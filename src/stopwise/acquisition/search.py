@@ -14,7 +14,16 @@ from stopwise.acquisition.gain import Estimator, ExpectedGain
 from stopwise.acquisition.gaussian import has_closed_form
 from stopwise.acquisition.likelihood_table import DesignGrid
 from stopwise.acquisition.local_search import local_search
-from stopwise.acquisition.presets import LEAST_GAIN, LIVE_SEARCH, REFINEMENTS, Effort, for_first_stage, for_table
+from stopwise.acquisition.particle_table import sums_over_particles
+from stopwise.acquisition.presets import (
+    LEAST_GAIN,
+    LIVE_SEARCH,
+    REFINEMENTS,
+    Effort,
+    adapted,
+    for_first_stage,
+    for_table,
+)
 from stopwise.acquisition.tabulated_gain import TabulatedGain, kept_numbers
 from stopwise.beliefs.base import blocks
 from stopwise.beliefs.gaussian import is_gaussian
@@ -91,7 +100,9 @@ def _judges_all(state: State, effort: Effort, score: Score | None) -> bool:
     """Whether accurate gains are so cheap that screening a finite space first would only add work."""
     count = state.model.designs.count
     if state.model.one_yes_no:
-        return _FEW < count <= _FEW_YES_NO
+        accuracy = adapted(effort.finalist_accuracy, state.decision_problem, state.is_shared)
+        is_cheap = count > _FEW or sums_over_particles(state.terminal, state.posteriors, accuracy)
+        return is_cheap and count <= _FEW_YES_NO
     is_exact = is_gaussian(state.posteriors) and has_closed_form(state.terminal, state.posteriors)
     return is_exact and score is None and _screens_all(state, effort)
 
