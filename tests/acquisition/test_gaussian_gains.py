@@ -12,7 +12,7 @@ from torch.distributions import Independent, Normal
 import stopwise
 from stopwise.acquisition.function import AcquisitionFunction
 from stopwise.acquisition.gain import ExpectedGain
-from stopwise.acquisition.gaussian import repeated_gains
+from stopwise.acquisition.gaussian import _ClosedForm, has_closed_form
 from stopwise.acquisition.presets import REFINEMENTS
 from stopwise.beliefs.gaussian import Gaussian
 from stopwise.goals.decision import Decision, _independent_maximum
@@ -22,7 +22,7 @@ from stopwise.model.model import Model
 from stopwise.process.state import DecisionProblem
 
 DOUBLE = torch.float64
-SIZE, NOISE, REPEATS = 4, 1.5, torch.tensor([1.0, 7.0])
+SIZE, NOISE = 4, 1.5
 SEEDS = st.integers(0, 10**6)
 
 
@@ -68,17 +68,13 @@ class Case:
         )
         self.designs = torch.arange(SIZE).float()[None, :, None]
 
-    def check(self, truth, unit=None, **tolerance):
+    def check(self, truth, found=None, unit=None, **tolerance):
         """`truth` gives the gain from the covariance after the experiment."""
-        found = repeated_gains(self.state, self.state.rows, self.designs, REPEATS)[0] * (
-            unit or self.state.objective.unit
-        )
-        for features, gains in zip(self.problem.features, found, strict=True):
-            after = [
-                (self.covariance.inverse() + each * features.T @ features / NOISE**2).inverse() for each in REPEATS
-            ]
-            assert gains.tolist() == pytest.approx([float(truth(each)) for each in after], **tolerance)
-        return found[:, 0]
+        terminal = self.state.terminal
+        found = (self.candidates().gain[0] if found is None else found) * (unit or self.state.objective.unit)
+        after = [(self.covariance.inverse() + each.T @ each / NOISE**2).inverse() for each in self.problem.features]
+        assert has_closed_form(terminal, self.state.posteriors)
+        assert found.tolist() == pytest.approx([float(truth(each)) for each in after], **tolerance)
 
     def candidates(self, estimator=None, accuracy=REFINEMENTS[0]):
         return AcquisitionFunction(self.state, self.state.rows, accuracy, estimator=estimator)(self.designs)
@@ -89,10 +85,7 @@ class Case:
 def test_information_is_the_fall_in_the_log_determinant(seed, outcomes, interest, rows):
     case = Case(Regression(seed, outcomes, interest=interest), Information(), rows)
     kept = [int(name[1]) for name in interest or Regression.prior]
-    once = case.check(
-        lambda after: (case.covariance[kept][:, kept].logdet() - after[kept][:, kept].logdet()) / 2, rel=1e-5
-    )
-    assert torch.allclose(case.candidates().gain[0], once)
+    case.check(lambda after: (case.covariance[kept][:, kept].logdet() - after[kept][:, kept].logdet()) / 2, rel=1e-5)
 
 
 @settings(max_examples=4)
@@ -108,14 +101,15 @@ def test_the_variances_of_linear_estimands(seed, outcomes):
     assert float(objective.earned(case.state.terminal.value)) == pytest.approx(
         -float(weights @ variances(case.covariance)), 1e-5
     )
-    once = case.check(lambda after: weights @ variances(case.covariance - after), rel=1e-4)
-    assert torch.allclose(objective.unit * case.candidates().gain[0], once)
+    case.check(lambda after: weights @ variances(case.covariance - after), rel=1e-4)
 
     def excess(covariance):
         return (variances(covariance) / torch.tensor([0.3, 0.2]).square()).log().clamp(min=0).sum()
 
     case = Case(Regression(seed, outcomes), stopwise.Precision({"p1": 0.3, "contrast": 0.2}), rows=2)
-    case.check(lambda after: excess(case.covariance) - excess(after), unit=1, rel=1e-4, abs=1e-6)
+    form, rows = _ClosedForm(case.state.terminal, case.state.posteriors, case.state.history), case.state.rows
+    falls = form._improvement(form.experiments(case.designs, rows).loadings, rows)[0]
+    case.check(lambda after: excess(case.covariance) - excess(after), falls, unit=1, rel=1e-4, abs=1e-6)
 
 
 @settings(max_examples=10)
@@ -131,8 +125,7 @@ def test_the_knowledge_gradient_matches_a_plain_sum_over_readings(seed, kind, ro
         slopes = directions[:, -1] * variances[-1].clamp(min=0).sqrt()
         return (-scores.square() / 2).softmax(0) @ (means + scores[:, None] * slopes).amax(1) - means.max()
 
-    once = case.check(truth, rel=1e-4, abs=1e-6)
-    assert torch.allclose(case.state.objective.unit * case.candidates().gain[0], once, atol=1e-9)
+    case.check(truth, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize(("actions", "separate"), [(2, False), (5, True), (5, False)])
@@ -173,6 +166,6 @@ def test_a_payoff_that_is_not_linear_is_estimated_from_draws():
             return {"act": (theta["p0"] > 0).double(), "wait": 0.5}
 
     case = Case(Step(0, separate=True), Decision(), rows=0)
-    assert repeated_gains(case.state, case.state.rows, case.designs, REPEATS) is None
+    assert not has_closed_form(case.state.terminal, case.state.posteriors)
     gain = case.state.objective.unit * float(case.candidates(accuracy=REFINEMENTS[1]).gain[0, 0])
     assert gain == pytest.approx(math.atan(1 / NOISE) / math.pi / 2, rel=0.02)  # from the chance of a matching sign

@@ -3,8 +3,6 @@
 The information gain is a log determinant. The posterior variance of a linear estimand does not depend on the reading.
 A decision among linear payoffs gains the knowledge gradient: the expected maximum of lines in one standard normal
 variable, summed over the corners of their upper envelope (Frazier, Powell and Dayanik, 2009).
-
-Running an experiment b times is the same as running it once with the noise variance divided by b.
 """
 
 import math
@@ -25,7 +23,6 @@ from stopwise.goals.information import InformationValue
 from stopwise.goals.precision import PrecisionValue
 from stopwise.goals.variance import VarianceValue
 from stopwise.model.history import History
-from stopwise.process.state import State
 
 _BLOCK_NUMBERS = 2**20
 _FARTHEST_CORNER = 40.0  # A corner of the envelope that is more sds away than this adds nothing.
@@ -43,20 +40,6 @@ def has_closed_form(terminal: TerminalValue, posteriors: BeliefState) -> bool:
     ):
         return False  # Several outcomes move several payoffs in more than one direction.
     return isinstance(terminal, InformationValue) or terminal.linear is not None
-
-
-def repeated_gains(state: State, rows: Tensor, designs: Tensor, repeats: Tensor) -> Tensor | None:
-    """The gains [R, C, k] of running each design [R, C, d] as many times as each of `repeats` [k] says.
-
-    They are in the goal's unit and before costs. Under `Precision` they are the falls in the log variances' excess.
-    The result is None if the goal and the belief have no closed form, and NaN where it does not hold.
-    """
-    if not has_closed_form(state.terminal, state.posteriors):
-        return None
-    closed_form = _ClosedForm(state.terminal, state.posteriors, state.history)
-    experiments = closed_form.experiments(designs, rows)
-    gains = closed_form.improvements(experiments, rows, repeats.to(experiments.loadings))
-    return gains.float().where(experiments.exact[..., None], math.nan)
 
 
 class GaussianGain:
@@ -107,10 +90,10 @@ class _Envelope(NamedTuple):
     bends: Tensor  # The change of slope at each corner, [L, C, E].
     distances: Tensor  # The corners' distances from 0, [L, C, E].
 
-    def shrinkage(self, repeats: Tensor | float) -> Tensor:
-        """The factors [L, C, k] by which the noise of so many readings scales the slopes."""
-        signal = repeats * self.signal
-        return (signal / (1 + signal)).sqrt().clamp(min=_TINY)
+    @property
+    def shrinkage(self) -> Tensor:
+        """The factor [L, C, 1] by which the reading's noise scales the slopes."""
+        return (self.signal / (1 + self.signal)).sqrt().clamp(min=_TINY)
 
     def knowledge_gradient(self, scales: Tensor) -> Tensor:
         """The expected rise [L, C, k] of the best payoff, with the slopes multiplied by `scales` [L, C, k]."""
@@ -143,25 +126,22 @@ class _ClosedForm:
         if isinstance(terminal, DecisionValue):
             expected, gain, hints = self._decision(terminal, experiments, rows, cost, least, final)
         else:
-            once = experiments.loadings.new_ones(1)
-            expected = self.improvements(experiments, rows, once)[..., 0].maximum(least)
+            expected = self._improvement(experiments.loadings, rows).maximum(least)
             gain, hints = expected, cost.new_zeros(*cost.shape, 0)
             if isinstance(terminal, VarianceValue | PrecisionValue):
                 gain, hints = terminal.gain(rows, terminal.start(rows).double(), expected, None, cost, final)
         return Estimate(gain.float(), (gain - expected).abs().float(), hints.float())
 
-    def improvements(self, experiments: _Experiments, rows: Tensor, repeats: Tensor) -> Tensor:
-        """The expected improvement [L, C, k] from each number of repeats [k]."""
-        terminal, loadings = self._terminal, experiments.loadings
+    def _improvement(self, loadings: Tensor, rows: Tensor) -> Tensor:
+        """The expected improvement [L, C] under any goal but a decision."""
+        terminal = self._terminal
         if isinstance(terminal, InformationValue):
-            return self._information(loadings, rows, repeats)
-        if isinstance(terminal, DecisionValue):
-            return self._knowledge_gradients(loadings, rows, repeats)
+            return self._information(loadings, rows)
         assert isinstance(terminal, VarianceValue | PrecisionValue)
         functions = self._functions(rows)[1]
         signal, slopes = _revealed(loadings, functions / functions.norm(dim=-1, keepdim=True).clamp(min=_TINY))
-        signal = signal[:, :, None] * repeats[:, None]
-        return terminal.improvement_by_shares(terminal.start(rows).double(), (signal / (1 + signal)) @ slopes.square())
+        shares = (signal / (1 + signal))[:, :, None] @ slopes.square()
+        return terminal.improvement_by_shares(terminal.start(rows).double(), shares)[..., 0]
 
     def _functions(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The means [L, F] and the loadings [L, F, D] of the goal's functions."""
@@ -169,12 +149,12 @@ class _ClosedForm:
         assert linear is not None
         return linear.means[rows], linear.loadings[rows]
 
-    def _information(self, loadings: Tensor, rows: Tensor, repeats: Tensor) -> Tensor:
+    def _information(self, loadings: Tensor, rows: Tensor) -> Tensor:
         """I(y; θ), less I(y; η | φ) if there is a nuisance η beside the parameters of interest φ."""
 
         def about_everything(loadings: Tensor) -> Tensor:
             signal = loadings.square().sum(-1) if loadings.shape[-2] == 1 else torch.linalg.svdvals(loadings).square()
-            return (signal[..., None] * repeats).log1p().sum(-2) / 2
+            return signal.log1p().sum(-1) / 2
 
         space = self._posteriors.model.parameters
         if not space.has_nuisance:
@@ -182,14 +162,6 @@ class _ClosedForm:
         of_interest = self._posteriors.loadings(torch.eye(space.interest_size, space.size).to(loadings)[None], rows)
         basis, flat = torch.linalg.qr(of_interest.mT).Q, loadings.flatten(1, 2)
         return about_everything(loadings) - about_everything((flat - flat @ basis @ basis.mT).view(loadings.shape))
-
-    def _knowledge_gradients(self, loadings: Tensor, rows: Tensor, repeats: Tensor) -> Tensor:
-        if loadings.shape[2] == 1:
-            envelope = self._envelope(loadings, rows)
-            return envelope.knowledge_gradient(envelope.shrinkage(repeats))
-        # With several outcomes, the direction in which the payoffs move depends on the noise.
-        envelopes = [self._envelope(loadings * each.sqrt(), rows) for each in repeats]
-        return torch.cat([each.knowledge_gradient(each.shrinkage(1.0)) for each in envelopes], -1)
 
     def _envelope(self, loadings: Tensor, rows: Tensor) -> _Envelope:
         means, functions = self._functions(rows)
@@ -208,7 +180,7 @@ class _ClosedForm:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The expected improvement, the gain and the hints, which mean what they do when they come from draws."""
         envelope = self._envelope(experiments.loadings, rows)
-        shrinkage = envelope.shrinkage(1.0)
+        shrinkage = envelope.shrinkage
         expected, *stretched = envelope.knowledge_gradient(shrinkage * shrinkage.new_tensor([1, *STRETCHES])).unbind(-1)
         expected = expected.maximum(least)
 

@@ -5,13 +5,11 @@ The outcomes' means and the payoffs are linearised around each posterior, at sig
 That is exact for independent Gaussian alternatives. Elsewhere it is an approximation, which a critic corrects.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from stopwise.beliefs.base import blocks
-from stopwise.goals.decision import DecisionValue
+from stopwise.goals.decision import DecisionValue, normal_loss
 from stopwise.process.state import State
 
 REPEATS = 1, 2, 3, 5, 8, 13, 21, 34
@@ -58,7 +56,7 @@ def _gains(state: State, designs: Tensor, rows: slice) -> Tensor:
         """From the contests with the rivals [B, C, R], after repeats that broadcast with them."""
         moved = (covariances.take_along_dim(rivals[..., None], 2) / (strength + 1 / repeats[..., None])).sum(-1)
         sd = torch.minimum(moved, most.gather(2, rivals)).sqrt().clamp(min=_TINY)
-        return sd * _normal_loss(shortfalls.gather(2, rivals) / sd)
+        return sd * normal_loss(shortfalls.gather(2, rivals) / sd)
 
     every = torch.arange(means.shape[1], device=means.device).expand_as(shortfalls)
     closest = gain(every, means.new_tensor(_TYPICAL_REPEATS)).argmax(2, keepdim=True)
@@ -93,9 +91,3 @@ def _signal(state: State, designs: Tensor, points: Tensor, rows: slice) -> Tenso
         )
         parts.append(_slopes(mean) / variance.mean(-1, keepdim=True).sqrt())
     return torch.cat(parts, 2).to(points).nan_to_num(0, 0, 0)
-
-
-def _normal_loss(distance: Tensor) -> Tensor:
-    """E max(Z - distance, 0) for a standard normal Z."""
-    density = (-distance.square() / 2).exp() / math.sqrt(2 * math.pi)
-    return (density - distance * torch.special.ndtr(-distance)).clamp(min=0)
