@@ -58,3 +58,14 @@ def test_a_batch_gets_each_episodes_own_gain_in_blocks_of_any_size(block, monkey
     decision_problem = setting_of(Tiring(), horizon=20, belief=Particles(256))
     found, truth = gains_and_truth(decision_problem, [[1, 1, 1], [0, 1, 0], [0, 0, 0]])
     assert found == pytest.approx(truth, abs=1e-5)
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.2])
+def test_a_single_campaign_that_repeats_itself_gets_the_posterior_that_it_gets_in_a_batch(drift):
+    """Only the single one remembers likelihoods, and skips the search for a temperature."""
+    model, random = setting_of(Tiring(drift)).model, np.random.default_rng(0)
+    designs, answers = (torch.tensor(random.choice(each, (2, 30, 1))) for each in ([0.0, 0.5], [0.0, 1.0]))
+    both = Particles(256).follow(model, model.replay(designs, answers), 0)
+    alone = Particles(256).follow(model, model.replay(designs[:1], answers[:1]), 0)
+    for name in "mean", "covariance", "information", "log_evidence":
+        assert getattr(alone, name)[0].numpy() == pytest.approx(getattr(both, name)[0].numpy(), abs=1e-3)

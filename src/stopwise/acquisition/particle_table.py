@@ -19,7 +19,7 @@ from stopwise.beliefs.base import BeliefState, weights_of
 from stopwise.beliefs.particles import ParticleBeliefState
 from stopwise.goals.base import TerminalValue
 from stopwise.model.history import History
-from stopwise.model.model import Model, predict_without_state
+from stopwise.model.model import Model, TensorKey, predict_without_state
 from stopwise.model.outcomes.densities import IMPOSSIBLE
 
 _LEAST_CHANCE = 1e-9  # Smaller probabilities are set to 0, since their products would be slow denormal numbers.
@@ -64,7 +64,7 @@ class ParticleGain:
     def _table(self, designs: Tensor, rows: Tensor) -> Tensor:
         model, coordinates = self._posteriors.model, self._posteriors.particles.coordinates[rows]
         if len(self._history) == 1 and len(rows) == 1:
-            table = _stateless_table(model, _ByValue(coordinates), _ByValue(designs))
+            table = _stateless_table(model, TensorKey(coordinates), TensorKey(designs))
             if table is not None:
                 return table
         theta, physical = model.values(coordinates.mT[:, None, None]), self._history.physical[rows, -1]
@@ -72,21 +72,8 @@ class ParticleGain:
         return _tabulated(model, outcomes, designs, coordinates)
 
 
-class _ByValue:
-    """A tensor as the key of a cache."""
-
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor, self._key = tensor, (tensor.shape, tensor.dtype, tensor.device, tensor.cpu().numpy().tobytes())
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByValue) and self._key == other._key
-
-
 @functools.lru_cache(maxsize=_KEPT_TABLES)
-def _stateless_table(model: Model, coordinates: _ByValue, designs: _ByValue) -> Tensor | None:
+def _stateless_table(model: Model, coordinates: TensorKey, designs: TensorKey) -> Tensor | None:
     """The table for every stage, or None if the likelihood reads the state."""
     theta = model.values(coordinates.tensor.mT[:, None, None])
     try:

@@ -18,7 +18,7 @@ from stopwise._utils.randomness import even_points, generator, seeded
 from stopwise.beliefs.base import BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.mcmc import Population, cholesky, evaluated, move, weighted_moments
 from stopwise.model.history import History
-from stopwise.model.model import Model, add_log_likelihoods
+from stopwise.model.model import Model, add_log_likelihoods, latest_log_likelihood
 from stopwise.model.outcomes.densities import IMPOSSIBLE
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.symmetries import has_symmetries, images, is_group
@@ -26,6 +26,7 @@ from stopwise.model.symmetries import has_symmetries, images, is_group
 _MOST_PARTICLES = 1_000_000
 _PARTICLES_PER_DIMENSION = 128
 _LEAST_EFFECTIVE = 0.4  # resample before the effective sample size falls below this share of the particles
+_SURELY_ENOUGH = 0.999  # a near miss of that share is left to the general test, so that rounding cannot decide
 _LEAST_MOVED = 0.05  # if a smaller share moves, the particles are copies of a few: they have collapsed
 _MAX_ROUNDS = 100  # of tempering, for one reading
 _BISECTIONS = 6  # in the search for the next temperature
@@ -139,8 +140,9 @@ class ParticleBeliefState(BeliefState):
         particles.earlier.add_(particles.latest)
         self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
         for rows in blocks(self.count, self.size):
-            theta = self.model.values(particles.coordinates[rows].mT)
-            particles.latest[rows] = self.model.log_likelihood(theta, history.rows(rows), history.stage - 1)
+            particles.latest[rows] = latest_log_likelihood(
+                self.model, particles.coordinates[rows].mT, history.rows(rows)
+            )
         if not particles.latest.isfinite().all():
             self.log_evidence = particles.latest.sum(1)
             self._require_finite(history)
@@ -164,6 +166,8 @@ class ParticleBeliefState(BeliefState):
 
     def _temper(self, history: History) -> None:
         """Bring the latest likelihood in by powers that leave enough effective particles, moving them in between."""
+        if self.count == 1 and self._took_whole_reading():
+            return
         rows = torch.arange(self.count, device=self.log_weights.device)
         remaining = torch.ones_like(self.information)
         for round_number in range(_MAX_ROUNDS + 1):
@@ -181,6 +185,17 @@ class ParticleBeliefState(BeliefState):
                 return
             for block in blocks(len(rows), self.size, _MOVED_AT_ONCE):
                 self._rejuvenate(rows[block], 1 - remaining[block], history, round_number)
+
+    def _took_whole_reading(self) -> bool:
+        """Take in the latest likelihood at full power, if that needs no resampling. It is a campaign's usual case."""
+        best = self.particles.latest.amax(1)
+        log_weights = self.log_weights + (self.particles.latest - best)
+        total = log_weights.logsumexp(1)
+        log_weights -= total
+        if float(weights_of(log_weights).square_().sum()) * _LEAST_EFFECTIVE * self.size > _SURELY_ENOUGH:
+            return False
+        self.log_evidence, self.log_weights = total + best, log_weights
+        return True
 
     def _rejuvenate(self, rows: Tensor, power: Tensor, history: History, round_number: int) -> None:
         """Resample these episodes' particles, and move them under the posterior with the latest reading at `power`."""

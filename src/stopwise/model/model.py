@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -23,6 +24,8 @@ from stopwise.model.problem import Problem, Values
 from stopwise.model.spaces import Options
 
 _LEAST_LOG_DENSITY = -1e30  # finite log densities are clamped here, so that they stay finite in single precision
+_REMEMBERED_READINGS = 128  # how many log likelihoods of single readings are kept
+_LARGEST_KEY = 2**13  # the most coordinates at which one is kept
 
 _ONE_BY_ONE_UP_TO = 32  # a history with more stages has its likelihood evaluated for many stages at once
 _BLOCK_NUMBERS = 2**17  # the most numbers in one such call
@@ -310,6 +313,46 @@ def predict_without_state(model: Model, theta: Values, designs: Tensor) -> Mappi
     if state.used:
         raise StopwiseError("The likelihood depends on the state.")
     return outcomes
+
+
+class TensorKey:
+    """A small tensor as the key of a cache. Keys are equal if the tensors had the same values when they were made."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self._key = tensor, (tensor.shape, tensor.dtype, tensor.device, tensor.cpu().numpy().tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TensorKey) and self._key == other._key
+
+
+def latest_log_likelihood(model: Model, coordinates: Tensor, history: History) -> Tensor:
+    """That of the history's last reading, at coordinates [B, M, D]. The result [B, M] must not be written to.
+
+    A campaign of yes/no answers repeats a few designs many times, so their values at the same points are remembered.
+    """
+    stage = history.stage - 1
+    may_repeat = len(history) == 1 and model.one_yes_no and model.designs.count < math.inf
+    is_plain = not (stage in history.ignored or stage in history.censoring or isinstance(model, JointPriorModel))
+    if may_repeat and is_plain and coordinates.numel() <= _LARGEST_KEY:
+        keys = map(TensorKey, (coordinates, history.designs[:, stage:], history.observations[:, stage:]))
+        if (remembered := _stateless_log_likelihood(model, *keys)) is not None:
+            return remembered
+    return model.log_likelihood(model.values(coordinates), history, stage)
+
+
+@functools.lru_cache(maxsize=_REMEMBERED_READINGS)
+def _stateless_log_likelihood(
+    model: Model, coordinates: TensorKey, designs: TensorKey, readings: TensorKey
+) -> Tensor | None:
+    """None if the likelihood reads the state, and so may differ from stage to stage."""
+    try:
+        outcomes = predict_without_state(model, model.values(coordinates.tensor), designs.tensor)
+    except StopwiseError:
+        return None
+    return model.log_density(outcomes, readings.tensor)
 
 
 class _AnyState(Mapping[str, Any]):
