@@ -73,6 +73,7 @@ bench: $(READY) ## Measure speed and memory; use a quiet machine
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/live.py
+	$(BIN)/python benchmarks/many_parameters.py
 
 search: $(READY) ## Check the search against exhaustive ones, and count false alarms of misfit
 	$(BIN)/python benchmarks/search.py

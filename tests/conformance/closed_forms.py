@@ -1,4 +1,4 @@
-"""Cases whose answers are known in closed form: conjugate models of three to ten parameters, and priced precision."""
+"""Cases whose answers are known in closed form: conjugate models of three to 19 parameters, and priced precision."""
 
 import math
 
@@ -74,6 +74,17 @@ class Regression:
         sd = max(abs(self._moves(x)[0]), 1e-12)
         distance = abs(self.mean[0] - self.threshold) / sd
         return sd * (stats.norm.pdf(distance) - distance * stats.norm.sf(distance))
+
+
+class LogRegression(Regression):
+    """The same in the readings' logarithms, and with more coefficients, so that its particles move by gradients."""
+
+    beliefs = "auto", "particles"
+
+    def __init__(self, rng, size, length):
+        super().__init__(rng, size + 9, length)
+        self.rows = [row | {"u": math.exp(row["u"])} for row in self.rows]
+        self.source = self.source.replace('"u": Normal', '"u": LogNormal')
 
 
 class Arms:
@@ -155,7 +166,12 @@ class PoissonArms(Arms):
         return readings, counts.pmf(readings)
 
 
-CONJUGATE = {"regression": Regression, "binomial_arms": BinomialArms, "poisson_arms": PoissonArms}
+CONJUGATE = {
+    "regression": Regression,
+    "log_regression": LogRegression,
+    "binomial_arms": BinomialArms,
+    "poisson_arms": PoissonArms,
+}
 
 
 class Conjugate:
@@ -166,7 +182,7 @@ class Conjugate:
             "goal": pick(rng, ["information", "variance", "decision"]),
             "belief": pick(rng, self.model.beliefs),
         }
-        self.traits |= {"form": form, "parameters": size, "rows": length}
+        self.traits |= {"form": form, "parameters": len(self.model.names), "rows": length}
 
     def case(self):
         model, goal = self.model, self.traits["goal"]

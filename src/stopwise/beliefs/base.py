@@ -114,6 +114,7 @@ class BeliefState(ABC):
     mean: Tensor
     covariance: Tensor
     origin: "BeliefState | None" = None
+    interval_draws = 8192  # from which credible intervals are read
 
     def __init__(self, model: Model, count: int, dtype: torch.dtype, device: torch.device | None) -> None:
         self.model, self.count = model, count
@@ -170,6 +171,10 @@ class BeliefState(ABC):
     @abstractmethod
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Evenly spread, deterministic draws from each posterior, [B, count, D]."""
+
+    def draw_two_sets(self, count: int) -> Tensor:
+        """`count` draws from the first posterior, and then twice as many others, [3 count, D]."""
+        return self.draw(3 * count)[0].unflatten(0, (-1, 3))[:, [1, 0, 2]].transpose(0, 1).flatten(0, 1)
 
     def draw_rejuvenated(self, count: int, history: History, rows: Tensor) -> Tensor:
         """`draw`, improved by MCMC moves if the method has them. The draws are sorted by their first coordinate."""
@@ -301,11 +306,18 @@ def _inherited(
 
 def differing_parameters(first: BeliefState, second: BeliefState, tolerance: float) -> list[str]:
     """The parameters whose marginals differ by a Kolmogorov-Smirnov distance over `tolerance`, in some episode."""
-    ours, theirs = (each.draw(_COMPARED_DRAWS).double().mT.contiguous().sort().values for each in (first, second))
+    distances = distribution_distances(first.draw(_COMPARED_DRAWS), second.draw(_COMPARED_DRAWS))
+    return parameters_above(first.model, distances, tolerance)
+
+
+def distribution_distances(first: Tensor, second: Tensor) -> Tensor:
+    """Each coordinate's Kolmogorov-Smirnov distance between two sets of draws [B, M, D], at its largest, [D]."""
+    ours, theirs = (each.double().mT.contiguous().sort().values for each in (first, second))
     places = torch.cat([ours, theirs], -1)
-    distance = (torch.searchsorted(ours, places) - torch.searchsorted(theirs, places)).abs().amax(
-        (0, 2)
-    ) / _COMPARED_DRAWS
-    space = first.model.parameters
-    names = {parameter.name for parameter, part in space.split(distance) if part.max() > tolerance}
-    return [name for name in space.names if name in names]
+    return (torch.searchsorted(ours, places) - torch.searchsorted(theirs, places)).abs().amax((0, 2)) / ours.shape[2]
+
+
+def parameters_above(model: Model, values: Tensor, limit: float) -> list[str]:
+    """The parameters that have a coordinate whose entry in `values` [D] exceeds the limit."""
+    names = {parameter.name for parameter, part in model.parameters.split(values) if part.max() > limit}
+    return [name for name in model.parameters.names if name in names]

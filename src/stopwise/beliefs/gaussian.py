@@ -264,7 +264,8 @@ class GaussianBeliefState(BeliefState):
     def _fall_back(self, history: History) -> None:
         """Let particles follow the whole batch, and use their figures where the posterior is not Gaussian."""
         if self._particles is None:
-            method = Particles(max(_FEWEST_PARTICLES, Particles().sizes(self.model)[0]))
+            usual = Particles().suited_to(self.model)
+            method = type(usual)(max(_FEWEST_PARTICLES, usual.sizes(self.model)[0]))
             self._particles = method.follow(self.model, history, self._seed, self.information.dtype)
         else:
             self._particles.update(history)

@@ -2,13 +2,14 @@
 
 This is iterated batch importance sampling (Chopin, 2002), with adaptive tempering (Jasra et al., 2011). Each reading's
 likelihood is brought in by powers that keep the effective sample size up. Between two powers, the particles are
-resampled systematically, and rejuvenated by the MCMC moves of `mcmc.py`.
+resampled systematically, and rejuvenated by the MCMC moves of `mcmc.py`. `HamiltonianParticles` uses those of `hmc.py`
+instead, for models with many parameters and a differentiable likelihood.
 """
 
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +17,8 @@ from torch import Tensor
 from stopwise._utils.errors import require_count
 from stopwise._utils.randomness import even_points, generator, seeded
 from stopwise.beliefs.base import BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks, weights_of
+from stopwise.beliefs.gradients import LogPosterior, NoGradientError, probe
+from stopwise.beliefs.hmc import QUARTER_TURN, Chains
 from stopwise.beliefs.mcmc import Population, cholesky, evaluated, move, weighted_moments
 from stopwise.model.history import History
 from stopwise.model.model import Model, add_log_likelihoods, latest_log_likelihood
@@ -28,11 +31,17 @@ _PARTICLES_PER_DIMENSION = 128
 _LEAST_EFFECTIVE = 0.4  # resample before the effective sample size falls below this share of the particles
 _SURELY_ENOUGH = 0.999  # a near miss of that share is left to the general test, so that rounding cannot decide
 _LEAST_MOVED = 0.05  # if a smaller share moves, the particles are copies of a few: they have collapsed
-_MAX_ROUNDS = 100  # of tempering, for one reading
+MAX_ROUNDS = 100  # of tempering, for one reading
 _BISECTIONS = 6  # in the search for the next temperature
 _MOVED_AT_ONCE = 2**16  # particles, so that the temporaries of a move stay in the cache
 _REJUVENATING_MOVES = 5  # MCMC steps in `draw_rejuvenated`
 _PRIOR_SURPLUS = 8  # before any reading, it stratifies its draws by keeping one in this many sorted prior draws
+
+# Gradient moves.
+_GRADIENTS_FROM = 12  # coordinates; with fewer, a policy's particles mix as well for less without them
+_HAMILTONIAN_PARTICLES = 2048  # they mix well, so the default count stops growing with the dimension here
+_HAMILTONIAN_MOVES = 4
+FEWEST_PER_DIMENSION = 8  # particles, with which they can precondition their own moves
 
 # Integrating out nuisance parameters η, given the parameters of interest φ.
 _IMPORTANCE_DRAWS = 32  # of η for each φ
@@ -63,16 +72,27 @@ class Particles(InferenceMethod):
         dtype: torch.dtype = torch.float32,
         device: torch.device | None = None,
     ) -> BeliefState:
-        return ParticleBeliefState(model, *self.sizes(model), count, seed, dtype, device)
+        return self._state_class()(model, *self.sizes(model), count, seed, dtype, device)
+
+    def _state_class(self) -> type["ParticleBeliefState"]:
+        return ParticleBeliefState
 
     def width(self, model: Model) -> int:
         return self.sizes(model)[0] * (model.parameters.size + 4)
 
     def refined(self, model: Model) -> "Particles":
         count, moves = self.sizes(model)
-        return Particles(min(2 * count, _MOST_PARTICLES), moves)
+        return type(self)(min(2 * count, _MOST_PARTICLES), moves)
 
     def fitted(self, model: Model, pilot: Pilot) -> "Particles":
+        return self.suited_to(model)
+
+    def suited_to(self, model: Model) -> "Particles":
+        """With its sizes filled in, and with gradient moves if they serve the model better."""
+        hamiltonian, dimensions = HamiltonianParticles(self.count, self.moves), model.parameters.size
+        count, moves = hamiltonian.sizes(model)
+        if dimensions >= _GRADIENTS_FROM and count >= FEWEST_PER_DIMENSION * dimensions and suits_gradients(model):
+            return HamiltonianParticles(count, moves)
         return Particles(*self.sizes(model))
 
     def unreliable_warning(self, share: float) -> str:
@@ -83,11 +103,31 @@ class Particles(InferenceMethod):
         )
 
 
+class HamiltonianParticles(Particles):
+    """Particles with gradient moves. After each resampling they run until they have mixed, or `moves` trajectories."""
+
+    def sizes(self, model: Model) -> tuple[int, int]:
+        most = max(_HAMILTONIAN_PARTICLES, FEWEST_PER_DIMENSION * model.parameters.size)
+        return self.count or min(
+            super().sizes(model)[0], most
+        ), _HAMILTONIAN_MOVES if self.moves is None else self.moves
+
+    def _state_class(self) -> type["ParticleBeliefState"]:
+        return HamiltonianBeliefState
+
+
+def suits_gradients(model: Model) -> bool:
+    """Symmetries make many modes, between which differential evolution can jump and gradient moves cannot."""
+    return not has_symmetries(model) and probe(model).differentiable
+
+
 class ParticleBeliefState(BeliefState):
     """Unless decorrelated, all episodes use the same random numbers, so that none depends on its place in the batch.
 
     The information is E[ln likelihood] - ln evidence, with the evidence estimated from the weights.
     """
+
+    integrates_nuisance = True  # False saves much work, and makes the information that about all the parameters
 
     def __init__(
         self,
@@ -136,7 +176,12 @@ class ParticleBeliefState(BeliefState):
         return clone
 
     def _update(self, history: History) -> None:
-        particles, parameters = self.particles, self.model.parameters
+        self._reweight(history)
+        self._summarise(history)
+
+    def _reweight(self, history: History) -> None:
+        """Bring the particles and the evidence up to date with the history's last reading."""
+        particles = self.particles
         particles.earlier.add_(particles.latest)
         self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
         for rows in blocks(self.count, self.size):
@@ -147,11 +192,16 @@ class ParticleBeliefState(BeliefState):
             self.log_evidence = particles.latest.sum(1)
             self._require_finite(history)
         self._temper(history)
-
-        weights, previous = weights_of(self.log_weights), self.information
         self._total_log_evidence = self._total_log_evidence + self.log_evidence
-        self.mean, self.covariance = weighted_moments(particles.coordinates, weights)
-        if parameters.has_nuisance:
+
+    def _moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        return weighted_moments(self.particles.coordinates, weights)
+
+    def _summarise(self, history: History) -> None:
+        particles, parameters = self.particles, self.model.parameters
+        weights, previous = weights_of(self.log_weights), self.information
+        self.mean, self.covariance = self._moments(weights)
+        if parameters.has_nuisance and self.integrates_nuisance:
             draws = self.draw(max(64, self.size // 16))
             fit = _log_marginal_likelihood(self.model, history, draws, self.mean, self.covariance, self._prior_draws)
             self.information = fit.mean(1) - self._total_log_evidence
@@ -170,15 +220,15 @@ class ParticleBeliefState(BeliefState):
             return
         rows = torch.arange(self.count, device=self.log_weights.device)
         remaining = torch.ones_like(self.information)
-        for round_number in range(_MAX_ROUNDS + 1):
+        for round_number in range(MAX_ROUNDS + 1):
             log_weights, latest = self.log_weights[rows], self.particles.latest[rows]
             best = latest.amax(1, keepdim=True)
-            step = remaining if round_number == _MAX_ROUNDS else _largest_step(log_weights, latest - best, remaining)
+            step = remaining if round_number == MAX_ROUNDS else largest_step(log_weights, latest - best, remaining)
             log_weights = torch.addcmul(log_weights, step[:, None], latest - best)
             total = log_weights.logsumexp(1)
             self.log_evidence[rows] += total + step * best[:, 0]
             self.log_weights[rows] = log_weights - total[:, None]
-            if round_number == _MAX_ROUNDS:
+            if round_number == MAX_ROUNDS:
                 self.unreliable[rows] = True
             rows, remaining = rows[step < remaining], (remaining - step)[step < remaining]
             if not len(rows):
@@ -201,25 +251,24 @@ class ParticleBeliefState(BeliefState):
         """Resample these episodes' particles, and move them under the posterior with the latest reading at `power`."""
         own = [int(rows[0])] if self._decorrelated else []
         random = generator(self.seed, history.stage, round_number, *own)
-        levels = (torch.arange(self.size) + torch.rand((), generator=random)) / self.size
-        particles = self.particles.rows(rows).take(_quantile_index(self.log_weights[rows], levels))
-        admits = self._symmetries.fold(particles) if self._symmetries else None
-        moved = move(
-            particles,
-            self.model,
-            history.rows(rows),
-            power,
-            self.moves,
-            random,
-            admits=admits,
-            decorrelated=self._decorrelated,
-        )
-        if self._symmetries:
-            self._symmetries.unfold(particles, random)
+        particles = self.particles.rows(rows).take(systematic_resampling(self.log_weights[rows], self.size, random))
+        moved = self._move(particles, rows, history, power, random)
         self.particles.assign(rows, particles)
         self._order = None
         self.log_weights[rows] = -math.log(self.size)
         self.unreliable[rows] |= moved < _LEAST_MOVED
+
+    def _move(
+        self, particles: Population, rows: Tensor, history: History, power: Tensor, random: torch.Generator
+    ) -> Tensor:
+        """Move these episodes' resampled particles in place. Returns the share that moved in each."""
+        admits = self._symmetries.fold(particles) if self._symmetries else None
+        moved = move(
+            particles, self.model, history.rows(rows), power, self.moves, random, 0, admits, self._decorrelated
+        )
+        if self._symmetries:
+            self._symmetries.unfold(particles, random)
+        return moved
 
     def draw(self, count: int, rows: slice | Tensor = slice(None)) -> Tensor:
         """Systematic resampling along the first coordinate, which stratifies that one."""
@@ -272,6 +321,105 @@ class ParticleBeliefState(BeliefState):
         return (self.log_weights.exp()[:, None] * (self.particles.coordinates < coordinates[..., None])).sum(2)
 
 
+class HamiltonianBeliefState(ParticleBeliefState):
+    """Each episode is moved by itself, so that not even its rounding depends on the others.
+
+    Attributes:
+        step_sizes: as each episode has adapted its own, [B].
+    """
+
+    interval_draws = 32_768  # enough to use every particle, since some of many parameters' tails would be far off
+
+    def __init__(self, model: Model, *arguments: Any) -> None:
+        super().__init__(model, *arguments)
+        self.probe, self.step_sizes = probe(model), torch.full_like(self.information, QUARTER_TURN)
+
+    def take(self, rows: Tensor) -> Self:
+        clone = super().take(rows)
+        clone.step_sizes = self.step_sizes[rows]
+        return clone
+
+    def holding(self, particles: Population, log_evidence: Tensor) -> Self:
+        """A copy with other, equally weighted particles, and the evidence [B] of all that they have taken in.
+
+        Its moments and information are out of date until `catch_up` is called.
+        """
+        clone = self.copy()
+        clone.particles, clone.size, clone._order = particles, particles.latest.shape[1], None
+        clone.log_weights = torch.full_like(particles.latest, -math.log(clone.size))
+        clone._total_log_evidence, clone.integrates_nuisance = log_evidence, True
+        return clone
+
+    def catch_up(self, history: History, stage: int) -> None:
+        """Take in the readings from `stage` on, and summarise only after the last. No step's information is kept."""
+        for done in range(stage, history.stage):
+            self._reweight(history.until(done + 1))
+        self._summarise(history)
+        self.step_information = torch.zeros_like(self.information)
+        if self.origin is not None:
+            self.information = self.information - self.origin.information
+            self.prior_surprise = self.prior_surprise - self.origin.prior_surprise
+
+    def _moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        mean = (self.particles.coordinates * weights[:, None]).sum(2)
+        centred = self.particles.coordinates - mean[..., None]
+        return mean, torch.stack([(each * weight) @ each.T for each, weight in zip(centred, weights, strict=True)])
+
+    def _move(
+        self, particles: Population, rows: Tensor, history: History, power: Tensor, random: torch.Generator
+    ) -> Tensor:
+        state, shares = random.get_state(), []
+        for index, row in enumerate(rows.tolist()):
+            if not self._decorrelated:
+                random.set_state(state)
+            one = Population(*(part[index : index + 1] for part in particles.parts()))
+            share, self.step_sizes[row] = self._move_one(one, row, history, float(power[index]), random)
+            shares.append(share)
+        return power.new_tensor(shares)
+
+    def _move_one(
+        self, particles: Population, row: int, history: History, power: float, random: torch.Generator
+    ) -> tuple[float, float]:
+        """Move one episode's particles in place. Returns the share that moved, and the adapted step size."""
+        history, step_size = history.rows(slice(row, row + 1)), float(self.step_sizes[row])
+        target = LogPosterior(self.model, history, self.probe, power)
+        try:
+            chains = Chains(target, target.priors.unconstrained(particles.coordinates[0]), step_size, random)
+            share = chains.mix(self.moves)
+        except NoGradientError:  # the probe has not seen these rows, and a censored one may have no gradient
+            steps = self.model.parameters.size + 1
+            return float(move(particles, self.model, history, self.mean.new_tensor([power]), steps, random)), step_size
+        moved = target.priors.constrained(chains.point.position)[0], *chains.point.terms
+        for part, new in zip(particles.parts(), moved, strict=True):
+            part[0] = new
+        return share, chains.step_size
+
+    def draw_two_sets(self, count: int) -> Tensor:
+        """There are few particles, so the sets come from different halves of them, and share none."""
+        half, levels = self.size // 2, [even_points(each, 1)[:, 0] for each in (count, 2 * count)]
+        first = _quantile_index(self.log_weights[:1, :half].log_softmax(1), levels[0])
+        second = _quantile_index(self.log_weights[:1, half:].log_softmax(1), levels[1]) + half
+        return self.particles.coordinates[0].T[torch.cat([first[0], second[0]])]
+
+    def draw_rejuvenated(self, count: int, history: History, rows: Tensor) -> Tensor:
+        if not (history.stage or self.model.inherits):
+            return super().draw_rejuvenated(count, history, rows)
+        if count <= self.size * _LEAST_EFFECTIVE:  # few of them are copies
+            return self.draw(count, rows)
+        parts = []
+        for row in rows.tolist():
+            picks = _quantile_index(self.log_weights[row, None], even_points(count, 1)[:, 0])
+            particles = self.particles.rows(rows.new_tensor([row])).take(picks)
+            self._move_one(particles, row, history, 1.0, generator(self.seed, "afresh", history.stage))
+            parts.append(particles.take(particles.coordinates[:, 0].argsort(dim=1, stable=True)).coordinates.mT)
+        return torch.cat(parts)
+
+
+def systematic_resampling(log_weights: Tensor, count: int, random: torch.Generator) -> Tensor:
+    """`count` particles [B, count] in proportion to their weights [B, P], at evenly spaced levels."""
+    return _quantile_index(log_weights, (torch.arange(count) + torch.rand((), generator=random)) / count)
+
+
 def _quantile_index(log_weights: Tensor, levels: Tensor) -> Tensor:
     """The particles [B, m] at which the cumulative weights reach the levels [m]."""
     cumulative = weights_of(log_weights).cumsum(1)
@@ -280,7 +428,7 @@ def _quantile_index(log_weights: Tensor, levels: Tensor) -> Tensor:
     )
 
 
-def _largest_step(log_weights: Tensor, likelihood: Tensor, remaining: Tensor) -> Tensor:
+def largest_step(log_weights: Tensor, likelihood: Tensor, remaining: Tensor) -> Tensor:
     """About the largest power of the likelihood, up to `remaining`, that keeps enough particles effective."""
 
     def enough(rows: Tensor | slice, power: Tensor) -> Tensor:

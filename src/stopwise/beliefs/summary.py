@@ -20,7 +20,7 @@ from stopwise.model.outcomes.densities import log_prob
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.symmetries import period_of
 
-_QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768  # for intervals, and for covariances and densities
+_QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768  # for modes and samples, and for covariances and densities
 _LEAST_RESULTANT = 1e-6  # an angle with a shorter mean resultant length has no mean direction
 
 # Discrete parameters.
@@ -167,8 +167,9 @@ class PosteriorSummary:
         """
         if not (isinstance(level, Real) and 0 < level < 1):
             raise StopwiseError(f"level={level!r} must lie between 0 and 1: write 0.9 for a 90% interval.")
-        low = int((1 - level) / 2 * _QUANTILE_DRAWS)
-        ordered = {name: draws.sort(1).values for name, draws in self._unwrapped_draws(_QUANTILE_DRAWS).items()}
+        count = self._posteriors.interval_draws
+        low = int((1 - level) / 2 * count)
+        ordered = {name: draws.sort(1).values for name, draws in self._unwrapped_draws(count).items()}
         return {
             name: (self._shaped(draws[:, low]), self._shaped(draws[:, -1 - low])) for name, draws in ordered.items()
         }
@@ -264,13 +265,14 @@ def _separate_modes(draws: Tensor, period: float | None) -> list[Mode]:
 
 def _valleys(widths: Tensor, peaks: Tensor, start: int, end: int) -> list[int]:
     """The slices from `start` to `end` that lie in valleys, given the mean widths `peaks` of runs of slices."""
-    depths = {
-        index: widths[index]
-        / torch.maximum(peaks[start : index - _LEAST_MODE + 1].min(), peaks[index + 1 : end - _LEAST_MODE + 1].min())
-        for index in range(start + _LEAST_MODE, end - _LEAST_MODE)
-    }
-    deepest = max(depths, key=lambda index: float(depths[index]), default=None)
-    if deepest is None or not _VALLEY < depths[deepest] < math.inf:
+    first, last = start + _LEAST_MODE, end - _LEAST_MODE
+    if first >= last:
+        return []
+    densest_before = peaks[start : last - _LEAST_MODE].cummin(0).values
+    densest_after = peaks[first + 1 : last + 1].flip(0).cummin(0).values.flip(0)
+    depths = widths[first:last] / torch.maximum(densest_before, densest_after)
+    deepest = first + int(depths.argmax())
+    if not _VALLEY < depths.max() < math.inf:
         return []
     return [*_valleys(widths, peaks, start, deepest), deepest, *_valleys(widths, peaks, deepest + 1, end)]
 

@@ -150,9 +150,7 @@ class _Predictive:
         model, designs, physical = self.model, history.designs[:, stage], history.physical[:, stage]
         # A replicate is too probable under the draw that made it. So a third of the draws make the replicates, and
         # the others estimate their densities.
-        draws = (
-            posteriors.draw(3 * self.replicates)[0].unflatten(0, (-1, 3))[:, [1, 0, 2]].transpose(0, 1).flatten(0, 1)
-        )
+        draws = posteriors.draw_two_sets(self.replicates)
         theta = model.values(draws)
         own = {name: value[: self.replicates] for name, value in theta.items()}
         others = {name: value[None, self.replicates :] for name, value in theta.items()}

@@ -1,7 +1,8 @@
 """The posterior of real readings, with outliers screened out and the inference itself checked.
 
 It is computed far more accurately than a policy's own belief: exactly if it is Gaussian, else on an adaptive grid if
-one resolves it, and otherwise with many particles, which are compared with independent replicate runs.
+one resolves it, and otherwise with many particles, which are compared with independent replicate runs. With many
+parameters and a differentiable likelihood, a small set follows the rows by gradient moves, and is enlarged at the end.
 """
 
 from collections.abc import Iterator
@@ -14,8 +15,16 @@ from stopwise._utils.terminal import if_slow
 from stopwise.beliefs.adaptive import AdaptiveGrid, AdaptiveIndependent
 from stopwise.beliefs.base import BeliefState, InferenceMethod, differing_parameters
 from stopwise.beliefs.gaussian import StrictGaussian, obstacle
+from stopwise.beliefs.gradients import NoGradientError
 from stopwise.beliefs.independent import separable
-from stopwise.beliefs.particles import Particles
+from stopwise.beliefs.particles import (
+    FEWEST_PER_DIMENSION,
+    HamiltonianBeliefState,
+    HamiltonianParticles,
+    Particles,
+    suits_gradients,
+)
+from stopwise.beliefs.waste_free import Enlargement
 from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, PredictiveCheck
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -32,6 +41,11 @@ _PARTICLES, _FEWEST_PARTICLES = 16_384, 1024
 _BATCH_NUMBERS = 2**25  # a batch of posteriors gets fewer nodes or particles, to hold about this many numbers in all
 _REPLICATE_RUNS = 3  # independent runs of the particles, each a quarter the size
 _DISAGREEMENT = 0.15  # the Kolmogorov-Smirnov distance from which two runs disagree
+
+# Gradient moves. With fewer coordinates than these, the other moves are as good for about the same work.
+_GRADIENTS_FROM, _BATCH_GRADIENTS_FROM = 8, 12
+_FOLLOWING_PARTICLES = 512  # in the small set
+_RETRIED_UP_TO = 16  # coordinates, with which the other moves are affordable, and are tried if gradient moves fail
 
 
 @dataclass(frozen=True)
@@ -70,7 +84,9 @@ class Screening:
     def _methods_in_order(self) -> Iterator[InferenceMethod]:
         if self._gaussian:
             yield self._gaussian
-        yield from self._approximations
+        for method in self._approximations:
+            if not isinstance(method, HamiltonianParticles) or suits_gradients(self._model):
+                yield method
 
     def _forget(self) -> None:
         self._filters: dict[tuple[InferenceMethod, frozenset[int], bool], _Filter] = {}
@@ -101,6 +117,7 @@ class Screening:
         return screened
 
     def _attempt(self, history: History, suspects: frozenset[int], checked: bool = True) -> ScreenedPosterior:
+        """The result of the first method that resolves the posterior."""
         for belief in self._methods_in_order():
             if (belief, suspects, checked) not in self._filters:
                 start = belief.start(self._model, self._count, 0, torch.float64)
@@ -108,16 +125,17 @@ class Screening:
                 self._filters[belief, suspects, checked] = _Filter(belief, start, suspects, checker, self.leave_out)
             run = self._filters[belief, suspects, checked]
             run.catch_up(history)
-            if not belief.noise_free or (not run.failed and _resolved(run.posteriors)):
-                break
-        lack_of_fit = run.checker.e_process.rejection if run.checker else None
-        marked = replace(run.history or history, ignored=run.ignored)
-        return ScreenedPosterior(marked, belief, run.posteriors.trimmed(), list(run.improbable), lack_of_fit)
+            if screened := run.result(history):
+                return screened
+        raise AssertionError("particles with the default moves always give a result")
 
     def _disagreements(self, screened: ScreenedPosterior) -> tuple[str, ...]:
-        """A run of particles can lose a mode with no sign of collapse, but independent runs seldom lose the same."""
-        if not isinstance(screened.belief, Particles) or not (screened.history.stage or self._model.inherits):
-            return ()
+        """A run of particles can lose a mode with no sign of collapse, but independent runs seldom lose the same.
+
+        Particles with gradient moves have been compared already, when they were enlarged.
+        """
+        if type(screened.belief) is not Particles or not (screened.history.stage or self._model.inherits):
+            return screened.disagreements
         ignored = screened.history.ignored
         if not self._replicate_runs or not all(each.may_ignore(ignored) for each in self._replicate_runs):
             count, moves = screened.belief.sizes(self._model)
@@ -146,10 +164,33 @@ class _Filter:
         leave_out: bool = False,
     ) -> None:
         self.posteriors, self.ignored, self.checker, self.leave_out = posteriors, ignored, checker, leave_out
-        self.is_grid, self.failed = belief.noise_free, False
+        self.belief, self.is_grid, self.failed = belief, belief.noise_free, False
         self.improbable: list[int] = []
         self.history: History | None = None  # so far, with the states that follow from the readings that count
         self._stage = self._failures = 0
+        self._enlargement: Enlargement | None = None
+        if isinstance(posteriors, HamiltonianBeliefState):
+            posteriors.integrates_nuisance = False  # only the large set's information is reported
+            size = _particle_count(posteriors.model, posteriors.count)
+            self._enlargement = Enlargement(posteriors, size, _DISAGREEMENT)
+
+    def result(self, history: History) -> ScreenedPosterior | None:
+        """After `catch_up`. None if another method should be tried."""
+        if self.is_grid and (self.failed or not _resolved(self.posteriors)):
+            return None
+        marked, disagreements = replace(self.history or history, ignored=self.ignored), list[str]()
+        posteriors = self.posteriors.trimmed()
+        if self._enlargement:
+            try:
+                posteriors, disagreements = self._enlargement.posteriors(marked)
+            except NoGradientError:
+                return None
+            if (disagreements or posteriors.unreliable.any()) and posteriors.model.parameters.size <= _RETRIED_UP_TO:
+                return None
+        lack_of_fit = self.checker.e_process.rejection if self.checker else None
+        return ScreenedPosterior(
+            marked, self.belief, posteriors, list(self.improbable), lack_of_fit, tuple(disagreements)
+        )
 
     def may_ignore(self, ignored: frozenset[int]) -> bool:
         """Whether ignoring these stages changes none of the readings that it has already used."""
@@ -171,6 +212,8 @@ class _Filter:
                 self._stage += 1
                 self._failures = self._failures + 1 if self.is_grid and self.posteriors.unreliable.any() else 0
                 self.failed = self._failures >= _PATIENCE
+                if self._enlargement and isinstance(self.posteriors, HamiltonianBeliefState):
+                    self._enlargement.note(self.posteriors, self._stage)
 
     def _check(self, checker: PredictiveCheck, history: History) -> None:
         score, updated = checker.check(self.posteriors, history)
@@ -187,22 +230,22 @@ class _Filter:
 def _methods(model: Model, count: int) -> list[InferenceMethod]:
     """The approximate methods to try, in order."""
     size = model.parameters.size
-    particles = Particles(
-        max(_FEWEST_PARTICLES, min(_PARTICLES, _BATCH_NUMBERS // (count * (size + 4)))), max(6, 2 * size)
-    )
+    particles: list[InferenceMethod] = [Particles(_particle_count(model, count), max(6, 2 * size))]
+    if size >= (_GRADIENTS_FROM if count == 1 else _BATCH_GRADIENTS_FROM):
+        particles.insert(0, HamiltonianParticles(max(_FOLLOWING_PARTICLES, FEWEST_PER_DIMENSION * size)))
     if any(each.shape for each in model.parameters.parameters):
-        return [particles]
+        return particles
     if size in _GRID_NODES:
-        return [
-            AdaptiveGrid(max(_FEWEST_NODES, min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size))))),
-            particles,
-        ]
+        nodes = min(_GRID_NODES[size], int((_BATCH_NUMBERS / count) ** (1 / size)))
+        return [AdaptiveGrid(max(_FEWEST_NODES, nodes)), *particles]
     if separable(model, 1):  # a later reading that ties the parameters together makes these grids unreliable
-        return [
-            AdaptiveIndependent(max(_FEWEST_NODES, min(_INDEPENDENT_NODES, _BATCH_NUMBERS // (count * size)))),
-            particles,
-        ]
-    return [particles]
+        nodes = min(_INDEPENDENT_NODES, _BATCH_NUMBERS // (count * size))
+        return [AdaptiveIndependent(max(_FEWEST_NODES, nodes)), *particles]
+    return particles
+
+
+def _particle_count(model: Model, count: int) -> int:
+    return max(_FEWEST_PARTICLES, min(_PARTICLES, _BATCH_NUMBERS // (count * (model.parameters.size + 4))))
 
 
 def _resolved(posteriors: BeliefState) -> bool:

@@ -75,6 +75,7 @@ _BUILT_IN = {
     "grid": "stopwise.beliefs.grid:Grid",
     "independent": "stopwise.beliefs.independent:Independent",
     "particles": "stopwise.beliefs.particles:Particles",
+    "hamiltonian_particles": "stopwise.beliefs.particles:HamiltonianParticles",
     "actor_critic": "stopwise.methods.paper.designer:ActorCritic",
     "greedy": "stopwise.policy.designers:Greedy",
     "hybrid_actor": "stopwise.methods.sac.designer:HybridActor",

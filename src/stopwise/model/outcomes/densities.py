@@ -44,7 +44,8 @@ def log_density(distribution: Distribution, value: Tensor) -> Tensor:
             residual = torch.add(value / sd, distribution.loc, alpha=-1 / sd)
         else:
             residual = (value - distribution.loc).div_(scale)
-        return torch.addcmul(-HALF_LOG_TWO_PI - scale.log(), residual, residual, value=-0.5, out=residual)
+        out = None if residual.requires_grad else residual
+        return torch.addcmul(-HALF_LOG_TWO_PI - scale.log(), residual, residual, value=-0.5, out=out)
     if type(distribution) is Independent:
         return _summed(log_density(distribution.base_dist, value), distribution.reinterpreted_batch_ndims)
     if type(distribution) is Bernoulli and "logits" not in vars(distribution):
