@@ -92,7 +92,9 @@ def test_a_precision_sees_the_fall_in_the_log_variance(belief):
     state = problem_state(problem, belief, stopwise.Precision({"lead": 0.1}))
     found = AcquisitionFunction(state, state.rows, CRITIC_ACCURACY)(torch.zeros(1, 1, 1))
     share_of_the_way = float(found.hints[0, 0, 0].sinh().square())
-    assert is_tabulated(state) and share_of_the_way == pytest.approx(np.log(2 / 1.5) / np.log(2 / 0.01), rel=0.02)
+    assert is_tabulated(state.decision_problem) and share_of_the_way == pytest.approx(
+        np.log(2 / 1.5) / np.log(2 / 0.01), rel=0.02
+    )
 
 
 def test_information_about_an_intercept_whatever_the_slope():
@@ -142,7 +144,7 @@ def test_the_search_finds_the_best_design_between_those_of_the_table():
     problem = problem_of(ONE, slope, {"x": stopwise.Interval(0.0, 3.0)})
     state = problem_state(problem, Grid(200), None, [[1.0]], [[1.0]], lambda design, state: -0.1 * design["x"] ** 2)
     best = search(state, GREEDY_SEARCH).best()
-    assert is_tabulated(state) and float(best.net) == pytest.approx(0.5 * np.log(2.5) - 0.3, abs=3e-4)
+    assert is_tabulated(state.decision_problem) and float(best.net) == pytest.approx(0.5 * np.log(2.5) - 0.3, abs=3e-4)
 
 
 def test_a_gain_does_not_depend_on_the_other_episodes():
@@ -184,7 +186,7 @@ def test_a_likelihood_that_reads_the_state_in_any_way_has_no_table(drift):
         def likelihood(self, theta, design, state):
             return {"y": D.Normal(theta["a"], 1.0 + drift(state))}
 
-    assert not is_tabulated(problem_state(Drifting(), Grid(100)))
+    assert not is_tabulated(problem_state(Drifting(), Grid(100)).decision_problem)
 
 
 UNSUITED = {
@@ -202,12 +204,12 @@ UNSUITED = {
 @pytest.mark.parametrize("name", UNSUITED)
 def test_there_is_no_table_where_it_would_be_wrong(name):
     problem = problem_of(ONE, lambda t, d: {"y": UNSUITED[name](t, d)}, allowed=lambda _, d, s: d["x"] > 0.02)
-    assert not is_tabulated(problem_state(problem, Grid(100)))
+    assert not is_tabulated(problem_state(problem, Grid(100)).decision_problem)
 
 
 def test_independent_parameters_have_no_table_for_a_payoff_that_ties_them():
     problem = problem_of(TWO, arms, ARM, payoffs=lambda _, theta: {"go": theta["a"] * theta["b"], "no": 0.0})
-    assert not is_tabulated(problem_state(problem, Independent(64), Decision()))
+    assert not is_tabulated(problem_state(problem, Independent(64), Decision()).decision_problem)
 
 
 def test_what_the_table_does_not_cover_goes_to_the_general_estimator():

@@ -87,8 +87,9 @@ def is_exhaustive(space: DesignSpace) -> bool:
     return space.count <= _FEW
 
 
-def is_tabulated(state: State) -> bool:
+def is_tabulated(decision_problem: DecisionProblem) -> bool:
     """Whether gains come from a table of the likelihood."""
+    state = State(decision_problem, 1, seed=0)
     return kept_numbers(state.terminal, state.posteriors) > 0
 
 

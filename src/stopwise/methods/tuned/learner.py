@@ -52,6 +52,8 @@ _ITERATIONS_PER_DIMENSION = 12
 _DIMINISHING_ITERATIONS_PER_DIMENSION = 7  # under diminishing returns, where greedy is nearly right
 _PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains leave little noise to average out
 _FEWEST_PLATEAU_DIMENSIONS = 4
+# A smaller decision needs fewer if its gains are exact sums over a table, unless values must cross a long horizon.
+_FEWEST_TABULATED_ITERATIONS, _STAGES_PER_ITERATION = 12, 2
 _ALTERNATIVES_ITERATIONS = 12  # however many there are, since they share what is learned
 _EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
 _TRIAL_ITERATIONS = 5  # of a trial run, which shows whether a long one is needed
@@ -132,6 +134,9 @@ class Tuned(Method):
             iterations = _ALTERNATIVES_ITERATIONS
         elif objective.has_plateaus:
             iterations = _PLATEAU_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_PLATEAU_DIMENSIONS)
+            if dimensions < _FEWEST_PLATEAU_DIMENSIONS and self.one_step_gain and is_tabulated(decision_problem):
+                needed = max(_FEWEST_TABULATED_ITERATIONS, decision_problem.horizon // _STAGES_PER_ITERATION)
+                iterations = min(iterations, needed)
         elif objective.returns_diminish:
             iterations = _DIMINISHING_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
         else:
@@ -410,7 +415,7 @@ def _explained(errors: Tensor, controls: Tensor, weights: Tensor) -> Tensor:
 
 def _training_effort(decision_problem: DecisionProblem) -> Effort:
     """The cheapest search, unless a pilot run shows that it misses the good designs."""
-    if is_exhaustive(decision_problem.model.designs) or is_tabulated(State(decision_problem, 1, seed=0)):
+    if is_exhaustive(decision_problem.model.designs) or is_tabulated(decision_problem):
         return TRAINING_SEARCH  # It then screens the whole space anyway.
 
     def act(state: State) -> Action[Tensor]:
