@@ -14,6 +14,7 @@ from conformance.referee import Marginal, Unresolved
 
 QUICK = 7  # so many of the cases are in `make test`
 SLICE = [pytest.param(index, marks=[pytest.mark.slow] * (index >= QUICK)) for index in range(50)]
+SLICE.append(pytest.param(874, marks=pytest.mark.slow))  # A nearly settled decision with 17 parameters.
 
 
 @pytest.mark.parametrize("index", SLICE)

@@ -4,6 +4,8 @@
 finalists again. `refined` estimates one design's gain on ever more importance samples, until two estimates agree.
 """
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -49,6 +51,7 @@ _USUAL_ERROR = 0.1  # The relative error of a gain that has not been refined, th
 _USUAL_ERROR_OF_PARTICLES = 0.27  # The same for a decision on particles, whose gain rests on their tails.
 _NEARLY_SETTLED = 1e-3  # A decision's gain below this comes from parameters too rare for the belief's draws.
 _CLOSE_ENOUGH = 0.025  # Two estimates agree if they differ by less than this share of the gain.
+_MANY_DIMENSIONS = 8  # From this many parameters on, evenly spread points do little better than random ones.
 _MATERIAL = 0.05  # An error of this share of the gain is reported if it leaves the sign of the net gain open.
 _UNCERTAIN = 0.1  # An error of this share is always reported.
 _LEAST_ERROR = 1e-11  # Smaller errors, in the objective's unit, are rounding.
@@ -286,7 +289,7 @@ def _negligible(found: Candidates) -> Tensor:
 
 def careful_search(state: State, rows: Tensor) -> Candidates:
     """The best experiment in each of the episodes, [R, 1], refined until it is clear whether it pays."""
-    best = search(state, LIVE_SEARCH, rows).best()
+    best = _clear_best(state, rows, search(state, LIVE_SEARCH, rows))
     close = _may_have_wrong_sign(best)[:, 0]
     if close.any():
         finer = refined(state, rows[close], best.design[close, 0], sign_only=True)
@@ -294,16 +297,34 @@ def careful_search(state: State, rows: Tensor) -> Candidates:
     return best
 
 
+def _clear_best(state: State, rows: Tensor, finalists: Candidates) -> Candidates:
+    """The best of the finalists, [R, 1]. Where their errors leave that open, they are compared on more samples.
+
+    With many parameters, a gain that rests on rare readings can be off by far more than its own size.
+    """
+    best = finalists.best()
+    margin = best.score + _UNCERTAIN * best.gain + _negligible(best)
+    is_rival = (finalists.design != best.design).any(-1) & (finalists.score + _CLEARLY * finalists.error > margin)
+    for index in is_rival.any(1).nonzero()[:, 0].tolist():
+        contenders = torch.cat([best.design[index], finalists.design[index, is_rival[index]]])
+        winner = AcquisitionFunction(state, rows[index, None], REFINEMENTS[1])(contenders[None]).best()
+        for whole, part in zip(best, winner, strict=True):
+            whole[index] = part[0]
+    return best
+
+
 def refined(state: State, rows: Tensor, designs: Tensor, sign_only: bool = False) -> Candidates:
     """Designs [R, d] as candidates [R, 1]. The error is the last change, or the estimator's own if that is larger."""
     if state.is_shared and len(rows) > 1 and (designs == designs[0]).all():
         return refined(state, rows[:1], designs[:1], sign_only).rows(torch.zeros_like(rows))
-    coarsest, *finer = REFINEMENTS
-    found = AcquisitionFunction(state, rows, coarsest)(designs[:, None])
+    found = AcquisitionFunction(state, rows, REFINEMENTS[0])(designs[:, None])
     for index in range(len(rows)):  # The finest tables are large, so episodes go one at a time.
-        for accuracy in finer:
+        for coarser, accuracy in itertools.pairwise(REFINEMENTS):
             latest = AcquisitionFunction(state, rows[index, None], accuracy)(designs[index, None, None])
             error = torch.maximum((latest.gain - found.gain[index]).abs(), latest.error)
+            if state.model.parameters.size >= _MANY_DIMENSIONS:
+                # Two estimates may agree by chance, but the error cannot fall faster than that of plain Monte Carlo.
+                error = error.maximum(found.error[index] * (coarser.draws / accuracy.draws) ** 0.5)
             for whole, part in zip(found, latest._replace(error=error), strict=True):
                 whole[index] = part[0]
             is_clear = sign_only and latest.net.abs() > _CLEARLY * error
