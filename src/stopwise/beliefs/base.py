@@ -87,7 +87,7 @@ class Table(NamedTuple):
         """The functions' posterior means, [B, K]."""
         if self.values.stride(0) == 0:  # A grid's values are the same in every episode, which makes it one product.
             return self.weights @ self.values[0].T
-        return (self.weights[:, None] @ self.values.mT)[:, 0]
+        return (self.values @ self.weights[..., None])[..., 0]
 
 
 Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [B, K, M]
