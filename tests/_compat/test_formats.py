@@ -219,7 +219,9 @@ def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_save
 
 
 @pytest.mark.slow
-def test_an_interrupted_run_for_a_decision_resumes(work, cli):
+def test_an_interrupted_run_for_a_decision_resumes(work, cli, monkeypatch):
+    # Every episode runs to the horizon, as it did then, so that both runs draw the same random numbers.
+    monkeypatch.setattr("stopwise.methods.tuned.learner._FULL_SHARE_DECAY", 1.0)
     _, err = resume("interrupted", cli, FORMAT_2, BEST_ARM)
     then, now = curves_of(FORMAT_2 / "runs" / "finished"), curves_of("interrupted")
     assert "after iteration 2 of 4" in err and now[:2] == then[:2] and len(now) == 4

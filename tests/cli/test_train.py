@@ -70,7 +70,9 @@ def test_every_option_composes_and_runs(options, work, cli):
 def test_a_run_is_quiet_complete_and_tracked(work):
     overrides = ["problem=nonlinear", "cost.value=-0.5", "method=paper", "seed=1", *TINY, "hydra.run.dir=run"]
     done = subprocess.run([*COMMAND, "train", *overrides], capture_output=True, text=True, check=True)
-    assert all(line.startswith(("training", "evaluating")) for line in re.split(r"[\r\n]+", done.stderr.strip()))
+    lines = [line for line in re.split(r"[\r\n]+", done.stderr) if line.strip()]
+    (other,) = (line for line in lines if not line.startswith(("training", "evaluating")))
+    assert other.startswith("Training will take")
     assert all(word in done.stdout for word in ("utility", "experiments", "optimum", "files"))
     assert {"policy", "figures", "train.log", "config.yaml", "checkpoint.pt"} <= {
         path.name for path in Path("run").iterdir()
