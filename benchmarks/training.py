@@ -22,9 +22,7 @@ import stopwise
 
 ROOT = Path(__file__).resolve().parents[1]
 RELEASE = "503b2f9"
-EXTRAPOLATED = {"edge"}  # the release takes too long on these, so its greedy policy stands in for its trained one
 NOT_IN_RELEASE = {"arms"}  # it would take an hour
-FEWEST_ITERATIONS = 5  # after which the release may end a training
 EPISODES, SEED = 4000, 0  # of an evaluation
 GROWTH_ITERATIONS = 3
 
@@ -39,33 +37,12 @@ def timed(problem, folder=None, **settings):
     return {"seconds": seconds, "megabytes": peak}
 
 
-def extrapolated(problem, folder, **settings):
-    """In the release: a lower bound from the first iteration, which leaves out the validation."""
-    from stopwise.training.tuned import TunedLearner
-
-    iterate, start = TunedLearner.iterate, time.process_time()
-
-    class Enough(Exception):
-        pass
-
-    def once(learner):
-        began = time.process_time()
-        iterate(learner)
-        raise Enough(began - start + FEWEST_ITERATIONS * (time.process_time() - began))
-
-    TunedLearner.iterate = once
-    try:
-        stopwise.train(problem, progress=False, **settings)
-    except Enough as stopped:
-        return timed(problem, folder, **settings, method="greedy") | {"seconds": stopped.args[0]}
-
-
 def work(job):
     if "growth" in job:
         settings = CASES["edge"][1] | job["growth"]
         return timed(Edge(settings.pop("energies")), iterations=GROWTH_ITERATIONS, **settings)
     problem, settings = CASES[job["case"]]
-    return (extrapolated if job["extrapolate"] else timed)(problem(), job["folder"], **settings)
+    return timed(problem(), job["folder"], **settings)
 
 
 def apart(source, **job):
@@ -79,12 +56,12 @@ def compare(case, release, folder):
     sides = {"now": ROOT / "src"} | ({} if case in NOT_IN_RELEASE else {"release": release})
     seconds = {}
     for side, source in sides.items():
-        policy, extrapolate = folder / f"{case}-{side}", side == "release" and case in EXTRAPOLATED
-        found = apart(source, case=case, folder=str(policy), extrapolate=extrapolate)
+        policy = folder / f"{case}-{side}"
+        found = apart(source, case=case, folder=str(policy))
         result = stopwise.evaluate(policy, episodes=EPISODES, seed=SEED, progress=False)
         seconds[side] = found["seconds"]
         print(
-            f"{case:<9} {side:<8} {'over ' * extrapolate}{found['seconds']:.1f} s, {found['megabytes']:.0f} MB; "
+            f"{case:<9} {side:<8} {found['seconds']:.1f} s, {found['megabytes']:.0f} MB; "
             f"utility {result['utility']:.6g} ± {result['utility_se']:.2g} in {result['mean_stop']:.1f} experiments",
             flush=True,
         )
