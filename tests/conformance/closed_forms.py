@@ -79,10 +79,10 @@ class Regression:
 class LogRegression(Regression):
     """The same in the readings' logarithms, and with more coefficients, so that its particles move by gradients."""
 
-    beliefs = "auto", "particles"
+    beliefs, extra_size = ("auto", "particles"), 9
 
     def __init__(self, rng, size, length):
-        super().__init__(rng, size + 9, length)
+        super().__init__(rng, size, length)
         self.rows = [row | {"u": math.exp(row["u"])} for row in self.rows]
         self.source = self.source.replace('"u": Normal', '"u": LogNormal')
 
@@ -177,7 +177,7 @@ CONJUGATE = {
 class Conjugate:
     def __init__(self, rng):
         form, size, length = pick(rng, list(CONJUGATE)), int(rng.integers(3, 11)), pick(rng, [0, 3, 6, 10])
-        self.rng, self.model = rng, CONJUGATE[form](rng, size, length)
+        self.rng, self.model = rng, CONJUGATE[form](rng, size + getattr(CONJUGATE[form], "extra_size", 0), length)
         self.traits = {
             "goal": pick(rng, ["information", "variance", "decision"]),
             "belief": pick(rng, self.model.beliefs),
