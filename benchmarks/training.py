@@ -33,8 +33,15 @@ def timed(problem, folder=None, **settings):
     seconds = time.process_time() - start
     if folder:
         policy.save(folder)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return {"seconds": seconds, "megabytes": peak}
+    return {"seconds": seconds, "megabytes": peak_megabytes()}
+
+
+def peak_megabytes():
+    """On Linux, a process inherits its parent's peak from `getrusage`, but not that in its status."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def work(job):

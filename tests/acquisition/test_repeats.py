@@ -71,4 +71,6 @@ def test_only_repeatable_lists_of_many_count_as_alternatives():
         return D.Categorical(logits=torch.stack([mean, 0 * mean, -mean], -1))
 
     assert has_many_alternatives(alternatives())
-    assert not any(map(has_many_alternatives, [alternatives(count=3), alternatives(once=True), alternatives(category)]))
+    assert not any(
+        map(has_many_alternatives, [alternatives(count=3), alternatives(once=True), alternatives(category, count=8)])
+    )

@@ -10,6 +10,7 @@ from torch import distributions as D
 import stopwise
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
+from stopwise.problems.best_arm import BestArm
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.nonlinear import Nonlinear
 
@@ -182,3 +183,9 @@ def test_among_many_alternatives_it_beats_the_best_policy_that_repeats_one():
 
     result = held_out(train(Arms(), 6, horizon=30, cost=-cost, goal="decision"), 1000).result
     assert result["utility"] > earned.mean() + 2 * math.hypot(result["utility_se"], standard_error(earned))
+
+
+@pytest.mark.slow
+def test_five_coins_come_close_to_the_dynamic_program():
+    result = held_out(train(BestArm(arms=5), 12, horizon=12, cost=-0.01, goal="decision"), 200).result
+    assert result["regret"] < 0.003

@@ -24,6 +24,7 @@ _LEAST_GAIN = 1e-15  # so small that only a free experiment is worth running for
 
 # Ranking and selection.
 _FEWEST_ALTERNATIVES = 4  # actions. One of them may be a known default, with no design or parameter of its own
+_FEWEST_WITH_COUNTS = 8  # a few discrete posteriors are better told apart by their own moments
 _MOST_ALTERNATIVES = 256  # designs
 _BEST_ALTERNATIVES = 6  # whose myopic scores describe the state
 _SMALL_GAIN = 0.003  # the share of the value scale below which the inputs no longer tell gains apart
@@ -225,7 +226,8 @@ class SearchingCritic(Designer):
 def has_many_alternatives(decision_problem: DecisionProblem) -> bool:
     """Whether this is ranking and selection: many actions, and a short list of designs that can each be repeated."""
     model, objective = decision_problem.model, decision_problem.objective
-    if not isinstance(objective, Decision) or len(objective.actions) < _FEWEST_ALTERNATIVES or model.state_names:
+    fewest = _FEWEST_WITH_COUNTS if model.discrete_outcomes else _FEWEST_ALTERNATIVES
+    if not isinstance(objective, Decision) or len(objective.actions) < fewest or model.state_names:
         return False
     start = State(decision_problem, 1, seed=0)
     is_list = _FEWEST_ALTERNATIVES - 1 <= model.designs.count <= _MOST_ALTERNATIVES and not start.constraints.exist

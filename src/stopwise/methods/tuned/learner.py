@@ -395,8 +395,12 @@ class TunedLearner(Learner):
 
 
 def _usual_lookahead(designer: SearchingCritic) -> Lookahead:
-    """The one that training follows, and that is kept unless another beats it."""
-    return _AMONG_ALTERNATIVES if designer.alternatives else _PLANNING
+    """The one that training follows, and that is kept unless another beats it.
+
+    KG* assumes Gaussian readings. With discrete ones, it often favours a design that cannot change the choice.
+    """
+    is_continuous = not designer.decision_problem.model.discrete_outcomes
+    return _AMONG_ALTERNATIVES if designer.alternatives and is_continuous else _PLANNING
 
 
 def _inverse(value_scale: Tensor) -> Tensor:
