@@ -43,7 +43,8 @@ def _as_rows(part: dict[str, Tensor]) -> dict[str, Tensor]:
     """Every episode used to run to the horizon, so the fields were [M, N, ...]."""
     episodes, horizon = part["reward"].shape
     stage = torch.arange(horizon).repeat(episodes)
-    return {name: each.flatten(0, 1) for name, each in part.items()} | {"stage": stage, "was_run": stage >= 0}
+    rows = {name: each.flatten(0, 1) for name, each in part.items()}
+    return rows | {"stage": stage, "was_run": torch.ones_like(stage, dtype=torch.bool)}
 
 
 def _by_name(part: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -41,7 +41,7 @@ from stopwise.model.spaces import DesignSpace
 _MOST_ENTRIES_PER_DESIGN, _MOST_ENTRIES = 2**19, 2**22
 _USUAL_READINGS = 24  # About this many of a factor's readings have any probability under one posterior.
 _MOST_MARKED = 0.25  # A table is not worth keeping if more of the prior is on nodes at which it is inaccurate.
-_LEAST_CHANCE = 1e-9  # Smaller probabilities are set to 0, since their products would be slow denormal numbers.
+LEAST_CHANCE = 1e-9  # Smaller probabilities are set to 0, since their products would be slow denormal numbers.
 _ROUNDING = 2e-5  # Probabilities that differ by a smaller share are the same.
 # A reading is sharper than the grid if it tells neighbouring nodes further apart than Gaussians 1.2 sd apart.
 _LEAST_AFFINITY = math.exp(-(1.2**2) / 8)
@@ -275,7 +275,7 @@ class _Builder:
         """For each outcome, which designs [C] depend on the axis, and just those designs' tables and marks along it."""
         found = []
         for chances, marked in self._tables(grid, self._nodes([axis]), self._outcomes):
-            depends = (~chances.isclose(chances[..., :1], _ROUNDING, _LEAST_CHANCE)).flatten(1).any(1)
+            depends = (~chances.isclose(chances[..., :1], _ROUNDING, LEAST_CHANCE)).flatten(1).any(1)
             found.append((depends, chances[depends], (marked | self._sharp(chances, [axis]))[depends]))
         return found
 
@@ -359,8 +359,8 @@ def _joint(tables: Iterable[tuple[Tensor, Tensor]], most: int) -> tuple[Tensor, 
     for chances, marks in others:
         _require_at_most(joint.numel() * chances.shape[1], 4 * most)
         joint, marked = (joint[:, :, None] * chances[:, None]).flatten(1, 2), marked | marks
-        joint = joint[:, joint.amax((0, 2)) > _LEAST_CHANCE]
-    joint = torch.threshold(joint[:, joint.amax((0, 2)) > _LEAST_CHANCE], _LEAST_CHANCE, 0)
+        joint = joint[:, joint.amax((0, 2)) > LEAST_CHANCE]
+    joint = torch.threshold(joint[:, joint.amax((0, 2)) > LEAST_CHANCE], LEAST_CHANCE, 0)
     _require_at_most(joint.numel(), most)
     return joint, marked
 

@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.acquisition.gain import Estimate
+from stopwise.acquisition.likelihood_table import LEAST_CHANCE
 from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
 from stopwise.acquisition.quadrature import entropy_of
 from stopwise.beliefs.base import BeliefState, weights_of
@@ -22,7 +23,6 @@ from stopwise.model.history import History
 from stopwise.model.model import Model, TensorKey, predict_without_state
 from stopwise.model.outcomes.densities import IMPOSSIBLE
 
-_LEAST_CHANCE = 1e-9  # Smaller probabilities are set to 0, since their products would be slow denormal numbers.
 _KEPT_TABLES = 16  # This many campaigns can take turns, as interleaved staircases do, and each keep its table.
 _BLOCK_NUMBERS = 2**17  # The designs times particles in one table.
 
@@ -87,6 +87,6 @@ def _tabulated(model: Model, outcomes: Mapping[str, Distribution], designs: Tens
     """The chances of a no and of a yes, and their entropy, at C designs and P particles, [L, 3 C, P]."""
     answers = torch.arange(2).to(designs).view(1, 2, 1, 1, 1)
     log_chances = model.log_density(outcomes, answers).float().nan_to_num_(IMPOSSIBLE, 0, IMPOSSIBLE)
-    chances = torch.threshold_(weights_of(log_chances), _LEAST_CHANCE, 0)
+    chances = torch.threshold_(weights_of(log_chances), LEAST_CHANCE, 0)
     chances = chances.expand(len(designs), 2, designs.shape[1], coordinates.shape[2])
     return torch.cat([chances, entropy_of(chances, 1)[:, None]], 1).flatten(1, 2)

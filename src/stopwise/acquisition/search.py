@@ -131,7 +131,7 @@ def _search(
         _first_designs(state, effort, rows, score, suggestions, estimator, table.grid if table else None)
     )
     has_seen_all = space.count < torch.inf if table else space.size == 1 and _screens_all(state, effort)
-    if space.count > _FEW and not has_seen_all:
+    if not (is_exhaustive(space) or has_seen_all):
         first = tried.distinct_best(effort.starts, space)
         count, key = first.score.shape[1], f"{state.seed}/{state.stage}"
         apart = Candidates(*(part.flatten(0, 1)[:, None] for part in first))
@@ -168,15 +168,16 @@ def _first_designs(
         depths = lattice_points(designs.shape[1], 1)[:, 0].float() * (torch.arange(designs.shape[1]) % 2)
         return state.constraints.project(designs, rows, depths)
 
-    if space.count <= _FEW:
+    if is_exhaustive(space):
         return together([space.every(model.dtype)[None]])
     special = landmarks(state, rows) + proposed(state, rows, effort.proposals)
     first = [] if suggestions is None else [suggestions[rows]]
     if effort.spread:
         first += [*special, _spread(state, effort.spread * space.size)]
     if effort.pool:
+        screening_score = score if state.objective.has_plateaus else None
         # A critic that was trained on an older estimator keeps the screening that it was trained with, too.
-        screening_score, screener = score if state.objective.has_plateaus else None, estimator and ExpectedGain
+        screener = ExpectedGain if estimator else None
         screen = AcquisitionFunction(state, rows, effort.screening, screening_score, screener)
         if _screens_all(state, effort) or (grid and space.count < torch.inf):
             best = screen(together([space.every(model.dtype)[None]])).best(_LONGER_SHORTLIST * effort.shortlist)

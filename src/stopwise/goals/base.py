@@ -18,7 +18,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise._utils.mixins import Component
-from stopwise.beliefs.base import BeliefState, Tabulator
+from stopwise.beliefs.base import BeliefState, Table, Tabulator
 from stopwise.beliefs.gaussian import LinearFunctions
 from stopwise.model.costs import Cost
 from stopwise.model.model import Model
@@ -296,7 +296,7 @@ class _UtilityOfMeans(TerminalValue):
 
 def _means(values: Tensor, weights: Tensor) -> Tensor:
     """Weighted means [B, F] of values [B, F, M]. Rounding must not take a probability past 0 or 1."""
-    return (values @ weights[..., None])[..., 0].clamp(*values.aminmax(dim=-1))
+    return Table(values, weights).means().clamp(*values.aminmax(dim=-1))
 
 
 def warn_of_heavy_tails(draws: Tensor, what: str) -> None:

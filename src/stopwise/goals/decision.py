@@ -36,10 +36,8 @@ _TIE_BREAK = 1e-3  # This share of the smoothed gain ranks the designs where non
 
 # The quadrature for the maximum of independent normal payoffs, by the belief's precision.
 _MAXIMUM_NODES = {torch.float32: 24, torch.float64: 512}
-_FINEST_STEP = {
-    torch.float32: 1e-2,
-    torch.float64: 1e-8,
-}  # The nodes are densest over this share of their range or more.
+# The nodes are densest over this share of their range or more.
+_FINEST_STEP = {torch.float32: 1e-2, torch.float64: 1e-8}
 _MAXIMUM_REACH = {torch.float32: 4.5, torch.float64: 8.0}  # A payoff is taken to lie within this many sds of its mean.
 _EVEN_SDS = 6.0  # The nodes are evenly spaced over this many of the smallest sds, and then ever further apart.
 # The arguments of erfc and of the loss integral are clipped where the results would be slow denormal numbers.

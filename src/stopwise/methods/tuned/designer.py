@@ -24,7 +24,7 @@ _LEAST_GAIN = 1e-15  # so small that only a free experiment is worth running for
 
 # Ranking and selection.
 _FEWEST_ALTERNATIVES = 4  # actions. One of them may be a known default, with no design or parameter of its own
-_FEWEST_WITH_COUNTS = 8  # a few discrete posteriors are better told apart by their own moments
+_FEWEST_IF_DISCRETE = 8  # actions. With fewer and discrete outcomes, a critic that sees each parameter does better
 _MOST_ALTERNATIVES = 256  # designs
 _BEST_ALTERNATIVES = 6  # whose myopic scores describe the state
 _SMALL_GAIN = 0.003  # the share of the value scale below which the inputs no longer tell gains apart
@@ -111,10 +111,8 @@ class SearchingCritic(Designer):
         self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
         self.dimensions = decision_problem.model.designs.size
         start, middle = State(decision_problem, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
-        example, inputs = (
-            evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None),
-            self.encode(start),
-        )
+        example = evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None)
+        inputs = self.encode(start)
         state_size, design_size = inputs.state.shape[1], self.features(start, inputs, example).shape[-1]
         self.scale_state, self.scale_candidate = Standardise(state_size), Standardise(design_size)
         self.actor = network.layers(state_size, _SUGGESTIONS * self.dimensions)
@@ -226,7 +224,7 @@ class SearchingCritic(Designer):
 def has_many_alternatives(decision_problem: DecisionProblem) -> bool:
     """Whether this is ranking and selection: many actions, and a short list of designs that can each be repeated."""
     model, objective = decision_problem.model, decision_problem.objective
-    fewest = _FEWEST_WITH_COUNTS if model.discrete_outcomes else _FEWEST_ALTERNATIVES
+    fewest = _FEWEST_IF_DISCRETE if model.discrete_outcomes else _FEWEST_ALTERNATIVES
     if not isinstance(objective, Decision) or len(objective.actions) < fewest or model.state_names:
         return False
     start = State(decision_problem, 1, seed=0)

@@ -183,7 +183,7 @@ class _Experience(NamedTuple):
     step_reward: Tensor
     controls: Tensor
     stage: Tensor
-    was_run: Tensor  # whether the experiment was simulated. If so, and before the horizon, the next row is its sequel
+    was_run: Tensor  # whether the experiment was simulated, so that before the horizon the next row follows from it
 
 
 class TunedLearner(Learner):
@@ -338,8 +338,8 @@ class TunedLearner(Learner):
             if self.method.control_variates:
                 error = error - _explained(error, data.controls[rows], _inverse(scale))
             error = error + has_sequel[rows] * onward[rows + 1]
-            trust = len(rows) / (len(rows) + _BASELINE_PRIOR_ROWS)
-            shift = trust * error[scale > 0].sum() / scale.sum().clamp(min=_TINY)
+            shrinkage = len(rows) / (len(rows) + _BASELINE_PRIOR_ROWS)
+            shift = shrinkage * error[scale > 0].sum() / scale.sum().clamp(min=_TINY)
             baselines[stage] += shift
             error = error - shift * scale
             returns[rows] += error
