@@ -17,6 +17,8 @@ defaults:
   - override hydra/hydra_logging: none
 
 horizon: null # the most experiments; null is the problem's own
+batch: 1 # the readings of this many experiments come together, once the last is started
+delay: 0 # readings come once this many more experiments have been started
 earlier: null # a measurement file, from whose posterior the campaign starts
 seed: 0
 iterations: null # null is the method's own budget

@@ -24,6 +24,7 @@ from stopwise.model.costs import CostLike, as_cost
 from stopwise.model.problem import Problem
 from stopwise.policy.policy import Policy, load_policy
 from stopwise.policy.stopping import ByValue, Fixed, Stopping, Threshold
+from stopwise.process.state import Timing
 
 # The argument that sets the size of each kind of belief.
 _SIZE_KEYS = {"grid": "nodes", "independent": "nodes", "particles": "count"}
@@ -45,6 +46,8 @@ def train(
     progress: bool = True,
     earlier: str | os.PathLike[str] | None = None,
     stopping: str | int | Mapping[str, float] | None = None,
+    batch: int = 1,
+    delay: int = 0,
 ) -> Policy:
     """Learn which experiment to run next, and when to stop. No file is written.
 
@@ -66,6 +69,8 @@ def train(
         earlier: a measurement file, from whose posterior and state the campaign starts. The policy keeps its rows.
         stopping: "value", which weighs gain against cost; "fixed", at the horizon; a fixed number of experiments;
             or {"threshold": utility}. By default it is the method's own.
+        batch: the readings of this many experiments come together, once the last of them is started.
+        delay: a reading, or a batch's readings, come once this many more experiments have been started.
 
     Returns:
         The policy. Pass it to `evaluate` or `Campaign`, or keep it with `policy.save(folder)`.
@@ -84,7 +89,10 @@ def train(
     rule = rule if stopping is None else _as_stopping(stopping)
     goal = goal if isinstance(goal, Goal) else build_option("goal", goal)
     resume = None if earlier is None else partial(after_file, require_path("earlier", earlier))
-    decision_problem = prepare(problem, as_cost(cost), horizon, _as_belief(belief), goal, chosen, progress, resume)
+    timing = Timing.checked(batch, delay)
+    decision_problem = prepare(
+        problem, as_cost(cost), horizon, _as_belief(belief), goal, chosen, progress, resume, timing
+    )
     if progress:
         for line in error_reports(decision_problem.model):
             print(line, file=sys.stderr)

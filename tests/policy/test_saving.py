@@ -97,7 +97,7 @@ def test_the_commands_name_each_file_before_it_runs(folder, cli, command):
         ("*.json", lambda content: content[:200], "damaged"),
         ("*.json", lambda content: b"[]", "damaged"),
         ("*.json", lambda content: content.replace(b'"horizon": 2', b'"horizon": 3'), "checksum"),
-        ("*.json", lambda content: content.replace(b'"format_version": 4', b'"format_version": 9'), "upgrade stopwise"),
+        ("*.json", lambda content: content.replace(b'"format_version": 5', b'"format_version": 9'), "upgrade stopwise"),
         ("*.safetensors", lambda content: content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
     ],
 )

@@ -20,8 +20,8 @@ def test_an_experiment_is_paid_for_when_it_starts_and_informs_when_its_reading_c
 
     started, cost = start(State(decision_problem, 2, 0), experiment)
     assert cost.tolist() == started.spent.tolist() == [-0.25, 0]
-    assert (started.stage, started.history.stage, started.posteriors.information.tolist()) == (1, 0, [0, 0])
-    received = receive(started, observe)
+    assert (started.stage, len(started.pending), started.posteriors.information.tolist()) == (1, 1, [0, 0])
+    received = receive(started, observe(model.start(2), experiment))
     assert (received.stage, received.pending) == (1, ())
     # A prior sd of 3 and a reading of 2θ with unit noise leave a variance of 9 / 37.
     assert float(model.values(received.posteriors.mean)["theta"][0]) == pytest.approx(2 * 9 / 37, abs=0.01)

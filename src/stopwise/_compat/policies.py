@@ -16,6 +16,8 @@ def upgraded_manifest(manifest: dict[str, Any]) -> dict[str, Any]:
         manifest["goal"] = {"class": "information", "arguments": {}}
         if manifest["designer"]["class"].endswith(":SearchingCritic"):
             manifest["designer"]["arguments"]["estimate"] = 1
+    if manifest["format_version"] < 5:
+        manifest |= {"timing": {"batch": 1, "delay": 0}, "hooks": []}
     return manifest
 
 

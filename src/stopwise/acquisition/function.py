@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from stopwise.acquisition.gain import Estimator, ExpectedGain, Gain
+from stopwise.acquisition.gain import Estimate, Estimator, ExpectedGain, Gain
 from stopwise.acquisition.gaussian import GaussianGain, has_closed_form
 from stopwise.acquisition.particle_table import ParticleGain, sums_over_particles
-from stopwise.acquisition.presets import Accuracy, adapted
+from stopwise.acquisition.presets import Accuracy, adapted, shared_out
 from stopwise.acquisition.tabulated_gain import tabulated_gain
 from stopwise.beliefs.base import BeliefState
 from stopwise.goals.base import TerminalValue
@@ -81,6 +81,7 @@ class AcquisitionFunction:
     """Evaluates designs [L, C, d] in the episodes `rows` [R] of a state.
 
     Without an `accuracy`, no gain is estimated. The default `score` is the one-step gain net of the cost.
+    With readings pending, the gain is what an experiment adds to those.
     """
 
     def __init__(
@@ -93,8 +94,7 @@ class AcquisitionFunction:
     ) -> None:
         self.state, self.rows, self.score = state, rows, score
         accuracy = accuracy and adapted(accuracy, state.decision_problem, state.is_shared)
-        estimator = estimator or _best_estimator
-        self.gain = accuracy and estimator(state.terminal, state.posteriors, state.history, rows, accuracy)
+        self.gain = accuracy and _gain_in(state, rows, accuracy, estimator or _best_estimator)
 
     def cost(self, designs: Tensor, subset: Tensor) -> Tensor:
         """The cost [L, C], as a reward: negative, and -∞ for a forbidden design."""
@@ -130,6 +130,20 @@ class AcquisitionFunction:
             gain, error, hints = torch.zeros_like(cost), torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
         candidates = Candidates(designs, gain, cost, gain + cost, hints, error)
         return candidates._replace(score=self.score(candidates, self.rows[subset])) if self.score else candidates
+
+
+def _gain_in(state: State, rows: Tensor, accuracy: Accuracy, estimator: Estimator) -> Gain:
+    if not state.pending:
+        return estimator(state.terminal, state.posteriors, state.history, rows, accuracy)
+    fantasies = state.fantasies()
+    count, accuracy = fantasies.weights.shape[1], shared_out(accuracy, fantasies.weights.shape[1])
+    in_fantasies = _gain_in(fantasies.states, fantasies.rows_of(rows), accuracy, estimator)
+
+    def averaged(designs: Tensor, subset: Tensor, cost: Tensor) -> Estimate:
+        each = designs.repeat_interleave(count, 0), fantasies.rows_of(subset), cost.repeat_interleave(count, 0)
+        return Estimate(*(fantasies.mean(part, rows[subset]) for part in in_fantasies(*each)))
+
+    return averaged
 
 
 def _best_estimator(

@@ -15,13 +15,9 @@ import torch
 from torch import Tensor
 from torch.distributions import (
     Bernoulli,
-    Binomial,
     Distribution,
-    Geometric,
     Independent,
-    NegativeBinomial,
     Normal,
-    Poisson,
 )
 
 from stopwise._utils.randomness import lattice_points, seeded
@@ -38,8 +34,8 @@ from stopwise.acquisition.quadrature import (
 )
 from stopwise.beliefs.base import blocks, weights_of
 from stopwise.model.model import Model
-from stopwise.model.outcomes.censoring import Censored
-from stopwise.model.outcomes.densities import IMPOSSIBLE, compact, is_discrete, is_mapped, log_density, sample, unwrap
+from stopwise.model.outcomes.censoring import Censored, exact_quantile
+from stopwise.model.outcomes.densities import IMPOSSIBLE, compact, is_discrete, is_mapped, sample, unwrap
 from stopwise.model.outcomes.quantiles import few_values, quantile
 from stopwise.model.problem import Values
 
@@ -60,7 +56,6 @@ _JOINT_PER_NODE, _MANY_JOINT_PER_NODE = 2, 8  # Quasi-Monte Carlo readings for e
 _MANY_NODES = 32
 _WIDER_JOINT_NOISE = 0.8  # The extra sd of such readings when they are many. It shrinks with the number of outcomes.
 _LEAST_LEVEL = 1e-7  # The closest that a quantile level comes to 0 or 1.
-_SUMMED_COUNTS, _NEARLY_ALL = 32, 0.999  # A count's quantiles are exact if this many values hold this probability.
 _LARGEST_TABLE = 2**25
 _BLOCK_NUMBERS = 2**22
 
@@ -274,21 +269,6 @@ def joint_count(nodes: int, points: int) -> int:
     return min((_JOINT_PER_NODE if nodes < _MANY_NODES else _MANY_JOINT_PER_NODE) * nodes, _LARGEST_TABLE // points)
 
 
-def _quantile(outcome: Distribution, levels: Tensor) -> Tensor:
-    """`quantile`, with small counts summed exactly, since the readings' frequencies must be right."""
-    if type(outcome) is Independent:
-        return _quantile(outcome.base_dist, levels)
-    if type(outcome) is Censored:
-        return _quantile(outcome.base_dist, levels).clamp(outcome.low.to(levels), outcome.high.to(levels))
-    rough = quantile(outcome, levels)
-    if type(outcome) not in (Poisson, Binomial, NegativeBinomial, Geometric):
-        return rough
-    first = (outcome.mean.round() - _SUMMED_COUNTS // 2).clamp(min=0).expand(levels.shape)
-    counts = first + torch.arange(_SUMMED_COUNTS).to(first).view(-1, *[1] * first.dim())
-    below = log_density(outcome, counts).exp().cumsum(0)
-    return (first + (below[:-1] < levels).sum(0)).where(below[-1] > _NEARLY_ALL, rough)
-
-
 class JointReadings:
     """Whole readings, simulated from the points at evenly spread quantile levels.
 
@@ -310,7 +290,7 @@ class JointReadings:
             levels = torch.special.ndtr(width * scores).clamp(_LEAST_LEVEL, 1 - _LEAST_LEVEL)
             masses = masses * (0.5 * (1 - width**2) * scores.square().sum(1)).exp().to(masses)
         self.masses = (masses / masses.sum(1, keepdim=True))[:, None]
-        log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels, _quantile)).to(
+        log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels, exact_quantile)).to(
             weights
         )
         log_weights = weights.clamp(min=TINY).log()[:, None, None]

@@ -176,6 +176,13 @@ def for_table(effort: Effort, spacing: float, is_plain: bool) -> Effort:
     return replace(effort, radius=spacing, patience=1) if is_plain else effort
 
 
+def shared_out(accuracy: Accuracy, fantasies: int) -> Accuracy:
+    """The accuracy in each of several fantasies, whose own sampling error leaves no use for the finest estimates."""
+    if fantasies == 1 or accuracy.draws <= LIVE_ACCURACY.draws:
+        return accuracy
+    return replace(LIVE_ACCURACY, afresh=accuracy.afresh, reweighted=accuracy.reweighted, final=accuracy.final)
+
+
 def adapted(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: bool) -> Accuracy:
     """The accuracy with more draws where they are needed or cheap."""
     model, fine = decision_problem.model, accuracy.draws >= FINALIST_ACCURACY.draws

@@ -243,8 +243,8 @@ class Snapshot:
 
     @cached_property
     def _terminal(self) -> TerminalValue:
-        return self.controller.decision_problem.objective.terminal_value(
-            self.reference.posteriors, len(self.measurements.rows)
+        return self.controller.decision_problem.objective.stopping_value(
+            self.reference.posteriors, self.reference.history
         )
 
     @cached_property

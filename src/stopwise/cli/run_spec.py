@@ -30,6 +30,7 @@ from stopwise.model.spaces import Interval
 from stopwise.policy.earlier import described
 from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Fixed, Stopping
+from stopwise.process.state import Timing
 
 # Hydra's config groups, and the class that each builds.
 GROUPS = {
@@ -45,7 +46,7 @@ GROUPS = {
 }
 # These keys do not affect the result, so they are no part of a run's settings.
 INCIDENTAL_KEYS = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
-_TOP_LEVEL_KEYS = "horizon", "seed", "iterations", "episodes", "quick", "evaluation", "earlier"
+_TOP_LEVEL_KEYS = "horizon", "batch", "delay", "seed", "iterations", "episodes", "quick", "evaluation", "earlier"
 _SIZE_KEYS = "iterations", "episodes", "evaluation.episodes"
 _TRAINING_KEYS = "network", "curriculum", "schedule", "iterations", "episodes", "accelerator", "checkpoint_seconds"
 
@@ -98,7 +99,8 @@ def read_spec(config: DictConfig, progress: bool) -> RunSpec:
     evaluation = EvaluationSettings(**settings["evaluation"])
     problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
     resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
-    decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume)
+    timing = Timing.checked(config.batch, config.delay)
+    decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume, timing)
     if resume:  # so that a run with other rows is another run
         rows = json.dumps(described(decision_problem.model))
         settings["earlier_rows"] = hashlib.sha256(rows.encode()).hexdigest()[:16]

@@ -44,7 +44,7 @@ def known_optimum(decision_problem: DecisionProblem) -> Optimum | None:
     """The optimum of a built-in problem whose costs depend only on the stage, and otherwise None."""
     problem, costs = decision_problem.model.problem, stage_costs(decision_problem.cost, decision_problem.horizon)
     solver = _SOLVERS.get((type(problem), type(decision_problem.goal)))
-    if not (solver and costs) or decision_problem.model.earlier:
+    if not (solver and costs and decision_problem.timing.is_immediate) or decision_problem.model.earlier:
         return None
     return solver(problem, decision_problem.goal, costs)
 

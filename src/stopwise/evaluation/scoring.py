@@ -66,7 +66,12 @@ class Scores:
 
     @cached_property
     def stops(self) -> Tensor:
-        """Where the policy stops, [B, N]. As in a campaign, the reference belief decides the forced stops."""
+        """Where the policy stops, [B, N]. As in a campaign, the reference belief decides the forced stops.
+
+        With pending readings it cannot, since a replay sees each reading at once.
+        """
+        if not self.controller.decision_problem.timing.is_immediate:
+            return stops_in(self.episodes, self.controller.stopping)
         forced = self.replay.forced.masked_fill(self.episodes.forced == BLOCKED, BLOCKED)
         return stops_in(replace(self.episodes, forced=forced), self.controller.stopping)
 
@@ -165,14 +170,14 @@ def _replay(
     if objective.reads_tables:
         posteriors.decorrelate(seed)
     state = State(decision_problem, len(history), controller.seed) if objective.needs_policy_belief else None
-    terminal = objective.terminal_value(posteriors, 0)
+    terminal = objective.stopping_value(posteriors, history.until(0))
     own = state.terminal if state else terminal
     control_variates, states = torch.zeros_like(terminal.control_variates(terminal, own)), []
     rise = torch.zeros_like(terminal.value)
     for stage in range(history.stage + 1):
         if stage:
             posteriors.update(history.until(stage))
-            before, terminal = terminal, objective.terminal_value(posteriors, stage)
+            before, terminal = terminal, objective.stopping_value(posteriors, history.until(stage))
             control_variates, rise = (
                 control_variates + terminal.control_variates(before, weighted_by=own),
                 terminal.increment(before),

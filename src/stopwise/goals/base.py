@@ -21,6 +21,7 @@ from stopwise._utils.mixins import Component
 from stopwise.beliefs.base import BeliefState, Table, Tabulator
 from stopwise.beliefs.gaussian import LinearFunctions
 from stopwise.model.costs import Cost
+from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
 
@@ -93,6 +94,10 @@ class Goal(Component):
         """Return what stopping would earn with these posteriors, after `stage` experiments."""
         means = [_means(*table) for table in posteriors.tables(self.tabulate)]
         return _UtilityOfMeans(self, torch.cat(means))
+
+    def stopping_value(self, posteriors: BeliefState, history: History) -> "TerminalValue":
+        """Return what stopping would earn after this history. Only a goal that reads the physical state defines it."""
+        return self.terminal_value(posteriors, history.stage)
 
     def check(self) -> None:
         """Run the slower checks, once before training."""

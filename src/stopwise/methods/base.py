@@ -20,6 +20,7 @@ class Method(ABC):
 
     longest_horizon = 100
     may_be_gaussian = True  # whether `belief=auto` may pick the exact Gaussian update
+    plans_for_pending = True  # whether it can be trained with a batch or a delay
     # A method that has nothing to learn gives its designer here.
     untrained: Callable[[DecisionProblem], Designer] | None = None
 

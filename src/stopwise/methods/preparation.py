@@ -25,7 +25,7 @@ from stopwise.model.model import Model
 from stopwise.model.problem import Problem
 from stopwise.policy.designers import Proposal, one_step_proposal
 from stopwise.process.episodes import simulate
-from stopwise.process.state import MAX_HORIZON, DecisionProblem, State
+from stopwise.process.state import IMMEDIATE, MAX_HORIZON, DecisionProblem, State, Timing
 
 _PILOT_EPISODES, _PILOT_STAGES = 64, 100
 _BRIEF_EPISODES, _BRIEF_STAGES = 16, 16  # where no training follows, and the pilot would be most of the wait
@@ -41,8 +41,14 @@ def prepare(
     method: Method | None = None,
     progress: bool = False,
     resume: Callable[[Model], Model] | None = None,
+    timing: Timing = IMMEDIATE,
 ) -> DecisionProblem:
     """Try the problem, the cost and the goal out, and settle whatever is left open. `resume` adds earlier rows."""
+    if method and not (timing.is_immediate or method.plans_for_pending):
+        raise StopwiseError(
+            f"{timing} leaves readings pending, but the method {type(method).__name__.lower()} learns only from "
+            "readings that come at once: use method=tuned or greedy."
+        )
     model = built_model(problem, progress)
     model = resume(model) if resume else model
     stages = _checked_horizon(model, problem.default_horizon if horizon is None else horizon, method)
@@ -52,7 +58,7 @@ def prepare(
     pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
     may_be_gaussian = method is None or method.may_be_gaussian
     belief = choose_belief(model, pilot, may_be_gaussian) if belief is None else belief.fitted(model, pilot)
-    return DecisionProblem(model, cost, stages, belief, goal)
+    return DecisionProblem(model, cost, stages, belief, goal, timing)
 
 
 def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:

@@ -14,7 +14,7 @@ from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_fail
 from stopwise._utils.randomness import even_points, seeded
 from stopwise._utils.torch_runtime import callers_default
 from stopwise.model.constraints import DesignConstraints
-from stopwise.model.declarations import TRIAL_DRAWS, check_declarations, defines, locate
+from stopwise.model.declarations import TRIAL_DRAWS, check_declarations, defines, locate, optional_hooks
 from stopwise.model.history import Earlier, History
 from stopwise.model.outcomes.densities import sample, unvalidated
 from stopwise.model.priors.parameters import ParameterSpace
@@ -34,7 +34,11 @@ _STATE_STAGES = 30  # the length of those episodes
 
 
 class Caller:
-    """Calls a problem's hooks with tensors of the right shapes, and points at the user's code when they fail."""
+    """Calls a problem's hooks with tensors of the right shapes, and points at the user's code when they fail.
+
+    Attributes:
+        hooks: which of "reward", "unsafe" and "payoffs" (with a state) count. A saved policy keeps its own.
+    """
 
     def __init__(self, problem: Problem) -> None:
         check_declarations(problem)
@@ -45,6 +49,7 @@ class Caller:
         self.state_names = list(problem.initial_state)
         self.physical_names = self.state_names + self.conditions.names
         self._allows, self.remembers = defines(problem, "allowed"), defines(problem, "remember")
+        self.hooks = optional_hooks(problem)
         self.earlier: Earlier | None = None
         self.outcome_shapes: dict[str, torch.Size] = {}  # no outcome is known before the first call
         self.outcome_names: list[str] = []
@@ -106,8 +111,12 @@ class Caller:
 
     def predict(self, theta: Values, designs: Tensor, physical: Tensor, stage: int) -> Mapping[str, Distribution]:
         """The outcomes' distributions, for designs [..., d] and physical states [..., s] that broadcast with theta."""
+        return self.at_truth("likelihood", theta, designs, physical, stage)
+
+    def at_truth(self, hook: str, theta: Values, designs: Tensor, physical: Tensor, stage: int) -> Any:
+        """What `likelihood`, `reward` or `unsafe` returns, for the arguments of `predict`."""
         seen = self.priors.seen(theta, self.dtype)
-        return self.call(self.problem, "likelihood", seen, self.named(designs), self.state(physical, stage))
+        return self.call(self.problem, hook, seen, self.named(designs), self.state(physical, stage))
 
     def advance(self, physical: Tensor, designs: Tensor, stage: int) -> Tensor:
         """The physical states [..., s] after experiments at designs [..., d]."""

@@ -20,6 +20,7 @@ from stopwise.model.problem import Problem
 from stopwise.model.spaces import Choice, Interval, Options, read_options
 
 TRIAL_DRAWS = 7  # parameter draws in the first call of a likelihood; the user's own dimensions seldom have this size
+_HOOKS_AT_TRUTH = "reward", "unsafe"  # common words, so their arguments' names must fit as well as their number
 
 
 def locate(owner: object, method: str | None = None) -> str:
@@ -40,13 +41,44 @@ def defines(problem: Problem, hook: str) -> bool:
     if not callable(own) or getattr(own, "__func__", None) is usual:
         return False
     arguments = list(inspect.signature(usual).parameters)
-    try:
-        inspect.signature(own).bind(*arguments[1:])
-    except TypeError:  # perhaps a helper of the user's that only shares the name
+    fits = _accepts(own, len(arguments) - 1) or (hook == "payoffs" and _payoffs_read_state(problem))
+    if not fits or (hook in _HOOKS_AT_TRUTH and not _is_named_like_likelihood(problem, own)):
+        # It may be a helper of the user's that only shares the name.
         message = f"{locate(problem, hook)} is not used, since it is not of the form {hook}({', '.join(arguments)})."
         warnings.warn(message, StopwiseWarning, stacklevel=2)
         return False
     return True
+
+
+def optional_hooks(problem: Problem) -> frozenset[str]:
+    """Which of `reward`, `unsafe` and `payoffs` with a state the problem defines."""
+    hooks = frozenset(hook for hook in _HOOKS_AT_TRUTH if defines(problem, hook))
+    return hooks | {"payoffs"} if _payoffs_read_state(problem) else hooks
+
+
+def _accepts(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _argument_names(function: Any) -> list[str]:
+    return [name.lstrip("_") for name in inspect.signature(function).parameters]
+
+
+def _payoffs_read_state(problem: Problem) -> bool:
+    """An optional second argument of another name is the user's own."""
+    payoffs = problem.payoffs
+    return _accepts(payoffs, 2) and (not _accepts(payoffs, 1) or _argument_names(payoffs)[1:2] == ["state"])
+
+
+def _is_named_like_likelihood(problem: Problem, function: Any) -> bool:
+    """Whether its arguments have the usual names, those that the problem's likelihood gives them, or none."""
+    own = [*_argument_names(problem.likelihood), "", "", ""]
+    names = zip(_argument_names(function), ("theta", "design", "state"), own, strict=False)
+    return all(name in ("", *known) for name, *known in names)
 
 
 def check_declarations(problem: Problem) -> None:

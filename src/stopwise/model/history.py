@@ -52,6 +52,15 @@ class History:
         parts = self.designs[:, :stage], self.observations[:, :stage], self.physical[:, : stage + 1]
         return History(*parts, self.ignored, {at: each for at, each in self.censoring.items() if at < stage})
 
+    def with_reading(self, stage: int, observations: Tensor, censoring: Tensor | None) -> "History":
+        """The history with other readings [B, n] at one stage. The physical variables are not worked out again."""
+        all_observations, all_censoring = self.observations.clone(), dict(self.censoring)
+        all_observations[:, stage] = observations
+        all_censoring.pop(stage, None)
+        if censoring is not None and censoring.any():
+            all_censoring[stage] = censoring
+        return History(self.designs, all_observations, self.physical, self.ignored, all_censoring)
+
     def extended(self, designs: Tensor, observations: Tensor, physical: Tensor, censoring: Tensor | None) -> "History":
         """The history with one more experiment, whose parts are [B, ...] each. It takes amortised constant time."""
         old, new = [self.designs, self.observations, self.physical], [designs, observations, physical]

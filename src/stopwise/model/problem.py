@@ -28,6 +28,7 @@ class Problem(Component):
         default_horizon: the most experiments, where the command line gives no `horizon`.
         default_contrastive: prior samples for the sPCE and sNMC bounds, where an evaluation names no number.
         max_horizon: the most experiments that the model can describe.
+        max_risk: a design is allowed while the posterior probability of `unsafe` is at most this.
         exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.
             By default a tenth of each range.
 
@@ -35,7 +36,9 @@ class Problem(Component):
         likelihood(theta, design, state): a distribution for each outcome. It is the only one that is required.
         advance(state, design), remember(state, outcome): the physical variables after an experiment and its reading.
         allowed(design, state): a constraint on the designs.
-        payoffs(theta): what each final action earns, for `goal="decision"`.
+        unsafe(theta, design, state): whether a design would do harm. `max_risk` limits its posterior probability.
+        reward(theta, design, state): what running an experiment earns.
+        payoffs(theta), or payoffs(theta, state): what each final action earns, for `goal="decision"`.
         quantities(theta): derived values, which posteriors report and goals may name.
         propose(theta, state): candidate designs for the search.
         symmetries(theta): parameter values that no experiment can tell from `theta`.
@@ -68,6 +71,7 @@ class Problem(Component):
     default_horizon: int = 4
     default_contrastive: int = 0
     max_horizon: int | None = None
+    max_risk: float | None = None
     exploration_scale: float | None = None
 
     def likelihood(self, theta: Values, design: Values, state: PhysicalState) -> Mapping[str, Distribution]:
@@ -90,8 +94,19 @@ class Problem(Component):
         """True where the design may be run now."""
         return True
 
+    def unsafe(self, theta: Values, design: Values, state: PhysicalState) -> Tensor | bool:
+        """True where the design would do harm, if `theta` is the truth."""
+        return False
+
+    def reward(self, theta: Values, design: Values, state: PhysicalState) -> Tensor | float:
+        """What running the experiment earns on average if `theta` is the truth, of any sign, in the goal's unit."""
+        return 0.0
+
     def payoffs(self, theta: Values) -> Mapping[str, Tensor | float]:
-        """For `goal="decision"`: what each final action earns if `theta` is the truth, in the unit of the costs."""
+        """For `goal="decision"`: what each final action earns if `theta` is the truth, in the unit of the costs.
+
+        It may take a second argument, `state`, which is the state after the last reading.
+        """
         return {}
 
     def quantities(self, theta: Values) -> Values:

@@ -47,6 +47,8 @@ class Verdict(NamedTuple):
     gain: Tensor  # from continuing, in the user's unit, [B]
     blocked: Tensor  # whether it stops because no design is allowed, [B]
     is_rough: Tensor  # whether `Controller.refined_gain` can estimate the gain more exactly, [B]
+    designs: Tensor  # all that can be started now, of which `design` is the first, [B, n, d]
+    size: Tensor  # how many of those to start, [B]
 
 
 class RefinedGain(NamedTuple):
@@ -92,7 +94,12 @@ class Controller:
 
     @torch.no_grad()
     def decide(
-        self, state: State, forced: Tensor | None = None, given: Tensor | None = None, careful: bool = True
+        self,
+        state: State,
+        forced: Tensor | None = None,
+        given: Tensor | None = None,
+        careful: bool = True,
+        count: int | None = None,
     ) -> Verdict:
         """Whether to stop, and which design to run otherwise.
 
@@ -122,7 +129,9 @@ class Controller:
         forced = forced.masked_fill(blocked, BLOCKED)
         gain = proposal.gain.masked_fill(forced <= STOP, 0)
         stop = stops(self.stopping, objective, gain, state.reward, torch.full_like(gain, state.stage), forced)
-        return Verdict(stop, design, objective.unit * gain, blocked, (forced == FREE) & is_rough)
+        return Verdict(
+            stop, design, objective.unit * gain, blocked, (forced == FREE) & is_rough, design[:, None], (~stop).long()
+        )
 
     def _at_horizon(self, state: State) -> Verdict:
         """Always STOP, with greedy's design for a user who goes on regardless."""
@@ -131,7 +140,7 @@ class Controller:
         else:
             design = Greedy(self.decision_problem).propose(state).design
         stop = torch.ones_like(state.stopped)
-        return Verdict(stop, design, torch.zeros_like(state.spent), ~stop, ~stop)
+        return Verdict(stop, design, torch.zeros_like(state.spent), ~stop, ~stop, design[:, None], (~stop).long())
 
     def propose(self, state: State, careful: bool = False) -> Proposal:
         """The next design and the gain from continuing, before any stopping rule is applied."""

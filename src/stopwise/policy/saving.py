@@ -27,7 +27,7 @@ import torch
 
 from stopwise._compat.paths import MOVED
 from stopwise._compat.policies import priors_as_in, upgraded_manifest
-from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, require_count
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, problem_changed, require_count
 from stopwise._utils.mixins import Component, arguments_of
 from stopwise._utils.randomness import seeded
 from stopwise._utils.storage import draft_of, write_bytes
@@ -35,6 +35,8 @@ from stopwise.beliefs.base import InferenceMethod
 from stopwise.emulator.declaration import loaded_model, saved_parts
 from stopwise.goals.base import Goal
 from stopwise.model.costs import Cost, CostLike, as_cost
+from stopwise.model.declarations import locate
+from stopwise.model.model import Model
 from stopwise.model.problem import Problem
 from stopwise.policy import probe
 from stopwise.policy.controller import Controller
@@ -42,9 +44,9 @@ from stopwise.policy.designers import Designer
 from stopwise.policy.earlier import described, restored
 from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Stopping
-from stopwise.process.state import MAX_HORIZON, DecisionProblem
+from stopwise.process.state import MAX_HORIZON, DecisionProblem, Timing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _MANIFEST = "policy.json"
 _LARGEST_MANIFEST = 50_000_000
 _DAMAGE = OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError, safetensors.SafetensorError
@@ -105,6 +107,8 @@ def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> Non
         "cost": describe(decision_problem.cost),
         "goal": describe(decision_problem.goal),
         "horizon": decision_problem.horizon,
+        "timing": decision_problem.timing._asdict(),
+        "hooks": sorted(decision_problem.model.hooks),
         "earlier": described(decision_problem.model),
         "emulators": emulators,
         "belief": describe(decision_problem.belief),
@@ -155,16 +159,31 @@ def _rebuild(
     problem = part("problem", Problem) if problem is None else problem
     with priors_as_in(manifest["probe"]):
         model = loaded_model(problem, manifest.get("emulators", {}), weights)
+    _keep_hooks(model, manifest["hooks"])
     model = restored(model, manifest.get("earlier"))
     price = part("cost", Cost) if cost is None else as_cost(cost)
     horizon = require_count("horizon", manifest["horizon"], 1, MAX_HORIZON)
-    decision_problem = DecisionProblem(model, price, horizon, part("belief", InferenceMethod), part("goal", Goal))
+    belief, goal, timing = part("belief", InferenceMethod), part("goal", Goal), Timing.checked(**manifest["timing"])
+    decision_problem = DecisionProblem(model, price, horizon, belief, goal, timing)
     probe.verify(decision_problem, manifest["probe"])
     network = {"network": part("network", Network)} if manifest["network"] else {}
     with seeded("load"):  # initial weights would otherwise use up the caller's random numbers
         designer = part("designer", Designer, decision_problem=decision_problem, **network)
     designer.load_state_dict(weights)
     return designer, part("stopping", Stopping), require_count("seed", manifest["seed"], 0)
+
+
+def _keep_hooks(model: Model, trained_with: list[str]) -> None:
+    """Leave the model with just the hooks that the policy was trained with."""
+    if lost := set(trained_with) - model.hooks:
+        raise problem_changed(model.problem, f"its `{min(lost)}` is gone, or takes other arguments")
+    for hook in sorted(model.hooks - set(trained_with)):
+        unused = "is not given the state" if hook == "payoffs" else "is not used"
+        message = (
+            f"{locate(model.problem, hook)} {unused}, since this policy was trained without that. Train a new one."
+        )
+        warnings.warn(message, StopwiseWarning, stacklevel=6)
+    model.hooks = frozenset(trained_with)
 
 
 def package_versions(*others: str) -> dict[str, str]:

@@ -41,7 +41,7 @@ def stops_now(state: State, rule: Stopping, gain: Tensor) -> Tensor:
 def stops_in(episodes: Episodes, rule: Stopping, gain: Tensor | None = None) -> Tensor:
     """Whether the rule would stop before each experiment, by the policy's gains or by others, [B, N]."""
     gain = episodes.gain if gain is None else gain
-    return stops(rule, episodes.objective, gain, episodes.reward[:, :-1], episodes.stages, episodes.forced[:, :-1])
+    return stops(rule, episodes.objective, gain, episodes.known_reward, episodes.stages, episodes.forced[:, :-1])
 
 
 class ByValue(Stopping):

@@ -15,7 +15,20 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
-from stopwise.process.state import DecisionProblem, Experiment, State, all_missing, simulator, step, step_as_recorded
+from stopwise.process.fantasies import drawn_readings, simulated_count
+from stopwise.process.state import (
+    DecisionProblem,
+    Experiment,
+    Observer,
+    State,
+    all_missing,
+    receive,
+    simulator,
+    start,
+    step,
+    step_as_recorded,
+    with_readings,
+)
 
 # A block of episodes that run together is limited in their number, and in the size of their belief states.
 _BLOCK_EPISODES = 1024
@@ -47,6 +60,9 @@ class Episodes(Generic[Record]):
     columns hold a value for each state, the first being the prior's; those with N hold one for each experiment.
     Values and costs are in the objective's unit.
 
+    Readings that are pending at a stop still come, so the values at stage k rest on all k readings. Only the actions,
+    `forced` and `known_value` rest on those that had come.
+
     An episode that was ended early has its last state and that state's action, and then zeros.
     """
 
@@ -57,6 +73,7 @@ class Episodes(Generic[Record]):
     observations: Tensor  # [B, N, n]
     physical: Tensor  # [B, N + 1, s]
     value: Tensor  # of stopping, before costs, [B, N + 1]
+    known_value: Tensor  # the same by the readings that had come, [B, N + 1]
     spent: Tensor  # [B, N + 1]
     forced: Tensor  # [B, N + 1]
     unreliable: Tensor  # [B, N + 1]
@@ -78,6 +95,11 @@ class Episodes(Generic[Record]):
         return self.value + self.spent
 
     @property
+    def known_reward(self) -> Tensor:
+        """The terminal reward as a stopping rule saw it before each experiment, [B, N]."""
+        return (self.known_value + self.spent)[:, :-1]
+
+    @property
     def step_reward(self) -> Tensor:
         """The incremental reward of each experiment, [B, N]."""
         return self.rise + self.spent.diff()
@@ -97,6 +119,53 @@ class World(NamedTuple):
         return self if self.truths is None else World(self.model, self.truths[rows])
 
 
+class Simulation:
+    """B simulated campaigns, whose readings come when the decision problem's timing says.
+
+    Attributes:
+        known: the state that a policy may see.
+        informed: the state once every reading has come, which is what a stop leads to. Without a batch or a delay, the
+            two are one object.
+    """
+
+    def __init__(self, known: State, informed: State) -> None:
+        self.known, self.informed = known, informed
+
+    @classmethod
+    def starting(cls, state: State, theta: Values | None = None) -> "Simulation":
+        """Campaigns that go on from a state, which they take over. Its pending readings are drawn at `theta`."""
+        is_immediate = state.decision_problem.timing.is_immediate
+        if not state.pending:
+            return cls(state, state if is_immediate else state.take(state.rows))
+        assert theta is not None
+        readings = drawn_readings(state.model, state.history, state.pending, theta)
+        informed = with_readings(state.take(state.rows), readings)
+        # Readings that are overdue, or that the policy was not trained to wait for, are taken to come at once.
+        return cls(state, informed) if state.is_in_order and not is_immediate else cls.starting(informed)
+
+    def __len__(self) -> int:
+        return len(self.known)
+
+    def take(self, rows: Tensor) -> "Simulation":
+        known = self.known.take(rows)
+        return Simulation(known, known if self.informed is self.known else self.informed.take(rows))
+
+    def set_conditions(self, conditions: Tensor) -> None:
+        self.informed.set_conditions(conditions)
+        if self.known is not self.informed:
+            self.known.set_conditions(conditions)
+
+    def run(self, experiment: Experiment, observe: Observer) -> None:
+        """Start an experiment, and take in the readings that are due."""
+        timing = self.known.decision_problem.timing
+        if timing.is_immediate:
+            self.known = self.informed = step(self.known, experiment, observe).state
+            return
+        self.known, self.informed = start(self.known, experiment).state, step(self.informed, experiment, observe).state
+        for _ in range(timing.readings_by(len(self.known.pending))):
+            self.known = receive(self.known, self.informed.history)
+
+
 def stopping_stage(stops: Tensor) -> Tensor:
     """τ: the first stage that stops, or else N, [B]."""
     return (~stops).long().cumprod(1).sum(1)
@@ -109,7 +178,9 @@ def at_stage(values: Tensor, stage: Tensor) -> Tensor:
 
 def episodes_together(decision_problem: DecisionProblem) -> int:
     """The most episodes in one block."""
-    return max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // decision_problem.belief.width(decision_problem.model)))
+    width = decision_problem.belief.width(decision_problem.model)
+    copies = 1 if decision_problem.timing.is_immediate else simulated_count(decision_problem.objective)
+    return max(1, min(_BLOCK_EPISODES, _BLOCK_NUMBERS // (width * copies)))
 
 
 @torch.no_grad()
@@ -158,15 +229,19 @@ def _run(
             fields[name] = _written(fields.get(name), value, running, column, (count, columns))
 
     def arrive() -> None:
+        known, informed = simulation.known, simulation.informed
         if model.conditions.size:
-            with seeded(stream, "conditions", state.stage):
-                state.set_conditions(model.conditions.draw(count).to(device)[running])
-        forced = state.terminal.forced if state.stage == horizon else state.forced
-        values = {"physical": state.physical, "value": state.terminal.value, "spent": state.spent, "forced": forced}
-        write(values | {"unreliable": state.posteriors.unreliable}, state.stage, horizon + 1)
+            with seeded(stream, "conditions", known.stage):
+                simulation.set_conditions(model.conditions.draw(count).to(device)[running])
+        forced = informed.terminal.forced if known.stage == horizon else known.forced
+        values = {"physical": informed.physical, "value": informed.terminal.value, "spent": informed.spent}
+        values |= {"known_value": known.terminal.value, "forced": forced, "unreliable": informed.posteriors.unreliable}
+        write(values, known.stage, horizon + 1)
 
+    simulation = Simulation.starting(state)
     arrive()
     for stage in range(horizon):
+        state = simulation.known
         with seeded(stream, "policy", stage, device=device):
             action = act(state)
             # The first experiment always runs, so that every field has its shape.
@@ -176,15 +251,15 @@ def _run(
         if not len(kept):
             break
         experiment = Experiment(state.constraints.enforce(action.design)[kept], state.constraints.blocked[kept])
-        before = state.terminal
+        before = simulation.informed.terminal
         if len(kept) < len(running):
-            state, running, before = state.take(kept), running[kept], before.take(kept)
+            simulation, running, before = simulation.take(kept), running[kept], before.take(kept)
 
         observe = simulator(world.model, theta, running if len(running) < count else None)
         with seeded(stream, "noise", stage, device=device):
-            state, _ = step(state, experiment, observe)
+            simulation.run(experiment, observe)
         arrive()
-        history, terminal = state.history, state.terminal
+        history, terminal = simulation.informed.history, simulation.informed.terminal
         write({"designs": history.designs[:, -1], "observations": history.observations[:, -1]}, stage, horizon)
         write({"rise": terminal.increment(before), "controls": terminal.controls(before)}, stage, horizon)
         fields["length"][running] += 1

@@ -1,6 +1,7 @@
 """The decision process: its state, and the one `step` by which training, evaluation, forecasts and campaigns move.
 
 A step is two events. `start` pays for an experiment and makes it pending, and `receive` takes in its reading.
+`step` is the case in which the second follows the first at once.
 """
 
 import copy
@@ -12,9 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from stopwise._utils.errors import require_count
 from stopwise._utils.randomness import generator
 from stopwise.beliefs.base import BeliefState, InferenceMethod
-from stopwise.goals.base import BLOCKED, Goal, TerminalValue
+from stopwise.goals.base import BLOCKED, STOP, Goal, TerminalValue
 from stopwise.goals.information import Information
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.costs import Cost, price
@@ -22,19 +24,51 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import MISSING
 from stopwise.model.problem import Values
+from stopwise.process.fantasies import Pending, fantasy_count, likely_readings
 
 MAX_HORIZON = 10_000
+_ENOUGH_PROBABILITY = 0.9  # A goal's forced stop comes early if the pending readings are this likely to bring it.
+
+
+class Timing(NamedTuple):
+    """When readings come: `batch` of them together, once `delay` more experiments have been started."""
+
+    batch: int = 1
+    delay: int = 0
+
+    @classmethod
+    def checked(cls, batch: int, delay: int) -> "Timing":
+        return cls(require_count("batch", batch, 1, MAX_HORIZON), require_count("delay", delay, 0, MAX_HORIZON))
+
+    def __str__(self) -> str:
+        return " and ".join([f"batch={self.batch}"] * (self.batch > 1) + [f"delay={self.delay}"] * (self.delay > 0))
+
+    @property
+    def is_immediate(self) -> bool:
+        return self.batch == 1 and self.delay == 0
+
+    def readings_by(self, stage: int) -> int:
+        """How many readings have come once `stage` experiments have been started."""
+        return max(0, stage - self.delay) // self.batch * self.batch
+
+    def room(self, pending: int) -> int:
+        """How many experiments are started before the next readings come, when this many are pending."""
+        return self.readings_by(pending) + self.batch + self.delay - pending
+
+
+IMMEDIATE = Timing()
 
 
 @dataclass(frozen=True)
 class DecisionProblem:
-    """The model, the cost, the most experiments (N), the inference method and the goal."""
+    """The model, the cost, the most experiments (N), the inference method, the goal, and when readings come."""
 
     model: Model
     cost: Cost
     horizon: int
     belief: InferenceMethod
     goal: Goal = field(default_factory=Information)
+    timing: Timing = IMMEDIATE
 
     @cached_property
     def objective(self) -> Goal:
@@ -53,13 +87,32 @@ class Experiment(NamedTuple):
     idle: Tensor | None = None  # the episodes that run nothing, since no design is allowed in them, [B]
 
 
+class Fantasies(NamedTuple):
+    """K ways in which the pending readings of each of B episodes may turn out."""
+
+    states: "State"  # B × K episodes with nothing pending, in which each episode's fantasies are adjacent
+    weights: Tensor  # [B, K]
+
+    def rows_of(self, rows: Tensor) -> Tensor:
+        """The rows of `states` [R × K] that belong to the episodes `rows` [R]."""
+        count = self.weights.shape[1]
+        return (count * rows[:, None] + torch.arange(count, device=rows.device)).flatten()
+
+    def mean(self, values: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        """The expectation [R, ...] of values [R × K, ...] in the fantasies of the episodes `rows`."""
+        weights = self.weights[rows]
+        values = values.unflatten(0, weights.shape)
+        return (values * weights.view(*weights.shape, *[1] * (values.dim() - 2)).to(values)).sum(1)
+
+
 class State:
     """The state s_k of B episodes: their histories and what follows from them. The true parameters are not in it.
 
     Attributes:
-        history: the experiments whose readings have come, and the physical variables.
-        pending: the experiments that have been started and have no reading yet, oldest first.
-        posteriors: the belief state, given the history.
+        history: the experiments that have been started, and the physical variables. A pending reading is missing.
+        pending: the experiments whose readings have not come yet, oldest first.
+        posteriors: the belief state, given the readings that have come.
+        planned: the designs [B, n, d] and gains [B, n] of a batch that the policy has chosen and not yet started.
         spent: the costs of all the experiments started, in the objective's unit, [B]. Costs are negative, and added.
         stopped: whether the policy has already chosen to stop, in a simulation that runs on past that, [B].
         seed: fixes the particles and the candidate designs.
@@ -77,19 +130,24 @@ class State:
         """The state before the first experiment."""
         self.decision_problem, self.seed, self.simulated = decision_problem, seed, simulated
         self.history = decision_problem.model.start(count, device)
-        self.pending: tuple[Experiment, ...] = ()
+        self.pending: tuple[Pending, ...] = ()
+        self.planned: tuple[Tensor, Tensor] | None = None
         self.posteriors = decision_problem.belief.start(decision_problem.model, count, seed, device=device)
         self.spent = torch.zeros(count, device=device)
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)
         self._terminal: TerminalValue | None = None
         self._constraints: DesignConstraints | None = None
+        self._fantasies: dict[bool, Fantasies] = {}
+        # The belief before the oldest pending experiment, which is kept only once a later reading has come.
+        self._settled: BeliefState | None = None
+        self._absorbed = 0  # the stages up to the latest reading that came at once
 
     @classmethod
-    def after(cls, decision_problem: DecisionProblem, history: History, seed: int) -> "State":
-        """The state that a recorded history leads to."""
+    def after(cls, decision_problem: DecisionProblem, history: History, seed: int, pending: int = 0) -> "State":
+        """The state that a recorded history leads to, in which the last `pending` readings have not come."""
         state = cls(decision_problem, len(history), seed)
         for stage in range(history.stage):
-            state = step_as_recorded(state, history.until(stage + 1))
+            state = step_as_recorded(state, history.until(stage + 1), stage >= history.stage - pending)
         state.history = history
         return state
 
@@ -102,17 +160,23 @@ class State:
 
     def take(self, rows: Tensor) -> "State":
         """An independent copy with these episodes, none of which counts as stopped."""
+        twin = self._moved(self.history.rows(rows))
+        twin.posteriors, twin._settled = self.posteriors.take(rows), self._settled and self._settled.take(rows)
+        twin.pending = tuple(Pending(stage, None if idle is None else idle[rows]) for stage, idle in self.pending)
+        twin.planned = self.planned and (self.planned[0][rows], self.planned[1][rows])
+        twin.spent, twin.stopped = self.spent[rows], torch.zeros_like(self.stopped[rows])
+        return twin
+
+    def _moved(self, history: History) -> "State":
+        """A copy with another history, and without what was computed from the old one. It shares the belief state."""
         twin = copy.copy(self)
-        twin.history, twin.posteriors = self.history.rows(rows), self.posteriors.take(rows)
-        twin.pending = tuple(
-            Experiment(design[rows], None if idle is None else idle[rows]) for design, idle in self.pending
-        )
-        twin.spent, twin.stopped, twin._terminal = self.spent[rows], torch.zeros_like(self.stopped[rows]), None
+        twin.history, twin._terminal, twin._fantasies = history, None, {}
         return twin
 
     def set_conditions(self, conditions: Tensor) -> None:
         """Make the next experiment's conditions [B, c] known."""
         self.history = self.model.given(self.history, conditions)
+        self._fantasies = {}
 
     def __len__(self) -> int:
         return len(self.history)
@@ -137,7 +201,17 @@ class State:
     @property
     def stage(self) -> int:
         """The number of experiments started."""
-        return self.history.stage + len(self.pending)
+        return self.history.stage
+
+    @property
+    def room(self) -> int:
+        """How many experiments can be started now, before any further reading comes."""
+        return max(1, min(self.decision_problem.timing.room(len(self.pending)), self.horizon - self.stage))
+
+    @property
+    def is_in_order(self) -> bool:
+        """Whether the pending experiments are the latest ones."""
+        return self._settled is None
 
     @property
     def physical(self) -> Tensor:
@@ -169,7 +243,7 @@ class State:
     @property
     def terminal(self) -> TerminalValue:
         if self._terminal is None:
-            self._terminal = self.objective.terminal_value(self.posteriors, self.stage)
+            self._terminal = self.objective.stopping_value(self.posteriors, self.history)
         return self._terminal
 
     @property
@@ -187,7 +261,26 @@ class State:
     @property
     def forced(self) -> Tensor:
         """Where the goal or the constraints force a stop or a continuation, [B]."""
-        return self.terminal.forced.masked_fill(self.constraints.blocked, BLOCKED)
+        return self.foreseen(self.terminal.forced).masked_fill(self.constraints.blocked, BLOCKED)
+
+    def foreseen(self, forced: Tensor) -> Tensor:
+        """The goal's forced choices [B], with a stop wherever the pending readings will most likely force one."""
+        if not (self.pending and self.objective.may_force):
+            return forced
+        fantasies = self.fantasies()
+        probability = fantasies.mean((fantasies.states.terminal.forced == STOP).float())
+        return forced.masked_fill(probability >= _ENOUGH_PROBABILITY, STOP)
+
+    def fantasies(self, few: bool = False) -> Fantasies:
+        """How the pending readings may turn out. Real data get more fantasies than a simulation, unless `few`."""
+        few = few or self.simulated
+        if few not in self._fantasies:
+            count = fantasy_count(self.objective, self.terminal, self.posteriors, few)
+            arguments = self.terminal, self.posteriors, self.history, self.pending
+            readings, weights = likely_readings(*arguments, count, self.seed)
+            copies = self.take(self.rows.repeat_interleave(count))
+            self._fantasies[few] = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights)
+        return self._fantasies[few]
 
 
 class Transition(NamedTuple):
@@ -201,21 +294,27 @@ Observer = Callable[[History, Experiment], History]  # gives the history with an
 
 
 def start(state: State, experiment: Experiment) -> Transition:
-    """Pay for an experiment, and make it pending."""
-    cost = state.decision_problem.price(experiment.design, state.physical, state.stage)
-    if experiment.idle is not None:
-        cost = cost.masked_fill(experiment.idle, 0)
-    started = copy.copy(state)
-    started.pending, started.spent, started._terminal = (*state.pending, experiment), state.spent + cost, None
+    """Pay for an experiment, and make it pending. The two states share their belief state."""
+    started, cost = _paid(state, experiment, _with_missing_reading(state.model, state.history, experiment))
+    started.pending = (*state.pending, Pending(state.stage, experiment.idle))
     return Transition(started, cost)
 
 
-def receive(state: State, observe: Observer) -> State:
-    """Take in the reading of the oldest pending experiment."""
-    received = copy.copy(state)
-    received.history, received.pending = observe(state.history, state.pending[0]), state.pending[1:]
-    received.posteriors.update(received.history)
-    received._terminal = None
+def receive(state: State, record: History) -> State:
+    """Take in the reading of the oldest pending experiment, from a record that has it. Readings must come in order."""
+    assert state.is_in_order
+    (stage, _), *later = state.pending
+    history, model = record.until(stage + 1), state.model
+    state.posteriors.update(history)
+    if model.remembers:  # The reading changes the physical variables of the later experiments.
+        for each, idle in later:
+            history = model.given(history, model.conditions_of(state.history)[:, each])
+            history = _with_missing_reading(model, history, Experiment(state.history.designs[:, each], idle))
+        history = model.given(history, model.conditions_of(state.history)[:, -1])
+    else:
+        history = state.history.with_reading(stage, record.observations[:, stage], record.censoring.get(stage))
+    received = state._moved(history)
+    received.pending = tuple(later)
     return received
 
 
@@ -225,15 +324,70 @@ def step(state: State, experiment: Experiment, observe: Observer) -> Transition:
     A belief state is too large to copy at every step, so the new state takes it over from the old one.
     To branch, step from `state.take(rows)`.
     """
-    started, cost = start(state, experiment)
+    stepped, cost = _paid(state, experiment, observe(state.history, experiment))
     del state.posteriors
-    return Transition(receive(started, observe), cost)
+    if state.pending and state.is_in_order:
+        stepped._settled = stepped.posteriors.copy()
+    for each in state.pending:  # A belief state is updated at every stage, so it passes over those that it skipped.
+        if each.stage >= state._absorbed:
+            stepped.posteriors.update(stepped.history.until(each.stage + 1))
+    stepped.posteriors.update(stepped.history)
+    stepped._absorbed = stepped.stage
+    return Transition(stepped, cost)
 
 
-def step_as_recorded(state: State, history: History) -> State:
-    """Step to a recorded history that is one experiment longer: real rows, or an episode that is replayed."""
+def _paid(state: State, experiment: Experiment, history: History) -> Transition:
+    """The state with a history that ends in this experiment, and its cost paid. The belief is still the old one."""
+    cost = state.decision_problem.price(experiment.design, state.physical, state.stage)
+    if experiment.idle is not None:
+        cost = cost.masked_fill(experiment.idle, 0)
+    paid = state._moved(history)
+    paid.spent = state.spent + cost
+    has_more = state.planned is not None and state.planned[1].shape[1] > 1
+    paid.planned = (state.planned[0][:, 1:], state.planned[1][:, 1:]) if state.planned and has_more else None
+    return Transition(paid, cost)
+
+
+def step_as_recorded(state: State, history: History, pending: bool = False) -> State:
+    """Step to a recorded history that is one experiment longer: real rows, or an episode that is replayed.
+
+    If that experiment is `pending`, the history has its reading as missing.
+    """
     state.history = history.until(state.stage)  # the record knows the conditions under which the experiment ran
-    return step(state, Experiment(history.designs[:, -1]), lambda *_: history).state
+    experiment = Experiment(history.designs[:, -1])
+    if not pending:
+        return step(state, experiment, lambda *_: history).state
+    started = _paid(state, experiment, history).state
+    started.pending = (*state.pending, Pending(state.stage))
+    return started
+
+
+def with_readings(state: State, readings: Tensor) -> State:
+    """The state once its P pending experiments have these readings [B, P, n]. It takes over the belief state."""
+    record, model = state.history, state.model
+    for (stage, idle), reading in zip(state.pending, readings.unbind(1), strict=True):
+        censoring = None if idle is None else all_missing(idle, reading.shape[1])
+        reading = reading if idle is None else reading.masked_fill(idle[:, None], torch.nan)
+        record = record.with_reading(stage, reading, censoring)
+    posteriors, history = state._settled or state.posteriors, record.until(state.pending[0].stage)
+    while history.stage < record.stage:
+        history = model.continued(history, record, record.ignored)
+        posteriors.update(history)
+    informed = state._moved(history)
+    informed.posteriors, informed.pending, informed._settled, informed.planned = posteriors, (), None, None
+    return informed
+
+
+def _with_missing_reading(model: Model, history: History, experiment: Experiment) -> History:
+    """The history with an experiment that has no reading. An idle episode's physical variables stay as they are."""
+    designs, idle = experiment
+    observations = designs.new_full((len(designs), len(model.outcome_names)), torch.nan)
+    censoring = torch.full_like(observations, MISSING, dtype=torch.long)
+    longer = model.extend(history, designs, observations, censoring)
+    if idle is None or not idle.any():
+        return longer
+    physical = history.physical[:, -1].where(idle[:, None], longer.physical[:, -1])
+    return history.extended(designs, observations, physical, censoring)
 
 
 def simulator(model: Model, theta: Values, running: Tensor | None = None) -> Observer:

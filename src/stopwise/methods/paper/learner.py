@@ -48,6 +48,7 @@ class Paper(Method):
     force_first: bool = True
 
     may_be_gaussian = False  # the published results rest on a grid
+    plans_for_pending = False
 
     def __post_init__(self) -> None:
         require_option("method.rates", self.rates, RATES)

@@ -34,6 +34,7 @@ class SoftActorCritic(Method):
     temperature: float = 0.005
 
     may_be_gaussian = False  # it is compared with `paper`, on the same belief
+    plans_for_pending = False
 
     def __post_init__(self) -> None:
         require_number("method.learning_rate", self.learning_rate, 0)

@@ -306,7 +306,7 @@ class TunedLearner(Learner):
             # A decision's realised rewards are far noisier than they are large, so their expectations replace them.
             step_reward = choice.gain[..., 0] + choice.cost[..., 0]
         stages, length = episodes.stages, episodes.length[:, None]
-        fields = *choice[:-1], episodes.reward[:, :-1], episodes.forced[:, :-1], step_reward, controls
+        fields = *choice[:-1], episodes.known_reward, episodes.forced[:, :-1], step_reward, controls
         return _Experience(*(each[stages <= length] for each in (*fields, stages, stages < length)))
 
     @torch.no_grad()

@@ -10,7 +10,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, constraints
+from torch.distributions import (
+    Binomial,
+    Distribution,
+    Geometric,
+    Independent,
+    MultivariateNormal,
+    NegativeBinomial,
+    Poisson,
+    constraints,
+)
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.model.outcomes.densities import (
@@ -25,6 +34,7 @@ from stopwise.model.outcomes.densities import (
 from stopwise.model.outcomes.quantiles import log_tail, quantile
 
 _SAME = 2e-7  # the relative difference within which a reading is at a limit
+_SUMMED_COUNTS, _NEARLY_ALL = 32, 0.999  # a count's quantiles are exact if this many values hold this probability
 
 KINDS = "exact", "missing", "<", "<=", ">", ">="  # what a reading may be; the last four are censored
 EXACT, MISSING = 0, 1
@@ -153,3 +163,21 @@ def _joint_log_density(name: str, outcome: Distribution, value: Tensor, censorin
             "they can only be missing all at once."
         )
     return log_density(outcome, value).masked_fill(lost, 0)
+
+
+def exact_quantile(outcome: Distribution, levels: Tensor) -> Tensor:
+    """`quantile`, of a censored outcome too, and with small counts summed exactly.
+
+    It is slower, and serves where the readings' frequencies must be right.
+    """
+    if type(outcome) is Independent:
+        return exact_quantile(outcome.base_dist, levels)
+    if type(outcome) is Censored:
+        return exact_quantile(outcome.base_dist, levels).clamp(outcome.low.to(levels), outcome.high.to(levels))
+    rough = quantile(outcome, levels)
+    if type(outcome) not in (Poisson, Binomial, NegativeBinomial, Geometric):
+        return rough
+    first = (outcome.mean.round() - _SUMMED_COUNTS // 2).clamp(min=0).expand(levels.shape)
+    counts = first + torch.arange(_SUMMED_COUNTS).to(first).view(-1, *[1] * first.dim())
+    below = log_density(outcome, counts).exp().cumsum(0)
+    return (first + (below[:-1] < levels).sum(0)).where(below[-1] > _NEARLY_ALL, rough)
