@@ -5,17 +5,26 @@ Only information has a known unit, so the number of digits of any other figure f
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 Result = Mapping[str, Any]
 _Rows = list[tuple[str, str]]
 
 _DECIMALS_OF_NATS = 4
 _RELATIVE_RESOLUTION = 1e-4  # No digits are shown below this share of a figure.
+_EXACT_RESOLUTION = 1e-2  # A figure with no error is shown as if it had this share of itself, and so has four digits.
 _MOST_DECIMALS = 8
 _WIDEST_LIST = 90  # In characters.
 _STAGES_SHOWN = 6
+_TOTALS = {"cost": "cost", "utility": "utility"}  # The keys and headers of a study's totals, where a result has them.
+
+
+class Columns(NamedTuple):
+    """A table of texts, whose first row is its header."""
+
+    caption: str
+    rows: list[list[str]]
 
 
 def summary(result: Result, title: str, more: Sequence[tuple[str, str]] = ()) -> str:
@@ -26,6 +35,98 @@ def summary(result: Result, title: str, more: Sequence[tuple[str, str]] = ()) ->
         rows.append(("training", f"{result['train_seconds']:.1f} s, {result['episodes_simulated']:,} episodes{early}"))
     notes = [f"Note: {note}" for note in _notes(result)] + [f"Warning: {warning}" for warning in result["warnings"]]
     return "\n".join([title, table([*rows, *more]), *notes])
+
+
+def characteristics_summary(results: Sequence[Result], title: str) -> str:
+    """The operating characteristics at several truths as tables under `title`, followed by notes and warnings."""
+    lines = [title]
+    for caption, rows in characteristics_tables(results):
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines += ["", caption, *("  " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)]
+    warnings = dict.fromkeys(warning for result in results for warning in result["warnings"])
+    return "\n".join([*lines, "", *characteristics_notes(results), *(f"Warning: {each}" for each in warnings)])
+
+
+def characteristics_tables(results: Sequence[Result]) -> list[Columns]:
+    """What the studies end in, how large they get, and how good their estimates are, with a row for each truth."""
+    names = list(dict.fromkeys(name for result in results for name in result["truth"]))
+
+    def by_truth(caption: str, header: list[str], cells: Callable[[Result], list[list[str]]]) -> Columns:
+        rows = [
+            [*(_value(result["truth"][name]) if name in result["truth"] else "prior" for name in names), *row]
+            for result in results
+            for row in cells(result)
+        ]
+        return Columns(caption, [[*names, *header], *rows])
+
+    def size_and_worth(result: Result) -> list[list[str]]:
+        quantiles = map(str, result["stop_quantiles"].values())
+        return [[_number(result, "mean_stop"), *quantiles, *(_number(result, key) for key in totals)]]
+
+    def estimates(result: Result) -> list[list[str]]:
+        return [
+            [
+                label,
+                _number(result, "bias", label, "+") if label in result["bias"] else "",
+                f"{result['rmse'][label]:.3g}" if label in result["rmse"] else "",
+                _chance(result, "coverage", label) if label in result["coverage"] else "",
+            ]
+            for label in result["coverage"] | result["bias"]
+        ]
+
+    actions, tables = list(results[0].get("action_shares", ())), []
+    if actions:
+        caption = "Chance of each final action"
+        tables.append(by_truth(caption, actions, lambda each: [[_chance(each, "action_shares", at) for at in actions]]))
+    totals = {key: label for key, label in _TOTALS.items() if key in results[0]}
+    levels = [f"{float(level):.0%}" for level in results[0]["stop_quantiles"]]
+    return [
+        *tables,
+        by_truth(
+            "Number of experiments (mean and quantiles), and mean totals",
+            ["mean", *levels, *totals.values()],
+            size_and_worth,
+        ),
+        by_truth(
+            "Final estimate (posterior mean and 90% interval)", ["of", "bias", "rms error", "coverage"], estimates
+        ),
+    ]
+
+
+def characteristics_notes(results: Sequence[Result]) -> list[str]:
+    """How the operating characteristics were found."""
+    simulated = [result for result in results if not result["exact"]]
+    notes = []
+    if len(simulated) < len(results):
+        notes.append(f"{'Figures without ±' if simulated else 'The figures'} are exact sums over all possible studies.")
+    if simulated:
+        count, seed = simulated[0]["evaluation_episodes"], simulated[0]["evaluation_seed"]
+        notes.append(f"Each truth has {count:,} simulated studies (seed {seed}), and ± is one standard error.")
+    if drawn := list(dict.fromkeys(name for result in results for name in result["drawn_from_prior"])):
+        notes.append(f"Where a truth leaves them out, these follow their prior: {', '.join(drawn)}.")
+    return notes
+
+
+def truth_label(result: Result) -> str:
+    return ", ".join(f"{name} = {_value(value)}" for name, value in result["truth"].items()) or "the prior"
+
+
+def _value(value: Any) -> str:
+    return f"[{', '.join(map(_value, value))}]" if isinstance(value, list) else f"{value:.10g}"
+
+
+def _chance(result: Result, key: str, name: str) -> str:
+    share, error = result[key][name], result[f"{key}_se"][name]
+    return f"{share:.2%}" if result["exact"] else f"{share:.2%} ± {error:.2%}"
+
+
+def _number(result: Result, key: str, name: str | None = None, sign: str = "") -> str:
+    """A mean to the second digit of its standard error, or to four digits if it has none."""
+    value, error = (result[each] if name is None else result[each][name] for each in (key, f"{key}_se"))
+    resolution = error if error > _RELATIVE_RESOLUTION * abs(value) else _EXACT_RESOLUTION * abs(value)
+    decimals = max(0, 1 - math.floor(math.log10(resolution))) if resolution else 0
+    layout = f",.{decimals}f" if decimals <= _MOST_DECIMALS else ".2g"
+    return f"{value + 0.0:{sign}{layout}}" + ("" if result["exact"] else f" ± {error:{layout}}")
 
 
 def headline(result: Result) -> str:
@@ -65,13 +166,20 @@ def with_unit(label: str, result: Result) -> str:
 
 def _outcomes(result: Result) -> _Rows:
     count, earned = result["evaluation_episodes"], "information" if in_nats(result) else "payoff"
-    stages = _shares({stage: number / count for stage, number in enumerate(result["stop_counts"]) if number})
+    shares = result.get("stop_shares") or [number / count for number in result["stop_counts"]]
+    stages = _shares({stage: share for stage, share in enumerate(shares) if share})
+    source = "as an exact sum" if result.get("exact") else f"on {count:,} held-out episodes"
     truth = ", ".join(f"{name} = {value}" for name, value in result.get("truth", {}).items())
     return [("truth", truth)] * bool(truth) + [
-        ("utility", f"{estimate(result, 'utility')}{' nats' * in_nats(result)}, on {count:,} held-out episodes"),
+        ("utility", f"{estimate(result, 'utility')}{' nats' * in_nats(result)}, {source}"),
         (f"{earned}, cost", f"{rounded(result, result[earned])}, {rounded(result, result['cost'])}"),
         ("experiments", f"{result['mean_stop']:.2f} on average ({stages})"),
+        *[("quantiles of that", _listed(result.get("stop_quantiles", {})))] * ("stop_quantiles" in result),
     ]
+
+
+def _listed(quantiles: Mapping[str, int]) -> str:
+    return ", ".join(f"{float(level):.0%}: {size}" for level, size in quantiles.items())
 
 
 def _findings(result: Result) -> _Rows:
@@ -127,6 +235,10 @@ def _checks(result: Result) -> _Rows:
             f"{result['emulator_error']:.1%} ± {result['emulator_error_se']:.1%} of the noise, at the policy's designs"
         )
         rows.append(("emulator's error", f"{error} ({runs:,} solver runs)"))
+    if "bias" in result:
+        biases = ", ".join(f"{name} {_number(result, 'bias', name, '+')}" for name in result["bias"])
+        rows += [("bias of the estimate", biases)] * bool(biases)
+        rows.append(("90% intervals cover", _coverage(result["coverage"])))
     if "truth" in result:  # The remaining checks hold only on average over the prior.
         return rows
     rows.append(("90% intervals cover", _coverage(result["coverage"])))
