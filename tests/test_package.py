@@ -15,7 +15,7 @@ import stopwise
 
 LAYERS = """
     _utils measurements model emulator problems beliefs goals process acquisition diagnostics policy methods evaluation
-    plots experiments campaign api cli __init__,__main__
+    plots export experiments campaign api cli __init__,__main__
 """.split()  # noqa: SIM905
 
 
