@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from itertools import islice
 from numbers import Real
 from pathlib import Path
@@ -16,6 +17,7 @@ _START = re.compile("([<>]=?|[\u2264\u2265])(.*)", re.DOTALL)
 
 YES_NO = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 MISSING_WORD = "NA"
+_PENDING_WORDS = "pending", "(pending)"  # the second serves where a category or `replace` has taken the first
 _NUMERAL = re.compile(r"-?\d+(?:[.,]0*)?", re.ASCII)
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "+nan", "-nan", "null", "missing", "failed", "."}
 
@@ -50,7 +52,17 @@ def split_side(text: str) -> tuple[str, str]:
     return (_SPELLINGS[match[1]], match[2].strip()) if match else ("", text)
 
 
-Value = float | CensoredReading | None  # None is a missing reading, and a name is its index in the list
+class Pending(Enum):
+    """A reading that has not come yet."""
+
+    PENDING = "pending"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+PENDING = Pending.PENDING
+Value = float | CensoredReading | Pending | None  # None is a missing reading, and a name is its index in the list
 
 
 class Name(str):
@@ -67,7 +79,7 @@ class Vocabulary:
 
     yes_no: Collection[str] = ()  # columns that take yes, no, true or false, for 1 and 0
     names: Mapping[str, Sequence[str]] = field(default_factory=dict)  # columns that take only these names
-    readings: Collection[str] = ()  # columns whose values may be missing or censored
+    readings: Collection[str] = ()  # columns whose values may be missing, pending or censored
     # A raw file's own words, each with its value. They are keyed by column, and then by `cell_key`.
     replaced: Mapping[str, Mapping[object, tuple[str, Value]]] = field(default_factory=dict)
 
@@ -82,6 +94,10 @@ class Vocabulary:
 
     def written(self, column: str, value: Value) -> float | str:
         """A value as a person would write it."""
+        if value is PENDING:
+            word, bracketed = _PENDING_WORDS
+            is_taken = self.word(column, word) is not None or (word,) in self.replaced.get(column, ())
+            return bracketed if is_taken else word
         if value is None or isinstance(value, CensoredReading):
             return MISSING_WORD if value is None else str(value)
         return Name(self.names[column][int(value)]) if column in self.names else value
@@ -101,6 +117,10 @@ def _is_whole_number(value: object) -> bool:
 
 def is_missing(text: str) -> bool:
     return text.lower() in _MISSING
+
+
+def is_pending(text: str) -> bool:
+    return text.lower() in _PENDING_WORDS
 
 
 def _place_among(names: Sequence[str], text: str) -> float | None:
