@@ -78,6 +78,7 @@ def search(
     space, (rows, places) = state.model.designs, state.distinct(rows)  # Identical histories share one search.
     width = max(space.size, 1) * (space.count if _screens_all(state, effort) else 2 * effort.pool * space.size + _FEW)
     width = max(width, kept_numbers(state.terminal, state.posteriors) // _NUMBERS_PER_CANDIDATE)
+    width *= state.fantasies().weights.shape[1] if state.pending else 1
     parts = [
         _search(state, effort, rows[block], score, suggestions, estimator)
         for block in blocks(len(rows), int(width), _BLOCK_CANDIDATES)

@@ -13,7 +13,8 @@ from stopwise._utils.randomness import seeded
 from stopwise._utils.terminal import if_slow
 from stopwise._utils.torch_runtime import own_default
 from stopwise.campaign.adviser import Snapshot
-from stopwise.process.state import Experiment, simulator, step
+from stopwise.process.episodes import Simulation
+from stopwise.process.state import Experiment, simulator
 
 _SIMULATIONS = 64
 _FURTHEST = 200  # A simulation is cut off after this many experiments.
@@ -56,13 +57,16 @@ class ForecastSimulation:
         self._controller, advice = snapshot.controller, snapshot.advice()
         self._running = torch.arange(0 if advice.stop else _SIMULATIONS)
         self._counts = torch.zeros(_SIMULATIONS, dtype=torch.long)
-        self._state = snapshot.state.take(torch.zeros_like(self._running))
         self._truth = snapshot.reference.posteriors.draw(_SIMULATIONS)[0]
-        design = torch.tensor(snapshot.design_values, dtype=self._controller.decision_problem.model.dtype)
-        self._designs = design.expand(len(self._running), -1)
+        self._stage, model = snapshot.state.stage, snapshot.state.model
+        if len(self._running):
+            with seeded("forecast", "pending"):
+                copies = snapshot.state.take(torch.zeros_like(self._running))
+                self._simulation = Simulation.starting(copies, model.values(self._truth))
+        self._designs = torch.tensor(snapshot.design_values, dtype=model.dtype).expand(len(self._running), -1)
 
     def steps(self, progress: bool = False) -> Iterator[None]:
-        ahead = min(_FURTHEST, self._controller.decision_problem.horizon - self._state.stage)
+        ahead = min(_FURTHEST, self._controller.decision_problem.horizon - self._stage)
         for _ in if_slow("forecast", range(ahead), progress):
             if not len(self._running):
                 return
@@ -72,19 +76,19 @@ class ForecastSimulation:
     @torch.no_grad()
     @own_default()
     def _step(self) -> None:
-        state = self._state
+        simulation, state = self._simulation, self._simulation.known
         self._counts[self._running] += 1
         if state.stage + 1 == state.horizon:
             self._running = self._running[:0]
             return
         observe = simulator(state.model, state.model.values(self._truth[self._running]))
         with seeded("forecast", state.stage):
-            state, _ = step(state, Experiment(self._designs), observe)
-        with seeded("forecast conditions", state.stage):
-            state.set_conditions(state.model.conditions.draw(len(state)))
-        verdict = self._controller.decide(state, careful=False)
+            simulation.run(Experiment(self._designs), observe)
+        with seeded("forecast conditions", state.stage + 1):
+            simulation.set_conditions(state.model.conditions.draw(len(simulation)))
+        verdict = self._controller.decide(simulation.known, careful=False)
         on = (~verdict.stop).nonzero()[:, 0]
-        self._state, self._running, self._designs = state.take(on), self._running[on], verdict.design[on]
+        self._simulation, self._running, self._designs = simulation.take(on), self._running[on], verdict.design[on]
 
     def forecast(self) -> Forecast:
         low, median, high = np.quantile(self._counts.numpy(), [0.05, 0.5, 0.95], method="nearest").tolist()

@@ -48,6 +48,7 @@ _MAX_EPISODES = 2_000_000
 # The default number of episodes follows from a budget of simulated experiments.
 _STEPS_ON_A_GRID, _STEPS_ON_PARTICLES = 120_000, 30_000
 _NODE_UPDATES = 300_000_000  # This caps the budget, so that a large grid gets fewer episodes.
+_PENDING_DIVISOR = 4  # Pending readings make a decision dearer, so the budget is divided by this.
 _SHORTEST_HORIZON = 6  # Shorter horizons get no more episodes than this one.
 # There are at least `_USUAL_FEWEST` episodes unless they would take over `_MOST_STEPS`, and never under `_FEWEST`.
 _USUAL_FEWEST, _FEWEST = 1000, 16
@@ -74,6 +75,7 @@ class EvaluationSettings:
         require_count("evaluation.seed", self.seed, 0)
         on_a_grid = min(_STEPS_ON_A_GRID, _NODE_UPDATES // decision_problem.belief.width(decision_problem.model))
         steps = on_a_grid if decision_problem.belief.noise_free else _STEPS_ON_PARTICLES
+        steps //= 1 if decision_problem.timing.is_immediate else _PENDING_DIVISOR
         fewest = max(_FEWEST, min(_USUAL_FEWEST, _MOST_STEPS // decision_problem.horizon))
         usual = max(fewest, steps // max(_SHORTEST_HORIZON, decision_problem.horizon))
         episodes = require_count(
@@ -199,6 +201,13 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
     return result | {f"spce_{key}": value for key, value in fixed.items()}
 
 
+def _informed_stops(scores: Scores) -> Tensor:
+    """The stopping stages [B] for an audit, which sees every reading. One with some pending counts as the horizon."""
+    decision_problem = scores.controller.decision_problem
+    arrived = torch.tensor([decision_problem.timing.readings_by(each) for each in range(decision_problem.horizon + 1)])
+    return scores.stage.where(arrived[scores.stage] == scores.stage, decision_problem.horizon)
+
+
 def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     """The calibration checks and the audit of stops, with their warnings."""
     controller = scores.controller
@@ -206,7 +215,7 @@ def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     objective = controller.decision_problem.objective
     if can_simulate(objective):
         result |= audit_stops(
-            controller.decision_problem, scores.reference, scores.episodes.history, scores.stage, stream
+            controller.decision_problem, scores.reference, scores.episodes.history, _informed_stops(scores), stream
         )
         if controller.checks_its_stops:  # The other rules stop where the user told them to.
             result["warnings"] += audit_warnings(result)

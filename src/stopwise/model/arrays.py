@@ -28,15 +28,32 @@ class _Table(NamedTuple):
 
 def as_history(model: Model, designs: Any, observations: Any, conditions: Any = None) -> tuple[History, torch.Size]:
     """The history of designs [..., k, d] and observations [..., k, n], flattened, and the shape of its batch."""
+    return _history(model, designs, observations, conditions, may_be_pending=False)[:2]
+
+
+def with_pending(model: Model, designs: Any, observations: Any, conditions: Any) -> tuple[History, torch.Size, int]:
+    """Like `as_history`, and the number of designs at the end that have no observations, and so are pending."""
+    return _history(model, designs, observations, conditions, may_be_pending=True)
+
+
+def _history(
+    model: Model, designs: Any, observations: Any, conditions: Any, may_be_pending: bool
+) -> tuple[History, torch.Size, int]:
     columns = [column for table in (designs, observations) for column in getattr(table, "columns", ())]
     named = match_names(columns, [*model.header, *model.state_names]) if columns else {}
     if unused := [name for name in model.state_names if name in named and name not in model.header]:
-        warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=4)
+        warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=5)
     observation_table, censoring = as_table(model, "observations", observations, model.outcome_names)
     if not model.designs.size and (designs is None or 0 in np.shape(designs)):
-        design_table = observation_table[..., :0]
+        given = np.shape(designs)[-2] if may_be_pending and np.ndim(designs) > 1 else 0
+        *leading, observed, _ = observation_table.shape
+        design_table = observation_table.new_zeros(*leading, max(given, observed), 0)
     else:
         design_table = as_table(model, "designs", designs, model.designs.names).values
+    pending = max(0, design_table.shape[-2] - observation_table.shape[-2]) if may_be_pending else 0
+    if pending and design_table.shape[:-2] == observation_table.shape[:-2]:
+        observation_table = torch.nn.functional.pad(observation_table, (0, 0, 0, pending), value=math.nan)
+        censoring = torch.nn.functional.pad(censoring, (0, 0, 0, pending), value=MISSING)
     if design_table.shape[:-1] != observation_table.shape[:-1]:
         raise StopwiseError(
             f"designs have shape {list(design_table.shape)} and observations {list(observation_table.shape)}: "
@@ -57,10 +74,13 @@ def as_history(model: Model, designs: Any, observations: Any, conditions: Any = 
     for stage in range(stages):
         for name, value in beyond_bounds(model, history, stage).items():
             raise StopwiseError(f"observations: {name}={value:g}, at index {stage}, is impossible at its design.")
-    if missing := [stage for stage, each in history.censoring.items() if (each == MISSING).any()]:
+    observed_censoring = history.until(stages - pending).censoring
+    if missing := [stage for stage, each in observed_censoring.items() if (each == MISSING).any()]:
         place = f"observations, index [{listed(missing, last=', ')}]"
-        warnings.warn(f"{place}: {missing_readings(model, history)}", StopwiseWarning, stacklevel=4)
-    return history, batch
+        warnings.warn(
+            f"{place}: {missing_readings(model, history.until(stages - pending))}", StopwiseWarning, stacklevel=5
+        )
+    return history, batch, pending
 
 
 def next_conditions(model: Model, conditions: Any, history: History) -> Tensor | None:

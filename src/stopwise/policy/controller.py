@@ -1,7 +1,6 @@
 """Where a STOP is decided. `Controller.decide` asks the designer, checks a close call, and applies the rule."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -21,10 +20,11 @@ from stopwise.acquisition.presets import (
 from stopwise.acquisition.search import careful_search, is_close_call, is_uncertain, refined, search
 from stopwise.goals.base import BLOCKED, FREE, STOP
 from stopwise.model.history import History
+from stopwise.policy.batches import Propose, picked_in_turn, revised
 from stopwise.policy.designers import Designer, Greedy, Proposal, one_step_proposal
-from stopwise.policy.stopping import Stopping, stops
-from stopwise.process.episodes import require_finite
-from stopwise.process.state import DecisionProblem, Experiment, State, simulator, step
+from stopwise.policy.stopping import Fixed, Stopping, stops
+from stopwise.process.episodes import Simulation, require_finite
+from stopwise.process.state import Batch, DecisionProblem, Experiment, State, simulator
 
 _TIE = 1e-3  # the share of a rough net gain that is reported when the refined one falls just on the other side of 0
 _CONDITION_CASES = 24  # over which unknown conditions are averaged
@@ -36,7 +36,7 @@ _LONGEST_ROLLOUT = 400  # experiments. Beyond them, the policy's own estimate st
 _MOST_SPENT = 2.0  # after which a rollout is given up
 _GIVE_UP_AT = 0.0, 0.1, 0.2, 0.35, 0.5, 0.7  # thresholds on the policy's estimate of going on
 
-Propose = Callable[[State], Proposal]
+_UNTIL_BLOCKED = Fixed()
 
 
 class Verdict(NamedTuple):
@@ -89,8 +89,8 @@ class Controller:
     def _uses_rollouts(self) -> bool:
         return self.designer.searches and self.stopping.by_value and self.decision_problem.objective.needs_rollouts
 
-    def state_after(self, history: History) -> State:
-        return State.after(self.decision_problem, history, self.seed)
+    def state_after(self, history: History, pending: int = 0) -> State:
+        return State.after(self.decision_problem, history, self.seed, pending)
 
     @torch.no_grad()
     def decide(
@@ -109,6 +109,7 @@ class Controller:
             forced: a finer belief's forced stops and continuations, in place of those of the state's own.
             given: the next experiment's conditions [B, c], with NaN where one is unknown.
             careful: whether a close call is worth far more work than in a simulation, as it is on real data.
+            count: how many designs are wanted unless it stops. By default, those that the policy would start now.
         """
         objective = state.objective
         if given is not None:
@@ -116,22 +117,34 @@ class Controller:
         if state.stage >= state.horizon:
             return self._at_horizon(state)
 
+        propose: Propose = self._propose_one
         if given is not None and given.isnan().any():
-            proposal, blocked = _averaged_over_conditions(self.propose, state, given)
+            proposal, blocked = _averaged_over_conditions(self._propose_one, state, given)
             design, is_rough = proposal.design, False
+            propose = lambda later: _averaged_over_conditions(self._propose_one, later, given)[0]  # noqa: E731
         else:
             proposal, blocked = self.propose(state, careful), state.constraints.blocked
             design = state.constraints.enforce(proposal.design)
             is_rough = bool(proposal.one_step) if objective.gain_is_floor else self._uses_rollouts
 
         require_finite(proposal, state.stage)
-        forced = state.terminal.forced if forced is None else forced.to(proposal.gain)
+        forced = state.foreseen(state.terminal.forced if forced is None else forced.to(proposal.gain))
         forced = forced.masked_fill(blocked, BLOCKED)
         gain = proposal.gain.masked_fill(forced <= STOP, 0)
         stop = stops(self.stopping, objective, gain, state.reward, torch.full_like(gain, state.stage), forced)
-        return Verdict(
-            stop, design, objective.unit * gain, blocked, (forced == FREE) & is_rough, design[:, None], (~stop).long()
-        )
+        batch = state.planned or Batch(design[:, None], gain[:, None], torch.ones_like(state.rows))
+        if count is not None and not stop.all():
+            batch = self._of_size(state, batch, min(count, state.horizon - state.stage), propose, careful)
+        designs, size = batch.designs, batch.size.clamp(min=1).masked_fill(stop, 0)
+        return Verdict(stop, designs[:, 0], objective.unit * gain, blocked, (forced == FREE) & is_rough, designs, size)
+
+    def _of_size(self, state: State, own: Batch, count: int, propose: Propose, careful: bool) -> Batch:
+        """`count` designs in place of the policy's own batch, or as many as the constraints allow."""
+        if (own.size == count).all():
+            return own
+        first = Proposal(own.designs[:, 0], own.gains[:, 0])
+        batch = picked_in_turn(state, count, first, propose, _UNTIL_BLOCKED)
+        return revised(state, batch, self.designer, self._designers_proposal, careful)
 
     def _at_horizon(self, state: State) -> Verdict:
         """Always STOP, with greedy's design for a user who goes on regardless."""
@@ -143,7 +156,32 @@ class Controller:
         return Verdict(stop, design, torch.zeros_like(state.spent), ~stop, ~stop, design[:, None], (~stop).long())
 
     def propose(self, state: State, careful: bool = False) -> Proposal:
-        """The next design and the gain from continuing, before any stopping rule is applied."""
+        """The next design and the gain from continuing, before any stopping rule is applied.
+
+        Where several experiments can be started, they are chosen together, and kept as `state.planned`.
+        """
+        if state.planned is None and state.room > 1:
+            if state.is_shared and self.designer.searches:
+                state.planned = self._first_batch.rows(torch.zeros_like(state.rows))
+            else:
+                state.planned = self._batch(state, careful)
+            state.stopped = state.stopped | (state.planned.size < state.room)
+        if state.planned is None:
+            return self._propose_one(state, careful)
+        return Proposal(state.planned.designs[:, 0], state.planned.gains[:, 0])
+
+    def _batch(self, state: State, careful: bool) -> Batch:
+        stopped = state.stopped.clone()  # One experiment that does not pay is no stop yet, since several may.
+        first = self._propose_one(state, careful)
+        state.stopped = stopped
+        batch = picked_in_turn(state, state.room, first, self._propose_one, self.stopping)
+        return revised(state, batch, self.designer, self._designers_proposal, careful)
+
+    @cached_property
+    def _first_batch(self) -> Batch:
+        return self._batch(State(self.decision_problem, 1, self.seed), careful=True)
+
+    def _propose_one(self, state: State, careful: bool = False) -> Proposal:
         if not state.is_shared or not self.designer.searches:
             return self._checked_proposal(state, careful)
         first = self._first_proposal
@@ -157,7 +195,7 @@ class Controller:
 
     def _checked_proposal(self, state: State, careful: bool) -> Proposal:
         """The designer's proposal, unless a harder search or rollouts overrule it."""
-        proposal = self.designer.propose(state)
+        proposal = self._designers_proposal(state)
         if careful and proposal.one_step and state.objective.has_heavy_tails:
             proposal = one_step_proposal(search(state, LIVE_SEARCH))
         design, gain = proposal.design.clone(), proposal.gain.clone()
@@ -179,6 +217,13 @@ class Controller:
             if len(rows := is_open.nonzero()[:, 0]):
                 gain[rows] = _rollout_gain(state.take(rows), design[rows], self._propose_in_rollouts)
         return Proposal(design, gain, one_step=proposal.one_step)
+
+    def _designers_proposal(self, state: State) -> Proposal:
+        if not state.pending or self.designer.sees_pending:
+            return self.designer.propose(state)
+        if self.designer.is_greedy:
+            return Greedy(self.decision_problem).propose(state)
+        return _averaged_over_fantasies(self.designer, state)
 
     def _propose_in_rollouts(self, state: State) -> Proposal:
         if self.designer.is_greedy:
@@ -226,6 +271,24 @@ def _averaged_over_conditions(propose: Propose, state: State, given: Tensor) -> 
     return Proposal(options[state.rows, best], gain), support.amax(1) == 0
 
 
+def _averaged_over_fantasies(designer: Designer, state: State) -> Proposal:
+    """The proposal of a designer that knows only complete histories, when readings are pending.
+
+    Each fantasy offers its own design, and the best on average is taken. What follows an experiment is valued as for
+    the fantasy's own design.
+    """
+    state = state.take(state.rows)
+    state.few_fantasies = True
+    fantasies = state.fantasies()
+    own = designer.propose(fantasies.states)
+    designs = fantasies.states.constraints.enforce(own.design)
+    later = own.gain - evaluate_design(fantasies.states, designs, FINALIST_ACCURACY).net[:, 0]
+    options = designs.unflatten(0, fantasies.weights.shape)
+    options = state.constraints.project(options, state.rows) if state.constraints.exist else options
+    best = AcquisitionFunction(state, state.rows, FINALIST_ACCURACY)(options).best()
+    return Proposal(best.design[:, 0], best.net[:, 0] + fantasies.mean(later))
+
+
 def _rollout_gain(state: State, designs: Tensor, propose: Propose) -> Tensor:
     """The gain [B] from running the designs [B, d] and then following `propose`, by Monte Carlo rollouts.
 
@@ -248,22 +311,29 @@ def _rollouts(state: State, design: Tensor, propose: Propose) -> tuple[Tensor, T
     A rollout that has ended keeps its last gain.
     """
     model, truths = state.model, state.posteriors.draw(len(state), state.rows[:1])[0]
-    first_reward, value_scale = state.reward[0], state.terminal.value_scale[0]
+    value_scale = state.terminal.value_scale[0]
     running, designs, latest = state.rows, design.expand(len(state), -1), torch.zeros_like(state.spent)
+    with seeded("rollout", "pending"):
+        simulation = Simulation.starting(state, model.values(truths))
+    first_reward = simulation.informed.reward
     earned: list[Tensor] = []
     estimates: list[Tensor] = []
     while len(running) and len(earned) < _LONGEST_ROLLOUT:
-        with seeded("rollout", state.stage):
-            state, _ = step(state, Experiment(designs), simulator(model, model.values(truths[running])))
-            state.set_conditions(model.conditions.draw(len(state)))
-        latest = latest.index_put((running,), state.reward - first_reward)
+        with seeded("rollout", simulation.known.stage):
+            simulation.run(Experiment(designs), simulator(model, model.values(truths[running])))
+            simulation.set_conditions(model.conditions.draw(len(simulation)))
+        state, latest = (
+            simulation.known,
+            latest.index_put((running,), simulation.informed.reward - first_reward[running]),
+        )
         estimate, kept = torch.full_like(latest, -math.inf), state.rows[:0]
         if state.stage < state.horizon:
-            kept = ((state.forced > STOP) & (latest[running] > -_MOST_SPENT * value_scale)).nonzero()[:, 0]
+            is_affordable = state.reward - first_reward[running] > -_MOST_SPENT * value_scale
+            kept = ((state.forced > STOP) & is_affordable).nonzero()[:, 0]
         if len(running := running[kept]):
-            state = state.take(kept)
-            proposal = propose(state)
-            designs, estimate[running] = state.constraints.enforce(proposal.design), proposal.gain
+            simulation = simulation.take(kept)
+            proposal = propose(simulation.known)
+            designs, estimate[running] = simulation.known.constraints.enforce(proposal.design), proposal.gain
         earned.append(latest)
         estimates.append(estimate)
     earned[-1] = earned[-1] + estimates[-1].clamp(min=0)

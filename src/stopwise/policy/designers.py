@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from stopwise._utils.mixins import Component
 from stopwise._utils.randomness import generator
-from stopwise.acquisition.function import Candidates, evaluate_design
-from stopwise.acquisition.presets import GREEDY_ACCURACY, GREEDY_SEARCH, STOP_CHECK_SEARCH
+from stopwise.acquisition.function import AcquisitionFunction, Candidates, evaluate_design
+from stopwise.acquisition.presets import FINALIST_ACCURACY, GREEDY_ACCURACY, GREEDY_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.search import search
 from stopwise.process.episodes import Action
 from stopwise.process.state import DecisionProblem, State
@@ -34,6 +34,7 @@ class Designer(Component, nn.Module, ABC):
     """A method's networks, if it has any, and how they choose a design."""
 
     searches = False  # whether it finds its designs by a search, which a harder one may then overrule
+    sees_pending = False  # whether it can be asked about a state with readings pending
 
     def __init__(self, decision_problem: DecisionProblem) -> None:
         nn.Module.__init__(self)
@@ -50,11 +51,15 @@ class Designer(Component, nn.Module, ABC):
     @abstractmethod
     def propose(self, state: State) -> Proposal: ...
 
+    def gains(self, state: State, designs: Tensor) -> Tensor:
+        """The gains [B, C] from continuing with designs [B, C, d], up to a constant. A forbidden one gets -∞."""
+        return AcquisitionFunction(state, state.rows, FINALIST_ACCURACY)(designs).score
+
 
 class Greedy(Designer):
     """The design with the best one-step gain net of cost. That net gain is its value of going on."""
 
-    searches = is_greedy = True
+    searches = sees_pending = is_greedy = True
 
     def propose(self, state: State) -> Proposal:
         return one_step_proposal(search(state, STOP_CHECK_SEARCH if state.is_shared else GREEDY_SEARCH))
@@ -62,6 +67,8 @@ class Greedy(Designer):
 
 class Random(Designer):
     """Designs that ignore the data. Each simulated episode draws its own; real data get the seed's sequence."""
+
+    sees_pending = True
 
     def propose(self, state: State) -> Proposal:
         constraints, random = state.constraints, generator(state.seed, "random", state.stage)

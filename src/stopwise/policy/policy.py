@@ -12,7 +12,8 @@ from stopwise._utils.errors import StopwiseWarning, require_path
 from stopwise._utils.mixins import Deferred
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import blocks
-from stopwise.model.arrays import as_history, as_table, next_conditions
+from stopwise.goals.decision import DecisionValue
+from stopwise.model.arrays import as_table, next_conditions, with_pending
 from stopwise.model.costs import CostLike
 from stopwise.model.history import History
 from stopwise.model.problem import Problem
@@ -21,6 +22,9 @@ from stopwise.policy.controller import Controller, Verdict
 from stopwise.policy.designers import Designer
 from stopwise.policy.saving import load, save
 from stopwise.policy.stopping import Stopping
+from stopwise.process.fantasies import MOST_FANTASIES
+
+_BLOCK_NUMBERS = 2**22  # in the belief states of the histories that are decided together
 
 
 @dataclass(frozen=True)
@@ -33,11 +37,14 @@ class Decision(Deferred):
             it is the design with the best one-step gain.
         expected_gain: the value of continuing less that of stopping, in the goal's unit, [...].
             From the horizon on it is 0. A one-step gain is refined when it is first read.
+        action: under the goal "decision", the place in `payoffs` of the action that is best now, [...]; otherwise None.
+            It is provisional while readings are pending.
     """
 
     stop: Tensor
     design: Tensor
     expected_gain: Tensor
+    action: Tensor | None = None
 
 
 class Policy:
@@ -63,23 +70,28 @@ class Policy:
     def decide(self, designs: Any, observations: Any, conditions: Any = None) -> Decision:
         """Decide after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
 
+        Designs at the end that have no row of observations are pending.
         A problem's `conditions` [..., k, c] may have one more row, for the next experiment; without it, the decision
         is the best on average. A name comes back as its place in the list. The design comes back in double
         precision if `designs` was a double-precision tensor or array.
         """
         model, controller = self._decision_problem.model, self._controller
-        history, batch = as_history(model, designs, observations, conditions)
+        history, batch, pending = with_pending(model, designs, observations, conditions)
         given = next_conditions(model, conditions, history)
-        batches = blocks(len(history), self._decision_problem.belief.width(model), 2**22)
-        verdicts = [
-            controller.decide(controller.state_after(history.rows(rows)), given=None if given is None else given[rows])
-            for rows in batches
-        ]
+        may_wait = pending or not self._decision_problem.timing.is_immediate
+        width = self._decision_problem.belief.width(model) * (MOST_FANTASIES if may_wait else 1)
+        batches = blocks(len(history), width, _BLOCK_NUMBERS)
+        verdicts, actions = [], []
+        for rows in batches:
+            state = controller.state_after(history.rows(rows), pending)
+            verdicts.append(controller.decide(state, given=None if given is None else given[rows]))
+            if isinstance(state.terminal, DecisionValue):
+                actions.append(state.terminal.leader)
 
         @own_default()
         def gains(name: str) -> dict[str, Tensor]:
             parts = [
-                self._refined_gain(history.rows(rows), None if given is None else given[rows], verdict)
+                self._refined_gain(history.rows(rows), pending, None if given is None else given[rows], verdict)
                 for rows, verdict in zip(batches, verdicts, strict=True)
             ]
             return {name: torch.cat(parts).reshape(batch)}
@@ -89,12 +101,12 @@ class Policy:
             earlier = as_table(model, "designs", designs, model.designs.names).values
             design = model.in_double(design, earlier.reshape(history.designs.shape))
         known = {"stop": stop.reshape(batch), "design": design.reshape(*batch, model.designs.size)}
-        return Decision.deferred(known, gains)
+        return Decision.deferred(known | {"action": torch.cat(actions).reshape(batch) if actions else None}, gains)
 
-    def _refined_gain(self, history: History, given: Tensor | None, verdict: Verdict) -> Tensor:
+    def _refined_gain(self, history: History, pending: int, given: Tensor | None, verdict: Verdict) -> Tensor:
         if not verdict.is_rough.any():
             return verdict.gain
-        state = self._controller.state_after(history)
+        state = self._controller.state_after(history, pending)
         if given is not None:
             state.set_conditions(given)
         refined = self._controller.refined_gain(state, verdict)

@@ -135,6 +135,7 @@ class Simulation:
     def starting(cls, state: State, theta: Values | None = None) -> "Simulation":
         """Campaigns that go on from a state, which they take over. Its pending readings are drawn at `theta`."""
         is_immediate = state.decision_problem.timing.is_immediate
+        state.few_fantasies = True
         if not state.pending:
             return cls(state, state if is_immediate else state.take(state.rows))
         assert theta is not None

@@ -28,6 +28,7 @@ from stopwise.model.problem import Values
 # The number of fantasies in a simulation. A gain with plateaus, or a forced stop, hangs on how the readings fall.
 _USUAL_COUNT, _SENSITIVE_COUNT = 4, 16
 _MORE_ON_REAL_DATA = 4
+MOST_FANTASIES = _MORE_ON_REAL_DATA * _SENSITIVE_COUNT
 _SETS_PER_FANTASY, _FEWEST_SETS = 16, 128
 _MOST_SETS_ON_REAL_DATA = 4096
 _DIRECTION_DRAWS = 64  # from which the direction that matters most is found

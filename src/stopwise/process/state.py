@@ -87,6 +87,21 @@ class Experiment(NamedTuple):
     idle: Tensor | None = None  # the episodes that run nothing, since no design is allowed in them, [B]
 
 
+class Batch(NamedTuple):
+    """n experiments in each of B episodes, which a policy has chosen together."""
+
+    designs: Tensor  # [B, n, d]
+    gains: Tensor  # from continuing, before each experiment, [B, n]
+    size: Tensor  # how many are started before the policy stops, [B]
+
+    def rows(self, index: Tensor) -> "Batch":
+        return Batch(*(part[index] for part in self))
+
+    def rest(self) -> "Batch | None":
+        """What is left once the first experiment has started."""
+        return Batch(self.designs[:, 1:], self.gains[:, 1:], self.size - 1) if self.gains.shape[1] > 1 else None
+
+
 class Fantasies(NamedTuple):
     """K ways in which the pending readings of each of B episodes may turn out."""
 
@@ -112,11 +127,12 @@ class State:
         history: the experiments that have been started, and the physical variables. A pending reading is missing.
         pending: the experiments whose readings have not come yet, oldest first.
         posteriors: the belief state, given the readings that have come.
-        planned: the designs [B, n, d] and gains [B, n] of a batch that the policy has chosen and not yet started.
+        planned: the experiments that the policy has chosen and not yet started.
         spent: the costs of all the experiments started, in the objective's unit, [B]. Costs are negative, and added.
         stopped: whether the policy has already chosen to stop, in a simulation that runs on past that, [B].
         seed: fixes the particles and the candidate designs.
         simulated: False when the readings are real.
+        few_fantasies: whether pending readings get no more fantasies than in a simulation.
     """
 
     def __init__(
@@ -129,15 +145,16 @@ class State:
     ) -> None:
         """The state before the first experiment."""
         self.decision_problem, self.seed, self.simulated = decision_problem, seed, simulated
+        self.few_fantasies = simulated
         self.history = decision_problem.model.start(count, device)
         self.pending: tuple[Pending, ...] = ()
-        self.planned: tuple[Tensor, Tensor] | None = None
+        self.planned: Batch | None = None
         self.posteriors = decision_problem.belief.start(decision_problem.model, count, seed, device=device)
         self.spent = torch.zeros(count, device=device)
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)
         self._terminal: TerminalValue | None = None
         self._constraints: DesignConstraints | None = None
-        self._fantasies: dict[bool, Fantasies] = {}
+        self._fantasies: Fantasies | None = None
         # The belief before the oldest pending experiment, which is kept only once a later reading has come.
         self._settled: BeliefState | None = None
         self._absorbed = 0  # the stages up to the latest reading that came at once
@@ -163,20 +180,20 @@ class State:
         twin = self._moved(self.history.rows(rows))
         twin.posteriors, twin._settled = self.posteriors.take(rows), self._settled and self._settled.take(rows)
         twin.pending = tuple(Pending(stage, None if idle is None else idle[rows]) for stage, idle in self.pending)
-        twin.planned = self.planned and (self.planned[0][rows], self.planned[1][rows])
+        twin.planned = self.planned and self.planned.rows(rows)
         twin.spent, twin.stopped = self.spent[rows], torch.zeros_like(self.stopped[rows])
         return twin
 
     def _moved(self, history: History) -> "State":
         """A copy with another history, and without what was computed from the old one. It shares the belief state."""
         twin = copy.copy(self)
-        twin.history, twin._terminal, twin._fantasies = history, None, {}
+        twin.history, twin._terminal, twin._fantasies = history, None, None
         return twin
 
     def set_conditions(self, conditions: Tensor) -> None:
         """Make the next experiment's conditions [B, c] known."""
         self.history = self.model.given(self.history, conditions)
-        self._fantasies = {}
+        self._fantasies = None
 
     def __len__(self) -> int:
         return len(self.history)
@@ -205,7 +222,12 @@ class State:
 
     @property
     def room(self) -> int:
-        """How many experiments can be started now, before any further reading comes."""
+        """How many experiments can be started now, before any further reading comes.
+
+        Each experiment brings its own conditions, so a problem that has any is planned one experiment at a time.
+        """
+        if self.model.conditions.size:
+            return 1
         return max(1, min(self.decision_problem.timing.room(len(self.pending)), self.horizon - self.stage))
 
     @property
@@ -271,16 +293,15 @@ class State:
         probability = fantasies.mean((fantasies.states.terminal.forced == STOP).float())
         return forced.masked_fill(probability >= _ENOUGH_PROBABILITY, STOP)
 
-    def fantasies(self, few: bool = False) -> Fantasies:
-        """How the pending readings may turn out. Real data get more fantasies than a simulation, unless `few`."""
-        few = few or self.simulated
-        if few not in self._fantasies:
-            count = fantasy_count(self.objective, self.terminal, self.posteriors, few)
+    def fantasies(self) -> Fantasies:
+        """How the pending readings may turn out."""
+        if self._fantasies is None:
+            count = fantasy_count(self.objective, self.terminal, self.posteriors, self.few_fantasies)
             arguments = self.terminal, self.posteriors, self.history, self.pending
             readings, weights = likely_readings(*arguments, count, self.seed)
             copies = self.take(self.rows.repeat_interleave(count))
-            self._fantasies[few] = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights)
-        return self._fantasies[few]
+            self._fantasies = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights)
+        return self._fantasies
 
 
 class Transition(NamedTuple):
@@ -342,9 +363,7 @@ def _paid(state: State, experiment: Experiment, history: History) -> Transition:
     if experiment.idle is not None:
         cost = cost.masked_fill(experiment.idle, 0)
     paid = state._moved(history)
-    paid.spent = state.spent + cost
-    has_more = state.planned is not None and state.planned[1].shape[1] > 1
-    paid.planned = (state.planned[0][:, 1:], state.planned[1][:, 1:]) if state.planned and has_more else None
+    paid.spent, paid.planned = state.spent + cost, state.planned and state.planned.rest()
     return Transition(paid, cost)
 
 

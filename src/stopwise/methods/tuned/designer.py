@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from stopwise._compat.estimators import OLD_ESTIMATORS
-from stopwise.acquisition.function import Candidates, Score, evaluate_design
+from stopwise.acquisition.function import AcquisitionFunction, Candidates, Score, evaluate_design
 from stopwise.acquisition.presets import DEPLOYMENT_SEARCH, SCREENING_ACCURACY, Effort
 from stopwise.acquisition.repeats import REPEATS, has_moments, repeated_gains
 from stopwise.acquisition.search import is_exhaustive, search
@@ -107,6 +107,7 @@ class SearchingCritic(Designer):
     ) -> None:
         super().__init__(decision_problem)
         self.network, self.one_step_gain = network, one_step_gain
+        self.sees_pending = not decision_problem.timing.is_immediate
         self.stage_bins, self.alternatives = stage_bins, alternatives
         self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
         self.dimensions = decision_problem.model.designs.size
@@ -137,11 +138,22 @@ class SearchingCritic(Designer):
 
     @property
     def is_greedy(self) -> bool:
-        return self.decision_problem.objective.gain_is_floor and self.lookahead.chooser is Chooser.GREEDY
+        is_plain = self.decision_problem.objective.gain_is_floor and not self.sees_pending
+        return is_plain and self.lookahead.chooser is Chooser.GREEDY
+
+    def _is_greedy_in(self, state: State) -> bool:
+        """With nothing to follow, greedy is best."""
+        return state.stage == state.horizon - 1 and state.objective.gain_is_floor and self.one_step_gain
+
+    def gains(self, state: State, designs: Tensor) -> Tensor:
+        if not self.sees_pending or self.lookahead.chooser is not Chooser.CRITIC or self._is_greedy_in(state):
+            return super().gains(state, designs)
+        score = self._score(state, self.encode(state), self.lookahead.greedy_weight)
+        accuracy = DEPLOYMENT_SEARCH.accuracy if self.one_step_gain else None
+        return AcquisitionFunction(state, state.rows, accuracy, score, self.estimator)(designs).score
 
     def propose(self, state: State) -> Proposal:
-        is_last = state.stage == state.horizon - 1
-        if is_last and state.objective.gain_is_floor and self.one_step_gain:  # with nothing to follow, greedy is best
+        if self._is_greedy_in(state):
             return Greedy(self.decision_problem).propose(state)
         inputs, (chooser, greedy_weight) = self.encode(state), self.lookahead
         if chooser is not Chooser.CRITIC:
@@ -186,6 +198,18 @@ class SearchingCritic(Designer):
         return _per_repeat(_of_designs(state, inputs.repeats[rows], candidates.design)) + candidates.cost
 
     def encode(self, state: State) -> Inputs:
+        """A critic that sees pending experiments reads the state as it is, and as it is expected to be after them."""
+        now = later = self._encoded(state)
+        if not self.sees_pending:
+            return now
+        if state.pending:
+            fantasies = state.fantasies()
+            imagined, repeats = self._encoded(fantasies.states)
+            later = Inputs(fantasies.mean(imagined), None if repeats is None else fantasies.mean(repeats))
+        # The stage's own columns come first, and need no repeating.
+        return Inputs(torch.cat([now.state, later.state[:, self.stage_bins or state.horizon :]], 1), later.repeats)
+
+    def _encoded(self, state: State) -> Inputs:
         if self.alternatives:
             return _among_alternatives(state, self.stage_bins)
         if self.stage_bins and isinstance(self.network, BeliefSummary):
