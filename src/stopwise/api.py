@@ -6,7 +6,7 @@ Lightning takes seconds to import, so it is imported only for a method that lear
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -121,17 +121,19 @@ def evaluate(
     *,
     episodes: int | None = None,
     seed: int = 0,
-    truth: Mapping[str, Any] | None = None,
+    truth: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     contrastive: int | None = None,
     progress: bool = True,
-) -> dict[str, Any]:
+) -> Any:
     """Estimate a policy's utility on held-out episodes, compare it with baselines, and check its calibration.
 
     Args:
         policy: a trained policy, or the path of a saved one.
         episodes: the number of episodes. By default it is scaled to the problem.
         seed: the seed of the episodes. Policies that are evaluated with the same seed meet the same episodes.
-        truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior.
+        truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior. The result then
+            has the operating characteristics. A list of truths gives a list of results, which prints as a table and
+            has a `plot()`.
         contrastive: the number of prior samples for the sPCE and sNMC bounds on the information, or 0 for none.
             By default it is the problem's `default_contrastive`, where the bounds apply.
         progress: whether to show progress on stderr.
@@ -152,10 +154,17 @@ def evaluate(
     from stopwise.evaluation.held_out import EvaluationSettings
 
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
-    result = held_out.evaluate(policy, EvaluationSettings(episodes, seed, contrastive), truth, progress=progress).result
-    for note in result["warnings"]:
+    settings = EvaluationSettings(episodes, seed, contrastive)
+    if isinstance(truth, Sequence) and not isinstance(truth, str):
+        from stopwise.plots.characteristics import Results
+
+        found: Any = Results(held_out.evaluate_truths(policy, settings, truth, progress=progress))
+    else:
+        found = held_out.evaluate(policy, settings, truth, progress=progress).result
+    results = found if isinstance(found, list) else [found]
+    for note in dict.fromkeys(note for result in results for note in result["warnings"]):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
-    return result
+    return found
 
 
 def _as_belief(belief: str | Mapping[str, Any]) -> InferenceMethod | None:

@@ -3,7 +3,7 @@
 `evaluate` assembles the result from the scores, the baselines, the information bounds and the calibration checks.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,7 @@ from stopwise.evaluation.calibration import (
     reliability,
     validate_emulators,
 )
+from stopwise.evaluation.characteristics import characteristics
 from stopwise.evaluation.scoring import Scores, score
 from stopwise.goals.information import Information
 from stopwise.model.checks import check_truth
@@ -148,9 +149,7 @@ def evaluate(
             **_outcomes(scores),
         }
         result |= {"evaluation_episodes": count, "evaluation_seed": settings.seed}
-        if fixed:
-            result["truth"] = {name: value.tolist() for name, value in fixed.items()}
-        else:
+        if not fixed:
             result |= against_optimum(scores)
         if decision_problem.objective.is_priced:
             result |= against_fixed_horizons(scores.reward, scores.utility)
@@ -168,10 +167,41 @@ def evaluate(
         if fitted_emulators(decision_problem.model.problem):
             findings, notes = validate_emulators(scores, stream)
             result, cautions = result | findings, cautions + notes
+        if fixed:
+            result |= characteristics(scores)
     if not fixed:  # These checks hold only on average over the prior.
         cautions += coverage_warnings(result) + decision_problem.objective.warnings(result)
     result["warnings"] += cautions
     return Evaluation(result, scores)
+
+
+@torch.no_grad()
+def evaluate_truths(
+    policy: Policy,
+    settings: EvaluationSettings,
+    truths: Sequence[Mapping[str, Any]],
+    brief: bool = False,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """A result for each truth. A `brief` one has only the operating characteristics, which take far less time."""
+    controller = controller_of(policy)
+    if not truths or not all(isinstance(truth, Mapping) and truth for truth in truths):
+        raise StopwiseError(f"truth={truths!r} must list one or more truths by name, like [{{'effect': 0}}].")
+    checked = [_read_truth(controller.decision_problem, truth) for truth in truths]  # before any takes its time
+    count, _ = settings.sizes(controller.decision_problem, truths[0])
+    results = []
+    with progress_bar("evaluating", len(truths), progress) as bar:
+        for truth, (fixed, cautions) in zip(truths, checked, strict=True):
+            if brief:
+                scores = score(controller, count, f"evaluation/{settings.seed}", fixed, lambda count: None)
+                result = _outcomes(scores) | reliability(scores) | characteristics(scores)
+                result |= {"evaluation_episodes": count, "evaluation_seed": settings.seed}
+                result["warnings"] += cautions
+            else:
+                result = evaluate(policy, settings, truth).result
+            results.append(result)
+            bar.update()
+    return results
 
 
 def _outcomes(scores: Scores) -> dict[str, Any]:
