@@ -59,18 +59,22 @@ def revised(state: State, batch: Batch, designer: Designer, propose: Propose, ca
         return batch
     is_exact = fantasy_count(state.objective, state.terminal, state.posteriors, few=True) == 1
     sweeps = _SIMULATED_SWEEPS if not careful else _EXACT_SWEEPS if is_exact else _CAREFUL_SWEEPS
-    starts, designs = _EXACT_STARTS if careful and is_exact else 1, batch.designs.clone()
+    starts, designs, gains = _EXACT_STARTS if careful and is_exact else 1, batch.designs.clone(), batch.gains.clone()
     for size in batch.size[batch.size > 1].unique().tolist():
         rows = (batch.size == size).nonzero()[:, 0]
         copies = state.take(rows.repeat_interleave(starts))
         found = _exchanged(copies, _starting_batches(copies, designs[rows, :size], starts), designer, propose, sweeps)
-        if starts > 1:
+        if careful:
             values = _batch_value(copies, found, designer).view(len(rows), starts)
             # The policy's own start is kept unless another is clearly better.
-            values[:, 0] += _LEAST_IMPROVEMENT * state.terminal.value_scale[rows]
-            found = found[starts * torch.arange(len(rows), device=rows.device) + values.argmax(1)]
+            values[:, 1:] -= _LEAST_IMPROVEMENT * state.terminal.value_scale[rows, None]
+            value, best = values.max(1)
+            found = found[starts * torch.arange(len(rows), device=rows.device) + best]
+            if state.objective.gain_is_floor:
+                before = _batch_value(state.take(rows), designs[rows, :size], designer)
+                gains[rows, 0] += (value - before).nan_to_num(0, 0, 0).clamp(min=0)
         designs[rows, :size] = found
-    return batch._replace(designs=designs)
+    return Batch(designs, gains, batch.size)
 
 
 def _with_pending(state: State, design: Tensor) -> State:
