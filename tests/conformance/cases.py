@@ -93,6 +93,7 @@ class Case:
     Attributes:
         survey: designs with their gains, among them the best.
         gain: the function from a design to its gain.
+        judge, goal: the referee that gave those, and its goal.
         floor: the gain that counts as nothing.
         stop: the right advice, where it is not a matter of one experiment's gain and cost.
         unresolved: why the referee has no answer for the gain, or for the posterior either.
@@ -104,6 +105,8 @@ class Case:
     marginals: dict | None = None
     survey: list | None = None
     gain: object = None
+    judge: object = None
+    goal: object = None
     floor: float = 0.0
     stop: bool | None = None
     unresolved: str | None = None
@@ -174,6 +177,7 @@ class Generated:
             goal, goal_source = self._goal(model, sizes)
             case.study = replace(case.study, source=model.source, goal=goal_source)
             case.floor, case.gain = judge.floor(goal), lambda design: judge.gain(goal, design)
+            case.judge, case.goal = judge, goal
             if kind == "precision":
                 case.stop = all(judge.marginals[name].sd < target for name, target in goal.targets.items())
             if not case.stop:

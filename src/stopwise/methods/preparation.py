@@ -46,8 +46,8 @@ def prepare(
     """Try the problem, the cost and the goal out, and settle whatever is left open. `resume` adds earlier rows."""
     if method and not (timing.is_immediate or method.plans_for_pending):
         raise StopwiseError(
-            f"{timing} leaves readings pending, but the method {type(method).__name__.lower()} learns only from "
-            "readings that come at once: use method=tuned or greedy."
+            f"{timing} leaves readings pending, but this method learns only from readings "
+            "that come at once: use method=tuned or greedy."
         )
     model = built_model(problem, progress)
     model = resume(model) if resume else model

@@ -1,0 +1,20 @@
+import pytest
+
+from conformance import pending
+from stopwise.process import state
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(4))
+def test_gains_count_what_is_pending(index):
+    assert not pending.check(0, index)
+
+
+@pytest.mark.slow
+def test_the_referee_notices_gains_that_ignore_what_is_pending(monkeypatch):
+    monkeypatch.setattr(state.State, "after", classmethod(ignoring_pending(state.State.after.__func__)))
+    assert any(pending.check(0, index) for index in range(4))
+
+
+def ignoring_pending(after):
+    return lambda cls, decision_problem, history, seed, pending=0: after(cls, decision_problem, history, seed)
