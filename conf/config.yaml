@@ -19,6 +19,7 @@ defaults:
 horizon: null # the most experiments; null is the problem's own
 batch: 1 # the readings of this many experiments come together, once the last is started
 delay: 0 # readings come once this many more experiments have been started
+rates: [] # limits on final actions, such as [{action: approve, truth: {effect: 0}, at_most: 0.025}]
 earlier: null # a measurement file, from whose posterior the campaign starts
 seed: 0
 iterations: null # null is the method's own budget

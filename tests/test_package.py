@@ -21,7 +21,7 @@ LAYERS = """
 
 def test_the_public_names():
     expected = (
-        "Campaign Censored Choice Cost Emulator Interval Precision Problem StopwiseError StopwiseWarning Variance"
+        "Campaign Censored Choice Cost Emulator Interval Precision Problem Rate StopwiseError StopwiseWarning Variance"
     )
     assert stopwise.__all__ == [*expected.split(), "evaluate", "load_policy", "posterior", "train"]
 

@@ -12,6 +12,7 @@ from stopwise.campaign.campaign import Campaign
 from stopwise.diagnostics.posterior import posterior
 from stopwise.emulator.declaration import Emulator
 from stopwise.goals.precision import Precision
+from stopwise.goals.rates import Rate
 from stopwise.goals.variance import Variance
 from stopwise.model.costs import Cost
 from stopwise.model.outcomes.censoring import Censored
@@ -28,6 +29,7 @@ __all__ = [
     "Interval",
     "Precision",
     "Problem",
+    "Rate",
     "StopwiseError",
     "StopwiseWarning",
     "Variance",

@@ -18,6 +18,7 @@ from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT, InferenceMethod
 from stopwise.campaign.rows import after_file
 from stopwise.diagnostics.emulator import error_reports, warnings_before_training
 from stopwise.goals.base import Goal
+from stopwise.goals.rates import Rate, RatedDecision, with_rates
 from stopwise.methods.base import Plan
 from stopwise.methods.preparation import prepare
 from stopwise.model.costs import CostLike, as_cost
@@ -48,6 +49,7 @@ def train(
     stopping: str | int | Mapping[str, float] | None = None,
     batch: int = 1,
     delay: int = 0,
+    rates: Sequence[Rate | Mapping[str, Any]] | None = None,
 ) -> Policy:
     """Learn which experiment to run next, and when to stop. No file is written.
 
@@ -71,6 +73,8 @@ def train(
             or {"threshold": utility}. By default it is the method's own.
         batch: the readings of this many experiments come together, once the last of them is started.
         delay: a reading, or a batch's readings, come once this many more experiments have been started.
+        rates: under the goal "decision", limits on how often a final action is taken at given truths. The policy
+            earns as much as it can within them, and `evaluate` reports what they came to.
 
     Returns:
         The policy. Pass it to `evaluate` or `Campaign`, or keep it with `policy.save(folder)`.
@@ -87,7 +91,7 @@ def train(
         build_option(group, options[group]) for group in ("network", "stopping", "curriculum", "schedule")
     )
     rule = rule if stopping is None else _as_stopping(stopping)
-    goal = goal if isinstance(goal, Goal) else build_option("goal", goal)
+    goal = with_rates(goal if isinstance(goal, Goal) else build_option("goal", goal), rates)
     resume = None if earlier is None else partial(after_file, require_path("earlier", earlier))
     timing = Timing.checked(batch, delay)
     decision_problem = prepare(
@@ -106,6 +110,9 @@ def train(
 
     run = start(plan)
     policy = fit(run, accelerator, progress)
+    if isinstance(settled := run.designer.decision_problem.goal, RatedDecision):
+        for note in settled.unheld_warnings():
+            warnings.warn(note, StopwiseWarning, stacklevel=3)
     if run.curves and run.curves[-1]["unreliable_posteriors"] > UNRELIABLE_SHARE_LIMIT:
         warnings.warn(
             decision_problem.belief.unreliable_warning(run.curves[-1]["unreliable_posteriors"]),

@@ -20,6 +20,7 @@ from stopwise.beliefs.base import InferenceMethod
 from stopwise.campaign.rows import after_file
 from stopwise.evaluation.held_out import EvaluationSettings
 from stopwise.goals.base import Goal
+from stopwise.goals.rates import with_rates
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.curriculum import Curriculum, Schedule
 from stopwise.methods.paper.learner import Paper
@@ -46,7 +47,18 @@ GROUPS = {
 }
 # These keys do not affect the result, so they are no part of a run's settings.
 INCIDENTAL_KEYS = ("resume", "checkpoint_seconds", "accelerator", "sweep", "hydra")
-_TOP_LEVEL_KEYS = "horizon", "batch", "delay", "seed", "iterations", "episodes", "quick", "evaluation", "earlier"
+_TOP_LEVEL_KEYS = (
+    "horizon",
+    "batch",
+    "delay",
+    "rates",
+    "seed",
+    "iterations",
+    "episodes",
+    "quick",
+    "evaluation",
+    "earlier",
+)
 _SIZE_KEYS = "iterations", "episodes", "evaluation.episodes"
 _TRAINING_KEYS = "network", "curriculum", "schedule", "iterations", "episodes", "accelerator", "checkpoint_seconds"
 
@@ -98,6 +110,7 @@ def read_spec(config: DictConfig, progress: bool) -> RunSpec:
 
     evaluation = EvaluationSettings(**settings["evaluation"])
     problem, cost, belief, goal = (parts.pop(group) for group in ("problem", "cost", "belief", "goal"))
+    goal = with_rates(goal, settings.get("rates"))
     resume = None if config.earlier is None else partial(after_file, Path(str(config.earlier)))
     timing = Timing.checked(config.batch, config.delay)
     decision_problem = prepare(problem, cost, config.horizon, belief, goal, parts["method"], progress, resume, timing)

@@ -36,8 +36,8 @@ from stopwise.evaluation.calibration import (
 from stopwise.evaluation.characteristics import characteristics
 from stopwise.evaluation.scoring import Scores, score
 from stopwise.goals.information import Information
-from stopwise.model.checks import check_truth
-from stopwise.model.priors.parameters import Parameter
+from stopwise.goals.rates import RatedDecision
+from stopwise.model.truths import read_truth, truth_warnings
 from stopwise.policy.controller import Controller
 from stopwise.policy.policy import Policy, controller_of
 from stopwise.process.episodes import Episodes
@@ -54,9 +54,6 @@ _SHORTEST_HORIZON = 6  # Shorter horizons get no more episodes than this one.
 # There are at least `_USUAL_FEWEST` episodes unless they would take over `_MOST_STEPS`, and never under `_FEWEST`.
 _USUAL_FEWEST, _FEWEST = 1000, 16
 _MOST_STEPS = 100_000
-
-# How far a fixed truth may lie from the prior's support. For a discrete parameter it is a share of the spacing.
-_SUPPORT_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -135,6 +132,9 @@ def evaluate(
     decision_problem = controller.decision_problem
     fixed, cautions = _read_truth(decision_problem, truth)
     count, samples = settings.sizes(decision_problem, fixed)
+    # The baselines hold no rates, so they are no rivals to a policy that does.
+    has_rivals = not isinstance(decision_problem.goal, RatedDecision)
+    with_greedy &= has_rivals
     # The progress bar counts each scored episode twice: once simulated, and once replayed.
     passes = (2 + bool(samples) + 2 * bool(fixed)) * count + 4 * with_greedy * comparison_episodes(count)
     with progress_bar("evaluating", passes, progress) as bar:
@@ -153,12 +153,13 @@ def evaluate(
             result |= against_optimum(scores)
         if decision_problem.objective.is_priced:
             result |= against_fixed_horizons(scores.reward, scores.utility)
-        # A fixed study's size is set before the truth is known, so it is matched on draws from the prior.
-        size = matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
-        result |= {
-            "matching_fixed_size": size,
-            "experiments_saved": None if size is None else size - result["mean_stop"],
-        }
+        if has_rivals:
+            # A fixed study's size is set before the truth is known, so it is matched on draws from the prior.
+            size = matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
+            result |= {
+                "matching_fixed_size": size,
+                "experiments_saved": None if size is None else size - result["mean_stop"],
+            }
         if with_greedy:
             result |= against_greedy(scores, run)
         if samples:
@@ -243,7 +244,7 @@ def _checks(scores: Scores, stream: str) -> dict[str, Any]:
     controller = scores.controller
     result: dict[str, Any] = coverage(scores) | {"calibration": calibration(scores)} | reliability(scores)
     objective = controller.decision_problem.objective
-    if can_simulate(objective):
+    if can_simulate(objective) and not isinstance(objective, RatedDecision):
         result |= audit_stops(
             controller.decision_problem, scores.reference, scores.episodes.history, _informed_stops(scores), stream
         )
@@ -259,46 +260,5 @@ def _read_truth(
     decision_problem: DecisionProblem, truth: Mapping[str, Any] | None
 ) -> tuple[dict[str, Tensor], list[str]]:
     """The true values that the user has fixed, by name, and a warning for each that lies outside the prior."""
-    if truth is None:
-        return {}, []
-    if not isinstance(truth, Mapping):
-        raise StopwiseError(f"truth={truth!r} must give values by name, like {{'effect': 0}}.")
-    parameters = {each.name: each for each in decision_problem.model.parameters.parameters}
-    if unknown := [name for name in truth if name not in parameters]:
-        raise StopwiseError(f"The truth names {unknown[0]!r}, which is no parameter: choose among {list(parameters)}.")
-    places = {
-        name: choice.names.index(truth[name])
-        for name, choice in decision_problem.model.priors.choices.items()
-        if name in truth and choice.names and str(truth[name]) in choice.names
-    }
-    fixed = {name: _truth_value(parameters[name], places.get(name, given)) for name, given in truth.items()}
-    try:
-        check_truth(decision_problem.model, fixed)
-    except StopwiseError as error:
-        raise StopwiseError(f"The model is not defined at the truth {dict(truth)}. {error}") from error
-    return fixed, [
-        f"The truth {name}={value.tolist()} lies outside the prior, so the policy's posteriors cannot find it."
-        for name, value in fixed.items()
-        if not _is_in_support(parameters[name], value)
-    ]
-
-
-def _truth_value(parameter: Parameter, given: Any) -> Tensor:
-    wanted = f"finite numbers of shape {list(parameter.shape)}" if parameter.shape else "one finite number"
-    refusal = StopwiseError(f"The truth {parameter.name}={given!r} is not allowed: give {wanted}.")
-    try:
-        value = torch.as_tensor(given, dtype=torch.float64).expand(parameter.shape)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise refusal from error
-    if not value.isfinite().all():
-        raise refusal
-    return value
-
-
-def _is_in_support(parameter: Parameter, value: Tensor) -> bool:
-    at = parameter.coordinates(value)
-    slack = _SUPPORT_TOLERANCE / parameter.scale if parameter.discrete else _SUPPORT_TOLERANCE
-    within = (at >= parameter.low - slack) & (at <= parameter.high + slack)
-    if parameter.discrete:
-        within &= (parameter.coordinates(parameter.value(at)) - at).abs() <= slack
-    return bool(within.all())
+    fixed = read_truth(decision_problem.model, truth)
+    return fixed, truth_warnings(decision_problem.model, fixed)

@@ -172,6 +172,11 @@ class Tracker:
             key: value for key, value in result.items() if isinstance(value, int | float) and key != "format_version"
         }
         numbers |= {"coverage." + re.sub(r"[^\w.\- ]", "_", name): share for name, share in result["coverage"].items()}
+        for place, rate in enumerate(result.get("rates", [])):
+            figures = rate["achieved"], *rate["interval"], rate["held"]
+            numbers |= zip(
+                (f"rates.{place}.{key}" for key in ("achieved", "low", "high", "held")), figures, strict=True
+            )
         with self._tolerating_failure():
             self._send_curves(curves)
             self._send_metrics([(0, numbers)])

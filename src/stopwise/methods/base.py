@@ -21,6 +21,7 @@ class Method(ABC):
     longest_horizon = 100
     may_be_gaussian = True  # whether `belief=auto` may pick the exact Gaussian update
     plans_for_pending = True  # whether it can be trained with a batch or a delay
+    holds_rates = False  # whether it can find the multipliers of a `RatedDecision`
     # A method that has nothing to learn gives its designer here.
     untrained: Callable[[DecisionProblem], Designer] | None = None
 

@@ -17,6 +17,7 @@ from stopwise.beliefs.particles import Particles
 from stopwise.emulator.declaration import built_model
 from stopwise.goals.base import Goal
 from stopwise.goals.information import Information
+from stopwise.goals.rates import RatedDecision
 from stopwise.methods.base import Method
 from stopwise.model.checks import check_problem
 from stopwise.model.costs import Constant, Cost, check_cost
@@ -48,6 +49,11 @@ def prepare(
         raise StopwiseError(
             f"{timing} leaves readings pending, but this method learns only from readings "
             "that come at once: use method=tuned or greedy."
+        )
+    if method and isinstance(goal, RatedDecision) and not method.holds_rates:
+        raise StopwiseError(
+            f"The method {type(method).__name__.lower()} cannot hold rates, since that takes a plan for the whole "
+            "study with a price on each error: use method=tuned or exact."
         )
     model = built_model(problem, progress)
     model = resume(model) if resume else model

@@ -56,6 +56,7 @@ _PORTABLE = "To avoid that, make it a class in a module of the working folder, w
 _BUILT_IN = {
     "best_arm": "stopwise.problems.best_arm:BestArm",
     "cart_pole": "stopwise.problems.cart_pole:CartPole",
+    "group_sequential": "stopwise.problems.group_sequential:GroupSequential",
     "linear_gaussian": "stopwise.problems.linear_gaussian:LinearGaussian",
     "location_finding": "stopwise.problems.location_finding:LocationFinding",
     "nonlinear": "stopwise.problems.nonlinear:Nonlinear",
@@ -72,6 +73,7 @@ _BUILT_IN = {
     "decision": "stopwise.goals.decision:Decision",
     "information": "stopwise.goals.information:Information",
     "precision": "stopwise.goals.precision:Precision",
+    "rated_decision": "stopwise.goals.rates:RatedDecision",
     "variance": "stopwise.goals.variance:Variance",
     "gaussian": "stopwise.beliefs.gaussian:Gaussian",
     "grid": "stopwise.beliefs.grid:Grid",
