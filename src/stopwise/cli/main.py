@@ -111,7 +111,10 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="fix a parameter's true value; may be repeated",
+        help="fix a parameter's true value; may be repeated. NAME=A,B,C gives a table of operating characteristics",
+    )
+    evaluate.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the operating characteristics (.png, .pdf or .svg)"
     )
     for command in advise, serve:
         _add_file_options(command)
