@@ -8,6 +8,8 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from stopwise.goals.rates import achieved_in_words
+
 Result = Mapping[str, Any]
 _Rows = list[tuple[str, str]]
 
@@ -190,6 +192,7 @@ def _findings(result: Result) -> _Rows:
             f"{result['wrong_share']:.1%} ± {result['wrong_share_se']:.1%} ({_shares(result['wrong_action_shares'])})"
         )
         rows += [("action taken", _shares(result["action_shares"])), ("wrong action", wrong)]
+    rows += [("rate", achieved_in_words(each)) for each in result.get("rates", [])]
     if "target_met_share" in result:
         rows.append(("target met", f"{result['target_met_share']:.1%} of campaigns"))
     for name, sd in result.get("sd", {}).items():
