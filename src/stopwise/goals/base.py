@@ -24,6 +24,7 @@ from stopwise.model.costs import Cost
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
+from stopwise.model.rewards import has_rewards
 
 # The values of `forced`: a forced continuation, a free choice and a forced stop.
 CONTINUE, FREE, STOP = 1.0, 0.0, -1.0
@@ -41,7 +42,7 @@ class Goal(Component):
     The user's instance holds only its arguments, so it can serve several problems. `objective` makes a copy that is
     set up for one problem, and the other methods are called on that copy.
 
-    The user's utility is `origin + unit * (value + costs)`. Choose a `unit` that makes values of order 1.
+    The user's utility is `origin + unit * (value + costs + rewards)`. Choose a `unit` that makes values of order 1.
     """
 
     name: str
@@ -52,6 +53,7 @@ class Goal(Component):
     # The attributes below are optional. They tell training and evaluation about the shape of the goal.
 
     # How gains behave.
+    has_gains = True  # Readings can change the terminal value. If not, no gain is estimated.
     typical_gain_share = 1.0  # The order of one experiment's gain, as a share of the value scale.
     gain_is_floor = True  # The one-step gain is what one more experiment and then a stop would earn.
     has_plateaus = False  # One experiment is often worth nothing although several are worth much.
@@ -73,6 +75,8 @@ class Goal(Component):
         objective = copy.copy(self)
         objective.model, objective.horizon = model, horizon
         objective.set_up(model, cost, horizon)
+        if has_rewards(model):  # One experiment may show where a later one earns.
+            objective.returns_diminish = False
         return objective
 
     def set_up(self, model: Model, cost: Cost, horizon: int) -> None:
