@@ -19,16 +19,17 @@ from conformance import cases, referee, verdicts
 MOST_OUTCOMES = 3  # that the referee integrates together
 # As a share of the gain of all the experiments together: the referee's own error in a difference, and the fantasies'.
 SLACK = 0.03
+NO_DESIGN = {"x": "none"}
 DECIDE = """designs = [[row[name] for name in row if name == "x"] for row in rows + pending]
 readings = [[row[name] for name in row if name != "x"] for row in rows]
 advice = policy.decide(designs, readings)"""
 
 
 def with_pending(judge, pending):
-    """A referee whose experiment is the pending ones together with the design, or without one if it is None."""
+    """A referee whose experiment is the pending ones together with the design, if there is one."""
 
     def likelihood(theta, design, state):
-        designs = pending if design.get("x", 0) is None else [*pending, design]
+        designs = pending if design is NO_DESIGN else [*pending, design]
         outcomes = [judge.problem.likelihood(theta, each, state) for each in designs]
         return {(place, name): each for place, part in enumerate(outcomes) for name, each in part.items()}
 
@@ -58,7 +59,7 @@ def draw(seed, index):
         pending = [best, case.survey[rng.integers(len(case.survey))][0]][:count]
         joint = with_pending(case.judge, pending)
         with contextlib.suppress(referee.Unresolved):
-            alone = joint.gain(case.goal, {"x": None})
+            alone = joint.gain(case.goal, NO_DESIGN)
             survey = [(design, gain - alone) for design, gain in joint.survey(case.goal)]
             study = cases.priced(rng, replace(case.study, spare=count + 2), survey, case.floor + SLACK * alone / 100)
 
