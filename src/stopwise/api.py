@@ -59,6 +59,7 @@ def train(
         cost: the cost of an experiment, at most 0 and in the goal's unit. Give a number, a list with one for each
             stage, a `stopwise.Cost`, or a function of (design, state).
         goal: what stopping earns. "information" is in nats, and "decision" needs the problem's `payoffs`.
+            Under "reward" it earns nothing, and only the problem's `reward` counts, which adds to any goal.
             "variance" is `stopwise.Variance()`, which may also weight names; `stopwise.Precision` sets targets for sds.
         seed: the seed of every random choice in training.
         method: "tuned", "paper", "sac", "greedy" or "random", each with the command line's defaults.

@@ -40,8 +40,10 @@ NEEDS = {
     "problem=custom": ["problem._target_=support.Decay", "+problem.noise=0.5"],
     "cost=custom": ["cost._target_=stopwise.costs.Constant"],
     "goal=precision": ["goal.targets={theta:0.3}"],
+    "goal=reward": ["problem=bandit"],
 }
 NOT_INFORMATION = ["goal=decision", "goal=precision", "goal=variance", "problem=best_arm", "problem=wald"]
+NOT_INFORMATION += ["goal=reward", "problem=bandit"]
 FAULTY = """
 import torch, stopwise
 from torch.distributions import Normal, Uniform
@@ -136,7 +138,7 @@ def test_the_summary_says_when_stopping_adds_nothing(cost, note, work, cli):
         ("iterations=0", "iterations=0"),
         ("episodes=2.5", "episodes=2.5"),
         ("seed=-1", "seed=-1"),
-        ("problem=linear", "problem=linear is unknown: choose one of best_arm, cart_pole"),
+        ("problem=linear", "problem=linear is unknown: choose one of bandit, best_arm, cart_pole"),
         ("multirun=typo", "multirun=typo is unknown"),
         ("horizn=3", "horizn=3 sets an unknown key"),
         ("+horizn=3", "horizn is an unknown key"),

@@ -15,10 +15,12 @@ from stopwise.acquisition.gain import Estimate, Estimator, ExpectedGain, Gain
 from stopwise.acquisition.gaussian import GaussianGain, has_closed_form
 from stopwise.acquisition.particle_table import ParticleGain, sums_over_particles
 from stopwise.acquisition.presets import Accuracy, adapted, shared_out
+from stopwise.acquisition.rewards import ExpectedReward
 from stopwise.acquisition.tabulated_gain import tabulated_gain
 from stopwise.beliefs.base import BeliefState
 from stopwise.goals.base import TerminalValue
 from stopwise.model.history import History
+from stopwise.model.rewards import has_rewards
 from stopwise.model.spaces import DesignSpace
 from stopwise.process.state import State
 
@@ -31,9 +33,9 @@ class Candidates(NamedTuple):
 
     design: Tensor  # [B, C, d]
     gain: Tensor  # expected from that one experiment, [B, C]
-    cost: Tensor
+    cost: Tensor  # with the expected reward, if the problem has one, so it may be positive
     score: Tensor  # what the search maximises
-    hints: Tensor  # the goal's further features for a critic, [B, C, H]
+    hints: Tensor  # the goal's further features for a critic, and then any reward's sd, [B, C, H]
     error: Tensor  # the estimator's own estimate of the gain's error
 
     @property
@@ -94,14 +96,18 @@ class AcquisitionFunction:
     ) -> None:
         self.state, self.rows, self.score = state, rows, score
         accuracy = accuracy and adapted(accuracy, state.decision_problem, state.is_shared)
+        self.reward = ExpectedReward(state, rows, accuracy) if has_rewards(state.model) else None
+        accuracy = accuracy if state.objective.has_gains else None
         self.gain = accuracy and _gain_in(state, rows, accuracy, estimator or _best_estimator)
 
     def cost(self, designs: Tensor, subset: Tensor) -> Tensor:
-        """The cost [L, C], as a reward: negative, and -∞ for a forbidden design."""
-        constraints = self.state.constraints
+        """The cost [L, C], which is negative, plus any expected reward. It is -∞ for a forbidden design."""
+        constraints, cost = self.state.constraints, self._price(designs, subset)
+        if self.reward:
+            cost = cost + self.reward(designs, subset).mean
         if not constraints.exist:
-            return self._price(designs, subset)
-        return self._price(designs, subset).masked_fill(~constraints.permit(designs, self.rows[subset]), -math.inf)
+            return cost
+        return cost.masked_fill(~constraints.permit(designs, self.rows[subset]), -math.inf)
 
     def _price(self, designs: Tensor, subset: Tensor) -> Tensor:
         state = self.state
@@ -124,10 +130,14 @@ class AcquisitionFunction:
 
     def _evaluated(self, designs: Tensor, subset: Tensor) -> Candidates:
         cost = self._price(designs, subset)
+        if reward := self.reward and self.reward(designs, subset):
+            cost = cost + reward.mean
         if self.gain:
             gain, error, hints = self.gain(designs, subset, cost)
         else:
             gain, error, hints = torch.zeros_like(cost), torch.zeros_like(cost), cost.new_zeros(*cost.shape, 0)
+        if reward:
+            error, hints = error + reward.error, torch.cat([hints, reward.sd[..., None]], -1)
         candidates = Candidates(designs, gain, cost, gain + cost, hints, error)
         return candidates._replace(score=self.score(candidates, self.rows[subset])) if self.score else candidates
 

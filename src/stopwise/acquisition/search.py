@@ -286,7 +286,7 @@ def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
 
 def _negligible(found: Candidates) -> Tensor:
     """The error that does not matter. A free experiment is run whatever its gain."""
-    return (_LEAST_ERROR - _COST_TOLERANCE * found.cost).where(found.cost < 0, LEAST_GAIN)
+    return (_LEAST_ERROR + _COST_TOLERANCE * found.cost.abs()).where(found.cost != 0, LEAST_GAIN)
 
 
 def careful_search(state: State, rows: Tensor) -> Candidates:

@@ -125,7 +125,7 @@ class RunFolder:
     def save_evaluation(self, evaluation: Evaluation, curves: list[dict[str, float]]) -> None:
         scores, buffer = evaluation.scores, io.BytesIO()
         objective, episodes = scores.episodes.objective, scores.episodes
-        reward = objective.earned(episodes.value) + objective.unit * episodes.spent
+        reward = objective.earned(episodes.value) + objective.unit * (episodes.spent + episodes.earned)
         arrays = {"utility": scores.utility, "stage": scores.stage.short()}
         arrays |= {"designs": episodes.designs[:_KEPT_EPISODES], "reward": reward[:_KEPT_EPISODES]}
         tables: dict[str, Any] = {name: tensor.numpy() for name, tensor in arrays.items()}

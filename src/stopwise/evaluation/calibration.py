@@ -90,7 +90,9 @@ def calibration(scores: Scores) -> list[dict[str, float]]:
     """
     objective, rows = scores.episodes.objective, []
     gain = objective.unit * scores.episodes.gain
-    reward = scores.reward if objective.is_priced else objective.unit * scores.replay.value + scores.spent
+    reward = (
+        scores.reward if objective.is_priced else objective.unit * scores.replay.value + scores.spent + scores.earned
+    )
     for stage in range(gain.shape[1]):
         if (here := scores.stage >= stage).any():
             next_stop = stage + 1 + stopping_stage(scores.stops[here, stage + 1 :])

@@ -37,6 +37,7 @@ from stopwise.evaluation.characteristics import characteristics
 from stopwise.evaluation.scoring import Scores, score
 from stopwise.goals.information import Information
 from stopwise.goals.rates import RatedDecision
+from stopwise.model.rewards import has_rewards
 from stopwise.model.truths import read_truth, truth_warnings
 from stopwise.policy.controller import Controller
 from stopwise.policy.policy import Policy, controller_of
@@ -152,8 +153,8 @@ def evaluate(
         if not fixed:
             result |= against_optimum(scores)
         if decision_problem.objective.is_priced:
-            result |= against_fixed_horizons(scores.reward, scores.utility)
-        if has_rivals:
+            result |= against_fixed_horizons(scores.fixed_horizon_utility, scores.utility)
+        if has_rivals and not has_rewards(decision_problem.model):  # Experiments that earn are nothing to save.
             # A fixed study's size is set before the truth is known, so it is matched on draws from the prior.
             size = matching_fixed_size(score(controller, count, stream, {}, bar.update) if fixed else scores)
             result |= {
@@ -209,10 +210,13 @@ def _outcomes(scores: Scores) -> dict[str, Any]:
     """The entries that every result has (utility, cost, information and stopping stage), and the goal's own."""
     decision_problem, cost = scores.controller.decision_problem, scores.at_stop(scores.spent)
     result: dict[str, Any] = entry("utility", scores.utility) | entry("cost", cost)
+    payoff = scores.utility - cost - scores.total_earned
+    if has_rewards(decision_problem.model):
+        result |= entry("rewards", scores.total_earned)
     if isinstance(decision_problem.goal, Information):
-        result |= entry("information", scores.utility - cost)
+        result |= entry("information", payoff)
     else:
-        result |= entry("payoff", scores.utility - cost)
+        result |= entry("payoff", payoff if decision_problem.objective.has_gains else torch.zeros_like(payoff))
         result |= entry("information", scores.at_stop(scores.replay.information))
     result |= entry("mean_stop", scores.stage)
     result["stop_counts"] = scores.stage.bincount(minlength=decision_problem.horizon + 1).tolist()
@@ -225,7 +229,7 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
     lower, upper = contrastive_bounds(
         scores.controller.decision_problem.model, scores.episodes, samples, stream, on_block
     )
-    reward = lower + scores.spent
+    reward = lower + scores.spent + scores.earned
     result = entry("spce", scores.at_stop(lower)) | entry("snmc", scores.at_stop(upper))
     result |= {"contrastive_samples": samples} | entry("spce_utility", scores.at_stop(reward))
     fixed = against_fixed_horizons(reward, scores.at_stop(reward))
@@ -250,7 +254,9 @@ def _checks(scores: Scores, stream: str) -> dict[str, Any]:
         )
         if controller.checks_its_stops:  # The other rules stop where the user told them to.
             result["warnings"] += audit_warnings(result)
-    if objective.gain_is_floor and not scores.fixed:  # A predicted gain is an average over the posterior.
+    if (
+        objective.gain_is_floor and objective.has_gains and not scores.fixed
+    ):  # A predicted gain is an average over the posterior.
         comparisons = one_step_gains(scores)
         result |= {"one_step_gain": comparisons, "warnings": result["warnings"] + calibration_warnings(comparisons)}
     return result

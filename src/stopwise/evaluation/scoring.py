@@ -15,10 +15,12 @@ from torch import Tensor
 from stopwise._utils.randomness import derive_seed
 from stopwise._utils.statistics import control_coefficients
 from stopwise.beliefs.base import InferenceMethod, blocks
+from stopwise.evaluation.rewards import earned_at_truth, explained_by, oracle_control
 from stopwise.goals.base import BLOCKED
 from stopwise.model.history import History
 from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
+from stopwise.model.rewards import has_rewards
 from stopwise.policy.controller import Controller
 from stopwise.policy.stopping import stops_in
 from stopwise.process.episodes import Episodes, World, at_stage, join, simulate, stopping_stage
@@ -94,8 +96,37 @@ class Scores:
         return self.episodes.objective.unit * self.episodes.spent.double()
 
     @cached_property
+    def earned(self) -> Tensor:
+        """The problem's rewards so far, at the true parameters."""
+        if not has_rewards(self.controller.decision_problem.model):
+            return torch.zeros_like(self.spent)
+        return earned_at_truth(self.controller.decision_problem, self.episodes, self.theta)
+
+    @cached_property
+    def _reward_noise(self) -> tuple[Tensor, Tensor]:
+        """The part of `earned` that is due to an easy or a hard truth: by stage, and at the stop [B]. Its mean is 0."""
+        if self.fixed or not has_rewards(self.controller.decision_problem.model):
+            return torch.zeros_like(self.spent), torch.zeros_like(self.spent[:, 0])
+        control = oracle_control(self.controller.decision_problem, self.theta)
+        noise = explained_by(control, torch.cat([self.earned, self.at_stop(self.earned)[:, None]], 1))
+        return noise[:, :-1], noise[:, -1]
+
+    @property
+    def total_earned(self) -> Tensor:
+        """The rewards up to the stop, with less noise, [B]."""
+        return self.at_stop(self.earned) - self._reward_noise[1]
+
+    @cached_property
     def reward(self) -> Tensor:
-        """What stopping earns, costs included."""
+        """What stopping earns, costs and rewards included."""
+        return self._without_rewards() + self.earned
+
+    @property
+    def fixed_horizon_utility(self) -> Tensor:
+        """`reward` with less noise. Unlike that, it has the right mean only at a stage that is fixed beforehand."""
+        return self.reward - self._reward_noise[0]
+
+    def _without_rewards(self) -> Tensor:
         objective = self.episodes.objective
         if self.fixed and (realised := objective.earned_at(self.theta, self.replay.traits)) is not None:
             return realised + self.spent
@@ -109,7 +140,7 @@ class Scores:
     @property
     def utility(self) -> Tensor:
         """The reward at the stopping stage, [B]."""
-        return self.at_stop(self.reward)
+        return self.at_stop(self.reward) - self._reward_noise[1]
 
     @property
     def has_control_variates(self) -> bool:

@@ -99,7 +99,7 @@ class Learner(pl.LightningModule):
 
     def summarise(self, episodes: Episodes, stage: Tensor) -> dict[str, float]:
         objective = episodes.objective
-        reward = objective.earned(episodes.value) + objective.unit * episodes.spent
+        reward = objective.earned(episodes.value) + objective.unit * (episodes.spent + episodes.earned)
         return {
             "reward": float(at_stage(reward, stage).mean()),
             "stop_stage": float(stage.float().mean()),

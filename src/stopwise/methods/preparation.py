@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, require_count
 from stopwise._utils.terminal import if_slow
+from stopwise.acquisition.function import Candidates
 from stopwise.acquisition.presets import PILOT_SEARCH
 from stopwise.acquisition.search import search
 from stopwise.beliefs.automatic import choose_belief, pilot_grid
@@ -24,6 +25,7 @@ from stopwise.model.costs import Constant, Cost, check_cost
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Problem
+from stopwise.model.rewards import check_rewards, has_rewards
 from stopwise.policy.designers import Proposal, one_step_proposal
 from stopwise.process.episodes import simulate
 from stopwise.process.state import IMMEDIATE, MAX_HORIZON, DecisionProblem, State, Timing
@@ -58,7 +60,9 @@ def prepare(
     model = built_model(problem, progress)
     model = resume(model) if resume else model
     stages = _checked_horizon(model, problem.default_horizon if horizon is None else horizon, method)
-    check_cost(cost, model, check_problem(model, stages))
+    trial = check_problem(model, stages)
+    check_cost(cost, model, trial)
+    check_rewards(model, trial)
     goal = goal or Information()
     goal.objective(model, cost, stages).check()
     pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
@@ -86,6 +90,11 @@ class _TooCoarse(Exception):
     """A pilot's grid does not resolve its posteriors."""
 
 
+def _gain_or_reward(candidates: Candidates, rows: Tensor) -> Tensor:
+    """Half of a pilot's episodes seek information. The others seek rewards, and so keep to a few designs."""
+    return candidates.gain.where(rows[:, None] % 2 == 0, candidates.cost)
+
+
 def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
     """Greedy designs, whose posteriors are about as narrow as any policy's. It tries a grid before particles."""
     episodes, most = (_BRIEF_EPISODES, _BRIEF_STAGES) if brief else (_PILOT_EPISODES, _PILOT_STAGES)
@@ -101,7 +110,7 @@ def _pilot(model: Model, horizon: int, brief: bool, progress: bool) -> Pilot:
         def propose(state: State) -> Proposal:
             next(ticks, None)
             require_resolved(state.posteriors.unreliable)
-            return one_step_proposal(search(state, PILOT_SEARCH))
+            return one_step_proposal(search(state, PILOT_SEARCH, score=_gain_or_reward if has_rewards(model) else None))
 
         with contextlib.closing(ticks):
             free = DecisionProblem(model, Constant(0.0), stages, belief)

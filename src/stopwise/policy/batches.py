@@ -146,6 +146,7 @@ def _exchanged(state: State, designs: Tensor, designer: Designer, propose: Propo
         own[:, place] = new
         (in_place, allowed), as_last = _with_all_pending(part, own), _with_pending(others, new)
         better &= allowed & _is_same(in_place.spent[:, None], as_last.spent[:, None])
+        better &= _is_same(in_place.earned[:, None], as_last.earned[:, None])
         better &= _is_same(in_place.physical, as_last.physical)
         designs[rows[better], place] = new[better]
         failures[rows] = (failures[rows] + 1).where(~better, 0)

@@ -20,6 +20,7 @@ from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 from stopwise.model.outcomes.densities import IMPOSSIBLE, is_discrete, log_density, log_prob, unvalidated, unwrap
 from stopwise.model.problem import Values
+from stopwise.model.rewards import has_rewards, rewards_at
 from stopwise.process.state import DecisionProblem
 
 _EPISODES = 24
@@ -109,6 +110,9 @@ def _behaviour(decision_problem: DecisionProblem, inputs: dict[str, Any]) -> dic
         behaviour["distribution of conditions"] = [model.conditions.spread(_EPISODES)]
     if model.constraints(history).exist:
         behaviour["rule"] = [_permitted(model, history.until(stage)) for stage in stages]
+    if has_rewards(model):
+        experiments = [(history.designs[:, stage], history.physical[:, stage], stage) for stage in stages]
+        behaviour["reward"] = [rewards_at(model, theta, *each) for each in experiments]
     hooks = decision_problem.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
     behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
     return {

@@ -54,6 +54,7 @@ _PORTABLE = "To avoid that, make it a class in a module of the working folder, w
 
 # The short names by which a manifest knows the built-in parts. They never change, wherever a class moves.
 _BUILT_IN = {
+    "bandit": "stopwise.problems.bandit:Bandit",
     "best_arm": "stopwise.problems.best_arm:BestArm",
     "cart_pole": "stopwise.problems.cart_pole:CartPole",
     "group_sequential": "stopwise.problems.group_sequential:GroupSequential",
@@ -74,6 +75,7 @@ _BUILT_IN = {
     "information": "stopwise.goals.information:Information",
     "precision": "stopwise.goals.precision:Precision",
     "rated_decision": "stopwise.goals.rates:RatedDecision",
+    "reward": "stopwise.goals.reward:Reward",
     "variance": "stopwise.goals.variance:Variance",
     "gaussian": "stopwise.beliefs.gaussian:Gaussian",
     "grid": "stopwise.beliefs.grid:Grid",

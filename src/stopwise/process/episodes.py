@@ -75,6 +75,7 @@ class Episodes(Generic[Record]):
     value: Tensor  # of stopping, before costs, [B, N + 1]
     known_value: Tensor  # the same by the readings that had come, [B, N + 1]
     spent: Tensor  # [B, N + 1]
+    earned: Tensor  # the rewards so far, as the policy expected them, [B, N + 1]
     forced: Tensor  # [B, N + 1]
     unreliable: Tensor  # [B, N + 1]
     rise: Tensor  # what each experiment added to the terminal value, [B, N]
@@ -92,17 +93,17 @@ class Episodes(Generic[Record]):
     @property
     def reward(self) -> Tensor:
         """The terminal reward of stopping at each stage, [B, N + 1]."""
-        return self.value + self.spent
+        return self.value + self.spent + self.earned
 
     @property
     def known_reward(self) -> Tensor:
         """The terminal reward as a stopping rule saw it before each experiment, [B, N]."""
-        return (self.known_value + self.spent)[:, :-1]
+        return (self.known_value + self.spent + self.earned)[:, :-1]
 
     @property
     def step_reward(self) -> Tensor:
         """The incremental reward of each experiment, [B, N]."""
-        return self.rise + self.spent.diff()
+        return self.rise + self.spent.diff() + self.earned.diff()
 
     @property
     def stages(self) -> Tensor:
@@ -237,7 +238,7 @@ def _run(
         forced = informed.terminal.forced if known.stage == horizon else known.forced
         values = {"physical": informed.physical, "value": informed.terminal.value, "spent": informed.spent}
         values |= {"known_value": known.terminal.value, "forced": forced, "unreliable": informed.posteriors.unreliable}
-        write(values, known.stage, horizon + 1)
+        write(values | {"earned": known.earned}, known.stage, horizon + 1)
 
     simulation = Simulation.starting(state)
     arrive()
@@ -281,8 +282,8 @@ def _written(table: Any, values: Any, rows: Tensor, column: int, shape: tuple[in
 def require_finite(action: Action, stage: int) -> None:
     if not (action.design.isfinite().all() and action.gain.isfinite().all()):
         raise StopwiseError(
-            f"The policy's design or gain is NaN at stage {stage}: the likelihood or the cost is NaN at a design "
-            "it tried, or training has diverged, in which case lower the learning rate."
+            f"The policy's design or gain is NaN at stage {stage}: the likelihood, the cost or the reward is NaN at a "
+            "design it tried, or training has diverged, in which case lower the learning rate."
         )
 
 

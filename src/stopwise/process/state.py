@@ -24,7 +24,9 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import MISSING
 from stopwise.model.problem import Values
+from stopwise.model.rewards import has_rewards
 from stopwise.process.fantasies import Pending, fantasy_count, likely_readings
+from stopwise.process.rewards import SIMULATED_DRAWS, PosteriorRewards
 
 MAX_HORIZON = 10_000
 _ENOUGH_PROBABILITY = 0.9  # A goal's forced stop comes early if the pending readings are this likely to bring it.
@@ -129,6 +131,7 @@ class State:
         posteriors: the belief state, given the readings that have come.
         planned: the experiments that the policy has chosen and not yet started.
         spent: the costs of all the experiments started, in the objective's unit, [B]. Costs are negative, and added.
+        earned: their rewards, likewise, each as it was expected when the experiment started, [B].
         stopped: whether the policy has already chosen to stop, in a simulation that runs on past that, [B].
         seed: fixes the particles and the candidate designs.
         simulated: False when the readings are real.
@@ -150,11 +153,12 @@ class State:
         self.pending: tuple[Pending, ...] = ()
         self.planned: Batch | None = None
         self.posteriors = decision_problem.belief.start(decision_problem.model, count, seed, device=device)
-        self.spent = torch.zeros(count, device=device)
+        self.spent, self.earned = torch.zeros(count, device=device), torch.zeros(count, device=device)
         self.stopped = torch.zeros(count, dtype=torch.bool, device=device)
         self._terminal: TerminalValue | None = None
         self._constraints: DesignConstraints | None = None
         self._fantasies: Fantasies | None = None
+        self._posterior_rewards: PosteriorRewards | None = None
         # The belief before the oldest pending experiment, which is kept only once a later reading has come.
         self._settled: BeliefState | None = None
         self._absorbed = 0  # the stages up to the latest reading that came at once
@@ -181,13 +185,14 @@ class State:
         twin.posteriors, twin._settled = self.posteriors.take(rows), self._settled and self._settled.take(rows)
         twin.pending = tuple(Pending(stage, None if idle is None else idle[rows]) for stage, idle in self.pending)
         twin.planned = self.planned and self.planned.rows(rows)
-        twin.spent, twin.stopped = self.spent[rows], torch.zeros_like(self.stopped[rows])
+        twin.spent, twin.earned = self.spent[rows], self.earned[rows]
+        twin.stopped = torch.zeros_like(self.stopped[rows])
         return twin
 
     def _moved(self, history: History) -> "State":
         """A copy with another history, and without what was computed from the old one. It shares the belief state."""
         twin = copy.copy(self)
-        twin.history, twin._terminal, twin._fantasies = history, None, None
+        twin.history, twin._terminal, twin._fantasies, twin._posterior_rewards = history, None, None, None
         return twin
 
     def set_conditions(self, conditions: Tensor) -> None:
@@ -270,8 +275,16 @@ class State:
 
     @property
     def reward(self) -> Tensor:
-        """The terminal reward r_T: what stopping now would earn, costs included, [B]."""
-        return self.terminal.value + self.spent
+        """The terminal reward r_T: what stopping now would earn, costs and rewards included, [B]."""
+        return self.terminal.value + self.spent + self.earned
+
+    @property
+    def posterior_rewards(self) -> PosteriorRewards:
+        """Gives the expected rewards of designs, for a problem that has a `reward`."""
+        if self._posterior_rewards is None:
+            arguments = self.posteriors, self.history, SIMULATED_DRAWS, self.objective.unit
+            self._posterior_rewards = PosteriorRewards.of(*arguments)
+        return self._posterior_rewards
 
     @property
     def constraints(self) -> DesignConstraints:
@@ -364,6 +377,9 @@ def _paid(state: State, experiment: Experiment, history: History) -> Transition:
         cost = cost.masked_fill(experiment.idle, 0)
     paid = state._moved(history)
     paid.spent, paid.planned = state.spent + cost, state.planned and state.planned.rest()
+    if has_rewards(state.model):
+        reward = state.posterior_rewards(experiment.design[:, None], state.physical, state.stage, state.rows).mean[:, 0]
+        paid.earned = state.earned + (reward if experiment.idle is None else reward.masked_fill(experiment.idle, 0))
     return Transition(paid, cost)
 
 
