@@ -4,8 +4,9 @@ One experiment's gain is its expected value of sample information (Raiffa and Sc
 knowledge gradient. The value scale is the expected value of perfect information.
 """
 
+import copy
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -81,10 +82,14 @@ class Decision(Goal):
         self._regrets = payoffs.amax(0) - payoffs[leader]
         self.origin, self.unit = float(origin), float(self._regrets.mean())
         if self.unit == 0:
-            raise StopwiseError(
-                f"{self._hook.place}: no action beats {self.actions[leader]!r} anywhere in the prior, so no "
-                "experiment can change the decision. Check the payoffs' signs, or widen the prior."
-            )
+            self.unit = self.unit_without_regret(self.actions[leader])
+
+    def unit_without_regret(self, leader: str) -> float:
+        """Return the unit for payoffs under which one action is always best, or refuse them."""
+        raise StopwiseError(
+            f"{self._hook.place}: no action beats {leader!r} anywhere in the prior, so no "
+            "experiment can change the decision. Check the payoffs' signs, or widen the prior."
+        )
 
     def _payoffs(self, theta: Values) -> Tensor:
         """Return each action's payoff in the user's unit, [B, A, M]."""
@@ -156,7 +161,7 @@ class DecisionValue(TerminalValue):
         means, best, chances, sd = payoffs
         value, self.leader = means.max(1)
         super().__init__(value)
-        self.objective, self.centre, self.means = objective, centre, means
+        self.objective, self.centre, self.means, self.chances = objective, centre, means, chances
         self.tabulator, self.linear = objective.tabulate, linear
         self.value_scale = self.scale = (best - value).clamp(min=0) + _LEAST_VALUE_SCALE
         leading = torch.zeros_like(means).scatter(1, self.leader[:, None], 1)
@@ -177,6 +182,13 @@ class DecisionValue(TerminalValue):
         self.martingales = torch.cat([means, best[:, None]], 1)
         self.control_coefficients = torch.nn.functional.pad(by_action, (0, 1, 0, 1))
         self.control_coefficients[:, -1, -1] = 1
+
+    def taking(self, actions: Tensor) -> Self:
+        """Return the value of stopping with these actions [B] in the leaders' place."""
+        other = copy.copy(self)
+        other.leader, other.value = actions, self.means.gather(1, actions[:, None])[:, 0]
+        other.chance_wrong = (1 - self.chances.gather(1, actions[:, None])[:, 0]).clamp(0, 1)
+        return other
 
     def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
         """The functions are the payoffs, and the start is each expected payoff less the leader's."""
