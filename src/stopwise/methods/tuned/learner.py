@@ -58,6 +58,7 @@ _ALTERNATIVES_ITERATIONS = 12  # however many there are, since they share what i
 _EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
 _TRIAL_ITERATIONS = 5  # of a trial run, which shows whether a long one is needed
 _STEPS_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 4096, 256, 1024
+_PENDING_DIVISOR = 2  # of the episodes, where pending readings make each one several times dearer
 _CRITIC_STEPS_PER_DIMENSION, _MOST_CRITIC_STEPS = 20, 200
 _CRITIC_STEPS_PER_ACTOR_STEP = 5
 
@@ -141,8 +142,9 @@ class Tuned(Method):
             iterations = _DIMINISHING_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
         else:
             iterations = _ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
-        episodes = max(_FEWEST_EPISODES, min(_MOST_EPISODES, _STEPS_PER_ITERATION // decision_problem.horizon))
-        return min(iterations, _MOST_ITERATIONS), episodes
+        episodes = min(_MOST_EPISODES, _STEPS_PER_ITERATION // decision_problem.horizon)
+        episodes //= 1 if decision_problem.timing.is_immediate else _PENDING_DIVISOR
+        return min(iterations, _MOST_ITERATIONS), max(_FEWEST_EPISODES, episodes)
 
     def shares_across_alternatives(self, decision_problem: DecisionProblem) -> bool:
         return self.one_step_gain and has_many_alternatives(decision_problem)
