@@ -6,6 +6,7 @@ they pass through is kept, as in waste-free SMC (Dau and Chopin, 2022). The evid
 sampling (Meng and Wong, 1996). The chains are checked against each other, and against independent replicate runs.
 """
 
+import copy
 import math
 
 import torch
@@ -48,6 +49,12 @@ class Enlargement:
         self._large: HamiltonianBeliefState | None = None
         self._origin: HamiltonianBeliefState | None = None
         self._disagreements: list[str] = []
+
+    def copy(self) -> "Enlargement":
+        """A copy that goes on independently."""
+        twin = copy.copy(self)
+        twin._large = self._large and self._large.copy()
+        return twin
 
     def note(self, small: HamiltonianBeliefState, stage: int) -> None:
         """Call this after each update. In a batch every stage is a checkpoint, so no episode affects another."""

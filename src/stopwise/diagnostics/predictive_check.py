@@ -5,6 +5,7 @@ the earlier ones. `PredictiveCheck` scores a single reading as an outlier. `EPro
 whole fit the model, by a test that stays valid however often it is consulted (Ramdas et al., 2023).
 """
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -51,6 +52,12 @@ class PredictiveCheck:
 
     def __init__(self, model: Model, replicates: int) -> None:
         self._predictive, self.e_process = _Predictive(model, replicates), EProcess()
+
+    def copy(self) -> "PredictiveCheck":
+        """A copy that goes on independently."""
+        twin = copy.copy(self)
+        twin.e_process = copy.copy(self.e_process)
+        return twin
 
     def check(self, posteriors: BeliefState, history: History, updated: BeliefState | None = None) -> Finding:
         """Score the history's last reading, and add it to the e-process. The posteriors are those before it.

@@ -5,7 +5,8 @@ one resolves it, and otherwise with many particles, which are compared with inde
 parameters and a differentiable likelihood, a small set follows the rows by gradient moves, and is enlarged at the end.
 """
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -70,12 +71,28 @@ class Screening:
 
     With a single history, each reading is checked against the ones before. With `leave_out`, incredible ones are
     ignored. The result does not depend on whether the rows came together or one at a time.
+
+    Attributes:
+        checkpoints: the stages before which it keeps its work, so that it can be `rewound` to them.
     """
 
     def __init__(self, model: Model, count: int, leave_out: bool) -> None:
         self._model, self._count, self.leave_out = model, count, leave_out
         self._gaussian = None if obstacle(model, stages=1) else StrictGaussian()  # it tests each real row itself
+        self.checkpoints: frozenset[int] = frozenset()
         self._forget()
+
+    def rewound(self, stage: int) -> "Screening":
+        """A copy for histories that agree with the earlier ones only before this stage."""
+        twin = copy.copy(self)
+        twin._forget()
+        twin.checkpoints = frozenset(each for each in self.checkpoints if each < stage)
+        if self._stage is not None:
+            twin._filters = {key: run for key, each in self._filters.items() if (run := each.rewound(stage))}
+            replicates = [run for each in self._replicate_runs if (run := each.rewound(stage))]
+            twin._replicate_runs = replicates if len(replicates) == len(self._replicate_runs) else []
+            twin._stage = min(stage, self._stage)
+        return twin
 
     @cached_property
     def _approximations(self) -> list[InferenceMethod]:
@@ -124,7 +141,7 @@ class Screening:
                 checker = PredictiveCheck(self._model, _REPLICATES) if checked and self._count == 1 else None
                 self._filters[belief, suspects, checked] = _Filter(belief, start, suspects, checker, self.leave_out)
             run = self._filters[belief, suspects, checked]
-            run.catch_up(history)
+            run.catch_up(history, self.checkpoints)
             if screened := run.result(history):
                 return screened
         raise AssertionError("particles with the default moves always give a result")
@@ -146,7 +163,7 @@ class Screening:
             self._replicate_runs = [_Filter(belief, start, ignored) for start in starts]
         for run in self._replicate_runs:
             run.ignored = ignored
-            run.catch_up(screened.history)
+            run.catch_up(screened.history, self.checkpoints)
             if names := differing_parameters(screened.posteriors, run.posteriors, _DISAGREEMENT):
                 return tuple(names)
         return ()
@@ -168,6 +185,7 @@ class _Filter:
         self.improbable: list[int] = []
         self.history: History | None = None  # so far, with the states that follow from the readings that count
         self._stage = self._failures = 0
+        self._saved: _Filter | None = None  # this pass at its latest checkpoint, which holds the one before
         self._enlargement: Enlargement | None = None
         if isinstance(posteriors, HamiltonianBeliefState):
             posteriors.integrates_nuisance = False  # only the large set's information is reported
@@ -196,11 +214,27 @@ class _Filter:
         """Whether ignoring these stages changes none of the readings that it has already used."""
         return all(stage >= self._stage for stage in ignored ^ self.ignored)
 
-    def catch_up(self, history: History) -> None:
+    def rewound(self, stage: int) -> "_Filter | None":
+        """A copy of the latest state of this pass that rests on no reading from `stage` on, if one was kept."""
+        run: _Filter | None = self
+        while run and run.history and run.history.stage > stage:
+            run = run._saved
+        return run and run._copy()
+
+    def _copy(self) -> "_Filter":
+        twin = copy.copy(self)
+        twin.posteriors, twin.improbable = self.posteriors.copy(), list(self.improbable)
+        twin.checker = self.checker and self.checker.copy()
+        twin._enlargement = self._enlargement and self._enlargement.copy()
+        return twin
+
+    def catch_up(self, history: History, checkpoints: Collection[int]) -> None:
         model = self.posteriors.model
         for stage in if_slow("posterior", range(self._stage, history.stage)):
             if self.failed:
                 return
+            if stage in checkpoints:
+                self._saved = self._copy()
             before = self.history or history.until(0)
             self.history = model.continued(before, history, self.ignored)
             if self.checker and stage not in self.ignored:

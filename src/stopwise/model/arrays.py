@@ -12,7 +12,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, listed
 from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.selection import SURE_MARKERS, is_marked
-from stopwise.measurements.table import CensoredReading, Value, Vocabulary, match_headers, match_names
+from stopwise.measurements.table import PENDING, CensoredReading, Value, Vocabulary, match_headers, match_names
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import EXACT, KINDS, MISSING
@@ -24,6 +24,7 @@ class _Table(NamedTuple):
 
     values: Tensor  # [..., k, columns], in double precision
     censoring: Tensor
+    pending: Tensor  # whether the cell says that its reading has not come. Its kind is then MISSING
 
 
 def as_history(model: Model, designs: Any, observations: Any, conditions: Any = None) -> tuple[History, torch.Size]:
@@ -43,7 +44,8 @@ def _history(
     named = match_names(columns, [*model.header, *model.state_names]) if columns else {}
     if unused := [name for name in model.state_names if name in named and name not in model.header]:
         warnings.warn(f"In the data frame, {unused_state(unused)}", StopwiseWarning, stacklevel=5)
-    observation_table, censoring = as_table(model, "observations", observations, model.outcome_names)
+    observation_table, censoring, awaited = as_table(model, "observations", observations, model.outcome_names)
+    is_missing = (censoring == MISSING) & ~awaited
     if not model.designs.size and (designs is None or 0 in np.shape(designs)):
         given = np.shape(designs)[-2] if may_be_pending and np.ndim(designs) > 1 else 0
         *leading, observed, _ = observation_table.shape
@@ -54,6 +56,8 @@ def _history(
     if pending and design_table.shape[:-2] == observation_table.shape[:-2]:
         observation_table = torch.nn.functional.pad(observation_table, (0, 0, 0, pending), value=math.nan)
         censoring = torch.nn.functional.pad(censoring, (0, 0, 0, pending), value=MISSING)
+    if may_be_pending and awaited.any():
+        pending += _pending_at_the_end(awaited)
     if design_table.shape[:-1] != observation_table.shape[:-1]:
         raise StopwiseError(
             f"designs have shape {list(design_table.shape)} and observations {list(observation_table.shape)}: "
@@ -75,12 +79,23 @@ def _history(
         for name, value in beyond_bounds(model, history, stage).items():
             raise StopwiseError(f"observations: {name}={value:g}, at index {stage}, is impossible at its design.")
     observed_censoring = history.until(stages - pending).censoring
-    if missing := [stage for stage, each in observed_censoring.items() if (each == MISSING).any()]:
+    if missing := [stage for stage in observed_censoring if is_missing[..., stage, :].any()]:
         place = f"observations, index [{listed(missing, last=', ')}]"
         warnings.warn(
             f"{place}: {missing_readings(model, history.until(stages - pending))}", StopwiseWarning, stacklevel=5
         )
     return history, batch, pending
+
+
+def _pending_at_the_end(awaited: Tensor) -> int:
+    """How many rows say that they are pending, given the cells [..., k, n] that do. They must be whole, and last."""
+    by_stage = awaited.movedim(-2, 0).flatten(1)
+    if not by_stage[-(count := int(by_stage.any(1).sum())) :].all():
+        raise StopwiseError(
+            "observations: here only the last experiments can be pending, with all their readings and in every "
+            "history. A Campaign takes pending readings in any row."
+        )
+    return count
 
 
 def next_conditions(model: Model, conditions: Any, history: History) -> Tensor | None:
@@ -111,7 +126,7 @@ def as_table(model: Model, what: str, values: Any, names: list[str]) -> _Table:
     if array.dtype == object or any(map(vocabulary.is_coded, names)):
         table = _from_words(vocabulary, what, array, names)
     else:
-        table = _Table(torch.tensor(array), MISSING * torch.tensor(np.isnan(array)))
+        table = _Table(torch.tensor(array), MISSING * torch.tensor(np.isnan(array)), torch.zeros(array.shape).bool())
     if (wrong := table.values.isinf() if what == "observations" else ~table.values.isfinite()).any():
         raise StopwiseError(f"{what} hold a NaN, an infinity or a masked entry at index {wrong.nonzero()[0].tolist()}.")
     for name, column in zip(names, table.values.unbind(-1), strict=True):
@@ -131,10 +146,10 @@ def vocabulary_of(model: Model) -> Vocabulary:
 
 
 def number_and_kind(value: Value) -> tuple[float, int]:
-    """A cell's number, and its index in `KINDS`."""
+    """A cell's number, and its index in `KINDS`. A pending reading is missing for now."""
     if isinstance(value, CensoredReading):
         return value.value, KINDS.index(value.side)
-    return (math.nan, MISSING) if value is None else (value, EXACT)
+    return (math.nan, MISSING) if value is None or value is PENDING else (value, EXACT)
 
 
 def possible(model: Model, column: str, values: Tensor | float) -> Any:
@@ -239,15 +254,16 @@ def _unmasked(values: Any) -> Any:
 
 
 def _from_words(vocabulary: Vocabulary, what: str, cells: np.ndarray, names: list[str]) -> _Table:
-    values, censoring = np.zeros(cells.shape), np.zeros(cells.shape, int)
+    values, censoring, pending = (np.zeros(cells.shape, kind) for kind in (float, int, bool))
     for index, cell in np.ndenumerate(cells.astype(object)):
         try:
-            values[index], censoring[index] = number_and_kind(given_value(vocabulary, names[index[-1]], cell))
+            value = given_value(vocabulary, names[index[-1]], cell)
         except StopwiseError as error:
             raise StopwiseError(
                 f"{what} must be an array of numbers or known words; at index {list(index)}, {error}."
             ) from None
-    return _Table(torch.tensor(values), torch.tensor(censoring))
+        (values[index], censoring[index]), pending[index] = number_and_kind(value), value is PENDING
+    return _Table(torch.tensor(values), torch.tensor(censoring), torch.tensor(pending))
 
 
 def _check_readings(model: Model, table: Tensor, censoring: Tensor) -> None:

@@ -149,7 +149,8 @@ def _in_turn(
         if not model.remembers:
             physical = history.physical[:, stage, None]
         if stage in stages:
-            reading = draw(designs, physical, stage, stages.index(stage))
+            # The readings that a pending experiment has given already stand.
+            reading = draw(designs, physical, stage, stages.index(stage)).where(reading.isnan(), reading)
             yield reading, designs, physical, stage
         if model.remembers:
             shape = len(history), max(physical.shape[1], reading.shape[1]), -1

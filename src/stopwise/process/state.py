@@ -22,7 +22,7 @@ from stopwise.model.constraints import DesignConstraints
 from stopwise.model.costs import Cost, price
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.outcomes.censoring import MISSING
+from stopwise.model.outcomes.censoring import EXACT, MISSING
 from stopwise.model.problem import Values
 from stopwise.model.rewards import has_rewards
 from stopwise.process.fantasies import Pending, fantasy_count, likely_readings
@@ -161,6 +161,7 @@ class State:
         self._posterior_rewards: PosteriorRewards | None = None
         # The belief before the oldest pending experiment, which is kept only once a later reading has come.
         self._settled: BeliefState | None = None
+        self._awaited: dict[int, Tensor] = {}  # for a stage that is pending in part, which of its readings are, [n]
         self._absorbed = 0  # the stages up to the latest reading that came at once
 
     @classmethod
@@ -397,12 +398,24 @@ def step_as_recorded(state: State, history: History, pending: bool = False) -> S
     return started
 
 
+def step_in_part(state: State, history: History, awaited: Tensor) -> State:
+    """Step to a recorded experiment of which only the readings `awaited` [n] are pending. The others count at once."""
+    settled = state._settled or state.posteriors.copy()
+    stepped = step_as_recorded(state, history)
+    stepped.pending, stepped._settled = (*state.pending, Pending(state.stage)), settled
+    stepped._awaited = state._awaited | {state.stage: awaited}
+    return stepped
+
+
 def with_readings(state: State, readings: Tensor) -> State:
     """The state once its P pending experiments have these readings [B, P, n]. It takes over the belief state."""
     record, model = state.history, state.model
     for (stage, idle), reading in zip(state.pending, readings.unbind(1), strict=True):
         censoring = None if idle is None else all_missing(idle, reading.shape[1])
         reading = reading if idle is None else reading.masked_fill(idle[:, None], torch.nan)
+        if (awaited := state._awaited.get(stage)) is not None:
+            reading = reading.where(awaited, record.observations[:, stage])
+            censoring = record.censoring[stage].masked_fill(awaited, EXACT)
         record = record.with_reading(stage, reading, censoring)
     posteriors, history = state._settled or state.posteriors, record.until(state.pending[0].stage)
     while history.stage < record.stage:
@@ -410,6 +423,7 @@ def with_readings(state: State, readings: Tensor) -> State:
         posteriors.update(history)
     informed = state._moved(history)
     informed.posteriors, informed.pending, informed._settled, informed.planned = posteriors, (), None, None
+    informed._awaited = {}
     return informed
 
 
