@@ -126,6 +126,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="a condition of the next experiment; may be repeated",
     )
+    advise.add_argument("--count", type=int, metavar="N", help="advise N experiments to start together")
     advise.add_argument("--forecast", action="store_true", help="simulate about how many experiments remain")
     advise.add_argument("--plot", type=Path, metavar="FILE", help="draw the posterior (.png, .pdf or .svg)")
 
