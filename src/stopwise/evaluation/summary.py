@@ -19,7 +19,7 @@ _EXACT_RESOLUTION = 1e-2  # A figure with no error is shown as if it had this sh
 _MOST_DECIMALS = 8
 _WIDEST_LIST = 90  # In characters.
 _STAGES_SHOWN = 6
-_TOTALS = {"cost": "cost", "utility": "utility"}  # The keys and headers of a study's totals, where a result has them.
+_TOTALS = {"rewards": "rewards", "cost": "cost", "utility": "utility"}  # A study's totals, where a result has them.
 
 
 class Columns(NamedTuple):
@@ -167,14 +167,15 @@ def with_unit(label: str, result: Result) -> str:
 
 
 def _outcomes(result: Result) -> _Rows:
-    count, earned = result["evaluation_episodes"], "information" if in_nats(result) else "payoff"
+    count, parts = result["evaluation_episodes"], ["information" if in_nats(result) else "payoff", "rewards", "cost"]
+    parts = [part for part in parts if part in result and (part, result["goal"]) != ("payoff", "reward")]
     shares = result.get("stop_shares") or [number / count for number in result["stop_counts"]]
     stages = _shares({stage: share for stage, share in enumerate(shares) if share})
     source = "as an exact sum" if result.get("exact") else f"on {count:,} held-out episodes"
     truth = ", ".join(f"{name} = {value}" for name, value in result.get("truth", {}).items())
     return [("truth", truth)] * bool(truth) + [
         ("utility", f"{estimate(result, 'utility')}{' nats' * in_nats(result)}, {source}"),
-        (f"{earned}, cost", f"{rounded(result, result[earned])}, {rounded(result, result['cost'])}"),
+        (", ".join(parts), ", ".join(rounded(result, result[part]) for part in parts)),
         ("experiments", f"{result['mean_stop']:.2f} on average ({stages})"),
         *[("quantiles of that", _listed(result.get("stop_quantiles", {})))] * ("stop_quantiles" in result),
     ]

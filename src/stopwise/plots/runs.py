@@ -30,7 +30,7 @@ def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> d
     }
     if curves:
         figures["training"] = _training_curves(curves, result)
-    if "action_shares" in result and "rates" not in result:  # A study of fixed size would hold no rates.
+    if "action_shares" in result and "matching_fixed_size" in result:  # Under rates or rewards, no size is matched.
         scores = evaluation.scores
         figures["savings"] = _savings((scores.reward - scores.spent).mean(0).numpy(), result)
     for name, emulator in fitted_emulators(decision_problem.model.problem).items():
