@@ -2,7 +2,7 @@
 
 A random handful would be too noisy, and each fantasy costs a belief update. So many sets are simulated, which is cheap,
 and a stratified sample of them is kept. The strata follow a score statistic, which says how far a set would move the
-posterior in the direction that matters most to the goal.
+posterior in the direction that matters most to the goal. A few yes/no readings are simply listed.
 
 The random numbers depend on the seed and the stage alone, so the fantasies are a function of the history.
 """
@@ -33,6 +33,8 @@ _SETS_PER_FANTASY, _FEWEST_SETS = 16, 128
 _MOST_SETS_ON_REAL_DATA = 4096
 _DIRECTION_DRAWS = 64  # from which the direction that matters most is found
 _POWER_ITERATIONS = 4
+_WEIGHING_DRAWS = 256  # which give the probabilities of listed readings
+_LEAST_WEIGHT = 1e-9
 _LARGEST_SCORE = 1e4  # stands for a reading that is impossible on one side
 _LEAST_LEVEL = 1e-6
 _TINY = 1e-20
@@ -67,8 +69,11 @@ def likely_readings(
     count: int,
     seed: int,
 ) -> tuple[Tensor, Tensor]:
-    """`count` sets of readings [B, K, P, n] for the P pending experiments, and their weights [B, K]."""
-    model = posteriors.model
+    """At most `count` sets of readings [B, K, P, n] for the P pending experiments, and their weights [B, K]."""
+    model, stages = posteriors.model, [each.stage for each in pending]
+    is_listed = model.yes_no == model.outcome_names and 2 ** (len(stages) * len(model.yes_no)) <= count
+    if is_listed and history.observations[:, stages].isnan().all():
+        return _every_reading(posteriors, history, pending)
     is_few = count <= _SENSITIVE_COUNT
     sets = max(_FEWEST_SETS, _SETS_PER_FANTASY * count) if is_few else _MOST_SETS_ON_REAL_DATA
     levels = _levels(sets, len(pending), len(model.outcome_names), generator(seed, "fantasies", history.stage))
@@ -80,6 +85,26 @@ def likely_readings(
         parts.append((readings.take_along_dim(picks[..., None, None], 1), weights))
     all_readings, all_weights = map(torch.cat, zip(*parts, strict=True))
     return all_readings, all_weights
+
+
+def _every_reading(posteriors: BeliefState, history: History, pending: tuple[Pending, ...]) -> tuple[Tensor, Tensor]:
+    """All the combinations of yes/no readings, with their predictive probabilities."""
+    model, shape = posteriors.model, (-1, len(pending), len(posteriors.model.yes_no))
+    every = torch.cartesian_prod(*[history.designs.new_tensor([0, 1])] * math.prod(shape[1:])).view(shape)
+
+    def listed(designs: Tensor, physical: Tensor, stage: int, place: int) -> Tensor:
+        return every[None, :, place].expand(len(designs), -1, -1)
+
+    theta = model.values(posteriors.draw(_WEIGHING_DRAWS)[:, :, None])
+    log_likelihoods = sum(
+        model.log_density(model.predict(theta, designs[:, None], physical[:, None], stage), reading[:, None])
+        for reading, designs, physical, stage in _in_turn(model, history, pending, listed)
+    )
+    weights = torch.as_tensor(log_likelihoods).nan_to_num(0).exp().mean(1).expand(len(history), -1).float()
+    # A belief cannot take in an impossible set, so the likeliest takes its place, with no weight.
+    is_possible = weights > _LEAST_WEIGHT
+    picks = torch.arange(len(every), device=every.device).where(is_possible, weights.argmax(1, keepdim=True))
+    return every[picks], torch.nn.functional.normalize(weights * is_possible, p=1, dim=1)
 
 
 def drawn_readings(model: Model, history: History, pending: tuple[Pending, ...], theta: Values) -> Tensor:

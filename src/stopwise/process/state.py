@@ -313,7 +313,7 @@ class State:
             count = fantasy_count(self.objective, self.terminal, self.posteriors, self.few_fantasies)
             arguments = self.terminal, self.posteriors, self.history, self.pending
             readings, weights = likely_readings(*arguments, count, self.seed)
-            copies = self.take(self.rows.repeat_interleave(count))
+            copies = self.take(self.rows.repeat_interleave(weights.shape[1]))
             self._fantasies = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights)
         return self._fantasies
 
