@@ -15,6 +15,7 @@ from stopwise.model.history import History
 from stopwise.model.model import Model, random_designs
 from stopwise.model.priors.parameters import with_fixed
 from stopwise.model.problem import Values
+from stopwise.model.safety import check_safety
 from stopwise.model.symmetries import check_symmetries
 
 _TRIALS = 509  # simulated episodes; a prime, so that no dimension of the user's broadcasts with it by accident
@@ -50,6 +51,7 @@ def check_problem(model: Model, horizon: int) -> History:
         )
     check_symmetries(model, history.until(horizon if horizon <= _ALL_UP_TO else _FIRST_STAGES))
     Derived(model, "quantities").check()
+    check_safety(model, theta, history, tried)
     return history
 
 

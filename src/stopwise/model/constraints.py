@@ -1,11 +1,12 @@
-"""Constraints on the next design: the problem's `allowed`, and the choices that may be used only once.
+"""Constraints on the next design: the problem's `allowed`, the choices that may be used only once, and a risk limit.
 
-`allowed` is a black box, so the feasible set is found by testing candidate points, and an infeasible design is moved to
-its boundary by bisection towards an interior point.
+`allowed` and `unsafe` are black boxes, so the feasible set is found by testing candidate points, and an infeasible
+design is moved to its boundary by bisection towards an interior point.
 """
 
 import functools
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -18,10 +19,20 @@ _Allowed = Callable[[Tensor, Tensor, int], Tensor]  # takes designs, physical st
 
 _ALL_UP_TO = 100_000  # a finite space with at most this many designs is enumerated
 _CANDIDATES = 64, 2048  # points for each dimension, at first and where too few of those are feasible
+_FEWER_CANDIDATES = 8  # come before those under a risk limit, where each test is a sum over the posterior
 _ENOUGH = 4  # feasible points that are enough to locate the middle of the feasible set
 _FINEST = 1e-5  # the nearest that a candidate comes to a bound or to the latest design, in unit coordinates
 _BISECTIONS = 14
+_FEWER_BISECTIONS = 9  # under a risk limit, for the designs from which a search starts
 _BLOCK_NUMBERS = 2**21  # the most numbers in one block of candidates, which bounds the memory
+
+
+class RiskLimit(Protocol):
+    """Judges N cases, each of a design [N, d] and a physical state [N, s], by the posterior of its episode [N]."""
+
+    def risks(self, designs: Tensor, physical: Tensor, stage: int, rows: Tensor) -> Tensor: ...
+
+    def permit(self, designs: Tensor, physical: Tensor, stage: int, rows: Tensor) -> Tensor: ...
 
 
 class DesignConstraints:
@@ -32,13 +43,21 @@ class DesignConstraints:
     Attributes:
         exist: whether the problem has any constraint.
         rows: the indices of all the episodes, [B].
+        risk_limit: None unless the problem has one and the posteriors are known, as they are to a `State`.
     """
 
     def __init__(self, space: DesignSpace, history: History, allowed: _Allowed | None, earlier: History | None) -> None:
         self.space, self.history, self._allowed = space, history, allowed
         self.rows = torch.arange(len(history), device=history.designs.device)
         self._used = {name: self._used_of(name, earlier) for name, choice in space.choices.items() if choice.once}
-        self.exist = bool(allowed or self._used)
+        self._earlier, self.exist = earlier, bool(allowed or self._used)
+        self.risk_limit: RiskLimit | None = None
+
+    def with_risk_limit(self, risk_limit: RiskLimit | None) -> "DesignConstraints":
+        """The same constraints under another risk limit, or under none."""
+        other = DesignConstraints(self.space, self.history, self._allowed, self._earlier)
+        other.risk_limit, other.exist = risk_limit, other.exist or risk_limit is not None
+        return other
 
     def _used_of(self, name: str, earlier: History | None) -> Tensor:
         """Whether each episode has used each option of a choice, [B, options]."""
@@ -62,7 +81,29 @@ class DesignConstraints:
             permitted &= ~repeated
         if self._allowed:
             permitted &= self._allowed(designs, self.history.physical[rows, -1, None], self.history.stage)
+        if self.risk_limit:
+            episode, column = permitted.nonzero().unbind(1)
+            permitted[episode, column] = self.risk_limit.permit(*self._cases(designs[episode, column], rows[episode]))
         return permitted
+
+    def risks(self, designs: Tensor, rows: Tensor) -> Tensor:
+        """Each design's posterior probability of harm, [L, C]. It is 0 without a risk limit."""
+        if not self.risk_limit:
+            return designs.new_zeros(designs.shape[:2])
+        cases = self._cases(designs.flatten(0, 1), rows.repeat_interleave(designs.shape[1]))
+        return self.risk_limit.risks(*cases).view(designs.shape[:2])
+
+    def _cases(self, designs: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, int, Tensor]:
+        return designs, self.history.physical[rows, -1], self.history.stage, rows
+
+    def least_risk(self) -> float | None:
+        """The lowest risk among candidates that nothing else forbids in the first episode, or None if there is none."""
+        rows = self.rows[:1]
+        designs = self._candidates(rows, _CANDIDATES[0])
+        others = self.with_risk_limit(None)
+        designs = torch.cat([designs, others.interior_points[:1]], 1)
+        designs = designs[:, others.permit(designs, rows)[0]]
+        return float(self.risks(designs, rows).min()) if designs.shape[1] else None
 
     @property
     def blocked(self) -> Tensor:
@@ -79,7 +120,8 @@ class DesignConstraints:
         """`interior_points` and `blocked`, which come from the same search."""
         interior_points = self.history.designs.new_zeros(len(self.rows), 1, self.space.size)
         found, rows = torch.zeros_like(self.rows), self.rows
-        for density in _CANDIDATES[: 1 if self.is_finite else None]:
+        densities = (_FEWER_CANDIDATES, *_CANDIDATES) if self.risk_limit else _CANDIDATES
+        for density in densities[: 1 if self.is_finite else None]:
             width = self.space.count if self.is_finite else 4 * density * self.space.size
             for some in rows.split(max(1, _BLOCK_NUMBERS // int(width * max(self.space.size, 1)))):
                 designs = self._candidates(some, density)
@@ -129,7 +171,7 @@ class DesignConstraints:
             return designs
         rows, interior_points = rows[episode], self.interior_points[rows[episode]]
         inside, outside = interior_points, designs[episode, column, None]
-        for _ in range(_BISECTIONS):
+        for _ in range(_FEWER_BISECTIONS if self.risk_limit and depths is not None else _BISECTIONS):
             middle = self._between(inside, outside, 0.5)
             fits = self.permit(middle, rows)[..., None]
             inside, outside = middle.where(fits, inside), outside.where(fits, middle)
