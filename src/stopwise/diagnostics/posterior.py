@@ -198,6 +198,8 @@ def stop_warnings(decision_problem: DecisionProblem, screened: ScreenedPosterior
     model = screened.posteriors.model
     decision_problem = replace(decision_problem, model=model, belief=screened.belief)
     state = State.holding(decision_problem, screened.history, screened.posteriors)
+    if state.constraints.blocked:
+        return []
     best = search(state, AUDIT_SEARCH, score=lambda each, rows: each.gain + _COST_MARGIN * each.cost).best()
     if best.score > 0:  # which may be the estimate's own error
         best = refined(state, state.rows, best.design[:, 0])

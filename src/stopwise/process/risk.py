@@ -23,7 +23,7 @@ from stopwise.beliefs.particles import ParticleBeliefState, Particles
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
-from stopwise.model.safety import max_risk, unsafe_at
+from stopwise.model.safety import has_risk_limit, max_risk, unsafe_at
 
 # The margin below the limit.
 _STANDARD_ERRORS = 3.0  # A design is allowed if its risk plus this many is within the slack of the limit.
@@ -50,15 +50,17 @@ class _Sizes(NamedTuple):
     particles: int  # the fewest that may guide the proposal
     fallback: int | None  # the particles of a run that replaces a poor importance sample, if not the guide's own
 
+    def size(self, model: Model) -> int:
+        return self.points[min(model.parameters.size, len(self.points)) - 1]
+
 
 _REAL = _Sizes((4096, 32_768, 65_536), FITTED_DRAWS, 2048, 32_768)
 _SIMULATED = _Sizes((512, 1024, 4096), 256, 256, None)
 
 
-def sample_size(model: Model, is_rough: bool) -> int:
-    """The points that stand for one posterior."""
-    points = (_SIMULATED if is_rough else _REAL).points
-    return points[min(model.parameters.size, len(points)) - 1]
+def sample_width(model: Model) -> int:
+    """How many numbers the sample of one posterior of real readings holds."""
+    return _REAL.size(model) * (model.parameters.size + 1) if has_risk_limit(model) else 0
 
 
 @dataclass(frozen=True)
@@ -85,11 +87,11 @@ class RiskSample:
     def of(cls, posteriors: BeliefState, history: History, is_rough: bool = False) -> "RiskSample":
         """The sample after a history. A rough one is for simulated readings."""
         model, (rows, sources) = posteriors.model, _distinct_histories(history)
-        size = sample_size(model, is_rough)
-        if exact := every_value(model, history.rows(rows), 2 * size):
+        sizes = _SIMULATED if is_rough else _REAL
+        if exact := every_value(model, history.rows(rows), 2 * sizes.size(model)):
             points = _Points(*exact, exact[1].new_zeros(len(rows)))
         else:
-            points = _sampled(posteriors, history, rows, size, _SIMULATED if is_rough else _REAL)
+            points = _sampled(posteriors, history, rows, sizes)
         return cls(model, model.values(points.coordinates), points.weights.float(), points.error, sources, bool(exact))
 
     def take(self, rows: Tensor) -> "RiskSample":
@@ -178,9 +180,9 @@ class _Points(NamedTuple):
             whole[places] = part.to(whole)
 
 
-def _sampled(posteriors: BeliefState, history: History, rows: Tensor, size: int, sizes: _Sizes) -> _Points:
-    """`size` points for each of the episodes `rows`, each by the best means that its own belief allows."""
-    model, like = posteriors.model, history.designs
+def _sampled(posteriors: BeliefState, history: History, rows: Tensor, sizes: _Sizes) -> _Points:
+    """Points for each of the episodes `rows`, by the best means that its own belief allows."""
+    model, like, size = posteriors.model, history.designs, sizes.size(posteriors.model)
     shapes = (len(rows), size, model.parameters.size), (len(rows), size), (len(rows),)
     points = _Points(*(like.new_empty(shape) for shape in shapes))
     is_exact, is_strong = (each[rows] for each in _strength(posteriors, sizes))
@@ -188,11 +190,11 @@ def _sampled(posteriors: BeliefState, history: History, rows: Tensor, size: int,
         assert isinstance(posteriors, GaussianBeliefState)
         points.put(places, _normal_points(posteriors, rows[places], size))
     for places in _in_blocks(is_strong, points):
-        points.put(places, _guided(posteriors, history, rows[places], size, sizes))
+        points.put(places, _guided(posteriors, history, rows[places], sizes))
     for places in _in_blocks(~is_exact & ~is_strong, points):
         own, count = history.rows(rows[places]), max(sizes.particles, Particles().sizes(model)[0])
         every = torch.arange(len(own), device=rows.device)
-        points.put(places, _guided(_particles(model, own, count), own, every, size, sizes))
+        points.put(places, _guided(_particles(model, own, count), own, every, sizes))
     return points
 
 
@@ -224,9 +226,9 @@ def _normal_points(posteriors: GaussianBeliefState, rows: Tensor, size: int) -> 
     return _Points(mean[:, None] + normals @ factor.mT, mean.new_full((len(rows), size), 1 / size), error)
 
 
-def _guided(guide: BeliefState, history: History, rows: Tensor, size: int, sizes: _Sizes) -> _Points:
+def _guided(guide: BeliefState, history: History, rows: Tensor, sizes: _Sizes) -> _Points:
     """Importance samples around a belief. Where they are poor, as on a curved ridge, plain draws may do better."""
-    model, dimensions = guide.model, guide.model.parameters.size
+    model, dimensions, size = guide.model, guide.model.parameters.size, sizes.size(guide.model)
     fitted = max(sizes.fitted, _FITTED_PER_DIMENSION * dimensions)
     coordinates, weights = importance_sample(guide, history, rows, sobol_levels(size, dimensions), fitted)
     effective = (1 / weights.square().sum(1)).nan_to_num(0)
