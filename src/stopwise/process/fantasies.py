@@ -25,7 +25,7 @@ from stopwise.model.outcomes.censoring import exact_quantile
 from stopwise.model.outcomes.densities import sample
 from stopwise.model.problem import Values
 
-# The number of fantasies in a simulation. A gain with plateaus, or a forced stop, hangs on how the readings fall.
+# The number of fantasies in a simulation. A gain with plateaus hangs on how the readings fall.
 _USUAL_COUNT, _SENSITIVE_COUNT = 4, 16
 _MORE_ON_REAL_DATA = 4
 MOST_FANTASIES = _MORE_ON_REAL_DATA * _SENSITIVE_COUNT
@@ -58,7 +58,7 @@ def fantasy_count(goal: Goal, terminal: TerminalValue, posteriors: BeliefState, 
 
 def simulated_count(goal: Goal) -> int:
     """The most fantasies that a simulated episode has at a time."""
-    return _SENSITIVE_COUNT if goal.has_plateaus or goal.may_force else _USUAL_COUNT
+    return _SENSITIVE_COUNT if goal.has_plateaus else _USUAL_COUNT
 
 
 def likely_readings(
