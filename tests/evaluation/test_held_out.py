@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 from support import held_out, problem_of
-from torch.distributions import Normal
+from torch.distributions import Independent, Normal, Uniform
 
 import stopwise
 from stopwise.beliefs.grid import Grid
@@ -70,11 +70,34 @@ def test_the_bounds_bracket_the_truth_and_close_in():
     assert many["spce"] == pytest.approx(2.749, abs=3 * many["spce_se"]) and 0 < many["snmc"] - many["spce"] < 0.03
 
 
+@pytest.mark.parametrize("belief", ["gaussian", pytest.param({"particles": 32}, marks=pytest.mark.slow)])
+def test_the_adaptive_bound_passes_the_ceiling_and_stays_under_the_truth(belief):
+    # Each of three weights is measured once, with a signal of 1e4 times the noise's variance.
+    problem = problem_of(
+        {"weights": Normal(torch.zeros(3), 1.0)}, lambda t, d: {"y": Independent(Normal(t["weights"], 0.01), 1)}
+    )
+    policy = stopwise.train(problem, horizon=1, method="greedy", belief=belief, progress=False)
+    result, truth = held_out(policy, 300, contrastive=200).result, 1.5 * math.log1p(1e4)
+    assert result["spce"] <= math.log(201) + 1e-6 < truth - 8
+    assert truth - 0.3 - 3 * result["sace_se"] < result["sace"] < truth + 3 * result["sace_se"]
+
+
+@pytest.mark.slow
+def test_the_adaptive_bound_is_right_for_a_bounded_and_a_discrete_prior():
+    prior = {"a": Uniform(0.0, 1.0), "b": stopwise.Choice([0.0, 1.0, 2.0, 3.0])}
+    problem = problem_of(prior, lambda t, d: {"u": Normal(t["a"], 1e-3), "v": Normal(t["b"], 0.01)})
+    policy = stopwise.train(problem, horizon=1, method="greedy", belief={"particles": 128}, progress=False)
+    result = held_out(policy, 300, contrastive=200).result
+    truth = math.log(4) - math.log(1e-3 * math.sqrt(2 * math.pi * math.e))
+    assert result["sace"] == pytest.approx(truth, abs=0.02 + 3 * result["sace_se"])
+
+
 @pytest.mark.slow
 def test_the_bounds_are_taken_at_the_stopping_time():
     result = held_out(greedy(Nonlinear(), -0.5), 3000, contrastive=2000).result
     assert 1.1 < result["mean_stop"] < 1.5
     assert result["spce"] == pytest.approx(result["information"], abs=3 * result["spce_se"])
+    assert result["sace"] == pytest.approx(result["spce"], abs=0.01)
 
 
 def test_the_bounds_refuse_a_nuisance():

@@ -24,7 +24,7 @@ from stopwise.evaluation.baselines import (
     comparison_episodes,
     matching_fixed_size,
 )
-from stopwise.evaluation.bounds import contrastive_bounds
+from stopwise.evaluation.bounds import adaptive_bound, contrastive_bounds
 from stopwise.evaluation.calibration import (
     calibration,
     coverage,
@@ -225,13 +225,15 @@ def _outcomes(scores: Scores) -> dict[str, Any]:
 
 
 def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int], object]) -> dict[str, Any]:
-    """The sPCE and sNMC bounds, and the comparison with fixed horizons repeated in terms of sPCE."""
-    lower, upper = contrastive_bounds(
-        scores.controller.decision_problem.model, scores.episodes, samples, stream, on_block
-    )
+    """The sPCE, sNMC and sACE bounds, and the comparison with fixed horizons repeated in terms of sPCE."""
+    decision_problem = scores.controller.decision_problem
+    lower, upper = contrastive_bounds(decision_problem.model, scores.episodes, samples, stream, on_block)
     reward = lower + scores.spent + scores.earned
     result = entry("spce", scores.at_stop(lower)) | entry("snmc", scores.at_stop(upper))
     result |= {"contrastive_samples": samples} | entry("spce_utility", scores.at_stop(reward))
+    if not decision_problem.model.inherits:
+        adaptive = adaptive_bound(decision_problem, scores.episodes, scores.stage, samples, stream)
+        result |= entry("sace", adaptive) | entry("sace_utility", adaptive + scores.at_stop(reward - lower))
     fixed = against_fixed_horizons(reward, scores.at_stop(reward))
     return result | {f"spce_{key}": value for key, value in fixed.items()}
 
