@@ -35,9 +35,11 @@ from stopwise.evaluation.calibration import (
 )
 from stopwise.evaluation.characteristics import characteristics
 from stopwise.evaluation.scoring import Scores, score
+from stopwise.goals.base import BLOCKED
 from stopwise.goals.information import Information
 from stopwise.goals.rates import RatedDecision
 from stopwise.model.rewards import has_rewards
+from stopwise.model.safety import has_risk_limit, unsafe_counts
 from stopwise.model.truths import read_truth, truth_warnings
 from stopwise.policy.controller import Controller
 from stopwise.policy.policy import Policy, controller_of
@@ -218,6 +220,10 @@ def _outcomes(scores: Scores) -> dict[str, Any]:
     else:
         result |= entry("payoff", payoff if decision_problem.objective.has_gains else torch.zeros_like(payoff))
         result |= entry("information", scores.at_stop(scores.replay.information))
+    if has_risk_limit(decision_problem.model):
+        unsafe = unsafe_counts(decision_problem.model, scores.theta, scores.episodes.history, scores.stage)
+        result |= entry("unsafe_experiments", unsafe) | entry("any_unsafe_share", unsafe > 0)
+        result |= entry("blocked_share", scores.at_stop(scores.episodes.forced) == BLOCKED)
     result |= entry("mean_stop", scores.stage)
     result["stop_counts"] = scores.stage.bincount(minlength=decision_problem.horizon + 1).tolist()
     traits = {name: scores.at_stop(each) for name, each in scores.replay.traits.items()}

@@ -15,6 +15,7 @@ from stopwise.beliefs.automatic import choose_belief, pilot_grid
 from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT, BeliefState, InferenceMethod, Pilot
 from stopwise.beliefs.cells import LEAST_SD
 from stopwise.beliefs.particles import Particles
+from stopwise.diagnostics.safety import warn_if_nothing_is_safe
 from stopwise.emulator.declaration import built_model
 from stopwise.goals.base import Goal
 from stopwise.goals.information import Information
@@ -68,7 +69,9 @@ def prepare(
     pilot = _pilot(model, stages, brief=bool(method and method.untrained), progress=progress)
     may_be_gaussian = method is None or method.may_be_gaussian
     belief = choose_belief(model, pilot, may_be_gaussian) if belief is None else belief.fitted(model, pilot)
-    return DecisionProblem(model, cost, stages, belief, goal, timing)
+    decision_problem = DecisionProblem(model, cost, stages, belief, goal, timing)
+    warn_if_nothing_is_safe(decision_problem)
+    return decision_problem
 
 
 def _checked_horizon(model: Model, horizon: int, method: Method | None) -> int:

@@ -20,6 +20,7 @@ from stopwise.acquisition.presets import (
 from stopwise.acquisition.search import careful_search, is_close_call, is_uncertain, refined, search
 from stopwise.goals.base import BLOCKED, FREE, STOP
 from stopwise.model.history import History
+from stopwise.model.safety import has_risk_limit, max_risk
 from stopwise.policy.batches import Propose, picked_in_turn, revised
 from stopwise.policy.designers import Designer, Greedy, Proposal, one_step_proposal
 from stopwise.policy.stopping import Fixed, Stopping, stops
@@ -267,6 +268,9 @@ def _averaged_over_conditions(propose: Propose, state: State, given: Tensor) -> 
 
     later = own.gain.view(shape) - net.diagonal(dim1=1, dim2=2)
     gains, support = (net + later[..., None]).where(permitted, 0).mean(1), permitted.sum(1)
+    if has_risk_limit(state.model):  # An unknown condition is one more thing that a design's risk averages over.
+        risks = cases.constraints.risks(options[rows], cases.rows).unflatten(0, shape).mean(1)
+        support = support.where((risks <= max_risk(state.model)) | permitted.all(1), 0)
     gain, best = gains.masked_fill(support < support.amax(1, keepdim=True), -torch.inf).max(1)
     return Proposal(options[state.rows, best], gain), support.amax(1) == 0
 

@@ -23,6 +23,7 @@ from stopwise.policy.designers import Designer
 from stopwise.policy.saving import load, save
 from stopwise.policy.stopping import Stopping
 from stopwise.process.fantasies import MOST_FANTASIES
+from stopwise.process.risk import sample_width
 
 _BLOCK_NUMBERS = 2**22  # in the belief states of the histories that are decided together
 
@@ -80,7 +81,7 @@ class Policy:
         given = next_conditions(model, conditions, history)
         may_wait = pending or not self._decision_problem.timing.is_immediate
         width = self._decision_problem.belief.width(model) * (MOST_FANTASIES if may_wait else 1)
-        batches = blocks(len(history), width, _BLOCK_NUMBERS)
+        batches = blocks(len(history), width + sample_width(model), _BLOCK_NUMBERS)
         verdicts, actions = [], []
         for rows in batches:
             state = controller.state_after(history.rows(rows), pending)

@@ -21,6 +21,7 @@ from stopwise.model.model import Model, random_step
 from stopwise.model.outcomes.densities import IMPOSSIBLE, is_discrete, log_density, log_prob, unvalidated, unwrap
 from stopwise.model.problem import Values
 from stopwise.model.rewards import has_rewards, rewards_at
+from stopwise.model.safety import has_risk_limit, max_risk, unsafe_boundary
 from stopwise.process.state import DecisionProblem
 
 _EPISODES = 24
@@ -76,7 +77,8 @@ def _difference(decision_problem: DecisionProblem, recorded: dict[str, Any]) -> 
 
 def _declarations(model: Model) -> dict[str, Any]:
     options = model.options | {name: choice.options for name, choice in model.priors.choices.items()}
-    return {
+    limits = {"limits": {"max_risk": max_risk(model)}} if has_risk_limit(model) else {}
+    return limits | {
         "parameters": {each.name: list(each.shape) for each in model.parameters.parameters},
         "parameters in order": model.parameters.names,
         "nuisance parameters": [each.name for each in model.parameters.nuisance],
@@ -113,6 +115,8 @@ def _behaviour(decision_problem: DecisionProblem, inputs: dict[str, Any]) -> dic
     if has_rewards(model):
         experiments = [(history.designs[:, stage], history.physical[:, stage], stage) for stage in stages]
         behaviour["reward"] = [rewards_at(model, theta, *each) for each in experiments]
+    if has_risk_limit(model):
+        behaviour["`unsafe`"] = unsafe_boundary(model, theta, history)
     hooks = decision_problem.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
     behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
     return {

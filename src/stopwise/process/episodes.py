@@ -136,7 +136,7 @@ class Simulation:
     def starting(cls, state: State, theta: Values | None = None) -> "Simulation":
         """Campaigns that go on from a state, which they take over. Its pending readings are drawn at `theta`."""
         is_immediate = state.decision_problem.timing.is_immediate
-        state.few_fantasies = True
+        state.few_fantasies = state.rough_risks = True
         if not state.pending:
             return cls(state, state if is_immediate else state.take(state.rows))
         assert theta is not None
@@ -304,6 +304,7 @@ def replay(
     for block in blocks(len(history), decision_problem.belief.width(decision_problem.model), _REPLAYED_NUMBERS):
         whole = history.rows(block)
         state = State(decision_problem, len(whole), seed)
+        state.rough_risks = True  # so that it allows the designs that the simulation allowed
         state.history = whole.until(0)  # with the first experiment's conditions
         rows = block.start + state.rows
         yield rows, state

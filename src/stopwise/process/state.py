@@ -25,8 +25,10 @@ from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import EXACT, MISSING
 from stopwise.model.problem import Values
 from stopwise.model.rewards import has_rewards
+from stopwise.model.safety import has_risk_limit
 from stopwise.process.fantasies import Pending, fantasy_count, likely_readings
 from stopwise.process.rewards import SIMULATED_DRAWS, PosteriorRewards
+from stopwise.process.risk import RiskSample
 
 MAX_HORIZON = 10_000
 _ENOUGH_PROBABILITY = 0.9  # A goal's forced stop comes early if the pending readings are this likely to bring it.
@@ -136,6 +138,7 @@ class State:
         seed: fixes the particles and the candidate designs.
         simulated: False when the readings are real.
         few_fantasies: whether pending readings get no more fantasies than in a simulation.
+        rough_risks: whether risks are estimated on no more points than in a simulation.
     """
 
     def __init__(
@@ -148,7 +151,7 @@ class State:
     ) -> None:
         """The state before the first experiment."""
         self.decision_problem, self.seed, self.simulated = decision_problem, seed, simulated
-        self.few_fantasies = simulated
+        self.few_fantasies = self.rough_risks = simulated
         self.history = decision_problem.model.start(count, device)
         self.pending: tuple[Pending, ...] = ()
         self.planned: Batch | None = None
@@ -159,6 +162,7 @@ class State:
         self._constraints: DesignConstraints | None = None
         self._fantasies: Fantasies | None = None
         self._posterior_rewards: PosteriorRewards | None = None
+        self._risk_sample: RiskSample | None = None
         # The belief before the oldest pending experiment, which is kept only once a later reading has come.
         self._settled: BeliefState | None = None
         self._awaited: dict[int, Tensor] = {}  # for a stage that is pending in part, which of its readings are, [n]
@@ -186,6 +190,7 @@ class State:
         twin.posteriors, twin._settled = self.posteriors.take(rows), self._settled and self._settled.take(rows)
         twin.pending = tuple(Pending(stage, None if idle is None else idle[rows]) for stage, idle in self.pending)
         twin.planned = self.planned and self.planned.rows(rows)
+        twin._risk_sample = self._risk_sample and self._risk_sample.take(rows)
         twin.spent, twin.earned = self.spent[rows], self.earned[rows]
         twin.stopped = torch.zeros_like(self.stopped[rows])
         return twin
@@ -194,6 +199,7 @@ class State:
         """A copy with another history, and without what was computed from the old one. It shares the belief state."""
         twin = copy.copy(self)
         twin.history, twin._terminal, twin._fantasies, twin._posterior_rewards = history, None, None, None
+        twin._risk_sample = None
         return twin
 
     def set_conditions(self, conditions: Tensor) -> None:
@@ -289,9 +295,14 @@ class State:
 
     @property
     def constraints(self) -> DesignConstraints:
-        """The constraints on the next design."""
+        """The constraints on the next design. Its risk rests on the readings that have come."""
         if self._constraints is None or self._constraints.history is not self.history:
             self._constraints = self.model.constraints(self.history)
+            if has_risk_limit(self.model):
+                # A simulation allows the same first designs as a campaign, where they are few enough to afford that.
+                is_rough = self.rough_risks and not (self.is_shared and self._constraints.is_finite)
+                self._risk_sample = self._risk_sample or RiskSample.of(self.posteriors, self.history, is_rough)
+                self._constraints = self._constraints.with_risk_limit(self._risk_sample)
         return self._constraints
 
     @property
@@ -314,6 +325,7 @@ class State:
             arguments = self.terminal, self.posteriors, self.history, self.pending
             readings, weights = likely_readings(*arguments, count, self.seed)
             copies = self.take(self.rows.repeat_interleave(weights.shape[1]))
+            copies.rough_risks = True
             self._fantasies = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights)
         return self._fantasies
 
@@ -332,6 +344,7 @@ def start(state: State, experiment: Experiment) -> Transition:
     """Pay for an experiment, and make it pending. The two states share their belief state."""
     started, cost = _paid(state, experiment, _with_missing_reading(state.model, state.history, experiment))
     started.pending = (*state.pending, Pending(state.stage, experiment.idle))
+    started._risk_sample = state._risk_sample
     return Transition(started, cost)
 
 
