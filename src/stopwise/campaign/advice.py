@@ -1,5 +1,6 @@
 """The advice that a campaign gets, and its wording for the terminal and the page."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from stopwise._utils.mixins import Deferred
 from stopwise.beliefs.summary import PosteriorSummary, likeliest, modes_in_words
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.spaces import Choice, DesignSpace, Interval
+from stopwise.process.state import DecisionProblem, Timing
 
 _WHOLE_FROM = 1000  # Amounts from here up are shown without decimals.
 
@@ -21,10 +23,13 @@ class Advice(Deferred):
     Attributes:
         stop: whether to stop; `reason` says why, and is None otherwise.
         design: the next design by name, or None on STOP.
+        designs: all that are to be started now, of which `design` is the first. It is empty on STOP.
+        pending: the numbers of the rows whose readings have not all come.
+        provisional: whether this is a STOP with readings still to come, which may change the final action.
         expected_gain: what going on is expected to bring, net of its costs, in the goal's unit.
         information: what has been gained so far, in nats.
         cost: what has been spent so far, in the goal's unit.
-        stage: the number of experiments so far.
+        stage: the number of experiments started so far, pending ones included.
         posterior: as from `stopwise.posterior`.
         warnings: what the diagnostics have found, each naming any rows that it concerns.
         unreliable: whether one of them is that stopwise's own figures may be wrong: the posterior, the belief that
@@ -50,6 +55,9 @@ class Advice(Deferred):
     expected_payoff: float | None
     chance_wrong: float | None
     targets: dict[str, dict[str, float]] | None
+    designs: list[dict[str, float | str]]
+    pending: list[int]
+    provisional: bool
 
     def as_dict(self) -> dict[str, Any]:
         """The advice as plain data, as `stopwise next --json` prints it."""
@@ -71,21 +79,51 @@ class Advice(Deferred):
 def decision_line(advice: Advice, space: DesignSpace) -> str:
     """The decision in one line, which starts with STOP or NEXT."""
     if advice.stop:
-        return f"STOP: {advice.reason}." + (f" Choose {advice.action}." if advice.action else "")
-    chosen = [(name, value, space.axes[name]) for name, value in (advice.design or {}).items()]
-    design = [f"{name} = {format_design_value(value, axis)}{_table_row(value, axis)}" for name, value, axis in chosen]
-    return f"NEXT: {', '.join(design) or 'one more experiment'}"
+        choice = f" The provisional choice is {advice.action}." if advice.provisional else f" Choose {advice.action}."
+        return f"STOP: {advice.reason}." + (choice if advice.action else "")
+    if len(advice.designs) > 1:
+        return f"NEXT: {len(advice.designs)} experiments together"
+    return f"NEXT: {design_in_words(advice.design or {}, space) or 'one more experiment'}"
+
+
+def design_in_words(design: Mapping[str, float | str], space: DesignSpace) -> str:
+    chosen = [(name, value, space.axes[name]) for name, value in design.items()]
+    return ", ".join(
+        f"{name} = {format_design_value(value, axis)}{_table_row(value, axis)}" for name, value, axis in chosen
+    )
+
+
+def rows_in_words(numbers: Sequence[int]) -> str:
+    return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+
+def would_wait(advice: Advice, timing: Timing) -> bool:
+    """Whether a policy that was trained with batches or a delay would start nothing more until a result has come."""
+    return not (advice.stop or timing.is_immediate) and len(advice.pending) >= timing.batch + timing.delay
+
+
+def design_notes(advice: Advice, count: int | None, decision_problem: DecisionProblem) -> list[str]:
+    """Remarks on the advised designs: that they come early, or why they are fewer than the `count` asked for."""
+    notes, timing, horizon = [], decision_problem.timing, decision_problem.horizon
+    if would_wait(advice, timing):
+        notes.append(f"With {timing}, the policy would now wait for results. This is for going on without them.")
+    if count is not None and 0 < len(advice.designs) < count:
+        is_full = advice.stage + len(advice.designs) >= horizon
+        cause = f"the horizon of {horizon} is reached" if is_full else "no further design is allowed"
+        notes.append(f"Only {len(advice.designs)} of the {count} can be started: then {cause}.")
+    return notes
 
 
 def status_rows(advice: Advice) -> list[tuple[str, str]]:
     """Labelled rows for what the campaign has gained and spent, and what going on would bring."""
+    rows = [("pending", rows_in_words(advice.pending))] if advice.pending else []
     if advice.goal == "information":
         return [
+            *rows,
             ("information so far", f"{advice.information:.3f} nats"),
             ("cost so far", f"{advice.cost:.3f} nats"),
             ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
         ]
-    rows = []
     if advice.action is not None:
         rows += [("best action now", advice.action), ("chance that it is wrong", f"{advice.chance_wrong:.1%}")]
     if advice.expected_payoff is not None:

@@ -4,14 +4,19 @@
 takes rows one at a time, so a decision does not depend on how they arrived. A `Snapshot` makes the decision at one
 moment, and `Adviser` keeps both between calls.
 
+Rows count in the file's order, whenever their readings came. So when a pending row is completed, the state goes back to
+a checkpoint just before that row, and takes the rest again.
+
 The posterior that the user sees is a finer one, the reference posterior. It is slow, so it is computed on demand.
 """
 
 import copy
 import math
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -19,11 +24,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError, require_count
 from stopwise._utils.terminal import if_slow
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary
-from stopwise.campaign.advice import Advice, nothing_allowed
+from stopwise.campaign.advice import Advice, nothing_allowed, rows_in_words
 from stopwise.campaign.rows import (
     condition_warnings,
     conditions_tensor,
@@ -33,6 +38,7 @@ from stopwise.campaign.rows import (
     missing_warnings,
     overlap_warnings,
     own_rows,
+    pending_warnings,
     reading_warnings,
     with_row,
 )
@@ -51,11 +57,11 @@ from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.goals.base import STOP, TerminalValue
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
-from stopwise.measurements.table import Value
+from stopwise.measurements.table import PENDING, Value
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
 from stopwise.policy.controller import Controller, RefinedGain, Verdict
-from stopwise.process.state import State, step_as_recorded
+from stopwise.process.state import MAX_HORIZON, State, step_as_recorded, step_in_part
 
 _REPLICATES = 100  # Simulated readings for each posterior predictive check.
 
@@ -65,6 +71,8 @@ _REPLICATES = 100  # Simulated readings for each posterior predictive check.
 _EARLY_ROWS = 16
 _SUSPECT_EARLY, _SUSPECT_LATER = IMPROBABLE - 2, INCREDIBLE / 2
 
+_CHECKPOINT_SPACING = 8  # The fewest rows between checkpoints, each of which holds a copy of the posteriors.
+_KEPT_ANSWERS = 4  # A page and a rig may ask in turn for different counts or conditions.
 _COST_DIGITS = 7  # A cost may be computed in single precision, which holds this many digits.
 _GOAL_FIELDS = "action", "expected_payoff", "chance_wrong", "targets"
 
@@ -77,6 +85,7 @@ class CampaignState:
             variables rest only on the readings that count.
         state: the policy's own state. It is not advanced to the horizon or beyond, where nothing is left to decide.
             Its belief state is never updated in place, so snapshots can share it.
+        pending: the stages with a reading that has not come. In `history` such a reading is missing.
         improbable: the stages whose readings are improbable, but still count.
         outside: the stages whose designs lie outside the trained range.
         violations: by stage, the constraint that its design violates.
@@ -88,11 +97,13 @@ class CampaignState:
         self.state = State(controller.decision_problem, 1, controller.seed)
         self.screening = Screening(self.model, 1, leave_out=True)
         self.values: list[dict[str, Value]] = []
+        self.pending: list[int] = []
         self.improbable: list[int] = []
         self.outside: list[int] = []
         self.violations: dict[int, str] = {}
         self._predictive_check = PredictiveCheck(controller.decision_problem.model, _REPLICATES)
         self._is_consistent = True
+        self._checkpoint: CampaignState | None = None  # the latest, which holds the one before
 
     @property
     def needs_review(self) -> bool:
@@ -103,6 +114,25 @@ class CampaignState:
         """Whether these rows start with those that have been taken, so that they can be caught up with."""
         return self._is_consistent and [row.values for row in rows[: len(self.values)]] == self.values
 
+    def rewound(self, rows: list[Row]) -> "CampaignState":
+        """The latest checkpoint from which these rows can be caught up with, or else the start."""
+        same = (row.values == values for row, values in zip(rows, self.values, strict=False))
+        shared, checkpoint = sum(takewhile(bool, same)), self._checkpoint if self._is_consistent else None
+        while checkpoint and len(checkpoint.values) > shared:
+            checkpoint = checkpoint._checkpoint
+        if checkpoint is None:
+            return CampaignState(self.controller)
+        earlier = checkpoint._copy()
+        earlier.screening, earlier._is_consistent = self.screening.rewound(len(earlier.values)), True
+        return earlier
+
+    def _copy(self) -> "CampaignState":
+        """A copy that goes on independently, but for its screening."""
+        twin = copy.copy(self)
+        twin.values, twin.pending, twin.outside = list(self.values), list(self.pending), list(self.outside)
+        twin.violations, twin._predictive_check = dict(self.violations), self._predictive_check.copy()
+        return twin
+
     def catch_up(self, path: Path, rows: list[Row]) -> None:
         self._is_consistent = False  # It stays so if an error or an interrupt comes in between.
         for row in if_slow("reading", rows[len(self.values) :]):
@@ -111,6 +141,11 @@ class CampaignState:
 
     def _add_row(self, path: Path, row: Row) -> None:
         stage = len(self.values)
+        if row.pending:
+            if not self._checkpoint or stage - len(self._checkpoint.values) >= _CHECKPOINT_SPACING:
+                self._checkpoint = self._copy()
+                self.screening.checkpoints |= {stage}
+            self.pending.append(stage)
         self.history, outside, violation = with_row(self.model, self.history, path, row)
         self.values.append(row.values)
         if outside:
@@ -160,7 +195,13 @@ class CampaignState:
         """The policy's state after the history's last row. The present one is left as it is."""
         state = copy.copy(self.state)
         state.posteriors = state.posteriors.copy()
-        return step_as_recorded(state, own)
+        return self._step(state, own)
+
+    def _step(self, state: State, own: History) -> State:
+        awaited = [self.values[state.stage][name] is PENDING for name in self.model.outcome_names]
+        if any(awaited) and not all(awaited):
+            return step_in_part(state, own, torch.tensor(awaited))
+        return step_as_recorded(state, own, pending=any(awaited))
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
         """The policy's history without these readings. If an earlier one's status changes, the state is rebuilt."""
@@ -169,7 +210,9 @@ class CampaignState:
         own = decision_problem.model.ignoring(own, ignored)
         self.history = history = replace(self.model.ignoring(self.history, ignored), ignored=frozenset())
         if changes_the_past:
-            self.state = self.controller.state_after(own.until(stage))
+            self.state = State(decision_problem, 1, self.controller.seed)
+            for each in range(stage):
+                self.state = self._step(self.state, own.until(each + 1))
             self.cost = sum(self._price(history, each) for each in range(history.stage))
         return own
 
@@ -189,7 +232,10 @@ class Snapshot:
     Attributes:
         is_open: whether the horizon has not been reached yet.
         quick_warnings: the warnings that need no reference posterior.
-        is_routine: whether one row has come since the last decision, and nothing calls for the full diagnostics.
+        is_routine: whether at most one result has come since the last decision, and nothing calls for the full
+            diagnostics.
+        count: how many designs are asked for, or None for as many as the policy starts together.
+        pending: the rows with a reading that has not come.
     """
 
     def __init__(
@@ -198,6 +244,7 @@ class Snapshot:
         path: Path,
         measurements: Measurements,
         given: dict[str, float],
+        count: int | None,
         is_next_row: bool,
     ) -> None:
         self.controller, self.model = campaign_state.controller, campaign_state.model
@@ -207,19 +254,26 @@ class Snapshot:
         self.state = copy.copy(campaign_state.state)
         self.state.stopped = torch.zeros_like(self.state.stopped)  # a decision writes to it
         self.is_open = len(measurements.rows) < self.controller.decision_problem.horizon
-        self.given, self.violations = given, dict(campaign_state.violations)
+        self.given, self.count, self.violations = given, count, dict(campaign_state.violations)
+        self.pending = [measurements.rows[stage] for stage in campaign_state.pending]
+        awaited = [stage for stage in campaign_state.pending if stage < self.history.stage]  # those that will count
         self._design_warnings = [
             *overlap_warnings(self.model, path, measurements),
             *design_warnings(self.model, path, measurements, campaign_state.outside),
             *constraint_warnings(path, measurements.rows, campaign_state.violations),
             *missing_warnings(self.model, path, measurements.rows, campaign_state.history),
+            *pending_warnings(self.model, path, measurements.rows, campaign_state.history, awaited),
             *condition_warnings(self.state, given),
         ]
         self.design_values: list[float] = []  # the advised design
         flagged = campaign_state.improbable, self.state.history.ignored
         self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, measurements.rows, *flagged)
         self._verdict: Verdict | None = None
-        self._known: dict[str, Any] = self._decide()
+        self._known: dict[str, Any] = {"designs": []} | self._decide()
+        self._known["provisional"] = self._known["stop"] and bool(awaited)
+        if self._known["provisional"]:
+            numbers = [measurements.rows[stage].number for stage in awaited]
+            self._known["reason"] += f"; wait for the pending {rows_in_words(numbers)}"
         self._known |= {"stage": len(measurements.rows), "goal": self.controller.decision_problem.goal.name}
         self._known["cost"] = float(f"{campaign_state.cost:.{_COST_DIGITS}g}")
         self.is_routine = is_next_row and not (self._known["stop"] or campaign_state.needs_review)
@@ -233,8 +287,9 @@ class Snapshot:
             on_review(self._reviewed["warnings"])
             return self._reviewed | {"warnings": list(self._reviewed["warnings"])}
 
-        design = self._known["design"]
-        return Advice.deferred(self._known | {"design": design and dict(design)}, rest)
+        designs = [dict(design) for design in self._known["designs"]]
+        own = {"design": dict(designs[0]) if designs else None, "designs": designs}
+        return Advice.deferred(self._known | own | {"pending": [row.number for row in self.pending]}, rest)
 
     @cached_property
     @own_default()
@@ -258,19 +313,25 @@ class Snapshot:
         if not self.is_open:
             horizon = f"the horizon of {decision_problem.horizon} experiments is reached"
             reason = terminal.reason() if terminal.forced == STOP else horizon
-            return {"stop": True, "reason": reason, "design": None}
+            return {"stop": True, "reason": reason}
         self._verdict = verdict = controller.decide(
-            self.state, terminal.forced, conditions_tensor(self.model, self.given)
+            self.state, terminal.forced, conditions_tensor(self.model, self.given), count=self.count
         )
-        found = {"stop": bool(verdict.stop), "reason": None, "design": None}
+        found = {"stop": bool(verdict.stop), "reason": None}
         if verdict.blocked and terminal.forced != STOP:
             return found | {"reason": nothing_allowed(self.state.constraints)}
         if verdict.stop:
-            return found | {
-                "reason": terminal.reason() if controller.stopping.by_value else controller.stopping.reason()
-            }
-        self.design_values = self.model.in_double(verdict.design, self.history.designs.double())[0].tolist()
-        return found | {"design": self.model.designs.by_name(self.design_values)}
+            return found | {"reason": self._reason(terminal)}
+        designs = verdict.designs[0, : int(verdict.size)]
+        values = self.model.in_double(designs, self.history.designs.double().expand(len(designs), -1, -1)).tolist()
+        self.design_values = values[0]
+        return found | {"designs": [self.model.designs.by_name(each) for each in values]}
+
+    def _reason(self, terminal: TerminalValue) -> str:
+        """Why the policy stops short of the horizon, with designs to spare."""
+        if self.pending and terminal.forced != STOP and self.state.foreseen(terminal.forced) == STOP:
+            return "the readings still to come will most likely meet the goal"
+        return terminal.reason() if self.controller.stopping.by_value else self.controller.stopping.reason()
 
     @cached_property
     @torch.no_grad()
@@ -297,7 +358,8 @@ class Snapshot:
         may_go_on = (
             self.is_open and len(self.given) == self.model.conditions.size and not self.state.constraints.blocked
         )
-        if may_go_on and self._known["stop"] and self.controller.checks_its_stops:
+        # The audit knows nothing of pending rows, and would ask for their information again.
+        if may_go_on and self._known["stop"] and self.controller.checks_its_stops and not self.pending:
             history = self.model.given(reference.history, self.model.conditions_of(self.state.history)[:, -1])
             unreliable += stop_warnings(self.controller.decision_problem, replace(reference, history=history))
         found = {
@@ -310,33 +372,61 @@ class Snapshot:
 
 
 class Adviser:
-    """Advises one campaign. It reuses its earlier work for as long as rows are only added."""
+    """Advises one campaign. It reuses its earlier work for as long as rows are only added or completed."""
 
     def __init__(self, controller: Controller) -> None:
         self.controller = controller
         self._state: CampaignState | None = None
         self._latest: Snapshot | None = None
+        self._answers: deque[Snapshot] = deque(maxlen=_KEPT_ANSWERS)  # for the present rows
 
     @torch.no_grad()
     @own_default()
     def campaign_state(self, path: Path, measurements: Measurements) -> CampaignState:
         rows = own_rows(self.controller.decision_problem.model, path, measurements).rows
         if not (self._state and self._state.is_prefix_of(rows)):
-            self._state, self._latest = CampaignState(self.controller), None
+            self._state = self._state.rewound(rows) if self._state else CampaignState(self.controller)
+            if self._latest and not _only_completes(self._latest.measurements.rows, rows):
+                self._latest = None
         self._state.catch_up(path, rows)
         return self._state
 
     @torch.no_grad()
     @own_default()
     def snapshot(
-        self, path: Path, measurements: Measurements, conditions: Mapping[str, Any] = MappingProxyType({})
+        self,
+        path: Path,
+        measurements: Measurements,
+        conditions: Mapping[str, Any] = MappingProxyType({}),
+        count: int | None = None,
     ) -> Snapshot:
-        """`conditions` are those of the next experiment that are known."""
+        """`conditions` are those of the next experiment that are known, and `count` is how many to choose."""
+        count = None if count is None else require_count("count", count, 1, MAX_HORIZON)
         campaign_state, previous = self.campaign_state(path, measurements), self._latest
         measurements = own_rows(campaign_state.model, path, measurements)
         given = given_conditions(campaign_state.model, conditions)
-        if not (previous and (previous.path, previous.measurements, previous.given) == (path, measurements, given)):
-            is_next_row = previous is not None and len(measurements.rows) == len(previous.measurements.rows) + 1
-            self._latest = Snapshot(campaign_state, path, measurements, given, is_next_row)
-        assert self._latest
-        return self._latest
+        if not (previous and (previous.path, previous.measurements) == (path, measurements)):
+            self._answers.clear()
+        answer = next((each for each in self._answers if (each.given, each.count) == (given, count)), None)
+        if answer is None:
+            answer = Snapshot(campaign_state, path, measurements, given, count, _is_next_row(previous, campaign_state))
+            self._answers.append(answer)
+        self._latest = answer
+        return answer
+
+
+def _only_completes(before: list[Row], after: list[Row]) -> bool:
+    """Whether rows differ from earlier ones only by readings that were pending, and by rows at the end."""
+    return len(after) >= len(before) and all(
+        old.values == new.values or all(value in (PENDING, new.values[name]) for name, value in old.values.items())
+        for old, new in zip(before, after, strict=False)
+    )
+
+
+def _is_next_row(previous: Snapshot | None, campaign_state: CampaignState) -> bool:
+    """Whether one result has come since that decision, or else only experiments have been started."""
+    if previous is None:
+        return False
+    started = len(campaign_state.values) - len(previous.measurements.rows)
+    results = started - len(campaign_state.pending) + len(previous.pending)
+    return results == 1 or (results == 0 and bool(campaign_state.pending))

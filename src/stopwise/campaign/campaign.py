@@ -1,5 +1,6 @@
 """`Campaign`, the ask-and-tell interface to a policy. The measurements are its only state."""
 
+import operator
 import os
 import sys
 import warnings
@@ -10,15 +11,26 @@ from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.adviser import Adviser, Snapshot
 from stopwise.campaign.forecast import Forecast, forecast
-from stopwise.campaign.rows import file_for, layout_for, new_row, watched
+from stopwise.campaign.rows import file_for, layout_for, new_row, part_of_row, watched
 from stopwise.measurements.files import MeasurementFile, MeasurementList
+from stopwise.measurements.table import Value
+from stopwise.model.arrays import vocabulary_of
 from stopwise.policy.policy import Policy, controller_of, load_policy
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
+class _RowNumber(int):
+    """A row's number, as `tell` returns it. It knows its row, so no reading goes to one that took its place."""
+
+    settings: dict[str, Value]  # the row's design and conditions
+    is_in_memory: bool
+
+
 class Campaign:
     """A real campaign: `ask` for the next experiment, run it, and `tell` the result, until the advice is to stop.
+
+    If a result comes late, `tell` the reading as "pending" when the experiment starts, and `complete` the row later.
 
     The file is read on every `ask`, so it may be corrected by hand at any time, and other programs may add rows.
     `columns`, `where` and `replace` read an instrument's file as it is. `tell` then writes rows that they read back.
@@ -62,22 +74,24 @@ class Campaign:
         self._adviser, self._model = Adviser(controller), controller.decision_problem.model
         self._layout = layout_for(self._model, columns, where, replace)
         self._measurements: MeasurementFile | MeasurementList
+        self._saved_as: list[int] = []  # the number in the file of each row that was in memory
         if path is None:
-            self._measurements = MeasurementList(self._model.header, watched(self._model))
+            self._measurements = MeasurementList(self._model.header, watched(self._model), vocabulary_of(self._model))
             self._shown_path = self._measurements.path
         else:
             self._shown_path = require_path("path", path)
             self._measurements = file_for(self._model, self._shown_path.absolute(), self._layout)
 
-    def ask(self, /, **conditions: Any) -> Advice:
+    def ask(self, count: int | None = None, /, **conditions: Any) -> Advice:
         """The advice, given the rows so far. Its warnings are raised as Python warnings too.
 
+        With a `count`, as in `ask(8)`, `designs` holds up to so many experiments, which are chosen to run together.
         Give those of the next experiment's conditions that are known. The advice is the best on average over the rest.
 
         While rows come one by one and the quick checks find nothing, the reference posterior and the warnings that
         rest on it are computed only when more than the decision is read from the advice.
         """
-        snapshot = self._snapshot(**conditions)
+        snapshot = self._snapshot(count, **conditions)
         raised = snapshot.quick_warnings if snapshot.is_routine else []
         _warn(raised)
         advice = snapshot.advice(lambda notes: _warn([note for note in notes if note not in raised]))
@@ -85,14 +99,53 @@ class Campaign:
             advice.warnings  # noqa: B018 (reading them runs the full diagnostics)
         return advice
 
-    def tell(self, /, **values: Any) -> None:
+    def tell(self, /, **values: Any) -> int:
         """Record one experiment: the design actually run, its conditions and its outcomes, by name.
 
-        A reading may be None if it failed, or a limit such as "<0.05". Any other name fills an extra column, which
-        a file must have unless it is new. With a file, the row is on disk when this returns, and
-        nothing is written if it raises an error.
+        A reading may be None if it failed, "pending" if it has not come, or a limit such as "<0.05". Any other name
+        fills an extra column, which a file must have unless it is new. With a file, the row is on disk when this
+        returns, and nothing is written if it raises an error.
+
+        Returns:
+            The row's number, as an editor or a spreadsheet shows it. In memory, rows count from 1.
         """
-        self._measurements.append(*new_row(self._model, self._layout, values, "tell()", "tell({})"))
+        own, extra = new_row(self._model, self._layout, values, "tell()", "tell({})")
+        number = self._measurements.append(own, extra)
+        assert number is not None
+        row = _RowNumber(number)
+        row.settings = {name: value for name, value in own.items() if name not in self._model.outcome_names}
+        row.is_in_memory = isinstance(self._measurements, MeasurementList)
+        return row
+
+    def complete(self, row: int, /, **readings: Any) -> None:
+        """Fill in some or all of a pending row's readings, in any form that `tell` takes.
+
+        A value that is recorded is never overwritten, so a design that is given too only confirms the row. Any other
+        name fills an extra column. The reading is on disk when this returns, and nothing is written if it raises an
+        error.
+
+        Args:
+            row: the row's number, from `tell` or from the advice's `pending`.
+
+        Example:
+            >>> import stopwise
+            >>> from stopwise.problems.linear_gaussian import LinearGaussian
+            >>> policy = stopwise.train(LinearGaussian(), horizon=3, method="greedy", progress=False)
+            >>> campaign = stopwise.Campaign(policy)
+            >>> first, second = (campaign.tell(design=each, y="pending") for each in (1.0, 3.0))
+            >>> campaign.complete(second, y=4.5)
+            >>> campaign.ask().pending
+            [1]
+        """
+        if isinstance(row, bool) or not hasattr(row, "__index__"):
+            raise StopwiseError(f"complete({row!r}): give the row's number first, as `tell` returned it.")
+        own, extra = part_of_row(self._model, self._layout, readings, "complete({})")
+        number = operator.index(row)
+        if isinstance(row, _RowNumber):
+            own = row.settings | own
+            if row.is_in_memory and number <= len(self._saved_as):
+                number = self._saved_as[number - 1]
+        self._measurements.complete(number, own, extra)
 
     def forecast(self) -> Forecast:
         """About how many experiments remain, simulated from the present posterior."""
@@ -103,13 +156,13 @@ class Campaign:
         shown = require_path("path", path)
         file = file_for(self._model, shown.absolute(), self._layout)
         if isinstance(self._measurements, MeasurementList):
-            self._measurements.save(file)
+            self._saved_as = self._measurements.save(file)
             self._measurements, self._shown_path = file, shown
         elif file.path != self._measurements.path:
             raise StopwiseError(f"This campaign is recorded in {self._shown_path} already: copy that file instead.")
 
-    def _snapshot(self, /, **conditions: Any) -> Snapshot:
-        return self._adviser.snapshot(self._shown_path, self._measurements.read(), conditions)
+    def _snapshot(self, count: int | None = None, /, **conditions: Any) -> Snapshot:
+        return self._adviser.snapshot(self._shown_path, self._measurements.read(), conditions, count)
 
 
 def _warn(notes: list[str]) -> None:

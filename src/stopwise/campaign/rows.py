@@ -22,7 +22,7 @@ from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile, Measurements
 from stopwise.measurements.layout import PLAIN, Layout, checked_layout
-from stopwise.measurements.table import MISSING_WORD, Value, locate
+from stopwise.measurements.table import MISSING_WORD, PENDING, Value, locate
 from stopwise.model.arrays import (
     allowed,
     beyond_bounds,
@@ -34,7 +34,6 @@ from stopwise.model.arrays import (
 )
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.outcomes.censoring import MISSING
 from stopwise.policy.earlier import resumed
 from stopwise.process.state import State
 
@@ -74,9 +73,16 @@ def new_row(
             f"{', '.join(values) or 'nothing'}. Nothing was written.",
             missing[0],
         )
-    vocabulary = vocabulary_of(model)
+    return part_of_row(model, layout, values, place)
+
+
+def part_of_row(
+    model: Model, layout: Layout, values: Mapping[str, Any], place: str
+) -> tuple[dict[str, Value], dict[str, Any]]:
+    """Like `new_row`, for any of a row's values."""
+    vocabulary, names = vocabulary_of(model), [name for name in model.header if name in values]
     try:
-        own = _checked(model, {name: layout.translated(name, values[name], vocabulary) for name in model.header}, place)
+        own = _checked(model, {name: layout.translated(name, values[name], vocabulary) for name in names}, place)
     except ColumnError as error:
         raise ColumnError(f"{error} Nothing was written.", error.column) from None
     return own, {name: value for name, value in values.items() if name not in own}
@@ -154,7 +160,7 @@ def _check_defined(model: Model, history: History, path: Path, row: Row, outside
         is_defined = model.log_likelihood(theta, history, history.stage - 1).isfinite().all()
     except StopwiseError as error:
         inexact = [name for name in model.outcome_names if not isinstance(row.values[name], float)]
-        column = min(inexact or outside or model.header, key=lambda name: row.values[name] is None)
+        column = min(inexact or outside or model.header, key=lambda name: row.values[name] in (None, PENDING))
         raise ColumnError(f"{locate(path, row.number, column)}: {error}", column) from error
     if is_defined:
         return
@@ -190,6 +196,7 @@ def after_file(path: Path, model: Model) -> Model:
     """The model that starts from the earlier measurements in this file. They are screened as a campaign's rows are."""
     if not (rows := file_for(model, path).read().rows):
         raise StopwiseError(f"earlier={path} {'has no rows' if path.exists() else 'does not exist'}.")
+    rows = _before_pending(model, path, rows)
     if model.max_horizon is not None and len(rows) >= model.max_horizon:
         raise StopwiseError(f"earlier={path} leaves no room: the model describes only {model.max_horizon} experiments.")
     precise = model.precise()
@@ -203,6 +210,25 @@ def after_file(path: Path, model: Model) -> Model:
     for note in notes + reading_warnings(model, path, rows, reference.improbable, reference.history.ignored):
         warnings.warn(note, StopwiseWarning, stacklevel=2)
     return resumed(model, reference.history, path.name)
+
+
+def _before_pending(model: Model, path: Path, rows: list[Row]) -> list[Row]:
+    """Earlier rows are fixed for good, so none may be pending. Those at the file's end can be left to the campaign."""
+    if not (pending := [row for row in rows if row.pending]):
+        return rows
+    done = rows[: -len(pending)]
+    if not done or any(row.pending for row in done) or any(row.pending != model.outcome_names for row in pending):
+        raise StopwiseError(
+            f"earlier={_place(path, pending)}: a policy cannot start from a pending reading, since it would never "
+            f"learn the result. Fill it in, write {MISSING_WORD} if it failed, or move the row to the campaign's file."
+        )
+    warnings.warn(
+        f"{_place(path, pending)}: pending rows are no part of the earlier measurements. They count, as the "
+        "campaign's own first rows, only if it goes on in this file.",
+        StopwiseWarning,
+        stacklevel=3,
+    )
+    return done
 
 
 def own_rows(model: Model, path: Path, measurements: Measurements) -> Measurements:
@@ -230,7 +256,7 @@ def _starts_with_earlier(model: Model, measurements: Measurements) -> bool:
 
 
 def overlap_warnings(model: Model, path: Path, measurements: Measurements) -> list[str]:
-    if not (model.earlier and _starts_with_earlier(model, measurements)):
+    if not (model.earlier and path.name != model.earlier.file_name and _starts_with_earlier(model, measurements)):
         return []
     return [
         f"{path} starts with the same rows as {model.earlier.file_name}, which the policy knows already, so they "
@@ -271,8 +297,21 @@ def constraint_warnings(path: Path, rows: Sequence[Row], violations: Mapping[int
 
 
 def missing_warnings(model: Model, path: Path, rows: Sequence[Row], history: History) -> list[str]:
-    lacking = [rows[stage] for stage, censoring in history.censoring.items() if (censoring == MISSING).any()]
-    return [f"{_place(path, lacking)}: {missing_readings(model, history)}"] if lacking else []
+    lacking = {stage: each for stage, each in history.censoring.items() if None in rows[stage].values.values()}
+    if not lacking:
+        return []
+    note = missing_readings(model, replace(history, censoring=lacking))
+    return [f"{_place(path, [rows[stage] for stage in lacking])}: {note}"]
+
+
+def pending_warnings(model: Model, path: Path, rows: Sequence[Row], history: History, stages: list[int]) -> list[str]:
+    """Warns if a state variable needs a reading that is pending at one of these stages."""
+    if not (stale := model.unremembered(history, stages)):
+        return []
+    return [
+        f"{_place(path, [rows[stage] for stage in stages])}: `remember` needs a pending reading for {listed(stale)}, "
+        "which stays as it was until that comes. So the advice and any later rows may mislead."
+    ]
 
 
 def reading_warnings(

@@ -4,7 +4,7 @@ import argparse
 import json
 import sys
 
-from stopwise.campaign.advice import Advice, decision_line, parameter_rows, status_rows
+from stopwise.campaign.advice import Advice, decision_line, design_in_words, design_notes, parameter_rows, status_rows
 from stopwise.campaign.adviser import Adviser
 from stopwise.campaign.forecast import forecast
 from stopwise.campaign.rows import file_for, layout_for
@@ -18,7 +18,7 @@ def run(options: argparse.Namespace) -> None:
     model, path = controller.decision_problem.model, options.measurements
     given = {name: value for name, _, value in (each.partition("=") for each in options.given)}
     layout = layout_for(model, options.columns, options.where, options.replace)
-    snapshot = Adviser(controller).snapshot(path, file_for(model, path, layout).read(), given)
+    snapshot = Adviser(controller).snapshot(path, file_for(model, path, layout).read(), given, options.count)
     advice = snapshot.advice()
     for warning in advice.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
@@ -32,6 +32,8 @@ def run(options: argparse.Namespace) -> None:
             (name, "averaged over, since --given lacks it") for name in model.conditions.names if name not in given
         ]
         print(_text(advice, model.designs, more, model.first_stage))
+        for note in design_notes(advice, options.count, controller.decision_problem):
+            print(note)
     if not (advice.stage or options.json or (model.earlier and path.name == model.earlier.file_name)):
         state = "has no rows yet" if options.measurements.exists() else "does not exist yet"
         print(
@@ -46,6 +48,8 @@ def run(options: argparse.Namespace) -> None:
 
 def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]], earlier: int) -> str:
     title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
+    title += f" ({len(advice.pending)} pending)" if advice.pending else ""
+    plate = [design_in_words(design, space) for design in advice.designs] if len(advice.designs) > 1 else []
     title += f", with {earlier} earlier row{'s' * (earlier != 1)}" if earlier else ""
     parts = (
         title,
@@ -54,5 +58,6 @@ def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]], earli
         table(status_rows(advice) + more),
         "",
         decision_line(advice, space),
+        *(f"{place:>4}. {design}" for place, design in enumerate(plate, 1) if design),
     )
     return "\n".join(parts)

@@ -22,12 +22,14 @@ import numpy as np
 from stopwise._utils.errors import ColumnError, StopwiseError, StopwiseWarning, listed
 from stopwise.measurements.table import (
     MISSING_WORD,
+    PENDING,
     YES_NO,
     CensoredReading,
     Table,
     Value,
     Vocabulary,
     is_missing,
+    is_pending,
     locate,
     show,
     split_side,
@@ -91,9 +93,15 @@ def _read_cell(cell: object, style: Style, column: str, vocabulary: Vocabulary, 
         return word
     if is_reading and is_missing(text):
         return None
+    if is_reading and is_pending(text):
+        return PENDING
     if not text:
         raise StopwiseError("the cell is empty. Fill it in, or delete the row.")
-    otherwise = f"write {MISSING_WORD} if the reading failed" if is_reading else "delete the row"
+    otherwise = "delete the row"
+    if is_reading:
+        otherwise = (
+            f"write {MISSING_WORD} if the reading failed, or {vocabulary.written(column, PENDING)} until it comes"
+        )
     if column in vocabulary.names:
         raise StopwiseError(
             f"{show(cell)} is unknown. Write {listed(vocabulary.names[column], ' or ')}; or {otherwise}. "
@@ -145,8 +153,9 @@ def _choose(text: str, found: Mapping[str, float], style: Style) -> float:
 
 def _why_no_number(text: str, is_reading: bool, is_yes_no: bool, otherwise: str) -> str:
     start = f"{show(text)} is not a number"
-    if is_missing(text):
-        return f"{start}, and only a reading may be missing. Fill it in, or {otherwise}."
+    if is_missing(text) or is_pending(text):
+        state = "missing" if is_missing(text) else "pending"
+        return f"{start}, and only a reading may be {state}. Fill it in, or {otherwise}."
     if _SPREADSHEET_ERROR.fullmatch(text):
         return f"{start}, but a spreadsheet's sign of an error. Mend the cell there, or {otherwise}."
     if is_yes_no:
@@ -187,6 +196,11 @@ def is_number(cell: object) -> bool:
 
 def is_value(cell: object) -> bool:
     return is_number(_without_side(cell)) or tidy(cell).lower() in YES_NO or seconds_in(tidy(cell)) is not None
+
+
+def is_entry(cell: object) -> bool:
+    """Whether a cell looks like part of a measurement, if only of one that is pending."""
+    return is_value(cell) or is_pending(tidy(cell))
 
 
 def cell_key(cell: object) -> object:
@@ -254,6 +268,8 @@ def given_value(vocabulary: Vocabulary, column: str, given: Any) -> Value:
     is_blank = given is None or (np.ma.is_masked(given) and np.size(given) == 1) or type(given).__name__ == "NAType"
     if is_reading and (is_blank or (text is not None and is_missing(text))):
         return None
+    if is_reading and text is not None and is_pending(text):
+        return PENDING
     side, rest = split_side(text) if text and is_reading and column not in vocabulary.yes_no else ("", given)
     remedy = f"give {listed(names, ' or ')}" if names else "give one number"
     refusal = StopwiseError(f"{column}={show(given) if isinstance(given, str) else repr(given)}: {remedy}")
@@ -307,7 +323,7 @@ def checked_values(path: Path, columns: Sequence[str], values: Mapping[str, Valu
 
 
 def _checked(path: Path, name: str, value: Value) -> Value:
-    if value is None or isinstance(value, CensoredReading):
+    if value is None or value is PENDING or isinstance(value, CensoredReading):
         return value
     try:
         number = float(value)

@@ -1,4 +1,4 @@
-"""Parses a measurement file's bytes into rows, and gives the bytes with one more row.
+"""Parses a measurement file's bytes into rows, and gives the bytes with one more row, or with a pending row completed.
 
 The format is described in docs/measurement-files.md.
 """
@@ -13,6 +13,7 @@ from stopwise.measurements.layout import PLACEHOLDER, PLAIN, Layout, guessed_hea
 from stopwise.measurements.selection import NeedsWhere, Selection
 from stopwise.measurements.table import (
     MAX_BYTES,
+    PENDING,
     YES_NO,
     CensoredReading,
     Line,
@@ -22,12 +23,13 @@ from stopwise.measurements.table import (
     Value,
     Vocabulary,
     extra_places,
+    is_pending,
     locate,
     match_names,
     show,
     tidy,
 )
-from stopwise.measurements.text_files import TextFile, open_text
+from stopwise.measurements.text_files import Edit, TextFile, open_text
 from stopwise.measurements.workbooks import Workbook, blank_workbook, open_workbook
 
 _ZIP = b"PK\x03\x04", b"PK\x05\x06"  # the first bytes of an xlsx workbook
@@ -39,6 +41,11 @@ _MOST_SUGGESTIONS = 4  # rounds of trying the options that a refusal suggests, t
 class Row:
     number: int  # as an editor or a spreadsheet shows it
     values: dict[str, Value]
+
+    @property
+    def pending(self) -> list[str]:
+        """The outcomes whose readings have not come."""
+        return [name for name, value in self.values.items() if value is PENDING]
 
 
 @dataclass(frozen=True)
@@ -130,11 +137,7 @@ class Contents:
         cells = {place: notes[name] for name, place in places.items()}
         for header, place in table.places.items():
             cells[place] = self._cell(table, header, values[self.layout.name(header)])
-        content = self.file.with_row(self._with_selectors(cells))
-        try:
-            after = self.updated(content)
-        except StopwiseError as error:
-            raise StopwiseError(f"The row was not added, since the file would then be refused: {error}") from None
+        after = self._read_back(self.file.with_row(self._with_selectors(cells)), "added")
         if after.rows[:-1] != self.rows or [row.values for row in after.rows[len(self.rows) :]] != [values]:
             raise StopwiseError(
                 f"{self.file.path}: the row was not added, since the file would not read back the same. "
@@ -142,8 +145,38 @@ class Contents:
             )
         return after
 
+    def with_readings(self, index: int, row: Row, notes: Mapping[str, object]) -> tuple["Contents", Edit | None]:
+        """The contents with the pending row at `index` filled in to give `row`, and for a text file that edit.
+
+        It is an error unless that reads back exactly.
+        """
+        table = self.file.table
+        assert table is not None
+        cells = {place: notes[name] for name, place in extra_places(self.file.path, table, list(notes)).items()}
+        for header, place in table.places.items():
+            if row.values[name := self.layout.name(header)] != self.rows[index].values[name]:
+                cells[place] = self._cell(table, header, row.values[name])
+        if isinstance(self.file, TextFile):
+            edit = self.file.with_cells(row.number, cells)
+            after = self._read_back(edit.applied(self.file.content), "completed")
+        else:
+            edit, after = None, self._read_back(self.file.with_cells(row.number, cells), "completed")
+        if after.rows != [*self.rows[:index], row, *self.rows[index + 1 :]]:
+            raise StopwiseError(
+                f"{locate(self.file.path, row.number)}: the row was not completed, since the rows would not read back "
+                "the same. Leave out any extra value that `where` selects by or that has a line break, or type the "
+                "reading into the file."
+            )
+        return after, edit
+
+    def _read_back(self, content: bytes, done: str) -> "Contents":
+        try:
+            return self.updated(content)
+        except StopwiseError as error:
+            raise StopwiseError(f"The row was not {done}, since the file would then be refused: {error}") from None
+
     def _cell(self, table: Table, header: str, value: Value) -> object:
-        """A value in the file's own words, and in the form that the measurement above it has."""
+        """A value in the file's own words, and in the form of the last one in its column that is not pending."""
         cell = value if isinstance(value, CensoredReading) else self.vocabulary.written(header, value)
         is_exact_number = isinstance(cell, float) and header not in self.vocabulary.yes_no
         is_taken = (found := replacement(self.vocabulary, header, cell)) is not None and found[1] != value
@@ -152,10 +185,13 @@ class Contents:
                 return self._as_cell(word)
         if is_taken:
             raise ColumnError(
-                f"{self.file.path}: the row was not added, since `replace` gives {show(cell)} another meaning.",
+                f"{self.file.path}: the row was not written, since `replace` gives {show(cell)} another meaning.",
                 self.layout.name(header),
             )
-        above = self.lines[-1].at(table.places[header]) if self.lines else ""
+        name, latest_first = self.layout.name(header), zip(reversed(self.lines), reversed(self.rows), strict=True)
+        above = next(
+            (line.at(table.places[header]) for line, row in latest_first if row.values[name] is not PENDING), ""
+        )
         if not isinstance(cell, float):
             return self._as_cell(cell) if isinstance(cell, Name) and self.vocabulary.is_coded(header) else cell
         if not is_exact_number:
@@ -236,7 +272,10 @@ def _open(
 def _check_above_header(path: Path, table: Table, vocabulary: Vocabulary) -> None:
     for line in table.header.above:  # sorting a whole sheet moves the header below the numbers
         cells = {name: line.at(place) for name, place in table.places.items()}
-        if all(is_number(cell) or (vocabulary.word(name, tidy(cell)) is not None) for name, cell in cells.items()):
+        if all(
+            is_number(cell) or is_pending(tidy(cell)) or vocabulary.word(name, tidy(cell)) is not None
+            for name, cell in cells.items()
+        ):
             raise StopwiseError(
                 f"{locate(path, line.number)}: this looks like a measurement, but the header is below it, in "
                 f"row {table.header.line.number}. Move the header above it, or delete the row."

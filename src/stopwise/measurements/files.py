@@ -1,7 +1,7 @@
-"""A campaign's measurements, in a file or in memory: reading them, and adding a row.
+"""A campaign's measurements, in a file or in memory: reading them, adding a row, and completing one.
 
 Other programs may write to the file, and they know nothing of our lock. So a text file gets each row in one appending
-write, which is undone if it fails.
+write, which is undone if it fails. `completion.py` has the rules for changing a row.
 """
 
 import contextlib
@@ -25,6 +25,7 @@ from stopwise._utils.storage import sync_file, sync_folder, write_bytes
 from stopwise._utils.terminal import if_slow
 from stopwise.measurements import following
 from stopwise.measurements.cell_values import checked_values, extra_cell
+from stopwise.measurements.completion import completed, rewrite
 from stopwise.measurements.contents import Contents, Row, blank_content
 from stopwise.measurements.following import Follower, is_folder, is_surely_free, load, writers_of
 from stopwise.measurements.layout import PLAIN, Layout
@@ -81,8 +82,10 @@ class MeasurementFile:
         extra: Mapping[str, object] = MappingProxyType({}),
         go_ahead: Callable[[list[Row]], bool] = lambda rows: True,
         not_written: Callable[[], None] = lambda: None,
-    ) -> None:
+    ) -> int | None:
         """Add one row in the file's own format, creating the file if need be. On any error the file is as it was.
+
+        It returns the row's number, or None if the row was called off.
 
         `extra` fills other columns by their headers; only a new file gains any. `go_ahead` sees the earlier rows
         while no other stopwise can write, and may call the row off. If it agreed but the row could not follow,
@@ -99,17 +102,48 @@ class MeasurementFile:
                 before = self._parsed(seen or blank_content(self.path), list(notes))
                 after = before.with_row(measured, notes)
                 if not go_ahead(before.rows):
-                    return
+                    return None
                 try:
-                    is_written = self._write(seen, after)
+                    number = self._write(seen, after)
                 except Exception:
                     with suppress(OSError):
                         not_written()
                     raise
-                if is_written:
-                    return
+                if number is not None:
+                    return number
                 not_written()
-            raise StopwiseError(f"{self.path} keeps being changed by another program. Nothing was written: try again.")
+            raise self._keeps_changing()
+
+    def complete(
+        self,
+        number: int,
+        values: Mapping[str, Value],
+        extra: Mapping[str, object] = MappingProxyType({}),
+        check: Callable[[list[Row], Row], None] = lambda rows, row: None,
+    ) -> None:
+        """Fill in readings of the pending row `number`. On any error the rows are as they were.
+
+        `values` are as for `completed`. `check` sees the rows, and that one as it would be, and may refuse it.
+        """
+        notes = {name: extra_cell(self.path, name, value) for name, value in extra.items()}
+        if not self.path.exists():  # it is refused before the lock makes a folder
+            completed(self.path, self.read().rows, number, values, self.vocabulary)
+        with _writing(self.path):
+            deadline = time.monotonic() + _RETRY_SECONDS
+            while time.monotonic() < deadline:
+                self._next_search = 0.0  # a program that does not append could write over any part of the file
+                seen = self._at_rest().file.content
+                before = self._parsed(seen, list(notes))
+                index, row = completed(self.path, before.rows, number, values, self.vocabulary)
+                after, edit = before.with_readings(index, row, notes)
+                check(before.rows, row)
+                if edit is None:
+                    if self.replace(seen, after):
+                        return
+                elif rewrite(self.path, seen, edit, append_lines):
+                    self._follower.known = after
+                    return
+            raise self._keeps_changing()
 
     def replace(self, seen: bytes, contents: Contents) -> bool:
         """Write the whole file, unless it no longer holds what was `seen`."""
@@ -117,14 +151,24 @@ class MeasurementFile:
             self._follower.known = contents
         return is_written
 
-    def _write(self, seen: bytes, after: Contents) -> bool:
-        """Bring the file from `seen` to `after`. False, with nothing written, if it has changed too much meanwhile."""
+    def _keeps_changing(self) -> StopwiseError:
+        return StopwiseError(f"{self.path} keeps being changed by another program. Nothing was written: try again.")
+
+    def _write(self, seen: bytes, after: Contents) -> int | None:
+        """Bring the file from `seen` to `after`, and return the new row's number.
+
+        None, with nothing written, if the file has changed too much meanwhile.
+        """
+        number = after.rows[-1].number
         if not isinstance(after.file, TextFile):
-            return self.replace(seen, after)
+            return number if self.replace(seen, after) else None
         start = append_lines(self.path, seen, after.file.content[len(seen) :])
         if start == len(seen):  # no other row came between, so the next read need not parse this one
             self._follower.known = after
-        return start is not None
+        elif start is not None:
+            with suppress(StopwiseError):  # the row stands, so reporting a failure would have it added twice
+                number += after.file.lines_in(load(self.path)[0][len(seen) : start])
+        return None if start is None else number
 
     def _wait_for_other_writers(self) -> None:
         """Wait for programs that write at a position of their own, as an editor or a logger in mode "w" does."""
@@ -179,8 +223,10 @@ class MeasurementList:
 
     path = Path("the campaign")  # for messages
 
-    def __init__(self, columns: Sequence[str], watched: Sequence[str] = ()) -> None:
-        self.columns, self.watched = columns, watched
+    def __init__(
+        self, columns: Sequence[str], watched: Sequence[str] = (), vocabulary: Vocabulary | None = None
+    ) -> None:
+        self.columns, self.watched, self.vocabulary = columns, watched, vocabulary or Vocabulary()
         self._rows: list[Row] = []
         self._notes: list[dict[str, object]] = []
         self._extras: dict[str, None] = {}  # their names, in order
@@ -188,16 +234,25 @@ class MeasurementList:
     def read(self) -> Measurements:
         return Measurements(list(self._rows), list(match_names(list(self._extras), self.watched)))
 
-    def append(self, values: Mapping[str, Value], extra: Mapping[str, object] = MappingProxyType({})) -> None:
+    def append(self, values: Mapping[str, Value], extra: Mapping[str, object] = MappingProxyType({})) -> int:
         if len(self._rows) == MAX_ROWS:
             raise StopwiseError(f"The campaign has reached the limit of {MAX_ROWS:,} rows.")
         measured = checked_values(self.path, self.columns, values)
         self._notes.append({name: extra_cell(self.path, name, value) for name, value in extra.items()})
         self._rows.append(Row(len(self._rows) + 1, measured))
         self._extras |= dict.fromkeys(extra)
+        return len(self._rows)
 
-    def save(self, file: MeasurementFile) -> None:
-        """Write the rows to a file that does not exist yet, or is empty."""
+    def complete(
+        self, number: int, values: Mapping[str, Value], extra: Mapping[str, object] = MappingProxyType({})
+    ) -> None:
+        index, row = completed(self.path, self._rows, number, values, self.vocabulary)
+        self._notes[index] |= {name: extra_cell(self.path, name, value) for name, value in extra.items()}
+        self._rows[index] = row
+        self._extras |= dict.fromkeys(extra)
+
+    def save(self, file: MeasurementFile) -> list[int]:
+        """Write the rows to a file that does not exist yet, or is empty, and return their numbers there."""
         taken = StopwiseError(f"{file.path} already exists, and would be lost: save under another name.")
         with _writing(file.path):
             if load(file.path)[0]:
@@ -208,6 +263,7 @@ class MeasurementList:
                 contents = contents.with_row(row.values, notes)
             if not file.replace(b"", contents):
                 raise taken
+        return [row.number for row in contents.rows]
 
 
 @contextmanager

@@ -6,6 +6,7 @@ for programs that have the file open for writing. Only Linux reveals those, and 
 
 import contextlib
 import errno
+import io
 import os
 import signal
 import stat
@@ -174,17 +175,47 @@ def is_surely_free(path: Path) -> bool:
     """A quick test that spares the search: the kernel grants a read lease only on a file that nobody is writing."""
     if sys.platform != "linux":
         return False
+    try:
+        with open(path, "rb", buffering=0) as file, lease(file, alone=False) as is_granted:
+            return is_granted
+    except OSError:
+        return False
+
+
+@contextlib.contextmanager
+def lease(file: io.FileIO, alone: bool) -> Iterator[bool]:
+    """Ask Linux for a lease on an open file, and yield whether it is granted.
+
+    It is granted if no other program is writing the file, or with `alone` if none has it open at all. Any that would
+    then waits until the block ends, and so would this process if it opened the file again.
+    """
+    if sys.platform != "linux":
+        yield False
+        return
     import fcntl
 
     try:
-        with open(path, "rb", buffering=0) as file:
-            # A program that opens the file meanwhile has us sent a signal. The default one would end this process.
-            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
-            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        # A program that opens the file meanwhile has us sent a signal. The default one would end this process.
+        fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_WRLCK if alone else fcntl.F_RDLCK)
     except OSError:
+        is_granted = False
+    else:
+        is_granted = True
+    try:
+        yield is_granted
+    finally:
+        with contextlib.suppress(OSError):
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+
+
+def is_awaited(file: io.FileIO) -> bool:
+    """Whether a program is waiting for a file that we have leased `alone`."""
+    if sys.platform != "linux":
         return False
-    return True
+    import fcntl
+
+    return fcntl.fcntl(file, fcntl.F_GETLEASE) != fcntl.F_WRLCK
 
 
 def _search(file: os.stat_result) -> Iterator[_Writer]:

@@ -124,7 +124,7 @@ def _check_replacements(layout: Layout, names: Sequence[str], vocabulary: Vocabu
         if cell_key(word) not in used:
             raise StopwiseError(
                 f"replace: no column can take {text!r} in place of {word!r}. Give a number with a decimal point, a "
-                f"limit such as >4, {MISSING_WORD}, or one of the problem's names."
+                f"limit such as >4, {MISSING_WORD}, pending, or one of the problem's names."
             )
 
 

@@ -2,7 +2,7 @@
 
 A receipt is written before its row, with the index that the row would have then. Another program's rows may come first,
 so a receipt is valid while the file holds its values at that index or a later one. One whose row never followed is
-void, as are all those of an earlier campaign under the same name.
+void, as are all those of an earlier campaign under the same name. A reading that was pending may have come since.
 """
 
 import json
@@ -15,7 +15,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.storage import write_bytes
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile
-from stopwise.measurements.table import CensoredReading, Value
+from stopwise.measurements.table import PENDING, CensoredReading, Pending, Value
 
 RECEIPTS_FORMAT = 1
 _KEPT = 1000  # the most receipts that are stored
@@ -27,9 +27,13 @@ def append_once(
     values: dict[str, Value],
     extra: Mapping[str, object],
     check: Callable[[list[Row]], None] = lambda rows: None,
-) -> None:
-    """Add a row, unless a request with this key has done so. `check` sees the rows before it, and may refuse it."""
+) -> int:
+    """Add a row, unless a request with this key has done so, and return its number.
+
+    `check` sees the rows before it, and may refuse it.
+    """
     announced: list[Receipts] = []
+    found: list[Row] = []
 
     def go_ahead(rows: list[Row]) -> bool:
         receipts = Receipts(file.path, rows)
@@ -37,17 +41,20 @@ def append_once(
             check(rows)
             receipts.announce(key, values)
             announced.append(receipts)
-        elif earlier.values != values:
+        elif receipts.values_of(key) == _plain(values):
+            found.append(earlier)
+        else:
             raise StopwiseError(
                 f"This Idempotency-Key recorded row {earlier.number}, with other values: use a new one."
             )
         return earlier is None
 
     try:
-        file.append(values, extra, go_ahead, not_written=lambda: announced.pop().withdraw())
+        return file.append(values, extra, go_ahead, not_written=lambda: announced.pop().withdraw()) or found[0].number
     except StopwiseError:  # a retry has succeeded even if the file can take no further row just now
-        if key is None or not _is_recorded(file, key, values):
+        if key is None or (recorded := _recorded_row(file, key, values)) is None:
             raise
+        return recorded.number
 
 
 class Receipts:
@@ -76,6 +83,10 @@ class Receipts:
     def row_of(self, key: str | None) -> Row | None:
         return next((self._rows[each["index"]] for each in self._valid if each["key"] == key), None)
 
+    def values_of(self, key: str | None) -> dict[str, Any] | None:
+        """The values that came with the key, as they are stored."""
+        return next((each["values"] for each in self._valid if each["key"] == key), None)
+
     def announce(self, key: str | None, values: dict[str, Value]) -> None:
         """Store the next row's receipt. With no key, only drop void receipts, which that row might make valid."""
         receipts = self._valid + [{"key": key, "index": len(self._rows), "values": _plain(values)}] * (key is not None)
@@ -92,16 +103,26 @@ class Receipts:
             self._stored = receipts
 
 
-def _is_recorded(file: MeasurementFile, key: str, values: dict[str, Value]) -> bool:
+def _recorded_row(file: MeasurementFile, key: str, values: dict[str, Value]) -> Row | None:
     try:
-        earlier = Receipts(file.path, file.read().rows).row_of(key)
+        receipts = Receipts(file.path, file.read().rows)
     except StopwiseError:
-        return False
-    return earlier is not None and earlier.values == values
+        return None
+    return receipts.row_of(key) if receipts.values_of(key) == _plain(values) else None
 
 
 def _plain(values: dict[str, Value]) -> dict[str, float | str | None]:
-    return {name: str(value) if isinstance(value, CensoredReading) else value for name, value in values.items()}
+    return {
+        name: str(value) if isinstance(value, CensoredReading | Pending) else value for name, value in values.items()
+    }
+
+
+def _is_receipt_of(receipt: dict[str, Any], values: dict[str, Any]) -> bool:
+    """Whether a row has the receipt's values, but for any that were pending."""
+    sent = receipt["values"]
+    if sent == values or not isinstance(sent, dict) or sent.keys() != values.keys():
+        return bool(sent == values)
+    return all(each in (values[name], str(PENDING)) for name, each in sent.items())
 
 
 def _with_rows(receipts: list[dict[str, Any]], rows: list[Row]) -> list[dict[str, Any]]:
@@ -109,12 +130,14 @@ def _with_rows(receipts: list[dict[str, Any]], rows: list[Row]) -> list[dict[str
     owners = {
         each["index"]: each
         for each in receipts
-        if each["index"] < len(rows) and _plain(rows[each["index"]].values) == each["values"]
+        if each["index"] < len(rows) and _is_receipt_of(each, _plain(rows[each["index"]].values))
     }
     if displaced := [each for each in receipts if owners.get(each["index"]) is not each]:
         values = [_plain(row.values) for row in rows]
         for each in displaced:
-            later = (at for at in range(each["index"], len(rows)) if at not in owners and values[at] == each["values"])
+            later = (
+                at for at in range(each["index"], len(rows)) if at not in owners and _is_receipt_of(each, values[at])
+            )
             if (index := next(later, None)) is not None:
                 owners[index] = each | {"index": index}
     return [owners[index] for index in sorted(owners)]

@@ -20,6 +20,7 @@ from stopwise.measurements.table import (
     Vocabulary,
     extra_headers,
     is_missing,
+    is_pending,
     locate,
     match_headers,
     show,
@@ -65,6 +66,7 @@ def _has_values(table: Table, line: Line, vocabulary: Vocabulary) -> bool:
         is_value(line.at(place))
         or vocabulary.word(name, tidy(line.at(place))) is not None
         or replacement(vocabulary, name, line.at(place))
+        or (is_pending(tidy(line.at(place))) and all(each in vocabulary.readings for each in table.places))
         for name, place in table.places.items()
     )
 

@@ -1,4 +1,4 @@
-"""Measurement files of delimited text: decoding them, splitting them into cells, and adding a line."""
+"""Measurement files of delimited text: decoding them, splitting them into cells, and adding or changing a line."""
 
 import codecs
 import locale
@@ -12,6 +12,7 @@ from stopwise._utils.errors import StopwiseError
 from stopwise.measurements.cell_values import (
     Style,
     find_style,
+    is_entry,
     is_number,
     is_value,
     keeps_style,
@@ -64,6 +65,24 @@ _SPLIT_NUMBER = re.compile(r"[+\-\u2212]?\d[\d.]*,\d+(?:\.\d+)?(?:[eE][+-]?\d+)?
 _NOTHING = re.compile(r'[\s,;"\ufeff\x1a]*+')
 _PLAIN_LINES = re.compile(rb"[\t !#-~][\t\r\n !#-~]*")  # printable ASCII with no quote
 _HEADER_CHARACTERS = 100_000
+_KEEP_STRAY_BYTES = "surrogateescape"
+
+
+@dataclass(frozen=True)
+class Edit:
+    """The bytes `new` in place of those from `start` to `end`."""
+
+    start: int
+    end: int
+    new: bytes
+    space: bytes  # in the file's encoding. Spaces after `new` change no value
+
+    @property
+    def growth(self) -> int:
+        return len(self.new) - (self.end - self.start)
+
+    def applied(self, content: bytes) -> bytes:
+        return content[: self.start] + self.new + content[self.end :]
 
 
 @dataclass(frozen=True)
@@ -94,6 +113,24 @@ class TextFile:
         texts = [self._write_cell(cells.get(place, ""), mark) for place in range(len(self.table.header.line.cells))]
         return self._with_line(self.delimiter.join(texts))
 
+    def with_cells(self, number: int, cells: Mapping[int, object]) -> "Edit":
+        """The edit that puts these cells into the row on line `number`, and leaves every other byte as it is."""
+        assert self.table is not None
+        mark, text = mark_for_writing(self.table, self.style), self.content.decode(self.encoding, _KEEP_STRAY_BYTES)
+        spans = _cell_spans(text, self.delimiter, number)
+
+        def offset(position: int) -> int:
+            return len(text[:position].encode(self.encoding, _KEEP_STRAY_BYTES))
+
+        start = end = offset(spans[min(cells)][0] if min(cells) < len(spans) else spans[-1][1])
+        new, last = b"", len(spans) - 1
+        for place in sorted(cells):
+            first, after = spans[place] if place < len(spans) else (spans[-1][1],) * 2
+            lacking = self.delimiter * max(0, place - last)  # a row may leave off its last, empty cells
+            new += self.content[end : offset(first)] + self._encoded(lacking + self._write_cell(cells[place], mark))
+            end, last = offset(after), max(last, place)
+        return Edit(start, end, new, " ".encode(self.encoding))
+
     def grown(self, content: bytes) -> "TextFile | None":
         """The file with plain rows added, from parsing only those. None if parsing all of it might differ."""
         added, table = content[len(self.content) :], self.table
@@ -112,6 +149,9 @@ class TextFile:
         if not table.lines or without_remarks(self.path, replace(table, lines=lines), self.vocabulary).lines != lines:
             return None
         return replace(self, content=content, text=self.text + text, table=replace(table, lines=table.lines + lines))
+
+    def lines_in(self, part: bytes) -> int:
+        return _count_lines(part.decode(self.encoding, errors="replace"))
 
     def lacks_values(self, unended: bytes) -> bool:
         """Whether a further line stops before the last of the wanted columns has a value."""
@@ -145,9 +185,11 @@ class TextFile:
         is_ended = self.text.endswith(("\r", "\n"))
         ends = _LINE_END.findall(self.text[-2:] if is_ended else re.sub(r'"[^"]*"', "", self.text)) or ["\n"]
         start = "" if is_ended or not self.text else ends[-1]
-        added = start + line + ends[-1]
+        return self.content + self._encoded(start + line + ends[-1])
+
+    def _encoded(self, added: str) -> bytes:
         if added.isascii() or self.encoding.startswith("utf"):
-            return self.content + added.encode(self.encoding)
+            return added.encode(self.encoding)
         try:
             forms = {added.encode(encoding) for encoding in self._possible_code_pages()}
         except UnicodeEncodeError:
@@ -158,7 +200,7 @@ class TextFile:
                 f"{self.path} is in a code page that may not hold {show(foreign)}. "
                 "Save it as CSV (UTF-8), or leave those characters out."
             )
-        return self.content + forms.pop()
+        return forms.pop()
 
     def _possible_code_pages(self) -> list[str]:
         """The code pages in which the header still matches. A file does not name its own, so it may be any of them."""
@@ -277,7 +319,7 @@ def _check_split_numbers(path: Path, table: Table, line: Line, padded: bool) -> 
         ):
             continue
         mended = Line(line.number, [*line.cells[:place], joined, *line.cells[place + 2 :]])
-        if all(is_value(mended.at(wanted)) for wanted in places):
+        if all(is_entry(mended.at(wanted)) for wanted in places):
             name = next((name for name, at in table.places.items() if at == place), tidy(header[place]))
             raise StopwiseError(
                 f"{locate(path, line.number, name)}: the row has more cells than the header has names, and "
@@ -298,7 +340,7 @@ def _check_cells(path: Path, table: Table, line: Line) -> None:
         if isinstance(cell, _Quoted) and len(inner := _LINE_END.split(cell)) > 1:
             parts = [part.split(table.delimiter) for part in inner]
             rows = [[*line.cells[:place], *parts[0]], *parts[1:-1], [*parts[-1], *line.cells[place + 1 :]]]
-            if sum(all(is_value(Line(0, row).at(at)) for at in table.places.values()) for row in rows) > 1:
+            if sum(all(is_entry(Line(0, row).at(at)) for at in table.places.values()) for row in rows) > 1:
                 raise StopwiseError(
                     f"{locate(path, line.number, tidy(header.at(place)))}: a quote opens here and encloses "
                     f"{show(cell)}, which looks like another row. Remove the quote or the line break."
@@ -317,9 +359,8 @@ def split(text: str, delimiter: str) -> Iterator[Line]:
     if delimiter == " ":
         yield from _split_at_spaces(text)
         return
-    between = re.escape(delimiter)
-    cell = re.compile(rf'(?: *+"((?:[^"]++|"")*+)" *|([^{between}\r\n]*))({between}|\r\n|\r|\n|\Z)')
-    blank = re.compile(rf"(?:[ \t{between}]*+[\r\n]++)*+")
+    cell = _cell_pattern(delimiter)
+    blank = re.compile(rf"(?:[ \t{re.escape(delimiter)}]*+[\r\n]++)*+")
     declared = _SEPARATOR_LINE.match(text)
     position, number = (declared.end(), 2) if declared else (0, 1)
     while position < len(text):
@@ -337,6 +378,28 @@ def split(text: str, delimiter: str) -> Iterator[Line]:
         number += _count_lines(text[start:position])
         if not (line := Line(first, cells)).is_empty():
             yield line
+
+
+def _cell_pattern(delimiter: str) -> re.Pattern[str]:
+    """Matches a cell. Its groups are the text in quotes, or else the plain text, and what ends the cell."""
+    between = re.escape(delimiter)
+    return re.compile(rf'(?: *+"((?:[^"]++|"")*+)" *|([^{between}\r\n]*))({between}|\r\n|\r|\n|\Z)')
+
+
+def _cell_spans(text: str, delimiter: str, number: int) -> list[tuple[int, int]]:
+    """Where each cell of the row on line `number`, below the first, starts and ends. Leading spaces are left out."""
+    ends = islice(_LINE_END.finditer(text), number - 2, None)
+    start = next(ends).end()
+    if delimiter == " ":
+        end = next((each.start() for each in ends), len(text))
+        return [word.span() for word in _WORD.finditer(text, start, end)]
+    spans = []
+    for match in _cell_pattern(delimiter).finditer(text, start):
+        end = match.start(3)
+        spans.append((end - len(text[match.start() : end].lstrip(" ")), end))
+        if match[3] != delimiter:
+            break
+    return spans
 
 
 def _split_at_spaces(text: str) -> Iterator[Line]:

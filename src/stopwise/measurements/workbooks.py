@@ -1,4 +1,4 @@
-"""Measurement files that are xlsx workbooks: finding the sheet that holds the table, reading it, and adding a row.
+"""Measurement files that are xlsx workbooks: finding the sheet that holds the table, reading it, and writing a row.
 
 openpyxl reads them, but a row is added by editing the sheet's XML. Saving through openpyxl would drop the values of
 formulas, along with drawings and much else, and round numbers to 16 digits.
@@ -23,7 +23,6 @@ from stopwise.measurements.selection import without_remarks
 from stopwise.measurements.table import (
     MAX_COLUMNS,
     MAX_UNPACKED_BYTES,
-    CensoredReading,
     Line,
     Table,
     Vocabulary,
@@ -62,13 +61,15 @@ class Workbook:
         """Always None, since a zip archive cannot be parsed in part."""
 
     def with_header(self) -> bytes:
-        return _add_row(self.path, self.content, self.part, 1, dict(enumerate(self.columns)), False)
+        return _write_row(self.path, self.content, self.part, 1, dict(enumerate(self.columns)), False)
 
     def with_row(self, cells: Mapping[int, object]) -> bytes:
         assert self.table is not None
-        cells = {place: str(cell) if isinstance(cell, CensoredReading) else cell for place, cell in cells.items()}
-        number = self.table.last_row + 1
-        return _add_row(self.path, self.content, self.part, number, cells, bool(self.table.lines))
+        return _write_row(self.path, self.content, self.part, self.table.last_row + 1, cells, bool(self.table.lines))
+
+    def with_cells(self, number: int, cells: Mapping[int, object]) -> bytes:
+        """The workbook with these cells put into a row that it has."""
+        return _write_row(self.path, self.content, self.part, number, cells, like_above=False, is_new=False)
 
 
 def blank_workbook() -> bytes:
@@ -187,20 +188,27 @@ def _formula_cells(sheet: bytes) -> dict[tuple[int, int], tuple[str, bool]]:
     return found
 
 
-def _add_row(
-    path: Path, content: bytes, part: str, number: int, cells: Mapping[int, object], like_above: bool
+def _write_row(
+    path: Path,
+    content: bytes,
+    part: str,
+    number: int,
+    cells: Mapping[int, object],
+    like_above: bool,
+    is_new: bool = True,
 ) -> bytes:
     """The workbook with `cells` put in row `number` of the sheet `part`, formatted like the row above if asked."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as new:
         names = old.namelist()
         if any(name.startswith("_xmlsignatures/") for name in names):
-            raise StopwiseError(f"{path} is signed, and a new row would void the signature. Use an unsigned copy.")
+            raise StopwiseError(f"{path} is signed, and a change would void the signature. Use an unsigned copy.")
         sheet = old.read(part).decode()
         _check_free(path, sheet, number, cells)
-        edited = {part: _grow(_put_row(path, sheet, number, cells, like_above), "autoFilter", number)}
+        sheet = _put_row(path, sheet, number, cells, like_above)
+        edited = {part: _grow(sheet, "autoFilter", number) if is_new else sheet}
         folder, name = posixpath.split(part)
-        if (links := f"{folder}/_rels/{name}.rels") in names:
+        if is_new and (links := f"{folder}/_rels/{name}.rels") in names:
             for link in _element("Relationship").finditer(old.read(links).decode()):
                 if _attribute(link[2], "Type").endswith("/table"):
                     table = posixpath.normpath(posixpath.join(folder, _attribute(link[2], "Target"))).lstrip("/")
@@ -215,7 +223,7 @@ def _add_row(
 def _check_free(path: Path, sheet: str, number: int, cells: Mapping[int, object]) -> None:
     protection = _element("sheetProtection").search(sheet)
     if protection and _attribute(protection[2], "sheet") in ("1", "true"):
-        raise StopwiseError(f"{path}: the sheet is protected against changes. Unprotect it, or add the row yourself.")
+        raise StopwiseError(f"{path}: the sheet is protected against changes. Unprotect it, or type the row yourself.")
     for merged in _element("mergeCell").finditer(sheet):
         area = _RANGE.fullmatch(_attribute(merged[2], "ref"))
         in_row = area and area[3] and int(area[2]) <= number <= int(area[4])
@@ -236,8 +244,8 @@ def _put_row(path: Path, sheet: str, number: int, values: Mapping[int, object], 
     for place, value in values.items():
         if _FORMULA.search(cells.get(place, "")):
             raise StopwiseError(
-                f"{locate(path, number)}: the new row would overwrite the formula in {_letters(place)}{number}. "
-                "Clear that cell, or add the row yourself."
+                f"{locate(path, number)}: the row would overwrite the formula in {_letters(place)}{number}. "
+                "Clear that cell, or type the row yourself."
             )
         model = above.get(place) or present.get(place)
         style = _attribute(model[2], "s") if model else ""

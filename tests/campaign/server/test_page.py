@@ -1,10 +1,14 @@
 """The page, in a real browser."""
 
+import math
+import random
 import re
 import shutil
 
 import pytest
-from support import Detection, Dye, Weighed
+from support import Decay, Detection, Dye, Weighed
+
+import stopwise
 
 playwright = pytest.importorskip(
     "playwright.sync_api", reason="the page's tests need Playwright: pip install playwright"
@@ -117,3 +121,60 @@ def test_names(page, serve):
     page.get_by_role("button").click()
     expect(page.locator("#rows td")).to_have_text(["2", "strong, fresh", "blue", ""])
     expect(page.locator("select").first).not_to_have_value("strong, fresh")
+
+
+@pytest.mark.slow
+def test_plates_of_eight_whose_results_come_out_of_order(page, serve, tmp_path):
+    server, chance, results = serve(Decay(), horizon=16), random.Random(0), {}
+    waiting = page.locator("#pending-rows form")
+
+    def start_a_plate(name):
+        page.get_by_text("Start a plate").click()
+        expect(page.locator("#verdict")).to_have_text("NEXT: 8 experiments together")
+        expect(page.locator("#wells input")).to_have_count(8)
+        page.locator("#wells input").last.fill("2.5")  # this well is run otherwise than advised
+        times = [float(each.input_value()) for each in page.locator("#wells input").all()]
+        page.screenshot(path=tmp_path / f"{name}.png", full_page=True)
+        page.route("**/measurements", lambda route: (route.fetch(), route.abort()), times=1)
+        page.get_by_role("button", name="Start").click()
+        expect(page.locator("#plate-reply")).to_contain_text("No reply")
+        page.get_by_role("button", name="Start").click()
+        for time in times:
+            results[len(results) + 2] = time, round(3 * math.exp(-0.8 * time) + chance.gauss(0, 0.1), 3)
+
+    def field_of(row):
+        return page.get_by_role("form", name=f"Row {row}", exact=True).get_by_label("signal")
+
+    def enter(rows):
+        for row in rows:
+            field_of(row).fill(str(results[row][1]))
+            field_of(row).press("Enter")
+            expect(field_of(row)).to_have_count(0)
+
+    page.goto(server.url)
+    start_a_plate("first plate")
+    expect(waiting).to_have_count(8)
+    field_of(3).fill("high")
+    field_of(3).press("Enter")
+    expect(waiting.nth(1)).to_contain_text("give one number")
+    enter([7, 2, 9, 5, 4])
+    expect(field_of(3)).to_have_value("high")  # what is typed outlasts new advice
+    start_a_plate("second plate")
+    expect(waiting).to_have_count(11)
+    expect(page.locator("#verdict")).to_have_text("STOP, and wait for the results")
+    page.screenshot(path=tmp_path / "waiting.png", full_page=True)
+    lines = server.path.read_text().splitlines()
+    lines[11] = lines[11].replace("pending", str(results[12][1]))
+    server.path.write_text("\n".join(lines) + "\n")  # one result is typed into the file
+    expect(waiting).to_have_count(10)
+    enter([16, 3, 10, 17, 8, 13, 11, 6, 15, 14])
+    expect(page.locator("#verdict")).to_have_text("STOP")
+    expect(page.locator("#pending")).to_be_hidden()
+    assert page.evaluate("document.documentElement.scrollWidth") <= TABLET["width"]
+
+    assert [tuple(map(float, line.split(","))) for line in server.path.read_text().splitlines()[1:]] == [
+        *results.values()
+    ]
+    advice, fresh = server.call("GET", "/advice")[1], stopwise.Campaign(server.policy, server.path).ask()
+    assert advice["posterior"] == fresh.as_dict()["posterior"] and not advice["warnings"]
+    assert advice["posterior"]["rate"]["mean"] == pytest.approx(0.8, abs=3 * advice["posterior"]["rate"]["sd"])

@@ -161,3 +161,25 @@ def test_it_follows_a_logger_that_has_its_own_column_names(serve):
 def test_a_port_in_use_is_named(server, cli):
     status, _, err = cli("serve", server.policy, server.path, "--port", server.port)
     assert status == 1 and f"Port {server.port} is in use" in err
+
+
+def test_pending_rows_are_completed_in_any_order_and_a_retry_does_no_harm(server):
+    minimal = {"Prefer": "return=minimal"}
+    designs = server.call("GET", "/advice?count=2")[1]["designs"]
+    for number, design in enumerate(designs, 2):
+        assert server.post(design | {"signal": "pending"}, f"well {number}", **minimal) == (200, {"row": number})
+    before = server.path.read_text()
+    for row, body, status in (
+        (2, {"signal": "high"}, 422),
+        (2, {}, 422),
+        (2, {"time": 9, "signal": 1}, 409),
+        (9, ROW, 409),
+    ):
+        assert server.call("POST", f"/measurements/{row}", body)[0] == status
+    assert server.call("GET", "/advice?count=few")[0] == 409 and server.path.read_text() == before
+    for _ in range(2):
+        status, advice = server.call("POST", "/measurements/3", {"signal": 2.5})
+        assert (status, advice["pending"], advice["stage"]) == (200, [2], 2)
+    assert server.call("POST", "/measurements/3", {"signal": 2.6})[0] == 409
+    assert server.post(designs[1] | {"signal": "pending"}, "well 3", **minimal) == (200, {"row": 3})
+    assert [line.split(",")[1].strip() for line in server.path.read_text().splitlines()] == ["signal", "pending", "2.5"]

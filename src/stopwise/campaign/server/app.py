@@ -1,6 +1,7 @@
 """A campaign over HTTP, for programs and for a page on the same machine. docs/serving.md has the interface."""
 
 import asyncio
+import contextlib
 import hashlib
 import json
 import math
@@ -19,13 +20,14 @@ from stopwise._utils.errors import ColumnError, StopwiseError
 from stopwise._utils.torch_runtime import own_default
 from stopwise.campaign.adviser import Adviser, Snapshot
 from stopwise.campaign.forecast import ForecastSimulation
-from stopwise.campaign.rows import file_for, new_row, with_row
-from stopwise.campaign.server.page_data import page_data
+from stopwise.campaign.rows import file_for, new_row, part_of_row, with_row
+from stopwise.campaign.server.page_data import count_name, page_data
+from stopwise.measurements.completion import AlreadyCompleted
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
 from stopwise.measurements.layout import PLAIN, Layout
 from stopwise.measurements.receipts import append_once
-from stopwise.measurements.table import Value, show
+from stopwise.measurements.table import show
 from stopwise.policy.controller import Controller
 
 
@@ -45,6 +47,8 @@ _PAGE = {
     "page.css": "text/css",
     "page.js": "text/javascript",
     "figures.js": "text/javascript",
+    "forms.js": "text/javascript",
+    "pending.js": "text/javascript",
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'",
@@ -64,6 +68,16 @@ def application(service: "CampaignService", port: int) -> FastAPI:
     async def in_worker(work: Callable[..., _Result], *arguments: Any) -> _Result:
         return await asyncio.get_running_loop().run_in_executor(worker, work, *arguments)
 
+    async def reply_after(request: Request, row: int) -> Response:
+        """The reply to a request that has written this row."""
+        is_minimal = "return=minimal" in request.headers.get("Prefer", "")
+        try:
+            reply = _json({"row": row} if is_minimal else await in_worker(service.advice))
+        except StopwiseError as error:
+            reply = _json({"error": f"The row is recorded, but there is no advice: {error}", "recorded": True}, 500)
+        reply.headers["Location"] = f"/measurements/{row}"
+        return reply
+
     _refuse_other_sites(app, port)
     _explain_errors(app)
     for name, kind in _PAGE.items():
@@ -79,7 +93,12 @@ def application(service: "CampaignService", port: int) -> FastAPI:
         key = request.headers.get("Idempotency-Key")
         if key is not None and not 0 < len(key) <= _LONGEST_KEY:
             raise HTTPException(400, f"The Idempotency-Key must have 1 to {_LONGEST_KEY} characters.")
-        return await in_worker(_record_and_advise, service, await _body(request), key)
+        return await reply_after(request, await in_worker(service.record, await _body(request), key))
+
+    @app.post("/measurements/{row:int}")
+    async def completion(request: Request) -> Response:
+        await in_worker(service.complete, request.path_params["row"], await _body(request))
+        return await reply_after(request, request.path_params["row"])
 
     @app.get("/forecast")
     async def forecast(request: Request) -> Response:
@@ -109,30 +128,44 @@ class CampaignService:
         self._adviser, self._file = Adviser(controller), file_for(self.model, path.absolute(), layout)
 
     def snapshot(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> Snapshot:
-        return self._adviser.snapshot(self.shown_path, self._file.read(), conditions)
+        """`conditions` may also hold the count of designs, under its `count_name`."""
+        given = dict(conditions)
+        count = given.pop(count_name(self.model), None)
+        with contextlib.suppress(TypeError, ValueError):  # The adviser says what is wrong with it.
+            count = int(count)  # type: ignore[arg-type]
+        return self._adviser.snapshot(self.shown_path, self._file.read(), given, count)
 
     def advice(self, conditions: Mapping[str, Any] = MappingProxyType({})) -> dict[str, Any]:
         """The advice, as `stopwise next --json` prints it."""
         return self.snapshot(conditions).advice().as_dict() | {"header": self.model.header}
 
-    def record(self, body: bytes, key: str | None) -> None:
-        """Add the row in a request's body, unless a request with this key has done so."""
+    def record(self, body: bytes, key: str | None) -> int:
+        """Add the row in a request's body, unless a request with this key has done so, and return its number."""
         numbers, extra = new_row(self.model, self._file.layout, _parsed(body), "The row", "{}")
-        append_once(self._file, key, numbers, extra, check=lambda rows: self._check_row(rows, numbers))
+
+        def check(rows: list[Row]) -> None:
+            self._check_row(rows, Row(rows[-1].number + 1 if rows else 2, numbers))
+
+        return append_once(self._file, key, numbers, extra, check)
+
+    def complete(self, row: int, body: bytes) -> None:
+        """Fill in the readings in a request's body, unless the row has just those already."""
+        with contextlib.suppress(AlreadyCompleted):
+            self._file.complete(row, *part_of_row(self.model, self._file.layout, _parsed(body), "{}"), self._check_row)
 
     @torch.no_grad()
     @own_default()
-    def _check_row(self, rows: list[Row], values: dict[str, Value]) -> None:
-        """Raise an error if the row would leave the campaign without advice, so that it is not written."""
+    def _check_row(self, rows: list[Row], row: Row) -> None:
+        """Raise an error if a new or completed row would leave the campaign without advice."""
         try:
             campaign_state = self._adviser.campaign_state(self.shown_path, Measurements(rows, []))
         except ColumnError as error:  # It concerns an earlier row, so this request is not at fault.
             raise StopwiseError(str(error)) from error
-        row = Row(rows[-1].number + 1 if rows else 2, values)
-        with_row(campaign_state.model, campaign_state.history, self.shown_path, row)
+        stage = len(campaign_state.values) - sum(each.number >= row.number for each in rows)
+        with_row(campaign_state.model, campaign_state.history.until(stage), self.shown_path, row)
         for name in self.model.designs.names + self.model.conditions.names:
-            if not math.isfinite(torch.tensor(values[name], dtype=torch.float64).to(self.model.dtype)):
-                raise ColumnError(f"{name}={values[name]:g} is too large for the model.", name)
+            if not math.isfinite(torch.tensor(row.values[name], dtype=torch.float64).to(self.model.dtype)):
+                raise ColumnError(f"{name}={row.values[name]:g} is too large for the model.", name)
 
 
 def _parsed(body: bytes) -> dict[str, Any]:
@@ -162,16 +195,8 @@ def _conditions(request: Request) -> dict[str, str]:
     return dict(request.query_params)
 
 
-def _record_and_advise(service: CampaignService, body: bytes, key: str | None) -> Response:
-    service.record(body, key)
-    try:
-        return _json(service.advice())
-    except StopwiseError as error:
-        return _json({"error": f"The row is recorded, but there is no advice: {error}", "recorded": True}, 500)
-
-
 def _version(snapshot: Snapshot) -> str:
-    return hashlib.sha256(repr((snapshot.measurements, snapshot.given)).encode()).hexdigest()
+    return hashlib.sha256(repr((snapshot.measurements, snapshot.given, snapshot.count)).encode()).hexdigest()
 
 
 def _json(content: Any, status: int = 200) -> Response:

@@ -13,9 +13,16 @@ from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary, unwrapped
-from stopwise.campaign.advice import decision_line, format_design_value, parameter_rows, status_rows
+from stopwise.campaign.advice import (
+    decision_line,
+    design_notes,
+    format_design_value,
+    parameter_rows,
+    status_rows,
+    would_wait,
+)
 from stopwise.campaign.adviser import Snapshot
-from stopwise.measurements.table import CensoredReading, Value
+from stopwise.measurements.table import PENDING, CensoredReading, Value
 from stopwise.model.arrays import number_and_kind, vocabulary_of
 from stopwise.model.model import Model, predict_at_any_stage
 from stopwise.model.outcomes.densities import sample
@@ -40,32 +47,50 @@ _MOST_OUTCOMES = 6
 @torch.no_grad()
 @own_default()
 def page_data(snapshot: Snapshot) -> dict[str, Any]:
-    model, advice = snapshot.model, snapshot.advice()
+    model, advice, decision_problem = snapshot.model, snapshot.advice(), snapshot.controller.decision_problem
     flags, vocabulary = _row_flags(snapshot), vocabulary_of(model)
     stop = f"STOP, and choose {advice.action}" if advice.action else "STOP"
+    if advice.provisional:
+        stop = "STOP, and wait for the results" + (f" (provisional choice: {advice.action})" if advice.action else "")
     return {
         "problem": type(model.problem).__name__,
         "file": str(snapshot.path),
         "stage": advice.stage,
-        "horizon": snapshot.controller.decision_problem.horizon,
+        "horizon": decision_problem.horizon,
         "stop": advice.stop,
         "verdict": stop if advice.stop else decision_line(advice, model.designs),
-        "why": _why(snapshot),
+        "why": " ".join([_why(snapshot), *design_notes(advice, snapshot.count, decision_problem)]),
         "account": status_rows(advice),
         "warnings": advice.warnings,
         "fields": _fields(snapshot),
+        "count_name": count_name(model),
+        "count": snapshot.count,
+        "plate": [
+            {name: format_design_value(value, model.designs.axes[name]) for name, value in design.items()}
+            for design in advice.designs
+        ],
+        "would_wait": would_wait(advice, decision_problem.timing),
         "rows": [
             {
                 "number": row.number,
                 "values": {name: vocabulary.written(name, row.values[name]) for name in model.header},
                 "doubt": flags.get(stage),
+                "pending": row.pending,
             }
             for stage, row in enumerate(snapshot.measurements.rows)
-            if stage in flags or stage >= advice.stage - _LATEST_ROWS
+            if stage in flags or row.pending or stage >= advice.stage - _LATEST_ROWS
         ],
         "marginals": _marginals(advice.posterior, dict(parameter_rows(advice))),
         "bands": _predictive_bands(snapshot, flags),
     }
+
+
+def count_name(model: Model) -> str:
+    """The name under which a query gives the count of designs. A condition keeps its own name, whatever that is."""
+    name = "count"
+    while name in model.conditions.names:
+        name = f"_{name}"
+    return name
 
 
 def _why(snapshot: Snapshot) -> str:
@@ -107,10 +132,11 @@ def _fields(snapshot: Snapshot) -> list[dict[str, Any]]:
     ]
     after = [
         {"name": name, "kind": "yes_no" if name in vocabulary.yes_no else "number", "hint": _READING_HINT}
+        | {"pending": vocabulary.written(name, PENDING)}
         for name in model.outcome_names
     ]
     names = {name: list(each) for name, each in vocabulary.names.items()}
-    return [field | {"names": names.get(field["name"])} for field in before + fields + after]
+    return [field | {"names": names.get(str(field["name"]))} for field in before + fields + after]
 
 
 def _marginals(posterior: PosteriorSummary, captions: dict[str, str]) -> list[dict[str, Any]]:
@@ -172,7 +198,7 @@ def _predictive_bands(snapshot: Snapshot, flagged: Collection[int]) -> list[dict
             "readings": [
                 [x, number_and_kind(value)[0], k in flagged]
                 for x, k in zip(positions, stages, strict=True)
-                if (value := rows[k].values[name]) is not None
+                if (value := rows[k].values[name]) not in (None, PENDING)
             ]
         }
         for column, name in enumerate(model.outcome_names[:_MOST_OUTCOMES])

@@ -1,20 +1,28 @@
 // The page: it follows the server, and sends it rows. All text goes in as text, never as markup.
 import { bandFigure, element, marginalFigure } from "./figures.js";
+import { byId, field, firstInput, inWords, post } from "./forms.js";
+import { plateCount, showPending, showPlate } from "./pending.js";
 
 const POLL_MS = 1000;
-const byId = (id) => document.getElementById(id);
 let shown = null; // the picture on display
-let pending = null; // a row whose reply never came, with the key under which to retry it
+let unanswered = null; // a row whose reply never came, with the key under which to retry it
 let conditions = ""; // those entered for the next experiment, as a query
 let advised = []; // what the form's designs were last filled in with
 let sending = false;
 let latestRequest = 0;
 
+// What the advice is asked for: the conditions, and the size of a plate if one is open.
+function query() {
+  const parts = new URLSearchParams(conditions);
+  if (plateCount()) parts.set(shown.count_name, plateCount());
+  return parts;
+}
+
 async function refresh() {
   const request = ++latestRequest;
   let trouble = "";
   try {
-    const response = await fetch(`page.json?${conditions}`, { headers: { "If-None-Match": shown?.version ?? "" } });
+    const response = await fetch(`page.json?${query()}`, { headers: { "If-None-Match": shown?.version ?? "" } });
     const body = response.status === 204 ? null : await response.json();
     if (request !== latestRequest) return;
     if (!response.ok) trouble = body.error;
@@ -40,9 +48,11 @@ function show(picture) {
   byId("account").replaceChildren(...picture.account.flatMap(([name, text]) => [element("dt", name), element("dd", text)]));
   byId("warnings").replaceChildren(...picture.warnings.map((text) => element("li", `Warning: ${text}`)));
   byId("warnings").hidden = !picture.warnings.length;
-  if (isFirst) byId("fields").replaceChildren(...picture.fields.map(field));
+  if (isFirst) byId("fields").replaceChildren(...picture.fields.map((each, index) => field(each, `field${index}`)));
   if (isFirst || !isBeingFilledIn()) showAdvised();
   if (isFirst) firstToFill().focus();
+  showPending(picture, refresh);
+  showPlate(picture, new URLSearchParams(conditions), refresh);
   showFigures();
   showRows();
   showForecast(picture);
@@ -66,15 +76,15 @@ function fill(container, items, draw) {
 function showRows() {
   const names = ["row", ...shown.fields.map((each) => each.name), "doubt"];
   byId("columns").replaceChildren(element("tr", ...names.map((name) => element("th", name))));
-  const inWords = (value, kind) => (kind === "yes_no" ? (["no", "yes"][value] ?? value) : value);
   const lines = shown.rows.map((row) => {
     const cells = [row.number, ...shown.fields.map(({ name, kind }) => inWords(row.values[name], kind)), row.doubt ?? ""];
     const line = element("tr", ...cells.map((cell) => element("td", String(cell))));
     line.classList.toggle("doubtful", Boolean(row.doubt));
+    line.classList.toggle("pending", row.pending.length > 0);
     return line;
   });
   byId("rows").replaceChildren(...lines.reverse());
-  const some = lines.length < shown.stage ? ` These are ${lines.length} of ${shown.stage}, with all the doubtful ones.` : "";
+  const some = lines.length < shown.stage ? ` These are ${lines.length} of ${shown.stage}, with all the doubtful and pending ones.` : "";
   byId("rows-note").textContent = shown.stage ? `Latest first. To correct a row, edit the file.${some}` : "None yet.";
 }
 
@@ -84,22 +94,8 @@ async function showForecast(picture) {
   if (picture === shown) byId("forecast").textContent = reply.text ?? "not known";
 }
 
-function field({ name, kind, hint, names }, index) {
-  const input = (type, more) => Object.assign(element("input"), { type, name: `field${index}` }, more);
-  if (kind === "yes_no") {
-    const options = ["yes", "no", "failed"].map((value) => element("label", input("radio", { value }), value));
-    return element("fieldset", element("legend", name), ...options);
-  }
-  if (names) {
-    const values = ["", ...names, ...(kind === "number" ? ["NA"] : [])];
-    const list = element("select", ...values.map((value) => Object.assign(element("option", value), { value })));
-    return element("label", element("span", name), Object.assign(list, { name: `field${index}` }));
-  }
-  return element("label", element("span", name), input("text", { spellcheck: false }), element("small", hint ?? ""));
-}
-
 const control = (index) => byId("form").elements[`field${index}`];
-const focusable = (index) => (control(index) instanceof RadioNodeList ? control(index)[0] : control(index));
+const focusable = (index) => firstInput(control(index));
 const firstToFill = () => focusable(shown.fields.findIndex((each) => each.kind !== "design"));
 
 // New advice must not change the design beside a reading that is already typed.
@@ -131,17 +127,11 @@ async function record() {
   const empty = entries.find(([, value]) => !value);
   if (empty) return answer(`Give a value for ${empty[0]}.`, true, empty[0]);
   const body = JSON.stringify(Object.fromEntries(entries));
-  if (pending?.body !== body) pending = { body, key: crypto.randomUUID() };
-  let response, reply;
-  try {
-    response = await fetch("measurements", { method: "POST", body, headers: { "Idempotency-Key": pending.key } });
-    reply = await response.json();
-  } catch {
-    return answer("No reply came. Press Record again: the row will not be recorded twice.", true);
-  }
+  if (unanswered?.body !== body) unanswered = { body, key: crypto.randomUUID() };
+  const reply = await post("measurements", body, "Record", unanswered.key);
   // The key outlasts a refusal, since an earlier try whose reply was lost may have recorded the row.
-  if (!response.ok && !reply.recorded) return answer(reply.error, true, reply.field);
-  pending = null;
+  if (reply.error) return answer(reply.error, true, reply.field);
+  unanswered = null;
   byId("form").reset();
   readConditions();
   showAdvised();
