@@ -58,6 +58,11 @@ _REAL = _Sizes((4096, 32_768, 65_536), FITTED_DRAWS, 2048, 32_768)
 _SIMULATED = _Sizes((512, 1024, 4096), 256, 256, None)
 
 
+def slack(limit: float) -> float:
+    """How far over a limit a risk may be without counting as over it."""
+    return min(_SLACK, _SLACK_SHARE * limit)
+
+
 def sample_width(model: Model) -> int:
     """How many numbers the sample of one posterior of real readings holds."""
     return _REAL.size(model) * (model.parameters.size + 1) if has_risk_limit(model) else 0
@@ -94,6 +99,11 @@ class RiskSample:
             points = _sampled(posteriors, history, rows, sizes)
         return cls(model, model.values(points.coordinates), points.weights.float(), points.error, sources, bool(exact))
 
+    @classmethod
+    def afresh(cls, model: Model, history: History) -> "RiskSample":
+        """The sample after a history for which no belief is at hand."""
+        return cls.of(_particles(model, history, _guide_count(model, _REAL)), history)
+
     def take(self, rows: Tensor) -> "RiskSample":
         return replace(self, sources=self.sources[rows])
 
@@ -101,7 +111,7 @@ class RiskSample:
     def limit(self) -> Tensor:
         """The highest estimate that is allowed in each posterior: `max_risk`, less any margin for the error, [S]."""
         limit = max_risk(self.model)
-        margin = _STANDARD_ERRORS * (limit * (1 - limit)) ** 0.5 * self.error - min(_SLACK, _SLACK_SHARE * limit)
+        margin = _STANDARD_ERRORS * (limit * (1 - limit)) ** 0.5 * self.error - slack(limit)
         return ((limit - margin.clamp(min=0)).clamp(min=0) * (1 + _ROUNDING)).float()
 
     def risks(self, designs: Tensor, physical: Tensor, stage: int, rows: Tensor) -> Tensor:
@@ -192,7 +202,7 @@ def _sampled(posteriors: BeliefState, history: History, rows: Tensor, sizes: _Si
     for places in _in_blocks(is_strong, points):
         points.put(places, _guided(posteriors, history, rows[places], sizes))
     for places in _in_blocks(~is_exact & ~is_strong, points):
-        own, count = history.rows(rows[places]), max(sizes.particles, Particles().sizes(model)[0])
+        own, count = history.rows(rows[places]), _guide_count(model, sizes)
         every = torch.arange(len(own), device=rows.device)
         points.put(places, _guided(_particles(model, own, count), own, every, sizes))
     return points
@@ -253,6 +263,10 @@ def _shuffled(draws: Tensor, independent: float) -> _Points:
     return _Points(
         draws[:, order], draws.new_full((count, size), 1 / size), draws.new_full((count,), independent**-0.5)
     )
+
+
+def _guide_count(model: Model, sizes: _Sizes) -> int:
+    return max(sizes.particles, Particles().sizes(model)[0])
 
 
 def _particles(model: Model, history: History, count: int) -> BeliefState:
