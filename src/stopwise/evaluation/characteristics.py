@@ -6,11 +6,17 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.statistics import entries
+from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT
 from stopwise.evaluation.estimates import Estimate, Estimator, final_states
 from stopwise.evaluation.scoring import Scores
+from stopwise.evaluation.sums import Sums
+from stopwise.model.problem import Values
+from stopwise.policy.controller import Controller
 from stopwise.process.episodes import join
+from stopwise.process.state import DecisionProblem
 
 _SIZE_LEVELS = 0.1, 0.25, 0.5, 0.75, 0.9
+_WITHOUT_ERRORS = "stop_shares", "rmse", "unreliable_share"  # These have no standard error in any result.
 _ROUNDING = 1e-9  # A cumulative probability this close below a level has reached it.
 
 
@@ -25,13 +31,37 @@ def characteristics(scores: Scores) -> dict[str, Any]:
     accuracy = estimator.accuracy(estimates, {name: each[torch.cat(order)] for name, each in scores.theta.items()})
     errors, covered = ({name: each[:, 0] for name, each in part.items()} for part in accuracy)
     return {
-        "truth": {name: value.tolist() for name, value in scores.fixed.items()},
+        **_truth(decision_problem, scores.fixed),
         "exact": False,
-        "drawn_from_prior": [name for name in decision_problem.model.parameters.names if name not in scores.fixed],
         **_sizes(scores.stage.bincount(minlength=decision_problem.horizon + 1).double() / len(scores.stage)),
         **entries("bias", errors),
         "rmse": {name: float(each.square().mean().sqrt()) for name, each in errors.items()},
         **entries("coverage", covered),
+    }
+
+
+def summed_characteristics(sums: Sums | None, fixed: Values) -> dict[str, Any] | None:
+    """The same entries and the result's other means as exact sums, or None if they cannot be summed."""
+    if sums is None or (means := sums.at(fixed)) is None:
+        return None
+    errors = {
+        f"{key}_se": dict.fromkeys(value, 0.0) if isinstance(value, dict) else 0.0
+        for key, value in means.items()
+        if key not in _WITHOUT_ERRORS
+    }
+    sizes = _sizes(torch.tensor(means["stop_shares"], dtype=torch.float64))
+    return _truth(sums.decision_problem, fixed) | {"exact": True} | means | errors | sizes
+
+
+def summed_warnings(controller: Controller, result: dict[str, Any]) -> list[str]:
+    share = result["unreliable_share"]
+    return [controller.decision_problem.belief.unreliable_warning(share)] if share > UNRELIABLE_SHARE_LIMIT else []
+
+
+def _truth(decision_problem: DecisionProblem, fixed: Values) -> dict[str, Any]:
+    return {
+        "truth": {name: value.tolist() for name, value in fixed.items()},
+        "drawn_from_prior": [name for name in decision_problem.model.parameters.names if name not in fixed],
     }
 
 

@@ -59,7 +59,7 @@ def characteristics_tables(results: Sequence[Result]) -> list[Columns]:
             for result in results
             for row in cells(result)
         ]
-        return Columns(caption, [[*names, *header], *rows])
+        return Columns(caption, [[*(f"true {name}" for name in names), *header], *rows])
 
     def size_and_worth(result: Result) -> list[list[str]]:
         quantiles = map(str, result["stop_quantiles"].values())

@@ -36,7 +36,7 @@ def plot_characteristics(results: Sequence[Result]) -> Figure:
 
     def draw(panel: Any, index: int, label: str, values: list[float], errors: list[float]) -> Any:
         style = {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4}
-        style |= {"linestyle": "-" if varying else "none", "linewidth": 1.2}
+        style |= {"linestyle": "-" if varying and len(places) > 2 else "none", "linewidth": 1.2}
         return panel.errorbar(places, values, 2 * np.array(errors), **style), escaped(label)
 
     def draw_named(panel: Any, key: str, names: Sequence[str]) -> None:
