@@ -19,7 +19,8 @@ _EXACT_RESOLUTION = 1e-2  # A figure with no error is shown as if it had this sh
 _MOST_DECIMALS = 8
 _WIDEST_LIST = 90  # In characters.
 _STAGES_SHOWN = 6
-_TOTALS = {"rewards": "rewards", "cost": "cost", "utility": "utility"}  # A study's totals, where a result has them.
+# A study's totals, where a result has them.
+_TOTALS = {"unsafe_experiments": "unsafe", "rewards": "rewards", "cost": "cost", "utility": "utility"}
 
 
 class Columns(NamedTuple):
@@ -194,6 +195,10 @@ def _findings(result: Result) -> _Rows:
         )
         rows += [("action taken", _shares(result["action_shares"])), ("wrong action", wrong)]
     rows += [("rate", achieved_in_words(each)) for each in result.get("rates", [])]
+    if "unsafe_experiments" in result:
+        count = f"{result['unsafe_experiments']:.3f} ± {result['unsafe_experiments_se']:.3f} experiments on average"
+        rows.append(("truly unsafe", f"{count}; {result['any_unsafe_share']:.1%} of campaigns ran one or more"))
+        rows.append(("no design allowed", f"{result['blocked_share']:.1%} of campaigns ended so"))
     if "target_met_share" in result:
         rows.append(("target met", f"{result['target_met_share']:.1%} of campaigns"))
     for name, sd in result.get("sd", {}).items():
