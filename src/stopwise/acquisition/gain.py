@@ -4,8 +4,9 @@ It is a preposterior analysis: what the posterior would be worth after each read
 distribution. The goal says only what a posterior is worth. `Accuracy` sets the number of points and nodes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import torch
@@ -23,7 +24,7 @@ from stopwise.model.history import History
 _BLOCK_NUMBERS = 2**19
 _LEAST_FINAL_GAIN = 1e-12  # The counterpart of LEAST_GAIN in double precision.
 _MOST_JOINT_DRAWS = 2048  # With many outcomes, further draws are traded for readings.
-_QUASI_RANDOM_ERROR = 0.5  # The error of quasi-Monte Carlo readings, as a share of that of random ones.
+QUASI_RANDOM_ERROR = 0.5  # The error of quasi-Monte Carlo readings, as a share of that of random ones.
 _SHARP = 0.1  # A reading is sharp if the nodes leave more than this many nats unresolved.
 _MORE_NODES = 4  # A sharp reading gets this many times the nodes.
 _SCREENING_NODES = 16  # Up to this many nodes only screen designs, where a tie does no harm, so they never grow.
@@ -47,7 +48,7 @@ Estimator = Callable[[TerminalValue, BeliefState, History, Tensor, Accuracy], Ga
 
 
 def least_gain(terminal: TerminalValue, rows: Tensor, accuracy: Accuracy) -> Tensor:
-    """The floor [R, 1] under an estimate, since no experiment loses on average."""
+    """The floor [R, 1] under an estimate, since no experiment loses on average unless payoffs read the state."""
     return (_LEAST_FINAL_GAIN if accuracy.final else LEAST_GAIN) * terminal.scale[rows, None].float()
 
 
@@ -86,12 +87,9 @@ class ExpectedGain:
         return self._in_blocks(designs, subset, cost, nodes)
 
     def _in_blocks(self, designs: Tensor, subset: Tensor, cost: Tensor, nodes: int) -> Estimate:
-        """A few episodes and designs at a time, so that the work stays in the cache."""
-        rows = []
-        for block, columns in _tiles(designs, self._points.weights.shape[1] * nodes):
-            parts = [self._estimate(designs[block, each], subset[block], cost[block, each], nodes) for each in columns]
-            rows.append(_joined(parts, 1))
-        return _joined(rows, 0)
+        return in_tiles(
+            partial(self._estimate, nodes=nodes), designs, subset, cost, self._points.weights.shape[1] * nodes
+        )
 
     def _prospect(self, points: Points, designs: Tensor, subset: Tensor) -> tuple[Prospect, Points]:
         if len(subset) > 1 or len(points.weights) > 1:
@@ -145,7 +143,7 @@ class ExpectedGain:
             rise, error = rise - bias, (first - second).abs() / 2 + bias.abs() / 2
         if product is None:
             deviations = whole.chances * (valuation.improvement(whole.moves, subset) - rise[..., None])
-            error = torch.maximum(error, _QUASI_RANDOM_ERROR * deviations.norm(dim=-1))
+            error = torch.maximum(error, QUASI_RANDOM_ERROR * deviations.norm(dim=-1))
         gain, hints = valuation.gain(
             rise.clamp(min=self._least[subset].to(rise)), whole, cost, subset, self._accuracy.final
         )
@@ -190,10 +188,12 @@ def _columns(valuation: Valuation, points: Points) -> Tensor:
     return torch.cat([weights, weights * (functions - means)], 2).flatten(1, 2).mT
 
 
-def _tiles(designs: Tensor, width: int) -> Iterator[tuple[slice, list[slice]]]:
-    """Blocks of episodes, each with its blocks of designs, where one design takes `width` numbers."""
+def in_tiles(gain: Gain, designs: Tensor, subset: Tensor, cost: Tensor, width: int) -> Estimate:
+    """A few episodes and designs at a time, so that the work stays in the cache. One design takes `width` numbers."""
+    rows, columns = [], blocks(designs.shape[1], width, _BLOCK_NUMBERS)
     for block in blocks(len(designs), designs.shape[1] * width, _BLOCK_NUMBERS):
-        yield block, blocks(designs.shape[1], width, _BLOCK_NUMBERS)
+        rows.append(_joined([gain(designs[block, each], subset[block], cost[block, each]) for each in columns], 1))
+    return _joined(rows, 0)
 
 
 def _joined(parts: list[Estimate], dim: int) -> Estimate:

@@ -225,10 +225,13 @@ def _typical_count(outcome: Distribution) -> float:
     return float(base.mean.mean()) if is_discrete(base) else math.inf
 
 
-def scalar_outcomes(outcomes: Mapping[str, Distribution]) -> list[Distribution] | None:
-    """The outcomes as distributions of one number each, if they are independent."""
+def scalar_outcomes(outcomes: Mapping[str, Distribution], as_read: bool = False) -> list[Distribution] | None:
+    """The outcomes as distributions of one number each, if they are independent.
+
+    A shifted or scaled count becomes the count itself, unless the readings are wanted `as_read`.
+    """
     try:
-        return [part for outcome in outcomes.values() for part in _entries(outcome)]
+        return [part if as_read else _unmapped(part) for outcome in outcomes.values() for part in _entries(outcome)]
     except NotImplementedError:
         return None
 
@@ -245,7 +248,7 @@ def _unmapped(outcome: Distribution) -> Distribution:
 def _entries(outcome: Distribution) -> Iterator[Distribution]:
     """The outcome's scalar components. Raises NotImplementedError unless they are known to be independent."""
     if not outcome.event_shape:
-        yield _unmapped(outcome)
+        yield outcome
         return
     base = outcome.base_dist if type(outcome) is Independent else outcome
     members = vars(base).values()
@@ -273,6 +276,7 @@ class JointReadings:
     """Whole readings, simulated from the points at evenly spread quantile levels.
 
     Attributes:
+        readings: [L, C, K, 1, n].
         picks: the point that gave each, [L or 1, K].
         masses: the share of the predictive distribution that each stands for, [L, 1, K].
         log_ratios: of each reading's likelihood under each point to its predictive density, [L, C, K, M].
@@ -290,9 +294,8 @@ class JointReadings:
             levels = torch.special.ndtr(width * scores).clamp(_LEAST_LEVEL, 1 - _LEAST_LEVEL)
             masses = masses * (0.5 * (1 - width**2) * scores.square().sum(1)).exp().to(masses)
         self.masses = (masses / masses.sum(1, keepdim=True))[:, None]
-        log_likelihoods = prospect.log_likelihoods(outcomes, prospect.readings(self.picks, levels, exact_quantile)).to(
-            weights
-        )
+        self.readings = prospect.readings(self.picks, levels, exact_quantile)
+        log_likelihoods = prospect.log_likelihoods(outcomes, self.readings).to(weights)
         log_weights = weights.clamp(min=TINY).log()[:, None, None]
         self.log_ratios = log_likelihoods - (log_likelihoods + log_weights).logsumexp(-1, keepdim=True)
 

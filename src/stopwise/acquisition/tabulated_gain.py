@@ -23,6 +23,7 @@ from stopwise.beliefs.cells import Axis
 from stopwise.beliefs.grid import GridBeliefState, tabulated
 from stopwise.beliefs.independent import IndependentBeliefState
 from stopwise.goals.base import Preposterior, TerminalValue, Valuation
+from stopwise.goals.decision import RuleValue
 from stopwise.model.history import History
 
 _MOST_MARKED = 0.02  # A posterior with more weight where the table is inaccurate is left to the general estimator.
@@ -54,6 +55,8 @@ _LATEST: weakref.WeakKeyDictionary[TerminalValue, tuple[Tensor, _Outlook]] = wea
 def _sums_for(terminal: TerminalValue, posteriors: BeliefState) -> "_Sums | None":
     """The sums over a likelihood table for this goal and belief, or None if there is no such table."""
     sums: _Sums
+    if isinstance(terminal, RuleValue):  # No fixed functions of the parameters decide its value.
+        return None
     # The subclasses move their nodes as readings come, so no table would last.
     if type(posteriors) is GridBeliefState:
         kind: type[_Sums] = _ProductSums

@@ -21,6 +21,7 @@ from torch.distributions import Distribution
 from stopwise.beliefs.base import blocks, weights_of
 from stopwise.goals.base import Goal
 from stopwise.goals.decision import Decision
+from stopwise.goals.final_rule import FinalRule
 from stopwise.goals.information import Information
 from stopwise.goals.variance import Variance
 from stopwise.model.model import Model
@@ -47,7 +48,7 @@ class Budget(NamedTuple):
 class Draws(NamedTuple):
     coordinates: Tensor  # [R, M, D]
     weights: Tensor  # importance weights, with a mean of 1 in expectation, [R, M]
-    values: Tensor  # of the functions that the goal is about, [R, M, F]
+    values: Tensor  # of the functions that the goal is about, [R, M, F], or after each of J readings, [R, J, M, F]
 
 
 class NestedSimulation(ABC):
@@ -70,6 +71,10 @@ class NestedSimulation(ABC):
     @abstractmethod
     def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
         """What each reading earns [R, J], from each set's likelihoods [R, J, M], which add up to 1 over the set."""
+
+    def _informed(self, draws: Draws, designs: Tensor, readings: Tensor) -> Draws:
+        """The draws with their values after readings [R, C, K, n]. Only a final rule's depend on those."""
+        return draws
 
     def gains(self, designs: Tensor, budget: Budget, replicates: int = 1) -> Tensor:
         """Independent estimates [R, C] for designs [C, d], in the objective's unit."""
@@ -94,7 +99,8 @@ class NestedSimulation(ABC):
         for some in blocks(readings.shape[2], batch.numel(), _BLOCK_NUMBERS):
             scored = self._likelihoods(scoring_outcomes, readings[:, :, some], count)
             fitted = scored if fitting is scoring else self._likelihoods(fitting_outcomes, readings[:, :, some], count)
-            earned.append(self.earned(fitting, fitted, scoring, scored).unflatten(1, (len(designs), -1)))
+            fits, scores = (self._informed(each, designs, readings[:, :, some]) for each in (fitting, scoring))
+            earned.append(self.earned(fits, fitted, scores, scored).unflatten(1, (len(designs), -1)))
         return (torch.cat(earned, 2) * shares).sum(2)
 
     def _outcomes(self, draws: Draws, designs: Tensor) -> Mapping[str, Distribution]:
@@ -208,6 +214,38 @@ class _DecisionSimulation(_LossSimulation):
         return (weight * advantages.gather(-1, action))[..., 0]
 
 
+class _RuleSimulation(NestedSimulation):
+    """Payoffs that read the final state, so that perfect information sets no ceiling.
+
+    The values are each action's payoff in the state after a reading, over the leading action's in the present one.
+    """
+
+    def __init__(self, model: Model, state: State, rule: FinalRule) -> None:
+        super().__init__(model, state)
+        self.rule, self.unit, self.pool = rule, state.objective.unit, _pool(state, _POOL)
+        now = rule.stacked(rule.hook.theta(self.pool[None]), self.physical[None], self.stage)[0]
+        self.now = now[now.mean(1).argmax()]
+
+    def draw(self, replicates: int, count: int) -> tuple[Draws, Draws]:
+        picks = (_stratified(half, count) for half in _halves(replicates, len(self.pool)))
+        fitting, scoring = (_unweighted(self.pool[each])._replace(values=self.now[each, None]) for each in picks)
+        return fitting, scoring
+
+    def _informed(self, draws: Draws, designs: Tensor, readings: Tensor) -> Draws:
+        moved = self.model.advance(self.physical, designs.to(self.model.dtype), self.stage)
+        physical = moved[None, :, None].expand(*readings.shape[:3], -1).flatten(0, 2)
+        if self.model.remembers:
+            physical = self.model.remember(physical, readings.flatten(0, 2), self.stage)
+        physical = physical.unflatten(0, (len(readings), -1, 1))
+        later = self.rule.hook.in_states(self.rule.hook.theta(draws.coordinates[:, None]), physical, self.stage + 1)
+        values = torch.stack(torch.broadcast_tensors(*later), -1) - draws.values[:, None]
+        return draws._replace(values=(values / self.unit).float())
+
+    def earned(self, fitting: Draws, fitted: Tensor, scoring: Draws, scored: Tensor) -> Tensor:
+        action = (fitted[..., None] * fitting.values).sum(2).argmax(-1, keepdim=True)
+        return (scored[..., None] * scoring.values).sum(2).gather(-1, action)[..., 0]
+
+
 class _VarianceSimulation(_LossSimulation):
     """The values are the errors of the present estimates, scaled so that their squares add up to the loss."""
 
@@ -235,6 +273,8 @@ def can_simulate(objective: Goal) -> bool:
 def nested_simulation(model: Model, state: State) -> NestedSimulation:
     """The simulation for a state with one episode. `model` is the state's own, in any precision."""
     objective = state.objective
+    if isinstance(objective, Decision) and objective.rule:
+        return _RuleSimulation(model, state, objective.rule)
     if isinstance(objective, Decision):
         return _DecisionSimulation(model, state, objective)
     if isinstance(objective, Variance):

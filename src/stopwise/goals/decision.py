@@ -2,23 +2,29 @@
 
 One experiment's gain is its expected value of sample information (Raiffa and Schlaifer, 1961), which is also called the
 knowledge gradient. The value scale is the expected value of perfect information.
+
+Payoffs that read the final state are a `FinalRule`, whose terminal value is a `RuleValue`.
 """
 
 import copy
 import math
+import warnings
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseError
+from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise._utils.statistics import entries, entry
 from stopwise.beliefs.base import BeliefState, Table
 from stopwise.beliefs.gaussian import LinearFunctions, linear_functions, where_exact
 from stopwise.goals.base import SMALL_GAIN, Goal, Preposterior, TerminalValue, warn_of_heavy_tails
+from stopwise.goals.final_rule import FinalRule
 from stopwise.model.costs import Cost
 from stopwise.model.declarations import defines, locate
 from stopwise.model.derived import Derived, prior_draws
+from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
 
@@ -29,6 +35,7 @@ _TIE = 1e-6  # Payoffs this close are equally good.
 _MOST_RUNNERS_UP = 4  # The networks get features of this many.
 _MOST_SDS = 10  # A larger shortfall looks the same to the networks.
 _LEAST_VALUE_SCALE = 1e-3
+_LEAST_RULE_SCALE = 0.05  # Under a final rule, experiments may still gain or lose once the parameters are known.
 _LEAST_SD = 1e-6
 _CONTROL_TEMPERATURES = 0.15, 0.4  # Of the softmax in the control variates, in sds of the first runner-up's shortfall.
 GAIN_TEMPERATURE = 0.3  # Of the soft maximum in the smoothed gain, in the same sds.
@@ -55,6 +62,13 @@ class _Payoffs(NamedTuple):
 
 
 class Decision(Goal):
+    """Stopping earns the expected payoff of the best action.
+
+    Attributes:
+        actions: their names.
+        rule: the payoffs, if they read the final state, and otherwise None.
+    """
+
     name = "decision"
     typical_gain_share = 0.1
     has_plateaus = needs_policy_belief = True
@@ -68,20 +82,25 @@ class Decision(Goal):
             )
         self._hook = Derived(model, "payoffs")
         self.actions = list(self._hook.shapes)
-        if len(self.actions) < 2:
+        rule = FinalRule(self._hook, horizon) if self._hook.takes_state and self.actions else None
+        self.rule = rule if self._hook.read else None
+        if len(self.actions) < 2 and not self.rule:
             raise StopwiseError(
                 f"{self._hook.place} gives only {self.actions}, so there is nothing to decide. It needs two or more "
-                "actions: add what doing nothing earns."
+                "actions, unless the payoff depends on the final state: add what doing nothing earns."
             )
         if len(self.actions) == 2:
             self.boundary_label = f"expected payoff of {self.actions[0]} over {self.actions[1]}"
         elif model.parameters.size == 1 and not model.parameters.parameters[0].shape:
             self.boundary_label = f"estimate of {model.parameters.names[0]}"
-        payoffs = self._payoffs(self._hook.theta(prior_draws(model)))[0]
-        origin, leader = payoffs.mean(1).max(0)
+        payoffs = self._fixed_payoffs(self._hook.theta(prior_draws(model)))[0]
+        leader = 0 if self.rule else int(payoffs.mean(1).argmax())
         self._regrets = payoffs.amax(0) - payoffs[leader]
-        self.origin, self.unit = float(origin), float(self._regrets.mean())
-        if self.unit == 0:
+        self.origin, self.unit = float(payoffs.mean(1)[leader]), float(self._regrets.mean())
+        if self.rule:  # Where nothing was seen to beat the start, any size of the payoffs will do.
+            sizes = (payoffs[1] - payoffs[0]).abs().mean(), payoffs[0].std(), payoffs[0].abs().mean()
+            self.unit = next((float(size) for size in (self.unit, *sizes) if size > _TIE * abs(self.origin)), 1.0)
+        elif self.unit == 0:
             self.unit = self.unit_without_regret(self.actions[leader])
 
     def unit_without_regret(self, leader: str) -> float:
@@ -91,21 +110,36 @@ class Decision(Goal):
             "experiment can change the decision. Check the payoffs' signs, or widen the prior."
         )
 
-    def _payoffs(self, theta: Values) -> Tensor:
-        """Return each action's payoff in the user's unit, [B, A, M]."""
-        return torch.stack(list(self._hook(theta).values()), 1)
+    def _fixed_payoffs(self, theta: Values) -> Tensor:
+        """Return each action's payoff in the user's unit, [B, A, M]. A rule's anchors take the actions' place."""
+        return self.rule.of_anchors(theta) if self.rule else torch.stack(list(self._hook(theta).values()), 1)
+
+    def in_unit(self, payoffs: Tensor) -> Tensor:
+        """Convert payoffs from the user's unit to the goal's."""
+        return (payoffs - self.origin).div_(self.unit)
 
     def tabulate(self, coordinates: Tensor) -> Tensor:
-        """Return each action's payoff in the goal's unit, [B, A, M]."""
-        return ((self._payoffs(self._hook.theta(coordinates)) - self.origin) / self.unit).to(coordinates)
+        """Return each action's payoff in the goal's unit, [B, A, M]. A rule's anchors take the actions' place."""
+        return self.in_unit(self._fixed_payoffs(self._hook.theta(coordinates))).to(coordinates)
 
     def _tabulate_all(self, coordinates: Tensor) -> Tensor:
-        """Return each action's payoff, the best payoff, and whether each action is the best, [B, 2A + 1, M]."""
-        payoffs = self.tabulate(coordinates)
-        best = payoffs.amax(1, keepdim=True)
-        return torch.cat([payoffs, best, (payoffs >= best - _TIE).to(payoffs)], 1)
+        return _with_best(self.tabulate(coordinates))
+
+    def stopping_value(self, posteriors: BeliefState, history: History) -> TerminalValue:
+        if not self.rule:
+            return self.terminal_value(posteriors, history.stage)
+        physical = history.physical[:, -1]
+        tables = self.rule.tables(posteriors, physical, history.stage)
+        payoffs = _summarised(
+            Table(_with_best(self.in_unit(values).to(weights)), weights) for values, weights in tables
+        )
+        return RuleValue(self, posteriors.mean, payoffs, self._tabulated(posteriors), physical, history.stage)
 
     def terminal_value(self, posteriors: BeliefState, stage: int) -> TerminalValue:
+        if self.rule:
+            raise StopwiseError(
+                f"{self._hook.place} reads the final state, so the posterior alone does not value a stop."
+            )
         if (linear := linear_functions(posteriors, self.tabulate)) is None:
             return DecisionValue(self, posteriors.mean, self._tabulated(posteriors), None)
         means, best, chances, sd = _normal_payoffs(linear, posteriors.mean.dtype)
@@ -117,33 +151,77 @@ class Decision(Goal):
         return DecisionValue(self, posteriors.mean, _Payoffs(means, best, chances, sd), linear)
 
     def _tabulated(self, posteriors: BeliefState) -> _Payoffs:
-        parts = [self._summarise(table) for table in posteriors.tables(self._tabulate_all, stepped=True)]
-        return _Payoffs(*map(torch.cat, zip(*parts, strict=True)))
-
-    def _summarise(self, table: Table) -> _Payoffs:
-        count = len(self.actions)
-        means, best, chances = table.means().split([count, 1, count], 1)
-        deviations = table.values[:, :count] - means[..., None]
-        of_leader = deviations[torch.arange(len(means), device=means.device), means.argmax(1), None]
-        variances = Table(deviations.sub_(of_leader).square_(), table.weights).means()
-        return _Payoffs(means, best[:, 0], chances, variances.sqrt().clamp(min=_LEAST_SD))
+        return _summarised(posteriors.tables(self._tabulate_all, stepped=True))
 
     def check(self) -> None:
-        self._hook.check()
+        if not self.rule:
+            self._hook.check()
+        else:
+            self.rule.check()
+            if not self.rule.varies:
+                message = (
+                    f"{self._hook.place} gave the same payoffs in every state that random campaigns reached, so a "
+                    "policy may find no reason to experiment. Check the rule's threshold, and the horizon."
+                )
+                warnings.warn(message, StopwiseWarning, stacklevel=2)
         warn_of_heavy_tails(self._regrets[self._regrets > 0], "The worth of knowing the best action")
 
     def behaviour(self, model: Model, theta: Values) -> dict[str, Tensor]:
         return Derived(model, "payoffs")(theta)
 
+    def payoffs_at(self, theta: Values, statistics: dict[str, Tensor]) -> Tensor:
+        """Return each action's payoff in the user's unit, [B, A, E], for parameters [B, 1, ...] and E stops.
+
+        The stops' statistics are [B or 1, E, ...]. Payoffs that ignore the state are the same in all, so E is then 1.
+        """
+        if not self.rule:
+            return self._fixed_payoffs(theta)
+        stages, physical = statistics["stage"], statistics["physical"]
+        rows = max(len(stages), len(next(iter(theta.values()))))
+        payoffs = physical.new_zeros(rows, len(self.actions), stages.shape[1], dtype=torch.float64)
+        for stage in stages.unique().tolist():
+            # A state of another stage may be one in which the payoffs fail, so a real one takes its place.
+            here = stages == stage
+            columns = here.any(0)
+            states = physical.where(here[..., None], physical[here][0])[:, columns]
+            found = self.rule.stacked(theta, states, stage)
+            payoffs[..., columns] = found.where(here[:, None, columns], payoffs[..., columns])
+        return payoffs
+
     def earned_at(self, theta: Values, statistics: dict[str, Tensor]) -> Tensor:
-        return self._payoffs(theta)[..., 0].gather(1, statistics["action"])
+        return self.payoffs_at(theta, statistics).take_along_dim(statistics["action"][:, None], 1)[:, 0]
 
     def findings(self, theta: Values, statistics: dict[str, Tensor]) -> dict[str, Any]:
-        action, payoffs = statistics["action"], self._payoffs(theta)[..., 0]
+        action = statistics["action"]
+        payoffs = self.payoffs_at(theta, {name: each[:, None] for name, each in statistics.items()})[..., 0]
         wrong = payoffs.gather(1, action[:, None])[:, 0] < payoffs.amax(1) - _TIE * self.unit
         taken = {name: action == index for index, name in enumerate(self.actions)}
         mistaken = {name: each & wrong for name, each in taken.items()}
         return entries("action_shares", taken) | entries("wrong_action_shares", mistaken) | entry("wrong_share", wrong)
+
+
+def has_final_rule(objective: Goal) -> bool:
+    """Return whether stopping earns payoffs that read the final state, so that an experiment may lose on average."""
+    return isinstance(objective, Decision) and objective.rule is not None
+
+
+def _with_best(payoffs: Tensor) -> Tensor:
+    """Return payoffs [B, A, M], the best payoff, and whether each action is the best, [B, 2A + 1, M]."""
+    best = payoffs.amax(1, keepdim=True)
+    return torch.cat([payoffs, best, (payoffs >= best - _TIE).to(payoffs)], 1)
+
+
+def _summarised(tables: Iterable[Table]) -> _Payoffs:
+    """The tables' values are those of `_with_best`."""
+    parts = []
+    for table in tables:
+        count = table.values.shape[1] // 2
+        means, best, chances = table.means().split([count, 1, count], 1)
+        deviations = table.values[:, :count] - means[..., None]
+        of_leader = deviations[torch.arange(len(means), device=means.device), means.argmax(1), None]
+        variances = Table(deviations.sub_(of_leader).square_(), table.weights).means()
+        parts.append(_Payoffs(means, best[:, 0], chances, variances.sqrt().clamp(min=_LEAST_SD)))
+    return _Payoffs(*map(torch.cat, zip(*parts, strict=True)))
 
 
 class DecisionValue(TerminalValue):
@@ -254,6 +332,51 @@ class DecisionValue(TerminalValue):
 
     def reason(self) -> str:
         return "further experiments are expected to cost more than they add to the decision's payoff"
+
+
+class RuleValue(DecisionValue):
+    """The expected payoff of the leading action in the present state, under payoffs that read the state.
+
+    The martingales and the value scale are those of a choice among the rule's anchors. Only `RuleGain` knows its gains.
+    """
+
+    def __init__(
+        self, objective: Decision, centre: Tensor, payoffs: _Payoffs, anchors: _Payoffs, physical: Tensor, stage: int
+    ) -> None:
+        super().__init__(objective, centre, anchors, None)
+        assert objective.rule
+        self.rule, self.physical, self.stage = objective.rule, physical, stage
+        self.means, self.chances = payoffs.means, payoffs.chances
+        self.value, self.leader = payoffs.means.max(1)
+        self.chance_wrong = (1 - payoffs.chances.gather(1, self.leader[:, None])[:, 0]).clamp(0, 1)
+        self.value_scale = self.scale = (anchors.best - self.value).clamp(min=0) + _LEAST_RULE_SCALE
+
+        # The first two anchors' contrast says whether the rule's other verdict is wanted, and how surely.
+        first, second = anchors.means[:, 0], anchors.means[:, 1]
+        sd = anchors.sd[:, :2].amax(1) + _LEAST_VALUE_SCALE
+        amounts = self.value, self.value - first, second - self.value, second - first, anchors.best - first
+        certainty = ((second - first) / sd).clamp(-_MOST_SDS, _MOST_SDS).asinh(), sd.log(), anchors.chances[:, 1]
+        overall = self.value_scale.log(), self.chance_wrong.sqrt()
+        self.features = torch.stack([*overall, *(each.asinh() for each in amounts), *certainty], 1)
+
+        # If the verdict stays, the value moves with the anchor that is nearest to it.
+        nearest = (anchors.means - self.value[:, None]).abs().argmin(1, keepdim=True)
+        places = torch.cat([nearest, torch.zeros_like(nearest), torch.ones_like(nearest)], 1)
+        further = torch.nn.functional.one_hot(places, self.martingales.shape[1]).to(self.martingales)
+        self.control_coefficients = torch.cat([self.control_coefficients, further], 1)
+
+    def at_points(self, rows: Tensor, values: Tensor, weights: Tensor, own_means: bool) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError("No fixed functions of the parameters decide this value: use RuleGain.")
+
+    def statistics(self, own: TerminalValue) -> dict[str, Tensor]:
+        return super().statistics(own) | {"physical": self.physical, "stage": torch.full_like(self.leader, self.stage)}
+
+    def advice(self) -> dict[str, Any]:
+        """A single action cannot be the wrong choice, and a chance of 0 would be misread as that of the verdict."""
+        return super().advice() | ({"chance_wrong": None} if len(self.objective.actions) == 1 else {})
+
+    def reason(self) -> str:
+        return "further experiments are not expected to raise the payoff by more than they cost"
 
 
 def _of_leader(start: Tensor, moves: Tensor) -> Tensor:
