@@ -16,9 +16,11 @@ from stopwise.acquisition.gaussian import GaussianGain, has_closed_form
 from stopwise.acquisition.particle_table import ParticleGain, sums_over_particles
 from stopwise.acquisition.presets import Accuracy, adapted, shared_out
 from stopwise.acquisition.rewards import ExpectedReward
+from stopwise.acquisition.rule_gain import RuleGain
 from stopwise.acquisition.tabulated_gain import tabulated_gain
 from stopwise.beliefs.base import BeliefState
 from stopwise.goals.base import TerminalValue
+from stopwise.goals.decision import RuleValue
 from stopwise.model.history import History
 from stopwise.model.rewards import has_rewards
 from stopwise.model.spaces import DesignSpace
@@ -161,6 +163,8 @@ def _best_estimator(
 ) -> Gain:
     """A closed form where there is one, else a table of the likelihood, and else the general estimator."""
     arguments = terminal, posteriors, history, rows, accuracy
+    if isinstance(terminal, RuleValue):
+        return RuleGain(terminal, posteriors, history, rows, accuracy)
     if has_closed_form(terminal, posteriors):
         return GaussianGain(*arguments)
     if sums_over_particles(terminal, posteriors, accuracy):

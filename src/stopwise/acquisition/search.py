@@ -261,7 +261,7 @@ def proposed(state: State, rows: Tensor, count: int) -> list[Tensor]:
 
 
 def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -> Tensor:
-    return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual_error * found.gain) + LEAST_GAIN
+    return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual_error * found.gain.abs()) + LEAST_GAIN
 
 
 def is_close_call(found: Candidates, decision_problem: DecisionProblem) -> Tensor:
@@ -277,7 +277,7 @@ def is_uncertain(found: Candidates, stop: Tensor | None) -> Tensor:
 
     A near tie is neither, since little hangs on it.
     """
-    net, gain, error = found.net, found.gain, found.error
+    net, gain, error = found.net, found.gain.abs(), found.error
     is_rough = error > _negligible(found) + gain * torch.where(net.abs() <= _CLEARLY * error, _MATERIAL, _UNCERTAIN)
     return (
         is_rough if stop is None else is_rough | (((net <= 0) != stop) & (net.abs() > _LEAST_ERROR + _MATERIAL * gain))
@@ -305,7 +305,7 @@ def _clear_best(state: State, rows: Tensor, finalists: Candidates) -> Candidates
     With many parameters, a gain that rests on rare readings can be off by far more than its own size.
     """
     best = finalists.best()
-    margin = best.score + _UNCERTAIN * best.gain + _negligible(best)
+    margin = best.score + _UNCERTAIN * best.gain.abs() + _negligible(best)
     is_rival = (finalists.design != best.design).any(-1) & (finalists.score + _CLEARLY * finalists.error > margin)
     for index in is_rival.any(1).nonzero()[:, 0].tolist():
         contenders = torch.cat([best.design[index], finalists.design[index, is_rival[index]]])
@@ -330,6 +330,6 @@ def refined(state: State, rows: Tensor, designs: Tensor, sign_only: bool = False
             for whole, part in zip(found, latest._replace(error=error), strict=True):
                 whole[index] = part[0]
             is_clear = sign_only and latest.net.abs() > _CLEARLY * error
-            if is_clear or error <= _CLOSE_ENOUGH * latest.gain + _negligible(latest):
+            if is_clear or error <= _CLOSE_ENOUGH * latest.gain.abs() + _negligible(latest):
                 break
     return found

@@ -71,5 +71,5 @@ def calibration_warnings(comparisons: dict[str, dict[str, Any]]) -> list[str]:
 
 def _differs(comparison: dict[str, Any]) -> bool:
     predicted, realised, error = (comparison[key] for key in ("predicted", "realised", "difference_se"))
-    material = _MATERIAL * max(predicted, realised, -comparison["cost"])
+    material = _MATERIAL * max(abs(predicted), abs(realised), -comparison["cost"])
     return abs(realised - predicted) > max(_SIGNIFICANT * error, material)

@@ -15,6 +15,7 @@ from torch.distributions import Bernoulli, Distribution, Independent
 from stopwise._compat.policies import prior_version
 from stopwise._utils.errors import problem_changed
 from stopwise._utils.randomness import even_points, seeded
+from stopwise.goals.final_rule import payoffs_along
 from stopwise.model.costs import price
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
@@ -119,6 +120,8 @@ def _behaviour(decision_problem: DecisionProblem, inputs: dict[str, Any]) -> dic
         behaviour["`unsafe`"] = unsafe_boundary(model, theta, history)
     hooks = decision_problem.goal.behaviour(model, {name: value[None] for name, value in theta.items()})
     behaviour |= {f"formula for {name!r}": [value] for name, value in hooks.items()}
+    if hooks and "payoffs" in model.hooks:
+        behaviour["final rule"] = payoffs_along(model, theta, history)
     return {
         name: torch.stack([each.double() for each in parts]).nan_to_num(-1e30, 1e30, -1e30)
         for name, parts in behaviour.items()

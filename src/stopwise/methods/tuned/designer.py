@@ -13,7 +13,7 @@ from stopwise.acquisition.function import AcquisitionFunction, Candidates, Score
 from stopwise.acquisition.presets import DEPLOYMENT_SEARCH, SCREENING_ACCURACY, Effort
 from stopwise.acquisition.repeats import REPEATS, has_moments, repeated_gains
 from stopwise.acquisition.search import is_exhaustive, search
-from stopwise.goals.decision import Decision
+from stopwise.goals.decision import Decision, has_final_rule
 from stopwise.policy.designers import Designer, Greedy, Proposal
 from stopwise.policy.networks import BeliefSummary, Network, Standardise, one_hot_stage
 from stopwise.process.state import DecisionProblem, State
@@ -160,7 +160,16 @@ class SearchingCritic(Designer):
             return self._with_greedy_design(state, inputs, chooser)
         best = self.consider(state, inputs, DEPLOYMENT_SEARCH, greedy_weight).best()
         gain = best.score - greedy_weight * self.myopic_score(state, inputs, best)
-        return Proposal(best.design[:, 0], at_least_cost(gain, best.cost)[:, 0])
+        return Proposal(best.design[:, 0], self.floored(gain, best.gain, best.cost)[:, 0])
+
+    def floored(self, gain: Tensor, one_step: Tensor, cost: Tensor) -> Tensor:
+        """A policy can always stop after one more experiment, so going on loses at most what that one does.
+
+        That is its cost, and under a final rule any expected fall in the payoff too.
+        """
+        if not self.one_step_gain and has_final_rule(self.decision_problem.objective):
+            return gain
+        return torch.maximum(gain, cost + one_step.clamp(max=0) + _LEAST_GAIN)
 
     def _with_greedy_design(self, state: State, inputs: Inputs, chooser: Chooser) -> Proposal:
         """Greedy's design, with the critic's gain from continuing where that is the higher."""
@@ -251,6 +260,8 @@ def has_many_alternatives(decision_problem: DecisionProblem) -> bool:
     fewest = _FEWEST_IF_DISCRETE if model.discrete_outcomes else _FEWEST_ALTERNATIVES
     if not isinstance(objective, Decision) or len(objective.actions) < fewest or model.state_names:
         return False
+    if objective.rule:  # KG* assumes that each action's payoff is a fixed function of the parameters.
+        return False
     start = State(decision_problem, 1, seed=0)
     is_list = _FEWEST_ALTERNATIVES - 1 <= model.designs.count <= _MOST_ALTERNATIVES and not start.constraints.exist
     return is_list and model.parameters.size >= _FEWEST_ALTERNATIVES - 1 and has_moments(start)
@@ -285,11 +296,6 @@ def _per_repeat(repeats: Tensor) -> Tensor:
 def _compressed(gains: Tensor, value_scale: Tensor) -> Tensor:
     """Gains on a scale that is linear near 0, and logarithmic where they are large."""
     return (gains / (_SMALL_GAIN * value_scale)).asinh()
-
-
-def at_least_cost(gain: Tensor, cost: Tensor) -> Tensor:
-    """A policy can always stop after one more experiment, so going on loses at most that experiment's cost."""
-    return torch.maximum(gain, cost + _LEAST_GAIN)
 
 
 class _Stack:

@@ -38,7 +38,6 @@ from stopwise.methods.tuned.designer import (
     Chooser,
     Lookahead,
     SearchingCritic,
-    at_least_cost,
     has_many_alternatives,
     regress_critic,
 )
@@ -280,7 +279,7 @@ class TunedLearner(Learner):
             inputs.state, value_scale, designer.features(state, inputs, pair), pair.gain, pair.cost, moments
         )
         gain = score - greedy_weight * designer.myopic_score(state, inputs, pair)[:, 1]
-        return Action(pair.design[:, 0], at_least_cost(gain, pair.cost[:, 1]), choice)
+        return Action(pair.design[:, 0], designer.floored(gain, pair.gain[:, 1], pair.cost[:, 1]), choice)
 
     def goes_on(self, state: State, action: Action, places: Tensor) -> Tensor:
         """Whether to simulate one more experiment: while the policy goes on, and at random for a little longer.
@@ -324,7 +323,7 @@ class TunedLearner(Learner):
         run, best = (gains + (value_scale * baselines[data.stage])[:, None]).unbind(-1)
 
         # Temporal-difference errors. A curriculum's forced continuation is blended in here, and not in the data.
-        floored = at_least_cost(best, data.cost[:, 1])
+        floored = designer.floored(best, data.gain[:, 1], data.cost[:, 1])
         stopping = stops(self.plan.stopping, self.objective, floored, data.reward, data.stage, data.forced)
         going_on = (1 - self.stop_probability * stopping) * (data.forced > STOP)
         has_sequel = data.stage < self.horizon - 1
