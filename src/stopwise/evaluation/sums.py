@@ -32,7 +32,7 @@ _MOST_POINTS = 2**14
 _MOST_TERMS = 2**28  # nodes × points
 _BLOCK_TERMS = 2**22
 _MOST_UNLISTED = 1e-6  # the probability of readings that the graph leaves out, such as huge counts
-_HOOK_TOTALS = {"reward": "rewards"}  # The keys under which a result has the sum of each hook over a study.
+_HOOK_TOTALS = {"reward": "rewards", "unsafe": "unsafe_experiments"}  # The key of each hook's sum over a study.
 _TIE = 1e-6  # Payoffs that differ by less than this share of the goal's unit are equally good.
 
 
@@ -77,7 +77,8 @@ class Sums:
                 result[key] = total.tolist()
         result["rmse"] = {name: math.sqrt(square) for name, square in result.pop("squared_error", {}).items()}
         result.setdefault("bias", {})
-        result.setdefault("cost", 0.0)
+        for key in "cost", *(key for hook, key in _HOOK_TOTALS.items() if hook in self._model.hooks):
+            result.setdefault(key, 0.0)  # A policy may run no experiment.
         result["utility"] = result["payoff"] + result["cost"] + result.get("rewards", 0.0)
         if isinstance(self.decision_problem.goal, Information):
             result["information"] = result.pop("payoff")

@@ -144,7 +144,8 @@ def _decisions_by_tally(
     rule: Rule, designs: list[Design], additions: list[list[int]], with_latest: bool
 ) -> dict[tuple[_Tally, tuple[Design, ...]], str] | None:
     """The decision for each tally and list of pending designs, or None if one of them has two decisions."""
-    width, decisions, seen = 1 + len(additions[0]), {}, 0
+    width, seen = 1 + len(additions[0]), 0
+    decisions: dict[tuple[_Tally, tuple[Design, ...]], str] = {}
     tallies: dict[int, set[_Tally]] = defaultdict(set, {0: {_Tally((0,) * width * len(designs))}})
     for number, node in enumerate(rule.nodes):
         here, decision = tallies.pop(number), decision_in_words(rule, node)

@@ -29,6 +29,7 @@ from stopwise.policy.controller import Controller
 from stopwise.policy.networks import PaddedHistory
 from stopwise.process.fantasies import MOST_FANTASIES
 from stopwise.process.lattice import NEGLIGIBLE, HistoryKeys, NotListable, listed_readings, row_keys
+from stopwise.process.risk import sample_width
 from stopwise.process.state import Experiment, State, receive, start
 
 NO_EDGE = NO_ACTION = -1
@@ -137,7 +138,8 @@ def final_action(state: State) -> Tensor:
 def choices(controller: Controller, state: State, careful: bool = True) -> tuple[Tensor, Tensor]:
     """The designs [B, n, d] that could be started now, and how many of them [B] the policy starts."""
     copies = 1 if state.decision_problem.timing.is_immediate or is_exact(controller) else MOST_FANTASIES
-    parts = blocks(len(state), copies * state.decision_problem.belief.width(state.model), _BLOCK_NUMBERS)
+    width = copies * state.decision_problem.belief.width(state.model) + sample_width(state.model)
+    parts = blocks(len(state), width, _BLOCK_NUMBERS)
     verdicts = [controller.decide(state.take(state.rows[part]), careful=careful) for part in parts]
     return torch.cat([each.designs for each in verdicts]), torch.cat([each.size for each in verdicts])
 
@@ -223,7 +225,8 @@ class _Walk:
     def _record(self, front: _Front, arrived: _Front) -> list[_Front]:
         """Add the front's nodes to the graph, and return the histories after the next reading."""
         state, firsts = front.state, front.firsts
-        history, readings, later = state.history.rows(firsts), _readings(state), []
+        history, readings = state.history.rows(firsts), _readings(state)
+        later: list[_Front] = []
         edges = torch.full((len(firsts), len(self.graph.readings)), NO_EDGE)
         action = torch.full_like(firsts, NO_ACTION)
         if state.pending:
