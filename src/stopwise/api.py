@@ -20,6 +20,7 @@ from stopwise.diagnostics.emulator import error_reports, warnings_before_trainin
 from stopwise.goals.base import Goal
 from stopwise.goals.rates import Rate, RatedDecision, with_rates
 from stopwise.methods.base import Plan
+from stopwise.methods.baselines import Untrained
 from stopwise.methods.preparation import prepare
 from stopwise.model.costs import CostLike, as_cost
 from stopwise.model.problem import Problem
@@ -39,7 +40,7 @@ def train(
     cost: CostLike = 0.0,
     goal: str | Goal = "information",
     seed: int = 0,
-    method: str = "tuned",
+    method: str | Mapping[str, float] = "tuned",
     belief: str | Mapping[str, Any] = "auto",
     iterations: int | None = None,
     episodes: int | None = None,
@@ -62,7 +63,8 @@ def train(
             Under "reward" it earns nothing, and only the problem's `reward` counts, which adds to any goal.
             "variance" is `stopwise.Variance()`, which may also weight names; `stopwise.Precision` sets targets for sds.
         seed: the seed of every random choice in training.
-        method: "tuned", "paper", "sac", "greedy" or "random", each with the command line's defaults.
+        method: "tuned", "paper", "sac", "exact", "greedy" or "random", each with the command line's defaults.
+            {"exact": 8} also sets the gigabytes that its states may take.
         belief: the inference method: "gaussian", "grid", "independent", "particles", or "auto" to choose one.
             {"grid": 200} also sets the nodes along each axis, and {"particles": 4000} their number.
         iterations: the number of training iterations. By default it is scaled to the problem.
@@ -87,7 +89,8 @@ def train(
         >>> policy.horizon
         3
     """
-    options, chosen = default_options(method), build_option("method", method)
+    method, settings = _as_method(method)
+    options, chosen = default_options(method), build_option("method", method, **settings)
     network, rule, curriculum, schedule = (
         build_option(group, options[group]) for group in ("network", "stopping", "curriculum", "schedule")
     )
@@ -104,8 +107,8 @@ def train(
     for note in warnings_before_training(decision_problem.model, decision_problem.horizon):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     plan = Plan.budgeted(decision_problem, chosen, network, rule, curriculum, schedule, iterations, episodes, seed)
-    if plan.method.untrained:
-        return Policy(plan.method.untrained(decision_problem), plan.stopping, plan.seed)
+    if isinstance(plan.method, Untrained):
+        return Policy(plan.method.designer(plan), plan.stopping, plan.seed)
 
     from stopwise.methods.learner import fit, start
 
@@ -173,6 +176,14 @@ def evaluate(
     for note in dict.fromkeys(note for result in results for note in result["warnings"]):
         warnings.warn(note, StopwiseWarning, stacklevel=3)
     return found
+
+
+def _as_method(method: str | Mapping[str, float]) -> tuple[str, dict[str, float]]:
+    if not isinstance(method, Mapping):
+        return method, {}
+    if list(method) != ["exact"]:
+        raise StopwiseError(f"method={method!r} is unknown: give a name, or gigabytes as in {{'exact': 8}}.")
+    return "exact", {"memory": method["exact"]}
 
 
 def _as_belief(belief: str | Mapping[str, Any]) -> InferenceMethod | None:

@@ -1,13 +1,11 @@
 """A method, and all else that decides a training run."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from stopwise._utils.errors import require_count
 from stopwise.methods.curriculum import Curriculum, Schedule
-from stopwise.policy.designers import Designer
 from stopwise.policy.networks import Network
 from stopwise.policy.stopping import Stopping
 from stopwise.process.state import DecisionProblem
@@ -22,8 +20,7 @@ class Method(ABC):
     may_be_gaussian = True  # whether `belief=auto` may pick the exact Gaussian update
     plans_for_pending = True  # whether it can be trained with a batch or a delay
     holds_rates = False  # whether it can find the multipliers of a `RatedDecision`
-    # A method that has nothing to learn gives its designer here.
-    untrained: Callable[[DecisionProblem], Designer] | None = None
+    untrained = False  # whether it has nothing to learn from episodes, and so is an `Untrained`
 
     @abstractmethod
     def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
