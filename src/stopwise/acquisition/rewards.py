@@ -7,13 +7,12 @@ from torch import Tensor
 
 from stopwise.acquisition.points import posterior_points
 from stopwise.acquisition.presets import LIVE_FINALIST_ACCURACY, Accuracy
-from stopwise.process.rewards import PosteriorRewards
+from stopwise.process.rewards import LIVE_DRAWS, PosteriorRewards
 from stopwise.process.state import State
 
-_USUAL_ERROR = 0.03  # of a mean over a belief's own draws, as a share of the reward's sd
+USUAL_ERROR = 0.03  # of a mean over a belief's own draws, as a share of the reward's sd
 # With more parameters than this, importance samples are noisier than the belief, and only settle a close call.
 _MOST_REWEIGHTED = 3
-_LIVE_DRAWS = 2048
 
 
 class RewardEstimate(NamedTuple):
@@ -32,7 +31,7 @@ class ExpectedReward:
     """
 
     def __init__(self, state: State, rows: Tensor, accuracy: Accuracy | None) -> None:
-        self._physical, self._stage, self._error = state.physical[rows], state.stage, _USUAL_ERROR
+        self._physical, self._stage, self._error = state.physical[rows], state.stage, USUAL_ERROR
         self._places, unit = torch.arange(len(rows), device=rows.device), state.objective.unit
         is_refined = accuracy is not None and accuracy.reweighted
         if is_refined or (not state.simulated and state.model.parameters.size <= _MOST_REWEIGHTED):
@@ -42,9 +41,7 @@ class ExpectedReward:
         elif state.simulated:
             self._rewards, self._places = state.posterior_rewards, rows
         else:
-            self._rewards = PosteriorRewards.of(
-                state.posteriors.take(rows), state.history.rows(rows), _LIVE_DRAWS, unit
-            )
+            self._rewards = PosteriorRewards.of(state.posteriors.take(rows), state.history.rows(rows), LIVE_DRAWS, unit)
 
     def __call__(self, designs: Tensor, subset: Tensor) -> RewardEstimate:
         mean, sd = self._rewards(designs, self._physical[subset], self._stage, self._places[subset])

@@ -15,7 +15,6 @@ _LEAST_VALUE_SCALE = 1e-3  # in typical rewards
 
 class Reward(Goal):
     name = "reward"
-    typical_gain_share = 0.1
     has_plateaus = True
     has_gains = reads_tables = False
 

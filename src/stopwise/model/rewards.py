@@ -1,12 +1,13 @@
 """A problem's `reward`: what running an experiment earns if the parameters are known, in the user's unit."""
 
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseError, describe_failure
+from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure
 from stopwise._utils.randomness import seeded
 from stopwise.model.checks import tried_stages
 from stopwise.model.declarations import locate
@@ -14,8 +15,12 @@ from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
 from stopwise.model.problem import Values
 
+SIMULATED_DRAWS = 256  # the points over which a simulation averages a reward
+
 _TRIAL_EPISODES, _TRIAL_DRAWS = 61, 127  # primes, so that no dimension of the user's broadcasts with them by accident
 _BATCH_TOLERANCE = 1e-3  # rewards from batches of different shapes must agree to this share of the largest
+_TAIL_DRAWS, _TAIL_DESIGNS = 2**14, 16  # on which rare rewards are looked for
+_MOST_UNSEEN = 0.2  # the share of a mean reward that may be too rare for a simulation's points
 
 
 def has_rewards(model: Model) -> bool:
@@ -71,6 +76,23 @@ def check_rewards(model: Model, trial: History) -> None:
                 f"{locate(model.problem, 'reward')} gives another answer when the shape of its batch changes. Look for "
                 "a sum, mean or maximum over the leading dimensions, or for random numbers in the formula."
             )
+    if not all(each.discrete for each in model.parameters.parameters):
+        _warn_of_rare_rewards(model, trial.rows(slice(_TAIL_DESIGNS)))
+
+
+def _warn_of_rare_rewards(model: Model, trial: History) -> None:
+    with seeded("check rewards"):
+        theta = model.values(model.truths(_TAIL_DRAWS)[None])
+    rewards = rewards_at(model, theta, trial.designs[:, :1], trial.physical[:, :1], 0).sort(1).values
+    rare = _TAIL_DRAWS // (2 * SIMULATED_DRAWS)  # the draws beyond the outermost points
+    unseen = rewards.mean(1) - rewards.clamp(rewards[:, rare, None], rewards[:, -rare - 1, None]).mean(1)
+    if unseen.abs().max() > _MOST_UNSEEN * rewards.abs().mean(1).max():
+        message = (
+            f"{locate(model.problem, 'reward')}: much of its mean comes from the rarest {1 / SIMULATED_DRAWS:.1%} of "
+            "the prior, which simulations do not resolve. The policy and its figures are unreliable: bound the prior, "
+            "or return a smooth expected loss in place of a rare, large one."
+        )
+        warnings.warn(message, StopwiseWarning, stacklevel=2)
 
 
 def _require_finite(model: Model, rewards: Tensor, theta: Values, designs: Tensor, stage: int) -> None:

@@ -8,9 +8,9 @@ from torch import Tensor
 from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.rewards import rewards_at
+from stopwise.model.rewards import SIMULATED_DRAWS, rewards_along, rewards_at
 
-SIMULATED_DRAWS = 256  # the points that stand for a posterior in a simulation
+LIVE_DRAWS = 2048  # the points over which a reward is averaged on real data
 
 
 class Moments(NamedTuple):
@@ -69,3 +69,9 @@ class PosteriorRewards:
                 values = self.values(designs[some, columns], physical[some], stage, rows[some])
                 mean[some, columns], sd[some, columns] = self.moments(values, rows[some])
         return Moments(mean, sd)
+
+
+def expected_total(posteriors: BeliefState, history: History) -> float:
+    """What one campaign's experiments are expected to have earned, by all that is known now, in the user's unit."""
+    rewards = PosteriorRewards.of(posteriors, history, LIVE_DRAWS, 1.0)
+    return float(rewards_along(posteriors.model, rewards.theta, history).sum(2)[0] @ rewards.weights[0])

@@ -1,0 +1,91 @@
+"""The default method on the two-armed Bernoulli bandit, against a dynamic program that shares no code with it.
+
+A policy's shortfall from the optimum is the expected sum of what each of its choices loses by that program, which has
+far less noise than the number of successes.
+"""
+
+import argparse
+import statistics
+import time
+
+import numpy as np
+
+import stopwise
+from stopwise.policy.policy import controller_of
+from stopwise.policy.stopping import stops_in
+from stopwise.problems.bandit import Bandit
+from stopwise.process.episodes import simulate, stopping_stage
+
+TRUTH = 0.3, 0.5  # At these rates and 60 patients, Jacko gives the optimal policy's mean as 27.6678.
+
+
+def action_values(horizon, rates=None, choose_by=None):
+    """For each stage, each arm's expected successes from there on, by [arm, pulls of arm 0, its wins, arm 1's wins].
+
+    With `rates` as the truth, they are those of the policy that follows the values `choose_by`, and splits its ties.
+    """
+    value, tables = np.zeros((horizon + 1,) * 3), []
+    for stage in reversed(range(horizon)):
+        pulls, wins, other_wins = np.ogrid[: stage + 1, : stage + 1, : stage + 1]
+        first, second = rates or ((wins + 1) / (pulls + 2), (other_wins + 1) / (stage - pulls + 2))
+        on_first = first * (1 + value[1:, 1:, :-1]) + (1 - first) * value[1:, :-1, :-1]
+        on_second = second * (1 + value[:-1, :-1, 1:]) + (1 - second) * value[:-1, :-1, :-1]
+        tables.insert(0, np.stack([on_first, on_second]))
+        guide = choose_by[stage] if choose_by else tables[0]
+        is_best = guide >= guide.max(0) - 1e-12 * np.abs(guide.max(0))
+        value = (tables[0] * is_best).sum(0) / is_best.sum(0)
+    return tables
+
+
+def losses(tables, arms, wins, stops):
+    """The sum of what each choice loses, in each of the episodes [B, N] that stop after `stops` [B] patients."""
+    counts, total = np.zeros((3, len(arms)), dtype=int), np.zeros(len(arms))
+    for stage, table in enumerate(tables):
+        values, arm, win = table[:, *counts], arms[:, stage], wins[:, stage]
+        total += (stage <= stops) * values.max(0) - (stage < stops) * values[arm, np.arange(len(arms))]
+        counts += np.stack([arm == 0, win * (arm == 0), win * arm])
+    return total
+
+
+def played(policy, count, truth=None):
+    """Held-out episodes, and the stages at which they stop."""
+    controller = controller_of(policy)
+    episodes = simulate(controller.decision_problem, controller.propose, count, "bandit", controller.seed, fixed=truth)
+    return episodes, stopping_stage(stops_in(episodes, controller.stopping))
+
+
+def shortfalls(policy, tables, count):
+    episodes, stops = played(policy, count)
+    return losses(
+        tables, *(each.long().numpy() for each in (episodes.designs[..., 0], episodes.observations[..., 0], stops))
+    )
+
+
+def with_error(values, digits=4):
+    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--episodes", type=int, default=2000)
+    arguments = parser.parse_args()
+    tables, found = action_values(60), []
+    at_truth = action_values(60, TRUTH, tables)[0].mean()
+    print(f"optimum {tables[0].max():.6f}; at rates {TRUTH} its policy earns {at_truth:.4f}")
+    greedy = stopwise.train(Bandit(), goal="reward", method="greedy", progress=False)
+    print(f"greedy: short by {with_error(shortfalls(greedy, tables, arguments.episodes // 2))}", flush=True)
+    for seed in arguments.seeds:
+        began = time.process_time()
+        policy = stopwise.train(Bandit(), goal="reward", seed=seed, progress=False)
+        seconds, short = time.process_time() - began, shortfalls(policy, tables, arguments.episodes)
+        found.append(short.mean())
+        print(f"seed {seed}: short by {with_error(short)}, after {seconds:.0f} s of processor time", flush=True)
+    print(f"median: short by {statistics.median(found):.4f}")
+    truth = {"rate_0": TRUTH[0], "rate_1": TRUTH[1]}
+    result = stopwise.evaluate(policy, truth=truth, episodes=arguments.episodes, progress=False)
+    print(f"seed {seed} at rates {TRUTH}: earns {result['rewards']:.3f} ± {result['rewards_se']:.3f}")
+
+
+if __name__ == "__main__":
+    main()
