@@ -33,8 +33,9 @@ from stopwise.evaluation.calibration import (
     reliability,
     validate_emulators,
 )
-from stopwise.evaluation.characteristics import characteristics
+from stopwise.evaluation.characteristics import characteristics, summed_characteristics, summed_warnings
 from stopwise.evaluation.scoring import Scores, score
+from stopwise.evaluation.sums import Sums, exact_sums
 from stopwise.goals.base import BLOCKED
 from stopwise.goals.information import Information
 from stopwise.goals.rates import RatedDecision
@@ -172,7 +173,9 @@ def evaluate(
             findings, notes = validate_emulators(scores, stream)
             result, cautions = result | findings, cautions + notes
         if fixed:
-            result |= characteristics(scores)
+            result |= summed_characteristics(exact_sums(controller), fixed) or characteristics(scores)
+            if result.get("matching_fixed_size") is not None:
+                result["experiments_saved"] = result["matching_fixed_size"] - result["mean_stop"]
     if not fixed:  # These checks hold only on average over the prior.
         cautions += coverage_warnings(result) + decision_problem.objective.warnings(result)
     result["warnings"] += cautions
@@ -186,8 +189,13 @@ def evaluate_truths(
     truths: Sequence[Mapping[str, Any]],
     brief: bool = False,
     progress: bool = False,
+    sums: Sums | None = None,
 ) -> list[dict[str, Any]]:
-    """A result for each truth. A `brief` one has only the operating characteristics, which take far less time."""
+    """A result for each truth.
+
+    A `brief` one has only the operating characteristics, which take far less time. They come from `sums` if possible,
+    which by default are those of an exact policy.
+    """
     controller = controller_of(policy)
     if not truths or not all(isinstance(truth, Mapping) and truth for truth in truths):
         raise StopwiseError(f"truth={truths!r} must list one or more truths by name, like [{{'effect': 0}}].")
@@ -196,13 +204,15 @@ def evaluate_truths(
     results = []
     with progress_bar("evaluating", len(truths), progress) as bar:
         for truth, (fixed, cautions) in zip(truths, checked, strict=True):
-            if brief:
+            if not brief:
+                result = evaluate(policy, settings, truth).result
+            elif summed := summed_characteristics(sums or exact_sums(controller), fixed):
+                result = summed | {"warnings": cautions + summed_warnings(controller, summed)}
+            else:
                 scores = score(controller, count, f"evaluation/{settings.seed}", fixed, lambda count: None)
                 result = _outcomes(scores) | reliability(scores) | characteristics(scores)
                 result |= {"evaluation_episodes": count, "evaluation_seed": settings.seed}
                 result["warnings"] += cautions
-            else:
-                result = evaluate(policy, settings, truth).result
             results.append(result)
             bar.update()
     return results
