@@ -45,7 +45,7 @@ class _Endings(NamedTuple):
     value: Tensor
     information: Tensor
     unreliable: Tensor
-    statistics: dict[str, Tensor]
+    physical: Tensor
     estimates: dict[str, Estimate]
 
 
@@ -152,7 +152,7 @@ class Sums:
         if not isinstance(objective, Decision):
             yield "payoff", chance.sum(1) @ objective.earned(endings.value.double())
             return
-        payoffs = torch.stack(list(Derived(self._model, "payoffs")(theta).values()), 1).expand(len(chance), -1, -1)
+        payoffs = self._each_actions_payoff(theta, chance.shape[1])
         taken = payoffs.take_along_dim(endings.action[:, None, None], 1)[:, 0]
         wrong = chance * (taken < payoffs.amax(1) - _TIE * objective.unit)
         yield "payoff", (chance * taken).sum()
@@ -160,6 +160,18 @@ class Sums:
         for place, name in enumerate(objective.actions):
             yield ("action_shares", name), chance[endings.action == place].sum()
             yield ("wrong_action_shares", name), wrong[endings.action == place].sum()
+
+    def _each_actions_payoff(self, theta: Values, points: int) -> Tensor:
+        """At each ending and each of the P points, [E, A, P]."""
+        hook, endings = Derived(self.decision_problem.model, "payoffs"), self._endings
+        if not hook.takes_state:
+            return torch.stack(list(hook(theta).values()), 1).expand(len(endings.ids), -1, -1)
+        payoffs = torch.zeros(len(endings.ids), len(hook.shapes), points, dtype=torch.float64)
+        for size in endings.size.unique().tolist():
+            rows = endings.size == size
+            for place, each in enumerate(hook.in_states(theta, endings.physical[rows, None], size)):
+                payoffs[rows, place] = each.double()
+        return payoffs
 
     @functools.cached_property
     def _endings(self) -> _Endings:
@@ -169,7 +181,7 @@ class Sums:
         history, parts = _padded([nodes.history for nodes in ended if nodes.history is not None]), []
         for rows, state in final_states(self.decision_problem, history, size, self._controller.seed):
             terminal, posteriors = state.terminal, state.posteriors
-            found = terminal.value, posteriors.information, posteriors.unreliable, terminal.statistics(terminal)
+            found = terminal.value, posteriors.information, posteriors.unreliable, state.physical
             parts.append(_Endings(ids[rows], size[rows], action[rows], *found, self._estimator.estimates(posteriors)))
         return join(parts, torch.cat, 0)
 
