@@ -96,7 +96,8 @@ def _parser() -> argparse.ArgumentParser:
     evaluate = commands.add_parser("evaluate", help="a policy's utility on held-out episodes")
     advise = commands.add_parser("next", help="the next experiment of a real campaign, or STOP")
     serve = commands.add_parser("serve", help="advise a campaign through a page and HTTP, on 127.0.0.1")
-    for command in evaluate, advise, serve:
+    export = commands.add_parser("export", help="a policy's whole rule, as a graph, a table or a printable page")
+    for command in evaluate, advise, serve, export:
         command.add_argument("policy", type=Path, metavar="POLICY", help="a policy folder")
     for command in evaluate, advise:
         command.add_argument("--json", action="store_true", help="print JSON")
@@ -116,6 +117,17 @@ def _parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--plot", type=Path, metavar="FILE", help="draw the operating characteristics (.png, .pdf or .svg)"
     )
+    export.add_argument("file", type=Path, metavar="FILE", help="ending in .json, .csv or .html")
+    on_page = export.add_argument_group("the operating characteristics on a page")
+    on_page.add_argument(
+        "--truth",
+        action="append",
+        default=[],
+        metavar="NAME=A,B,C",
+        help="true values; may be repeated. By default, those of any rates, and quantiles of the prior",
+    )
+    on_page.add_argument("--episodes", type=int, metavar="N", help="for each truth, where they are no exact sums")
+    on_page.add_argument("--seed", type=int, default=0, metavar="S", help="of those episodes (default 0)")
     for command in advise, serve:
         _add_file_options(command)
     serve.add_argument("--port", type=int, default=8750, help="default: 8750; 0 takes any free one")
