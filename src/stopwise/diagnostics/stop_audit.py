@@ -16,11 +16,13 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import derive_seed, seeded
 from stopwise._utils.statistics import mean_and_error
+from stopwise.acquisition.rewards import USUAL_ERROR
 from stopwise.acquisition.search import landmarks, proposed
 from stopwise.beliefs.base import InferenceMethod
 from stopwise.diagnostics.nested_simulation import Budget, NestedSimulation, nested_simulation
 from stopwise.model.history import History
 from stopwise.model.model import Model, random_step
+from stopwise.model.rewards import has_rewards
 from stopwise.process.episodes import replay
 from stopwise.process.state import DecisionProblem, State
 
@@ -227,13 +229,16 @@ def _eligible(simulation: NestedSimulation, stop: State, designs: Tensor) -> tup
     designs = designs.unique(dim=0) if designs.shape[1] else designs[:1]
     costs = stop.decision_problem.price(designs[None], stop.physical[:, None], stop.stage)[0]
     thresholds = (-_COST_MARGIN * costs.double()).clamp(min=_RESOLUTION * simulation.scale)
+    if has_rewards(stop.model):  # A threshold below 0 means that the experiment pays for itself.
+        reward, sd = stop.posterior_rewards(designs[None], stop.physical, stop.stage, stop.rows)
+        thresholds = thresholds - (reward - (_COST_MARGIN - 1) * reward.abs() - USUAL_ERROR * sd)[0]
     eligible = stop.constraints.permit(designs[None], stop.rows)[0] & (thresholds < simulation.ceiling)
     return designs[eligible], thresholds[eligible]
 
 
 def _widened(budget: Budget, simulation: NestedSimulation, thresholds: Tensor) -> Budget:
     """The budget, with more readings where experiments are so cheap that one reading in many could pay for them."""
-    rarity = simulation.scale / float(thresholds.median())
+    rarity = simulation.scale / float(thresholds.median().abs().clamp(min=_RESOLUTION * simulation.scale))
     more = min(max(rarity / _USUAL_RARITY, 1), _MOST_MORE_SIMULATED)
     simulated = min(round(budget.simulated * more), _MOST_SIMULATED)
     return budget._replace(simulated=simulated, weighed=round(budget.weighed * min(more, _MOST_MORE_WEIGHED)))

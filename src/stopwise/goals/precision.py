@@ -16,6 +16,7 @@ from stopwise.goals.estimands import Estimands, Moments, named_quantities, posit
 from stopwise.model.costs import Cost, exact_price
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
+from stopwise.model.rewards import has_rewards, typical_reward
 
 _EXAMPLE = "goal.targets={rate:0.05} or stopwise.Precision({'rate': 0.05})"
 _PRICED_DESIGNS = 256  # The typical cost is taken from this many designs at each stage.
@@ -31,7 +32,8 @@ _LEAST_MET_SHARE = 0.9  # An evaluation warns if fewer campaigns than this meet 
 class Precision(Goal):
     """The goal of a set precision: continue until every posterior sd is under its target.
 
-    The policy minimises the expected cost, or the number of experiments if they are free.
+    The policy minimises the expected cost, or the number of experiments if they are free. A problem's rewards count
+    against the costs, and once the target is met its campaign goes on for as long as that pays.
 
     Args:
         targets: the largest sd allowed, by the name of a parameter or of one of the problem's `quantities`.
@@ -63,7 +65,7 @@ class Precision(Goal):
 
     def set_up(self, model: Model, cost: Cost, horizon: int) -> None:
         """The unit is the cost of a whole horizon of typical experiments."""
-        typical_cost = _typical_cost(model, cost, horizon)
+        typical_cost = max(_typical_cost(model, cost, horizon), typical_reward(model, horizon))
         self.estimands = estimands = Estimands(model, self.targets, "goal.targets")
         self.target_sds = [self.targets[name] for name in estimands.names]
         # The target variances, as shares of the prior's.
@@ -115,8 +117,12 @@ class PrecisionValue(TerminalValue):
         self.excess = (moments.variances / objective.allowed.to(moments.means)).log()
         self.met = (self.excess <= 0).all(1)
         super().__init__(objective.target_reward * self.met.to(self.excess) - objective.step_penalty * stage)
-        self.value_scale = max(1.0, objective.target_reward) * (~self.met).to(self.excess)
-        self.forced = torch.where(self.met, STOP, FREE if objective.is_priced else CONTINUE).to(self.excess)
+        self.may_earn = has_rewards(objective.model)  # If so, experiments may pay after the target is met.
+        when_met, when_not = FREE if self.may_earn else STOP, FREE if objective.is_priced else CONTINUE
+        self.value_scale = torch.where(self.met, float(self.may_earn), max(1.0, objective.target_reward)).to(
+            self.excess
+        )
+        self.forced = torch.where(self.met, when_met, when_not).to(self.excess)
         self.features = torch.cat([self.excess, self.excess.clamp(min=0).sum(1, keepdim=True).sqrt()], 1)
 
     def start(self, rows: Tensor) -> Tensor:
@@ -151,12 +157,15 @@ class PrecisionValue(TerminalValue):
         total_cost = (each * experiments).log1p()
         chance = (max(1, objective.horizon - self.stage) * expected / distance).clamp(max=1).square()
         hints = torch.stack([(expected / distance).sqrt(), experiments.log(), total_cost, chance], -1)
-        return objective.target_reward * chance - total_cost - cost, hints
+        gain = objective.target_reward * chance - total_cost - cost.clamp(max=0)
+        if self.may_earn:  # An experiment that pays for itself is worth at least that.
+            gain = gain.where(cost <= 0, gain.clamp(min=0)).masked_fill(self.met[rows, None], 0)
+        return gain, hints
 
     def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
         experiments = _SAFETY_FACTOR * hints[:, 1].exp().ceil()
         is_in_time = experiments <= self.objective.horizon - self.stage
-        return is_in_time & (self.objective.target_reward + experiments * cost > 0)
+        return (cost > 0) | (is_in_time & ~self.met & (self.objective.target_reward + experiments * cost > 0))
 
     def controls(self, before: TerminalValue) -> Tensor:
         """The changes in each mean, and in each mean squared distance from the earlier mean, in the earlier sds."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.model.history import History
 from stopwise.model.model import Model
-from stopwise.model.rewards import SIMULATED_DRAWS, rewards_along, rewards_at
+from stopwise.model.rewards import rewards_along, rewards_at
 
 LIVE_DRAWS = 2048  # the points over which a reward is averaged on real data
 

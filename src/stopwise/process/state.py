@@ -16,7 +16,7 @@ from torch import Tensor
 from stopwise._utils.errors import require_count
 from stopwise._utils.randomness import generator
 from stopwise.beliefs.base import BeliefState, InferenceMethod
-from stopwise.goals.base import BLOCKED, STOP, Goal, TerminalValue
+from stopwise.goals.base import BLOCKED, CONTINUE, FREE, STOP, Goal, TerminalValue
 from stopwise.goals.information import Information
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.costs import Cost, price
@@ -24,10 +24,10 @@ from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import EXACT, MISSING
 from stopwise.model.problem import Values
-from stopwise.model.rewards import has_rewards
+from stopwise.model.rewards import SIMULATED_DRAWS, has_rewards
 from stopwise.model.safety import has_risk_limit
 from stopwise.process.fantasies import Pending, fantasy_count, likely_readings
-from stopwise.process.rewards import SIMULATED_DRAWS, PosteriorRewards
+from stopwise.process.rewards import PosteriorRewards
 from stopwise.process.risk import RiskSample
 
 MAX_HORIZON = 10_000
@@ -311,12 +311,15 @@ class State:
         return self.foreseen(self.terminal.forced).masked_fill(self.constraints.blocked, BLOCKED)
 
     def foreseen(self, forced: Tensor) -> Tensor:
-        """The goal's forced choices [B], with a stop wherever the pending readings will most likely force one."""
+        """The goal's forced choices [B], changed wherever the pending readings will most likely stop or free it."""
         if not (self.pending and self.objective.may_force):
             return forced
         fantasies = self.fantasies()
-        probability = fantasies.mean((fantasies.states.terminal.forced == STOP).float())
-        return forced.masked_fill(probability >= _ENOUGH_PROBABILITY, STOP)
+        later = fantasies.states.terminal.forced
+        will_stop, will_be_free = (
+            fantasies.mean((later == each).float()) >= _ENOUGH_PROBABILITY for each in (STOP, FREE)
+        )
+        return forced.masked_fill(will_be_free & (forced == CONTINUE), FREE).masked_fill(will_stop, STOP)
 
     def fantasies(self) -> Fantasies:
         """How the pending readings may turn out."""

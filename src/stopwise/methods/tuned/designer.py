@@ -14,6 +14,8 @@ from stopwise.acquisition.presets import DEPLOYMENT_SEARCH, SCREENING_ACCURACY, 
 from stopwise.acquisition.repeats import REPEATS, has_moments, repeated_gains
 from stopwise.acquisition.search import is_exhaustive, search
 from stopwise.goals.decision import Decision, has_final_rule
+from stopwise.methods.tuned.rewards import RewardBaseline, RewardOutlook
+from stopwise.model.rewards import has_rewards
 from stopwise.policy.designers import Designer, Greedy, Proposal
 from stopwise.policy.networks import BeliefSummary, Network, Standardise, one_hot_stage
 from stopwise.process.state import DecisionProblem, State
@@ -75,13 +77,14 @@ class Inputs(NamedTuple):
 
     state: Tensor  # [B, F]
     repeats: Tensor | None = None  # among many alternatives: the gain of repeating each design, [B, designs, K]
+    rewards: RewardOutlook | None = None
 
 
 class SearchingCritic(Designer):
     """Continuing with design ξ in state s gains cost(ξ) + one-step gain(s, ξ) + value scale(s) × remainder(s, ξ).
 
     Only the remainder is learned. The policy searches for the design that gains most, starting also from the
-    actor's suggestions.
+    actor's suggestions. With rewards, a baseline for those of the later stages is added too: see `RewardBaseline`.
 
     Args:
         one_step_gain: whether to estimate that term. If not, the remainder has to include it.
@@ -111,6 +114,7 @@ class SearchingCritic(Designer):
         self.stage_bins, self.alternatives = stage_bins, alternatives
         self.estimate, self.estimator = estimate, OLD_ESTIMATORS.get(estimate)
         self.dimensions = decision_problem.model.designs.size
+        self.rewards = RewardBaseline(decision_problem) if has_rewards(decision_problem.model) else None
         start, middle = State(decision_problem, 1, seed=0), self.from_unit(torch.zeros(1, self.dimensions))
         example = evaluate_design(start, middle, SCREENING_ACCURACY if one_step_gain else None)
         inputs = self.encode(start)
@@ -165,7 +169,7 @@ class SearchingCritic(Designer):
     def floored(self, gain: Tensor, one_step: Tensor, cost: Tensor) -> Tensor:
         """A policy can always stop after one more experiment, so going on loses at most what that one does.
 
-        That is its cost, and under a final rule any expected fall in the payoff too.
+        That is its cost, with any reward, and under a final rule any expected fall in the payoff too.
         """
         if not self.one_step_gain and has_final_rule(self.decision_problem.objective):
             return gain
@@ -190,13 +194,20 @@ class SearchingCritic(Designer):
 
     def _score(self, state: State, inputs: Inputs, greedy_weight: float) -> Score:
         embedded, baseline = self.embed(inputs.state), self.level[state.stage]
+        value_scales = self.value_scale(state, inputs)
 
         def score(candidates: Candidates, rows: Tensor) -> Tensor:
-            value_scale, features = state.terminal.value_scale[rows], self.features(state, inputs, candidates, rows)
+            value_scale, features = value_scales[rows], self.features(state, inputs, candidates, rows)
             gain = self.gain(embedded[rows], features, candidates.net, value_scale) + value_scale[:, None] * baseline
+            if inputs.rewards:
+                gain = gain + inputs.rewards.baseline[rows, None]
             return gain + greedy_weight * self.myopic_score(state, inputs, candidates, rows)
 
         return score
+
+    def value_scale(self, state: State, inputs: Inputs) -> Tensor:
+        """The order of the remainder, [B]."""
+        return state.terminal.value_scale + (inputs.rewards.value_scale if inputs.rewards else 0)
 
     def myopic_score(
         self, state: State, inputs: Inputs, candidates: Candidates, rows: Tensor | slice = slice(None)
@@ -207,13 +218,20 @@ class SearchingCritic(Designer):
         return _per_repeat(_of_designs(state, inputs.repeats[rows], candidates.design)) + candidates.cost
 
     def encode(self, state: State) -> Inputs:
+        inputs = self._with_pending(state)
+        if not self.rewards:
+            return inputs
+        outlook = self.rewards.outlook(state)
+        return Inputs(torch.cat([inputs.state, outlook.features], 1), rewards=outlook)
+
+    def _with_pending(self, state: State) -> Inputs:
         """A critic that sees pending experiments reads the state as it is, and as it is expected to be after them."""
         now = later = self._encoded(state)
         if not self.sees_pending:
             return now
         if state.pending:
             fantasies = state.fantasies()
-            imagined, repeats = self._encoded(fantasies.states)
+            imagined, repeats, _ = self._encoded(fantasies.states)
             later = Inputs(fantasies.mean(imagined), None if repeats is None else fantasies.mean(repeats))
         # The stage's own columns come first, and need no repeating.
         return Inputs(torch.cat([now.state, later.state[:, self.stage_bins or state.horizon :]], 1), later.repeats)
@@ -244,6 +262,8 @@ class SearchingCritic(Designer):
         if inputs.repeats is not None:
             repeats = _of_designs(state, inputs.repeats[rows], candidates.design)
             return torch.cat([_compressed(repeats, state.terminal.value_scale[rows, None, None]), *estimates], -1)
+        if self.rewards and inputs.rewards:
+            estimates.append(self.rewards.design_features(inputs.rewards, candidates, rows))
         after = model.advance(state.physical[rows, None], candidates.design, state.stage).float()
         if state.constraints.exist:
             after = after.masked_fill(state.constraints.blocked[rows, None, None], 0)
@@ -261,6 +281,8 @@ def has_many_alternatives(decision_problem: DecisionProblem) -> bool:
     if not isinstance(objective, Decision) or len(objective.actions) < fewest or model.state_names:
         return False
     if objective.rule:  # KG* assumes that each action's payoff is a fixed function of the parameters.
+        return False
+    if has_rewards(model):  # It also knows nothing of what the repeats would earn.
         return False
     start = State(decision_problem, 1, seed=0)
     is_list = _FEWEST_ALTERNATIVES - 1 <= model.designs.count <= _MOST_ALTERNATIVES and not start.constraints.exist

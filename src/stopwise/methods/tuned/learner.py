@@ -41,6 +41,8 @@ from stopwise.methods.tuned.designer import (
     has_many_alternatives,
     regress_critic,
 )
+from stopwise.methods.tuned.rewards import Martingales
+from stopwise.model.rewards import has_rewards
 from stopwise.policy.networks import BeliefSummary
 from stopwise.policy.stopping import Stopping, stops, stops_in, stops_now
 from stopwise.process.episodes import Action, Episodes, GoesOn, episodes_together, join, simulate, stopping_stage
@@ -70,7 +72,7 @@ _MOST_OWN_STAGES, _STAGE_BINS = 32, 16  # over a longer horizon, neighbouring st
 # Exploration. Temperatures are multiples of a typical experiment's gain.
 _FIRST_EXPLORATION = 0.5  # at least, in the first iteration, whose episodes set the scales of the networks' inputs
 _FULLY_EXPLORED_STAGES = 6  # longer episodes explore a smaller share of their designs
-_COLDEST = 0.01
+_COLDEST, _COLDEST_WITH_REWARDS = 0.01, 0.04
 _OPENING_TEMPERATURE, _OPENING_SPREAD = 0.3, 5.0  # of the first design: the lowest at the start, and highest over that
 
 # Targets and regression.
@@ -134,7 +136,8 @@ class Tuned(Method):
             iterations = _ALTERNATIVES_ITERATIONS
         elif objective.has_plateaus:
             iterations = _PLATEAU_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_PLATEAU_DIMENSIONS)
-            if dimensions < _FEWEST_PLATEAU_DIMENSIONS and self.one_step_gain and is_tabulated(decision_problem):
+            is_exact = not has_rewards(decision_problem.model) and is_tabulated(decision_problem)
+            if dimensions < _FEWEST_PLATEAU_DIMENSIONS and self.one_step_gain and is_exact:
                 needed = max(_FEWEST_TABULATED_ITERATIONS, decision_problem.horizon // _STAGES_PER_ITERATION)
                 iterations = min(iterations, needed)
         elif objective.returns_diminish:
@@ -166,12 +169,14 @@ class _Choice(NamedTuple):
     gain: Tensor  # expected from that one experiment, [B, 2]
     cost: Tensor  # [B, 2]
     moments: Tensor  # the first two of the posterior, [B, 2D]
+    baseline: Tensor | None  # for the rewards of the later stages, if the problem has any, [B]
+    martingales: Martingales | None
 
 
 class _Experience(NamedTuple):
     """The R states that some episodes passed through, episode by episode, [R, ...] each.
 
-    The first five fields are those of `_Choice`.
+    The first five fields are those of `_Choice`, but that `gain` includes any baseline.
     """
 
     state: Tensor
@@ -203,7 +208,7 @@ class TunedLearner(Learner):
         super().__init__(plan, designer)
         self.method, self.objective, self.horizon = method, problem.objective, problem.horizon
         self.effort = _training_effort(problem)
-        usual_trace = _TRACE_ON_PLATEAUS if self.objective.has_plateaus else _TRACE
+        usual_trace = _TRACE_ON_PLATEAUS if self.objective.has_plateaus and self.objective.has_gains else _TRACE
         self.trace = usual_trace if method.trace is None else method.trace
         self.own_optimizers = self._new_optimizers()
         self.closing_work = _SELECTION_WORK if method.validation else 0
@@ -237,7 +242,7 @@ class TunedLearner(Learner):
         self.replay = [*self.replay, latest._asdict()][-self.method.memory :]
 
         usual_steps = min(_CRITIC_STEPS_PER_DIMENSION * _dimensions(self.plan.decision_problem), _MOST_CRITIC_STEPS)
-        steps = self.method.critic_steps or usual_steps
+        steps = self.method.critic_steps or (_MOST_CRITIC_STEPS if self.designer.rewards else usual_steps)
         critic_loss = self.fit_critic(_Experience(**join(self.replay, torch.cat, 0)), steps)
         actor_loss = self.fit_actor(latest, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
 
@@ -249,6 +254,8 @@ class TunedLearner(Learner):
     @property
     def exploration(self) -> float:
         """The share of designs that are drawn at random. It falls by half over the training."""
+        if self.designer.rewards and self.method.exploration:
+            return 1.0  # Every choice weighs earning against learning, and a rival that is seldom run is misjudged.
         if self.iteration == 0:
             return max(_FIRST_EXPLORATION, self.method.exploration)
         share = self.method.exploration * min(1.0, _FULLY_EXPLORED_STAGES / self.horizon)
@@ -262,21 +269,23 @@ class TunedLearner(Learner):
         score, best = candidates.score.max(1)
 
         # Temperatures are log-uniform, so that the close rivals of the best design get the most data.
-        temperature = _COLDEST ** torch.rand_like(score) * (torch.rand_like(score) < self.exploration)
-        if state.stage == 0 and self.method.exploration:
+        coldest = _COLDEST_WITH_REWARDS if designer.rewards else _COLDEST
+        temperature = coldest ** torch.rand_like(score) * (torch.rand_like(score) < self.exploration)
+        if state.stage == 0 and self.method.exploration and not designer.rewards:
             # The first design shapes all that follows, and a rival looks poor until its sequels have been learned
             # too. So every episode explores it, at a temperature that falls slowly.
             temperature = _OPENING_TEMPERATURE * _COLDEST**self.progress * _OPENING_SPREAD ** torch.rand_like(score)
         gumbel = -torch.empty_like(candidates.score).exponential_().clamp_(min=1e-9).log()
-        value_scale = state.terminal.value_scale.masked_fill(state.constraints.blocked, 0)
-        temperature = temperature * value_scale * self.objective.typical_gain_share
+        value_scale = designer.value_scale(state, inputs).masked_fill(state.constraints.blocked, 0)
+        temperature = temperature * value_scale * (1.0 if designer.rewards else self.objective.typical_gain_share)
         drawn = (candidates.score + temperature[:, None] * gumbel).argmax(1)
 
         pair = candidates.columns(torch.stack([drawn, best], 1))
         mean, variance = state.posteriors.mean, state.posteriors.covariance.diagonal(dim1=1, dim2=2)
         moments = torch.cat([mean, mean.square() + variance], 1)
+        seen = inputs.state, value_scale, designer.features(state, inputs, pair), pair.gain, pair.cost, moments
         choice = _Choice(
-            inputs.state, value_scale, designer.features(state, inputs, pair), pair.gain, pair.cost, moments
+            *seen, inputs.rewards and inputs.rewards.baseline, inputs.rewards and inputs.rewards.martingales
         )
         gain = score - greedy_weight * designer.myopic_score(state, inputs, pair)[:, 1]
         return Action(pair.design[:, 0], designer.floored(gain, pair.gain[:, 1], pair.cost[:, 1]), choice)
@@ -306,8 +315,12 @@ class TunedLearner(Learner):
         if self.objective.has_plateaus and self.method.one_step_gain:
             # A decision's realised rewards are far noisier than they are large, so their expectations replace them.
             step_reward = choice.gain[..., 0] + choice.cost[..., 0]
+        if self.designer.rewards and choice.martingales and choice.baseline is not None:
+            change, more_controls = self.designer.rewards.noise(choice.martingales)
+            step_reward, controls = step_reward - change, torch.cat([controls, more_controls], -1)
+            choice = choice._replace(gain=choice.gain + choice.baseline[..., None])
         stages, length = episodes.stages, episodes.length[:, None]
-        fields = *choice[:-1], episodes.known_reward, episodes.forced[:, :-1], step_reward, controls
+        fields = *choice[:5], episodes.known_reward, episodes.forced[:, :-1], step_reward, controls
         return _Experience(*(each[stages <= length] for each in (*fields, stages, stages < length)))
 
     @torch.no_grad()
@@ -478,7 +491,7 @@ class PolicySelection:
         """Under goals with noisy utilities, the policy that usually wins stays unless it is clearly beaten."""
         planner = _LEANING if self._is_ahead(_LEANING, self.usual) else self.usual
         leader = max(_GREEDY, _GREEDY_DESIGNS, planner, key=lambda each: float(self.utilities[each].mean()))
-        if self.objective.has_plateaus:
+        if self.objective.has_plateaus or self.designer.rewards:
             return leader if self._is_ahead(leader, self.usual, _HIGHLY_SIGNIFICANT) else self.usual
         if not self.objective.gain_is_floor:
             return leader if self._is_ahead(leader, _GREEDY_DESIGNS) else _GREEDY_DESIGNS
