@@ -2,13 +2,14 @@
 
 import argparse
 import functools
+import itertools
 import json
 import multiprocessing
 import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
-from conformance import report, verdicts
+from conformance import features, report, verdicts
 
 
 def parse(arguments):
@@ -20,6 +21,7 @@ def parse(arguments):
     parser.add_argument(
         "--only", nargs="+", default=[], metavar="TRAIT=VALUE,...", help="such as goal=decision,variance"
     )
+    parser.add_argument("--feature", nargs="+", choices=list(features.modules()), help="draw only cases of these")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--records", default=os.devnull, metavar="FILE", help="append a line of JSON for each case")
     parser.add_argument("--brief", action="store_true", help="describe the failures without their scripts")
@@ -35,31 +37,51 @@ def matches(traits, filters):
     return True
 
 
-def records_of(seed, indices, workers):
-    run = functools.partial(verdicts.run, seed)
-    if workers == 1:
-        yield from map(run, indices)
+def records_of(run, cases, workers):
+    if min(workers, len(cases)) <= 1:
+        yield from map(run, cases)
     else:
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-            yield from pool.map(run, indices)
+        with ProcessPoolExecutor(min(workers, len(cases)), multiprocessing.get_context("spawn")) as pool:
+            yield from pool.map(run, cases)
 
 
-def main(arguments=None):
-    options = parse(arguments)
-    indices = options.index or range(options.start, options.start + options.count)
+def general_cases_pass(options, indices, file):
     if options.only:
         indices = [index for index in indices if matches(verdicts.draw(options.seed, index).traits, options.only)]
     if not indices:
         sys.exit("No case has those traits.")
     records = []
-    with open(options.records, "a", encoding="utf-8") as file:
-        for record in records_of(options.seed, indices, min(options.workers, len(indices))):
-            records.append(record)
-            print(json.dumps(record), file=file, flush=True)
-            if options.index or report.has_failed(record):
-                print(report.describe(record) if options.brief else report.as_script(record), flush=True)
+    for record in records_of(functools.partial(verdicts.run, options.seed), indices, options.workers):
+        records.append(record)
+        print(json.dumps(record), file=file, flush=True)
+        if options.index or report.has_failed(record):
+            print(report.describe(record) if options.brief else report.as_script(record), flush=True)
     print(report.summary(records))
-    return 0 if report.has_passed(records) else 1
+    return report.has_passed(records)
+
+
+def features_pass(options, names, indices, file):
+    records, cases = [], list(itertools.product(names, indices))
+    for record in records_of(functools.partial(features.run, options.seed), cases, options.workers):
+        records.append(record)
+        print(json.dumps(record), file=file, flush=True)
+        if record["faults"]:
+            print(features.describe(record), flush=True)
+    print(features.summary(records))
+    return not any(record["faults"] for record in records)
+
+
+def main(arguments=None):
+    options = parse(arguments)
+    indices = options.index or range(options.start, options.start + options.count)
+    with open(options.records, "a", encoding="utf-8") as file:
+        if options.feature:
+            return int(not features_pass(options, options.feature, indices, file))
+        has_passed = general_cases_pass(options, indices, file)
+        if not (options.index or options.only):
+            fewer = indices[:: features.CASES_PER_FEATURE_CASE]
+            has_passed &= features_pass(options, list(features.modules()), fewer, file)
+    return int(not has_passed)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from scipy import stats
 
 import stopwise
 from conformance import __main__ as command
-from conformance import cases, models, report, verdicts
+from conformance import cases, models, pending, report, verdicts
 from conformance.referee import Marginal, Unresolved
 
 QUICK = 7  # so many of the cases are in `make test`
@@ -118,3 +118,10 @@ def test_the_command_fails_with_a_script_and_keeps_its_records(monkeypatch, tmp_
     printed, made = capsys.readouterr().out, {"__name__": "__main__"}
     exec(printed[: printed.index(report.SHOWN)], made)
     assert made["advice"].goal == "variance"
+
+
+def test_the_command_fails_with_a_feature_that_does(monkeypatch, capsys):
+    monkeypatch.setattr(pending, "check", lambda seed, index: ["the gain is wrong"] * (index == 1))
+    assert command.main(["--feature", "pending", "--index", "0", "--workers", "1"]) == 0
+    assert command.main(["--feature", "pending", "--count", "3", "--workers", "1"]) == 1
+    assert "case 1 of pending:\nthe gain is wrong" in capsys.readouterr().out
