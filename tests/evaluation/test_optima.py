@@ -1,13 +1,25 @@
-import numpy as np
 import pytest
+import torch
 
+from stopwise.beliefs.particles import Particles
 from stopwise.evaluation.optima import (
-    best_arm_optimum,
+    known_optimum,
     linear_gaussian_optimum,
     linear_gaussian_utilities,
     nonlinear_optimum,
-    wald_optimum,
 )
+from stopwise.goals.decision import Decision
+from stopwise.goals.information import Information
+from stopwise.model.costs import Constant
+from stopwise.model.model import Model
+from stopwise.problems.best_arm import BestArm
+from stopwise.problems.nonlinear import Nonlinear
+from stopwise.problems.wald import Wald
+from stopwise.process.state import IMMEDIATE, DecisionProblem, Timing
+
+
+def optimum_of(problem, cost, horizon, goal=Decision, timing=IMMEDIATE):
+    return known_optimum(DecisionProblem(Model(problem), Constant(cost), horizon, Particles(), goal(), timing))
 
 
 @pytest.mark.parametrize(
@@ -53,16 +65,33 @@ def test_backward_induction_matches_an_independent_computation(horizon, cost, ut
     ],
 )
 def test_best_arm(arms, cost, published):
-    assert best_arm_optimum(arms, [cost] * 25).utility == pytest.approx(published, abs=6e-5)
+    assert optimum_of(BestArm(arms), cost, 25).utility == pytest.approx(published, abs=6e-5)
 
 
 @pytest.mark.parametrize(("loss", "exact"), [(100, -29.9625), (1000, -111.859)])
 def test_wald(loss, exact):
-    assert wald_optimum(loss, [-1] * 50).utility == pytest.approx(exact, abs=6e-4)
+    assert optimum_of(Wald(loss), -1, 50).utility == pytest.approx(exact, abs=6e-4)
 
 
 def test_regrets_add_up_to_the_gap():
     """One toss and then the likelier hypothesis earns -41, whichever way the coin falls."""
-    optimum, heads = wald_optimum(100, [-1] * 50), np.array([[0] * 50, [1] * 50])
-    regrets = optimum.program.regrets(0 * heads, heads, np.array([1, 1]), np.array([0, 1]))
-    assert regrets.tolist() == pytest.approx([optimum.utility + 41] * 2)
+    optimum, heads = optimum_of(Wald(100), -1, 50), torch.tensor([[0.0] * 50, [1.0] * 50])[..., None]
+    decision_problem = optimum.solution.decision_problem
+    history = decision_problem.model.replay(heads[..., :0], heads)
+    regrets = optimum.solution.regrets(history, torch.tensor([1, 1]).numpy(), torch.tensor([0, 1]).numpy())
+    assert (decision_problem.objective.unit * regrets).tolist() == pytest.approx([optimum.utility + 41] * 2)
+
+
+def test_a_regret_follows_the_arms_own_names():
+    """After heads, that coin earns 2/3 and either other one 1/2."""
+    optimum = optimum_of(BestArm(3), -0.01, 1)
+    decision_problem, arms = optimum.solution.decision_problem, torch.tensor([0, 1, 2, 2])
+    history = decision_problem.model.replay(arms[:, None, None].float(), torch.ones(4, 1, 1))
+    regrets = optimum.solution.regrets(history, torch.ones(4).long().numpy(), torch.tensor([0, 0, 2, 1]).numpy())
+    assert (decision_problem.objective.unit * regrets).tolist() == pytest.approx([0, 1 / 6, 0, 1 / 6])
+
+
+def test_a_delay_is_counted_or_leaves_no_optimum():
+    """With every reading pending to the end, the best study has the best fixed size."""
+    assert optimum_of(Wald(100), -1, 20, timing=Timing(delay=20)).utility == pytest.approx(-35.650, abs=6e-4)
+    assert optimum_of(Nonlinear(), -0.5, 3, Information, Timing(delay=1)) is None

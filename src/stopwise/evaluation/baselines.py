@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.statistics import entry
-from stopwise.evaluation.optima import known_optimum
+from stopwise.evaluation.optima import Optimum, known_optimum
 from stopwise.evaluation.scoring import Scores
+from stopwise.methods.exact.designer import ExactTable
 from stopwise.policy.controller import Controller
 from stopwise.policy.designers import Greedy
 from stopwise.policy.stopping import ByValue
@@ -19,23 +20,31 @@ _FEWEST_COMPARISON_EPISODES = 32
 
 # Differences below these, in the objective's unit, are rounding errors.
 _QUALITY_TOLERANCE = 1e-6
-_REGRET_TOLERANCE = 1e-12
+_REGRET_TOLERANCE = 1e-10
 
 
 def against_optimum(scores: Scores) -> dict[str, Any]:
     """The gap to the optimum where that is known, and the exact regret where dynamic programming gives it."""
-    optimum = known_optimum(scores.controller.decision_problem)
+    optimum = known_optimum(scores.controller.decision_problem) or _own_optimum(scores.controller)
     if optimum is None:
         return {}
     result = {"optimum": optimum.utility, "optimum_mean_stop": optimum.mean_stop}
     result["optimum_gap"] = optimum.utility - float(scores.utility.mean())
-    if optimum.program:
-        arms, successes = scores.episodes.designs.sum(-1), scores.episodes.observations[..., 0]
-        choices = arms, successes, scores.stage, scores.at_stop(scores.replay.traits["action"])
-        regrets = optimum.program.regrets(*(each.long().numpy() for each in choices))
-        regrets[regrets < _REGRET_TOLERANCE * scores.episodes.objective.unit] = 0
-        result |= entry("regret", torch.from_numpy(regrets))
+    if optimum.solution:
+        actions = scores.replay.traits.get("action")
+        action = None if actions is None else scores.at_stop(actions).numpy()
+        if (regrets := optimum.solution.regrets(scores.episodes.history, scores.stage.numpy(), action)) is not None:
+            regrets[regrets < _REGRET_TOLERANCE] = 0
+            result |= entry("regret", scores.episodes.objective.unit * torch.from_numpy(regrets))
     return result
+
+
+def _own_optimum(controller: Controller) -> Optimum | None:
+    """An exact policy knows its own utility, which is the optimum unless a fixed size or the goal restricts it."""
+    designer, objective = controller.designer, controller.decision_problem.objective
+    if isinstance(designer, ExactTable) and designer.size is None and objective.is_priced and not objective.may_force:
+        return Optimum(designer.utility, designer.mean_stop)
+    return None
 
 
 def against_fixed_horizons(reward: Tensor, utility: Tensor) -> dict[str, Any]:

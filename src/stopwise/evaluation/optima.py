@@ -5,25 +5,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
-from scipy.special import expit
 from torch import Tensor
 
 from stopwise.goals.decision import Decision
 from stopwise.goals.information import Information
+from stopwise.goals.reward import Reward
 from stopwise.goals.variance import Variance
+from stopwise.methods.exact.solution import Solution
 from stopwise.model.costs import stage_costs
-from stopwise.problems import linear_gaussian, nonlinear, wald
+from stopwise.problems import linear_gaussian, nonlinear
+from stopwise.problems.bandit import Bandit
 from stopwise.problems.best_arm import BestArm
+from stopwise.problems.wald import Wald
+from stopwise.process.lattice import NotListable
 from stopwise.process.state import DecisionProblem
 
-Array = NDArray[np.float64]
-Counts = NDArray[np.int64]
-OfCounts = Callable[[Counts, Counts], Array]  # A function of each arm's successes and failures, [S, arms] each.
-
-_MOST_STATES = 3_000_000
+# The gigabytes that an evaluation spends on an exact solution. Pending readings multiply the states, and so the time.
+_MEMORY, _MEMORY_WITH_PENDING = 2.5, 0.2
 
 # The discretisation of the nonlinear problem.
 _LONGEST_NONLINEAR_HORIZON = 10
@@ -33,20 +32,34 @@ _THETA_NODES = 400
 
 @dataclass(frozen=True)
 class Optimum:
-    """The optimal policy's utility and mean stopping stage. A `program` also gives the regret of any other policy."""
+    """The optimal policy's utility and mean stopping stage. A `solution` also gives the regret of any other policy."""
 
     utility: float
     mean_stop: float
-    program: "DynamicProgram | None" = None
+    solution: Solution | None = None
 
 
 def known_optimum(decision_problem: DecisionProblem) -> Optimum | None:
-    """The optimum of a built-in problem whose costs depend only on the stage, and otherwise None."""
+    """The optimum of a built-in problem, where that can be computed, and otherwise None."""
     problem, costs = decision_problem.model.problem, stage_costs(decision_problem.cost, decision_problem.horizon)
-    solver = _SOLVERS.get((type(problem), type(decision_problem.goal)))
-    if not (solver and costs and decision_problem.timing.is_immediate) or decision_problem.model.earlier:
+    case, is_immediate = (type(problem), type(decision_problem.goal)), decision_problem.timing.is_immediate
+    if decision_problem.model.earlier:
         return None
-    return solver(problem, decision_problem.goal, costs)
+    if case in _SOLVED_EXACTLY:
+        return exact_optimum(decision_problem, _MEMORY if is_immediate else _MEMORY_WITH_PENDING)
+    if case not in _FORMULAS or not costs or not (is_immediate or isinstance(problem, linear_gaussian.LinearGaussian)):
+        return None
+    return _FORMULAS[case](decision_problem.goal, costs)
+
+
+def exact_optimum(decision_problem: DecisionProblem, gigabytes: float) -> Optimum | None:
+    """The exact method's optimum, or None if its states would not fit."""
+    try:
+        solution = Solution.of(decision_problem, gigabytes)
+    except NotListable:
+        return None
+    objective, performance = decision_problem.objective, solution.program.performance(solution.rule.choices)
+    return Optimum(objective.origin + objective.unit * performance.utility, performance.mean_stop, solution)
 
 
 def linear_gaussian_utilities(costs: Sequence[float]) -> list[float]:
@@ -117,116 +130,13 @@ def nonlinear_optimum(costs: Sequence[float]) -> Optimum | None:
     return Optimum(round(utility, 10) + 0.0, mean_stop)
 
 
-def best_arm_optimum(arms: int, costs: Sequence[float]) -> Optimum | None:
-    """Choosing the best of several Bernoulli arms, each with a uniform prior."""
-
-    def chances(successes: Counts, failures: Counts) -> Array:
-        return (successes + 1) / (successes + failures + 2)
-
-    return _by_dynamic_programming(arms, chances, chances, costs)
-
-
-def wald_optimum(loss: float, costs: Sequence[float]) -> Optimum | None:
-    """Wald's test between two success probabilities, which is a decision about a single arm."""
-
-    def high(successes: Counts, failures: Counts) -> Array:
-        for_high = successes * math.log(wald.HIGH / wald.LOW)
-        return expit(for_high + failures * math.log((1 - wald.HIGH) / (1 - wald.LOW)))
-
-    def chances(successes: Counts, failures: Counts) -> Array:
-        return wald.LOW + (wald.HIGH - wald.LOW) * high(successes, failures)
-
-    def payoffs(successes: Counts, failures: Counts) -> Array:
-        return -loss * np.concatenate([high(successes, failures), 1 - high(successes, failures)], 1)
-
-    return _by_dynamic_programming(1, chances, payoffs, costs)
-
-
-def _by_dynamic_programming(arms: int, chances: OfCounts, payoffs: OfCounts, costs: Sequence[float]) -> Optimum | None:
-    if not _is_tractable(arms, len(costs)):
-        return None
-    program = DynamicProgram(arms, chances, payoffs, costs)
-    return Optimum(program.utility, program.mean_stop, program)
-
-
-def _is_tractable(arms: int, horizon: int) -> bool:
-    """Whether the states fit in memory, and their codes in 64-bit integers."""
-    states = math.comb(horizon + 2 * arms, horizon) / math.factorial(arms)
-    return states <= _MOST_STATES and (horizon + 1) ** (2 * arms) < 2**63
-
-
-class DynamicProgram:
-    """Exact backward induction for a decision after pulls of exchangeable Bernoulli arms.
-
-    `chances` gives each arm's chance of success, [S, arms], and `payoffs` each action's expected payoff, [S, actions].
-    The arms are exchangeable, so a state is their sorted counts, which are encoded as the digits of one integer.
-
-    Attributes:
-        utility, mean_stop: those of the optimal policy.
-    """
-
-    def __init__(self, arms: int, chances: OfCounts, payoffs: OfCounts, costs: Sequence[float]) -> None:
-        self._chances, self._payoffs, self._costs, self._base = chances, payoffs, costs, len(costs) + 1
-        self._places = (self._base**2) ** np.arange(arms, dtype=np.int64)
-        self._states = [np.zeros(1, np.int64)]
-        for _ in costs:
-            self._states.append(np.unique(self._successors(self._digits(self._states[-1]))))
-        self._values: dict[int, Array] = {}
-        experiments = np.zeros(len(self._states[-1]))
-        for stage in reversed(range(len(costs) + 1)):
-            digits = self._digits(self._states[stage])
-            self._values[stage] = stopping = payoffs(*np.divmod(digits, self._base)).max(1)
-            if stage < len(costs):
-                continuation, later = self._expected(digits, stage, self._values[stage + 1], experiments)
-                chosen = np.arange(len(digits)), continuation.argmax(1)
-                self._values[stage] = np.maximum(stopping, costs[stage] + continuation[chosen])
-                experiments = (self._values[stage] > stopping) * (1 + later[chosen])
-        self.utility, self.mean_stop = float(self._values[0][0]), float(experiments[0])
-
-    def _digits(self, states: Counts) -> Counts:
-        return states[:, None] // self._places % self._base**2
-
-    def _state(self, digits: Counts) -> Counts:
-        return np.sort(digits, -1) @ self._places
-
-    def _successors(self, digits: Counts) -> Counts:
-        """The states after a success and after a failure of each arm, [2, S, arms]."""
-        pulls = np.eye(digits.shape[1], dtype=np.int64)
-        return np.array([[self._state(digits + step * pull) for pull in pulls] for step in (self._base, 1)]).swapaxes(
-            1, 2
-        )
-
-    def _expected(self, digits: Counts, stage: int, *tables: Array) -> list[Array]:
-        """The expectation of each of the next stage's tables after a pull of each arm, [S, arms]."""
-        successes, failures = np.searchsorted(self._states[stage + 1], self._successors(digits))
-        chance = self._chances(*np.divmod(digits, self._base))
-        return [chance * table[successes] + (1 - chance) * table[failures] for table in tables]
-
-    def regrets(self, arms: Counts, successes: Counts, stop: Counts, action: Counts) -> Array:
-        """Each episode's regret: the sum of what its choices lose against the optimal ones, [B].
-
-        Its mean is the gap to the optimum. `arms` and `successes` are [B, N], and `action` is the one taken at the
-        stage `stop`.
-        """
-        everyone, lost = np.arange(len(stop)), np.zeros(len(stop))
-        digits = np.zeros((len(stop), len(self._places)), np.int64)
-        for stage, states in enumerate(self._states):
-            best = self._values[stage][np.searchsorted(states, self._state(digits))]
-            lost += (stop == stage) * (best - self._payoffs(*np.divmod(digits, self._base))[everyone, action])
-            if stage < len(self._costs):
-                (continuation,) = self._expected(digits, stage, self._values[stage + 1])
-                lost += (stop > stage) * (best - self._costs[stage] - continuation[everyone, arms[:, stage]])
-                digits[everyone, arms[:, stage]] += np.where(successes[:, stage], self._base, 1)
-        return lost
-
-
 # Problems and goals are matched by their exact classes, since a subclass may change the model.
-_SOLVERS: dict[tuple[type, type], Callable[[Any, Any, Sequence[float]], Optimum | None]] = {
-    (linear_gaussian.LinearGaussian, Information): lambda problem, goal, costs: linear_gaussian_optimum(costs),
-    (linear_gaussian.LinearGaussian, Variance): lambda problem, goal, costs: linear_gaussian_variance_optimum(
+_SOLVED_EXACTLY = (Bandit, Reward), (BestArm, Decision), (Wald, Decision)
+# These have continuous designs, which the exact method does not take.
+_FORMULAS: dict[tuple[type, type], Callable[[Any, Sequence[float]], Optimum | None]] = {
+    (linear_gaussian.LinearGaussian, Information): lambda goal, costs: linear_gaussian_optimum(costs),
+    (linear_gaussian.LinearGaussian, Variance): lambda goal, costs: linear_gaussian_variance_optimum(
         sum(goal.weights.values()) if goal.weights else 1.0, costs
     ),
-    (nonlinear.Nonlinear, Information): lambda problem, goal, costs: nonlinear_optimum(costs),
-    (BestArm, Decision): lambda problem, goal, costs: best_arm_optimum(problem.arms, costs),
-    (wald.Wald, Decision): lambda problem, goal, costs: wald_optimum(problem.loss, costs),
+    (nonlinear.Nonlinear, Information): lambda goal, costs: nonlinear_optimum(costs),
 }

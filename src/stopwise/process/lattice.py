@@ -7,6 +7,7 @@ may be told apart by a single sufficient statistic.
 Where a model lacks such a structure, the functions here raise `NotListable`.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -67,6 +68,15 @@ def physical_keys(physical: Tensor) -> Keys:
     return row_keys((physical.double().where(physical == physical.round(), rounded) + 0.0).numpy().view(np.int64))
 
 
+def state_keys(model: Model, history: History) -> Keys:
+    """A key [B] for each history's last physical state, and for the options that it has used up."""
+    keys = physical_keys(history.physical[:, -1])
+    for salt, (name, choice) in enumerate(model.designs.choices.items()):
+        if choice.once:
+            keys += mixed(model.designs.places(name, history.designs).numpy(), salt).sum(1, dtype=np.uint64)
+    return keys
+
+
 def whole_values(parameter: Parameter, entry: int) -> Tensor:
     """The coordinates of every value that one entry of a discrete parameter takes, within the prior's reach."""
     centre, scale = parameter.centre[entry], parameter.scale[entry]
@@ -74,8 +84,9 @@ def whole_values(parameter: Parameter, entry: int) -> Tensor:
     return (torch.arange(round(low + 0.25), round(high - 0.25) + 1, dtype=torch.float64) - centre) / scale
 
 
+@functools.lru_cache(maxsize=8)
 def probe_draws(model: Model) -> Tensor:
-    """Coordinates [M, D] of draws from the marginal priors, which are the same on every call."""
+    """Coordinates [M, D] of draws from the marginal priors, which are the same on every call. Do not write to them."""
     with seeded("lattice probes"):
         return model.parameters.sample(_PROBES)
 
@@ -144,10 +155,7 @@ class HistoryKeys:
         total, precise = total.repeat(len(history), 1), history.to(self._model.dtype)
         for stage in range(history.stage):
             total += self._signatures_at(precise, stage)
-        keys = self._signatures.keys(self._signatures.normalised(total)[0]) + physical_keys(history.physical[:, -1])
-        for salt, (name, choice) in enumerate(self._model.designs.choices.items()):
-            if choice.once:
-                keys += mixed(self._model.designs.places(name, history.designs).numpy(), salt).sum(1, dtype=np.uint64)
+        keys = self._signatures.keys(self._signatures.normalised(total)[0]) + state_keys(self._model, history)
         return torch.from_numpy(keys.view(np.int64))
 
     def _signatures_at(self, history: History, stage: int) -> Tensor:
@@ -160,9 +168,11 @@ class HistoryKeys:
 
 
 def _trial(model: Model, horizon: int) -> tuple[Values, History]:
-    """True parameters, and histories of random designs under them."""
+    """True parameters, the most extreme probes among them, and histories of random designs under them."""
+    draws = probe_draws(model)
+    chosen = torch.cat([draws.argmin(0), draws.argmax(0), torch.arange(_TRIALS)])[:_TRIALS]
     with seeded("lattice trial"), torch.no_grad():
-        theta, history = model.values(model.parameters.sample(_TRIALS)), model.start(_TRIALS)
+        theta, history = model.values(draws[chosen]), model.start(_TRIALS)
         for _ in range(horizon):
             history = random_step(model, theta, history)
     return theta, history
