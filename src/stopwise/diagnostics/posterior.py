@@ -5,9 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from torch import Tensor
+
 from stopwise._utils.errors import StopwiseWarning, listed
 from stopwise._utils.torch_runtime import own_default
+from stopwise.acquisition.function import Candidates
 from stopwise.acquisition.presets import AUDIT_SEARCH, STOP_CHECK_SEARCH
+from stopwise.acquisition.rewards import USUAL_ERROR
 from stopwise.acquisition.search import refined, search
 from stopwise.beliefs.base import differing_parameters
 from stopwise.beliefs.gaussian import Gaussian, is_gaussian
@@ -21,6 +25,7 @@ from stopwise.emulator.validation import fitted_emulators
 from stopwise.goals.information import Information
 from stopwise.model.arrays import as_history
 from stopwise.model.problem import Problem
+from stopwise.model.rewards import has_rewards
 from stopwise.process.state import DecisionProblem, State
 
 _DRAWS = 256  # from the posterior, at which an emulator is checked
@@ -200,19 +205,25 @@ def stop_warnings(decision_problem: DecisionProblem, screened: ScreenedPosterior
     state = State.holding(decision_problem, screened.history, screened.posteriors)
     if state.constraints.blocked:
         return []
-    best = search(state, AUDIT_SEARCH, score=lambda each, rows: each.gain + _COST_MARGIN * each.cost).best()
+
+    def wary_cost(found: Candidates) -> Tensor:
+        """The cost with a margin. With rewards it may have either sign, and it is only an estimate."""
+        cost = (_COST_MARGIN * found.cost).minimum(found.cost / _COST_MARGIN)
+        return cost - USUAL_ERROR * found.hints[..., -1] if has_rewards(model) else cost
+
+    best = search(state, AUDIT_SEARCH, score=lambda each, rows: each.gain + wary_cost(each)).best()
     if best.score > 0:  # which may be the estimate's own error
         best = refined(state, state.rows, best.design[:, 0])
-    if best.gain - best.error + _COST_MARGIN * best.cost > 0:
+    if best.gain - best.error + wary_cost(best) > 0:
         named = model.designs.by_name(best.design[0, 0].tolist())
         design = ", ".join(
             f"{name} = {value if isinstance(value, str) else format(value, '.6g')}" for name, value in named.items()
         )
         place, unit = f", at {design}," if design else "", decision_problem.objective.unit
-        return [
-            f"The evidence for STOP is weak: a closer look finds that one more experiment{place} is worth "
-            f"{unit * float(best.gain):.3g} and costs {-unit * float(best.cost):.3g}."
-        ]
+        finding = f"is worth {unit * float(best.gain):.3g} and costs {-unit * float(best.cost):.3g}"
+        if has_rewards(model):
+            finding = f"gains {unit * float(best.net):.3g}, with its reward and its cost"
+        return [f"The evidence for STOP is weak: a closer look finds that one more experiment{place} {finding}."]
     may_be_known = all(each.discrete for each in model.parameters.parameters if each not in model.parameters.nuisance)
     if best.gain > _NEGLIGIBLE_GAIN or may_be_known or model.designs.count < float("inf"):
         return []
