@@ -29,7 +29,10 @@ class Advised(NamedTuple):
 
 
 def advised(state: State, designs: Tensor, given: Tensor | None) -> list[Advised]:
-    """The designs [n, d] as they are started in turn, with the conditions `given` [1, c], which are NaN if unknown."""
+    """The designs [n, d] as they are started in turn, with the conditions `given` [1, c], which are NaN if unknown.
+
+    A batch is planned under usual values of the unknown ones. It is cut short where that hides a risk.
+    """
     if not has_risk_limit(state.model):
         return []
     if given is not None and given.isnan().any():
@@ -39,6 +42,8 @@ def advised(state: State, designs: Tensor, given: Tensor | None) -> list[Advised
     for design in designs:
         cases = design.expand(len(state), -1)
         risk = float(state.constraints.risks(cases[:, None], state.rows).mean())
+        if found and risk > (limit := max_risk(state.model)) + slack(limit):
+            break
         found.append(Advised(cases, state.physical, state.stage, risk))
         if len(found) < len(designs):
             state = start(state, Experiment(cases)).state

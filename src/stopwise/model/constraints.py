@@ -30,6 +30,9 @@ _BLOCK_NUMBERS = 2**21  # the most numbers in one block of candidates, which bou
 class RiskLimit(Protocol):
     """Judges N cases, each of a design [N, d] and a physical state [N, s], by the posterior of its episode [N]."""
 
+    @property
+    def is_rough(self) -> bool: ...
+
     def risks(self, designs: Tensor, physical: Tensor, stage: int, rows: Tensor) -> Tensor: ...
 
     def permit(self, designs: Tensor, physical: Tensor, stage: int, rows: Tensor) -> Tensor: ...
@@ -132,9 +135,20 @@ class DesignConstraints:
                 better = counts >= found[some]
                 interior_points[some[better], 0] = designs[torch.arange(len(some)), nearest][better]
                 found[some] = torch.maximum(counts, found[some])
-            if not len(rows := rows[found[rows] < _ENOUGH]):
+            rows = rows[found[rows] < _ENOUGH]
+            if density == _CANDIDATES[0] and self.risk_limit and self.risk_limit.is_rough and len(rows):
+                rows = rows[self._is_narrow(rows)]
+            if not len(rows):
                 break
         return interior_points, found == 0
+
+    def _is_narrow(self, rows: Tensor) -> Tensor:
+        """Whether the other constraints leave few designs, [L].
+
+        Many simulated episodes may have no safe design, so only these are worth the densest search for one.
+        """
+        permitted = self.with_risk_limit(None).permit(self._candidates(rows, _FEWER_CANDIDATES), rows)
+        return permitted.sum(1) < _ENOUGH
 
     @property
     def is_finite(self) -> bool:

@@ -54,7 +54,7 @@ class _Sizes(NamedTuple):
         return self.points[min(model.parameters.size, len(self.points)) - 1]
 
 
-_REAL = _Sizes((4096, 32_768, 65_536), FITTED_DRAWS, 2048, 32_768)
+_REAL = _Sizes((4096, 16_384, 65_536), FITTED_DRAWS, 2048, 32_768)
 _SIMULATED = _Sizes((512, 1024, 4096), 256, 256, None)
 
 
@@ -79,6 +79,7 @@ class RiskSample:
         error: the standard error of a risk, as a multiple of the sd of one draw, [S].
         sources: each episode's posterior, [B].
         complete: whether the points are all the values of discrete parameters.
+        is_rough: whether it is the smaller sample that serves for simulated readings.
     """
 
     model: Model
@@ -87,17 +88,19 @@ class RiskSample:
     error: Tensor
     sources: Tensor
     complete: bool
+    is_rough: bool
 
     @classmethod
     def of(cls, posteriors: BeliefState, history: History, is_rough: bool = False) -> "RiskSample":
-        """The sample after a history. A rough one is for simulated readings."""
+        """The sample after a history."""
         model, (rows, sources) = posteriors.model, _distinct_histories(history)
         sizes = _SIMULATED if is_rough else _REAL
         if exact := every_value(model, history.rows(rows), 2 * sizes.size(model)):
             points = _Points(*exact, exact[1].new_zeros(len(rows)))
         else:
             points = _sampled(posteriors, history, rows, sizes)
-        return cls(model, model.values(points.coordinates), points.weights.float(), points.error, sources, bool(exact))
+        theta = model.values(points.coordinates)
+        return cls(model, theta, points.weights.float(), points.error, sources, bool(exact), is_rough)
 
     @classmethod
     def afresh(cls, model: Model, history: History) -> "RiskSample":
