@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -93,6 +93,14 @@ class Table(NamedTuple):
 Tabulator = Callable[[Tensor], Tensor]  # from coordinates [B, M, D] to values [B, K, M]
 
 
+class Companion(Protocol):
+    """A statistic of each episode's readings, which a belief state keeps in step with its own posteriors."""
+
+    def updated(self, history: History) -> Self: ...
+
+    def take(self, rows: Tensor) -> Self: ...
+
+
 class BeliefState(ABC):
     """The posteriors of B episodes, in the parameters' standard coordinates.
 
@@ -104,6 +112,7 @@ class BeliefState(ABC):
         prior_surprise: E[-ln prior] under the posterior, less its value under the prior, [B]. Its expectation is 0
             at any stopping time, which makes it a control variate.
         log_evidence: ln p(latest reading | earlier readings), [B].
+        log_marginal: ln p(all the readings that `update` has taken in), [B].
         mean, covariance: [B, D] and [B, D, D].
         within_cell_share: the share of each variance that is only the spread within a grid's cells, [B, D].
         origin: the belief that the episodes started from, if the model has a joint prior or earlier rows.
@@ -114,6 +123,7 @@ class BeliefState(ABC):
     mean: Tensor
     covariance: Tensor
     origin: "BeliefState | None" = None
+    companion: Companion | None = None
     interval_draws = 8192  # from which credible intervals are read
 
     def __init__(self, model: Model, count: int, dtype: torch.dtype, device: torch.device | None) -> None:
@@ -121,6 +131,7 @@ class BeliefState(ABC):
         self.information, self.step_information, self.prior_surprise, self.log_evidence = torch.zeros(
             4, count, dtype=dtype, device=device
         )
+        self.log_marginal = torch.zeros_like(self.information)
         self.within_cell_share = self.information.new_zeros(count, model.parameters.size)
         self.unreliable = torch.zeros(count, dtype=torch.bool, device=device)
 
@@ -128,11 +139,14 @@ class BeliefState(ABC):
         """Take in the history's last reading. The tensors above are replaced, not overwritten."""
         yield_to_other_processes()
         if self.origin is None:
-            return self._update(history)
-        self.information = self.information + self.origin.information
-        self._update(history)
-        self.information = self.information - self.origin.information
-        self.prior_surprise = self.prior_surprise - self.origin.prior_surprise
+            self._update(history)
+        else:
+            self.information = self.information + self.origin.information
+            self._update(history)
+            self.information = self.information - self.origin.information
+            self.prior_surprise = self.prior_surprise - self.origin.prior_surprise
+        self.log_marginal = self.log_marginal + self.log_evidence
+        self.companion = self.companion and self.companion.updated(history)
 
     @abstractmethod
     def _update(self, history: History) -> None:
@@ -149,6 +163,7 @@ class BeliefState(ABC):
         clone = self.take(self.unreliable.new_zeros(count, dtype=torch.long))
         clone.model, clone.origin = model, self
         clone.information = clone.step_information = clone.prior_surprise = torch.zeros_like(clone.information)
+        clone.log_marginal = torch.zeros_like(clone.information)
         return clone
 
     def take(self, rows: Tensor) -> Self:
@@ -157,6 +172,7 @@ class BeliefState(ABC):
         clone.count = len(rows)
         clone.information, clone.step_information = self.information[rows], self.step_information[rows]
         clone.prior_surprise, clone.log_evidence = self.prior_surprise[rows], self.log_evidence[rows]
+        clone.log_marginal, clone.companion = self.log_marginal[rows], self.companion and self.companion.take(rows)
         clone.mean, clone.covariance = self.mean[rows], self.covariance[rows]
         clone.within_cell_share, clone.unreliable = self.within_cell_share[rows], self.unreliable[rows]
         return clone
