@@ -6,6 +6,7 @@ from stopwise.beliefs.grid import Grid, resolving_nodes
 from stopwise.beliefs.independent import Independent, separable
 from stopwise.beliefs.particles import Particles
 from stopwise.model.model import Model
+from stopwise.model.rewards import has_rewards
 
 _LARGEST_GRID = 20_000  # nodes; beyond this, particles are faster
 _PILOT_NODES_ALONE, _PILOT_NODES_APART, _PILOT_NODES_OF_TWO = 1024, 384, 96  # along each axis of a pilot's grid
@@ -21,6 +22,8 @@ def choose_belief(model: Model, pilot: Pilot, may_be_gaussian: bool = True) -> I
     if any(each.shape for each in model.parameters.parameters):
         return Particles().fitted(model, pilot)
     is_separable = size > 1 and separable(model, pilot.stages)
+    if is_separable and has_rewards(model):  # Rewards are averaged over draws, which these make fastest and finest.
+        return Independent().fitted(model, pilot)
     most_axes = 2 if is_separable or pilot.narrowing > 1 else 3
     if size <= most_axes and (nodes := resolving_nodes(model, pilot, _LARGEST_GRID)):
         return Grid(nodes)
