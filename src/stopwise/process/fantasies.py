@@ -133,6 +133,10 @@ def _sides(terminal: TerminalValue, posteriors: BeliefState, rows: slice) -> Ten
     values = draws.mT if terminal.tabulator is None else terminal.tabulator(draws).to(draws)
     if terminal.tabulator is not None and values.shape[1] > 1:
         values = values - values.mean(1, keepdim=True)  # A choice hangs on the differences between its payoffs.
+    # Payoffs that read the state may ignore the parameters. Then the least known parameter gives the direction.
+    is_flat = (values == values[..., :1]).flatten(1).all(1)
+    widest = draws.take_along_dim(draws.var(1).argmax(1)[:, None, None], 2).mT
+    values = values.where(~is_flat[:, None, None], widest)
     values = values - values.mean(2, keepdim=True)
     component = values.take_along_dim(values.square().sum(2).argmax(1)[:, None, None], 1)
     for _ in range(_POWER_ITERATIONS):
