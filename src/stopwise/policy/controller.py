@@ -145,6 +145,8 @@ class Controller:
             return own
         first = Proposal(own.designs[:, 0], own.gains[:, 0])
         batch = picked_in_turn(state, count, first, propose, _UNTIL_BLOCKED)
+        if has_risk_limit(state.model) and propose != self._propose_one:
+            return batch  # Some conditions are unknown, and a revision would hold the limit only at their usual values.
         return revised(state, batch, self.designer, self._designers_proposal, careful)
 
     def _at_horizon(self, state: State) -> Verdict:
