@@ -10,6 +10,7 @@ from support import Decay, Detection, problem_of
 from torch.distributions import Categorical, Normal
 
 import stopwise
+from stopwise.campaign.advice import status_rows
 from stopwise.campaign.adviser import CampaignState
 from stopwise.diagnostics.predictive_check import PredictiveCheck
 from stopwise.problems.linear_gaussian import LinearGaussian
@@ -182,15 +183,44 @@ def test_earlier_rows_may_end_in_pending_ones(tmp_path):
     assert float(campaign.ask().posterior.mean["theta"]) == pytest.approx(162 / 163, abs=1e-3)
 
 
-def test_a_state_that_needs_a_pending_reading_is_warned_of():
-    memory = {"initial_state": {"last": 0.0}, "remember": lambda self, state, outcome: {"last": outcome["y"]}}
-    problem = problem_of({"a": Normal(0.0, 1.0)}, lambda t, d: {"y": Normal(t["a"] * d["x"], 1.0)}, **memory)
-    campaign = stopwise.Campaign(greedy(problem, 4))
-    row = campaign.tell(x=1, y="pending")
-    with pytest.warns(stopwise.StopwiseWarning, match="row 1: `remember` needs a pending reading for last"):
+class Summed(stopwise.Problem):
+    prior = {"a": Normal(0.0, 1.0)}
+    designs = {}
+    initial_state = {"total": 0.0}
+
+    def __init__(self, carry_over=False):
+        self.carry_over = carry_over
+
+    def likelihood(self, theta, design, state):
+        return {"y": Normal(theta["a"] + (0.1 * state["total"] if self.carry_over else 0), 1.0)}
+
+    def remember(self, state, outcome):
+        return {"total": state["total"] + outcome["y"]}
+
+    def payoffs(self, theta, state):
+        return {"submit": 100.0 * (state["total"] > 2)}
+
+
+def test_a_later_reading_whose_state_needs_a_pending_one_is_warned_of():
+    campaign = stopwise.Campaign(greedy(Summed(carry_over=True), 4))
+    row = campaign.tell(y="pending")
+    assert not campaign.ask().warnings
+    campaign.tell(y=0.5)
+    with pytest.warns(stopwise.StopwiseWarning, match="row 1: `remember` needs a pending reading for total"):
         campaign.ask()
     campaign.complete(row, y=1.0)
     assert not campaign.ask().warnings
+
+
+@pytest.mark.parametrize("readings", [(1.0, "pending"), ("pending", 1.0)])
+def test_a_final_rule_counts_the_readings_still_to_come(readings):
+    """The pending reading is N(½, 3/2), and must be over 1."""
+    campaign = stopwise.Campaign(greedy(Summed(), 2, goal="decision", cost=-1))
+    for each in readings:
+        campaign.tell(y=each)
+    advice = campaign.ask()
+    assert advice.expected_payoff == pytest.approx(50 * math.erfc(0.5 / math.sqrt(3)), abs=2)
+    assert ("best action now", "submit (provisional)") in status_rows(advice) and advice.chance_wrong is None
 
 
 def test_next_shows_what_is_pending(line, cli, tmp_path):

@@ -125,7 +125,9 @@ def status_rows(advice: Advice) -> list[tuple[str, str]]:
             ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
         ]
     if advice.action is not None:
-        rows += [("best action now", advice.action), ("chance that it is wrong", f"{advice.chance_wrong:.1%}")]
+        rows.append(("best action now", advice.action + " (provisional)" * advice.provisional))
+    if advice.chance_wrong is not None:
+        rows.append(("chance that it is wrong", f"{advice.chance_wrong:.1%}"))
     if advice.expected_payoff is not None:
         rows.append(("expected payoff", _amount(advice.expected_payoff)))
     for name, each in (advice.targets or {}).items():

@@ -13,7 +13,7 @@ The posterior that the user sees is a finer one, the reference posterior. It is 
 import copy
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import takewhile
@@ -55,6 +55,7 @@ from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, Predic
 from stopwise.diagnostics.prior_conflict import screen_readings
 from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.goals.base import STOP, TerminalValue
+from stopwise.goals.decision import DecisionValue, has_final_rule
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
 from stopwise.measurements.table import PENDING, Value
@@ -193,15 +194,7 @@ class CampaignState:
 
     def _stepped(self, own: History) -> State:
         """The policy's state after the history's last row. The present one is left as it is."""
-        state = copy.copy(self.state)
-        state.posteriors = state.posteriors.copy()
-        return self._step(state, own)
-
-    def _step(self, state: State, own: History) -> State:
-        awaited = [self.values[state.stage][name] is PENDING for name in self.model.outcome_names]
-        if any(awaited) and not all(awaited):
-            return step_in_part(state, own, torch.tensor(awaited))
-        return step_as_recorded(state, own, pending=any(awaited))
+        return _caught_up(self.state, own, self.values)
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
         """The policy's history without these readings. If an earlier one's status changes, the state is rebuilt."""
@@ -210,9 +203,7 @@ class CampaignState:
         own = decision_problem.model.ignoring(own, ignored)
         self.history = history = replace(self.model.ignoring(self.history, ignored), ignored=frozenset())
         if changes_the_past:
-            self.state = State(decision_problem, 1, self.controller.seed)
-            for each in range(stage):
-                self.state = self._step(self.state, own.until(each + 1))
+            self.state = _caught_up(State(decision_problem, 1, self.controller.seed), own.until(stage), self.values)
             self.cost = sum(self._price(history, each) for each in range(history.stage))
         return own
 
@@ -224,6 +215,20 @@ class CampaignState:
         if stage < _EARLY_ROWS:
             return _SUSPECT_EARLY
         return IMPROBABLE if any(each < _EARLY_ROWS for each in self.improbable) else _SUSPECT_LATER
+
+
+def _caught_up(state: State, history: History, values: Sequence[Mapping[str, Value]]) -> State:
+    """A copy of the state that is stepped to the end of a history, whose rows have these values."""
+    state = copy.copy(state)
+    state.posteriors = state.posteriors.copy()
+    for stage in range(state.stage, history.stage):
+        awaited = [values[stage][name] is PENDING for name in state.model.outcome_names]
+        record = history if stage + 1 == history.stage else history.until(stage + 1)
+        if any(awaited) and not all(awaited):
+            state = step_in_part(state, record, torch.tensor(awaited))
+        else:
+            state = step_as_recorded(state, record, pending=any(awaited))
+    return state
 
 
 class Snapshot:
@@ -333,6 +338,25 @@ class Snapshot:
             return "the readings still to come will most likely meet the goal"
         return terminal.reason() if self.controller.stopping.by_value else self.controller.stopping.reason()
 
+    def _goal_fields(self) -> dict[str, Any]:
+        """Payoffs that read the final state will see the pending readings too, so they are averaged over those."""
+        fields, model = self._terminal.advice(), self.state.model
+        if not (self.pending and has_final_rule(self.state.objective)):
+            return fields
+        values = [row.values for row in self.measurements.rows]
+        if not (state := _caught_up(self.state, self.reference.history.to(model.dtype), values)).pending:
+            return fields
+        fantasies = state.fantasies()
+        final = fantasies.states.terminal
+        assert isinstance(final, DecisionValue)
+        action = int(fantasies.mean(final.means).argmax())
+        chance_wrong = max(0.0, 1 - float(fantasies.mean(final.chances)[0, action]))
+        return fields | {
+            "action": final.objective.actions[action],
+            "expected_payoff": float(final.objective.earned(fantasies.mean(final.value))),
+            "chance_wrong": None if fields["chance_wrong"] is None else chance_wrong,
+        }
+
     @cached_property
     @torch.no_grad()
     @own_default()
@@ -344,7 +368,7 @@ class Snapshot:
             self.model, self.path, self.measurements.rows, reference.improbable, reference.history.ignored
         )
         remarks = readings + memory_warnings(reference) + mode_warnings(posterior.separate_modes)
-        goal_fields = dict.fromkeys(_GOAL_FIELDS) | self._terminal.advice()
+        goal_fields = dict.fromkeys(_GOAL_FIELDS) | self._goal_fields()
         remarks += target_warnings(reference, goal_fields["targets"])
         unreliable = posterior_warnings(reference)
         unreliable += belief_warnings(self.state, reference) if self.is_open else []

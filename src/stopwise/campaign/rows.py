@@ -33,7 +33,7 @@ from stopwise.model.arrays import (
     vocabulary_of,
 )
 from stopwise.model.history import History
-from stopwise.model.model import Model
+from stopwise.model.model import Model, predict_without_state
 from stopwise.policy.earlier import resumed
 from stopwise.process.state import State
 
@@ -305,13 +305,28 @@ def missing_warnings(model: Model, path: Path, rows: Sequence[Row], history: His
 
 
 def pending_warnings(model: Model, path: Path, rows: Sequence[Row], history: History, stages: list[int]) -> list[str]:
-    """Warns if a state variable needs a reading that is pending at one of these stages."""
+    """Warns if a state variable needs a reading that is pending at one of these stages, and that can matter.
+
+    The expected gain follows the state through each way in which the readings may fall. The constraints cannot, and
+    nor can the likelihood of a later reading that has come.
+    """
     if not (stale := model.unremembered(history, stages)):
+        return []
+    has_later_reading = not history.observations[:, stages[0] + 1 :].isnan().all()
+    if not (model.has_constraints or (has_later_reading and _likelihood_reads_state(model, history))):
         return []
     return [
         f"{_place(path, [rows[stage] for stage in stages])}: `remember` needs a pending reading for {listed(stale)}, "
         "which stays as it was until that comes. So the advice and any later rows may mislead."
     ]
+
+
+def _likelihood_reads_state(model: Model, history: History) -> bool:
+    try:
+        predict_without_state(model, model.values(torch.zeros(1, 1, model.parameters.size)), history.designs[:, -1:])
+    except StopwiseError:
+        return True
+    return False
 
 
 def reading_warnings(
