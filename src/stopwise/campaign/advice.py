@@ -26,9 +26,10 @@ class Advice(Deferred):
         designs: all that are to be started now, of which `design` is the first. It is empty on STOP.
         pending: the numbers of the rows whose readings have not all come.
         provisional: whether this is a STOP with readings still to come, which may change the final action.
-        expected_gain: what going on is expected to bring, net of its costs, in the goal's unit.
+        expected_gain: what going on is expected to bring, with its rewards and costs, in the goal's unit.
         information: what has been gained so far, in nats.
         cost: what has been spent so far, in the goal's unit.
+        rewards: what the experiments so far are expected to have earned, by the posterior. None without a `reward`.
         stage: the number of experiments started so far, pending ones included.
         posterior: as from `stopwise.posterior`.
         warnings: what the diagnostics have found, each naming any rows that it concerns.
@@ -58,6 +59,7 @@ class Advice(Deferred):
     designs: list[dict[str, float | str]]
     pending: list[int]
     provisional: bool
+    rewards: float | None
 
     def as_dict(self) -> dict[str, Any]:
         """The advice as plain data, as `stopwise next --json` prints it."""
@@ -121,6 +123,7 @@ def status_rows(advice: Advice) -> list[tuple[str, str]]:
         return [
             *rows,
             ("information so far", f"{advice.information:.3f} nats"),
+            *([("expected rewards so far", f"{advice.rewards:.3f} nats")] if advice.rewards is not None else []),
             ("cost so far", f"{advice.cost:.3f} nats"),
             ("expected gain from going on", f"{advice.expected_gain:+.3f} nats, net of cost"),
         ]
@@ -133,6 +136,8 @@ def status_rows(advice: Advice) -> list[tuple[str, str]]:
     for name, each in (advice.targets or {}).items():
         state = "met" if each["sd"] <= each["target"] else "not met"
         rows.append((f"sd of {name}", f"{each['sd']:.4g}, target {each['target']:.4g}: {state}"))
+    if advice.rewards is not None:
+        rows.append(("expected rewards so far", _amount(advice.rewards)))
     rows.append(("cost so far", _amount(advice.cost)))
     if not advice.targets:
         rows.append(("expected gain from going on", f"{_amount(advice.expected_gain, '+')}, net of cost"))

@@ -61,7 +61,9 @@ from stopwise.measurements.files import Measurements
 from stopwise.measurements.table import PENDING, Value
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
+from stopwise.model.rewards import has_rewards
 from stopwise.policy.controller import Controller, RefinedGain, Verdict
+from stopwise.process.rewards import expected_total
 from stopwise.process.state import MAX_HORIZON, State, step_as_recorded, step_in_part
 
 _REPLICATES = 100  # Simulated readings for each posterior predictive check.
@@ -389,6 +391,7 @@ class Snapshot:
         found = {
             "posterior": posterior,
             "information": float(posterior.information),
+            "rewards": expected_total(reference.posteriors, reference.history) if has_rewards(self.model) else None,
             "warnings": self._design_warnings + remarks + unreliable,
             "unreliable": bool(unreliable),
         }

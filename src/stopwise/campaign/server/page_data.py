@@ -99,7 +99,8 @@ def _why(snapshot: Snapshot) -> str:
         return f"Because {advice.reason}. You may still record more experiments."
     if not controller.stopping.by_value:
         return "The policy's stopping rule has not been met yet."
-    return "The target is not met yet." if advice.targets else "Going on is expected to bring more than it costs."
+    is_short = any(each["sd"] > each["target"] for each in (advice.targets or {}).values())
+    return "The target is not met yet." if is_short else "Going on is expected to bring more than it costs."
 
 
 def _row_flags(snapshot: Snapshot) -> dict[int, str]:
