@@ -29,6 +29,7 @@ from stopwise._utils.terminal import if_slow
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.campaign.advice import Advice, nothing_allowed, rows_in_words
+from stopwise.campaign.final_rule import expected_at_the_end
 from stopwise.campaign.rows import (
     condition_warnings,
     conditions_tensor,
@@ -55,7 +56,7 @@ from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, Predic
 from stopwise.diagnostics.prior_conflict import screen_readings
 from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.goals.base import STOP, TerminalValue
-from stopwise.goals.decision import DecisionValue, has_final_rule
+from stopwise.goals.decision import has_final_rule
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
 from stopwise.measurements.table import PENDING, Value
@@ -341,23 +342,12 @@ class Snapshot:
         return terminal.reason() if self.controller.stopping.by_value else self.controller.stopping.reason()
 
     def _goal_fields(self) -> dict[str, Any]:
-        """Payoffs that read the final state will see the pending readings too, so they are averaged over those."""
-        fields, model = self._terminal.advice(), self.state.model
-        if not (self.pending and has_final_rule(self.state.objective)):
-            return fields
-        values = [row.values for row in self.measurements.rows]
-        if not (state := _caught_up(self.state, self.reference.history.to(model.dtype), values)).pending:
-            return fields
-        fantasies = state.fantasies()
-        final = fantasies.states.terminal
-        assert isinstance(final, DecisionValue)
-        action = int(fantasies.mean(final.means).argmax())
-        chance_wrong = max(0.0, 1 - float(fantasies.mean(final.chances)[0, action]))
-        return fields | {
-            "action": final.objective.actions[action],
-            "expected_payoff": float(final.objective.earned(fantasies.mean(final.value))),
-            "chance_wrong": None if fields["chance_wrong"] is None else chance_wrong,
-        }
+        if self.pending and has_final_rule(self.state.objective):
+            values = [row.values for row in self.measurements.rows]
+            state = _caught_up(self.state, self.reference.history.to(self.state.model.dtype), values)
+            if state.pending:
+                return expected_at_the_end(state)
+        return self._terminal.advice()
 
     @cached_property
     @torch.no_grad()
