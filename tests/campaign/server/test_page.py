@@ -151,6 +151,7 @@ def test_plates_of_eight_whose_results_come_out_of_order(page, serve, tmp_path):
             field_of(row).press("Enter")
             expect(field_of(row)).to_have_count(0)
 
+    page.route("**/forecast?*", lambda route: route.abort())  # It would take most of the time.
     page.goto(server.url)
     start_a_plate("first plate")
     expect(waiting).to_have_count(8)
