@@ -10,6 +10,7 @@ from support import Decay, Detection, problem_of
 from torch.distributions import Categorical, Normal
 
 import stopwise
+from stopwise.campaign.advice import status_rows
 from stopwise.campaign.adviser import CampaignState
 from stopwise.diagnostics.predictive_check import PredictiveCheck
 from stopwise.problems.linear_gaussian import LinearGaussian
@@ -209,6 +210,17 @@ def test_a_later_reading_whose_state_needs_a_pending_one_is_warned_of():
         campaign.ask()
     campaign.complete(row, y=1.0)
     assert not campaign.ask().warnings
+
+
+@pytest.mark.parametrize("readings", [(1.0, "pending"), ("pending", 1.0)])
+def test_a_final_rule_counts_the_readings_still_to_come(readings):
+    """The pending reading is N(½, 3/2), and must be over 1."""
+    campaign = stopwise.Campaign(greedy(Summed(), 2, goal="decision", cost=-1))
+    for each in readings:
+        campaign.tell(y=each)
+    advice = campaign.ask()
+    assert advice.expected_payoff == pytest.approx(50 * math.erfc(0.5 / math.sqrt(3)), abs=1)
+    assert ("best action now", "submit (provisional)") in status_rows(advice) and advice.chance_wrong is None
 
 
 def test_next_shows_what_is_pending(line, cli, tmp_path):
