@@ -230,4 +230,4 @@ def test_next_shows_what_is_pending(line, cli, tmp_path):
     assert "after 2 experiments (1 pending)" in text and "row 2" in text
     assert json.loads(cli("next", tmp_path / "policy", path, "--json")[1])["pending"] == [2]
     text = cli("next", tmp_path / "policy", path, "--count", 8)[1]
-    assert "NEXT: 6 experiments together\n   1. design = 3\n" in text and "Only 6 of the 8 can be started" in text
+    assert "NEXT: 6 experiments together\n  No. 1  design = 3\n" in text and "Only 6 of the 8 can be started" in text

@@ -24,6 +24,8 @@ class Advice(Deferred):
         stop: whether to stop; `reason` says why, and is None otherwise.
         design: the next design by name, or None on STOP.
         designs: all that are to be started now, of which `design` is the first. It is empty on STOP.
+        risk: the design's posterior probability of `unsafe`. It is None on STOP, and if the problem has no such limit.
+        risks: that of each of `designs`, or else empty.
         pending: the numbers of the rows whose readings have not all come.
         provisional: whether this is a STOP with readings still to come, which may change the final action.
         expected_gain: what going on is expected to bring, with its rewards and costs, in the goal's unit.
@@ -60,6 +62,8 @@ class Advice(Deferred):
     pending: list[int]
     provisional: bool
     rewards: float | None
+    risk: float | None
+    risks: list[float]
 
     def as_dict(self) -> dict[str, Any]:
         """The advice as plain data, as `stopwise next --json` prints it."""
@@ -95,6 +99,12 @@ def design_in_words(design: Mapping[str, float | str], space: DesignSpace) -> st
     )
 
 
+def plate_labels(advice: Advice) -> list[str]:
+    """A label for each of the advised designs: its place among them, and any risk."""
+    risks = [f" (risk {risk:.1%})" for risk in advice.risks] or [""] * len(advice.designs)
+    return [f"No. {place}{risk}" for place, risk in enumerate(risks, 1)]
+
+
 def rows_in_words(numbers: Sequence[int]) -> str:
     return f"row{'s' * (len(numbers) > 1)} {listed(numbers)}"
 
@@ -119,6 +129,8 @@ def design_notes(advice: Advice, count: int | None, decision_problem: DecisionPr
 def status_rows(advice: Advice) -> list[tuple[str, str]]:
     """Labelled rows for what the campaign has gained and spent, and what going on would bring."""
     rows = [("pending", rows_in_words(advice.pending))] if advice.pending else []
+    if advice.risks:
+        rows.append(("risk of this design" if len(advice.risks) == 1 else "highest risk", f"{max(advice.risks):.2%}"))
     if advice.goal == "information":
         return [
             *rows,

@@ -43,6 +43,7 @@ from stopwise.campaign.rows import (
     reading_warnings,
     with_row,
 )
+from stopwise.campaign.safety import Advised, advised, risk_violation, risk_warnings, stop_reason
 from stopwise.diagnostics.posterior import (
     belief_warnings,
     emulator_warnings,
@@ -158,6 +159,8 @@ class CampaignState:
             self.cost += self._price(self.history, stage)
         if violation and not self._seemed_allowed(self.history.designs[:, stage], stage):
             self.violations[stage] = violation
+        elif over_the_limit := risk_violation(self.state, self.history, stage):
+            self.violations[stage] = over_the_limit
         if stage + 1 < self.controller.decision_problem.horizon:
             self._advance(stage)
 
@@ -277,6 +280,7 @@ class Snapshot:
         flagged = campaign_state.improbable, self.state.history.ignored
         self.quick_warnings = self._design_warnings + reading_warnings(self.model, path, measurements.rows, *flagged)
         self._verdict: Verdict | None = None
+        self._advised: list[Advised] = []
         self._known: dict[str, Any] = {"designs": []} | self._decide()
         self._known["provisional"] = self._known["stop"] and bool(awaited)
         if self._known["provisional"]:
@@ -296,7 +300,9 @@ class Snapshot:
             return self._reviewed | {"warnings": list(self._reviewed["warnings"])}
 
         designs = [dict(design) for design in self._known["designs"]]
-        own = {"design": dict(designs[0]) if designs else None, "designs": designs}
+        own: dict[str, Any] = {"design": dict(designs[0]) if designs else None, "designs": designs}
+        risks = [each.risk for each in self._advised]
+        own |= {"risk": risks[0] if risks else None, "risks": risks}
         return Advice.deferred(self._known | own | {"pending": [row.number for row in self.pending]}, rest)
 
     @cached_property
@@ -322,15 +328,17 @@ class Snapshot:
             horizon = f"the horizon of {decision_problem.horizon} experiments is reached"
             reason = terminal.reason() if terminal.forced == STOP else horizon
             return {"stop": True, "reason": reason}
-        self._verdict = verdict = controller.decide(
-            self.state, terminal.forced, conditions_tensor(self.model, self.given), count=self.count
-        )
+        given = conditions_tensor(self.model, self.given)
+        self._verdict = verdict = controller.decide(self.state, terminal.forced, given, count=self.count)
         found = {"stop": bool(verdict.stop), "reason": None}
         if verdict.blocked and terminal.forced != STOP:
-            return found | {"reason": nothing_allowed(self.state.constraints)}
+            unknown = [name for name in self.model.conditions.names if name not in self.given]
+            return found | {"reason": stop_reason(self.state, unknown) or nothing_allowed(self.state.constraints)}
         if verdict.stop:
             return found | {"reason": self._reason(terminal)}
         designs = verdict.designs[0, : int(verdict.size)]
+        if experiments := advised(self.state, designs, given):
+            designs, self._advised = designs[: len(experiments)], experiments
         values = self.model.in_double(designs, self.history.designs.double().expand(len(designs), -1, -1)).tolist()
         self.design_values = values[0]
         return found | {"designs": [self.model.designs.by_name(each) for each in values]}
@@ -364,7 +372,7 @@ class Snapshot:
         remarks += target_warnings(reference, goal_fields["targets"])
         unreliable = posterior_warnings(reference)
         unreliable += belief_warnings(self.state, reference) if self.is_open else []
-        unreliable += emulator_warnings(reference)
+        unreliable += emulator_warnings(reference) + risk_warnings(self._advised, reference.posteriors)
         if (
             self.controller.decision_problem.objective.gain_is_floor
             and self._refined_gain

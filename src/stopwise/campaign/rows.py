@@ -365,9 +365,9 @@ def _constraints_vary(state: State, given: Mapping[str, float]) -> bool:
     model = state.model
     cases, known = model.conditions.spread(_PROBED_CONDITIONS), conditions_tensor(model, given)
     assert known is not None
-    constraints = model.constraints(
-        model.given(state.history.rows(torch.zeros(_PROBED_CONDITIONS).long()), cases.where(known.isnan(), known))
-    )
+    copies = state.take(state.rows.repeat(_PROBED_CONDITIONS))
+    copies.set_conditions(cases.where(known.isnan(), known))
+    constraints = copies.constraints
     designs = model.designs.from_unit(2 * even_points(_PROBED_DESIGNS, model.designs.size + 1)[:, 1:] - 1, model.dtype)
     permitted = constraints.permit(designs.expand(_PROBED_CONDITIONS, -1, -1), constraints.rows)
     return bool((permitted != permitted[0]).any())

@@ -4,7 +4,15 @@ import argparse
 import json
 import sys
 
-from stopwise.campaign.advice import Advice, decision_line, design_in_words, design_notes, parameter_rows, status_rows
+from stopwise.campaign.advice import (
+    Advice,
+    decision_line,
+    design_in_words,
+    design_notes,
+    parameter_rows,
+    plate_labels,
+    status_rows,
+)
 from stopwise.campaign.adviser import Adviser
 from stopwise.campaign.forecast import forecast
 from stopwise.campaign.rows import file_for, layout_for
@@ -58,6 +66,6 @@ def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]], earli
         table(status_rows(advice) + more),
         "",
         decision_line(advice, space),
-        *(f"{place:>4}. {design}" for place, design in enumerate(plate, 1) if design),
+        *([table(list(zip(plate_labels(advice), plate, strict=True)))] if any(plate) else []),
     )
     return "\n".join(parts)

@@ -179,3 +179,21 @@ def test_plates_of_eight_whose_results_come_out_of_order(page, serve, tmp_path):
     advice, fresh = server.call("GET", "/advice")[1], stopwise.Campaign(server.policy, server.path).ask()
     assert advice["posterior"] == fresh.as_dict()["posterior"] and not advice["warnings"]
     assert advice["posterior"]["rate"]["mean"] == pytest.approx(0.8, abs=3 * advice["posterior"]["rate"]["sd"])
+
+
+@pytest.mark.slow
+def test_a_policy_with_batches_offers_each_cohort_once_the_last_has_its_results(page, serve):
+    server = serve(Detection(), horizon=6, batch=2)
+    page.route("**/forecast?*", lambda route: route.abort())
+    page.goto(server.url)
+    expect(page.locator("#wells input")).to_have_count(2)
+    page.get_by_role("button", name="Start").click()
+    expect(page.locator("#why")).to_contain_text("would now wait")
+    expect(page.locator("#wells")).to_be_hidden()
+    for row, answer in (3, "yes"), (2, "failed"):
+        form = page.get_by_role("form", name=f"Row {row}")
+        form.get_by_label(answer).check()
+        form.get_by_role("button").click()
+        expect(form).to_have_count(0)
+    expect(page.locator("#wells input").last).to_be_visible()
+    assert [line.split(",")[1].strip() for line in server.path.read_text().splitlines()] == ["seen", "NA", "1"]

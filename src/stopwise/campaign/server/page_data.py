@@ -18,6 +18,7 @@ from stopwise.campaign.advice import (
     design_notes,
     format_design_value,
     parameter_rows,
+    plate_labels,
     status_rows,
     would_wait,
 )
@@ -69,6 +70,7 @@ def page_data(snapshot: Snapshot) -> dict[str, Any]:
             {name: format_design_value(value, model.designs.axes[name]) for name, value in design.items()}
             for design in advice.designs
         ],
+        "plate_labels": plate_labels(advice),
         "would_wait": would_wait(advice, decision_problem.timing),
         "rows": [
             {

@@ -91,7 +91,7 @@ function showWells() {
   const isCurrent = picture.count === Number(plateCount());
   const wells = (isCurrent ? picture.plate : []).map((design, place) => {
     const controls = settings.map((each, index) => field({ ...each, hint: "" }, `well${place}-${index}`));
-    const well = element("fieldset", element("legend", `No. ${place + 1}`), ...controls);
+    const well = element("fieldset", element("legend", picture.plate_labels[place]), ...controls);
     settings.forEach(({ name }, index) => (well.elements[index].value = design[name] ?? conditions.get(name) ?? ""));
     return well;
   });
