@@ -103,10 +103,8 @@ class AcquisitionFunction:
         self.gain = accuracy and _gain_in(state, rows, accuracy, estimator or _best_estimator)
 
     def cost(self, designs: Tensor, subset: Tensor) -> Tensor:
-        """The cost [L, C], which is negative, plus any expected reward. It is -∞ for a forbidden design."""
+        """The cost [L, C] without any reward: negative, and -∞ for a forbidden design."""
         constraints, cost = self.state.constraints, self._price(designs, subset)
-        if self.reward:
-            cost = cost + self.reward(designs, subset).mean
         if not constraints.exist:
             return cost
         return cost.masked_fill(~constraints.permit(designs, self.rows[subset]), -math.inf)
