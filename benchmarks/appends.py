@@ -67,6 +67,17 @@ def log(path: Path, writer: int, total: int, answered: Any, seed: int) -> None:
                 file.write(line_of(writer, count))
 
 
+def run_and_kill(process: Any, answered: Any, life: float) -> None:
+    """Kill the process `life` seconds after its first answer."""
+    before = answered.value
+    process.start()
+    while answered.value == before and process.is_alive():
+        process.join(LONGEST_PAUSE)
+    process.join(life)
+    process.kill()
+    process.join()
+
+
 def stress(path: Path, rows: int, seed: int) -> Findings:
     context, chance = multiprocessing.get_context("fork"), random.Random(seed)
     totals = {OURS: rows - 2 * (rows // 3), HOLDS_OPEN: rows // 3, REOPENS: rows // 3}
@@ -79,14 +90,9 @@ def stress(path: Path, rows: int, seed: int) -> Findings:
     for logger in loggers:
         logger.start()
     kills, unanswered, misread = 0, 0, set()
-    while (before := answered.value) < totals[OURS]:
+    while answered.value < totals[OURS]:
         process = context.Process(target=record, args=(reader, totals[OURS], answered))
-        process.start()
-        while answered.value == before and process.is_alive():
-            process.join(LONGEST_PAUSE)
-        process.join(chance.uniform(0, LONGEST_LIFE))
-        process.kill()
-        process.join()
+        run_and_kill(process, answered, chance.uniform(0, LONGEST_LIFE))
         if (process.exitcode or 0) > 0:
             break  # stopwise refused a row, so the rest count as lost
         kills += bool(process.exitcode)

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from appends import COLUMNS, LONGEST_PAUSE, OURS, REOPENS, file_at, line_of
+from appends import COLUMNS, LONGEST_PAUSE, OURS, REOPENS, file_at, line_of, run_and_kill
 
 from stopwise._utils.errors import StopwiseError
 from stopwise.measurements.completion import AlreadyCompleted
@@ -69,14 +69,9 @@ def stress(path: Path, rows: int, holds_open: bool, seed: int) -> Findings:
     logger = context.Process(target=log, args=(path, holds_open, rows, answered, logged), daemon=True)
     logger.start()
     order, kills = chance.sample(range(rows), rows), 0
-    while (before := answered.value) < rows:
+    while answered.value < rows:
         process = context.Process(target=complete, args=(path, order, answered, refused))
-        process.start()
-        while answered.value == before and process.is_alive():
-            process.join(LONGEST_PAUSE)
-        process.join(chance.uniform(0, LONGEST_LIFE))
-        process.kill()
-        process.join()
+        run_and_kill(process, answered, chance.uniform(0, LONGEST_LIFE))
         if (process.exitcode or 0) > 0:
             raise RuntimeError("stopwise failed with an error that is no refusal")
         kills += bool(process.exitcode)

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 
+import completions
 import openpyxl
 import pytest
 from hypothesis import given, settings
@@ -180,6 +181,13 @@ def test_a_row_written_to_the_old_file_is_carried_over(path, monkeypatch):
     file.complete(2, {"y": 5.0})
     thread.join()
     assert path.read_text() == LONG.replace("pending", "5", 1) + "7,8\n"
+
+
+@pytest.mark.slow
+@on_linux
+def test_kills_beside_a_logger_cost_no_row(path):
+    found = completions.stress(path, rows=20, holds_open=False, seed=1)
+    assert (found.completed, found.wrong) == (20, 0) and found.logged
 
 
 def test_an_editors_save_meanwhile_is_kept(path):
