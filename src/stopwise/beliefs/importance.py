@@ -2,7 +2,8 @@
 
 They are weighted by the prior times the likelihood of the whole history. The belief only shapes the
 proposal, so neither a coarse grid nor a few particles bias the result. The proposal is a Gaussian copula on the
-belief's marginals, made wider, so that rare parameters have points of their own.
+belief's marginals, made wider, so that rare parameters have points of their own. For separate modes and curved ridges
+there is a second proposal, a mixture of Gaussians.
 """
 
 import math
@@ -26,6 +27,13 @@ _LEAST_SPREAD = 2e-3  # The least variance across a ridge. The marginals' knots 
 _NEAREST = 1e-12  # The closest that a coordinate comes to a bound.
 _NEGLIGIBLE = -32.0  # A point with a lower log weight is ignored.
 _BLOCK_NUMBERS = 2**18
+
+# The mixture proposal.
+_CLUSTERS, _CLUSTERING_ROUNDS = 12, 8
+_COMPONENTS = (
+    (1.25, 0.85),
+    (3.0, 0.15),
+)  # Each cluster has two, with these multiples of its sd and shares of its weight.
 
 
 def sobol_levels(count: int, dimensions: int) -> Tensor:
@@ -52,11 +60,63 @@ def importance_sample(
     free, log_slopes = _through_knots(_knots(ordered), width * factor @ noise.T)
     coordinates, log_stretches = transform.bounded(free.mT)
     log_proposal = -0.5 * noise.square().sum(1) - log_slopes.sum(1) - log_stretches.sum(2)
+    return _weighted(model, history.rows(rows), coordinates, log_proposal, transform, draws)
 
-    # The model need not be defined far beyond both the prior and the belief.
+
+def mixture_sample(
+    posteriors: BeliefState, history: History, rows: Tensor, count: int, fitted: int
+) -> tuple[Tensor, Tensor]:
+    """Like `importance_sample`, from a Gaussian mixture on the clusters of `fitted` draws."""
+    model, draws = posteriors.model, posteriors.draw(fitted, rows).double()
+    transform, levels = _SupportTransform(model, draws), sobol_levels(count, draws.shape[2] + 1).to(draws)
+    shares, means, covariances = _clusters(transform.unbounded(draws))
+    shares = torch.cat([share * shares for _, share in _COMPONENTS], 1)
+    means = means.repeat(1, len(_COMPONENTS), 1)
+    factors = torch.cat([multiple * cholesky(covariances) for multiple, _ in _COMPONENTS], 1)
+
+    picks = (levels[:, :1] > shares.cumsum(1)[:, None, :-1]).sum(2)
+    noise = torch.special.ndtri(levels[:, 1:])
+    free = noise.new_zeros(len(rows), *noise.shape)
+    for index in range(shares.shape[1]):
+        free = (means[:, index, None] + noise @ factors[:, index].mT).where(picks[..., None] == index, free)
+    log_proposal = torch.full_like(free[..., 0], -math.inf)
+    for share, mean, factor in zip(shares.unbind(1), means.unbind(1), factors.unbind(1), strict=True):
+        whitened = torch.linalg.solve_triangular(factor, (free - mean[:, None]).mT, upper=False)
+        log_scale = share.log() - factor.diagonal(dim1=1, dim2=2).log().sum(1)
+        log_proposal = log_proposal.logaddexp(log_scale[:, None] - 0.5 * whitened.square().sum(1))
+    coordinates, log_stretches = transform.bounded(free)
+    return _weighted(model, history.rows(rows), coordinates, log_proposal - log_stretches.sum(2), transform, draws)
+
+
+def _clusters(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The shares [R, K], means [R, K, D] and covariances [R, K, D, D] of the k-means clusters of draws [R, N, D]."""
+    _, count, dimensions = draws.shape
+    spread = draws.std(1, keepdim=True).clamp(min=_NEAREST)
+    means = draws[:, (even_points(_CLUSTERS, 1)[:, 0] * count).long()]
+    for _ in range(_CLUSTERING_ROUNDS):
+        nearest = torch.cdist(draws / spread, means / spread).argmin(2)
+        members = torch.nn.functional.one_hot(nearest, _CLUSTERS).mT.to(draws)
+        sizes = members.sum(2, keepdim=True)
+        means = (members @ draws / sizes).where(sizes > 0, means)
+    centred = draws - means.take_along_dim(nearest[..., None], 1)
+    scatter = (members[..., None] * centred[:, None]).mT @ centred[:, None]
+    # A cluster with few draws borrows the shape that all have on average.
+    borrowed = (dimensions + 1) * scatter.sum(1, keepdim=True) / count
+    return sizes[..., 0] / count, means, (scatter + borrowed) / (sizes[..., None] + dimensions + 1)
+
+
+def _weighted(
+    model: Model,
+    history: History,
+    coordinates: Tensor,
+    log_proposal: Tensor,
+    transform: "_SupportTransform",
+    draws: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """A proposal's points and their weights. The model need not be defined far beyond both the prior and the draws."""
     beyond = transform.is_far(coordinates)
-    coordinates = coordinates.where(~beyond[..., None], draws[:, fitted // 2, None])
-    log_weights = _log_posterior(model, history.rows(rows), coordinates) - log_proposal
+    coordinates = coordinates.where(~beyond[..., None], draws[:, draws.shape[1] // 2, None])
+    log_weights = _log_posterior(model, history, coordinates) - log_proposal
     return _normalised(coordinates, log_weights.masked_fill(beyond, -math.inf))
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from stopwise._utils.randomness import generator
 from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.beliefs.gaussian import GaussianBeliefState
-from stopwise.beliefs.importance import FITTED_DRAWS, every_value, importance_sample, sobol_levels
+from stopwise.beliefs.importance import FITTED_DRAWS, every_value, importance_sample, mixture_sample, sobol_levels
 from stopwise.beliefs.particles import ParticleBeliefState, Particles
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -36,7 +36,7 @@ _CLEARLY = 4.0  # standard errors of plain Monte Carlo
 _MERGED_FROM = 4096  # points, from which it pays to look for cases that repeat
 
 _GOOD_SHARE = 0.15  # An importance sample with a smaller effective share is no better than a random one of that size.
-_EFFECTIVE_PARTICLES = 0.3  # The share of particles that count as independent draws.
+_EFFECTIVE_PARTICLES = 0.1  # The share of particles that count as independent draws, after several resamplings.
 _CELLS_PER_SD = 1.0  # that a grid needs to guide the sample of real readings
 _FITTED_PER_DIMENSION = 128  # the least draws that a proposal is fitted to
 _BLOCK_NUMBERS = 2**18
@@ -240,23 +240,32 @@ def _normal_points(posteriors: GaussianBeliefState, rows: Tensor, size: int) -> 
 
 
 def _guided(guide: BeliefState, history: History, rows: Tensor, sizes: _Sizes) -> _Points:
-    """Importance samples around a belief. Where they are poor, as on a curved ridge, plain draws may do better."""
+    """Importance samples around a belief, from the first proposal that fits it. If neither does, plain draws."""
     model, dimensions, size = guide.model, guide.model.parameters.size, sizes.size(guide.model)
     fitted = max(sizes.fitted, _FITTED_PER_DIMENSION * dimensions)
-    coordinates, weights = importance_sample(guide, history, rows, sobol_levels(size, dimensions), fitted)
-    effective = (1 / weights.square().sum(1)).nan_to_num(0)
-    is_good = effective >= _GOOD_SHARE * size
-    points = _Points(coordinates, weights, _even_error(effective, dimensions).where(is_good, effective**-0.5))
+    levels = sobol_levels(size, dimensions)
+    points, is_poor = _judged(*importance_sample(guide, history, rows, levels, fitted), dimensions)
+    if len(places := is_poor.nonzero()[:, 0]):
+        other, is_poor[places] = _judged(*mixture_sample(guide, history, rows[places], size, fitted), dimensions + 1)
+        better = other.error < points.error[places]
+        points.put(places[better], _Points(*(part[better] for part in other)))
 
     particles = sizes.fallback or (guide.size if isinstance(guide, ParticleBeliefState) else None)
     independent = min(size, _EFFECTIVE_PARTICLES * particles) if particles else size
-    if len(places := (~is_good & (effective < independent)).nonzero()[:, 0]):
+    if len(places := (is_poor & (points.error > independent**-0.5)).nonzero()[:, 0]):
         if sizes.fallback:
             draws = _particles(model, history.rows(rows[places]), sizes.fallback).draw(size)
         else:
             draws = guide.draw_corrected(size, history, rows[places], afresh=False)
         points.put(places, _shuffled(draws, independent))
     return points
+
+
+def _judged(coordinates: Tensor, weights: Tensor, dimensions: int) -> tuple[_Points, Tensor]:
+    """Importance samples that were spread evenly in so many dimensions, with their errors, and which are poor, [R]."""
+    effective = (1 / weights.square().sum(1)).nan_to_num(0)
+    is_poor = effective < _GOOD_SHARE * weights.shape[1]
+    return _Points(coordinates, weights, (effective**-0.5).where(is_poor, _even_error(effective, dimensions))), is_poor
 
 
 def _shuffled(draws: Tensor, independent: float) -> _Points:
