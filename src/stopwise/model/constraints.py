@@ -185,10 +185,17 @@ class DesignConstraints:
             return designs
         rows, interior_points = rows[episode], self.interior_points[rows[episode]]
         inside, outside = interior_points, designs[episode, column, None]
+        if self.risk_limit:  # A blocked episode has no boundary to find.
+            outside = inside.where(self.blocked[rows, None, None], outside)
         for _ in range(_FEWER_BISECTIONS if self.risk_limit and depths is not None else _BISECTIONS):
             middle = self._between(inside, outside, 0.5)
-            fits = self.permit(middle, rows)[..., None]
-            inside, outside = middle.where(fits, inside), outside.where(fits, middle)
+            # A bisection among choices ends early, when the middle rounds to one of the ends.
+            moves = ((middle != inside).any(-1) & (middle != outside).any(-1))[:, 0]
+            if not moves.any():
+                break
+            fits = torch.zeros_like(moves).masked_scatter(moves, self.permit(middle[moves], rows[moves]))
+            inside = middle.where(fits[:, None, None], inside)
+            outside = middle.where((moves & ~fits)[:, None, None], outside)
         if depths is not None:
             deeper = self._between(inside, interior_points, depths.to(designs.device)[column, None, None])
             inside = deeper.where(self.permit(deeper, rows)[..., None], inside)
