@@ -177,16 +177,20 @@ def _jumps(choice_counts: tuple[int, ...], dimensions: int, random: torch.Genera
     return torch.cat([jump, 0 * flip]), torch.cat([0 * jump, flip]).bool()
 
 
-def _boundary_cost(best: Candidates) -> Tensor:
+def _boundary_cost(acquisition: AcquisitionFunction, best: Candidates, subset: Tensor) -> Tensor:
     """The cost that marks the constraint boundary. Costs are negative, so a design beyond it has a lower one."""
-    return best.cost - _PROHIBITIVE * (best.gain.abs() - best.cost)
+    if not acquisition.reward:
+        return best.cost - _PROHIBITIVE * (best.gain.abs() - best.cost)
+    reward = acquisition.reward(best.design, subset)
+    cost = (best.cost - reward.mean).clamp(max=0)  # The candidates' own includes the reward, and may be positive.
+    return cost - _PROHIBITIVE * (best.gain.abs() + reward.mean.abs() + reward.sd - cost)
 
 
 def _bisected_to_boundary(
     acquisition: AcquisitionFunction, space: DesignSpace, designs: Tensor, best: Candidates, subset: Tensor
 ) -> Tensor:
     """Designs [L, m, d], with any beyond a constraint boundary drawn back to it, towards the `best` [L, 1]."""
-    limit = _boundary_cost(best)
+    limit = _boundary_cost(acquisition, best, subset)
     row, move = (acquisition.cost(designs, subset) < limit).nonzero().unbind(1)
     if not len(row):
         return designs
@@ -202,7 +206,7 @@ def _clear_of_boundary(
     acquisition: AcquisitionFunction, space: DesignSpace, found: Candidates, subset: Tensor
 ) -> Candidates:
     """The candidates, moved clear of any constraint boundary that rounding could carry them across."""
-    unit, limit = space.to_unit(found.design), _boundary_cost(found)
+    unit, limit = space.to_unit(found.design), _boundary_cost(acquisition, found, subset)
     axes = _CLEARANCE * torch.eye(space.size).to(unit)
     nearby = space.shifted(found.design[:, :, None], unit[:, :, None] + torch.cat([axes, -axes]))
     blocked = acquisition.cost(nearby.flatten(1, 2), subset).view(nearby.shape[:3]) < limit[..., None]
