@@ -102,4 +102,4 @@ def risk_violation(state: State, history: History, stage: int) -> str | None:
         found = risk(RiskSample.afresh(model, history.until(arrived)))
     if found <= limit + slack(limit):
         return None
-    return f"has a risk over max_risk = {limit:g}, given the readings in the rows before it"
+    return f"has a risk over max_risk = {limit:g}, given the readings in earlier rows (which may have come only later)"
