@@ -9,6 +9,7 @@ A method finds the multipliers, and hands its policy the goal that `RatedDecisio
 """
 
 import copy
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
@@ -21,7 +22,7 @@ from stopwise._utils.errors import StopwiseError, listed, require_number
 from stopwise.beliefs.base import BeliefState
 from stopwise.goals.base import Goal, TerminalValue
 from stopwise.goals.decision import Decision, DecisionValue
-from stopwise.model.costs import Cost
+from stopwise.model.costs import Cost, exact_price
 from stopwise.model.derived import prior_draws
 from stopwise.model.history import History
 from stopwise.model.model import Model
@@ -178,7 +179,7 @@ class TruthLikelihoods(NamedTuple):
     def log_marginals(self) -> Tensor:
         """ln p(history | truth), [B, T]."""
         means = [
-            each[:, 0] if each.shape[1] == 1 else each.logsumexp(1) - np.log(each.shape[1]) for each in self.totals
+            each[:, 0] if each.shape[1] == 1 else each.logsumexp(1) - math.log(each.shape[1]) for each in self.totals
         ]
         return torch.stack(means, 1).nan_to_num(_LEAST_LOG_LIKELIHOOD, None, _LEAST_LOG_LIKELIHOOD)
 
@@ -196,6 +197,8 @@ class RatedDecision(Decision):
         truth_of: each rate's place among those, [R].
         errors: 1 where a rate counts an action as its error, and otherwise 0, [R, A].
         allowed: the highest allowed probability of each rate's error, [R].
+        has_regret: whether the payoffs alone make it worth knowing the parameters.
+        width: at how many parameter values the truths' likelihoods are followed.
     """
 
     # What one experiment adds to the user's payoff says nothing of whether it is needed to hold the rates.
@@ -211,6 +214,7 @@ class RatedDecision(Decision):
         self.multipliers = torch.tensor(multipliers or [0.0] * len(rates), dtype=torch.float64)
 
     def set_up(self, model: Model, cost: Cost, horizon: int) -> None:
+        self._cost, self.has_regret = cost, True
         super().set_up(model, cost, horizon)
         if unknown := [rate.action for rate in self.rates if rate.action not in self.actions]:
             raise StopwiseError(f"A rate names {unknown[0]!r}, which is no action: choose among {self.actions}.")
@@ -223,10 +227,14 @@ class RatedDecision(Decision):
         self.errors = torch.tensor(errors, dtype=torch.float64)
         self.allowed = torch.tensor([rate.allowed_error for rate in self.rates], dtype=torch.float64)
         self._points = [_points(model, truth) for truth in self.truths]
+        self.width = sum(next(iter(theta.values())).shape[1] for theta in self._points)
 
     def unit_without_regret(self, leader: str) -> float:
-        """The rates give the experiments their purpose, so the payoffs may all be the same."""
-        return 1.0
+        """The rates give the experiments their purpose, so the payoffs may all be the same. The cost is the unit."""
+        self.has_regret, start = False, self.model.start(1)
+        middle = self.model.designs.from_unit(torch.zeros(1, self.model.designs.size), self.model.dtype)
+        cost = -float(exact_price(self._cost, self.model, middle, start.physical[:, 0], 0))
+        return self.horizon * cost if 0 < cost < math.inf else 1.0
 
     def left_out(self, rate: Rate) -> list[str]:
         """The parameters that this rate's truth leaves to their prior."""
@@ -238,20 +246,22 @@ class RatedDecision(Decision):
             followed = posteriors.companion = TruthLikelihoods.after(self.model, self._points, history)
         return followed.log_marginals() - posteriors.log_marginal[:, None]
 
-    def expected_payoffs(self, posteriors: BeliefState, history: History) -> Tensor:
-        """Each action's posterior mean payoff, in the objective's unit, [B, A]."""
-        return self._without_rates(posteriors, history).means
+    def final_actions(self, shortfalls: Tensor, log_ratios: Tensor, multipliers: Tensor) -> Tensor:
+        """The actions [B] with the least loss in the Lagrangian.
 
-    def _without_rates(self, posteriors: BeliefState, history: History) -> DecisionValue:
-        terminal = super().stopping_value(posteriors, history)
-        assert isinstance(terminal, DecisionValue)
-        return terminal
+        Args:
+            shortfalls: how much less each action is expected to pay than the best, [B, A].
+            log_ratios: as `log_ratios` gives them.
+            multipliers: in the unit of the shortfalls, [R].
+        """
+        ratios = log_ratios.double().clamp(max=_LARGEST_LOG_RATIO).exp()
+        return (shortfalls + (ratios[:, self.truth_of] * multipliers) @ self.errors).argmin(1)
 
     def stopping_value(self, posteriors: BeliefState, history: History) -> TerminalValue:
-        terminal = self._without_rates(posteriors, history)
-        ratios = self.log_ratios(posteriors, history).clamp(max=_LARGEST_LOG_RATIO).exp()
-        penalties = (ratios[:, self.truth_of] * self.multipliers / self.unit) @ self.errors
-        return terminal.taking((terminal.means - terminal.means.amax(1, keepdim=True) - penalties).argmax(1))
+        terminal = super().stopping_value(posteriors, history)
+        assert isinstance(terminal, DecisionValue)
+        shortfalls, log_ratios = terminal.value[:, None] - terminal.means, self.log_ratios(posteriors, history)
+        return terminal.taking(self.final_actions(shortfalls, log_ratios, self.multipliers / self.unit))
 
     def achievement(
         self, rate: Rate, error: float, interval: tuple[float, float], episodes: int | None, confidence: float

@@ -1,0 +1,371 @@
+"""The default method under error rates: fitted Q-iteration on the Lagrangian, with multipliers that move as it learns.
+
+Each iteration has three parts:
+
+1. Simulate episodes from an even mixture of the prior and the truths, so that a truth in the prior's tail is seen.
+2. Move the multipliers towards those under which these episodes just hold the rates.
+3. Regress the critic on λ-returns of the latest episodes, valued at the new multipliers.
+
+After the last, the multipliers are calibrated on fresh episodes, and the rates are verified on others.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from stopwise._utils.errors import StopwiseError
+from stopwise._utils.mixins import arguments_of
+from stopwise.goals.rates import RatedDecision
+from stopwise.methods.base import Plan
+from stopwise.methods.curriculum import Curriculum
+from stopwise.methods.learner import Learner, set_rate
+from stopwise.methods.rates.calibration import CONFIDENCE, Calibration, Errors, out_of_reach, require_reachable
+from stopwise.methods.rates.designer import Appraisal, Evidence, LagrangianCritic, candidate_designs
+from stopwise.methods.rates.episodes import Explorer, Sample, Steps, sample
+from stopwise.model.rewards import has_rewards
+from stopwise.policy.stopping import Fixed, Threshold
+from stopwise.process.episodes import join
+from stopwise.process.state import DecisionProblem, State
+
+# The default budget. Work is counted in steps of one episode of the simplest problem.
+_ITERATIONS, _ITERATIONS_WITH_DESIGNS = 24, 40
+_WORK_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 150_000, 128, 4096
+_NODES_PER_STEP, _PARTICLES_PER_STEP, _POINTS_PER_STEP, _CANDIDATES_PER_STEP = 400, 40, 100, 30  # that take as long
+_CRITIC_STEPS = 150
+_MEMORY = 4  # iterations in the replay buffer
+
+# Exploration. Temperatures are shares of the value scale.
+_HOTTEST, _TEMPERATURE_RANGE = 2.0, 100.0  # The hottest is divided by the horizon.
+_OVERRUN = 0.6  # the probability that an episode runs one more experiment where the policy would stop
+_FULL_SHARE_DECAY, _LEAST_FULL_SHARE = 0.5, 0.02  # of the episodes that run to the horizon, which at first all do
+
+# Targets and regression.
+_TRACE = 0.8  # λ
+_TARGET_UPDATES = 2  # in each iteration
+_LEAST_SPREAD = 1e-3  # of a control variate
+_LARGEST_GRADIENT = 1.0
+
+# The multipliers. A reach bounds the shifts of their logarithms.
+_FIRST_STAKE = 0.3  # At first, errors at their limits would cost this share of the scale.
+_LOWEST, _HIGHEST = -9.0, 7.0  # log multipliers, from their first values
+_TRAINING_REACH, _LAST_DAMPING = 0.6, 0.2
+_TOLERATED_HALFWAY = 1.3  # Halfway through training, better designs may still divide the errors by this.
+
+# Calibration and verification. Sizes are multiples of an iteration's episodes.
+_ROUGH_SIZE, _ROUGH_REACH, _MOST_ROUGH_ROUNDS = 6, 0.4, 6
+_CALIBRATION_SIZE, _CALIBRATION_REACH = 48, 0.2
+_VERIFICATION_SIZES = 48, 48, 96  # Each is added only if the rates are still open.
+_MARGIN = 4.0  # standard errors of calibration, by which it aims inside each limit
+_LARGEST_MARGIN = 0.5  # as a share of the limit
+_ATTEMPTS, _MARGIN_GROWTH = 2, 1.5
+
+
+def budget_under_rates(decision_problem: DecisionProblem) -> tuple[int, int]:
+    """The default numbers of iterations and of episodes in each. The latter also sets the size of calibration."""
+    model, belief, objective = decision_problem.model, decision_problem.belief, decision_problem.objective
+    assert isinstance(objective, RatedDecision)
+    candidates = len(candidate_designs(model.designs, model.dtype))
+    work = 1 + belief.width(model) / (_NODES_PER_STEP if belief.noise_free else _PARTICLES_PER_STEP)
+    work = (work + objective.width / _POINTS_PER_STEP) * (1 if decision_problem.timing.is_immediate else 2)
+    work += candidates / (1 if has_rewards(model) or "unsafe" in model.hooks else _CANDIDATES_PER_STEP)
+    episodes = int(_WORK_PER_ITERATION / (work * decision_problem.horizon))
+    iterations = _ITERATIONS if candidates == 1 else _ITERATIONS_WITH_DESIGNS
+    return iterations, max(_FEWEST_EPISODES, min(_MOST_EPISODES, episodes))
+
+
+class _Transitions(NamedTuple):
+    """S states, each with the experiment that followed it."""
+
+    stage: Tensor
+    inputs: Tensor
+    known: Evidence
+    choices: Tensor  # the candidate that was run, and the critic's best, [S, 2]
+    immediate: Tensor  # their costs and expected rewards, [S, 2]
+    before: Evidence  # with all the readings before this one
+    after: Evidence  # with this one too
+    controls: Tensor  # control variates of mean zero, [S, J]
+    sequel: Tensor  # the row of the next state among `_Transitions`, or else -1
+    was_run: Tensor  # if not, the episode was ended here, and the fields after `immediate` mean nothing
+
+
+def _prior_weight(evidence: Evidence) -> Tensor:
+    """The importance weight [B] of a history under the prior, if it was drawn from the mixture."""
+    return 1 / (1 + evidence.ratios.sum(1))
+
+
+class RatesLearner(Learner):
+    designer: LagrangianCritic
+    closing_work = 60
+
+    def __init__(self, plan: Plan, learning_rate: float, critic_steps: int | None, batch_size: int) -> None:
+        if isinstance(plan.stopping, Threshold) or type(plan.curriculum) is not Curriculum:
+            raise StopwiseError(
+                "Under rates, a policy stops by its errors' multipliers or after a fixed number of experiments, and "
+                "learns without a curriculum: use stopping=value or fixed, and curriculum=none."
+            )
+        super().__init__(plan, LagrangianCritic(plan.decision_problem, plan.network))
+        self.objective, self.horizon = self.designer.objective, plan.decision_problem.horizon
+        self.learning_rate, self.batch_size = learning_rate, batch_size
+        self.critic_steps = critic_steps or _CRITIC_STEPS
+        self.own_optimizers = [torch.optim.Adam(self.designer.parameters(), learning_rate, fused=True)]
+        self._set_scales()
+        self.first_multipliers = (_FIRST_STAKE * self.designer.scale / self.objective.allowed.float()).log()
+        self.first_multipliers -= math.log(len(self.objective.rates))
+        self.designer.log_multipliers.copy_(self.first_multipliers)
+
+    @torch.no_grad()
+    def _set_scales(self) -> None:
+        designer, problem = self.designer, self.plan.decision_problem
+        state, spent = State(problem, 1, self.plan.seed), 0.0
+        for stage in range(self.horizon):  # The first experiment may be free although later ones are not.
+            spent -= float(problem.price(designer.candidates, state.physical, stage).nanmean())
+        if has_rewards(problem.model):
+            mean, sd = designer.rewards(state)
+            spent += self.horizon * float(mean.abs().nanmean() + sd.nanmean())
+            designer.best_reward.fill_(float((mean + sd).nan_to_num(0).max().clamp(min=0)))
+        designer.scale.fill_(spent + self.objective.has_regret)
+        if not designer.scale > 0:
+            raise StopwiseError(
+                "No action ever pays more than another and the experiments are free, so every study that holds the "
+                "rates is as good as any other. Give a cost, such as -1, to get the one with the fewest experiments."
+            )
+
+    @property
+    def progress(self) -> float:
+        return self.iteration / self.iterations
+
+    def sample(self, size: float, purpose: str, reach: float = 0.0, explorer: Explorer | None = None) -> Sample:
+        """Fresh episodes, `size` times as many as an iteration's. The purpose names their random numbers."""
+        stream, count = f"rates/{purpose}/{self.plan.seed}/{self.iteration}", int(size * self.plan.episodes)
+        found = sample(self.designer, self.plan.stopping, self.plan.seed, count, stream, reach, explorer)
+        self.episodes_simulated += found.count
+        return found
+
+    def iterate(self) -> dict[str, float]:
+        designer = self.designer
+        set_rate(self.own_optimizers[0], self.learning_rate * (1 + math.cos(math.pi * self.progress)) / 2)
+        if self.iteration == (0 if len(designer.candidates) == 1 else self.iterations // 2):
+            self.require_reachable(1.0 if len(designer.candidates) == 1 else _TOLERATED_HALFWAY)
+
+        episodes = self.sample(1, "training", _TRAINING_REACH, Explorer(self.explore, self.goes_on))
+        assert episodes.steps is not None
+        calibration, latest = Calibration(designer, episodes), self.transitions(episodes.steps)
+        metrics = self.summarise_sample(calibration)
+        if self.iteration == 0:
+            designer.scale_inputs.fit(latest.inputs)
+        else:
+            shifts = calibration.solve(self.objective.allowed, *self.bounds(_TRAINING_REACH))
+            designer.log_multipliers += shifts * (1 - (1 - _LAST_DAMPING) * self.progress)
+
+        self.replay = [*self.replay, _flattened(latest)][-_MEMORY:]
+        data = _joined(self.replay)
+        losses = [self.fit_critic(data, -(-self.critic_steps // _TARGET_UPDATES)) for _ in range(_TARGET_UPDATES)]
+        if self.iteration + 1 == self.iterations:
+            self.settle()
+        return metrics | {"critic_loss": losses[-1]}
+
+    def bounds(self, reach: float) -> tuple[Tensor, Tensor]:
+        """The least and the greatest shifts that keep within the reach, and within the multipliers' range."""
+        room = self.first_multipliers - self.designer.log_multipliers
+        return (room + _LOWEST).clamp(-reach, 0), (room + _HIGHEST).clamp(0, reach)
+
+    def summarise_sample(self, calibration: Calibration) -> dict[str, float]:
+        """The usual curves, from the episodes that were drawn from the prior, and each rate's."""
+        stops, sources, objective = calibration.sample.stops, calibration.sample.sources, self.objective
+        rows = calibration.stops(self.designer.shifts)[sources - 1 :: sources]
+        errors = calibration.errors(self.designer.shifts).mean.tolist()
+        return {
+            "reward": float(objective.earned(stops.utility[rows]).mean()),
+            "stop_stage": float(stops.stage[rows].float().mean()),
+            "stop_probability": 1.0,
+            "unreliable_posteriors": float(stops.unreliable[rows].float().mean()),
+        } | {f"rate_{at}": objective.rates[at].probability(error) for at, error in enumerate(errors)}
+
+    # Exploration.
+
+    def explore(self, appraisal: Appraisal) -> Tensor:
+        """Boltzmann exploration by the Gumbel-max trick, at log-uniform temperatures that fall as training goes on."""
+        hottest = _HOTTEST / self.horizon * (1 - self.progress) * appraisal.value_scale
+        temperature = hottest * _TEMPERATURE_RANGE ** -torch.rand_like(hottest)
+        gumbel = -torch.empty_like(appraisal.gains).exponential_().clamp_(min=1e-9).log()
+        return (appraisal.gains + temperature[:, None] * gumbel).argmax(1)
+
+    def goes_on(self, episodes: Tensor) -> Tensor:
+        full_share = max(_FULL_SHARE_DECAY**self.iteration, _LEAST_FULL_SHARE)
+        return (torch.rand(len(episodes)) < _OVERRUN) | (episodes <= 2 * full_share * self.plan.episodes)
+
+    # Learning.
+
+    def transitions(self, steps: Steps) -> _Transitions:
+        """The experiments between the states. A state at which an episode was ended serves only as a sequel.
+
+        The control variates are the changes in each source's share of the mixture, and those in the posterior mean.
+        """
+        order = (steps.episode * (self.horizon + 1) + steps.stage).argsort()
+        is_followed = steps.episode[order[1:]] == steps.episode[order[:-1]]
+        following = torch.full_like(order, -1).index_put((order[:-1][is_followed],), order[1:][is_followed])
+        rows = (~steps.is_final).nonzero()[:, 0]
+        places = torch.full_like(order, -1).index_put((rows,), torch.arange(len(rows)))
+        was_run, after = following[rows] >= 0, following[rows]
+
+        weight = _prior_weight(steps.known)[:, None]
+        shares = torch.cat([weight, weight * steps.known.ratios], 1)
+        spread = (shares[rows] * (1 - shares[rows])).clamp(min=0).sqrt() + _LEAST_SPREAD
+        moves = weight[after] * (steps.mean[after] - steps.mean[rows]) / (steps.sd[rows] + _LEAST_SPREAD)
+        controls = torch.cat(
+            [(shares[after] - shares[rows]) / spread, moves / (weight[rows].sqrt() + _LEAST_SPREAD)], 1
+        )
+        seen = steps.stage[rows], steps.inputs[rows], steps.known.rows(rows), steps.choices[rows], steps.immediate[rows]
+        informed = steps.informed.rows(rows), steps.informed.rows(after)
+        return _Transitions(*seen, *informed, controls, places[after].where(was_run, -1), was_run)
+
+    @torch.no_grad()
+    def targets(self, data: _Transitions, features: Tensor, weights: Tensor) -> Tensor:
+        """The λ-returns of the experiments that were run less their immediate part, weighted, [S].
+
+        An experiment's own reward is what it saves of the loss of the action that led before it. That has the same mean
+        as the change in the terminal value, and far less noise. Later steps have their control variates taken out.
+        """
+        designer, multipliers = self.designer, self.designer.log_multipliers
+        hidden, weight = designer.trunk(features), _prior_weight(data.known) / designer.scale
+        run, best = (weights * designer.share(hidden, each) for each in data.choices.unbind(1))
+        gain = best + weight * data.immediate[:, 1]
+        going_on = ~self.plan.stopping.stops(gain, gain, data.stage)
+        explained = weights.sqrt() * (designer.controls(hidden) * data.controls).sum(1)
+
+        leader, losses = designer.losses(data.before, multipliers).argmin(1), designer.losses(data.after, multipliers)
+        saved = losses.gather(1, leader[:, None])[:, 0] - losses.amin(1)
+        returns = saved * _prior_weight(data.after) / designer.scale
+        onward = torch.zeros(len(returns) + 1)  # what a state adds to the return before it. The last stands for none
+        by_stage = data.stage.argsort(stable=True).split(data.stage.bincount().tolist())
+        for rows in reversed(by_stage):
+            returns[rows] += onward[data.sequel[rows]]
+            error = (returns[rows] - explained[rows] - run[rows]).where(data.was_run[rows], 0)
+            onward[rows] = going_on[rows] * (gain[rows] + _TRACE * error)
+        return returns
+
+    def fit_critic(self, data: _Transitions, steps: int) -> float:
+        """Weighted least squares for the share of the value scale, and for the control variates' coefficients."""
+        designer, optimizer = self.designer, self.own_optimizers[0]
+        stakes, value_scale = designer.stakes(data.inputs, data.known, designer.log_multipliers)
+        features, weights = (
+            designer.joined(data.inputs, stakes),
+            value_scale * _prior_weight(data.known) / designer.scale,
+        )
+        roots, rows = weights.sqrt(), data.was_run.nonzero()[:, 0]
+        targets, total = self.targets(data, features, weights) / roots, 0.0
+        # A state in which little is at stake has little weight, so it is seldom drawn.
+        batches = rows[torch.multinomial(roots[rows], steps * self.batch_size, True)].view(steps, -1)
+        for batch in batches:
+            hidden, root = designer.trunk(features[batch]), roots[batch]
+            explained = (designer.controls(hidden) * data.controls[batch]).sum(1)
+            errors = root * designer.share(hidden, data.choices[batch, 0]) + explained - targets[batch]
+            loss = (errors.square() / root).sum() / root.sum()
+            optimizer.zero_grad()
+            loss.backward()
+            torch.nn.utils.clip_grad_norm_(designer.parameters(), _LARGEST_GRADIENT)
+            optimizer.step()
+            total += float(loss.detach())
+        return total / steps
+
+    # After training.
+
+    def require_reachable(self, tolerance: float) -> None:
+        """Refuse rates that the present designs cannot hold even in studies of the greatest size."""
+        stopping = Fixed() if self.plan.stopping.by_value else self.plan.stopping
+        count, stream = _ROUGH_SIZE * self.plan.episodes, f"rates/reach/{self.plan.seed}"
+        longest = sample(self.designer, stopping, self.plan.seed, count, stream)
+        study = f"with {int(longest.stops.stage.max())} experiments"
+        designs = " at the best designs that training found" * (len(self.designer.candidates) > 1)
+        require_reachable(self.objective, longest, tolerance, study + designs)
+
+    @torch.no_grad()
+    def settle(self) -> None:
+        """Calibrate, verify, and give the designer a goal that has the multipliers and what they achieved."""
+        objective, designer = self.objective, self.designer
+        for attempt in range(_ATTEMPTS):
+            self.calibrate(_MARGIN * _MARGIN_GROWTH**attempt, attempt)
+            errors = self.verify(attempt)
+            low, high = errors.interval()
+            if (high <= objective.allowed).all():
+                break
+            self.require_reachable(1.0)
+        if (low > objective.allowed).any():
+            raise out_of_reach(objective, errors.mean, "Training found no policy that holds these rates. Its nearest")
+        figures = zip(objective.rates, errors.mean.tolist(), low.tolist(), high.tolist(), strict=True)
+        achieved = [
+            objective.achievement(rate, mean, (lo, hi), errors.episodes, CONFIDENCE) for rate, mean, lo, hi in figures
+        ]
+        multipliers = objective.unit * (designer.log_multipliers + designer.shifts).double().exp()
+        self._adopt(objective.settled(multipliers.tolist(), achieved))
+
+    def calibrate(self, margin: float, attempt: int) -> None:
+        """Aim `margin` standard errors inside each limit.
+
+        Small samples first bring the critic's own multipliers near, since these also change the designs.
+        """
+        designer, allowed = self.designer, self.objective.allowed
+
+        def aims(calibration: Calibration, size: int) -> Tensor:
+            spread = calibration.errors(designer.shifts).spread(_CALIBRATION_SIZE / size)
+            return allowed - torch.minimum(margin * spread, _LARGEST_MARGIN * allowed)
+
+        designer.log_multipliers += designer.shifts
+        designer.shifts.zero_()
+        for turn in range(_MOST_ROUGH_ROUNDS):
+            rough = Calibration(designer, self.sample(_ROUGH_SIZE, f"rough/{attempt}/{turn}", _ROUGH_REACH))
+            shifts = rough.solve(aims(rough, _ROUGH_SIZE), *self.bounds(_ROUGH_REACH))
+            designer.log_multipliers += shifts
+            if turn and shifts.max() < _ROUGH_REACH / 2:
+                break
+        fine = Calibration(designer, self.sample(_CALIBRATION_SIZE, f"calibration/{attempt}", _CALIBRATION_REACH))
+        wanted = aims(fine, _CALIBRATION_SIZE)
+        shifts = fine.solve(wanted, *self.bounds(_CALIBRATION_REACH))
+        designer.shifts.copy_(fine.polished(shifts, wanted, _CALIBRATION_REACH))
+
+    def verify(self, attempt: int) -> Errors:
+        """The errors on fresh episodes. More are added while a rate is still open."""
+        parts, allowed = [], self.objective.allowed
+        for turn, size in enumerate(_VERIFICATION_SIZES):
+            episodes = self.sample(size, f"verification/{attempt}/{turn}")
+            parts.append(Calibration(self.designer, episodes).errors(torch.zeros_like(self.designer.shifts)))
+            errors = Errors.pooled(parts)
+            if (errors.interval()[1] <= allowed).all() or (errors.mean > allowed).any():
+                break
+        return errors
+
+    def _adopt(self, goal: RatedDecision) -> None:
+        self.designer.decision_problem = replace(self.plan.decision_problem, goal=goal)
+
+    def snapshot(self) -> dict[str, Any]:
+        return super().snapshot() | {"goal": arguments_of(self.designer.decision_problem.goal)}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        super().restore(snapshot)
+        self._adopt(RatedDecision(**snapshot["goal"]))
+
+
+def _flattened(transitions: _Transitions) -> dict[str, Tensor]:
+    """The transitions as a checkpoint can hold them."""
+    flat = {}
+    for name, value in transitions._asdict().items():
+        flat |= {f"{name}.{k}": v for k, v in value._asdict().items()} if isinstance(value, Evidence) else {name: value}
+    return flat
+
+
+def _joined(replay: list[dict[str, Tensor]]) -> _Transitions:
+    """The transitions of several iterations as one."""
+    parts, first = [], 0
+    for part in replay:
+        parts.append(part | {"sequel": (part["sequel"] + first).where(part["sequel"] >= 0, -1)})
+        first += len(part["sequel"])
+    flat = join(parts, torch.cat, 0)
+    return _Transitions(
+        *(
+            flat[name] if name in flat else Evidence(*(flat[f"{name}.{k}"] for k in Evidence._fields))
+            for name in _Transitions._fields
+        )
+    )
