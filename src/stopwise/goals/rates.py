@@ -19,9 +19,9 @@ import torch
 from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, listed, require_number
-from stopwise.beliefs.base import BeliefState
+from stopwise.beliefs.base import BeliefState, Table
 from stopwise.goals.base import Goal, TerminalValue
-from stopwise.goals.decision import Decision, DecisionValue
+from stopwise.goals.decision import Decision, DecisionValue, _Payoffs, _summarised, _with_best
 from stopwise.model.costs import Cost, exact_price
 from stopwise.model.derived import prior_draws
 from stopwise.model.history import History
@@ -152,36 +152,43 @@ class TruthLikelihoods(NamedTuple):
     """The log likelihood of B histories at T truths, which a belief state carries along as its companion.
 
     Attributes:
-        points: for each truth, parameters [1, M, ...] with draws for those that it leaves out.
-        totals: for each truth, the log likelihood at its points, [B, M].
+        points: parameters [1, M, ...] for one truth after the other, with draws for those that it leaves out.
+        sizes: how many of the points each truth has.
+        totals: the log likelihood at the points, [B, M].
     """
 
     model: Model
-    points: list[Values]
-    totals: list[Tensor]
+    points: Values
+    sizes: list[int]
+    totals: Tensor
 
     @classmethod
-    def after(cls, model: Model, points: list[Values], history: History) -> "TruthLikelihoods":
-        zero = torch.zeros(len(history), 1, dtype=torch.float64)
-        found = cls(model, points, [zero] * len(points))
+    def at_start(cls, model: Model, truths: Sequence[Values]) -> "TruthLikelihoods":
+        parts = [_points(model, truth) for truth in truths]
+        points = {name: torch.cat([part[name] for part in parts], 1) for name in parts[0]}
+        sizes = [next(iter(part.values())).shape[1] for part in parts]
+        return cls(model, points, sizes, torch.zeros(1, sum(sizes), dtype=torch.float64))
+
+    def after(self, history: History) -> "TruthLikelihoods":
+        """From the start, with all of a history's readings."""
+        found = self._replace(totals=self.totals.expand(len(history), -1))
         for stage in range(history.stage):
             found = found.updated(history.until(stage + 1))
         return found
 
     def updated(self, history: History) -> "TruthLikelihoods":
-        history = history.to(self.model.dtype)
-        latest = (self.model.log_likelihood(theta, history, history.stage - 1) for theta in self.points)
-        return self._replace(totals=[total + each for total, each in zip(self.totals, latest, strict=True)])
+        latest = self.model.log_likelihood(self.points, history.to(self.model.dtype), history.stage - 1)
+        return self._replace(totals=self.totals + latest)
 
     def take(self, rows: Tensor) -> "TruthLikelihoods":
-        return self._replace(totals=[total[rows] for total in self.totals])
+        return self._replace(totals=self.totals[rows])
 
     def log_marginals(self) -> Tensor:
         """ln p(history | truth), [B, T]."""
-        means = [
-            each[:, 0] if each.shape[1] == 1 else each.logsumexp(1) - math.log(each.shape[1]) for each in self.totals
-        ]
-        return torch.stack(means, 1).nan_to_num(_LEAST_LOG_LIKELIHOOD, None, _LEAST_LOG_LIKELIHOOD)
+        totals = self.totals.nan_to_num(_LEAST_LOG_LIKELIHOOD, None, _LEAST_LOG_LIKELIHOOD)
+        if max(self.sizes) == 1:
+            return totals
+        return torch.stack([part.logsumexp(1) - math.log(part.shape[1]) for part in totals.split(self.sizes, 1)], 1)
 
 
 class RatedDecision(Decision):
@@ -216,6 +223,8 @@ class RatedDecision(Decision):
     def set_up(self, model: Model, cost: Cost, horizon: int) -> None:
         self._cost, self.has_regret = cost, True
         super().set_up(model, cost, horizon)
+        if len(self.actions) < 2:
+            raise StopwiseError(f"Rates need a choice of final actions, but `payoffs` gives only {self.actions}.")
         if unknown := [rate.action for rate in self.rates if rate.action not in self.actions]:
             raise StopwiseError(f"A rate names {unknown[0]!r}, which is no action: choose among {self.actions}.")
         read = [_supported_truth(model, rate) for rate in self.rates]
@@ -226,8 +235,10 @@ class RatedDecision(Decision):
         errors = [[(name == rate.action) != bool(rate.at_least) for name in self.actions] for rate in self.rates]
         self.errors = torch.tensor(errors, dtype=torch.float64)
         self.allowed = torch.tensor([rate.allowed_error for rate in self.rates], dtype=torch.float64)
-        self._points = [_points(model, truth) for truth in self.truths]
-        self.width = sum(next(iter(theta.values())).shape[1] for theta in self._points)
+        self._start = TruthLikelihoods.at_start(model, self.truths)
+        self.width = sum(self._start.sizes)
+        payoffs = self.tabulate(prior_draws(model))[0]
+        self._constants = None if self.rule or (payoffs != payoffs[:, :1]).any() else payoffs[None, :, :1]
 
     def unit_without_regret(self, leader: str) -> float:
         """The rates give the experiments their purpose, so the payoffs may all be the same. The cost is the unit."""
@@ -236,14 +247,24 @@ class RatedDecision(Decision):
         cost = -float(exact_price(self._cost, self.model, middle, start.physical[:, 0], 0))
         return self.horizon * cost if 0 < cost < math.inf else 1.0
 
+    def _tabulated(self, posteriors: BeliefState) -> _Payoffs:
+        """Payoffs that are constants, as they are when only the cost counts, need no sums over the posteriors."""
+        if self._constants is None:
+            return super()._tabulated(posteriors)
+        values = _with_best(self._constants.to(posteriors.mean)).expand(posteriors.count, -1, -1)
+        return _summarised([Table(values, torch.ones_like(posteriors.mean[:, :1]))])
+
     def left_out(self, rate: Rate) -> list[str]:
         """The parameters that this rate's truth leaves to their prior."""
         return [name for name in self.model.parameters.names if name not in rate.truth]
 
     def log_ratios(self, posteriors: BeliefState, history: History) -> Tensor:
         """The log likelihood ratio of each truth to the prior, in double precision, [B, T]."""
-        if not isinstance(followed := posteriors.companion, TruthLikelihoods) or followed.points is not self._points:
-            followed = posteriors.companion = TruthLikelihoods.after(self.model, self._points, history)
+        if (
+            not isinstance(followed := posteriors.companion, TruthLikelihoods)
+            or followed.points is not self._start.points
+        ):
+            followed = posteriors.companion = self._start.after(history)
         return followed.log_marginals() - posteriors.log_marginal[:, None]
 
     def final_actions(self, shortfalls: Tensor, log_ratios: Tensor, multipliers: Tensor) -> Tensor:

@@ -86,10 +86,11 @@ class Calibration:
     def errors(self, shifts: Tensor) -> Errors:
         return Errors.of(self.terms(shifts), self.sample)
 
-    def solve(self, aims: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    def solve(self, aims: Tensor, low: Tensor, high: Tensor, ridge: float = _RIDGE) -> Tensor:
         """Shifts from `low` to `high` at which each error meets its aim, or its shift is at a bound.
 
-        This is a projected Newton's method. The ridge turns it into dual ascent where the errors do not respond.
+        This is a projected Newton's method. The ridge turns it into dual ascent where the errors do not respond. A
+        larger one stands for a response that the sample does not show, and so shortens the shifts.
         """
 
         def excess(shifts: Tensor) -> Tensor:
@@ -105,8 +106,8 @@ class Calibration:
         shifts, identity = torch.zeros_like(low), torch.eye(len(low))
         for turn, share in enumerate(_NEWTON_STEPS):
             if turn % _JACOBIAN_EVERY == 0:
-                response = _RIDGE * identity - derivatives(shifts)
-            shifts = _bounded_step(response, share * excess(shifts), shifts, low, high)
+                response = ridge * identity - derivatives(shifts)
+            shifts = _bounded_step(response, share * (excess(shifts) - (ridge - _RIDGE) * shifts), shifts, low, high)
         return shifts
 
     def polished(self, shifts: Tensor, aims: Tensor, reach: float) -> Tensor:
@@ -147,9 +148,10 @@ def _bounded_step(response: Tensor, excess: Tensor, shifts: Tensor, low: Tensor,
     return shifts + torch.tensor(moved)
 
 
-def require_reachable(objective: RatedDecision, sample: Sample, tolerance: float, study: str) -> None:
-    """Refuse rates that no rule could hold at the ends of these episodes, even if each error were `tolerance` times
-    its limit. `study` says what the episodes are.
+def nearest_errors(objective: RatedDecision, sample: Sample, tolerance: float = 1.0) -> Tensor | None:
+    """The errors [R] nearest to the limits that any rule has at the ends of these episodes.
+
+    It is None unless the episodes prove that every rule passes some limit by more than the factor `tolerance`.
     """
     stops = sample.stops
     last = stops.episode.new_zeros(sample.count).scatter_reduce(0, stops.episode, torch.arange(len(stops.gain)), "amax")
@@ -170,7 +172,7 @@ def require_reachable(objective: RatedDecision, sample: Sample, tolerance: float
 
     found = least_excess(objective.allowed)
     if found.mean - _SURE * found.error <= tolerance:
-        return
+        return None
     # The rates like the first upper limit are kept, as a type I error rate would be, and the others give way.
     first = next((rate for rate in objective.rates if rate.at_most), objective.rates[0])
     gives_way = torch.tensor(
@@ -180,7 +182,7 @@ def require_reachable(objective: RatedDecision, sample: Sample, tolerance: float
     for _ in range(_BISECTIONS):
         relaxed = (objective.allowed.logit() + (low + high) / 2 * gives_way).sigmoid()
         low, high = ((low + high) / 2, high) if least_excess(relaxed).mean > 1 else (low, (low + high) / 2)
-    raise out_of_reach(objective, relaxed, f"No rule holds these rates {study}. The nearest")
+    return relaxed
 
 
 def out_of_reach(objective: RatedDecision, errors: Tensor, opening: str) -> StopwiseError:

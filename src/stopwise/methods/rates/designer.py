@@ -14,12 +14,15 @@ from torch.nn.functional import one_hot
 from stopwise._utils.randomness import even_points
 from stopwise.goals.decision import DecisionValue
 from stopwise.goals.rates import RatedDecision
+from stopwise.model.constraints import DesignConstraints
 from stopwise.model.rewards import has_rewards
+from stopwise.model.safety import has_risk_limit
 from stopwise.model.spaces import DesignSpace
 from stopwise.policy.designers import Designer, Proposal
 from stopwise.policy.networks import BeliefSummary, Network, Standardise
 from stopwise.policy.protocol import as_planned
 from stopwise.process.rewards import Moments, PosteriorRewards
+from stopwise.process.risk import RiskSample
 from stopwise.process.state import DecisionProblem, State
 
 _WIDTH = 48  # of the critic's hidden layers. Calibration calls it millions of times
@@ -39,14 +42,16 @@ class Evidence(NamedTuple):
 
     log_ratios: Tensor  # of each truth's likelihood to the prior's, [B, T]
     shortfalls: Tensor  # how much less each action is expected to pay than the best, [B, A]
-    information_value: Tensor  # what perfect information would add to the best expected payoff, [B]
+    best: Tensor  # the best expected payoff, [B]
+    information_value: Tensor  # what perfect information would add to that, [B]
 
     @classmethod
     def of(cls, state: State) -> "Evidence":
         objective, terminal = state.objective, state.terminal
         assert isinstance(objective, RatedDecision) and isinstance(terminal, DecisionValue)
         log_ratios = objective.log_ratios(state.posteriors, state.history).float()
-        return cls(log_ratios, terminal.means.amax(1, keepdim=True) - terminal.means, terminal.value_scale)
+        best = terminal.means.amax(1)
+        return cls(log_ratios, best[:, None] - terminal.means, best, terminal.value_scale)
 
     def rows(self, rows: Tensor) -> "Evidence":
         return Evidence(*(part[rows] for part in self))
@@ -64,6 +69,7 @@ class Appraisal(NamedTuple):
     immediate: Tensor  # each candidate's cost and expected reward, [B, C]
     gains: Tensor  # from continuing with each candidate, and -∞ for a forbidden one, [B, C]
     value_scale: Tensor  # the most that continuing could bring, [B]
+    constraints: DesignConstraints
 
 
 class LagrangianCritic(Designer):
@@ -75,16 +81,20 @@ class LagrangianCritic(Designer):
     Attributes:
         scale: the order of the utility that is at stake, in the objective's unit.
         best_reward: the order of the most that one experiment can earn, or 0.
-        log_multipliers: those that the critic is given, in the objective's unit, [R].
-        shifts: what calibration adds to them. The stops follow these to first order, and the designs do not, [R].
+        design_multipliers: the log multipliers by which designs are chosen, in the objective's unit, [R]. They are
+            those of training, so that calibration changes only the stops and the final actions.
+        log_multipliers: those by which the critic values going on, [R].
+        shifts: what the last step of calibration adds to those. The stops follow them to first order, [R].
     """
 
     sees_pending = True
     scale: Tensor
     best_reward: Tensor
+    design_multipliers: Tensor
     log_multipliers: Tensor
     shifts: Tensor
     candidates: Tensor
+    described: Tensor
 
     def __init__(self, decision_problem: DecisionProblem, network: Network) -> None:
         super().__init__(decision_problem)
@@ -92,7 +102,7 @@ class LagrangianCritic(Designer):
         self.register_buffer("candidates", candidate_designs(model.designs, model.dtype))
         for name in "scale", "best_reward":
             self.register_buffer(name, torch.zeros(()))
-        for name in "log_multipliers", "shifts":
+        for name in "design_multipliers", "log_multipliers", "shifts":
             self.register_buffer(name, torch.zeros(len(self.objective.rates)))
 
         start = State(decision_problem, 1, seed=0)
@@ -102,8 +112,8 @@ class LagrangianCritic(Designer):
         self.scale_inputs, activation = Standardise(inputs.shape[1]), network.activation
         self.trunk = nn.Sequential(nn.Linear(size, _WIDTH), activation(), nn.Linear(_WIDTH, _WIDTH), activation())
         self.level, self.tastes, self.controls = (nn.Linear(_WIDTH, each) for each in (1, _RANK, controls))
-        described = self.describe(self.candidates).shape[1]
-        self.traits = nn.Sequential(nn.Linear(described, _WIDTH), activation(), nn.Linear(_WIDTH, _RANK))
+        self.register_buffer("described", self.describe(self.candidates))
+        self.traits = nn.Sequential(nn.Linear(self.described.shape[1], _WIDTH), activation(), nn.Linear(_WIDTH, _RANK))
         for parameter in *self.tastes.parameters(), *self.controls.parameters():
             nn.init.zeros_(parameter)
 
@@ -113,37 +123,54 @@ class LagrangianCritic(Designer):
         assert isinstance(objective, RatedDecision)
         return objective
 
+    def move_multipliers(self, shifts: Tensor, for_designs: bool) -> None:
+        """Add shifts [R] to the log multipliers."""
+        self.log_multipliers += shifts
+        if for_designs or len(self.candidates) == 1:
+            self.design_multipliers.copy_(self.log_multipliers)
+
     def propose(self, state: State) -> Proposal:
         appraisal = self.appraise(as_planned(state))
-        gain, best = self.best(appraisal)
-        return Proposal(self.candidates[best], gain + self.slopes(appraisal, best) @ self.shifts)
+        best, gain, _ = self.continuation(appraisal)
+        return Proposal(appraisal.constraints.enforce(self.candidates[best]), gain)
 
     def appraise(self, state: State) -> Appraisal:
         inputs, evidence, immediate = self.encode(state), Evidence.of(state), self.immediate(state)
-        hidden, value_scale = self.embed(inputs, evidence, self.log_multipliers)
+        hidden, value_scale = self.embed(inputs, evidence, self.design_multipliers)
         shares = self.level(hidden)
         if len(self.candidates) > 1:
             shares = shares + self.tastes(hidden) @ self._centred_traits().T
         gains = immediate + value_scale[:, None] * shares
-        if state.constraints.exist:
-            permitted = state.constraints.permit(self.candidates.expand(len(state), -1, -1), state.rows)
+        constraints = state.model.constraints(state.history)
+        if has_risk_limit(state.model):  # Real data get a simulation's risks here, and `Controller` checks finer ones.
+            is_rough = not (state.is_shared and constraints.is_finite)
+            constraints = constraints.with_risk_limit(RiskSample.of(state.posteriors, state.history, is_rough))
+        if constraints.exist:
+            permitted = constraints.permit(self.candidates.expand(len(state), -1, -1), state.rows)
             # If the feasible set holds no candidate, the best one is projected onto it later.
             gains = gains.where(permitted | ~permitted.any(1, keepdim=True), -math.inf)
-        return Appraisal(inputs, evidence, immediate, gains.nan_to_num(-math.inf, None, -math.inf), value_scale)
+        return Appraisal(
+            inputs, evidence, immediate, gains.nan_to_num(-math.inf, None, -math.inf), value_scale, constraints
+        )
 
-    def best(self, appraisal: Appraisal) -> tuple[Tensor, Tensor]:
-        """The best candidate's gain and its place, [B] each. The gain is 0 if no candidate has one."""
-        gain, best = appraisal.gains.max(1)
-        return gain.nan_to_num(neginf=0), best
+    def continuation(self, appraisal: Appraisal) -> tuple[Tensor, Tensor, Tensor]:
+        """The best candidate [B], the gain from continuing with it [B], and its slopes by the log multipliers [B, R].
 
-    def slopes(self, appraisal: Appraisal, chosen: Tensor) -> Tensor:
-        """The derivatives of the chosen candidates' gains by the log multipliers, [B, R]."""
-        inputs, evidence, immediate, gains, _ = appraisal
-        later, slopes = (gains - immediate).gather(1, chosen[:, None])[:, 0], []
-        for step in _DIFFERENCE * torch.eye(len(self.shifts)):
-            hidden, value_scale = self.embed(inputs, evidence, self.log_multipliers + step)
-            slopes.append((value_scale * self.share(hidden, chosen) - later) / _DIFFERENCE)
-        return torch.stack(slopes, 1).nan_to_num(0, 0, 0)
+        The gain is 0 if no design is allowed.
+        """
+        inputs, evidence, immediate, gains, _, constraints = appraisal
+
+        def later(log_multipliers: Tensor) -> Tensor:
+            hidden, value_scale = self.embed(inputs, evidence, log_multipliers)
+            return value_scale * self.share(hidden, best)
+
+        gain, best = gains.max(1)
+        now = immediate.gather(1, best[:, None])[:, 0]
+        usual = gain - now if self.design_multipliers.equal(self.log_multipliers) else later(self.log_multipliers)
+        steps = _DIFFERENCE * torch.eye(len(self.shifts))
+        slopes = torch.stack([later(self.log_multipliers + step) - usual for step in steps], 1) / _DIFFERENCE
+        is_open = ~constraints.blocked & gain.isfinite()
+        return best, (now + usual + slopes @ self.shifts).where(is_open, 0), slopes.where(is_open[:, None], 0)
 
     def immediate(self, state: State) -> Tensor:
         """Each candidate's cost and expected reward, [B, C]."""
@@ -169,7 +196,7 @@ class LagrangianCritic(Designer):
         if not timing.is_immediate:
             counts += [len(state.pending), 1 / timing.room(len(state.pending))]
             pending = self.describe(state.history.designs[:, [each.stage for each in state.pending]])
-            parts += [pending.sum(1), pending[:, :1].sum(1)]
+            parts += [pending.sum(1)] + [pending[:, :1].sum(1)] * (timing.delay > 0)  # all of them, and the oldest
         return torch.cat([state.spent.new_tensor(counts).expand(len(state), -1), *parts], 1)
 
     def describe(self, designs: Tensor) -> Tensor:
@@ -213,7 +240,7 @@ class LagrangianCritic(Designer):
         return level + (self.tastes(hidden) * self._centred_traits()[chosen]).sum(1)
 
     def _centred_traits(self) -> Tensor:
-        traits = self.traits(self.describe(self.candidates))
+        traits = self.traits(self.described)
         return traits - traits.mean(0)
 
 

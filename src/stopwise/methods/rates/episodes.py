@@ -75,11 +75,8 @@ class Sample(NamedTuple):
     steps: Steps | None
 
 
-class Explorer(NamedTuple):
-    """How training strays from the policy."""
-
-    choose: Callable[[Appraisal], Tensor]  # the candidates to run, [B]
-    goes_on: Callable[[Tensor], Tensor]  # whether these episodes [B] run one more experiment in any case
+Choose = Callable[[Appraisal], Tensor]  # gives the candidates to run, [B]
+GoesOn = Callable[[Tensor], Tensor]  # from the numbers of some episodes, [B]
 
 
 @torch.no_grad()
@@ -90,15 +87,17 @@ def sample(
     count: int,
     stream: str,
     reach: float = 0.0,
-    explorer: Explorer | None = None,
+    choose: Choose | None = None,
+    goes_on: GoesOn | None = None,
 ) -> Sample:
     """Simulate about `count` episodes under the designer's shifts, and under any within `reach` of them.
 
-    With an explorer, the last source is the prior, and the steps are kept.
+    `choose` takes the place of the critic's choice of designs. An episode that `goes_on` runs one more experiment even
+    past its stop. That is for training, whose last source is the prior, and whose steps are kept.
     """
     objective, problem = designer.objective, designer.decision_problem
     # A second source lets a rare error be estimated from episodes in which it is common.
-    sources = [*objective.truths, {}] if explorer or len(objective.truths) == 1 else objective.truths
+    sources = [*objective.truths, {}] if goes_on or len(objective.truths) == 1 else objective.truths
     rounds = max(_FEWEST_REPLICATES, count // len(sources))  # A round has an episode at each source.
     width = len(sources) * (problem.belief.width(problem.model) + objective.width + len(designer.candidates))
     together = max(1, min(_BLOCK_EPISODES // len(sources), _BLOCK_NUMBERS // width))
@@ -108,7 +107,7 @@ def sample(
     for some in blocks(replicates, in_replicate, together):
         with seeded(stream, some.start):
             block = _Block(designer, stopping, seed, sources, torch.arange(size * some.start, size * some.stop), size)
-            block.run(reach, explorer)
+            block.run(reach, choose, goes_on)
         stops += block.stops
         steps += block.steps
     all_steps = join(steps, torch.cat, 0) if steps else None
@@ -148,16 +147,14 @@ class _Block:
         self.stops: list[Stops] = []
         self.steps: list[Steps] = []
 
-    def run(self, reach: float, explorer: Explorer | None) -> None:
+    def run(self, reach: float, choose: Choose | None, goes_on: GoesOn | None) -> None:
         designer = self.designer
         for stage in range(designer.decision_problem.horizon):
             if self.model.conditions.size:
                 self.simulation.set_conditions(self.model.conditions.draw(len(self.episodes)))
-            state = self.simulation.known
-            appraisal, blocked = designer.appraise(state), state.constraints.blocked
-            (gain, best), informed = designer.best(appraisal), self._informed(appraisal)
-            slopes = designer.slopes(appraisal, best) * ~blocked[:, None]
-            gain = (gain + slopes @ designer.shifts).masked_fill(blocked, -1)
+            appraisal = designer.appraise(self.simulation.known)
+            blocked = appraisal.constraints.blocked
+            (best, gain, slopes), informed = designer.continuation(appraisal), self._informed(appraisal)
             if not self.stopping.by_value:
                 is_over = self.stopping.stops(gain, gain, torch.full_like(gain, stage)) | blocked
                 gain, slopes = 1 - 2 * is_over.float(), torch.zeros_like(slopes)
@@ -165,21 +162,22 @@ class _Block:
             self._record_stops(gain <= leeway, gain, slopes, informed)
             self.is_open &= gain > -leeway
 
-            chosen, kept = best, self.is_open
-            if explorer:
-                chosen, kept = explorer.choose(appraisal), (kept | explorer.goes_on(self.episodes)) & ~blocked
-                self._record_step(appraisal, informed, torch.stack([chosen, best], 1), blocked)
+            chosen, kept = choose(appraisal) if choose else best, self.is_open
+            if goes_on:
+                kept = (kept | goes_on(self.episodes)) & ~blocked
+                choices = torch.stack([chosen, best], 1)
+                immediate = appraisal.immediate.gather(1, choices)
+                self._record_step(appraisal.inputs, appraisal.evidence, informed, choices, immediate, blocked)
             if not kept.any():
                 return
             self.earned = self.earned + appraisal.immediate.gather(1, chosen[:, None])[:, 0]
-            self._advance(state.constraints.enforce(designer.candidates[chosen]), kept.nonzero()[:, 0])
+            self._advance(appraisal.constraints.enforce(designer.candidates[chosen]), kept.nonzero()[:, 0])
 
         informed, ended = Evidence.of(self.simulation.informed), torch.ones_like(self.is_open)
         self._record_stops(ended, -ended.float(), torch.zeros(len(ended), len(designer.shifts)), informed)
-        if explorer:  # The last readings' worth is known only here.
-            inputs, nothing = torch.zeros(len(ended), self.steps[-1].inputs.shape[1]), torch.zeros(len(ended), 1)
-            last = Appraisal(inputs, Evidence.of(self.simulation.known), nothing, nothing, nothing[:, 0])
-            self._record_step(last, informed, torch.zeros(len(ended), 2, dtype=torch.long), ended)
+        if goes_on:  # The last readings' worth is known only here.
+            inputs, choices = torch.zeros(len(ended), self.steps[-1].inputs.shape[1]), torch.zeros(len(ended), 2)
+            self._record_step(inputs, Evidence.of(self.simulation.known), informed, choices.long(), choices, ended)
 
     def _informed(self, appraisal: Appraisal) -> Evidence:
         simulation = self.simulation
@@ -226,12 +224,15 @@ class _Block:
         sources, truths = self.log_likelihoods.shape[1], evidence.log_ratios.shape[1]
         weights = sources * self.log_likelihoods[rows].softmax(1)[:, :truths].float()
         place = torch.full_like(rows, state.stage), self.episodes[rows]
-        utility, unreliable = (state.terminal.value + self.earned)[rows], state.posteriors.unreliable[rows]
+        utility, unreliable = (evidence.best + self.earned)[rows], state.posteriors.unreliable[rows]
         self.stops.append(Stops(*place, gain[rows], slopes[rows], evidence.rows(rows), weights, utility, unreliable))
 
-    def _record_step(self, appraisal: Appraisal, informed: Evidence, choices: Tensor, blocked: Tensor) -> None:
-        state = self.simulation.known
-        sd = state.posteriors.covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
-        seen = appraisal.inputs, appraisal.evidence, informed, state.posteriors.mean, sd
-        stage, immediate = torch.full_like(self.episodes, state.stage), appraisal.immediate.gather(1, choices)
-        self.steps.append(Steps(stage, self.episodes, *seen, choices, immediate, blocked))
+    def _record_step(
+        self, inputs: Tensor, known: Evidence, informed: Evidence, choices: Tensor, immediate: Tensor, is_final: Tensor
+    ) -> None:
+        posteriors, stage = (
+            self.simulation.known.posteriors,
+            torch.full_like(self.episodes, self.simulation.known.stage),
+        )
+        moments = posteriors.mean, posteriors.covariance.diagonal(dim1=1, dim2=2).clamp(min=0).sqrt()
+        self.steps.append(Steps(stage, self.episodes, inputs, known, informed, *moments, choices, immediate, is_final))

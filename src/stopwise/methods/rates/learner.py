@@ -22,25 +22,30 @@ from stopwise.goals.rates import RatedDecision
 from stopwise.methods.base import Plan
 from stopwise.methods.curriculum import Curriculum
 from stopwise.methods.learner import Learner, set_rate
-from stopwise.methods.rates.calibration import CONFIDENCE, Calibration, Errors, out_of_reach, require_reachable
+from stopwise.methods.rates.calibration import CONFIDENCE, Calibration, Errors, nearest_errors, out_of_reach
 from stopwise.methods.rates.designer import Appraisal, Evidence, LagrangianCritic, candidate_designs
-from stopwise.methods.rates.episodes import Explorer, Sample, Steps, sample
+from stopwise.methods.rates.episodes import Sample, Steps, sample
 from stopwise.model.rewards import has_rewards
+from stopwise.model.safety import has_risk_limit
 from stopwise.policy.stopping import Fixed, Threshold
 from stopwise.process.episodes import join
 from stopwise.process.state import DecisionProblem, State
 
 # The default budget. Work is counted in steps of one episode of the simplest problem.
-_ITERATIONS, _ITERATIONS_WITH_DESIGNS = 24, 40
+_ITERATIONS, _ITERATIONS_WITH_DESIGNS = 20, 32
 _WORK_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 150_000, 128, 4096
-_NODES_PER_STEP, _PARTICLES_PER_STEP, _POINTS_PER_STEP, _CANDIDATES_PER_STEP = 400, 40, 100, 30  # that take as long
-_CRITIC_STEPS = 150
+_NODES_PER_STEP, _PARTICLES_PER_STEP, _POINTS_PER_STEP, _CANDIDATES_PER_STEP = 150, 15, 100, 30  # that take as long
+_WORK_OF_RISKS = 50
+_THOROUGH = 0.5  # the least share of the default budget after which a failure is a refusal, and not a warning
+_CRITIC_STEPS = 120
 _MEMORY = 4  # iterations in the replay buffer
 
 # Exploration. Temperatures are shares of the value scale.
 _HOTTEST, _TEMPERATURE_RANGE = 2.0, 100.0  # The hottest is divided by the horizon.
+_LEAST_EXPONENTIAL = 1e-9
 _OVERRUN = 0.6  # the probability that an episode runs one more experiment where the policy would stop
-_FULL_SHARE_DECAY, _LEAST_FULL_SHARE = 0.5, 0.02  # of the episodes that run to the horizon, which at first all do
+_FULL_SHARE_DECAY, _LEAST_FULL_SHARE = 0.5, 0.05  # of the episodes that run to the horizon, which at first all do
+_FULL_EVERY = 4  # Only every so many iterations keep that least share.
 
 # Targets and regression.
 _TRACE = 0.8  # λ
@@ -52,7 +57,9 @@ _LARGEST_GRADIENT = 1.0
 _FIRST_STAKE = 0.3  # At first, errors at their limits would cost this share of the scale.
 _LOWEST, _HIGHEST = -9.0, 7.0  # log multipliers, from their first values
 _TRAINING_REACH, _LAST_DAMPING = 0.6, 0.2
-_TOLERATED_HALFWAY = 1.3  # Halfway through training, better designs may still divide the errors by this.
+_RIDGE_WITH_DESIGNS, _RIDGE_WITHOUT = 0.5, 0.05  # The designs respond to the multipliers too, unseen in one sample.
+_SUSPECT = 2.0  # A log multiplier that has risen this far halfway through training suggests rates out of reach.
+_TOLERATED_HALFWAY = 1.3  # By then, better designs may still divide the errors by this.
 
 # Calibration and verification. Sizes are multiples of an iteration's episodes.
 _ROUGH_SIZE, _ROUGH_REACH, _MOST_ROUGH_ROUNDS = 6, 0.4, 6
@@ -70,7 +77,8 @@ def budget_under_rates(decision_problem: DecisionProblem) -> tuple[int, int]:
     candidates = len(candidate_designs(model.designs, model.dtype))
     work = 1 + belief.width(model) / (_NODES_PER_STEP if belief.noise_free else _PARTICLES_PER_STEP)
     work = (work + objective.width / _POINTS_PER_STEP) * (1 if decision_problem.timing.is_immediate else 2)
-    work += candidates / (1 if has_rewards(model) or "unsafe" in model.hooks else _CANDIDATES_PER_STEP)
+    work += candidates / (1 if has_rewards(model) or has_risk_limit(model) else _CANDIDATES_PER_STEP)
+    work += _WORK_OF_RISKS * has_risk_limit(model)
     episodes = int(_WORK_PER_ITERATION / (work * decision_problem.horizon))
     iterations = _ITERATIONS if candidates == 1 else _ITERATIONS_WITH_DESIGNS
     return iterations, max(_FEWEST_EPISODES, min(_MOST_EPISODES, episodes))
@@ -111,10 +119,13 @@ class RatesLearner(Learner):
         self.learning_rate, self.batch_size = learning_rate, batch_size
         self.critic_steps = critic_steps or _CRITIC_STEPS
         self.own_optimizers = [torch.optim.Adam(self.designer.parameters(), learning_rate, fused=True)]
+        # Only a training of about the usual size shows that better designs or stops are not to be had.
+        iterations, episodes = budget_under_rates(plan.decision_problem)
+        self.is_thorough = min(plan.iterations / iterations, plan.episodes / episodes) >= _THOROUGH
         self._set_scales()
         self.first_multipliers = (_FIRST_STAKE * self.designer.scale / self.objective.allowed.float()).log()
         self.first_multipliers -= math.log(len(self.objective.rates))
-        self.designer.log_multipliers.copy_(self.first_multipliers)
+        self.designer.move_multipliers(self.first_multipliers, for_designs=True)
 
     @torch.no_grad()
     def _set_scales(self) -> None:
@@ -137,28 +148,35 @@ class RatesLearner(Learner):
     def progress(self) -> float:
         return self.iteration / self.iterations
 
-    def sample(self, size: float, purpose: str, reach: float = 0.0, explorer: Explorer | None = None) -> Sample:
+    def sample(self, size: float, purpose: str, reach: float = 0.0, **straying: Any) -> Sample:
         """Fresh episodes, `size` times as many as an iteration's. The purpose names their random numbers."""
         stream, count = f"rates/{purpose}/{self.plan.seed}/{self.iteration}", int(size * self.plan.episodes)
-        found = sample(self.designer, self.plan.stopping, self.plan.seed, count, stream, reach, explorer)
+        found = sample(self.designer, self.plan.stopping, self.plan.seed, count, stream, reach, **straying)
         self.episodes_simulated += found.count
         return found
 
     def iterate(self) -> dict[str, float]:
         designer = self.designer
         set_rate(self.own_optimizers[0], self.learning_rate * (1 + math.cos(math.pi * self.progress)) / 2)
-        if self.iteration == (0 if len(designer.candidates) == 1 else self.iterations // 2):
-            self.require_reachable(1.0 if len(designer.candidates) == 1 else _TOLERATED_HALFWAY)
+        has_designs = len(designer.candidates) > 1
+        if self.iteration == 0 and not has_designs:
+            self.require_reachable()
+        elif (
+            self.iteration == self.iterations // 2
+            and (designer.log_multipliers - self.first_multipliers).max() > _SUSPECT
+        ):
+            self.require_reachable(_TOLERATED_HALFWAY)
 
-        episodes = self.sample(1, "training", _TRAINING_REACH, Explorer(self.explore, self.goes_on))
+        episodes = self.sample(1, "training", _TRAINING_REACH, choose=self.explore, goes_on=self.goes_on)
         assert episodes.steps is not None
         calibration, latest = Calibration(designer, episodes), self.transitions(episodes.steps)
         metrics = self.summarise_sample(calibration)
         if self.iteration == 0:
             designer.scale_inputs.fit(latest.inputs)
         else:
-            shifts = calibration.solve(self.objective.allowed, *self.bounds(_TRAINING_REACH))
-            designer.log_multipliers += shifts * (1 - (1 - _LAST_DAMPING) * self.progress)
+            ridge = _RIDGE_WITH_DESIGNS if has_designs else _RIDGE_WITHOUT
+            shifts = calibration.solve(self.objective.allowed, *self.bounds(_TRAINING_REACH), ridge)
+            designer.move_multipliers(shifts * (1 - (1 - _LAST_DAMPING) * self.progress), for_designs=True)
 
         self.replay = [*self.replay, _flattened(latest)][-_MEMORY:]
         data = _joined(self.replay)
@@ -188,14 +206,13 @@ class RatesLearner(Learner):
 
     def explore(self, appraisal: Appraisal) -> Tensor:
         """Boltzmann exploration by the Gumbel-max trick, at log-uniform temperatures that fall as training goes on."""
-        hottest = _HOTTEST / self.horizon * (1 - self.progress) * appraisal.value_scale
+        hottest = _HOTTEST / self.horizon * (1 - self.progress) ** 2 * appraisal.value_scale
         temperature = hottest * _TEMPERATURE_RANGE ** -torch.rand_like(hottest)
-        gumbel = -torch.empty_like(appraisal.gains).exponential_().clamp_(min=1e-9).log()
-        return (appraisal.gains + temperature[:, None] * gumbel).argmax(1)
+        return (appraisal.gains + temperature[:, None] * _gumbel_like(appraisal.gains)).argmax(1)
 
     def goes_on(self, episodes: Tensor) -> Tensor:
-        full_share = max(_FULL_SHARE_DECAY**self.iteration, _LEAST_FULL_SHARE)
-        return (torch.rand(len(episodes)) < _OVERRUN) | (episodes <= 2 * full_share * self.plan.episodes)
+        full_share = max(_FULL_SHARE_DECAY**self.iteration, _LEAST_FULL_SHARE * (self.iteration % _FULL_EVERY == 0))
+        return (torch.rand(len(episodes)) < _OVERRUN) | (episodes < int(full_share * self.plan.episodes))
 
     # Learning.
 
@@ -238,6 +255,11 @@ class RatesLearner(Learner):
 
         leader, losses = designer.losses(data.before, multipliers).argmin(1), designer.losses(data.after, multipliers)
         saved = losses.gather(1, leader[:, None])[:, 0] - losses.amin(1)
+        if self.objective.rule:  # Payoffs that read the state change even if the action does not.
+            before, after = (
+                each.best - each.shortfalls.gather(1, leader[:, None])[:, 0] for each in (data.before, data.after)
+            )
+            saved = saved + after - before
         returns = saved * _prior_weight(data.after) / designer.scale
         onward = torch.zeros(len(returns) + 1)  # what a state adds to the return before it. The last stands for none
         by_stage = data.stage.argsort(stable=True).split(data.stage.bincount().tolist())
@@ -273,14 +295,23 @@ class RatesLearner(Learner):
 
     # After training.
 
-    def require_reachable(self, tolerance: float) -> None:
-        """Refuse rates that the present designs cannot hold even in studies of the greatest size."""
+    def require_reachable(self, tolerance: float = 1.0) -> None:
+        """Refuse rates that neither random designs nor the critic's can hold, even in studies of the greatest size."""
+        has_designs = len(self.designer.candidates) > 1
+        if has_designs and not self.is_thorough:
+            return
         stopping = Fixed() if self.plan.stopping.by_value else self.plan.stopping
-        count, stream = _ROUGH_SIZE * self.plan.episodes, f"rates/reach/{self.plan.seed}"
-        longest = sample(self.designer, stopping, self.plan.seed, count, stream)
-        study = f"with {int(longest.stops.stage.max())} experiments"
-        designs = " at the best designs that training found" * (len(self.designer.candidates) > 1)
-        require_reachable(self.objective, longest, tolerance, study + designs)
+        count, stream, found = _ROUGH_SIZE * self.plan.episodes, f"rates/reach/{self.plan.seed}", []
+        for choose in [_at_random, None] if has_designs else [None]:
+            longest = sample(self.designer, stopping, self.plan.seed, count, stream, choose=choose)
+            if (errors := nearest_errors(self.objective, longest, tolerance)) is None:
+                return
+            found.append(errors)
+        size = int(longest.stops.stage.max())
+        study = f"with {size} experiment{'s' * (size != 1)}{' at the best designs that training found' * has_designs}"
+        raise out_of_reach(
+            self.objective, min(found, key=Tensor.sum), f"No rule holds these rates {study}. The nearest"
+        )
 
     @torch.no_grad()
     def settle(self) -> None:
@@ -292,8 +323,8 @@ class RatesLearner(Learner):
             low, high = errors.interval()
             if (high <= objective.allowed).all():
                 break
-            self.require_reachable(1.0)
-        if (low > objective.allowed).any():
+            self.require_reachable()
+        if (low > objective.allowed).any() and self.is_thorough:
             raise out_of_reach(objective, errors.mean, "Training found no policy that holds these rates. Its nearest")
         figures = zip(objective.rates, errors.mean.tolist(), low.tolist(), high.tolist(), strict=True)
         achieved = [
@@ -305,7 +336,7 @@ class RatesLearner(Learner):
     def calibrate(self, margin: float, attempt: int) -> None:
         """Aim `margin` standard errors inside each limit.
 
-        Small samples first bring the critic's own multipliers near, since these also change the designs.
+        Small samples first bring the critic's own multipliers near, since the stops follow a shift only to first order.
         """
         designer, allowed = self.designer, self.objective.allowed
 
@@ -313,12 +344,12 @@ class RatesLearner(Learner):
             spread = calibration.errors(designer.shifts).spread(_CALIBRATION_SIZE / size)
             return allowed - torch.minimum(margin * spread, _LARGEST_MARGIN * allowed)
 
-        designer.log_multipliers += designer.shifts
+        designer.move_multipliers(designer.shifts, for_designs=False)
         designer.shifts.zero_()
         for turn in range(_MOST_ROUGH_ROUNDS):
             rough = Calibration(designer, self.sample(_ROUGH_SIZE, f"rough/{attempt}/{turn}", _ROUGH_REACH))
             shifts = rough.solve(aims(rough, _ROUGH_SIZE), *self.bounds(_ROUGH_REACH))
-            designer.log_multipliers += shifts
+            designer.move_multipliers(shifts, for_designs=False)
             if turn and shifts.max() < _ROUGH_REACH / 2:
                 break
         fine = Calibration(designer, self.sample(_CALIBRATION_SIZE, f"calibration/{attempt}", _CALIBRATION_REACH))
@@ -346,6 +377,15 @@ class RatesLearner(Learner):
     def restore(self, snapshot: dict[str, Any]) -> None:
         super().restore(snapshot)
         self._adopt(RatedDecision(**snapshot["goal"]))
+
+
+def _gumbel_like(values: Tensor) -> Tensor:
+    return -torch.empty_like(values).exponential_().clamp_(min=_LEAST_EXPONENTIAL).log()
+
+
+def _at_random(appraisal: Appraisal) -> Tensor:
+    """Any of the allowed candidates, [B]."""
+    return _gumbel_like(appraisal.gains).where(appraisal.gains.isfinite(), -math.inf).argmax(1)
 
 
 def _flattened(transitions: _Transitions) -> dict[str, Tensor]:
