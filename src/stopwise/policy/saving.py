@@ -87,6 +87,7 @@ _BUILT_IN = {
     "exact_table": "stopwise.methods.exact.designer:ExactTable",
     "greedy": "stopwise.policy.designers:Greedy",
     "hybrid_actor": "stopwise.methods.sac.designer:HybridActor",
+    "lagrangian_critic": "stopwise.methods.rates.designer:LagrangianCritic",
     "random": "stopwise.policy.designers:Random",
     "searching_critic": "stopwise.methods.tuned.designer:SearchingCritic",
     "belief_summary": "stopwise.policy.networks:BeliefSummary",

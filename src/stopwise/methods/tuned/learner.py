@@ -32,8 +32,10 @@ from stopwise.acquisition.presets import (
 )
 from stopwise.acquisition.search import is_exhaustive, is_tabulated, search
 from stopwise.goals.base import STOP
+from stopwise.goals.rates import RatedDecision
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
+from stopwise.methods.rates.learner import RatesLearner, budget_under_rates
 from stopwise.methods.tuned.designer import (
     Chooser,
     Lookahead,
@@ -106,6 +108,7 @@ class Tuned(Method):
     """The settings. `conf/method/tuned.yaml` explains the supported ones."""
 
     longest_horizon = 500
+    holds_rates = True
 
     learning_rate: float = 5e-3
     critic_steps: int | None = None
@@ -131,6 +134,8 @@ class Tuned(Method):
 
     def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
         """More iterations for more dimensions, and fewer episodes when each is long."""
+        if isinstance(decision_problem.goal, RatedDecision):
+            return budget_under_rates(decision_problem)
         objective, dimensions = decision_problem.objective, _dimensions(decision_problem)
         if self.shares_across_alternatives(decision_problem):
             iterations = _ALTERNATIVES_ITERATIONS
@@ -152,6 +157,8 @@ class Tuned(Method):
         return self.one_step_gain and has_many_alternatives(decision_problem)
 
     def learner(self, plan: Plan) -> Learner:
+        if isinstance(plan.decision_problem.goal, RatedDecision):
+            return RatesLearner(plan, self.learning_rate, self.critic_steps, self.batch_size)
         return TunedLearner(plan, self)
 
 
