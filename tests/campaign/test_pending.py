@@ -28,6 +28,7 @@ def line():
     return greedy(LinearGaussian(), 8, cost=-0.1)
 
 
+@pytest.mark.slow_except("m.csv")
 @pytest.mark.parametrize("name", [None, "m.csv", "m.xlsx"])
 def test_pending_rows_are_paid_for_and_foreseen_but_tell_nothing_yet(line, tmp_path, name):
     campaign, rows = stopwise.Campaign(line, name and tmp_path / name), []
@@ -93,6 +94,7 @@ def test_the_advice_depends_on_the_rows_alone(tmp_path, kind):
     assert any("left out" in note for note in advice["warnings"]) == (kind != "yes_no")
 
 
+@pytest.mark.slow
 def test_completing_a_recent_row_takes_only_the_rows_from_there_again(tmp_path, monkeypatch):
     (path := tmp_path / "m.csv").write_text("design,y\n1,pending\n" + "1,0\n1,1\n1,2\n" * 10 + "1,pending\n1,1\n")
     campaign, stepped, screened = stopwise.Campaign(greedy(LinearGaussian(), 100), path), [], []
@@ -223,6 +225,7 @@ def test_a_final_rule_counts_the_readings_still_to_come(readings):
     assert ("best action now", "submit (provisional)") in status_rows(advice) and advice.chance_wrong is None
 
 
+@pytest.mark.slow
 def test_next_shows_what_is_pending(line, cli, tmp_path):
     line.save(tmp_path / "policy")
     (path := tmp_path / "m.csv").write_text("design,y\n3,pending\n3,2.9\n")
