@@ -30,6 +30,7 @@ from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.campaign.advice import Advice, nothing_allowed, rows_in_words
 from stopwise.campaign.final_rule import expected_at_the_end
+from stopwise.campaign.rates import rate_warnings
 from stopwise.campaign.rows import (
     condition_warnings,
     conditions_tensor,
@@ -57,7 +58,8 @@ from stopwise.diagnostics.predictive_check import IMPROBABLE, INCREDIBLE, Predic
 from stopwise.diagnostics.prior_conflict import screen_readings
 from stopwise.diagnostics.screening import ScreenedPosterior, Screening
 from stopwise.goals.base import STOP, TerminalValue
-from stopwise.goals.decision import has_final_rule
+from stopwise.goals.decision import DecisionValue, has_final_rule
+from stopwise.goals.rates import RatedDecision
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
 from stopwise.measurements.table import PENDING, Value
@@ -65,6 +67,7 @@ from stopwise.model.costs import exact_price
 from stopwise.model.history import History
 from stopwise.model.rewards import has_rewards
 from stopwise.policy.controller import Controller, RefinedGain, Verdict
+from stopwise.policy.protocol import Adherence
 from stopwise.process.rewards import expected_total
 from stopwise.process.state import MAX_HORIZON, State, step_as_recorded, step_in_part
 
@@ -94,6 +97,8 @@ class CampaignState:
         improbable: the stages whose readings are improbable, but still count.
         outside: the stages whose designs lie outside the trained range.
         violations: by stage, the constraint that its design violates.
+        adherence: for a policy with error rates, whether the rows have kept to its plan. Such a policy's own state goes
+            on past the horizon, since the final action comes from it.
     """
 
     def __init__(self, controller: Controller) -> None:
@@ -106,6 +111,8 @@ class CampaignState:
         self.improbable: list[int] = []
         self.outside: list[int] = []
         self.violations: dict[int, str] = {}
+        has_rates = isinstance(controller.decision_problem.goal, RatedDecision)
+        self.adherence = Adherence.at_start(controller) if has_rates else None
         self._predictive_check = PredictiveCheck(controller.decision_problem.model, _REPLICATES)
         self._is_consistent = True
         self._checkpoint: CampaignState | None = None  # the latest, which holds the one before
@@ -161,8 +168,9 @@ class CampaignState:
             self.violations[stage] = violation
         elif over_the_limit := risk_violation(self.state, self.history, stage):
             self.violations[stage] = over_the_limit
-        if stage + 1 < self.controller.decision_problem.horizon:
+        if stage + 1 < self.controller.decision_problem.horizon or (self.adherence and self.history.stage > stage):
             self._advance(stage)
+        self.adherence = self.adherence and self.adherence.after(self.state.history, self.pending)
 
     def _seemed_allowed(self, design: Tensor, stage: int) -> bool:
         """Whether the design is allowed in the policy's own precision, in which a total may round the other way."""
@@ -282,6 +290,13 @@ class Snapshot:
         self._verdict: Verdict | None = None
         self._advised: list[Advised] = []
         self._known: dict[str, Any] = {"designs": []} | self._decide()
+        if adherence := campaign_state.adherence:
+            if count is None and (room := adherence.room(awaited)) and not adherence.departure:
+                self._known["designs"], self._advised = self._known["designs"][:room], self._advised[:room]
+            wanted = max(len(self._known["designs"]), self.is_open)
+            notes = rate_warnings(adherence, path, measurements.rows, awaited, self.state.history.ignored, wanted)
+            self._design_warnings += notes
+            self.quick_warnings += notes
         self._known["provisional"] = self._known["stop"] and bool(awaited)
         if self._known["provisional"]:
             numbers = [measurements.rows[stage].number for stage in awaited]
@@ -312,9 +327,13 @@ class Snapshot:
 
     @cached_property
     def _terminal(self) -> TerminalValue:
-        return self.controller.decision_problem.objective.stopping_value(
-            self.reference.posteriors, self.reference.history
-        )
+        objective = self.controller.decision_problem.objective
+        terminal = objective.stopping_value(self.reference.posteriors, self.reference.history)
+        if isinstance(objective, RatedDecision):  # The rates hold for the action that the policy's own belief gives.
+            own = self.state.terminal
+            assert isinstance(terminal, DecisionValue) and isinstance(own, DecisionValue)
+            return terminal.taking(own.leader)
+        return terminal
 
     @cached_property
     @own_default()
@@ -350,7 +369,11 @@ class Snapshot:
         return terminal.reason() if self.controller.stopping.by_value else self.controller.stopping.reason()
 
     def _goal_fields(self) -> dict[str, Any]:
-        if self.pending and has_final_rule(self.state.objective):
+        if (
+            self.pending
+            and has_final_rule(self.state.objective)
+            and not isinstance(self.state.objective, RatedDecision)
+        ):
             values = [row.values for row in self.measurements.rows]
             state = _caught_up(self.state, self.reference.history.to(self.state.model.dtype), values)
             if state.pending:
