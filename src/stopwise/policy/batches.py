@@ -30,10 +30,12 @@ _SAME = 1e-5  # Two orders of a batch are equivalent if their costs and final st
 Propose = Callable[[State], Proposal]
 
 
-def picked_in_turn(state: State, count: int, first: Proposal, propose: Propose, rule: Stopping) -> Batch:
-    """The designs one after the other, beginning with the proposal `first`."""
+def picked_in_turn(
+    state: State, count: int, first: Proposal, propose: Propose, rule: Stopping, is_exact: bool
+) -> Batch:
+    """The designs one after the other, beginning with the proposal `first`. Exact gains are kept as they are."""
     designs, gains, nets, rewards, forced = [], [], [], [], []
-    adds_up = state.objective.gain_is_floor
+    adds_up = state.objective.gain_is_floor and not is_exact
     for place in range(count):
         proposal = propose(state) if place else first
         designs.append(state.constraints.enforce(proposal.design))

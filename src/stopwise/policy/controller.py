@@ -144,7 +144,7 @@ class Controller:
         if (own.size == count).all():
             return own
         first = Proposal(own.designs[:, 0], own.gains[:, 0])
-        batch = picked_in_turn(state, count, first, propose, _UNTIL_BLOCKED)
+        batch = picked_in_turn(state, count, first, propose, _UNTIL_BLOCKED, self.designer.is_exact)
         if has_risk_limit(state.model) and propose != self._propose_one:
             return batch  # Some conditions are unknown, and a revision would hold the limit only at their usual values.
         return revised(state, batch, self.designer, self._designers_proposal, careful)
@@ -177,7 +177,7 @@ class Controller:
         stopped = state.stopped.clone()  # One experiment that does not pay is no stop yet, since several may.
         first = self._propose_one(state, careful)
         state.stopped = stopped
-        batch = picked_in_turn(state, state.room, first, self._propose_one, self.stopping)
+        batch = picked_in_turn(state, state.room, first, self._propose_one, self.stopping, self.designer.is_exact)
         return revised(state, batch, self.designer, self._designers_proposal, careful)
 
     @cached_property

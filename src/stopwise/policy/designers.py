@@ -34,6 +34,7 @@ class Designer(Component, nn.Module, ABC):
     """A method's networks, if it has any, and how they choose a design."""
 
     searches = False  # whether it finds its designs by a search, which a harder one may then overrule
+    is_exact = False  # whether its gains are exact, so that no estimate should revise them
     sees_pending = False  # whether it can be asked about a state with readings pending
 
     def __init__(self, decision_problem: DecisionProblem) -> None:
