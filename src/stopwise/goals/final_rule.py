@@ -25,7 +25,7 @@ from stopwise.model.problem import Values
 # The survey of the states that random campaigns reach.
 _EPISODES, _FEWEST_EPISODES = 256, 16
 _MOST_STAGES = 512  # Later stages are tried with the physical variables of this one.
-_DRAWS = 512  # from the prior, at which the payoffs in those states are compared
+_DRAWS, _FEW_DRAWS = 512, 16  # from the prior, at which the payoffs in those states are compared, and told apart
 _MOST_PAYOFFS = 2**22
 _MOST_ANCHORS = 8
 _LEAST_RISE = 0.02  # A further anchor must add this share of what the others add to the best payoff.
@@ -55,7 +55,7 @@ class FinalRule:
     def __init__(self, hook: Derived, horizon: int) -> None:
         self.hook, self.model = hook, hook.model
         self._physical = _surveyed_states(self.model, min(horizon, _MOST_STAGES))
-        self._stages = tried_stages(horizon + 1)
+        self._stages, self._draws = tried_stages(horizon + 1), prior_draws(self.model)[:, :_DRAWS]
         self.anchors, self.varies = self._chosen_anchors()
         self.variables = [place for place, name in enumerate(self.model.state_names) if name in hook.read]
 
@@ -63,15 +63,12 @@ class FinalRule:
         return self._physical[:, min(stage, _MOST_STAGES)]
 
     def _chosen_anchors(self) -> tuple[list[Anchor], bool]:
-        theta, actions = self.hook.theta(prior_draws(self.model)[:, :_DRAWS]), len(self.hook.shapes)
+        theta, actions = self.hook.theta(self._draws), len(self.hook.shapes)
         episodes = max(_FEWEST_EPISODES, _MOST_PAYOFFS // (actions * _DRAWS * len(self._stages)))
-        # States are told apart by a few draws, so that rare ones are found among many at little cost.
-        few = {name: value[:, :_FEWEST_EPISODES] for name, value in theta.items()}
-        weights = torch.rand(actions * _FEWEST_EPISODES, dtype=torch.float64, generator=generator("final rule"))
         candidates, parts = [], []
         for stage in self._stages:
             physical = self._surveyed(stage)
-            keys = (self.stacked(few, physical[:, None], stage).flatten(1) * weights).sum(1).tolist()
+            keys = self.verdicts(physical[None], stage)[0].tolist()  # Distinct ones go first, to keep the rare.
             firsts = [keys.index(key) for key in dict.fromkeys(keys)]
             physical = physical[list(dict.fromkeys([*firsts, *range(len(keys))]))[: episodes if stage else 1]]
             candidates += [Anchor(each, stage, action) for each in physical for action in range(actions)]
@@ -94,7 +91,7 @@ class FinalRule:
     def check(self) -> None:
         """Raise an error unless the payoffs are elementwise in the state, and finite out to the prior's ends."""
         ends = torch.stack(self.model.parameters.reach())[None]
-        theta = self.hook.theta(torch.cat([prior_draws(self.model)[:, :_FEWEST_EPISODES], ends], 1))
+        theta = self.hook.theta(torch.cat([self._draws[:, :_FEW_DRAWS], ends], 1))
         for stage in self._stages:
             physical = self._surveyed(stage)[:, None]
             whole, part = (self.stacked(theta, each, stage) for each in (physical, physical[:_FEWEST_EPISODES]))
@@ -109,6 +106,13 @@ class FinalRule:
         like = theta[self.model.parameters.names[0]]
         shape = torch.broadcast_shapes(like.shape[:2], physical.shape[:2])
         return torch.stack([each.expand(shape) for each in self.hook.in_states(theta, physical, stage)], 1)
+
+    def verdicts(self, physical: Tensor, stage: int) -> Tensor:
+        """A number [B, L] for each state [B, L, s], which tells different payoffs apart: a random average of them."""
+        theta = self.hook.theta(self._draws[:, :_FEW_DRAWS].to(physical.device))
+        payoffs = self.stacked(theta, physical.flatten(0, 1)[:, None], stage).flatten(1)
+        weights = torch.rand(payoffs.shape[1], dtype=torch.float64, generator=generator("final rule")).to(payoffs)
+        return (payoffs * weights).mean(1).view(physical.shape[:2])
 
     def of_anchors(self, theta: Values) -> Tensor:
         """Each anchor's payoff [B, R, M], for parameters [B, M, ...]."""
