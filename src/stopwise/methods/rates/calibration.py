@@ -16,12 +16,13 @@ from stopwise.methods.rates.episodes import Sample
 CONFIDENCE = 0.99  # of a reported interval
 _CRITICAL = 2.75  # Student's t at that confidence, for the fewest replicates
 
-# Newton's method on the logarithms of the errors, and a random search for when these move in steps.
+# Newton's method on the logarithms of the errors, and the searches for when these move in steps.
 _NEWTON_STEPS = 1.0, 1.0, 0.7, 0.7, 0.5, 0.5  # the share of each step that is taken
 _JACOBIAN_EVERY, _JACOBIAN_SPAN = 3, 0.3  # steps, and a share of the reach
 _RIDGE, _SWEEPS = 0.02, 40
 _SMALL_ERROR = 0.05  # An error below this share of its aim looks the same to Newton's method.
-_TRIALS, _FIRST_RADIUS, _LAST_RADIUS = 60, 0.5, 0.02  # The radii are shares of the reach.
+_ASCENT_STEPS, _FALL = 50, 0.2  # A multiplier with slack falls by this share of what it would rise.
+_TRIALS, _FIRST_RADIUS, _LAST_RADIUS = 80, 0.15, 0.01  # The radii are shares of a shift's range.
 _PENALTY = 10.0  # on an error that passes its aim, for each share of that aim, as a multiple of the scale
 _CLOSE = 0.3  # standard errors, within which an error has met its aim
 
@@ -94,7 +95,7 @@ class Calibration:
         """
 
         def excess(shifts: Tensor) -> Tensor:
-            return ((self.terms(shifts).mean(0) / aims + _SMALL_ERROR) / (1 + _SMALL_ERROR)).log().float()
+            return _excess(self.terms(shifts).mean(0), aims)
 
         def derivatives(shifts: Tensor) -> Tensor:
             columns = []
@@ -110,23 +111,42 @@ class Calibration:
             shifts = _bounded_step(response, share * (excess(shifts) - (ridge - _RIDGE) * shifts), shifts, low, high)
         return shifts
 
-    def polished(self, shifts: Tensor, aims: Tensor, reach: float) -> Tensor:
-        """The shifts nearby that hold the aims and waste least. With discrete readings, none may meet them exactly."""
-        tolerance, random = _CLOSE * self.errors(shifts).spread(), generator("polish")
+    def within(self, aims: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Shifts from `low` to `high` that hold the aims and waste least.
 
-        def waste(shifts: Tensor) -> float:
-            slack = aims - self.terms(shifts).mean(0)
-            unused = (slack - tolerance).clamp(min=0) * self.log_multipliers.exp() / self.scale
-            return float((unused + _PENALTY * (-slack - tolerance).clamp(min=0) / aims).sum())
+        With discrete readings the errors move in steps, so that Newton's method may end on either side of one, and
+        pass some aim on both. Dual ascent that rises far faster than it falls then finds where all hold, and a random
+        search takes up what slack it can.
+        """
+        shifts, random = self.solve(aims, low, high), generator("calibration")
+        tolerance, prices = _CLOSE * self.errors(shifts).spread(), self.log_multipliers.exp() / self.scale
+        least, best = math.inf, shifts
 
-        least = waste(shifts)
-        for radius in reach * torch.logspace(math.log10(_FIRST_RADIUS), math.log10(_LAST_RADIUS), _TRIALS):
-            if least <= float((tolerance * self.log_multipliers.exp()).sum()) / self.scale:
-                break
-            trial = (shifts + radius * torch.randn(len(shifts), generator=random)).clamp(-reach, reach)
-            if (found := waste(trial)) < least:
-                least, shifts = found, trial
-        return shifts
+        def tried(shifts: Tensor) -> Tensor:
+            """The errors. What a policy gives up, against one that meets every aim, is the price of its slack."""
+            nonlocal least, best
+            errors = self.terms(shifts).mean(0)
+            unused, passed = (aims - errors - tolerance).clamp(min=0), (errors - aims - tolerance).clamp(min=0)
+            if (waste := float((prices * unused + _PENALTY * passed / aims).sum())) < least:
+                least, best = waste, shifts
+            return errors
+
+        enough = float(prices @ tolerance.float())
+        for _ in range(_ASCENT_STEPS):
+            excess = _excess(tried(shifts), aims)
+            if least <= enough:
+                return best
+            shifts = (shifts + excess.where(excess > 0, _FALL * excess)).clamp(low, high)
+        for radius in torch.logspace(math.log10(_FIRST_RADIUS), math.log10(_LAST_RADIUS), _TRIALS):
+            # Half of each step moves all the multipliers together, which trades the errors against the cost.
+            step = torch.randn(len(best), generator=random) + torch.randn(1, generator=random)
+            tried((best + radius * (high - low) * step).clamp(low, high))
+        return best
+
+
+def _excess(errors: Tensor, aims: Tensor) -> Tensor:
+    """About the logarithms of the errors over their aims, [R]."""
+    return ((errors / aims + _SMALL_ERROR) / (1 + _SMALL_ERROR)).log().float()
 
 
 def _terms(objective: RatedDecision, evidence: Evidence, weights: Tensor, multipliers: Tensor) -> Tensor:

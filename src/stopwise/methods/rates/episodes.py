@@ -86,7 +86,7 @@ def sample(
     seed: int,
     count: int,
     stream: str,
-    reach: float = 0.0,
+    reach: Tensor | float = 0.0,
     choose: Choose | None = None,
     goes_on: GoesOn | None = None,
 ) -> Sample:
@@ -147,7 +147,7 @@ class _Block:
         self.stops: list[Stops] = []
         self.steps: list[Steps] = []
 
-    def run(self, reach: float, choose: Choose | None, goes_on: GoesOn | None) -> None:
+    def run(self, reach: Tensor | float, choose: Choose | None, goes_on: GoesOn | None) -> None:
         designer = self.designer
         for stage in range(designer.decision_problem.horizon):
             if self.model.conditions.size:
@@ -158,7 +158,7 @@ class _Block:
             if not self.stopping.by_value:
                 is_over = self.stopping.stops(gain, gain, torch.full_like(gain, stage)) | blocked
                 gain, slopes = 1 - 2 * is_over.float(), torch.zeros_like(slopes)
-            leeway = reach * slopes.abs().sum(1)
+            leeway = (reach * slopes.abs()).sum(1)
             self._record_stops(gain <= leeway, gain, slopes, informed)
             self.is_open &= gain > -leeway
 

@@ -31,11 +31,11 @@ from stopwise.policy.stopping import Fixed, Threshold
 from stopwise.process.episodes import join
 from stopwise.process.state import DecisionProblem, State
 
-# The default budget. Work is counted in steps of one episode of the simplest problem.
+# The default budget. The work of one step of one episode is counted in units of a few microseconds.
 _ITERATIONS, _ITERATIONS_WITH_DESIGNS = 20, 32
-_WORK_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 150_000, 128, 4096
-_NODES_PER_STEP, _PARTICLES_PER_STEP, _POINTS_PER_STEP, _CANDIDATES_PER_STEP = 150, 15, 100, 30  # that take as long
-_WORK_OF_RISKS = 50
+_WORK_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 190_000, 128, 8192
+_NODES_PER_UNIT, _PARTICLES_PER_UNIT, _POINTS_PER_UNIT, _CANDIDATES_PER_UNIT = 150, 15, 100, 30
+_LEAST_WORK, _WORK_OF_RISKS = 3, 50
 _THOROUGH = 0.5  # the least share of the default budget after which a failure is a refusal, and not a warning
 _CRITIC_STEPS = 120
 _MEMORY = 4  # iterations in the replay buffer
@@ -58,12 +58,15 @@ _FIRST_STAKE = 0.3  # At first, errors at their limits would cost this share of 
 _LOWEST, _HIGHEST = -9.0, 7.0  # log multipliers, from their first values
 _TRAINING_REACH, _LAST_DAMPING = 0.6, 0.2
 _RIDGE_WITH_DESIGNS, _RIDGE_WITHOUT = 0.5, 0.05  # The designs respond to the multipliers too, unseen in one sample.
+_LEAST_IMPORTANCE = 0.04  # A rate that costs less is lost in the critic's errors, and the designs would neglect it.
 _SUSPECT = 2.0  # A log multiplier that has risen this far halfway through training suggests rates out of reach.
 _TOLERATED_HALFWAY = 1.3  # By then, better designs may still divide the errors by this.
 
 # Calibration and verification. Sizes are multiples of an iteration's episodes.
-_ROUGH_SIZE, _ROUGH_REACH, _MOST_ROUGH_ROUNDS = 6, 0.4, 6
-_CALIBRATION_SIZE, _CALIBRATION_REACH = 48, 0.2
+_ROUGH_SIZE, _MOST_ROUGH_ROUNDS = 8, 8
+_CALIBRATION_SIZE = 48
+_CALIBRATION_REACH, _WIDEST_REACH = 0.35, 1.2  # for the most important rate, and for the least
+_NEARLY = 0.95  # A shift of this share of its reach has gone as far as it may.
 _VERIFICATION_SIZES = 48, 48, 96  # Each is added only if the rates are still open.
 _MARGIN = 4.0  # standard errors of calibration, by which it aims inside each limit
 _LARGEST_MARGIN = 0.5  # as a share of the limit
@@ -75,9 +78,9 @@ def budget_under_rates(decision_problem: DecisionProblem) -> tuple[int, int]:
     model, belief, objective = decision_problem.model, decision_problem.belief, decision_problem.objective
     assert isinstance(objective, RatedDecision)
     candidates = len(candidate_designs(model.designs, model.dtype))
-    work = 1 + belief.width(model) / (_NODES_PER_STEP if belief.noise_free else _PARTICLES_PER_STEP)
-    work = (work + objective.width / _POINTS_PER_STEP) * (1 if decision_problem.timing.is_immediate else 2)
-    work += candidates / (1 if has_rewards(model) or has_risk_limit(model) else _CANDIDATES_PER_STEP)
+    work = _LEAST_WORK + belief.width(model) / (_NODES_PER_UNIT if belief.noise_free else _PARTICLES_PER_UNIT)
+    work = (work + objective.width / _POINTS_PER_UNIT) * (1 if decision_problem.timing.is_immediate else 2)
+    work += candidates / (1 if has_rewards(model) or has_risk_limit(model) else _CANDIDATES_PER_UNIT)
     work += _WORK_OF_RISKS * has_risk_limit(model)
     episodes = int(_WORK_PER_ITERATION / (work * decision_problem.horizon))
     iterations = _ITERATIONS if candidates == 1 else _ITERATIONS_WITH_DESIGNS
@@ -148,7 +151,7 @@ class RatesLearner(Learner):
     def progress(self) -> float:
         return self.iteration / self.iterations
 
-    def sample(self, size: float, purpose: str, reach: float = 0.0, **straying: Any) -> Sample:
+    def sample(self, size: float, purpose: str, reach: Tensor | float = 0.0, **straying: Any) -> Sample:
         """Fresh episodes, `size` times as many as an iteration's. The purpose names their random numbers."""
         stream, count = f"rates/{purpose}/{self.plan.seed}/{self.iteration}", int(size * self.plan.episodes)
         found = sample(self.designer, self.plan.stopping, self.plan.seed, count, stream, reach, **straying)
@@ -177,6 +180,8 @@ class RatesLearner(Learner):
             ridge = _RIDGE_WITH_DESIGNS if has_designs else _RIDGE_WITHOUT
             shifts = calibration.solve(self.objective.allowed, *self.bounds(_TRAINING_REACH), ridge)
             designer.move_multipliers(shifts * (1 - (1 - _LAST_DAMPING) * self.progress), for_designs=True)
+            if has_designs:
+                designer.move_multipliers((_LEAST_IMPORTANCE / self.importance()).log().clamp(min=0), for_designs=True)
 
         self.replay = [*self.replay, _flattened(latest)][-_MEMORY:]
         data = _joined(self.replay)
@@ -185,10 +190,15 @@ class RatesLearner(Learner):
             self.settle()
         return metrics | {"critic_loss": losses[-1]}
 
-    def bounds(self, reach: float) -> tuple[Tensor, Tensor]:
+    def importance(self) -> Tensor:
+        """What each rate's error costs at its limit, as a share of the dearest one's, [R]."""
+        prices = self.designer.log_multipliers.exp() * self.objective.allowed.float()
+        return prices / prices.max()
+
+    def bounds(self, reach: Tensor | float) -> tuple[Tensor, Tensor]:
         """The least and the greatest shifts that keep within the reach, and within the multipliers' range."""
         room = self.first_multipliers - self.designer.log_multipliers
-        return (room + _LOWEST).clamp(-reach, 0), (room + _HIGHEST).clamp(0, reach)
+        return (room + _LOWEST).clamp(max=0).clamp(min=-reach), (room + _HIGHEST).clamp(min=0).clamp(max=reach)
 
     def summarise_sample(self, calibration: Calibration) -> dict[str, float]:
         """The usual curves, from the episodes that were drawn from the prior, and each rate's."""
@@ -337,25 +347,27 @@ class RatesLearner(Learner):
         """Aim `margin` standard errors inside each limit.
 
         Small samples first bring the critic's own multipliers near, since the stops follow a shift only to first order.
+        The designs follow only a multiplier that rises as far as it may: stops alone cannot then hold its rate.
         """
         designer, allowed = self.designer, self.objective.allowed
 
-        def aims(calibration: Calibration, size: int) -> Tensor:
+        def best_shifts(size: int, purpose: str) -> tuple[Tensor, Tensor]:
+            reach = (_CALIBRATION_REACH / self.importance().sqrt()).clamp(max=_WIDEST_REACH)
+            calibration = Calibration(designer, self.sample(size, purpose, reach))
             spread = calibration.errors(designer.shifts).spread(_CALIBRATION_SIZE / size)
-            return allowed - torch.minimum(margin * spread, _LARGEST_MARGIN * allowed)
+            aims = allowed - torch.minimum(margin * spread, _LARGEST_MARGIN * allowed)
+            return calibration.within(aims, *self.bounds(reach)), reach
 
         designer.move_multipliers(designer.shifts, for_designs=False)
         designer.shifts.zero_()
         for turn in range(_MOST_ROUGH_ROUNDS):
-            rough = Calibration(designer, self.sample(_ROUGH_SIZE, f"rough/{attempt}/{turn}", _ROUGH_REACH))
-            shifts = rough.solve(aims(rough, _ROUGH_SIZE), *self.bounds(_ROUGH_REACH))
+            shifts, reach = best_shifts(_ROUGH_SIZE, f"rough/{attempt}/{turn}")
             designer.move_multipliers(shifts, for_designs=False)
-            if turn and shifts.max() < _ROUGH_REACH / 2:
+            if (is_short := shifts > _NEARLY * reach).any():
+                designer.design_multipliers[is_short] = designer.log_multipliers[is_short]
+            elif (shifts < reach / 2).all():
                 break
-        fine = Calibration(designer, self.sample(_CALIBRATION_SIZE, f"calibration/{attempt}", _CALIBRATION_REACH))
-        wanted = aims(fine, _CALIBRATION_SIZE)
-        shifts = fine.solve(wanted, *self.bounds(_CALIBRATION_REACH))
-        designer.shifts.copy_(fine.polished(shifts, wanted, _CALIBRATION_REACH))
+        designer.shifts.copy_(best_shifts(_CALIBRATION_SIZE, f"calibration/{attempt}")[0])
 
     def verify(self, attempt: int) -> Errors:
         """The errors on fresh episodes. More are added while a rate is still open."""
