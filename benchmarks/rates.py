@@ -20,34 +20,37 @@ from stopwise.problems.group_sequential import EFFECT, RATES, GroupSequential, g
 
 # Groups, inflation and delay, with the least mean size by dynamic programming.
 TESTS = {(3, 1.1, 0): 0.666, (5, 1.1, 0): 0.622, (10, 1.2, 0): 0.563, (5, 1.1, 1): 0.794}
-SCORES = np.arange(-5.0, 9.0, 0.001)
+LOWEST_SCORE, HIGHEST_SCORE = -4.0, 7.0
 
 NULLS, ALTERNATIVE, LEVEL, POWER, MOST_PATIENTS = (0.3, 0.5, 0.7), (0.3, 0.7), 0.05, 0.8, 60
 
 
-def group_sequential(policy, size, effect, delay=0):
-    """The probability of approval and the mean size, at one effect, for groups of this size."""
+def group_sequential(policy, size, delay=0, spacing=0.001):
+    """The level, the power and the mean size, for groups of this size. The scores lie on a grid of this spacing."""
+    scores = spacing * np.arange(round(LOWEST_SCORE / spacing), round(HIGHEST_SCORE / spacing))
 
     def decided(groups, pending):
-        readings = np.repeat(SCORES[:, None, None] / groups, groups, 1)
-        decision = policy.decide(np.zeros((len(SCORES), groups + pending, 0)), readings)
-        return decision.stop.numpy(), decision.action.numpy() == 0
+        readings = np.repeat(scores[:, None, None] / groups, groups, 1)
+        return policy.decide(np.zeros((len(scores), groups + pending, 0)), readings)
 
     def later(masses, groups):
-        reach = int(8 * math.sqrt(groups * size) / (SCORES[1] - SCORES[0])) + 1
-        steps = np.arange(-reach, reach + 1) * (SCORES[1] - SCORES[0])
-        kernel = np.exp(-((steps - effect * groups * size) ** 2) / (2 * groups * size + 1e-300))
-        return np.convolve(masses, kernel / kernel.sum())[reach:-reach]
+        """The masses [2, scores] at the two effects, after more groups."""
+        reach = int(8 * math.sqrt(groups * size) / spacing) + 1
+        steps = spacing * np.arange(-reach, reach + 1) - np.array([[0], [EFFECT]]) * groups * size
+        kernels = np.exp(-(steps**2) / (2 * groups * size + 1e-300))
+        pairs = zip(masses, kernels / kernels.sum(1, keepdims=True), strict=True)
+        return np.array([np.convolve(*pair)[reach:-reach] for pair in pairs])
 
     if any(policy.decide(np.zeros((started, 0)), []).stop for started in range(delay + 1)):
         raise ValueError("The policy stops before any reading has come.")
-    masses, approval, groups_run = 1.0 * (np.abs(SCORES) < 1e-6), 0.0, 0.0
+    masses, approval, groups_run = np.tile(1.0 * (scores == 0), (2, 1)), 0.0, 0.0
     for started in range(delay + 1, policy.horizon + 1):
-        masses = later(masses, 1)
-        stopping = masses * decided(started - delay, delay)[0]
-        approval += later(stopping, delay) @ decided(started, 0)[1]
-        masses, groups_run = masses - stopping, groups_run + started * stopping.sum()
-    return approval, groups_run * size
+        masses, complete = later(masses, 1), decided(started, 0)
+        stops = decided(started - delay, delay).stop if delay and started < policy.horizon else complete.stop
+        stopping = masses * stops.numpy()
+        approval += later(stopping, delay) @ (complete.action.numpy() == 0)
+        masses, groups_run = masses - stopping, groups_run + started * stopping.sum() / 2
+    return *approval, groups_run * size
 
 
 class TwoArms(stopwise.Problem):
@@ -124,9 +127,8 @@ def run_group_sequential():
     for (groups, inflation, delay), least in TESTS.items():
         options = {"cost": group_cost(groups, inflation), "rates": RATES, "delay": delay}
         policy, seconds = trained(GroupSequential(groups, inflation), **options)
-        found = [group_sequential(policy, inflation / groups, effect, delay) for effect in (0, EFFECT)]
-        (level, power), sizes = zip(*found, strict=True)
-        figures = f"{level:7.5f} {power:7.5f} {np.mean(sizes):7.4f} {least:7.3f} {seconds:8.0f}"
+        level, power, size = group_sequential(policy, inflation / groups, delay)
+        figures = f"{level:7.5f} {power:7.5f} {size:7.4f} {least:7.3f} {seconds:8.0f}"
         print(f"{groups:6} {inflation:9} {delay:5} {figures}", flush=True)
 
 

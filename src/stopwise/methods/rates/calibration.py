@@ -22,6 +22,7 @@ _JACOBIAN_EVERY, _JACOBIAN_SPAN = 3, 0.3  # steps, and a share of the reach
 _RIDGE, _SWEEPS = 0.02, 40
 _SMALL_ERROR = 0.05  # An error below this share of its aim looks the same to Newton's method.
 _ASCENT_STEPS, _FALL = 50, 0.2  # A multiplier with slack falls by this share of what it would rise.
+_FAR = 1.1  # times an aim
 _TRIALS, _FIRST_RADIUS, _LAST_RADIUS = 80, 0.15, 0.01  # The radii are shares of a shift's range.
 _PENALTY = 10.0  # on an error that passes its aim, for each share of that aim, as a multiple of the scale
 _CLOSE = 0.3  # standard errors, within which an error has met its aim
@@ -87,6 +88,15 @@ class Calibration:
     def errors(self, shifts: Tensor) -> Errors:
         return Errors.of(self.terms(shifts), self.sample)
 
+    def next_shifts(self, shifts: Tensor, aims: Tensor) -> Tensor:
+        """The shifts to go on from. If they leave an error far over its aim, the other multipliers hardly fall.
+
+        Otherwise a policy that stops too soon could trade one error for another for ever, and never run longer.
+        """
+        errors = self.errors(shifts)
+        is_far = (errors.mean - _CRITICAL * errors.spread() > _FAR * aims).any()
+        return shifts.where(shifts > 0, _FALL * shifts) if is_far else shifts
+
     def solve(self, aims: Tensor, low: Tensor, high: Tensor, ridge: float = _RIDGE) -> Tensor:
         """Shifts from `low` to `high` at which each error meets its aim, or its shift is at a bound.
 
@@ -127,7 +137,7 @@ class Calibration:
             nonlocal least, best
             errors = self.terms(shifts).mean(0)
             unused, passed = (aims - errors - tolerance).clamp(min=0), (errors - aims - tolerance).clamp(min=0)
-            if (waste := float((prices * unused + _PENALTY * passed / aims).sum())) < least:
+            if (waste := float((prices * unused + _PENALTY * passed / aims).sum())) <= least:
                 least, best = waste, shifts
             return errors
 

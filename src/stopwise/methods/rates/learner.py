@@ -179,6 +179,7 @@ class RatesLearner(Learner):
         else:
             ridge = _RIDGE_WITH_DESIGNS if has_designs else _RIDGE_WITHOUT
             shifts = calibration.solve(self.objective.allowed, *self.bounds(_TRAINING_REACH), ridge)
+            shifts = calibration.next_shifts(shifts, self.objective.allowed)
             designer.move_multipliers(shifts * (1 - (1 - _LAST_DAMPING) * self.progress), for_designs=True)
             if has_designs:
                 designer.move_multipliers((_LEAST_IMPORTANCE / self.importance()).log().clamp(min=0), for_designs=True)
@@ -351,21 +352,23 @@ class RatesLearner(Learner):
         """
         designer, allowed = self.designer, self.objective.allowed
 
-        def best_shifts(size: int, purpose: str) -> tuple[Tensor, Tensor]:
+        def best_shifts(size: int, purpose: str) -> tuple[Tensor, Tensor, Tensor]:
+            """The best shifts on a fresh sample, those to go on from, and their reach."""
             reach = (_CALIBRATION_REACH / self.importance().sqrt()).clamp(max=_WIDEST_REACH)
             calibration = Calibration(designer, self.sample(size, purpose, reach))
             spread = calibration.errors(designer.shifts).spread(_CALIBRATION_SIZE / size)
             aims = allowed - torch.minimum(margin * spread, _LARGEST_MARGIN * allowed)
-            return calibration.within(aims, *self.bounds(reach)), reach
+            shifts = calibration.within(aims, *self.bounds(reach))
+            return shifts, calibration.next_shifts(shifts, aims), reach
 
         designer.move_multipliers(designer.shifts, for_designs=False)
         designer.shifts.zero_()
         for turn in range(_MOST_ROUGH_ROUNDS):
-            shifts, reach = best_shifts(_ROUGH_SIZE, f"rough/{attempt}/{turn}")
+            _, shifts, reach = best_shifts(_ROUGH_SIZE, f"rough/{attempt}/{turn}")
             designer.move_multipliers(shifts, for_designs=False)
             if (is_short := shifts > _NEARLY * reach).any():
                 designer.design_multipliers[is_short] = designer.log_multipliers[is_short]
-            elif (shifts < reach / 2).all():
+            elif (shifts.maximum(-shifts * self.importance()) < reach / 2).all():
                 break
         designer.shifts.copy_(best_shifts(_CALIBRATION_SIZE, f"calibration/{attempt}")[0])
 
