@@ -22,7 +22,7 @@ from torch.distributions import Bernoulli, Binomial, Categorical
 import stopwise
 from stopwise.cli.export import run
 
-METHODS = "greedy", "greedy", "random"
+METHODS = "greedy", "exact", "random", "exact"
 TIMINGS = (1, 0), (1, 0), (2, 0), (1, 1), (3, 0), (2, 1)  # the batch and the delay
 MOST_STUDIES = 300
 PRINTED = 6e-5  # A page gives a chance to 0.01%.
@@ -73,13 +73,16 @@ def walked(rule):
         ways += [(target, started, [*readings, float(key)]) for key, target in node.get("next", {}).items()]
 
 
-def walk_faults(policy, rule, actions):
-    """Where the rule's designs, stops and actions are not those of `policy.decide`. Designs must be numbers."""
+def walk_faults(policy, rule, actions, alone=False):
+    """Where the rule's designs, stops and actions are not those of `policy.decide`. Designs must be numbers.
+
+    Each history is decided `alone`, as in a campaign, or else with the others of its length, which is quicker.
+    """
     batch, delay, groups = rule["batch"], rule["delay"], defaultdict(list)
-    for way in walked(rule):
-        groups[len(way[1]), len(way[2])].append(way)
+    for number, way in enumerate(walked(rule)):
+        groups[len(way[1]), len(way[2]), number * alone].append(way)
     faults = []
-    for (started, seen), ways in groups.items():
+    for (started, seen, _), ways in groups.items():
         is_look = seen == max(0, started - delay) // batch * batch
         if not (is_look or started == seen):
             continue
@@ -140,7 +143,7 @@ def check(seed: int, index: int) -> list[str]:
             rule, page = json.loads(exported(policy, ".json")), exported(policy, ".html", f"case={truth}")
     except stopwise.StopwiseError:
         return []
-    faults = walk_faults(policy, rule, actions)
+    faults = walk_faults(policy, rule, actions) and walk_faults(policy, rule, actions, alone=True)  # Ties round apart.
     shares, size, bias = summed(rule, chances, trials, truth)
     *_, (_, printed_shares), (_, printed_size), (_, printed_estimate) = tables_of(page)
     comparisons = [

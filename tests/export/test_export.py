@@ -94,9 +94,10 @@ POLICIES = {
     "grid": lambda: trained(OneArm(), 7, **FIXED),
     "batch_and_delay": lambda: trained(OneArm(), 7, batch=2, delay=1),
     "particles": lambda: trained(OneArm(), 6, belief={"particles": 64}, **FIXED),
-    "ties": lambda: trained(BestArm(2), 8, **FIXED),
+    "ties": lambda: trained(BestArm(2), 7, cost=-1e-3, **FIXED),
     "learned": lambda: trained(BestArm(2), 6, method="tuned", iterations=2, episodes=64),
     "padded": lambda: trained(BestArm(2), 6, method="paper", iterations=2, episodes=32, **FIXED),
+    "exact": lambda: trained(BestArm(2), 7, method="exact", batch=2, delay=1),
     "continuous": lambda: trained(Threshold(), 3, goal="information"),
 }
 
@@ -107,7 +108,7 @@ def test_every_walk_gives_the_policys_decisions(kind):
     policy = POLICIES[kind]()
     rule = json.loads(exported(policy, ".json"))
     actions = list(policy.problem.payoffs(dict.fromkeys(policy.problem.prior, torch.tensor(0.5))))
-    assert walk_faults(policy, rule, actions) == []
+    assert walk_faults(policy, rule, actions, alone=kind == "ties") == []
     assert sum("action" in node for node, *_ in walked(rule)) >= 8
 
 
@@ -195,6 +196,27 @@ def test_sums_over_the_graph_are_binomial_sums():
     over_the_prior = sums.at({})
     assert over_the_prior["action_shares"]["approve"] == pytest.approx(stats.betabinom(10, 2, 3).sf(4), abs=1e-5)
     assert over_the_prior["coverage"]["rate"] == pytest.approx(0.9, abs=2e-3)
+
+
+@pytest.mark.slow
+def test_an_exact_policys_characteristics_are_the_sums_over_its_exported_rule():
+    rates = [
+        stopwise.Rate("approve", {"rate": 0.2}, at_most=0.15),
+        stopwise.Rate("approve", {"rate": 0.6}, at_least=0.7),
+    ]
+    policy = trained(OneArm(), 8, method="exact", rates=rates, cost=-0.01)
+    rule = json.loads(exported(policy, ".json"))
+    results = stopwise.evaluate(policy, truth=[rate.truth for rate in rates], episodes=20, progress=False)
+    for result, stated in zip(results, rule["rates"], strict=True):
+        rate, approved, sizes = result["truth"]["rate"], 0.0, np.zeros(9)
+        for node, _, readings in walked(rule):
+            chance = ("action" in node) * rate ** sum(readings) * (1 - rate) ** readings.count(0)
+            approved += chance * (node.get("action") == "approve")
+            sizes[len(readings)] += chance
+        assert result["exact"] and result["mean_stop_se"] == 0
+        assert [result["action_shares"]["approve"], stated["achieved"]] == pytest.approx([approved] * 2, abs=1e-7)
+        assert result["stop_shares"] == pytest.approx(sizes, abs=1e-12)
+        assert result["stop_quantiles"]["0.75"] == np.searchsorted(sizes.cumsum(), 0.75)
 
 
 @pytest.mark.slow

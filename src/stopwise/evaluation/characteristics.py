@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stopwise._utils.statistics import entries
 from stopwise.beliefs.base import UNRELIABLE_SHARE_LIMIT
-from stopwise.evaluation.estimates import Estimate, Estimator, final_states
+from stopwise.evaluation.estimates import Estimate, Estimator, final_posteriors
 from stopwise.evaluation.scoring import Scores
 from stopwise.evaluation.sums import Sums
 from stopwise.model.problem import Values
@@ -24,9 +24,10 @@ def characteristics(scores: Scores) -> dict[str, Any]:
     """The entries that a result has only at a fixed truth."""
     decision_problem = scores.controller.decision_problem
     estimator, order, parts = Estimator(decision_problem.model), [], []
-    for rows, state in final_states(decision_problem, scores.episodes.history, scores.stage, scores.controller.seed):
+    history, seed = scores.episodes.history, scores.controller.seed
+    for rows, posteriors in final_posteriors(decision_problem, history, scores.stage, seed):
         order.append(rows)
-        parts.append(estimator.estimates(state.posteriors))
+        parts.append(estimator.estimates(posteriors))
     estimates: dict[str, Estimate] = join(parts, torch.cat, 0)
     accuracy = estimator.accuracy(estimates, {name: each[torch.cat(order)] for name, each in scores.theta.items()})
     errors, covered = ({name: each[:, 0] for name, each in part.items()} for part in accuracy)

@@ -6,14 +6,14 @@ An estimate is the posterior mean with the central 90% credible interval, for ea
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from stopwise.beliefs.base import BeliefState
+from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.beliefs.gaussian import is_gaussian
 from stopwise.beliefs.summary import unwrapped
 from stopwise.model.derived import Derived
@@ -22,9 +22,10 @@ from stopwise.model.model import Model
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Values
 from stopwise.model.symmetries import period_of
-from stopwise.process.episodes import replay
-from stopwise.process.state import DecisionProblem, State
+from stopwise.process.lattice import mixed, row_keys
+from stopwise.process.state import DecisionProblem
 
+_REPLAYED_NUMBERS = 2**22
 _TAILS = 0.05, 0.95
 _NORMAL_REACH = NormalDist().inv_cdf(_TAILS[1])  # in sds
 _QUANTITY_DRAWS = 1024  # evenly spread draws, from which a quantity's posterior is read
@@ -52,15 +53,30 @@ class Accuracy(NamedTuple):
     covered: dict[str, Tensor]
 
 
-def final_states(
+def final_posteriors(
     decision_problem: DecisionProblem, history: History, size: Tensor, seed: int
-) -> Iterator[tuple[Tensor, State]]:
-    """Replay studies to their `size` [B] on a finer belief than the policy's. Yields rows, and their last state."""
-    finer = replace(decision_problem, belief=decision_problem.belief.refined(decision_problem.model))
-    vars(finer)["objective"] = decision_problem.objective  # It is slow to set up, and the same for every belief.
-    for rows, state in replay(finer, history, size, seed):
-        if len(ended := (size[rows] == state.stage).nonzero()[:, 0]):
-            yield rows[ended], state.take(ended)
+) -> Iterator[tuple[Tensor, BeliefState]]:
+    """Replay studies to their `size` [B] on a finer belief than the policy's. Yields rows, and their last posteriors.
+
+    Studies share one posterior for as long as they have been alike.
+    """
+    model, belief = decision_problem.model, decision_problem.belief.refined(decision_problem.model)
+    parts = history.designs, history.physical[:, :-1], history.observations.nan_to_num(0)
+    experiments = torch.cat(parts, 2).double().numpy().view(np.int64)
+    keys = row_keys(experiments.reshape(-1, experiments.shape[2])).reshape(experiments.shape[:2])
+    order = torch.from_numpy(np.lexsort(keys.T[::-1])) if history.stage else torch.arange(len(history))
+    for block in blocks(len(order), belief.width(model), _REPLAYED_NUMBERS):
+        rows, posteriors = order[block], belief.start(model, 1, seed)
+        places = torch.zeros_like(rows)  # each row's among the posteriors
+        for stage in range(history.stage + 1):
+            if (ended := size[rows] == stage).any():
+                yield rows[ended], posteriors.take(places[ended])
+            if ended.all():
+                break
+            rows, places = rows[~ended], places[~ended]
+            _, firsts, kinds = np.unique(mixed(places.numpy()) + keys[rows.numpy(), stage], True, True)
+            posteriors, places = posteriors.take(places[firsts]), torch.from_numpy(kinds)
+            posteriors.update(history.until(stage + 1).rows(rows[firsts]))
 
 
 class Estimator:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from stopwise.beliefs.base import blocks
 from stopwise.beliefs.cells import Axis
-from stopwise.evaluation.estimates import Estimate, Estimator, final_states
+from stopwise.evaluation.estimates import Estimate, Estimator, final_posteriors
 from stopwise.goals.decision import Decision
 from stopwise.goals.information import Information
 from stopwise.model.costs import exact_price
@@ -179,9 +179,10 @@ class Sums:
         ids, action = (torch.cat([getattr(nodes, name) for nodes in ended]) for name in ("ids", "action"))
         size = torch.cat([torch.full_like(nodes.ids, nodes.readings) for nodes in ended])
         history, parts = _padded([nodes.history for nodes in ended if nodes.history is not None]), []
-        for rows, state in final_states(self.decision_problem, history, size, self._controller.seed):
-            terminal, posteriors = state.terminal, state.posteriors
-            found = terminal.value, posteriors.information, posteriors.unreliable, state.physical
+        for rows, posteriors in final_posteriors(self.decision_problem, history, size, self._controller.seed):
+            own = history.until(int(size[rows[0]])).rows(rows)
+            value = self.decision_problem.objective.stopping_value(posteriors, own).value
+            found = value, posteriors.information, posteriors.unreliable, own.physical[:, -1]
             parts.append(_Endings(ids[rows], size[rows], action[rows], *found, self._estimator.estimates(posteriors)))
         return join(parts, torch.cat, 0)
 

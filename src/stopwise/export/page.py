@@ -87,7 +87,7 @@ def boundary_sections(decision_problem: DecisionProblem, boundaries: Boundaries)
         terms = zip(*weights_and_offsets(boundaries), strict=True)
         rows = [[str(at + 1), f"{weight:.6g}", f"{offset:.6g}"] for at, (weight, offset) in enumerate(terms)]
         tables.append(Columns("Each reading's part in the estimate", [["Reading", "Weight", "Offset"], *rows]))
-    scales = "Z is the estimate times the square root of the information. The two scales give the same decisions."
+    scales = "The information is 1 over its variance, and Z is the estimate over its standard error."
     figure = plot_boundaries(looks, decision)
     return [Section("Boundaries", [f"{meaning} {scales}", opening], tables, figure)]
 

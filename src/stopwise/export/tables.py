@@ -20,7 +20,7 @@ _FEW_ROWS, _FAR_LONGER = (
 )  # A table of counts gives way to one of steps if it is long, and that many times longer.
 _MOST_TALLIES = 100_000  # Pairs of a node and the counts with which it is reached.
 _MOST_COUNT_COLUMNS = 12
-_MOST_PATHWAYS = 100
+_MOST_PATHWAYS, _FEW_PATHWAYS = 100, 20  # With no designs, they add little to the decision table.
 _MOST_COHORTS = 4
 _MOST_BRANCHES, _MOST_ORDERS = 64, 4096  # The ways in which a cohort's readings can go, in a step and in a pathway.
 _ORDERS = " Within a cohort, readings of one design may come in any order, unless other orders are listed."
@@ -239,7 +239,7 @@ def pathways(rule: Rule) -> Columns | None:
     paths, cohorts = [_Pathway([], 0)], 0
     while cohorts < _MOST_COHORTS and any(rule.nodes[path.node].pending for path in paths):
         longer = [_after_a_cohort(rule, path) for path in paths]
-        if sum(map(len, longer)) > _MOST_PATHWAYS:
+        if sum(map(len, longer)) > (_MOST_PATHWAYS if rule.model.designs.size else _FEW_PATHWAYS):
             break
         paths, cohorts = [path for each in longer for path in each], cohorts + 1
     if not cohorts:

@@ -6,12 +6,14 @@ started earlier. A node with no reading left to come ends the study, and has the
 
 The graph is found by asking the policy itself, as a campaign would. Histories with the same posterior and state share a
 node only while the policy decides alike on them, which is checked on several orders of their readings. If it does not,
-or if it reads more of a history than the posterior, each history gets a node of its own.
+or if it reads more of a history than the posterior, each history gets a node of its own. A policy that fails the check
+lets rounding break its ties, and rounding depends on the size of a batch, so it is then asked one history at a time.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +32,7 @@ from stopwise.policy.networks import PaddedHistory
 from stopwise.process.fantasies import MOST_FANTASIES
 from stopwise.process.lattice import NEGLIGIBLE, HistoryKeys, NotListable, listed_readings, row_keys
 from stopwise.process.risk import sample_width
-from stopwise.process.state import Experiment, State, receive, start
+from stopwise.process.state import DecisionProblem, Experiment, State, receive, start
 
 NO_EDGE = NO_ACTION = -1
 
@@ -41,6 +43,7 @@ _BLOCK_NUMBERS = 2**22  # the same for one call of the policy, and for a block o
 
 # The orders of a node's readings that are compared: the most, while a stage has no more histories than this in all.
 _FEWEST_ORDERS, _MOST_ORDERS, _COMPARED_HISTORIES = 2, 16, 1024
+_ASKED_ALONE = 64  # So many of the first nodes are decided again by themselves, as a campaign decides.
 _PENDING_FACTOR = 8  # A decision with pending readings is far slower, so that budget and the most nodes are divided.
 
 # The size of a tree is estimated from this many histories at each stage, and from few once it is surely too large.
@@ -99,17 +102,18 @@ def decision_graph(controller: Controller, on_nodes: _Progress = lambda count: N
     if model.conditions.size:
         raise NotListable(f"each experiment has its own conditions, {listed(model.conditions.names)}")
     readings = listed_readings(model, controller.decision_problem.horizon)
+    has_ties = False
     if (cause := order_dependence(controller)) is None:
         try:
             return _MergingWalk(controller, readings, on_nodes).run()
         except _OrderMattersError as error:
-            cause = str(error)
+            cause, has_ties = str(error), True
     advice = f"No two of its histories can share a node, since {cause}. Use method=exact, or a shorter horizon."
     if (size := _SampledWalk(controller, readings).estimate()) > _MOST_UNMERGED:
         raise TooLargeError(
             f"The rule is too large to list: it has {_rough(size)} nodes, and the limit is {_MOST_UNMERGED:,}. {advice}"
         )
-    return _TreeWalk(controller, readings, on_nodes, advice).run()
+    return _TreeWalk(controller, readings, on_nodes, advice, one_by_one=has_ties).run()
 
 
 def order_dependence(controller: Controller) -> str | None:
@@ -212,15 +216,20 @@ class _Walk:
             yield front._replace(is_open=False)
             return
         designs, sizes = choices(self.controller, state, self.careful)
-        front.require_agreement(sizes)
-        front.require_agreement(designs * (torch.arange(designs.shape[1]) < sizes[:, None])[..., None])
+        self._check(front, designs, sizes)
         for size in sizes.unique().tolist():
             rows = (sizes == size).nonzero()[:, 0]
             state = front.state.take(rows)
             for design in designs[rows, :size].unbind(1):
-                state = start(state, Experiment(design)).state
+                state = self._start(state, design)
             is_open = size == designs.shape[1] and state.stage < state.horizon
             yield from self._after_starting(_Front(state, front.ids[rows], is_open, front.weight))
+
+    def _start(self, state: State, design: Tensor) -> State:
+        return start(state, Experiment(design)).state
+
+    def _check(self, front: _Front, designs: Tensor, sizes: Tensor) -> None:
+        """Raise an error if these choices show that histories cannot share their nodes."""
 
     def _record(self, front: _Front, arrived: _Front) -> list[_Front]:
         """Add the front's nodes to the graph, and return the histories after the next reading."""
@@ -256,17 +265,22 @@ class _Walk:
         before, readings = state.history.rows(parents), values.to(state.model.dtype).repeat(len(state), 1)
         record = state.model.extend(before.until(stage), before.designs[:, stage], readings)
         places, kept = self._group(record, before.designs[:, stage + 1 :])
-        children = receive(state.take(parents[kept]), record.rows(kept))
-
-        # Readings that no parameter can give, such as more successes than trials, get no edge.
-        possible = (children.posteriors.log_evidence > self.least_evidence).nonzero()[:, 0]
-        found, ranks = places[kept[possible]].unique(return_inverse=True)
-        ids = torch.full((int(places.max()) + 1,), NO_EDGE)
-        ids[found] = self.graph.size + torch.arange(len(found))
+        ids, later, done = torch.full((int(places.max()) + 1,), NO_EDGE), [], 0
         weight = front.weight * self._share(len(record), len(kept))
-        later = _Front(children.take(possible), ids[found][ranks], front.is_open, weight)
-        self.graph.size += len(found)
-        return ids[places].view(len(state), -1)[front.firsts], self._queued(later, len(found)) if len(found) else []
+        for children in self._receive(state, parents[kept], record.rows(kept)):
+            own, done = places[kept[done : done + len(children)]], done + len(children)
+            # Readings that no parameter can give, such as more successes than trials, get no edge.
+            possible = (children.posteriors.log_evidence > self.least_evidence).nonzero()[:, 0]
+            if len(found := own[possible].unique()):
+                ids[found] = self.graph.size + torch.arange(len(found))
+                self.graph.size += len(found)
+                children = children if len(possible) == len(children) else children.take(possible)
+                later += self._queued(_Front(children, ids[own[possible]], front.is_open, weight), len(found))
+        return ids[places].view(len(state), -1)[front.firsts], later
+
+    def _receive(self, state: State, parents: Tensor, record: History) -> list[State]:
+        """The states once these rows have the record's last readings, in one part or in several."""
+        return [receive(state.take(parents), record)]
 
     def _group(self, record: History, pending: Tensor) -> tuple[Tensor, Tensor]:
         """Each history's node, counted from 0, and the rows to go on with, in the order of their nodes."""
@@ -283,9 +297,16 @@ class _Walk:
 class _TreeWalk(_Walk):
     """Gives each history a node. It goes depth first, a block at a time, so that memory is bounded."""
 
-    def __init__(self, controller: Controller, readings: Tensor, on_nodes: _Progress, advice: str) -> None:
+    def __init__(
+        self, controller: Controller, readings: Tensor, on_nodes: _Progress, advice: str, one_by_one: bool
+    ) -> None:
         super().__init__(controller, readings, on_nodes)
-        self.advice = advice
+        self.advice, self.one_by_one = advice, one_by_one
+
+    def _receive(self, state: State, parents: Tensor, record: History) -> list[State]:
+        if not self.one_by_one:
+            return super()._receive(state, parents, record)
+        return [receive(state.take(parents[row]), record.rows(row)) for row in torch.arange(len(parents))[:, None]]
 
     def _queued(self, front: _Front, nodes: int) -> list[_Front]:
         if self.graph.size > _MOST_UNMERGED:
@@ -327,6 +348,8 @@ class _MergingWalk(_Walk):
         factor = 1 if self.decision_problem.timing.is_immediate else _PENDING_FACTOR
         self.most = _MOST_EXACT if is_exact(controller) else _MOST_MERGED // factor
         self.compared = _COMPARED_HISTORIES // factor
+        self.unasked = 0 if is_exact(controller) else _ASKED_ALONE // factor
+        self.without_rewards = _without_rewards(self.decision_problem)
         self.sample: _SampledWalk | None = None
 
     def _group(self, record: History, pending: Tensor) -> tuple[Tensor, Tensor]:
@@ -336,9 +359,28 @@ class _MergingWalk(_Walk):
         orders = 1 if is_exact(self.controller) else min(max(self.compared // nodes, _FEWEST_ORDERS), _MOST_ORDERS)
         self._check_size(record.stage, nodes, orders)
         shuffled = torch.randperm(len(record), generator=generator("orders", record.stage))
+        shuffled = shuffled if orders > 1 else torch.arange(len(record))  # First histories share long beginnings.
         rows = shuffled[places[shuffled].argsort(stable=True)]
         rank = torch.arange(len(rows)) - torch.searchsorted(places[rows], places[rows])
         return places, rows[rank < orders]
+
+    def _start(self, state: State, design: Tensor) -> State:
+        if not is_exact(self.controller):
+            return super()._start(state, design)
+        # A table does not read the expected rewards so far, which would take longer than all the rest.
+        state = copy.copy(state)
+        state.decision_problem = self.without_rewards
+        state = super()._start(state, design)
+        state.decision_problem = self.decision_problem
+        return state
+
+    def _check(self, front: _Front, designs: Tensor, sizes: Tensor) -> None:
+        own = _as_rows(designs, sizes)
+        front.require_agreement(own)
+        for row in front.firsts[: self.unasked, None]:
+            self.unasked -= 1
+            pair = front._replace(ids=front.ids[row].repeat(2))
+            pair.require_agreement(torch.cat([own[row], _as_rows(*choices(self.controller, front.state.take(row)))]))
 
     def _share(self, histories: int, kept: int) -> float:
         return 1.0
@@ -366,6 +408,18 @@ class _MergingWalk(_Walk):
                 f"posteriors merged, they make {nodes:,} nodes at reading {readings} of up to "
                 f"{max(readings, self.sample.depth)}, {limit}. Use a shorter horizon or fewer designs."
             )
+
+
+def _as_rows(designs: Tensor, sizes: Tensor) -> Tensor:
+    """Each history's choice as a row of numbers, without the designs that it does not start."""
+    started = designs * (torch.arange(designs.shape[1]) < sizes[:, None])[..., None]
+    return torch.cat([started.flatten(1), sizes[:, None]], 1)
+
+
+def _without_rewards(decision_problem: DecisionProblem) -> DecisionProblem:
+    other = replace(decision_problem, model=copy.copy(decision_problem.model))
+    other.model.hooks, vars(other)["objective"] = other.model.hooks - {"reward"}, decision_problem.objective
+    return other
 
 
 def _readings(state: State) -> int:
