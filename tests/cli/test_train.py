@@ -40,11 +40,13 @@ NEEDS = {
     "problem=custom": ["problem._target_=support.Decay", "+problem.noise=0.5"],
     "cost=custom": ["cost._target_=stopwise.costs.Constant"],
     "problem=group_sequential": ["problem.groups=3"],
+    "problem=lot_inspection": ["horizon=3"],
     "goal=precision": ["goal.targets={theta:0.3}"],
     "goal=reward": ["problem=bandit"],
 }
 NOT_INFORMATION = ["goal=decision", "goal=precision", "goal=variance", "problem=best_arm", "problem=wald"]
 NOT_INFORMATION += ["goal=reward", "problem=bandit", "problem=group_sequential"]
+NOT_INFORMATION += ["problem=lot_inspection"]
 FAULTY = """
 import torch, stopwise
 from torch.distributions import Normal, Uniform

@@ -60,6 +60,7 @@ _BUILT_IN = {
     "group_sequential": "stopwise.problems.group_sequential:GroupSequential",
     "linear_gaussian": "stopwise.problems.linear_gaussian:LinearGaussian",
     "location_finding": "stopwise.problems.location_finding:LocationFinding",
+    "lot_inspection": "stopwise.problems.lot_inspection:LotInspection",
     "nonlinear": "stopwise.problems.nonlinear:Nonlinear",
     "pendulum": "stopwise.problems.pendulum:Pendulum",
     "phase_two": "stopwise.problems.phase_two:PhaseTwo",

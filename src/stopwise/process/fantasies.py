@@ -19,6 +19,7 @@ from stopwise._utils.randomness import generator, lattice_points, seeded
 from stopwise.beliefs.base import BeliefState, blocks
 from stopwise.beliefs.gaussian import is_gaussian
 from stopwise.goals.base import Goal, TerminalValue
+from stopwise.goals.decision import RuleValue
 from stopwise.model.history import History
 from stopwise.model.model import Model
 from stopwise.model.outcomes.censoring import exact_quantile
@@ -36,6 +37,7 @@ _POWER_ITERATIONS = 4
 _WEIGHING_DRAWS = 256  # which give the probabilities of listed readings
 _LEAST_WEIGHT = 1e-9
 _LARGEST_SCORE = 1e4  # stands for a reading that is impossible on one side
+_VERDICT_WEIGHT = 1e3
 _LEAST_LEVEL = 1e-6
 _TINY = 1e-20
 _BLOCK_NUMBERS = 2**19
@@ -81,6 +83,9 @@ def likely_readings(
     for rows in blocks(len(history), levels.numel() + sets * model.parameters.size, _BLOCK_NUMBERS):
         theta, sides = model.values(posteriors.draw(sets, rows)), model.values(_sides(terminal, posteriors, rows))
         readings, scores = _simulated(model, history.rows(rows), pending, theta, sides, levels)
+        if isinstance(terminal, RuleValue) and model.remembers:
+            physical = _final_physical(model, history.rows(rows), pending, readings)
+            scores = _by_verdict(scores, terminal.rule.verdicts(physical, history.stage) / terminal.objective.unit)
         picks, weights = _stratified(scores, count)
         parts.append((readings.take_along_dim(picks[..., None, None], 1), weights))
     all_readings, all_weights = map(torch.cat, zip(*parts, strict=True))
@@ -184,6 +189,21 @@ def _in_turn(
         if model.remembers:
             shape = len(history), max(physical.shape[1], reading.shape[1]), -1
             physical = _physical_after(model, history, stage, physical.expand(shape), reading.expand(shape))
+
+
+def _final_physical(model: Model, history: History, pending: tuple[Pending, ...], readings: Tensor) -> Tensor:
+    """The physical variables [R, L, s] at the history's end, after each set of readings [R, L, P, n]."""
+    by_stage = {each.stage: reading for each, reading in zip(pending, readings.unbind(2), strict=True)}
+    physical = history.physical[:, pending[0].stage, None].expand(*readings.shape[:2], -1)
+    for stage in range(pending[0].stage, history.stage):
+        reading = by_stage.get(stage, history.observations[:, stage, None]).expand(*readings.shape[:2], -1)
+        physical = _physical_after(model, history, stage, physical, reading)
+    return physical
+
+
+def _by_verdict(scores: Tensor, verdicts: Tensor) -> Tensor:
+    """Scores [R, L] that set a final rule's verdicts far apart. A gain jumps with those, so no stratum may span two."""
+    return scores.double() + _VERDICT_WEIGHT * (1 + scores.abs().amax(1, keepdim=True)) * verdicts
 
 
 def _physical_after(model: Model, history: History, stage: int, physical: Tensor, readings: Tensor) -> Tensor:

@@ -164,16 +164,14 @@ class SearchingCritic(Designer):
             return self._with_greedy_design(state, inputs, chooser)
         best = self.consider(state, inputs, DEPLOYMENT_SEARCH, greedy_weight).best()
         gain = best.score - greedy_weight * self.myopic_score(state, inputs, best)
-        return Proposal(best.design[:, 0], self.floored(gain, best.gain, best.cost)[:, 0])
+        return Proposal(best.design[:, 0], self.floored(gain, best.cost)[:, 0])
 
-    def floored(self, gain: Tensor, one_step: Tensor, cost: Tensor) -> Tensor:
-        """A policy can always stop after one more experiment, so going on loses at most what that one does.
+    def floored(self, gain: Tensor, cost: Tensor) -> Tensor:
+        """A policy can always stop after one more experiment, so going on loses at most its cost, with any reward.
 
-        That is its cost, with any reward, and under a final rule any expected fall in the payoff too.
+        Under a final rule the payoff may fall too, so there is no such floor.
         """
-        if not self.one_step_gain and has_final_rule(self.decision_problem.objective):
-            return gain
-        return torch.maximum(gain, cost + one_step.clamp(max=0) + _LEAST_GAIN)
+        return gain if has_final_rule(self.decision_problem.objective) else torch.maximum(gain, cost + _LEAST_GAIN)
 
     def _with_greedy_design(self, state: State, inputs: Inputs, chooser: Chooser) -> Proposal:
         """Greedy's design, with the critic's gain from continuing where that is the higher."""
@@ -198,7 +196,8 @@ class SearchingCritic(Designer):
 
         def score(candidates: Candidates, rows: Tensor) -> Tensor:
             value_scale, features = value_scales[rows], self.features(state, inputs, candidates, rows)
-            gain = self.gain(embedded[rows], features, candidates.net, value_scale) + value_scale[:, None] * baseline
+            net = credited(candidates.gain) + candidates.cost
+            gain = self.gain(embedded[rows], features, net, value_scale) + value_scale[:, None] * baseline
             if inputs.rewards:
                 gain = gain + inputs.rewards.baseline[rows, None]
             return gain + greedy_weight * self.myopic_score(state, inputs, candidates, rows)
@@ -318,6 +317,15 @@ def _per_repeat(repeats: Tensor) -> Tensor:
 def _compressed(gains: Tensor, value_scale: Tensor) -> Tensor:
     """Gains on a scale that is linear near 0, and logarithmic where they are large."""
     return (gains / (_SMALL_GAIN * value_scale)).asinh()
+
+
+def credited(one_step: Tensor) -> Tensor:
+    """The part of a one-step gain that is not left to the remainder.
+
+    A loss, which only a final rule can bring, is often won back later. A remainder that had to cancel it would advise
+    going on whenever it overshot.
+    """
+    return one_step.clamp(min=0)
 
 
 class _Stack:

@@ -32,6 +32,7 @@ from stopwise.acquisition.presets import (
 )
 from stopwise.acquisition.search import is_exhaustive, is_tabulated, search
 from stopwise.goals.base import STOP
+from stopwise.goals.decision import Decision, has_final_rule
 from stopwise.goals.rates import RatedDecision
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
@@ -40,6 +41,7 @@ from stopwise.methods.tuned.designer import (
     Chooser,
     Lookahead,
     SearchingCritic,
+    credited,
     has_many_alternatives,
     regress_critic,
 )
@@ -55,7 +57,7 @@ _ITERATIONS_PER_DIMENSION = 12
 _DIMINISHING_ITERATIONS_PER_DIMENSION = 7  # under diminishing returns, where greedy is nearly right
 _PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains leave little noise to average out
 _FEWEST_PLATEAU_DIMENSIONS = 4
-# A smaller decision needs fewer if its gains are exact sums over a table, unless values must cross a long horizon.
+# A smaller decision needs fewer if its gains are exact, as from a table, unless values must cross a long horizon.
 _FEWEST_TABULATED_ITERATIONS, _STAGES_PER_ITERATION = 12, 2
 _ALTERNATIVES_ITERATIONS = 12  # however many there are, since they share what is learned
 _EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
@@ -141,7 +143,9 @@ class Tuned(Method):
             iterations = _ALTERNATIVES_ITERATIONS
         elif objective.has_plateaus:
             iterations = _PLATEAU_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_PLATEAU_DIMENSIONS)
-            is_exact = not has_rewards(decision_problem.model) and is_tabulated(decision_problem)
+            is_exact = not has_rewards(decision_problem.model) and (
+                has_final_rule(objective) or is_tabulated(decision_problem)
+            )
             if dimensions < _FEWEST_PLATEAU_DIMENSIONS and self.one_step_gain and is_exact:
                 needed = max(_FEWEST_TABULATED_ITERATIONS, decision_problem.horizon // _STAGES_PER_ITERATION)
                 iterations = min(iterations, needed)
@@ -163,8 +167,10 @@ class Tuned(Method):
 
 
 def _dimensions(decision_problem: DecisionProblem) -> int:
-    model = decision_problem.model
-    return model.parameters.size + model.designs.size + len(model.physical_names)
+    """A final rule may need many tallies to work out the few variables that its payoffs read. Only those count."""
+    model, objective = decision_problem.model, decision_problem.objective
+    variables = objective.rule.variables if isinstance(objective, Decision) and objective.rule else model.state_names
+    return model.parameters.size + model.designs.size + len(variables) + model.conditions.size
 
 
 class _Choice(NamedTuple):
@@ -183,7 +189,7 @@ class _Choice(NamedTuple):
 class _Experience(NamedTuple):
     """The R states that some episodes passed through, episode by episode, [R, ...] each.
 
-    The first five fields are those of `_Choice`, but that `gain` includes any baseline.
+    The first five fields are those of `_Choice`, but that `gain` is the `credited` one, plus any baseline.
     """
 
     state: Tensor
@@ -249,7 +255,8 @@ class TunedLearner(Learner):
         self.replay = [*self.replay, latest._asdict()][-self.method.memory :]
 
         usual_steps = min(_CRITIC_STEPS_PER_DIMENSION * _dimensions(self.plan.decision_problem), _MOST_CRITIC_STEPS)
-        steps = self.method.critic_steps or (_MOST_CRITIC_STEPS if self.designer.rewards else usual_steps)
+        needs_most = self.designer.rewards or has_final_rule(self.objective)
+        steps = self.method.critic_steps or (_MOST_CRITIC_STEPS if needs_most else usual_steps)
         critic_loss = self.fit_critic(_Experience(**join(self.replay, torch.cat, 0)), steps)
         actor_loss = self.fit_actor(latest, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
 
@@ -295,7 +302,7 @@ class TunedLearner(Learner):
             *seen, inputs.rewards and inputs.rewards.baseline, inputs.rewards and inputs.rewards.martingales
         )
         gain = score - greedy_weight * designer.myopic_score(state, inputs, pair)[:, 1]
-        return Action(pair.design[:, 0], designer.floored(gain, pair.gain[:, 1], pair.cost[:, 1]), choice)
+        return Action(pair.design[:, 0], designer.floored(gain, pair.cost[:, 1]), choice)
 
     def goes_on(self, state: State, action: Action, places: Tensor) -> Tensor:
         """Whether to simulate one more experiment: while the policy goes on, and at random for a little longer.
@@ -322,6 +329,7 @@ class TunedLearner(Learner):
         if self.objective.has_plateaus and self.method.one_step_gain:
             # A decision's realised rewards are far noisier than they are large, so their expectations replace them.
             step_reward = choice.gain[..., 0] + choice.cost[..., 0]
+        choice = choice._replace(gain=credited(choice.gain))
         if self.designer.rewards and choice.martingales and choice.baseline is not None:
             change, more_controls = self.designer.rewards.noise(choice.martingales)
             step_reward, controls = step_reward - change, torch.cat([controls, more_controls], -1)
@@ -343,7 +351,7 @@ class TunedLearner(Learner):
         run, best = (gains + (value_scale * baselines[data.stage])[:, None]).unbind(-1)
 
         # Temporal-difference errors. A curriculum's forced continuation is blended in here, and not in the data.
-        floored = designer.floored(best, data.gain[:, 1], data.cost[:, 1])
+        floored = designer.floored(best, data.cost[:, 1])
         stopping = stops(self.plan.stopping, self.objective, floored, data.reward, data.stage, data.forced)
         going_on = (1 - self.stop_probability * stopping) * (data.forced > STOP)
         has_sequel = data.stage < self.horizon - 1
