@@ -2,8 +2,8 @@
 defaults:
   - _self_
   - goal: information
-  - problem: linear_gaussian # after the goal, since a problem may change its default
   - cost: constant
+  - problem: linear_gaussian # after the goal and the cost, since a problem may change their defaults
   - curriculum: none
   - schedule: sigmoid
   - network: summary
