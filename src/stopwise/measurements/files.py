@@ -29,7 +29,7 @@ from stopwise.measurements.completion import completed, rewrite
 from stopwise.measurements.contents import Contents, Row, blank_content
 from stopwise.measurements.following import Follower, is_folder, is_surely_free, load, writers_of
 from stopwise.measurements.layout import PLAIN, Layout
-from stopwise.measurements.table import MAX_ROWS, Value, Vocabulary, extra_headers, match_names
+from stopwise.measurements.table import MAX_ROWS, Value, Vocabulary, extra_headers, match_names, tidy
 from stopwise.measurements.text_files import TextFile, ended_lines, line_feed
 
 if sys.platform != "win32":
@@ -75,6 +75,13 @@ class MeasurementFile:
         table = contents.file.table
         watched = list(match_names(extra_headers(table), self.watched)) if table and self.watched else []
         return Measurements(contents.rows, watched, notes)
+
+    def with_extras(self) -> tuple[list[Row], list[tuple[str, list[object]]]]:
+        """The rows, and each extra column's header with its cell in each of them."""
+        contents, _ = self._follower.view()
+        headers = map(tidy, extra_headers(contents.file.table) if contents.file.table else [])
+        extras = [(name, [line.at(place) for line in contents.lines]) for place, name in enumerate(headers) if name]
+        return contents.rows, extras
 
     def append(
         self,
@@ -233,6 +240,9 @@ class MeasurementList:
 
     def read(self) -> Measurements:
         return Measurements(list(self._rows), list(match_names(list(self._extras), self.watched)))
+
+    def with_extras(self) -> tuple[list[Row], list[tuple[str, list[object]]]]:
+        return list(self._rows), [(name, [notes.get(name, "") for notes in self._notes]) for name in self._extras]
 
     def append(self, values: Mapping[str, Value], extra: Mapping[str, object] = MappingProxyType({})) -> int:
         if len(self._rows) == MAX_ROWS:
