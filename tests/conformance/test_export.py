@@ -8,7 +8,7 @@ from stopwise.problems.wald import Wald
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("index", range(4))
+@pytest.mark.parametrize("index", range(3))
 def test_exported_rules_conform(index):
     assert check(0, index) == []
 

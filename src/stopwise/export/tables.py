@@ -21,7 +21,7 @@ _FEW_ROWS, _FAR_LONGER = (
 _MOST_TALLIES = 100_000  # Pairs of a node and the counts with which it is reached.
 _MOST_COUNT_COLUMNS = 12
 _MOST_PATHWAYS, _FEW_PATHWAYS = 100, 20  # With no designs, they add little to the decision table.
-_MOST_COHORTS = 4
+_MOST_COHORTS = 3
 _MOST_BRANCHES, _MOST_ORDERS = 64, 4096  # The ways in which a cohort's readings can go, in a step and in a pathway.
 _ORDERS = " Within a cohort, readings of one design may come in any order, unless other orders are listed."
 _NONE = "–"
@@ -127,14 +127,14 @@ def _by_counts(rule: Rule, with_latest: bool) -> Columns | None:
             cells = texts[1:]
             if len(designs) > 1:
                 parts = [texts[at : at + width] for at in range(0, len(texts), width)]
-                cells = [_NONE if size == "0" else f"{', '.join(totals)} / {size}" for size, *totals in parts]
+                cells = [_NONE if size == "0" else f"{', '.join(totals)} (n = {size})" for size, *totals in parts]
             rows.append([str(readings), *cells, *context, decision])
 
     caption = "Find the row for the readings so far. Counts that this rule cannot reach are not listed."
     header = [f"Total of {name}" for name in names]
     if len(designs) > 1:
         header = [_design_in_words(rule, design) for design in designs]
-        caption += f" A cell is the total of {', '.join(names)} / the number of readings."
+        caption += f" A cell is the total of {', '.join(names)} at one design, from n readings."
     header += ["Latest"] * with_latest + ["Pending"] * has_pending
     table = Columns(caption, [["Readings", *header, "Decision"], *rows])
     return _one_row_a_look(table) if len(header) == 1 else table

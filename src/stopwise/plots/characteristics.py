@@ -13,6 +13,7 @@ from stopwise.plots.style import COLOURS, escaped, new_figure
 
 _MOST_ESTIMATES = 4
 _MOST_LABELS = 12  # on an axis of truths that are no numbers
+_LEGEND = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "frameon": False, "fontsize": 8, "borderpad": 0}
 _MARKERS = "osD^v<>P"  # They tell the lines apart on paper without colour.
 
 
@@ -45,7 +46,7 @@ def plot_characteristics(results: Sequence[Result]) -> Figure:
             for index, name in enumerate(names)
         ]
         if lines:  # Labels are passed apart, since a legend would leave out those that start with an underscore.
-            panel.legend(*zip(*lines, strict=True), frameon=False, fontsize=8, ncols=math.ceil(len(lines) / 6))
+            panel.legend(*zip(*lines, strict=True), **_LEGEND)
 
     def columns(key: str) -> tuple[list[float], list[float]]:
         return [result[key] for result in results], [result[f"{key}_se"] for result in results]
@@ -62,8 +63,8 @@ def plot_characteristics(results: Sequence[Result]) -> Figure:
     low, high = ([result["stop_quantiles"][level] for result in results] for level in ("0.1", "0.9"))
     spread = size.vlines(places, low, high, color=COLOURS[0], alpha=0.25, linewidth=6)
     mean, _ = draw(size, 0, "mean", *columns("mean_stop"))
-    size.legend([mean, spread], ["mean", "10% to 90%"], frameon=False, fontsize=8, ncols=2, loc="upper right")
-    size.set(ylabel="experiments", ylim=(0, 1.2 * max(*high, *columns("mean_stop")[0], 1)))
+    size.legend([mean, spread], ["mean", "10% to 90%"], **_LEGEND)
+    size.set(ylabel="experiments", ylim=(0, 1.05 * max(*high, *columns("mean_stop")[0], 1)))
     size.yaxis.set_major_locator(MaxNLocator(integer=True))
 
     bias.axhline(0, color=COLOURS[7], linewidth=0.8)
