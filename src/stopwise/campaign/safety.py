@@ -38,7 +38,7 @@ def advised(state: State, designs: Tensor, given: Tensor | None) -> list[Advised
     if given is not None and given.isnan().any():
         state = state.take(state.rows.repeat(_CONDITION_CASES))
         state.set_conditions(given.where(~given.isnan(), state.model.conditions.spread(_CONDITION_CASES)))
-    found = []
+    found: list[Advised] = []
     for design in designs:
         cases = design.expand(len(state), -1)
         risk = float(state.constraints.risks(cases[:, None], state.rows).mean())
