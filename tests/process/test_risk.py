@@ -202,6 +202,7 @@ def test_a_batch_is_judged_without_its_own_readings_and_rows_past_the_horizon_ar
         campaign.ask()
 
 
+@pytest.mark.slow
 def test_allowed_and_the_limit_both_hold():
     campaign = stopwise.Campaign(greedy(variant(allowed=lambda self, design, state: design["load"] < 0.7)))
     assert campaign.ask().design["load"] == pytest.approx(0.7, abs=0.005)
