@@ -13,17 +13,18 @@ from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise.beliefs.base import BeliefState
 from stopwise.goals.base import TerminalValue
 from stopwise.goals.decision import Decision, DecisionValue
+from stopwise.goals.rates import RatedDecision
 from stopwise.methods.exact.posteriors import Root
 from stopwise.methods.exact.solution import Solution
 from stopwise.methods.exact.tables import INSIDE, Arrays, Table
 from stopwise.model.history import History
 from stopwise.model.model import predict_at_any_stage
 from stopwise.policy.designers import Designer, Greedy, Proposal
-from stopwise.process.lattice import NotListable
+from stopwise.process.lattice import HistoryKeys, NotListable
 from stopwise.process.state import DecisionProblem, State
 
 TABLE_FORMAT = 1
-_KEPT_ROOTS = 4  # whose tables are kept, besides the policy's own
+_KEPT_BYTES = 2e8  # of the tables from later roots
 
 
 class ExactTable(Designer):
@@ -53,7 +54,8 @@ class ExactTable(Designer):
                 f"its table has format {table_format}, which this release cannot read: upgrade stopwise"
             )
         self.memory, self.size, self.utility, self.mean_stop = memory, size, utility, mean_stop
-        self._later: dict[bytes, Table | NotListable] = {}
+        self._later: dict[tuple[object, ...], Table | str] = {}  # or why there is none
+        self._keys = HistoryKeys(decision_problem.model)
         if isinstance(objective := decision_problem.objective, Decision):
             # Every final action is read from the objective, which is this policy's own.
             self._goals_value, objective.stopping_value = objective.stopping_value, self._stopping_value  # type: ignore[method-assign]
@@ -82,7 +84,10 @@ class ExactTable(Designer):
     def propose(self, state: State) -> Proposal:
         position = self.table.position(state.history)
         design, gain = self.table.designs[:1].repeat(len(state), 1), torch.zeros(len(state))
-        inside = (position.left_at == INSIDE) & _is_on_time(state, position.come)
+        is_on_time = _is_on_time(state, position.come)
+        if isinstance(state.objective, RatedDecision):  # The rates hold only if early readings wait for their turn.
+            is_on_time = all(each.stage >= position.come for each in state.pending)
+        inside = (position.left_at == INSIDE) & is_on_time
         if inside.any():
             design, gain = self.table.next_designs(position), torch.from_numpy(self.table.gains(position) * inside)
         # What follows a stop in a simulation counts for no figure of the policy's own.
@@ -96,20 +101,11 @@ class ExactTable(Designer):
 
         The rows that come after that are then found in the same table.
         """
-        history, timing = state.history.rows(row), self.decision_problem.timing
-        come = timing.readings_by(state.stage)
-        unlisted = self.table.is_unlisted(history)[0, :come].nonzero()[0]
-        left_at = int(max([*unlisted, *self.table.position(history).left_at]))
+        history = state.history.rows(row)
         try:
+            left_at = int(self.table.position(history).left_at[0])
             while True:
-                stages = range(left_at + 1, state.stage) if _is_on_time(state, come) else ()
-                stage = next((each for each in stages if timing.readings_by(each) > left_at), None)
-                if stage is None:
-                    root = _present_root(state, history)
-                else:
-                    settled = timing.readings_by(stage)
-                    root = Root(history.until(settled), history.designs[0, settled:stage])
-                table = self._table_from(root)
+                table = self._table_from(self._root_after(state, history, left_at))
                 position = table.position(history)
                 if position.left_at[0] == INSIDE:
                     return table.next_designs(position), torch.from_numpy(table.gains(position))
@@ -123,22 +119,35 @@ class ExactTable(Designer):
             proposal = Greedy(self.decision_problem).propose(state.take(row))
             return proposal.design, proposal.gain
 
-    def _table_from(self, root: Root) -> Table:
-        history = root.history
-        parts = history.designs, history.observations, root.pending, *history.censoring.values()
-        ignored = sorted(each for each in history.ignored if each < history.stage)
-        key = repr((root.stage, list(history.censoring), ignored)).encode() + b"".join(
-            each.numpy().tobytes() for each in parts
+    def _root_after(self, state: State, history: History, left_at: int) -> Root:
+        """The earliest root whose table may have this episode, given that an earlier one lacks the row `left_at`."""
+        timing, come = self.decision_problem.timing, state.stage - len(state.pending)
+        last, is_in_order = (
+            max([left_at, *self.table.is_unlisted(history)[0, :come].nonzero()[0]]),
+            _is_on_time(state, come),
         )
+        if is_in_order and come == timing.readings_by(state.stage):
+            for stage in range(last + 1, state.stage):
+                if (settled := timing.readings_by(stage)) > last:
+                    return Root(history.until(settled), history.designs[0, settled:stage])
+        root = _present_root(state, history)
+        if is_in_order and left_at < come and not timing.readings_by(len(state.pending)):
+            root = root._replace(pending=root.pending[:0])  # Its table serves the whole of the coming batch.
+        if is_in_order and self.table.is_grid and not self.table.is_unlisted(history)[0, :come].any():
+            root = Root(history.until(0), root.pending, unseen=come)  # Its table serves any readings.
+        return root
+
+    def _table_from(self, root: Root) -> Table:
+        key = root.stage, root.unseen, root.history.stage, int(self._keys(root.history)), root.pending.numpy().tobytes()
         if key not in self._later:
-            if len(self._later) == _KEPT_ROOTS:
+            while sum(each.size_in_bytes for each in self._later.values() if isinstance(each, Table)) > _KEPT_BYTES:
                 del self._later[next(iter(self._later))]
             try:
                 self._later[key] = Solution.of(self.decision_problem, self.memory, self.size, root).table
             except NotListable as cause:
-                self._later[key] = NotListable(str(cause))
-        if isinstance(found := self._later[key], NotListable):
-            raise found
+                self._later[key] = str(cause)
+        if isinstance(found := self._later[key], str):
+            raise NotListable(found)
         return found
 
 

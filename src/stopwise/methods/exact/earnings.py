@@ -15,7 +15,7 @@ from stopwise.goals.precision import Precision, PrecisionValue
 from stopwise.goals.rates import RatedDecision
 from stopwise.goals.reward import Reward
 from stopwise.goals.variance import Variance, VarianceValue
-from stopwise.methods.exact.induction import Earnings, Stage
+from stopwise.methods.exact.induction import Earnings, Stage, expected
 from stopwise.methods.exact.posteriors import Array, Function, Layer, Posteriors
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
@@ -73,6 +73,10 @@ def payoffs_in(objective: Decision, model: Model, history: History) -> Function:
     return payoffs
 
 
+def _in_one_context(layer: Layer) -> Layer:
+    return Layer(layer.posteriors, np.zeros_like(layer.context), layer.history.rows(slice(1)))
+
+
 def _point_count(theta: Values) -> int:
     return next(iter(theta.values())).shape[1]
 
@@ -93,14 +97,19 @@ class Valuer:
                 forced = np.array(CONTINUE if number < self._size else STOP)
             elif stage.remaining:  # The final states are other ones.
                 forced = np.array(FREE)
-            by_option[1:] = np.where(allowed & (forced != STOP), self._starting(stage.layer), -np.inf)
+            by_option[1:] = np.where(allowed & (forced != STOP), self._starting(stage), -np.inf)
             by_option[0, allowed.any(0) & (forced == CONTINUE)] = -np.inf
         if not (np.isfinite(by_action).all() and (by_option < np.inf).all()):
             raise NotListable(f"a payoff, reward or cost is not finite somewhere at stage {number}")
         return Earnings(by_option, by_action, self._ratios(stage.final))
 
-    def _starting(self, layer: Layer) -> Array:
-        """The cost and the expected reward of each design, [D, S]."""
+    def _starting(self, stage: Stage) -> Array:
+        """The expected cost and reward of each design, [D, S]. They read the state that pending readings will leave."""
+        if not (stage.remaining and self._model.remembers):
+            return self._earned(stage.layer)
+        return np.stack([expected(stage.remaining, each) for each in self._earned(stage.final)])
+
+    def _earned(self, layer: Layer) -> Array:
         physical, stage = layer.history.physical[:, -1], layer.history.stage
 
         def earned(theta: Values, contexts: Tensor) -> Tensor:
@@ -131,6 +140,7 @@ class Valuer:
         """What each action earns [A, S], and where the goal forces a choice."""
         objective, free = self._objective, np.array(FREE)
         if isinstance(objective, Decision):
+            layer = layer if "payoffs" in self._model.hooks else _in_one_context(layer)
             return self._posteriors.means(payoffs_in(objective, self._model, layer.history), layer), free
         if isinstance(objective, Information):
             return self._posteriors.information(layer)[None], free
@@ -154,8 +164,7 @@ class Valuer:
 
     def _means(self, function: Callable[[Values], Tensor], layer: Layer) -> Tensor:
         """The posterior means [S, K] of values [1, K, M] that ignore the context."""
-        alike = Layer(layer.posteriors, np.zeros_like(layer.context), layer.history.rows(slice(1)))
-        return torch.from_numpy(self._posteriors.means(lambda theta, _: function(theta), alike)).T
+        return torch.from_numpy(self._posteriors.means(lambda theta, _: function(theta), _in_one_context(layer))).T
 
     def _ratios(self, layer: Layer) -> Array:
         if not isinstance(self._objective, RatedDecision):

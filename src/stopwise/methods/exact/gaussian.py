@@ -120,7 +120,7 @@ class Grids:
         self.cells = [each.cells for each in self._grids]
         self._histories: dict[int, History] = {}
         self.stages: list[Stage] = []
-        come, pending = 0, len(root.pending)
+        come, pending = root.unseen, len(root.pending)
         while self._add_stage(come, pending):
             due = decision_problem.timing.readings_by(pending + 1)
             come, pending = come + due, pending + 1 - due

@@ -65,10 +65,6 @@ class Rule(NamedTuple):
     choices: list[Indices]  # by slot
     values: list[Array]  # by slot, the value of each choice in each state, if they were kept
 
-    @property
-    def value(self) -> float:
-        return float(self.values[0].max())
-
 
 class Performance(NamedTuple):
     utility: float
@@ -79,7 +75,7 @@ class Performance(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """A dynamic program. The first stage has a single state."""
+    """A dynamic program. `performance` needs the first stage to have a single state."""
 
     stages: list[Stage]
     earnings: list[Earnings]

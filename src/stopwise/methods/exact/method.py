@@ -14,9 +14,6 @@ from stopwise.methods.exact.tables import arrays_of
 from stopwise.policy.stopping import ByValue, Fixed
 from stopwise.process.lattice import NotListable
 
-# On a grid, an error is held under its limit by the lesser of a probability and a share of the least limit.
-_GRID_MARGIN, _GRID_MARGIN_SHARE = 1e-5, 1e-3
-
 
 class Exact(Untrained):
     """`memory` is the most that its states may take, in gigabytes."""
@@ -44,13 +41,10 @@ class Exact(Untrained):
         decision_problem, program = solution.decision_problem, solution.program
         objective = decision_problem.objective
         if isinstance(objective, RatedDecision):
-            margin = isinstance(solution.states, Grids) * min(
-                _GRID_MARGIN, _GRID_MARGIN_SHARE * float(objective.allowed.min())
-            )
-            held, multipliers = hold_rates(program, objective, margin)
+            held, margins, multipliers = hold_rates(program, objective, isinstance(solution.states, Grids))
             rule = program.solve(held.multipliers[:, None] * objective.errors.numpy(), held.bans)
             achieved = []
-            for rate, error in zip(objective.rates, held.errors.tolist(), strict=True):
+            for rate, error, margin in zip(objective.rates, held.errors.tolist(), margins.tolist(), strict=True):
                 # An error that is on its limit may be a rounding error over it.
                 low, middle, high = (min(max(error + side * margin, 0), rate.allowed_error) for side in (-1, 0, 1))
                 achieved.append(objective.achievement(rate, middle, (low, high), None, 1.0))

@@ -2,6 +2,9 @@
 
 The posterior is a product of independent factors, such as the arms of a bandit. A factor has far fewer posteriors than
 there are states, so they are numbered, and a state holds one number for each factor.
+
+A posterior is smooth, and needs few nodes, but a payoff may jump. So a function is evaluated at many more points, and
+projected onto the polynomials that interpolate the nodes of each panel. This is known as product integration.
 """
 
 import functools
@@ -13,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -20,23 +24,26 @@ from stopwise.beliefs.base import blocks
 from stopwise.model.history import History
 from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.model.outcomes.censoring import MISSING
+from stopwise.model.priors.parameters import Parameter
 from stopwise.model.problem import Values
-from stopwise.process.lattice import NotListable, Signatures, probe_draws, whole_values
+from stopwise.process.lattice import NotListable, Signatures, physical_keys, probe_draws, whole_values
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 Function = Callable[[Values, Tensor], Tensor]  # from parameters [1, M, ...] and some contexts [c] to values [c, K, M]
 
 _PANEL = 8  # Gauss-Legendre nodes in each panel of an axis
-_FEWEST_PANELS, _MOST_PANELS = 3, 512
+_FEWEST_PANELS, _FEWEST_NODES = 3, 96
 _HEAVY_TAILED_RANGE = 14  # in standard coordinates; a prior with a wider range gets panels that widen outwards
-_USUAL_NODES, _MOST_NODES = 2**16, 2**21  # of one factor
-_JOINT_NODES = 2**18  # for a function of several factors
-# A factor's posteriors times its nodes. Up to the first, more nodes than the likelihood needs resolve a payoff's steps.
+# A factor's nodes, and those times its posteriors. Up to the usual numbers they are raised to reach the wanted error.
+_USUAL_NODES, _MOST_NODES = 2**15, 2**21
 _USUAL_WORK, _MOST_WORK = 2e8, 2e10
-_WANTED_ERROR, _LARGEST_ERROR = 1e-6, 1e-3  # in the log evidence, between two rules of quadrature
+_WANTED_ERROR, _LARGEST_ERROR = 1e-9, 3e-4  # in the log evidence, between two rules of quadrature
+# The points at which a function is evaluated: with one continuous axis, with more, and in all of a stage's contexts.
+_POINTS_OF_ONE, _POINTS_OF_SEVERAL, _POINTS_IN_ALL = 2**14, 2**18, 2**21
 _CHECKED_POSTERIORS, _CHECKED_SHARE = 64, 0.75  # The others lie in the prior's far tails.
 _KEPT_WEIGHTS = 2**23  # A factor with at most this many weights keeps them.
+_KEPT_POINTS = 64  # sets of points at which functions are evaluated
 _BLOCK_NUMBERS = 2**21
 _LEAST_LOG_WEIGHT = -600.0  # Smaller weights would be slow denormal numbers.
 _PAIR_PROBES = 128
@@ -48,10 +55,11 @@ class Root(NamedTuple):
 
     history: History  # one episode's experiments whose readings have come
     pending: Tensor  # the designs of those that were started after them, [p, d]
+    unseen: int = 0  # readings that came between the two, of which a Gaussian statistic's grid takes any values
 
     @property
     def stage(self) -> int:
-        return self.history.stage + len(self.pending)
+        return self.history.stage + self.unseen + len(self.pending)
 
     @classmethod
     def at_start(cls, model: Model) -> "Root":
@@ -85,6 +93,13 @@ class Nodes:
     log_start: Tensor  # that plus the log likelihood of the root's history, [M]
 
 
+class _Axis(NamedTuple):
+    """The points along one axis at which a function is evaluated."""
+
+    places: Tensor  # [m, columns]
+    projection: Tensor | None  # from the values within a panel to those at its nodes, unless the points are the nodes
+
+
 class Factor(ABC):
     """Some columns of the coordinates that stay independent of the others, and all their numbered posteriors.
 
@@ -110,7 +125,7 @@ class Factor(ABC):
         """Those of the readings after the root that lead to these posteriors, [U, M]."""
 
     def node_count(self, panels: int) -> int:
-        return self.whole_nodes * math.prod(_PANEL * (panels + place) for place in range(self.continuous_axes))
+        return self.whole_nodes * (_PANEL * panels) ** self.continuous_axes
 
     def nodes(self, panels: int) -> Nodes:
         if panels not in self._nodes:
@@ -118,7 +133,7 @@ class Factor(ABC):
         return self._nodes[panels]
 
     def _rule(self, panels: int, fixed: Mapping[int, float]) -> Nodes:
-        """The product rule, with some columns `fixed`. Axes differ in their panels, so that no nodes lie on a = b."""
+        """The product rule, with some columns `fixed`."""
         if self.signatures.is_complete:
             points = self.signatures.points
             log_prior = self._log_prior(points)
@@ -132,8 +147,7 @@ class Factor(ABC):
                     places = base[:, column] if column in fixed else whole_values(parameter, entry)
                     axes.append((places, torch.ones_like(places)))
                 else:
-                    axes.append(_gauss_legendre(float(parameter.low[entry]), float(parameter.high[entry]), panels))
-                    panels += 1
+                    axes.append(_gauss_legendre(_panel_edges(parameter, entry, panels), _PANEL))
             own, widths = (torch.cartesian_prod(*each).view(-1, len(axes)) for each in zip(*axes, strict=True))
             points = base.repeat(len(own), 1)
             points[:, self.columns] = own
@@ -149,22 +163,34 @@ class Factor(ABC):
 
     def panels_within(self, most_nodes: float) -> int:
         fitting = (most_nodes / self.whole_nodes) ** (1 / max(1, self.continuous_axes)) / _PANEL
-        return min(max(int(fitting), _FEWEST_PANELS), _MOST_PANELS)
+        return max(int(fitting), _FEWEST_PANELS)
 
     @functools.cached_property
     def panels(self) -> int:
         """How many panels resolve its posteriors. It must not be read before they are all numbered."""
-        most_nodes = min(_MOST_NODES, _MOST_WORK / len(self))
-        panels = self.panels_within(min(_USUAL_NODES, _USUAL_WORK / len(self)))
-        if self.node_count(panels) > most_nodes:
-            raise self.too_coarse()
-        while (error := self.error(panels)) > _WANTED_ERROR and self.node_count(_finer(panels)) <= most_nodes:
-            if error < _LARGEST_ERROR and self.node_count(panels) > _USUAL_NODES:
-                break
-            panels = _finer(panels)
-        if error > _LARGEST_ERROR:
-            raise self.too_coarse()
-        return panels
+        panels = self.panels_within(_FEWEST_NODES)
+        most, usual = min(_MOST_NODES, _MOST_WORK / len(self)), min(_USUAL_NODES, _USUAL_WORK / len(self))
+        while self.node_count(panels) <= most:
+            error, finer = self.error(panels), panels + (panels + 1) // 2
+            if error <= _WANTED_ERROR or (error <= _LARGEST_ERROR and self.node_count(finer) > usual):
+                return panels
+            panels = finer
+        raise self.too_coarse()
+
+    def axes(self, panels: int, parts: int, order: int) -> list[_Axis]:
+        """The axes of its nodes, with each panel cut into `parts` of at least `order` points."""
+        if self.signatures.is_complete:
+            return [_Axis(self.signatures.points[:, self.columns], None)]
+        found = []
+        for parameter, entry in self._entries:
+            if parameter.discrete:
+                found.append(_Axis(whole_values(parameter, entry)[:, None], None))
+                continue
+            edges = _panel_edges(parameter, entry, panels)
+            finer = np.interp(np.arange(panels * parts + 1) / parts, np.arange(panels + 1), edges)
+            found.append(_Axis(_gauss_legendre(finer, order)[0][:, None], _projection(parts, order)))
+            order += 1  # Otherwise many points would lie on a boundary such as a = b.
+        return found
 
     def error(self, panels: int) -> float:
         """How much the log evidence of its later posteriors changes under a slightly finer rule."""
@@ -231,10 +257,6 @@ class Factor(ABC):
         return torch.cat(parts).numpy()
 
 
-def _finer(panels: int) -> int:
-    return panels + (panels + 1) // 2
-
-
 def _scaled_weights(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Weights [U, M] whose largest is 1, made in place, and the logarithms [U] of what they were divided by."""
     peaks = log_weights.amax(1, keepdim=True)
@@ -246,15 +268,35 @@ def _log_total(log_weights: Tensor) -> Tensor:
     return weights.sum(1).log() + peaks
 
 
-def _gauss_legendre(low: float, high: float, panels: int) -> tuple[Tensor, Tensor]:
-    """The nodes and weights of the composite rule."""
+def _panel_edges(parameter: Parameter, entry: int, panels: int) -> Array:
+    low, high = float(parameter.low[entry]), float(parameter.high[entry])
     if high - low > _HEAVY_TAILED_RANGE:
-        edges = 2 * np.sinh(np.linspace(math.asinh(low / 2), math.asinh(high / 2), panels + 1))
-    else:
-        edges = np.linspace(low, high, panels + 1)
-    (places, weights), halves = np.polynomial.legendre.leggauss(_PANEL), np.diff(edges)[:, None] / 2
+        return 2 * np.sinh(np.linspace(math.asinh(low / 2), math.asinh(high / 2), panels + 1))
+    return np.linspace(low, high, panels + 1)
+
+
+def _gauss_legendre(edges: Array, order: int) -> tuple[Tensor, Tensor]:
+    """The nodes and weights of the composite rule."""
+    (places, weights), halves = legendre.leggauss(order), np.diff(edges)[:, None] / 2
     nodes = edges[:-1, None] + halves * (1 + places)
     return torch.from_numpy(nodes).flatten(), torch.from_numpy(halves * weights).flatten()
+
+
+def _projection(parts: int, order: int) -> Tensor:
+    """The matrix [parts × order, nodes] that takes a panel's values to those of their least-squares polynomial."""
+    places, weights = (each.numpy() for each in _gauss_legendre(np.linspace(-1, 1, parts + 1), order))
+    at_points, at_nodes = (legendre.legvander(each, _PANEL - 1) for each in (places, legendre.leggauss(_PANEL)[0]))
+    return torch.from_numpy(weights[:, None] * at_points * (np.arange(_PANEL) + 0.5) @ at_nodes.T)
+
+
+def _projected(values: Tensor, axes: list[_Axis]) -> Tensor:
+    """From values [k, m] at the product of the axes' points to those at the product of the nodes."""
+    values = values.view(-1, *(len(axis.places) for axis in axes))
+    for axis in reversed(axes):
+        if axis.projection is not None:
+            values = (values.unflatten(-1, (-1, len(axis.projection))) @ axis.projection).flatten(-2)
+        values = values.movedim(-1, 1)
+    return values.flatten(1)
 
 
 def log_posterior(model: Model, history: History, points: Tensor) -> Tensor:
@@ -338,7 +380,8 @@ class Posteriors:
         self.factors, self.model = factors, factors[0].model
         self.tables = [factors[0]] * len(factors) if is_shared else factors
         self.dependence = Dependence(self.model, [each.columns for each in factors])
-        self._joint: dict[tuple[int, ...], tuple[list[Nodes], Values]] = {}
+        self._rules: dict[tuple[int, ...], list[int]] = {}
+        self._points = functools.lru_cache(_KEPT_POINTS)(self._points_of)
 
     def total(self, by_factor: list[Array], posteriors: Indices) -> Array:
         """The sum [S] over the factors of a number for each of their posteriors."""
@@ -352,8 +395,9 @@ class Posteriors:
         return total
 
     def means(self, function: Function, layer: Layer) -> Array:
-        """The posterior means [K, S] of the function's values in each state's own context."""
-        contexts = torch.arange(len(layer.history))
+        """The posterior means [K, S] of the function's values. Of a state's context, it reads the physical state."""
+        first, kinds = distinct(physical_keys(layer.history.physical[:, -1]))
+        contexts, kind_of_state = torch.from_numpy(first), kinds[layer.context]
         parts = contexts.split(_BLOCK_NUMBERS // self.dependence.size) if len(self.factors) > 1 else [contexts[:1]]
         depends = torch.cat(
             [self.dependence.of(functools.partial(_in_contexts, function, each)) for each in parts]
@@ -361,29 +405,43 @@ class Posteriors:
         depends[:, 0] |= ~depends.any(1)
         found = np.empty((len(depends), len(layer.context)))
         for pattern in depends.unique(dim=0):
-            wanted = (depends == pattern).all(1).nonzero()[:, 0]
-            places = tuple(pattern.nonzero()[:, 0].tolist())
-            rules, theta = self._joint_rule(places)
-            shape = [len(each.points) for each in rules]
-            for rows, values in _by_context(function, theta, wanted, layer, len(depends) * math.prod(shape)):
-                numbers = layer.posteriors[rows][:, places]
-                means = _contracted(values.view(-1, *shape), [self.tables[each] for each in places], rules, numbers)
-                for place, each in zip(wanted.tolist(), means, strict=True):
-                    found[place, rows] = each
+            wanted, places = (depends == pattern).all(1).nonzero()[:, 0], tuple(pattern.nonzero()[:, 0].tolist())
+            tables, panels = [self.tables[place] for place in places], self._panels(places)
+            rules = [table.nodes(count) for table, count in zip(tables, panels, strict=True)]
+            axes, theta = self._points(places, _parts_of_a_panel(tables, rules, len(contexts)))
+            width = len(depends) * math.prod(len(axis.places) for axis in axes)
+            for rows, values in _by_context(function, theta, wanted, contexts, kind_of_state, width):
+                at_nodes = _projected(values, axes).reshape(-1, *(len(each.points) for each in rules))
+                means = _contracted(at_nodes, tables, rules, layer.posteriors[rows][:, places])
+                for place, each, least, most in zip(wanted.tolist(), means, *values.aminmax(dim=1), strict=True):
+                    found[place, rows] = each.clip(float(least), float(most))
         return found
 
-    def _joint_rule(self, places: tuple[int, ...]) -> tuple[list[Nodes], Values]:
-        """A rule for each of these factors, and the parameters at their product."""
-        if places not in self._joint:
+    def _panels(self, places: tuple[int, ...]) -> list[int]:
+        """The panels of each of these factors, for a function of them all."""
+        if places not in self._rules:
             tables = [self.tables[place] for place in places]
-            panels = [each.panels for each in tables] if len(places) == 1 else _shared_panels(tables)
-            rules = [table.nodes(count) for table, count in zip(tables, panels, strict=True)]
-            picks = torch.cartesian_prod(*(torch.arange(len(each.points)) for each in rules)).view(-1, len(rules))
-            points = probe_draws(self.model)[:1].repeat(len(picks), 1)
-            for place, table, rule, pick in zip(places, tables, rules, picks.T, strict=True):
-                points[:, self.factors[place].columns] = rule.points[:, table.columns][pick]
-            self._joint[places] = rules, self.model.values(points[None])
-        return self._joint[places]
+            self._rules[places] = [tables[0].panels] if len(tables) == 1 else _shared_panels(tables)
+        return self._rules[places]
+
+    def _points_of(self, places: tuple[int, ...], parts: int) -> tuple[list[_Axis], Values]:
+        """The axes along which a function of these factors is evaluated, and the parameters at their product."""
+        axes, order = [], _PANEL
+        for place, panels in zip(places, self._panels(places), strict=True):
+            axes += self.tables[place].axes(panels, parts, order)
+            order += self.tables[place].continuous_axes
+        picks = torch.cartesian_prod(*(torch.arange(len(axis.places)) for axis in axes)).view(-1, len(axes))
+        points = probe_draws(self.model)[:1].repeat(len(picks), 1)
+        columns = [column for place in places for column in self.factors[place].columns]
+        points[:, columns] = torch.cat([axis.places[pick] for axis, pick in zip(axes, picks.T, strict=True)], 1)
+        return axes, self.model.values(points[None])
+
+
+def _parts_of_a_panel(factors: list[Factor], rules: list[Nodes], contexts: int) -> int:
+    """Into how many parts to cut each panel, to evaluate a function of these factors in this many contexts."""
+    axes = sum(each.continuous_axes for each in factors)
+    points = min(_POINTS_OF_ONE if axes == 1 else _POINTS_OF_SEVERAL, _POINTS_IN_ALL >> contexts.bit_length() - 1)
+    return max(1, int((points / math.prod(len(each.points) for each in rules)) ** (1 / axes))) if axes else 1
 
 
 def _in_contexts(function: Function, contexts: Tensor, theta: Values) -> Tensor:
@@ -393,8 +451,8 @@ def _in_contexts(function: Function, contexts: Tensor, theta: Values) -> Tensor:
 def _shared_panels(factors: list[Factor]) -> list[int]:
     """The panels of each factor, for a function of them all."""
     axes = max(1, sum(each.continuous_axes for each in factors))
-    fitting = (_JOINT_NODES / math.prod(each.whole_nodes for each in factors)) ** (1 / axes) / _PANEL
-    panels = [max(int(fitting) - 1, _FEWEST_PANELS) + place for place in range(len(factors))]
+    fitting = (_USUAL_NODES / math.prod(each.whole_nodes for each in factors)) ** (1 / axes) / _PANEL
+    panels = [min(each.panels, max(int(fitting), _FEWEST_PANELS)) for each in factors]
     is_large = math.prod(each.node_count(count) for each, count in zip(factors, panels, strict=True)) > _MOST_NODES
     if is_large or any(each.error(count) > _LARGEST_ERROR for each, count in zip(factors, panels, strict=True)):
         raise NotListable(f"a payoff, reward or quantity joins {axes} parameters, too many to sum over on a fine grid")
@@ -402,20 +460,20 @@ def _shared_panels(factors: list[Factor]) -> list[int]:
 
 
 def _by_context(
-    function: Function, theta: Values, wanted: Tensor, layer: Layer, width: int
+    function: Function, theta: Values, wanted: Tensor, contexts: Tensor, place_of_state: Indices, width: int
 ) -> Iterator[tuple[slice | Indices, Tensor]]:
     """The states in groups whose contexts give the same values [k, M], each with those values."""
-    if len(layer.history) == 1:
-        yield slice(None), function(theta, torch.zeros(1, dtype=torch.long))[0, wanted]
+    if len(contexts) == 1:
+        yield slice(None), function(theta, contexts)[0, wanted]
         return
-    order = np.argsort(layer.context, kind="stable")
-    ordered = layer.context[order]
-    for some in blocks(len(layer.history), width, _BLOCK_NUMBERS):
-        values = function(theta, torch.arange(some.start, some.stop))[:, wanted]
+    order = np.argsort(place_of_state, kind="stable")
+    ordered = place_of_state[order]
+    for some in blocks(len(contexts), width, _BLOCK_NUMBERS):
+        values = function(theta, contexts[some])[:, wanted]
         direction = torch.arange(1, values[0].numel() + 1, dtype=torch.float64).sin()
         first, kinds = distinct((values.flatten(1) * direction).sum(1).numpy())
         rows = order[slice(*np.searchsorted(ordered, [some.start, some.stop]))]
-        kind_of_row = kinds[layer.context[rows] - some.start]
+        kind_of_row = kinds[place_of_state[rows] - some.start]
         for kind, example in enumerate(first):
             if len(own := rows[kind_of_row == kind]):
                 yield own, values[example]

@@ -28,7 +28,10 @@ _ROUNDING = 1e-12  # in a probability
 _MOST_ROUNDS = 400  # of column generation
 _TIGHTENINGS = 1e-4 * 3.0 ** np.arange(9)  # shares by which the limits are lowered, until a single rule holds them
 # Branching ends after this much work. An induction counts for its states, and for a fixed amount at each stage.
-_BRANCHING_WORK, _STAGE_WORK = 6e7, 1500
+# A grid's cells are so small that rounding a mixture loses little.
+_BRANCHING_WORK, _BRANCHING_WORK_ON_A_GRID, _STAGE_WORK = 6e7, 3e6, 1500
+# On a grid, an error stays under its limit by the lesser of a probability and a share of the limit.
+_GRID_MARGIN, _GRID_MARGIN_SHARE = 1e-5, 1e-3
 _MOST_LOST = 1e-6  # the probability of the states that are left out, at a truth
 
 
@@ -50,21 +53,29 @@ class _Mixture(NamedTuple):
     excess: Array  # of each error over its limit, as a share of that
 
 
-def hold_rates(program: Program, objective: RatedDecision, margin: float) -> tuple[Candidate, Array]:
-    """The best rule that was found whose errors are `margin` under their limits, and the best mixture's multipliers."""
-    return _Search(program, objective, margin).run()
+class HeldRates(NamedTuple):
+    rule: Candidate
+    margins: Array  # within which its errors are right
+    multipliers: Array  # of the best mixture
+
+
+def hold_rates(program: Program, objective: RatedDecision, is_grid: bool) -> HeldRates:
+    """The best rule that is found to hold the rates. Its states are the cells of a grid, or else exact."""
+    return _Search(program, objective, is_grid).run()
 
 
 class _Search:
-    def __init__(self, program: Program, objective: RatedDecision, margin: float) -> None:
+    def __init__(self, program: Program, objective: RatedDecision, is_grid: bool) -> None:
         self._program, self._objective, self._is_error = program, objective, objective.errors.numpy()
-        self._allowed = np.maximum(objective.allowed.numpy() - margin, objective.allowed.numpy() / 2)
+        self._margins = is_grid * np.minimum(_GRID_MARGIN, _GRID_MARGIN_SHARE * objective.allowed.numpy())
+        self._allowed = objective.allowed.numpy() - self._margins
+        self._most_work = _BRANCHING_WORK_ON_A_GRID if is_grid else _BRANCHING_WORK
         self._best: Candidate | None = None
         self._work = 0.0
         by_option = sum(np.abs(each.by_option[np.isfinite(each.by_option)]).max() for each in program.earnings)
         self._range = float(by_option + max(np.abs(each.by_action).max() for each in program.earnings)) or 1.0
 
-    def run(self) -> tuple[Candidate, Array]:
+    def run(self) -> HeldRates:
         first = self._mixed([self._rule(np.zeros(len(self._allowed)), ())], (), self._allowed)
         if first.excess.max() > _HELD:
             raise self._out_of_reach(first)
@@ -83,7 +94,7 @@ class _Search:
                 f"{self._refusal()}, unless the study draws lots. The closest rule that was found gives "
                 f"{self._in_words(closest.errors)}. Raise the horizon a little, or loosen a rate."
             )
-        return self._best, first.multipliers
+        return HeldRates(self._best, self._margins, first.multipliers)
 
     def _is_settled(self, bound: float) -> bool:
         """Whether rules with this bound cannot do much better than the best so far."""
@@ -126,7 +137,7 @@ class _Search:
 
     def _branch(self, first: _Mixture) -> None:
         """Best-first branch and bound. Each branch bans a choice, or all the others in that state."""
-        order, limit = itertools.count(), self._work + _BRANCHING_WORK
+        order, limit = itertools.count(), self._work + self._most_work
         waiting: list[tuple[float, int, _Mixture, tuple[Ban, ...]]] = [(-first.bound, next(order), first, ())]
         while waiting and self._work < limit and not self._is_settled(-waiting[0][0]):
             _, _, parent, bans = heapq.heappop(waiting)

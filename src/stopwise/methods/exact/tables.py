@@ -74,6 +74,14 @@ class Table(ABC):
     def of(decision_problem: DecisionProblem, root: Root, arrays: Arrays) -> "Table":
         return (_LatticeTable if "readings" in arrays else _GridTable)(decision_problem, root, arrays)
 
+    @property
+    def is_grid(self) -> bool:
+        return isinstance(self, _GridTable)
+
+    @property
+    def size_in_bytes(self) -> int:
+        return sum(each.nbytes for each in self.arrays.values())
+
     def _at(self, name: str, stage: int) -> NDArray[Any]:
         return self.arrays[f"{name}_{stage - self.root.stage}"]
 
@@ -84,6 +92,7 @@ class Table(ABC):
         position = Position(
             self.root.stage, self.root.history.stage, zeros, zeros + INSIDE, zeros > 0, self._arms(zeros)
         )
+        position = self._received(position, designs, readings, self.root.unseen, "arrival")
         yield position
         for stage in range(self.root.stage, history.stage):
             if f"gain_{stage + 1 - self.root.stage}" not in self.arrays:  # No state allows another experiment.
