@@ -27,7 +27,14 @@ def example(name, *arguments, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "pages",
-    [["tutorial", "choosing-a-cost"], ["problems"], ["choosing-a-goal"], ["slow-solvers"], ["configuration", "sweeps"]],
+    [
+        ["tutorial", "choosing-a-cost"],
+        ["problems"],
+        ["choosing-a-goal"],
+        ["slow-solvers"],
+        ["configuration", "sweeps"],
+        ["protocol"],
+    ],
     ids=lambda pages: pages[0],
 )
 def test_pages(pages, work, cli, monkeypatch):
