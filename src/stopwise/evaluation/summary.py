@@ -32,12 +32,19 @@ class Columns(NamedTuple):
 
 def summary(result: Result, title: str, more: Sequence[tuple[str, str]] = ()) -> str:
     """The result as a table under `title`, followed by the rows in `more`, the notes and the warnings."""
+    return "\n".join([title, table([*summary_rows(result), *more]), *summary_notes(result)])
+
+
+def summary_rows(result: Result) -> _Rows:
     rows = _outcomes(result) + _findings(result) + _comparisons(result) + _checks(result)
     if "train_seconds" in result:
         early = "; ended early, since looking ahead bought nothing" if result.get("ended_early") else ""
         rows.append(("training", f"{result['train_seconds']:.1f} s, {result['episodes_simulated']:,} episodes{early}"))
-    notes = [f"Note: {note}" for note in _notes(result)] + [f"Warning: {warning}" for warning in result["warnings"]]
-    return "\n".join([title, table([*rows, *more]), *notes])
+    return rows
+
+
+def summary_notes(result: Result) -> list[str]:
+    return [f"Note: {note}" for note in _notes(result)] + [f"Warning: {warning}" for warning in result["warnings"]]
 
 
 def characteristics_summary(results: Sequence[Result], title: str) -> str:
