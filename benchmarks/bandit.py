@@ -47,10 +47,10 @@ def losses(tables, arms, wins, stops):
     return total
 
 
-def played(policy, count, truth=None):
+def played(policy, count):
     """Held-out episodes, and the stages at which they stop."""
     controller = controller_of(policy)
-    episodes = simulate(controller.decision_problem, controller.propose, count, "bandit", controller.seed, fixed=truth)
+    episodes = simulate(controller.decision_problem, controller.propose, count, "shortfall", controller.seed)
     return episodes, stopping_stage(stops_in(episodes, controller.stopping))
 
 
