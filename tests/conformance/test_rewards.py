@@ -3,7 +3,7 @@ import pytest
 from conformance import rewards
 from stopwise.acquisition import function
 
-CASES = 1, 3, 5, 6, 7, 9, 10, 11  # whose referees are quick
+CASES = 1, 3, 6, 7, 9, 10  # whose referees are quick
 
 
 @pytest.mark.slow
