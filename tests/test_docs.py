@@ -34,6 +34,8 @@ def example(name, *arguments, monkeypatch):
         ["slow-solvers"],
         ["configuration", "sweeps"],
         ["protocol"],
+        ["batches"],
+        ["safety"],
     ],
     ids=lambda pages: pages[0],
 )

@@ -262,6 +262,16 @@ class Generated:
             case.twin = replace(study, source=source, rows=[{"u": sum(row["u"] for row in study.rows)}])
 
 
+def with_one_outcome(seed, index, is_wanted):
+    """Resolved cases for a feature to build on, each with its random numbers and how it was drawn."""
+    for attempt in range(100):
+        rng = np.random.default_rng([seed, index, attempt])
+        drawn = Generated(rng)
+        is_plain = not drawn.traits["invariance"] and len(drawn.model.outcomes) == 1
+        if is_plain and is_wanted(drawn.traits) and not (case := drawn.case()).unresolved:
+            yield rng, drawn, case
+
+
 def priced(rng, study, survey, floor):
     """The study with a cost that makes the best experiment clearly pay, or clearly not."""
     has_designs = bool(survey[0][0])

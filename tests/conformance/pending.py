@@ -47,13 +47,7 @@ def with_pending(judge, pending):
 
 def draw(seed, index):
     """A case whose survey and gain are net of its pending designs, those designs, and their own gain."""
-    for attempt in range(100):
-        rng = np.random.default_rng([seed, index, attempt])
-        drawn = cases.Generated(rng)
-        if drawn.traits["goal"] == "precision" or drawn.traits["invariance"] or len(drawn.model.outcomes) > 1:
-            continue
-        if (case := drawn.case()).unresolved:
-            continue
+    for rng, drawn, case in cases.with_one_outcome(seed, index, lambda traits: traits["goal"] != "precision"):
         count = 1 if len(drawn.model.priors) > 1 else rng.integers(1, MOST_OUTCOMES)
         best = max(case.survey, key=lambda each: each[1])[0]
         pending = [best, case.survey[rng.integers(len(case.survey))][0]][:count]

@@ -64,12 +64,8 @@ class Hazard:
 
 def draw(seed, index):
     """A case, its hazard, a coarse belief or None, and whether a row is pending."""
-    for attempt in range(100):
-        rng = np.random.default_rng([seed, index, attempt])
-        drawn = cases.Generated(rng)
-        if drawn.traits["designs"] == "none" or drawn.traits["invariance"] or len(drawn.model.outcomes) > 1:
-            continue
-        if (case := drawn.case()).unresolved or case.stop:
+    for rng, drawn, case in cases.with_one_outcome(seed, index, lambda traits: traits["designs"] != "none"):
+        if case.stop:
             continue
         with contextlib.suppress(referee.Unresolved):
             hazard = Hazard(rng, drawn.model, case.judge, len(case.study.rows))
