@@ -10,6 +10,8 @@ from support import ROOT, setting_of, state_after
 from stopwise.acquisition.function import AcquisitionFunction
 from stopwise.acquisition.presets import CRITIC_ACCURACY, REFINEMENTS
 from stopwise.goals.decision import Decision
+from stopwise.model.costs import Constant
+from stopwise.model.model import Model
 from stopwise.problems.lot_inspection import LotInspection
 
 REFEREE = runpy.run_path(str(ROOT / "benchmarks" / "final_rules.py"))
@@ -69,3 +71,8 @@ def test_each_zones_gain_near_the_buyers_threshold(lot):
     for accuracy in CRITIC_ACCURACY, REFINEMENTS[0]:
         found = AcquisitionFunction(state, state.rows, accuracy)(lot.model.designs.every(lot.model.dtype)[None])
         assert lot.objective.unit * found.gain[0].numpy() == pytest.approx(exact, abs=0.005)
+
+
+def test_the_survey_finds_an_acceptance_that_random_campaigns_seldom_reach():
+    objective = Decision().objective(Model(LotInspection()), Constant(0.0), horizon=12)
+    assert objective.rule.varies and (objective.origin, objective.unit) == pytest.approx((-0.6, 0.6), abs=0.01)

@@ -24,6 +24,7 @@ from stopwise.model.problem import Values
 
 # The survey of the states that random campaigns reach.
 _EPISODES, _FEWEST_EPISODES = 256, 16
+_MOST_DRIVEN = 4  # Some campaigns seek the extremes of this many of the variables that the payoffs read.
 _MOST_STAGES = 512  # Later stages are tried with the physical variables of this one.
 _DRAWS, _FEW_DRAWS = 512, 16  # from the prior, at which the payoffs in those states are compared, and told apart
 _MOST_PAYOFFS = 2**22
@@ -54,10 +55,14 @@ class FinalRule:
 
     def __init__(self, hook: Derived, horizon: int) -> None:
         self.hook, self.model = hook, hook.model
-        self._physical = _surveyed_states(self.model, min(horizon, _MOST_STAGES))
+        self.variables = self._read()
+        self._physical = _surveyed_states(self.model, min(horizon, _MOST_STAGES), self.variables)
         self._stages, self._draws = tried_stages(horizon + 1), prior_draws(self.model)[:, :_DRAWS]
         self.anchors, self.varies = self._chosen_anchors()
-        self.variables = [place for place, name in enumerate(self.model.state_names) if name in hook.read]
+        self.variables = self._read()  # Later stages may have read more.
+
+    def _read(self) -> list[int]:
+        return [place for place, name in enumerate(self.model.state_names) if name in self.hook.read]
 
     def _surveyed(self, stage: int) -> Tensor:
         return self._physical[:, min(stage, _MOST_STAGES)]
@@ -173,20 +178,37 @@ def _first_largest(values: Tensor) -> int:
     return int((values >= (1 - _ROUNDING) * values.max()).nonzero()[0])
 
 
-def _surveyed_states(model: Model, stages: int) -> Tensor:
-    """The physical variables [E, stages + 1, s] of random campaigns, half of which keep to their first design."""
+def _surveyed_states(model: Model, stages: int, variables: list[int]) -> Tensor:
+    """The physical variables [E, stages + 1, s] of random campaigns, half of which keep to their first design.
+
+    A pass may be rare, so some campaigns are driven to the extremes of these variables by multilevel splitting.
+    """
     history = model.start(_EPISODES)
     if not model.state_names:
         return history.physical.expand(-1, stages + 1, -1)
-    keeps_design = torch.arange(_EPISODES)[:, None] % 2 == 0
+    keeps_design, states = torch.arange(_EPISODES)[:, None] % 2 == 0, [history.physical[:, 0]]
     with seeded("final rule"):
-        theta = model.values(model.truths(_EPISODES))
+        truths = model.truths(_EPISODES)
         for stage in range(stages):
             history, designs = random_designs(model, history)
             if stage:
                 designs = model.constraints(history).enforce(history.designs[:, -1].where(keeps_design, designs))
-            history = model.extend(history, designs, model.observe(theta, designs, history.physical[:, -1], stage))
-    return history.physical
+            readings = model.observe(model.values(truths), designs, history.physical[:, -1], stage)
+            history = model.extend(history, designs, readings)
+            states.append(history.physical[:, -1])
+            rows = _split(states[-1], variables[:_MOST_DRIVEN])
+            history, truths = history.rows(rows), truths[rows]
+    return torch.stack(states, 1)
+
+
+def _split(physical: Tensor, variables: list[int]) -> Tensor:
+    """The episodes that go on. Each variable and direction has a group, in which the leading half is doubled."""
+    rows = torch.arange(len(physical))
+    ends = [sign * physical[:, variable] for variable in variables for sign in (1, -1)]
+    for group, values in zip(rows[len(rows) // 2 :].chunk(len(ends) or 1), ends, strict=False):
+        ranked = group[values[group].argsort(descending=True, stable=True)]
+        group.copy_(ranked[torch.arange(len(group)) // 2])
+    return rows
 
 
 def payoffs_along(model: Model, theta: Values, history: History) -> list[Tensor]:
