@@ -70,6 +70,7 @@ class Decision(Goal):
     """
 
     name = "decision"
+    stop_reason = "further experiments are expected to cost more than they add to the decision's payoff"
     typical_gain_share = 0.1
     has_plateaus = needs_policy_belief = True
 
@@ -331,7 +332,7 @@ class DecisionValue(TerminalValue):
         }
 
     def reason(self) -> str:
-        return "further experiments are expected to cost more than they add to the decision's payoff"
+        return self.objective.stop_reason
 
 
 class RuleValue(DecisionValue):
@@ -374,9 +375,6 @@ class RuleValue(DecisionValue):
     def advice(self) -> dict[str, Any]:
         """A single action cannot be the wrong choice, and a chance of 0 would be misread as that of the verdict."""
         return super().advice() | ({"chance_wrong": None} if len(self.objective.actions) == 1 else {})
-
-    def reason(self) -> str:
-        return "further experiments are not expected to raise the payoff by more than they cost"
 
 
 def _of_leader(start: Tensor, moves: Tensor) -> Tensor:
