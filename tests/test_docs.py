@@ -35,6 +35,7 @@ def example(name, *arguments, monkeypatch):
         ["configuration", "sweeps"],
         ["protocol"],
         ["batches"],
+        ["rewards"],
         ["safety"],
     ],
     ids=lambda pages: pages[0],
