@@ -58,7 +58,7 @@ class ExactTable(Designer):
         self._keys = HistoryKeys(decision_problem.model)
         if isinstance(objective := decision_problem.objective, Decision):
             # Every final action is read from the objective, which is this policy's own.
-            self._goals_value, objective.stopping_value = objective.stopping_value, self._stopping_value  # type: ignore[method-assign]
+            objective.stopping_value = self._stopping_value  # type: ignore[method-assign]
 
     def holding(self, arrays: Arrays) -> "ExactTable":
         self.load_state_dict({name: torch.from_numpy(array) for name, array in arrays.items()})
@@ -73,7 +73,8 @@ class ExactTable(Designer):
 
     def _stopping_value(self, posteriors: BeliefState, history: History) -> TerminalValue:
         """The goal's value with the table's final action. Outside the table, the goal's own choice is the best."""
-        terminal = self._goals_value(posteriors, history)
+        objective = self.decision_problem.objective
+        terminal = type(objective).stopping_value(objective, posteriors, history)
         assert isinstance(terminal, DecisionValue)
         final = self.table.final_position(self.table.position(history), history)
         if not (inside := final.left_at == INSIDE).any():
