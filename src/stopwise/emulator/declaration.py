@@ -15,10 +15,8 @@ from stopwise.emulator.cache import Stored, solver_identity
 from stopwise.emulator.fitted import FittedEmulator
 from stopwise.emulator.inputs import Inputs, Sampling, described_constants
 from stopwise.emulator.validation import fitted_emulators, with_emulators
-from stopwise.model.caller import read_parameters
-from stopwise.model.declarations import check_declarations
+from stopwise.model.caller import read_parameters, read_priors
 from stopwise.model.model import Model
-from stopwise.model.priors.priors import Priors
 from stopwise.model.problem import Problem
 from stopwise.model.spaces import Choice, Interval
 
@@ -109,7 +107,7 @@ def built_model(problem: Problem, progress: bool = True) -> Model:
 
     from stopwise.emulator.building import Build  # it imports SciPy, which is slow
 
-    priors = _priors(problem)
+    priors = read_priors(problem)
     sampling = Sampling(priors, read_parameters(problem, priors))
     builds = [
         Build(name, f"{type(problem).__name__}.{name}", each, sampling, _inputs(problem, each), progress)
@@ -138,7 +136,7 @@ def loaded_model(problem: Problem, records: Mapping[str, Any], tensors: dict[str
         )
     if not records:
         return Model(problem)
-    priors = _priors(problem)
+    priors = read_priors(problem)
     space, fitted = read_parameters(problem, priors), {}
     for name, record in records.items():
         inputs = built[name].inputs if name in built else _inputs(problem, declared[name])
@@ -164,11 +162,6 @@ def _declared_emulators(problem: Problem) -> dict[str, Emulator]:
 
 def _inputs(problem: Problem, emulator: Emulator) -> Inputs:
     return Inputs(problem.designs if emulator.inputs is None else emulator.inputs, emulator.points)
-
-
-def _priors(problem: Problem) -> Priors:
-    check_declarations(problem)
-    return Priors(f"{type(problem).__name__}.prior", problem.prior)
 
 
 def _bound(problem: Problem, declared: Mapping[str, Emulator], fitted: Mapping[str, FittedEmulator]) -> Model:

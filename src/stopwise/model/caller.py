@@ -17,6 +17,7 @@ from stopwise.model.constraints import DesignConstraints
 from stopwise.model.declarations import TRIAL_DRAWS, check_declarations, defines, locate, optional_hooks
 from stopwise.model.history import Earlier, History
 from stopwise.model.outcomes.densities import sample, unvalidated
+from stopwise.model.priors.fits import prior_entries
 from stopwise.model.priors.parameters import ParameterSpace
 from stopwise.model.priors.priors import Priors, is_distribution
 from stopwise.model.problem import PhysicalState, Problem, Values
@@ -41,9 +42,8 @@ class Caller:
     """
 
     def __init__(self, problem: Problem) -> None:
-        check_declarations(problem)
         self.problem = problem
-        self.priors, self.conditions = Priors(f"{type(problem).__name__}.prior", problem.prior), _Conditions(problem)
+        self.priors, self.conditions = read_priors(problem), _Conditions(problem)
         self.parameters = read_parameters(problem, self.priors, stretch=self.priors.corrects_bounds)
         self.designs = DesignSpace(problem.designs)
         self.state_names = list(problem.initial_state)
@@ -77,7 +77,7 @@ class Caller:
                 advice = f"That name is unknown: outcome has {list(self.outcome_shapes)} and {in_state}."
             elif isinstance(error, KeyError):
                 advice = (
-                    f"That name is unknown: theta has {list(self.problem.prior)}, design has {self.designs.names} "
+                    f"That name is unknown: theta has {self.priors.names}, design has {self.designs.names} "
                     f"and {in_state}."
                 )
             elif isinstance(error, StopwiseError) or not isinstance(error, RuntimeError | ValueError | TypeError):
@@ -242,6 +242,13 @@ def _declared(problem: Problem) -> Mapping[str, Any]:
 
 def _is_array(given: object) -> bool:
     return bool(getattr(given, "ndim", 0))
+
+
+def read_priors(problem: Problem) -> Priors:
+    """The problem's priors, once its declarations are checked."""
+    prior = prior_entries(problem) if isinstance(problem, Problem) else None
+    check_declarations(problem, prior)
+    return Priors(f"{type(problem).__name__}.prior", prior)
 
 
 def read_parameters(problem: Problem, priors: Priors, stretch: bool = False) -> ParameterSpace:

@@ -81,18 +81,18 @@ def _is_named_like_likelihood(problem: Problem, function: Any) -> bool:
     return all(name in ("", *known) for name, *known in names)
 
 
-def check_declarations(problem: Problem) -> None:
-    """Raise an error if one of the problem's attributes has the wrong form."""
+def check_declarations(problem: Problem, prior: Any) -> None:
+    """Raise an error if one of the problem's attributes has the wrong form. `prior` is from `prior_entries`."""
     if not isinstance(problem, Problem):
         hint = f"; write {problem.__name__}() to make one" if isinstance(problem, type) else ""
         raise StopwiseError(f"The problem must be an instance of a stopwise.Problem subclass, not {problem!r}{hint}.")
-    _check_table(problem, "prior", object, "{'rate': LogNormal(0.0, 1.0)}")
-    _check_table(problem, "designs", Interval | Choice, "{'time': stopwise.Interval(0.0, 10.0)}")
+    _check_table(problem, "prior", prior, object, "{'rate': LogNormal(0.0, 1.0)}")
+    _check_table(problem, "designs", problem.designs, Interval | Choice, "{'time': stopwise.Interval(0.0, 10.0)}")
     interest = problem.interest
     listed = isinstance(interest, Collection) and not isinstance(interest, str) and len(interest) > 0
-    if interest is not None and not (listed and all(name in list(problem.prior) for name in interest)):
+    if interest is not None and not (listed and all(name in list(prior) for name in interest)):
         raise StopwiseError(
-            f"{locate(problem)}: interest={interest!r} must be a list of names from the prior, {list(problem.prior)}."
+            f"{locate(problem)}: interest={interest!r} must be a list of names from the prior, {list(prior)}."
         )
     if problem.max_horizon is not None:
         require_count(f"{type(problem).__name__}.max_horizon", problem.max_horizon, 1)
@@ -108,8 +108,7 @@ def check_declarations(problem: Problem) -> None:
             raise StopwiseError(f"{key}={value} is too large to hold exactly: split it over several variables.")
 
 
-def _check_table(problem: Problem, attribute: str, kind: Any, example: str) -> None:
-    table = getattr(problem, attribute, None)
+def _check_table(problem: Problem, attribute: str, table: Any, kind: Any, example: str) -> None:
     if not isinstance(table, Mapping) or (not table and attribute == "prior"):
         raise StopwiseError(f"{locate(problem)} needs `{attribute}`, a dict such as {example}; it has {table!r}.")
     for name, entry in table.items():

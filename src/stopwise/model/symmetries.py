@@ -37,7 +37,7 @@ def images(model: Model, coordinates: Tensor) -> list[Tensor]:
     changes = model.call(model.problem, "symmetries", model.priors.seen(theta, coordinates.dtype))
     try:
         if not isinstance(changes, list | tuple) or not all(
-            isinstance(each, Mapping) and set(each) <= set(model.problem.prior) for each in changes
+            isinstance(each, Mapping) and set(each) <= set(model.priors.names) for each in changes
         ):
             raise TypeError
         return [

@@ -28,6 +28,7 @@ from torch.distributions.transforms import Transform
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, listed
 from stopwise.model.outcomes.densities import innermost
+from stopwise.model.priors.fits import FEWEST_SAMPLES, SAMPLES_PER_COLUMN, flattened
 from stopwise.model.priors.parameters import ParameterSpace
 from stopwise.model.priors.samples import Smoothed
 from stopwise.model.problem import Values
@@ -37,7 +38,6 @@ _CORRECTS_BOUNDS = ContextVar("boundary correction", default=True)
 
 _TINY = 1e-12  # quantile levels are kept this far from 0 and 1
 
-_FEWEST_SAMPLES = 30
 _MOST_LEVELS = 50  # samples with at most this many distinct whole numbers are taken as discrete
 
 
@@ -45,12 +45,14 @@ class Priors:
     """The distributions of a dict such as a problem's `prior` or `conditions`. Messages call it `key`.
 
     Attributes:
+        names: those of all the entries.
         distributions: the marginal distribution of each entry that is not fixed.
         joints: the joint distributions of entries that were given as samples of one length.
         corrects_bounds: whether `boundary_correction` was enabled when the priors were read.
     """
 
     def __init__(self, key: str, table: Mapping[str, Any]) -> None:
+        self.names = list(table)
         self.corrects_bounds = _CORRECTS_BOUNDS.get()
         self.choices = {name: each for name, each in table.items() if isinstance(each, Choice)}
         self.fixed: dict[str, Tensor] = {}
@@ -59,7 +61,7 @@ class Priors:
         for name, given in table.items():
             if is_distribution(given):
                 found[name] = _distribution(f"{key}[{name!r}]", given)
-            elif (numbers := _numbers(f"{key}[{name!r}]", given)).dim():
+            elif (numbers := _numbers(f"{key}[{name!r}]", flattened(given))).dim():
                 samples[name] = numbers
             else:
                 self.fixed[name] = numbers
@@ -136,7 +138,7 @@ def _numbers(key: str, given: Any) -> Tensor:
     """One number, or samples [n] or [n, d]."""
     refusal = StopwiseError(
         f"{key} is {reprlib.repr(given)}: give a distribution such as "
-        f"LogNormal(0.0, 1.0), a stopwise.Choice, one number, or {_FEWEST_SAMPLES} or more finite samples that "
+        f"LogNormal(0.0, 1.0), a stopwise.Choice, one number, or {FEWEST_SAMPLES} or more finite samples that "
         "differ, of shape [n] or [n, d]."
     )
     try:
@@ -147,9 +149,9 @@ def _numbers(key: str, given: Any) -> Tensor:
         raise refusal from error
     if not numbers.isfinite().all():
         raise refusal
-    if numbers.dim() and not (len(numbers) >= _FEWEST_SAMPLES and numbers.dim() <= 2 and (numbers.std(0) > 0).all()):
+    if numbers.dim() and not (len(numbers) >= FEWEST_SAMPLES and numbers.dim() <= 2 and (numbers.std(0) > 0).all()):
         raise refusal
-    if numbers.dim() == 2 and numbers.shape[1] > len(numbers) // 10:
+    if numbers.dim() == 2 and numbers.shape[1] > len(numbers) // SAMPLES_PER_COLUMN:
         raise StopwiseError(f"{key} has shape {list(numbers.shape)}: give a row for each sample, ten for each column.")
     return numbers
 
