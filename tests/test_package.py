@@ -17,6 +17,8 @@ LAYERS = """
     _utils measurements model emulator problems beliefs goals process acquisition diagnostics policy methods evaluation
     plots export experiments campaign api cli __init__,__main__
 """.split()  # noqa: SIM905
+# A posterior and a result draw themselves. Their `plot` methods import from `plots/` when they are called.
+SELF_DRAWING = "stopwise.beliefs.summary", "stopwise.evaluation.results"
 
 
 def test_the_public_names():
@@ -55,7 +57,14 @@ def test_imports_point_to_lower_layers_and_libraries_stay_in_theirs(nodes):
         for top, *rest in (name.split(".") for name, _ in imported(own)):
             assert layer in homes.get(top, layer).split(), module
             if top == "stopwise" and rest and "_compat" not in (layer, rest[0]):
-                assert height[rest[0]] <= height[layer], module
+                assert height[rest[0]] <= height[layer] or (module in SELF_DRAWING and rest[0] == "plots"), module
+
+
+@pytest.mark.slow
+def test_importing_stopwise_loads_no_library_for_figures_or_notebooks():
+    code = "import sys, stopwise, stopwise.evaluation.results; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
+    assert "stopwise" in loaded and not {"matplotlib", "pandas", "arviz", "xarray", "IPython"} & set(loaded)
 
 
 def test_no_modules_import_each_other(nodes):

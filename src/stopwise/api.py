@@ -144,7 +144,7 @@ def evaluate(
         seed: the seed of the episodes. Policies that are evaluated with the same seed meet the same episodes.
         truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior. The result then
             has the operating characteristics. A list of truths gives a list of results, which prints as a table and
-            has a `plot()`.
+            has `plot()` and `to_frame()`.
         contrastive: the number of prior samples for the sPCE and sNMC bounds on the information, or 0 for none.
             By default it is the problem's `default_contrastive`, where the bounds apply.
         progress: whether to show progress on stderr.
@@ -152,6 +152,7 @@ def evaluate(
     Returns:
         The result, as `stopwise evaluate --json` prints it and docs/formats.md describes it. An estimate such as
         "utility" has its standard error under "utility_se". Its "warnings" are raised as Python warnings too.
+        It is a dict that also has a `plot()`.
 
     Example:
         >>> import stopwise
@@ -162,16 +163,17 @@ def evaluate(
         (1.7, 1.0)
     """
     from stopwise.evaluation import held_out
+    from stopwise.evaluation.drawn import drawn_from
     from stopwise.evaluation.held_out import EvaluationSettings
+    from stopwise.evaluation.results import Result, Results
 
     policy = policy if isinstance(policy, Policy) else load_policy(policy)
     settings = EvaluationSettings(episodes, seed, contrastive)
     if isinstance(truth, Sequence) and not isinstance(truth, str):
-        from stopwise.plots.characteristics import Results
-
-        found: Any = Results(held_out.evaluate_truths(policy, settings, truth, progress=progress))
+        found: Any = Results(map(Result, held_out.evaluate_truths(policy, settings, truth, progress=progress)))
     else:
-        found = held_out.evaluate(policy, settings, truth, progress=progress).result
+        evaluation = held_out.evaluate(policy, settings, truth, progress=progress)
+        found = Result(evaluation.result, drawn=drawn_from(evaluation))
     results = found if isinstance(found, list) else [found]
     for note in dict.fromkeys(note for result in results for note in result["warnings"]):
         warnings.warn(note, StopwiseWarning, stacklevel=3)

@@ -9,6 +9,8 @@ from typing import TypeVar
 
 from tqdm import tqdm
 
+from stopwise._utils.notebooks import NotebookBar, ipython_shell
+
 _SLOW = 1.0  # seconds after which `if_slow` shows its bar
 _TIME_UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 
@@ -18,7 +20,8 @@ _Item = TypeVar("_Item")
 def progress_bar(label: str, total: float, shown: bool, done: int = 0, leave: bool = True) -> tqdm:
     layout = "{desc:<10} {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}{postfix}"
     options = {"disable": not shown, "bar_format": layout, "mininterval": 0.5, "leave": leave}
-    return tqdm(desc=label, total=total, initial=done, **options)
+    kind = NotebookBar if hasattr(ipython_shell(), "kernel") else tqdm
+    return kind(desc=label, total=total, initial=done, **options)
 
 
 def if_slow(label: str, items: Sequence[_Item], shown: bool = True) -> Generator[_Item, None, None]:

@@ -1,24 +1,30 @@
 """The posterior as a user reads it: by name, in the parameters' own units."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseError, listed, require_count
+from stopwise._utils.errors import StopwiseError, listed, require_count, require_option
+from stopwise._utils.notebooks import html_output, html_table, optional_library
 from stopwise._utils.randomness import generator
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import BeliefState
 from stopwise.beliefs.gaussian import is_gaussian
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
-from stopwise.model.model import add_log_likelihoods
+from stopwise.model.model import Model, add_log_likelihoods
 from stopwise.model.outcomes.densities import log_prob
 from stopwise.model.priors.parameters import Parameter
 from stopwise.model.symmetries import period_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768  # for modes and samples, and for covariances and densities
 _LEAST_RESULTANT = 1e-6  # an angle with a shorter mean resultant length has no mean direction
@@ -183,6 +189,40 @@ class PosteriorSummary:
             for name, draws in self._draws(pool).items()
         }
 
+    def plot(self, *names: str) -> "Figure":
+        """A corner plot of the first six numbers among the parameters and quantities, or among those named."""
+        from stopwise.plots.posterior import marginals_of, plot_posterior
+
+        if self._batch:
+            raise StopwiseError(
+                f"plot() draws one posterior, and this is a batch {list(self._batch)}: give one history."
+            )
+        for name in names:
+            require_option("name", name, self.mean)
+        return plot_posterior(marginals_of(drawn_columns(self, names)), self._title())
+
+    def to_arviz(self, draws: int = 4000, seed: int = 0) -> Any:
+        """Draws as ArviZ holds them, in one chain: an `InferenceData`, or from ArviZ 1.0 on a `DataTree`."""
+        arviz = optional_library("arviz", "to_arviz()")
+        sample = self._unwrapped_sample(require_count("draws", draws, 1), seed)
+        chain = {name: each[None].numpy() for name, each in sample.items()}
+        return arviz.from_dict(chain if arviz.__version__.startswith("0.") else {"posterior": chain})
+
+    def _unwrapped_sample(self, count: int, seed: int = 0) -> dict[str, Tensor]:
+        sample = self.sample(count, seed)
+        return sample | {name: unwrapped(sample[name], self.mean[name], each) for name, each in self.periods.items()}
+
+    def _title(self) -> str:
+        stage = self._history.stage
+        return f"Posterior after {stage} experiment{'s' * (stage != 1)}"
+
+    def _repr_html_(self) -> str | None:
+        if self._batch:
+            return None
+        notes = [f"Information gained: {self.information:.3f} nats."]
+        notes += ["Warning: the inference failed, so these figures are unreliable."] * bool(self.collapsed)
+        return html_output(marginals_table(self, self._title()), notes=notes)
+
     def __repr__(self) -> str:
         if self._batch:
             return f"<stopwise posteriors, batch {list(self._batch)}>"
@@ -195,6 +235,43 @@ class PosteriorSummary:
         if name in self.separate_modes:
             return "separate modes at " + modes_in_words(self.separate_modes[name])
         return f"{self.mean[name]:.4g} ± {self.sd[name]:.2g}"
+
+
+def model_of(posterior: PosteriorSummary) -> Model:
+    return posterior._posteriors.model
+
+
+def drawn_columns(
+    posterior: PosteriorSummary, names: Sequence[str] = ()
+) -> dict[str, tuple[np.ndarray, Sequence[str] | None]]:
+    """For a figure: the draws of each number by its label, with the names of its values if it is a named choice."""
+    sample, choices = posterior._unwrapped_sample(_QUANTILE_DRAWS), model_of(posterior).priors.choices
+    return {
+        name + f"[{index}]" * (sample[name].dim() > 1): (column, choices[name].names if name in choices else None)
+        for name in names or sample
+        for index, column in enumerate(sample[name].reshape(_QUANTILE_DRAWS, -1).T.double().numpy())
+    }
+
+
+def marginal_rows(posterior: PosteriorSummary) -> list[list[str]]:
+    """For each number, its label and then its mean, sd and 90% interval, or one phrase where those would mislead."""
+    rows = []
+    for name, ends in posterior.interval(0.9).items():
+        columns = [each.flatten().tolist() for each in (posterior.mean[name], posterior.sd[name], *ends)]
+        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
+            label = f"{name}[{index}]" if posterior.mean[name].dim() else name
+            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
+            cells = [f"{mean:.{digits}g}", f"{sd:.3g}", f"{low:.{digits}g} to {high:.{digits}g}"]
+            if chances := posterior.probabilities.get(name):
+                cells = [likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})]
+            elif modes := posterior.separate_modes.get(label):
+                cells = [f"separate modes at {modes_in_words(modes)}"]
+            rows.append([label, *cells[:-1], cells[-1] + " (an angle)" * (name in posterior.periods)])
+    return rows
+
+
+def marginals_table(posterior: PosteriorSummary, caption: str) -> str:
+    return html_table(caption, marginal_rows(posterior), ["", "mean", "sd", "90% interval"])
 
 
 def _information(posteriors: BeliefState) -> Tensor:

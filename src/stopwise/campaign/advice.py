@@ -8,7 +8,8 @@ import numpy as np
 
 from stopwise._utils.errors import listed
 from stopwise._utils.mixins import Deferred
-from stopwise.beliefs.summary import PosteriorSummary, likeliest, modes_in_words
+from stopwise._utils.notebooks import html_heading, html_output, html_table
+from stopwise.beliefs.summary import PosteriorSummary, marginal_rows, marginals_table, model_of
 from stopwise.model.constraints import DesignConstraints
 from stopwise.model.spaces import Choice, DesignSpace, Interval
 from stopwise.process.state import DecisionProblem, Timing
@@ -81,6 +82,24 @@ class Advice(Deferred):
         modes = {name: [mode._asdict() for mode in each] for name, each in self.posterior.separate_modes.items()}
         return {"format_version": 1} | self.__getstate__() | {"posterior": posterior, "separate_modes": modes}
 
+    def _repr_html_(self) -> str:
+        space = model_of(self.posterior).designs
+        plate = html_table("", rows) if (rows := plate_rows(self, space)) else ""
+        return html_output(
+            html_heading(decision_line(self, space)),
+            plate,
+            html_table("", status_rows(self)),
+            marginals_table(self.posterior, posterior_title(self, model_of(self.posterior).first_stage)),
+            notes=[f"Warning: {warning}" for warning in self.warnings],
+        )
+
+
+def posterior_title(advice: Advice, earlier: int) -> str:
+    """`earlier` is the number of rows from which the policy starts."""
+    title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
+    title += f" ({len(advice.pending)} pending)" if advice.pending else ""
+    return title + (f", with {earlier} earlier row{'s' * (earlier != 1)}" if earlier else "")
+
 
 def decision_line(advice: Advice, space: DesignSpace) -> str:
     """The decision in one line, which starts with STOP or NEXT."""
@@ -103,6 +122,12 @@ def plate_labels(advice: Advice) -> list[str]:
     """A label for each of the advised designs: its place among them, and any risk."""
     risks = [f" (risk {risk:.1%})" for risk in advice.risks] or [""] * len(advice.designs)
     return [f"No. {place}{risk}" for place, risk in enumerate(risks, 1)]
+
+
+def plate_rows(advice: Advice, space: DesignSpace) -> list[tuple[str, str]]:
+    """A labelled row for each advised design, if there are several and they have anything to choose."""
+    plate = [design_in_words(design, space) for design in advice.designs]
+    return list(zip(plate_labels(advice), plate, strict=True)) if len(plate) > 1 and any(plate) else []
 
 
 def rows_in_words(numbers: Sequence[int]) -> str:
@@ -158,19 +183,10 @@ def status_rows(advice: Advice) -> list[tuple[str, str]]:
 
 def parameter_rows(advice: Advice) -> list[tuple[str, str]]:
     """A labelled row that summarises the posterior of each parameter's element."""
-    rows = []
-    for name, entry in advice.as_dict()["posterior"].items():
-        columns = [np.ravel(values) for values in (entry["mean"], entry["sd"], *entry["interval"])]
-        for index, (mean, sd, low, high) in enumerate(zip(*columns, strict=True)):
-            label = f"{name}[{index}]" if np.ndim(entry["mean"]) else name
-            digits = int(np.clip(np.log10(abs(mean) / sd + 1) + 3, 4, 15)) if sd > 0 else 4  # enough to show the sd
-            text = f"mean {mean:.{digits}g}, sd {sd:.3g}, 90% interval {low:.{digits}g} to {high:.{digits}g}"
-            if chances := advice.posterior.probabilities.get(name):
-                text = likeliest({value: float(chance.flatten()[index]) for value, chance in chances.items()})
-            elif modes := advice.posterior.separate_modes.get(label):
-                text = f"separate modes at {modes_in_words(modes)}"
-            rows.append((label, text + " (an angle)" * (name in advice.posterior.periods)))
-    return rows
+    return [
+        (label, "mean {}, sd {}, 90% interval {}".format(*cells) if len(cells) > 1 else cells[0])
+        for label, *cells in marginal_rows(advice.posterior)
+    ]
 
 
 def nothing_allowed(constraints: DesignConstraints) -> str:

@@ -5,17 +5,22 @@ import os
 import sys
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, require_path
 from stopwise.campaign.advice import Advice
 from stopwise.campaign.adviser import Adviser, Snapshot
 from stopwise.campaign.forecast import Forecast, forecast
 from stopwise.campaign.rows import file_for, layout_for, new_row, part_of_row, watched
+from stopwise.campaign.views import campaign_figure, campaign_frame
 from stopwise.measurements.files import MeasurementFile, MeasurementList
 from stopwise.measurements.table import Value
 from stopwise.model.arrays import vocabulary_of
 from stopwise.policy.policy import Policy, controller_of, load_policy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
@@ -150,6 +155,21 @@ class Campaign:
     def forecast(self) -> Forecast:
         """About how many experiments remain, simulated from the present posterior."""
         return forecast(self._snapshot())
+
+    def plot(self) -> "Figure":
+        """The designs row by row, the readings beside their posterior predictive interval, and the posterior."""
+        snapshot = self._snapshot()
+        _warn(snapshot.advice().warnings)
+        return campaign_figure(snapshot)
+
+    def to_frame(self) -> "DataFrame":
+        """The rows as a pandas frame, indexed by their numbers: the problem's columns, and then any extra ones.
+
+        A missing or pending reading is NaN, and a limit is its number. An outcome with any of those has a second
+        column, NAME_status, which holds "exact", "missing", "pending", or the limit's side, such as "<".
+        """
+        _warn(list(self._measurements.read().warnings))
+        return campaign_frame(self._model, *self._measurements.with_extras())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a campaign that is in memory to a new file, where it is recorded from then on."""

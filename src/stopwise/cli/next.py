@@ -4,13 +4,14 @@ import argparse
 import json
 import sys
 
+from stopwise._utils.errors import StopwiseError
 from stopwise.campaign.advice import (
     Advice,
     decision_line,
-    design_in_words,
     design_notes,
     parameter_rows,
-    plate_labels,
+    plate_rows,
+    posterior_title,
     status_rows,
 )
 from stopwise.campaign.adviser import Adviser
@@ -49,23 +50,24 @@ def run(options: argparse.Namespace) -> None:
             f"header:\n{','.join(layout.new_header(model.header))}"
         )
     if options.plot:
-        from stopwise.plots.posterior import plot_posterior
+        from stopwise.plots.style import save_figure
 
-        plot_posterior(advice.posterior, advice.stage, options.plot)
+        figure = advice.posterior.plot()
+        try:
+            save_figure(figure, options.plot)
+        except (OSError, ValueError) as error:
+            raise StopwiseError(f"--plot {options.plot} cannot be written: {error}") from error
 
 
 def _text(advice: Advice, space: DesignSpace, more: list[tuple[str, str]], earlier: int) -> str:
-    title = f"Posterior after {advice.stage} experiment{'s' * (advice.stage != 1)}" if advice.stage else "Prior"
-    title += f" ({len(advice.pending)} pending)" if advice.pending else ""
-    plate = [design_in_words(design, space) for design in advice.designs] if len(advice.designs) > 1 else []
-    title += f", with {earlier} earlier row{'s' * (earlier != 1)}" if earlier else ""
+    plate = plate_rows(advice, space)
     parts = (
-        title,
+        posterior_title(advice, earlier),
         table(parameter_rows(advice)),
         "",
         table(status_rows(advice) + more),
         "",
         decision_line(advice, space),
-        *([table(list(zip(plate_labels(advice), plate, strict=True)))] if any(plate) else []),
+        *([table(plate)] if plate else []),
     )
     return "\n".join(parts)

@@ -1,6 +1,8 @@
 """The figures of a single run: its training, its policy's behaviour, and its calibration."""
 
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,14 @@ from matplotlib.ticker import MaxNLocator, NullFormatter, PercentFormatter
 
 from stopwise.emulator.fitted import FittedEmulator
 from stopwise.emulator.validation import fitted_emulators
+from stopwise.evaluation.drawn import drawn_from
 from stopwise.evaluation.held_out import Evaluation
-from stopwise.evaluation.summary import with_unit
-from stopwise.plots.style import COLOURS, escaped, new_figure
+from stopwise.evaluation.summary import Result, estimate, in_nats, truth_label, with_unit
+from stopwise.plots.style import COLOURS, escaped, figure_of, name_ticks, new_figure
 
-_MOST_DRAWN = 2000  # Episodes.
+_Drawing = Callable[[Any], None]  # It draws in the panel that it is given.
+
+_LABEL_WIDTH = 34  # In characters.
 _MOST_RUNS_DRAWN = 8000  # Held-out values of a solver.
 _MOST_OUTPUTS = 3  # Panels for an emulator's outputs.
 _LOG_SCALE_FROM = 20  # An sd gets a log scale when its largest value is this many times its smallest.
@@ -22,23 +27,41 @@ _LOG_SCALE_FROM = 20  # An sd gets a log scale when its largest value is this ma
 
 def all_figures(evaluation: Evaluation, curves: Sequence[dict[str, float]]) -> dict[str, Figure]:
     """Every figure that applies to this run, by the name of its file."""
-    result, decision_problem = evaluation.result, evaluation.scores.controller.decision_problem
-    designs, stage = (each[:_MOST_DRAWN].numpy() for each in (evaluation.episodes.designs, evaluation.stage))
+    result, drawn = evaluation.result, drawn_from(evaluation)
     figures = {
-        "behaviour": _behaviour(result, designs, stage, decision_problem.model.designs.names),
-        "trust": _calibration(result),
+        "behaviour": _in_a_row(_behaviour(result, drawn), (3.7, 3.0)),
+        "trust": _in_a_row(_calibration(result), (4.4, 3.2)),
     }
     if curves:
         figures["training"] = _training_curves(curves, result)
-    if "action_shares" in result and "matching_fixed_size" in result:  # Under rates or rewards, no size is matched.
-        scores = evaluation.scores
-        figures["savings"] = _savings((scores.reward - scores.spent).mean(0).numpy(), result)
-    for name, emulator in fitted_emulators(decision_problem.model.problem).items():
+    if "fixed_payoffs" in drawn:
+        figures["savings"] = _in_a_row([partial(_savings, fixed=drawn["fixed_payoffs"], result=result)], (7.0, 3.2))
+    for name, emulator in fitted_emulators(evaluation.scores.controller.decision_problem.model.problem).items():
         figures[f"emulator_{name}"] = _emulator_error(emulator, result["emulator_error"])
-    if label := decision_problem.objective.boundary_label:
-        traits = {name: each[:_MOST_DRAWN].numpy() for name, each in evaluation.scores.replay.traits.items()}
-        figures["boundary"] = _stopping_boundary(label, traits, stage, list(result.get("action_shares", ())))
+    if "boundary" in drawn:
+        figures["boundary"] = _in_a_row([partial(_stopping_boundary, result=result, **drawn["boundary"])], (7.0, 4.0))
     return figures
+
+
+def plot_result(result: Result, drawn: Mapping[str, Any]) -> Figure:
+    """The panels of a run's figures in one. Those that need the episodes are left out if `drawn` is empty."""
+    drawings = _behaviour(result, drawn)
+    if "boundary" in drawn:
+        drawings.append(partial(_stopping_boundary, result=result, **drawn["boundary"]))
+    if "fixed_payoffs" in drawn and "truth" not in result:  # The size is matched on average over the prior.
+        drawings.append(partial(_savings, fixed=drawn["fixed_payoffs"], result=result))
+    figure = figure_of(drawings + _calibration(result))
+    truth = f" at {truth_label(result)}" if "truth" in result else ""
+    utility = f"{estimate(result, 'utility')}{' nats' * in_nats(result)}"
+    figure.suptitle(escaped(f"Utility {utility}{truth}, with {result['mean_stop']:.2f} experiments"), fontsize=11)
+    return figure
+
+
+def _in_a_row(drawings: Sequence[_Drawing], panel: tuple[float, float]) -> Figure:
+    figure, axes = new_figure(1, len(drawings), panel=panel)
+    for each, draw in zip(axes.flat, drawings, strict=True):
+        draw(each)
+    return figure
 
 
 def _training_curves(curves: Sequence[dict[str, float]], result: dict[str, Any]) -> Figure:
@@ -57,18 +80,26 @@ def _training_curves(curves: Sequence[dict[str, float]], result: dict[str, Any])
     return figure
 
 
-def _behaviour(result: dict[str, Any], designs: np.ndarray, stage: np.ndarray, names: Sequence[str]) -> Figure:
-    """When the policy stops, and which designs [B, N, d] it runs until then."""
-    figure, axes = new_figure(1, 1 + min(len(names), 4), panel=(3.7, 3.0))
-    counts = np.array(result["stop_counts"])
-    axes[0, 0].bar(range(len(counts)), counts / counts.sum(), color=COLOURS[0])
-    axes[0, 0].set(xlabel="stopping stage", ylabel="share of episodes")
-    axes[0, 0].xaxis.set_major_locator(MaxNLocator(integer=True))
-    performed = designs[np.arange(designs.shape[1]) < stage[:, None]]
-    for panel, name, values in zip(axes[0, 1:], names, performed.T, strict=False):
-        design_histogram(panel, values)
+def _behaviour(result: Result, drawn: Mapping[str, Any]) -> list[_Drawing]:
+    """When the policy stops, and which designs it runs until then."""
+
+    def stages(panel: Any) -> None:
+        counts = np.array(result.get("stop_shares") or result["stop_counts"])
+        panel.bar(range(len(counts)), counts / counts.sum(), color=COLOURS[0])
+        panel.set(xlabel="stopping stage", ylabel="share of episodes")
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    def designs(panel: Any, name: str, values: np.ndarray, names: Sequence[str] | None) -> None:
+        if names and len(values):
+            shares = np.bincount(values.round().astype(int), minlength=len(names)) / len(values)
+            panel.bar(range(len(names)), shares, color=COLOURS[0])
+            panel.set_ylabel("share of experiments")
+            name_ticks(panel.xaxis, names)
+        else:
+            design_histogram(panel, values)
         panel.set_xlabel(escaped(name))
-    return figure
+
+    return [stages, *(partial(designs, **each) for each in drawn.get("designs", ()))]
 
 
 def design_histogram(panel: Any, values: np.ndarray, limits: tuple[float, float] | None = None) -> None:
@@ -86,69 +117,66 @@ def design_histogram(panel: Any, values: np.ndarray, limits: tuple[float, float]
     panel.hist(values, bins, weights=np.full(len(values), 1 / len(values)), color=COLOURS[0])
 
 
-def _calibration(result: dict[str, Any]) -> Figure:
+def _calibration(result: Result) -> list[_Drawing]:
     """The predicted against the realised gain by stage, and the coverage of the 90% intervals."""
-    figure, axes = new_figure(1, 2, panel=(4.4, 3.2))
-    gains, coverage = axes.flat
-    stage, predicted, realised, error = (
-        np.array([row[key] for row in result["calibration"]])
-        for key in ("stage", "predicted", "realised", "realised_se")
-    )
-    gains.axhline(0, color=COLOURS[7], linewidth=0.8)
-    gains.plot(stage, predicted, "s-", color=COLOURS[1], fillstyle="none", markersize=8, label="predicted")
-    gains.errorbar(stage, realised, 2 * error, fmt="o", color=COLOURS[0], markersize=4, label="realised ± 2 se")
-    gains.set(xlabel="stage", ylabel=with_unit("gain from continuing", result))
-    gains.xaxis.set_major_locator(MaxNLocator(integer=True))
-    gains.legend(frameon=False)
-    shares, errors = (np.array(list(result[key].values())) for key in ("coverage", "coverage_se"))
-    coverage.axhline(0.9, color="black", linestyle=":")
-    coverage.errorbar(range(len(shares)), shares, 2 * errors, fmt="o", color=COLOURS[0])
-    coverage.set_xticks(range(len(shares)), [escaped(name) for name in result["coverage"]])
-    coverage.set(
-        ylabel="coverage of 90% intervals ± 2 se",
-        ylim=(min(0.8, shares.min() - 0.05), 1),
-        xlim=(-0.5, len(shares) - 0.5),
-    )
-    return figure
+
+    def gains(panel: Any) -> None:
+        stage, predicted, realised, error = (
+            np.array([row[key] for row in result["calibration"]])
+            for key in ("stage", "predicted", "realised", "realised_se")
+        )
+        panel.axhline(0, color=COLOURS[7], linewidth=0.8)
+        panel.plot(stage, predicted, "s-", color=COLOURS[1], fillstyle="none", markersize=8, label="predicted")
+        panel.errorbar(stage, realised, 2 * error, fmt="o", color=COLOURS[0], markersize=4, label="realised ± 2 se")
+        panel.set(xlabel="stage", ylabel=with_unit("gain from continuing", result))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        panel.legend(frameon=False, fontsize=8)
+
+    def coverage(panel: Any) -> None:
+        shares, errors = (np.array(list(result[key].values())) for key in ("coverage", "coverage_se"))
+        panel.axhline(0.9, color="black", linestyle=":")
+        panel.errorbar(range(len(shares)), shares, 2 * errors, fmt="o", color=COLOURS[0], clip_on=False)
+        name_ticks(panel.xaxis, list(result["coverage"]))
+        panel.set(
+            ylabel="coverage of 90% intervals ± 2 se",
+            ylim=(min([0.8, *(shares - 2 * errors - 0.02)]), max([1, *(shares + 2 * errors)])),
+            xlim=(-0.5, max(len(shares), 1) - 0.5),
+        )
+
+    return [gains, coverage]
 
 
-def _stopping_boundary(label: str, traits: dict[str, np.ndarray], stage: np.ndarray, actions: Sequence[str]) -> Figure:
-    """The statistic that drives the decision, [B, N + 1], coloured by whether the episode went on or stopped at `stage`
-    [B].
-    """
-    figure, axes = new_figure(panel=(7.0, 4.0))
-    panel, values = axes[0, 0], traits["boundary"]
+def _stopping_boundary(
+    panel: Any, result: Result, label: str, values: np.ndarray, action: np.ndarray | None, stage: np.ndarray
+) -> None:
+    """The statistic that drives the decision, [B, N + 1], coloured by whether the episode went on or stopped."""
+    actions = list(result.get("action_shares", ()))
     stages = np.broadcast_to(np.arange(values.shape[1]), values.shape)
     stopped = stages == stage[:, None]
-    kinds = {f"stop: {name}": stopped & (traits["action"] == at) for at, name in enumerate(actions)} or {
-        "stop": stopped
-    }
+    kinds = {f"stop: {name}": stopped & (action == at) for at, name in enumerate(actions)} or {"stop": stopped}
     going = stages < stage[:, None]
     panel.plot(stages[going], values[going], ".", color="0.75", markersize=4, label="go on", rasterized=True)
     for index, (name, where) in enumerate(kinds.items()):
         panel.plot(stages[where], values[where], ".", color=COLOURS[index % len(COLOURS)], label=escaped(name))
-    panel.set(xlabel="experiments so far", ylabel=escaped(label))
+    panel.set(xlabel="experiments so far", ylabel=escaped(textwrap.fill(label, _LABEL_WIDTH)))
     if not actions and values.max() > _LOG_SCALE_FROM * values.min():
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside right upper", frameon=False, markerscale=2)
-    return figure
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2, "handletextpad": 0, "columnspacing": 0.5}
+    panel.legend(frameon=False, fontsize=8, markerscale=2, **above)
 
 
-def _savings(fixed: np.ndarray, result: dict[str, Any]) -> Figure:
+def _savings(panel: Any, fixed: np.ndarray, result: Result) -> None:
     """The policy beside studies of each fixed size, whose expected payoffs before costs are `fixed` [N + 1]."""
-    figure, axes = new_figure(panel=(7.0, 3.2))
-    panel, (stop, payoff) = axes[0, 0], (result["mean_stop"], result["payoff"])
+    stop, payoff, label = result["mean_stop"], result["payoff"], "stopwise, on average"
     panel.plot(fixed, color=COLOURS[7], label="a study of fixed size")
-    panel.plot(stop, payoff, "o", color=COLOURS[0], markersize=9, label="stopwise, on average")
     if (size := result["matching_fixed_size"]) is not None and size > stop:
         panel.annotate("", (stop, payoff), (size, payoff), arrowprops={"arrowstyle": "->", "shrinkB": 7})
-        saved = f"{stop:.1f} experiments in place of {size:.1f}"
-        panel.annotate(saved, ((stop + size) / 2, payoff), (0, 9), textcoords="offset points", ha="center")
+        label = f"stopwise: {stop:.1f} in place of {size:.1f}"
+    panel.plot(stop, payoff, "o", color=COLOURS[0], markersize=9, label=label)
     panel.set(xlabel="experiments", ylabel="expected payoff of the decision")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.legend(loc="lower right", frameon=False)
-    return figure
+    panel.legend(loc="lower right", frameon=False, fontsize=8)
 
 
 def _emulator_error(emulator: FittedEmulator, at_designs: float) -> Figure:

@@ -1,6 +1,7 @@
 """A trained policy: from a history to a decision."""
 
 import os
+import reprlib
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stopwise._utils.errors import StopwiseWarning, require_path
-from stopwise._utils.mixins import Deferred
+from stopwise._utils.errors import StopwiseWarning, listed, require_path
+from stopwise._utils.mixins import Component, Deferred
+from stopwise._utils.notebooks import html_output, html_table
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import blocks
 from stopwise.goals.decision import DecisionValue
@@ -20,12 +22,20 @@ from stopwise.model.problem import Problem
 from stopwise.policy import probe
 from stopwise.policy.controller import Controller, Verdict
 from stopwise.policy.designers import Designer
-from stopwise.policy.saving import load, save
+from stopwise.policy.saving import describe, load, save
 from stopwise.policy.stopping import Stopping
 from stopwise.process.fantasies import MOST_FANTASIES
 from stopwise.process.risk import sample_width
 
 _BLOCK_NUMBERS = 2**22  # in the belief states of the histories that are decided together
+# The method that makes each kind of designer, where their names differ.
+_METHODS = {
+    "actor_critic": "paper",
+    "exact_table": "exact",
+    "hybrid_actor": "sac",
+    "lagrangian_critic": "tuned",
+    "searching_critic": "tuned",
+}
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,9 @@ class Policy:
 
     def __repr__(self) -> str:
         return f"<stopwise policy for {type(self.problem).__name__}, horizon {self.horizon}>"
+
+    def _repr_html_(self) -> str:
+        return html_output(html_table(f"Policy for {type(self.problem).__name__}", _settings(self._controller)))
 
     @own_default()
     def decide(self, designs: Any, observations: Any, conditions: Any = None) -> Decision:
@@ -121,6 +134,37 @@ class Policy:
         save(require_path("path", path), self._controller, self._probe)
 
 
+def _settings(controller: Controller) -> list[tuple[str, str]]:
+    """Labelled rows for what a policy was trained for, and how."""
+    decision_problem = controller.decision_problem
+    model, timing = decision_problem.model, decision_problem.timing
+    method = describe(controller.designer)["class"]
+    rows = [
+        ("parameters", listed(model.parameters.names, ", ")),
+        *((f"design {name}", model.designs.in_words(name)) for name in model.designs.names),
+        ("conditions", listed(model.conditions.names, ", ")),
+        ("outcomes", listed(list(model.outcome_shapes), ", ")),
+        ("goal", decision_problem.goal.name),
+        *(("rate", str(rate)) for rate in getattr(decision_problem.goal, "rates", ())),
+        ("horizon", str(decision_problem.horizon)),
+        ("cost", _in_words(decision_problem.cost)),
+        ("timing", str(timing)),
+        ("earlier rows", str(model.first_stage or "")),
+        ("method", _METHODS.get(method, method)),
+        ("stopping", _in_words(controller.stopping)),
+        ("belief", _in_words(decision_problem.belief, with_arguments=False)),
+    ]
+    return [(label, text) for label, text in rows if text]
+
+
+def _in_words(part: Component, with_arguments: bool = True) -> str:
+    description = describe(part)
+    module, _, name = description["class"].rpartition(":")
+    name = name if module else name.replace("_", " ")
+    arguments = [reprlib.repr(each) for each in (description["arguments"] or {}).values() if each is not None]
+    return f"{name} ({', '.join(arguments)})" if arguments and with_arguments else name
+
+
 def controller_of(policy: Policy) -> Controller:
     """The policy's parts, which are kept off its public face."""
     return policy._controller
@@ -130,8 +174,8 @@ def controller_of(policy: Policy) -> Controller:
 def load_policy(path: str | os.PathLike[str], problem: Problem | None = None, cost: CostLike | None = None) -> Policy:
     """Open a saved policy. It runs no pickle, and imports nothing from the policy's folder.
 
-    Pass `problem` if its class cannot be imported (it lives in a notebook, say) or took arguments that JSON cannot
-    hold, and `cost` if that was a plain function. Both must behave as they did in training.
+    A class from a notebook's cell is found once that cell has run. Pass `problem` if its class cannot be found or took
+    arguments that JSON cannot hold, and `cost` if that was a plain function. Both must behave as they did in training.
 
     Args:
         path: the folder that `Policy.save` wrote, or a run's `policy` folder.

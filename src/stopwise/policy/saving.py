@@ -29,6 +29,7 @@ from stopwise._compat.paths import MOVED
 from stopwise._compat.policies import priors_as_in, upgraded_manifest
 from stopwise._utils.errors import StopwiseError, StopwiseWarning, describe_failure, problem_changed, require_count
 from stopwise._utils.mixins import Component, arguments_of
+from stopwise._utils.notebooks import ipython_shell
 from stopwise._utils.randomness import seeded
 from stopwise._utils.storage import draft_of, write_bytes
 from stopwise.beliefs.base import InferenceMethod
@@ -104,6 +105,10 @@ C = TypeVar("C", bound=Component)
 _log = logging.getLogger("stopwise")
 
 
+class _CellNotRun(StopwiseError):
+    """A policy names a class from a notebook's cell, which has not run since the restart."""
+
+
 def save(folder: Path, controller: Controller, behaviour: dict[str, Any]) -> None:
     designer = controller.designer
     decision_problem, tensors = designer.decision_problem, designer.state_dict()
@@ -159,7 +164,7 @@ def _rebuild(
             remedy = (
                 f" Work in the folder that holds its module, or pass it yourself: load_policy(path, {key}=...). "
                 "Saving that policy again records where the class now lives."
-                if key in ("problem", "cost")
+                if key in ("problem", "cost") and not isinstance(error, _CellNotRun)
                 else ""
             )
             raise StopwiseError(f"The {key} of the policy in {folder} cannot be loaded: {error}.{remedy}") from error
@@ -292,9 +297,10 @@ def describe(component: Component, without: tuple[str, ...] = ()) -> dict[str, A
 
 
 def _is_portable(description: dict[str, Any]) -> bool:
-    """Whether another process could build it."""
-    name = description["class"]
-    return description["arguments"] is not None and not name.startswith("__main__:") and "<locals>" not in name
+    """Whether another process could build it. A notebook can after a restart, once the class's cell has run."""
+    module, _, name = description["class"].partition(":")
+    is_in_a_cell = ipython_shell() is not None and name.partition(".")[0] in vars(sys.modules["__main__"])
+    return description["arguments"] is not None and (module != "__main__" or is_in_a_cell) and "<locals>" not in name
 
 
 def _module_of(cls: type) -> str:
@@ -329,6 +335,8 @@ def _find_class(name: str, folder: Path) -> object:
     found: object = sys.modules.get(module_name) or _import(module_name, class_name, folder)
     for part in class_name.split("."):
         found = vars(found).get(part) if hasattr(found, "__dict__") else None  # not getattr, which may run code
+    if found is None and module_name == "__main__" and ipython_shell() is not None:
+        raise _CellNotRun(f"the class {class_name} is not defined yet. Run the cell that defines it, and load again")
     if found is None:
         where = "the script or notebook that trained it" if module_name == "__main__" else f"module {module_name}"
         raise StopwiseError(f"the class {class_name} was defined in {where}, and is not found here")
