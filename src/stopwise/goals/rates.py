@@ -210,6 +210,7 @@ class RatedDecision(Decision):
 
     # What one experiment adds to the user's payoff says nothing of whether it is needed to hold the rates.
     gain_is_floor = is_priced = False
+    stop_reason = "the evidence has reached the policy's boundary, which was set to hold its error rates"
 
     def __init__(
         self,
