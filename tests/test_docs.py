@@ -30,6 +30,7 @@ def example(name, *arguments, monkeypatch):
     [
         ["tutorial", "choosing-a-cost"],
         ["problems"],
+        ["exact"],
         ["choosing-a-goal"],
         ["slow-solvers"],
         ["configuration", "sweeps"],

@@ -8,23 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from stopwise.evaluation.summary import Result, characteristics_summary, truth_label
+from stopwise.evaluation.summary import Result, truth_label
 from stopwise.plots.style import COLOURS, escaped, new_figure
 
 _MOST_ESTIMATES = 4
 _MOST_LABELS = 12  # on an axis of truths that are no numbers
 _LEGEND = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "frameon": False, "fontsize": 8, "borderpad": 0}
 _MARKERS = "osD^v<>P"  # They tell the lines apart on paper without colour.
-
-
-class Results(list[dict[str, Any]]):
-    """The results at several truths. `print` shows them as a table, and `plot` as a figure."""
-
-    def __str__(self) -> str:
-        return characteristics_summary(self, "Operating characteristics")
-
-    def plot(self) -> Figure:
-        return plot_characteristics(self)
 
 
 def plot_characteristics(results: Sequence[Result]) -> Figure:

@@ -6,6 +6,7 @@ Exchangeable arms share their hashes, so that states which differ only in the ar
 """
 
 import contextlib
+import functools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -21,7 +22,6 @@ from stopwise.methods.exact.induction import Stage
 from stopwise.methods.exact.memory import Memory
 from stopwise.methods.exact.posteriors import (
     Array,
-    Dependence,
     Factor,
     Indices,
     Layer,
@@ -159,21 +159,19 @@ class CountedFactor(Factor):
             parts = [each.log_likelihoods(self.model, nodes.theta)[:, 0] for each in self._examples]
             table = torch.cat([nodes.log_prior.new_zeros(0, len(nodes.points)), *parts])
             self._term_tables[nodes] = table - self._term_levels[:, None]
-        counts, table = self._counts()[numbers], self._term_tables[nodes]
+        counts, table = self._counts[numbers], self._term_tables[nodes]
         if len(table) <= _FEW_TERMS:
             return torch.from_numpy(counts.toarray()) @ table
         return torch.from_numpy(counts @ table.numpy())
 
+    @functools.cached_property
     def _counts(self) -> scipy.sparse.csr_matrix:
         """How often each posterior has each term, by doubling the number of ancestors that are summed."""
-        if getattr(self, "_counted", None) is None:
-            ones, rows = np.ones(len(self) - 1), np.arange(1, len(self))
-            counts = scipy.sparse.csr_matrix((ones, (rows, self._last_terms[1:])), (len(self), len(self._terms)))
-            ancestors = self._parents
-            while ancestors.any():
-                counts, ancestors = counts + counts[ancestors], ancestors[ancestors]
-            self._counted = counts
-        return self._counted
+        ones, rows, ancestors = np.ones(len(self) - 1), np.arange(1, len(self)), self._parents
+        counts = scipy.sparse.csr_matrix((ones, (rows, self._last_terms[1:])), (len(self), len(self._terms)))
+        while ancestors.any():
+            counts, ancestors = counts + counts[ancestors], ancestors[ancestors]
+        return counts
 
 
 @dataclass
@@ -192,7 +190,7 @@ class Draw:
 
     def spread(self, masses: Array) -> Array:
         flows = (self.probabilities * masses).ravel()
-        return np.bincount(self.children.ravel() + 1, flows, len(self.posteriors) + 1)[1:]
+        return np.bincount(self.children.ravel() + 1, flows, len(self.posteriors) + 1)[1:].astype(float, copy=False)
 
 
 class _States(NamedTuple):
@@ -242,7 +240,8 @@ class Lattice:
         factors = [CountedFactor(self._model, root, columns) for columns in groups]
         self.posteriors = Posteriors(list(factors), is_shared=self.arm_actions is not None)
         self._tables = factors[:1] if self.arm_actions is not None else factors
-        self._dependence, self._known_experiments = Dependence(self._model, groups), {}
+        self._dependence = self.posteriors.dependence
+        self._known_experiments: dict[np.uint64, tuple[int, Indices, Array]] = {}
         may_end = self._model.has_constraints or any(each.signatures.is_complete for each in factors)
         self._memory = Memory(gigabytes, root.stage, decision_problem.horizon, decision_problem.timing.batch, may_end)
         self._draws: list[Draw] = []
@@ -273,7 +272,8 @@ class Lattice:
         elif model.has_constraints:
             constraints, designs = model.constraints(layer.history), self._designs.to(model.dtype)
             allowed &= constraints.permit(designs.expand(len(layer.history), -1, -1), constraints.rows).numpy().T
-        starts, later, arrivals = np.zeros((0, count), np.int32), None, []
+        starts: Indices = np.zeros((0, count), np.int32)
+        later, arrivals = None, list[Draw]()
         if allowed.any():
             starts, started = self._started(states, allowed)
             later, arrivals = self._received(

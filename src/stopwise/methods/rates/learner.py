@@ -337,7 +337,7 @@ class RatesLearner(Learner):
             self.require_reachable()
         if (low > objective.allowed).any() and self.is_thorough:
             raise out_of_reach(objective, errors.mean, "Training found no policy that holds these rates. Its nearest")
-        figures = zip(objective.rates, errors.mean.tolist(), low.tolist(), high.tolist(), strict=True)
+        figures = zip(objective.rates, errors.mean.clamp(max=1).tolist(), low.tolist(), high.tolist(), strict=True)
         achieved = [
             objective.achievement(rate, mean, (lo, hi), errors.episodes, CONFIDENCE) for rate, mean, lo, hi in figures
         ]
