@@ -13,7 +13,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test test-slow test-slurm conformance lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions ablation benchmarks ui $(STUDIES)
+.PHONY: help install run test test-slow test-slurm conformance lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions benchmarks docs gallery tables ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -100,6 +100,12 @@ ablation: $(READY) ## Measure what each part of the default method buys
 
 benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps
 	$(call sweeps,$(BENCHMARKS))
+
+docs: $(READY) ## Build the manual into site/
+	$(BIN)/mkdocs build --strict
+
+gallery: $(READY) ## Run the gallery's studies, and write their pictures and tables
+	$(BIN)/python examples/gallery.py $(ARGS)
 
 ui: $(READY) ## Serve MLflow's UI on 127.0.0.1
 	$(BIN)/stopwise ui

@@ -38,6 +38,8 @@ def example(name, *arguments, monkeypatch):
         ["batches"],
         ["rewards"],
         ["safety"],
+        ["error-rates"],
+        ["final-rules"],
     ],
     ids=lambda pages: pages[0],
 )
@@ -45,7 +47,7 @@ def test_pages(pages, work, cli, monkeypatch):
     monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, iterations=2, episodes=16))
     monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
     monkeypatch.delitem(sys.modules, "decay", raising=False)
-    text = "".join((ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8") for page in pages)
+    text = "".join(next(ROOT.glob(f"docs/**/{page}.md")).read_text(encoding="utf-8") for page in pages)
     blocks, names = re.findall(r"^```(python|sh|csv)\n(.*?)^```", text, re.MULTILINE | re.DOTALL), {}
     assert blocks
     for language, code in blocks:
@@ -71,7 +73,7 @@ def test_the_readme_example(tmp_path, monkeypatch):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
@@ -93,7 +95,7 @@ def test_the_example_campaigns_run_until_they_stop(name, tmp_path, capsys, monke
     ("name", "problem", "horizon", "cost"), [("decay", "Decay", 6, -0.3), ("dose_response", "DoseResponse", 12, -0.08)]
 )
 def test_the_default_method_is_no_worse_than_greedy_or_a_fixed_horizon(name, problem, horizon, cost):
-    """At a quarter of the default budget. docs/results.md has the full one."""
+    """At a quarter of the default budget. docs/explanation/results.md has the full one."""
     problem = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))[problem]()
     options = {"horizon": horizon, "cost": cost, "iterations": 10, "progress": False}
     tuned, greedy = (held_out(stopwise.train(problem, method=method, **options), 500) for method in ("tuned", "greedy"))

@@ -1,5 +1,5 @@
 # @package _global_
-# The default. docs/methods.md explains it.
+# The default. docs/explanation/methods.md explains it.
 method:
   _target_: stopwise.methods.tuned.learner.Tuned
   learning_rate: 0.005 # of Adam, with cosine decay

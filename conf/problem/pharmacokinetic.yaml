@@ -1,2 +1,2 @@
-# A public benchmark, scored by its sPCE bound. See docs/benchmarks.md.
+# A public benchmark, scored by its sPCE bound. See docs/explanation/benchmarks.md.
 _target_: stopwise.problems.pharmacokinetic.Pharmacokinetic

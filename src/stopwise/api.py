@@ -150,7 +150,7 @@ def evaluate(
         progress: whether to show progress on stderr.
 
     Returns:
-        The result, as `stopwise evaluate --json` prints it and docs/formats.md describes it. An estimate such as
+        The result, as `stopwise evaluate --json` prints it and docs/reference/formats.md describes it. An estimate such as
         "utility" has its standard error under "utility_se". Its "warnings" are raised as Python warnings too.
         It is a dict that also has a `plot()`.
 

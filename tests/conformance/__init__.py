@@ -1,1 +1,1 @@
-"""Generated models, on which stopwise is compared with an independent referee. See docs/conformance.md."""
+"""Generated models, on which stopwise is compared with an independent referee. See docs/explanation/conformance.md."""

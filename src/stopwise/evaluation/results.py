@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Result(dict[str, Any]):
-    """An evaluation's figures, by the keys in docs/formats.md. A notebook shows it as a table."""
+    """An evaluation's figures, by the keys in docs/reference/formats.md. A notebook shows it as a table."""
 
     def __init__(self, *entries: Any, drawn: dict[str, Any] | None = None) -> None:
         super().__init__(*entries)

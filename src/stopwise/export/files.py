@@ -1,4 +1,4 @@
-"""A rule or its boundaries as JSON and as CSV. docs/protocol.md describes both formats."""
+"""A rule or its boundaries as JSON and as CSV. docs/guides/exporting.md describes both formats."""
 
 import csv
 import io

@@ -1,6 +1,6 @@
 """Parses a measurement file's bytes into rows, and gives the bytes with one more row, or with a pending row completed.
 
-The format is described in docs/measurement-files.md.
+The format is described in docs/reference/measurement-files.md.
 """
 
 from collections.abc import Mapping, Sequence

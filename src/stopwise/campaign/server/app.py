@@ -1,4 +1,4 @@
-"""A campaign over HTTP, for programs and for a page on the same machine. docs/serving.md has the interface."""
+"""A campaign over HTTP, for programs and for a page on the same machine. docs/guides/serving.md has the interface."""
 
 import asyncio
 import contextlib
