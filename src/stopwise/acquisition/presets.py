@@ -54,6 +54,8 @@ AUDIT_SCREENING_ACCURACY = replace(STOP_SCREENING_ACCURACY, draws=48)
 CRITIC_ACCURACY = Accuracy(draws=32, nodes=20, groups=6, members=12)
 # The gains by which the greedy policy chooses, with no critic to correct them.
 GREEDY_ACCURACY = Accuracy(draws=64, nodes=20, groups=8, members=12)
+# The gain of an experiment that was run in training, where it stands for the realised one.
+TARGET_ACCURACY = Accuracy(draws=128, nodes=24, groups=8, members=12)
 # Settles which of a few finalists is best.
 FINALIST_ACCURACY = Accuracy(draws=256, nodes=32, groups=20, members=48)
 # The same where the finalists decide a stop.

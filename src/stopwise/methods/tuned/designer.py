@@ -173,6 +173,14 @@ class SearchingCritic(Designer):
         """
         return gain if has_final_rule(self.decision_problem.objective) else torch.maximum(gain, cost + _LEAST_GAIN)
 
+    def credited(self, one_step: Tensor) -> Tensor:
+        """The part of a one-step gain that is not left to the remainder.
+
+        A loss under a final rule is often won back later. A remainder that had to cancel it would advise going on
+        whenever it overshot.
+        """
+        return one_step.clamp(min=0) if has_final_rule(self.decision_problem.objective) else one_step
+
     def _with_greedy_design(self, state: State, inputs: Inputs, chooser: Chooser) -> Proposal:
         """Greedy's design, with the critic's gain from continuing where that is the higher."""
         greedy, score = Greedy(self.decision_problem).propose(state), self._score(state, inputs, 0.0)
@@ -196,7 +204,7 @@ class SearchingCritic(Designer):
 
         def score(candidates: Candidates, rows: Tensor) -> Tensor:
             value_scale, features = value_scales[rows], self.features(state, inputs, candidates, rows)
-            net = credited(candidates.gain) + candidates.cost
+            net = self.credited(candidates.gain) + candidates.cost
             gain = self.gain(embedded[rows], features, net, value_scale) + value_scale[:, None] * baseline
             if inputs.rewards:
                 gain = gain + inputs.rewards.baseline[rows, None]
@@ -317,15 +325,6 @@ def _per_repeat(repeats: Tensor) -> Tensor:
 def _compressed(gains: Tensor, value_scale: Tensor) -> Tensor:
     """Gains on a scale that is linear near 0, and logarithmic where they are large."""
     return (gains / (_SMALL_GAIN * value_scale)).asinh()
-
-
-def credited(one_step: Tensor) -> Tensor:
-    """The part of a one-step gain that is not left to the remainder.
-
-    A loss, which only a final rule can bring, is often won back later. A remainder that had to cancel it would advise
-    going on whenever it overshot.
-    """
-    return one_step.clamp(min=0)
 
 
 class _Stack:

@@ -21,50 +21,37 @@ from torch.nn.functional import pad
 
 from stopwise._compat.policies import upgraded_tuned
 from stopwise._utils.errors import require_count, require_number, require_option
-from stopwise.acquisition.function import AcquisitionFunction
+from stopwise.acquisition.function import AcquisitionFunction, Candidates, evaluate_design
 from stopwise.acquisition.presets import (
     DEPLOYMENT_SEARCH,
     FINALIST_ACCURACY,
     GREEDY_ACCURACY,
     PILOT_SEARCH,
+    TARGET_ACCURACY,
     TRAINING_SEARCH,
     Effort,
 )
 from stopwise.acquisition.search import is_exhaustive, is_tabulated, search
 from stopwise.goals.base import STOP
-from stopwise.goals.decision import Decision, has_final_rule
 from stopwise.goals.rates import RatedDecision
 from stopwise.methods.base import Method, Plan
 from stopwise.methods.learner import Learner, set_rate
 from stopwise.methods.rates.learner import RatesLearner, budget_under_rates
+from stopwise.methods.tuned import budget
 from stopwise.methods.tuned.designer import (
     Chooser,
     Lookahead,
     SearchingCritic,
-    credited,
     has_many_alternatives,
     regress_critic,
 )
 from stopwise.methods.tuned.rewards import Martingales
-from stopwise.model.rewards import has_rewards
 from stopwise.policy.networks import BeliefSummary
 from stopwise.policy.stopping import Stopping, stops, stops_in, stops_now
 from stopwise.process.episodes import Action, Episodes, GoesOn, episodes_together, join, simulate, stopping_stage
 from stopwise.process.state import DecisionProblem, State
 
-# The default budget. A dimension is a parameter, a design variable or a physical variable.
-_ITERATIONS_PER_DIMENSION = 12
-_DIMINISHING_ITERATIONS_PER_DIMENSION = 7  # under diminishing returns, where greedy is nearly right
-_PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains leave little noise to average out
-_FEWEST_PLATEAU_DIMENSIONS = 4
-# A smaller decision needs fewer if its gains are exact, as from a table, unless values must cross a long horizon.
-_FEWEST_TABULATED_ITERATIONS, _STAGES_PER_ITERATION = 12, 2
-_ALTERNATIVES_ITERATIONS = 12  # however many there are, since they share what is learned
-_EXTRA_ITERATIONS, _MOST_ITERATIONS = 6, 80
 _TRIAL_ITERATIONS = 5  # of a trial run, which shows whether a long one is needed
-_STEPS_PER_ITERATION, _FEWEST_EPISODES, _MOST_EPISODES = 4096, 256, 1024
-_PENDING_DIVISOR = 2  # of the episodes, where pending readings make each one several times dearer
-_CRITIC_STEPS_PER_DIMENSION, _MOST_CRITIC_STEPS = 20, 200
 _CRITIC_STEPS_PER_ACTOR_STEP = 5
 
 # How far episodes are simulated. The critic learns to stop from what going on would have brought.
@@ -135,27 +122,11 @@ class Tuned(Method):
             require_option(f"method.{key}", getattr(self, key), [True, False])
 
     def budget(self, decision_problem: DecisionProblem) -> tuple[int, int]:
-        """More iterations for more dimensions, and fewer episodes when each is long."""
         if isinstance(decision_problem.goal, RatedDecision):
             return budget_under_rates(decision_problem)
-        objective, dimensions = decision_problem.objective, _dimensions(decision_problem)
-        if self.shares_across_alternatives(decision_problem):
-            iterations = _ALTERNATIVES_ITERATIONS
-        elif objective.has_plateaus:
-            iterations = _PLATEAU_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_PLATEAU_DIMENSIONS)
-            is_exact = not has_rewards(decision_problem.model) and (
-                has_final_rule(objective) or is_tabulated(decision_problem)
-            )
-            if dimensions < _FEWEST_PLATEAU_DIMENSIONS and self.one_step_gain and is_exact:
-                needed = max(_FEWEST_TABULATED_ITERATIONS, decision_problem.horizon // _STAGES_PER_ITERATION)
-                iterations = min(iterations, needed)
-        elif objective.returns_diminish:
-            iterations = _DIMINISHING_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
-        else:
-            iterations = _ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
-        episodes = min(_MOST_EPISODES, _STEPS_PER_ITERATION // decision_problem.horizon)
-        episodes //= 1 if decision_problem.timing.is_immediate else _PENDING_DIVISOR
-        return min(iterations, _MOST_ITERATIONS), max(_FEWEST_EPISODES, episodes)
+        is_shared = self.shares_across_alternatives(decision_problem)
+        iterations = budget.iterations(decision_problem, self.one_step_gain, is_shared)
+        return iterations, budget.episodes(decision_problem, self.one_step_gain)
 
     def shares_across_alternatives(self, decision_problem: DecisionProblem) -> bool:
         return self.one_step_gain and has_many_alternatives(decision_problem)
@@ -164,13 +135,6 @@ class Tuned(Method):
         if isinstance(plan.decision_problem.goal, RatedDecision):
             return RatesLearner(plan, self.learning_rate, self.critic_steps, self.batch_size)
         return TunedLearner(plan, self)
-
-
-def _dimensions(decision_problem: DecisionProblem) -> int:
-    """A final rule may need many tallies to work out the few variables that its payoffs read. Only those count."""
-    model, objective = decision_problem.model, decision_problem.objective
-    variables = objective.rule.variables if isinstance(objective, Decision) and objective.rule else model.state_names
-    return model.parameters.size + model.designs.size + len(variables) + model.conditions.size
 
 
 class _Choice(NamedTuple):
@@ -184,6 +148,7 @@ class _Choice(NamedTuple):
     moments: Tensor  # the first two of the posterior, [B, 2D]
     baseline: Tensor | None  # for the rewards of the later stages, if the problem has any, [B]
     martingales: Martingales | None
+    expected: Tensor | None  # a finer estimate of the gain of the design that was run, if training uses one, [B]
 
 
 class _Experience(NamedTuple):
@@ -221,6 +186,7 @@ class TunedLearner(Learner):
         super().__init__(plan, designer)
         self.method, self.objective, self.horizon = method, problem.objective, problem.horizon
         self.effort = _training_effort(problem)
+        self.uses_expected_gains = method.one_step_gain and budget.learns_from_expected_gains(problem)
         usual_trace = _TRACE_ON_PLATEAUS if self.objective.has_plateaus and self.objective.has_gains else _TRACE
         self.trace = usual_trace if method.trace is None else method.trace
         self.own_optimizers = self._new_optimizers()
@@ -254,9 +220,7 @@ class TunedLearner(Learner):
             self.designer.scale_candidate.fit(latest.features)
         self.replay = [*self.replay, latest._asdict()][-self.method.memory :]
 
-        usual_steps = min(_CRITIC_STEPS_PER_DIMENSION * _dimensions(self.plan.decision_problem), _MOST_CRITIC_STEPS)
-        needs_most = self.designer.rewards or has_final_rule(self.objective)
-        steps = self.method.critic_steps or (_MOST_CRITIC_STEPS if needs_most else usual_steps)
+        steps = self.method.critic_steps or budget.critic_steps(self.plan.decision_problem)
         critic_loss = self.fit_critic(_Experience(**join(self.replay, torch.cat, 0)), steps)
         actor_loss = self.fit_actor(latest, max(1, steps // _CRITIC_STEPS_PER_ACTOR_STEP))
 
@@ -298,11 +262,14 @@ class TunedLearner(Learner):
         mean, variance = state.posteriors.mean, state.posteriors.covariance.diagonal(dim1=1, dim2=2)
         moments = torch.cat([mean, mean.square() + variance], 1)
         seen = inputs.state, value_scale, designer.features(state, inputs, pair), pair.gain, pair.cost, moments
-        choice = _Choice(
-            *seen, inputs.rewards and inputs.rewards.baseline, inputs.rewards and inputs.rewards.martingales
-        )
+        outlook, expected = inputs.rewards, self._expected_gain(state, pair) if self.uses_expected_gains else None
+        choice = _Choice(*seen, outlook and outlook.baseline, outlook and outlook.martingales, expected)
         gain = score - greedy_weight * designer.myopic_score(state, inputs, pair)[:, 1]
         return Action(pair.design[:, 0], designer.floored(gain, pair.cost[:, 1]), choice)
+
+    def _expected_gain(self, state: State, pair: Candidates) -> Tensor:
+        """The search's own estimate is rough, and too high for having won. That of the first stage is fine already."""
+        return (pair if state.is_shared else evaluate_design(state, pair.design[:, 0], TARGET_ACCURACY)).gain[:, 0]
 
     def goes_on(self, state: State, action: Action, places: Tensor) -> Tensor:
         """Whether to simulate one more experiment: while the policy goes on, and at random for a little longer.
@@ -329,7 +296,12 @@ class TunedLearner(Learner):
         if self.objective.has_plateaus and self.method.one_step_gain:
             # A decision's realised rewards are far noisier than they are large, so their expectations replace them.
             step_reward = choice.gain[..., 0] + choice.cost[..., 0]
-        choice = choice._replace(gain=credited(choice.gain))
+        elif choice.expected is not None:
+            # The estimates' mean error at each stage is put back, so that a bias in them cannot move the stops.
+            counts = (episodes.stages < episodes.length[:, None]) & (choice.value_scale > 0)
+            noise = (episodes.rise - choice.expected).where(counts, 0)
+            step_reward = step_reward - noise + noise.sum(0) / counts.sum(0).clamp(min=1)
+        choice = choice._replace(gain=self.designer.credited(choice.gain))
         if self.designer.rewards and choice.martingales and choice.baseline is not None:
             change, more_controls = self.designer.rewards.noise(choice.martingales)
             step_reward, controls = step_reward - change, torch.cat([controls, more_controls], -1)
