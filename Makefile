@@ -13,7 +13,7 @@ BENCHMARKS := benchmarks pharmacokinetic_costs temporal_discounting_costs locati
 
 .DEFAULT_GOAL := help
 .NOTPARALLEL:
-.PHONY: help install run test test-slow test-slurm conformance lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions benchmarks docs gallery tables ui $(STUDIES)
+.PHONY: help install run test test-slow test-slurm conformance lint surrogate curriculum reproduce reproduce-quick report bench search emulator quality decisions benchmarks examples features measure docs gallery tables ui $(STUDIES)
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  %-16s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -95,11 +95,28 @@ decisions: $(READY) ## Check the other goals against exact optima and greedy
 	$(call sweeps,decisions five_arms)
 	$(BIN)/python benchmarks/precision.py
 
+examples: $(READY) ## Compare the default method with greedy on two examples
+	$(call sweeps,examples)
+
+features: $(READY) ## Check batches, delays, rewards, final rules, error rates and the exact method
+	$(BIN)/python benchmarks/pending.py
+	$(BIN)/python benchmarks/bandit.py
+	$(BIN)/python benchmarks/final_rules.py sum
+	$(BIN)/python benchmarks/final_rules.py lot
+	$(BIN)/python benchmarks/rates.py
+	$(BIN)/python benchmarks/exact.py
+
 ablation: $(READY) ## Measure what each part of the default method buys
 	$(call sweeps,ablation ablation_elsewhere ablation_decisions ablation_seeds)
 
 benchmarks: $(READY) ## Run the public benchmarks and their cost sweeps
 	$(call sweeps,$(BENCHMARKS))
+
+measure: $(READY) ## Run every sweep and script behind the docs' tables, but for the paper's studies; takes hours
+	$(MAKE) --no-print-directory --keep-going quality decisions methods costs examples benchmarks features bench
+
+tables: $(READY) ## Write the tables of results in the README and the docs, from the tracked runs
+	$(BIN)/python benchmarks/tables.py
 
 docs: $(READY) ## Build the manual into site/
 	$(BIN)/mkdocs build --strict

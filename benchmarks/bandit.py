@@ -5,10 +5,10 @@ far less noise than the number of successes.
 """
 
 import argparse
-import statistics
 import time
 
 import numpy as np
+from recording import listed, over_episodes, over_seeds, record, with_error
 
 import stopwise
 from stopwise.policy.policy import controller_of
@@ -61,30 +61,30 @@ def shortfalls(policy, tables, count):
     )
 
 
-def with_error(values, digits=4):
-    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.{digits}f}"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--episodes", type=int, default=2000)
     arguments = parser.parse_args()
-    tables, found = action_values(60), []
-    at_truth = action_values(60, TRUTH, tables)[0].mean()
-    print(f"optimum {tables[0].max():.6f}; at rates {TRUTH} its policy earns {at_truth:.4f}")
-    greedy = stopwise.train(Bandit(), goal="reward", method="greedy", progress=False)
-    print(f"greedy: short by {with_error(shortfalls(greedy, tables, arguments.episodes // 2))}", flush=True)
+    tables, found, times, count = action_values(60), [], [], arguments.episodes
     for seed in arguments.seeds:
         began = time.process_time()
         policy = stopwise.train(Bandit(), goal="reward", seed=seed, progress=False)
-        seconds, short = time.process_time() - began, shortfalls(policy, tables, arguments.episodes)
-        found.append(short.mean())
-        print(f"seed {seed}: short by {with_error(short)}, after {seconds:.0f} s of processor time", flush=True)
-    print(f"median: short by {statistics.median(found):.4f}")
-    truth = {"rate_0": TRUTH[0], "rate_1": TRUTH[1]}
-    result = stopwise.evaluate(policy, truth=truth, episodes=arguments.episodes, progress=False)
-    print(f"seed {seed} at rates {TRUTH}: earns {result['rewards']:.3f} ± {result['rewards_se']:.3f}")
+        times.append(time.process_time() - began)
+        found.append(shortfalls(policy, tables, count))
+    greedy, shortfall = stopwise.train(Bandit(), goal="reward", method="greedy", progress=False), "Successes short"
+    rows = [
+        {"Policy": "Greedy", shortfall: with_error(shortfalls(greedy, tables, count // 2), 2)},
+        {"Policy": "The default method", shortfall: over_episodes(found, 4), "Training (s)": over_seeds(times, 0)},
+    ]
+    result = stopwise.evaluate(policy, truth={"rate_0": TRUTH[0], "rate_1": TRUTH[1]}, episodes=count, progress=False)
+    method = (
+        f"`python benchmarks/bandit.py`, seeds {listed(arguments.seeds)}, on {count:,} episodes and half as many for "
+        f"greedy.\nThe optimum is {tables[0].max():.6f} successes. At true rates of {listed(TRUTH)}, the optimal "
+        f"policy earns {action_values(60, TRUTH, tables)[0].mean():.4f},\nand that of seed {seed} earns "
+        f"{result['rewards']:.2f} ± {result['rewards_se']:.2f}."
+    )
+    record("bandit", rows, method)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,11 @@
 Error rates and sizes are summed here, from the policy's own decisions, and owe nothing to the method's tables.
 """
 
-import argparse
 import time
 
 import numpy as np
 import torch
+from recording import record
 from scipy.stats import norm
 
 import stopwise
@@ -28,11 +28,11 @@ def timed(problem, **settings):
 
 
 def optima():
-    cases = [(f"wald, loss {loss}", Wald(loss), {"cost": -1}) for loss in (100, 1000)]
-    cases += [(f"three arms, cost {cost}", BestArm(3), {"cost": cost}) for cost in (-1e-4, -1e-3, -1e-2)]
-    for name, problem, settings in [*cases, ("bandit", Bandit(), {"goal": "reward"})]:
+    cases = [(f"`wald`, loss {loss}", Wald(loss), {"cost": -1}) for loss in (100, 1000)]
+    cases += [(f"`best_arm`, 3 arms, cost {cost}", BestArm(3), {"cost": cost}) for cost in (-1e-4, -1e-3, -1e-2)]
+    for name, problem, settings in [*cases, ("`bandit`", Bandit(), {"goal": "reward"})]:
         policy, seconds = timed(problem, **settings)
-        print(f"{name}: {controller_of(policy).designer.utility:.6f} in {seconds}")
+        yield {"Study": name, "Optimum": f"{controller_of(policy).designer.utility:.6f}", "Time": seconds}
 
 
 def shares(policy, come, started, wanted):
@@ -69,6 +69,11 @@ def group_characteristics(policy, delay):
         yield approved, mean_size
 
 
+def rated_row(study, size, level, power, seconds):
+    rates = {"Level": f"{level:.5f}", "Power": f"{power:.5f}"}
+    return {"Study": study, "Mean size": f"{size:.4f}", **rates, "Time": seconds}
+
+
 def group_sequential_rows():
     for groups, inflation, delay in (3, 1.1, 0), (5, 1.1, 0), (10, 1.2, 0), (5, 1.1, 1):
         problem, cost = (
@@ -77,10 +82,8 @@ def group_sequential_rows():
         )
         policy, seconds = timed(problem, cost=cost, rates=group_sequential.RATES, delay=delay)
         (level, first), (power, second) = group_characteristics(policy, delay)
-        print(
-            f"group_sequential, {groups} groups, inflation {inflation}, delay {delay}: "
-            f"size {(first + second) / 2:.4f}, level {level:.5f}, power {power:.5f}, in {seconds}"
-        )
+        study = f"`group_sequential`, {groups} groups, inflation {inflation}" + f", delay {delay}" * bool(delay)
+        yield rated_row(study, (first + second) / 2, level, power, seconds)
 
 
 def phase_two_rows():
@@ -95,15 +98,10 @@ def phase_two_rows():
             going = going * ~decision.stop.numpy()
             patients += going.sum(1)
             going = np.pad(going * (1 - rates), ((0, 0), (0, 1))) + np.pad(going * rates, ((0, 0), (1, 0)))
-        print(
-            f"phase_two, at most {horizon}: {patients[0]:.3f} patients, level {approved[0]:.5f}, "
-            f"power {approved[1]:.5f}, in {seconds}"
-        )
+        yield rated_row(f"`phase_two`, at most {horizon} patients", patients[0], *approved, seconds)
 
 
 if __name__ == "__main__":
-    parts = {"optima": optima, "group_sequential": group_sequential_rows, "phase_two": phase_two_rows}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; by default all")
-    for part in parser.parse_args().parts or parts:
-        parts[part]()
+    record("exact-optima", list(optima()), "`python benchmarks/exact.py`.")
+    method = "`python benchmarks/exact.py`. The script sums the sizes and rates itself, from the policy's decisions."
+    record("exact-rates", [*group_sequential_rows(), *phase_two_rows()], method)

@@ -9,6 +9,7 @@ import time
 
 import numpy as np
 import torch
+from recording import listed, over_episodes, over_seeds, record, with_error
 from scipy import stats
 from scipy.special import logsumexp
 from torch.distributions import Normal
@@ -20,6 +21,7 @@ from stopwise.process.state import State, step_as_recorded
 
 MEAN, SD, CRITICAL, TRIAL_COST, PATIENTS = 0.2, 0.3, 1.96, 0.002, 40
 ZONES, ITEMS, INSPECTION_COST, INSPECTIONS = 16, 8, 0.004, 30
+EPISODES_SEED = 2610
 KINDS = [
     stats.truncnorm((low - mean) / sd, (high - mean) / sd, mean, sd)
     for mean, sd, low, high in [(0.08, 0.02, 0.02, 0.12), (0.16, 0.025, 0.12, 1.0)]
@@ -153,8 +155,29 @@ def trained(problem, **options):
     return policy, time.process_time() - start
 
 
-def in_words(values, digits):
-    return f"{values.mean():.{digits}f} ± {values.std() / len(values) ** 0.5:.{digits}f}"
+def submission_rows(seeds, episodes):
+    (optimum, gains), shortfalls, times = backward_induction(), [], []
+    for seed in seeds:
+        policy, seconds = trained(Submission(), cost=-TRIAL_COST, horizon=PATIENTS, seed=seed)
+        shortfalls.append(100 * regrets(policy, gains, episodes, np.random.default_rng(EPISODES_SEED)) / optimum)
+        times.append(seconds)
+    shortfall = over_episodes(shortfalls, 2)
+    return [{"Optimum": f"{optimum:.5f}", "Shortfall, in percent": shortfall, "Training (s)": over_seeds(times, 0)}]
+
+
+def lot_rows(seeds, episodes):
+    random, runs = np.random.default_rng(EPISODES_SEED), []
+    at_random = lot_losses(RandomZones(5 * episodes, random), 5 * episodes, random)[0]
+    for seed in seeds:
+        policy, seconds = trained(LotInspection(), cost=-INSPECTION_COST, seed=seed)
+        random = np.random.default_rng([EPISODES_SEED, seed])
+        runs.append((*lot_losses(Campaigns(policy, episodes), episodes, random), seconds))
+    losses, lengths, times = zip(*runs, strict=True)
+    trained_row = {"Loss": over_episodes(losses, 3), "Inspections": f"{np.mean(lengths):.1f}"}
+    return [
+        {"Policy": "Random zones", "Loss": with_error(at_random, 3), "Inspections": INSPECTIONS},
+        {"Policy": "The default method", **trained_row, "Training (s)": over_seeds(times, 0)},
+    ]
 
 
 def main():
@@ -162,21 +185,10 @@ def main():
     parser.add_argument("case", choices=["sum", "lot"])
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     parser.add_argument("--episodes", type=int, default=2000)
-    arguments = parser.parse_args()
-    if arguments.case == "sum":
-        optimum, gains = backward_induction()
-        print(f"optimum {optimum:.5f}")
-        for seed in arguments.seeds:
-            policy, seconds = trained(Submission(), cost=-TRIAL_COST, horizon=PATIENTS, seed=seed)
-            lost = regrets(policy, gains, arguments.episodes, np.random.default_rng(2610))
-            print(f"tuned, seed {seed}: {in_words(100 * lost / optimum, 3)} % short, {seconds:.0f} s", flush=True)
-        return
-    random, count = np.random.default_rng(2610), arguments.episodes
-    print(f"30 random zones: loss {in_words(lot_losses(RandomZones(5 * count, random), 5 * count, random)[0], 4)}")
-    for seed in arguments.seeds:
-        policy, seconds = trained(LotInspection(), cost=-INSPECTION_COST, seed=seed)
-        loss, length = lot_losses(Campaigns(policy, count), count, np.random.default_rng([2610, seed]))
-        print(f"tuned, seed {seed}: loss {in_words(loss, 4)}, {length.mean():.1f} zones, {seconds:.0f} s", flush=True)
+    options = parser.parse_args()
+    rows = {"sum": submission_rows, "lot": lot_rows}[options.case](options.seeds, options.episodes)
+    method = f"`python benchmarks/final_rules.py {options.case}`, seeds {listed(options.seeds)}"
+    record(f"final-rule-{options.case}", rows, f"{method}, on {options.episodes:,} episodes.")
 
 
 if __name__ == "__main__":

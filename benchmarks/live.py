@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from live_models import Discounting, Linear, Lorentzian, Weibull
+from recording import record, with_error
 
 import stopwise
 
@@ -22,6 +23,12 @@ Values = dict[str, float]
 CAMPAIGNS = 3
 TURN = 10  # trials that a tool runs before the next one has its turn
 ENDS = 20  # trials near the start and at the end, over which medians are taken
+LABELS = {
+    Weibull: "Weibull, 41 levels",
+    Linear: "Linear, 50 coefficients, 200 recipes",
+    Lorentzian: "Lorentzian, 200 settings",
+    Discounting: "Discounting, 1,134 questions",
+}
 TRIALS = {Weibull: 1000, Linear: 200, Lorentzian: 500, Discounting: 42}
 TRUTHS = {
     Weibull: {"threshold": -18.3, "slope": 3.2, "lapse": 0.02},
@@ -99,8 +106,8 @@ def campaign_times(problem: stopwise.Problem, trials: int, seed: int) -> dict[st
     torch.manual_seed(seed)
     with tempfile.TemporaryDirectory() as folder:
         tools = {
-            "in a file": ours(problem, trials, Path(folder) / "trials.csv"),
-            "in memory": ours(problem, trials, None),
+            "In a file": ours(problem, trials, Path(folder) / "trials.csv"),
+            "In memory": ours(problem, trials, None),
             "questplus's Weibull": questplus(),
         }
         gc.freeze()  # or a collection over every library's objects would be charged to whichever tool set it off
@@ -111,24 +118,19 @@ def campaign_times(problem: stopwise.Problem, trials: int, seed: int) -> dict[st
     return {label: tool.milliseconds for label, tool in tools.items()}
 
 
-def compare(problem: stopwise.Problem, trials: int) -> None:
-    name, campaigns = type(problem).__name__, [campaign_times(problem, trials, seed) for seed in range(CAMPAIGNS)]
+def compare(problem: stopwise.Problem, trials: int) -> dict[str, str]:
+    campaigns = [campaign_times(problem, trials, seed) for seed in range(CAMPAIGNS)]
     times = {label: np.array([each[label] for each in campaigns]) for label in campaigns[0]}
-    print(f"{name}: {CAMPAIGNS} campaigns of {trials:,} trials, in ms for each trial")
-    for label, each in times.items():
-        early, late = np.median(each[:, ENDS // 2 : ENDS // 2 + ENDS]), np.median(each[:, -ENDS:])
-        print(
-            f"  {label:<20} mean {with_error(each.mean(1))}; median {np.median(each):.2f}, near trial {ENDS} "
-            f"{early:.2f}, at the end {late:.2f}; 99% under {np.quantile(each, 0.99):.1f}, slowest {each.max():.1f}"
-        )
-    if isinstance(problem, Weibull):
-        ratios = times["in a file"].mean(1) / times["questplus's Weibull"].mean(1)
-        print(f"  in a file, as a share of questplus's time: {with_error(ratios)}")
-    print(f"  {first_advice(name, trials):.2f} s from having imported torch to the first advice", flush=True)
-
-
-def with_error(values: np.ndarray) -> str:
-    return f"{values.mean():.2f} ± {values.std(ddof=1) / len(values) ** 0.5:.2f}"
+    filed = times["In a file"]
+    early, late = np.median(filed[:, ENDS // 2 : ENDS // 2 + ENDS]), np.median(filed[:, -ENDS:])
+    return {
+        "Model": LABELS[type(problem)],
+        "Trials": f"{trials:,}",
+        **{label: with_error(each.mean(1), 1) for label, each in times.items()},
+        "99% under": f"{np.quantile(filed, 0.99):.1f}",
+        f"Near trial {ENDS}; at the end": f"{early:.1f}; {late:.1f}",
+        "First advice": f"{first_advice(type(problem).__name__, trials):.1f} s",
+    }
 
 
 def first_advice(name: str, horizon: int) -> float:
@@ -142,9 +144,13 @@ def main() -> None:
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", stopwise.StopwiseWarning)
-    for model, trials in TRIALS.items():
-        if not options.only or model.__name__ in options.only:
-            compare(model(), trials)
+    models = [each for each in TRIALS if not options.only or each.__name__ in options.only]
+    method = (
+        f"`python benchmarks/live.py`: milliseconds for each trial, as means over {CAMPAIGNS} campaigns with their "
+        "standard errors.\nThe quantile and the medians are those with a file. The first advice is timed from having "
+        "imported torch."
+    )
+    record("live", [compare(each(), TRIALS[each]) for each in models], method, is_whole=not options.only)
 
 
 if __name__ == "__main__":

@@ -14,12 +14,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from recording import record
 from regressions import Regression, regression
 
 import stopwise
 from stopwise.beliefs.summary import PosteriorSummary
 
 DRAWS, REFERENCE_DRAWS = 4000, 60_000
+FORMS = {"vector": "A vector", "intervals": "Scalars and intervals", "conditions": "Scalars and `conditions`"}
 CASES = {  # the forms in which each family and size is written
     ("logistic", 10): ["vector", "intervals"],
     ("logistic", 20): ["vector"],
@@ -56,10 +58,8 @@ def moments(found: PosteriorSummary, start: float) -> dict:
     return {"seconds": time.process_time() - start, "mean": mean, "sd": sd}
 
 
-def report(label: str, found: dict, peer: dict, reference: dict) -> None:
-    mean, sd = ((abs(np.subtract(found[key], reference[key])) / reference["sd"]).max() for key in ("mean", "sd"))
-    ratio = found["seconds"] / peer["seconds"]
-    print(f"  {label:<22} {found['seconds']:5.1f} s, {ratio:.2f} of NUTS; errors {mean:.3f} and {sd:.3f}", flush=True)
+def largest_error(found: dict, reference: dict) -> float:
+    return max((abs(np.subtract(found[key], reference[key])) / reference["sd"]).max() for key in ("mean", "sd"))
 
 
 def main() -> None:
@@ -68,15 +68,23 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the simulated rows")
     arguments = parser.parse_args()
     torch.set_num_threads(1)
+    rows = []
     with tempfile.TemporaryDirectory() as name:
         for (family, size), forms in CASES.items():
             cases = [regression(family, form, size, seed=arguments.seed) for form in forms]
             reference, peer = (nuts(arguments.numpyro, cases[0], each, Path(name)) for each in (REFERENCE_DRAWS, DRAWS))
-            print(f"{family}, {size} coefficients")
-            report("NUTS", peer, peer, reference)
             for form, case in zip(forms, cases, strict=True):
-                report(f"posterior, {form}", timed_posterior(case), peer, reference)
-                report(f"campaign, {form}", timed_campaign(case, Path(name)), peer, reference)
+                ours = {"`posterior`": timed_posterior(case), "Campaign": timed_campaign(case, Path(name))}
+                row = {"Model": f"{family.capitalize()}, {size}", "Written with": FORMS[form]}
+                row |= {label: f"{each['seconds']:.1f} s" for label, each in ({"NUTS": peer} | ours).items()}
+                error = max(largest_error(each, reference) for each in ours.values())
+                rows.append(row | {"Error": f"{error:.2f}", "That of NUTS": f"{largest_error(peer, reference):.2f}"})
+    method = (
+        f"`python benchmarks/many_parameters.py`, seed {arguments.seed}. NUTS takes 1,000 warm-up and {DRAWS:,} kept "
+        "draws, and its time includes compilation.\nThe error is the largest in any mean or sd, in posterior sds, "
+        f"against {REFERENCE_DRAWS:,} draws of NUTS."
+    )
+    record("many-parameters", rows, method)
 
 
 if __name__ == "__main__":

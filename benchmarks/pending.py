@@ -5,11 +5,11 @@
 """
 
 import argparse
-import statistics
 import time
 
 import numpy as np
 import torch
+from recording import listed, over_seeds, record
 from scipy import optimize, stats
 from torch.distributions import Normal
 
@@ -66,17 +66,21 @@ def gains_of(policy, delay):
 
 
 def launches():
+    rows = []
     for delay in 5, 10:
-        optimum, gaps = launch_value(delay), []
+        optimum, gaps, times = launch_value(delay), [], []
         for seed in SEEDS:
             began = time.process_time()
             policy = stopwise.train(
                 Launch(), goal="decision", horizon=HORIZON, cost=COST, delay=delay, seed=seed, progress=False
             )
-            seconds = time.process_time() - began
+            times.append(time.process_time() - began)
             gaps.append(optimum - launch_value(delay, gains_of(policy, delay)))
-            print(f"launch, delay {delay}, seed {seed}: {gaps[-1]:.5f} short, trained in {seconds:.0f} s", flush=True)
-        print(f"launch, delay {delay}: optimum {optimum:.4f}, median shortfall {statistics.median(gaps):.5f}")
+        row = {"Delay": delay, "Optimum": f"{optimum:.4f}", "Shortfall": over_seeds(gaps, 5)}
+        rows.append(row | {"Training (s)": over_seeds(times, 0)})
+    record(
+        "delays", rows, f"`python benchmarks/pending.py launches`, seeds {listed(SEEDS)}. No episodes are simulated."
+    )
 
 
 # Each regression's design variables, features, prior sd and batch. Designs lie in [-1, 1], and the noise's sd is 1.
@@ -100,15 +104,17 @@ def regression(names, features, sd):
 
 
 def batches():
+    rows = []
     for name, (names, features, sd, size) in REGRESSIONS.items():
 
         def information(designs, names=names, features=features, sd=sd):
-            rows = np.stack(features(*np.reshape(designs, (-1, len(names))).T), -1)
-            return np.linalg.slogdet(np.eye(rows.shape[1]) + sd**2 * rows.T @ rows)[1] / 2
+            matrix = np.stack(features(*np.reshape(designs, (-1, len(names))).T), -1)
+            return np.linalg.slogdet(np.eye(matrix.shape[1]) + sd**2 * matrix.T @ matrix)[1] / 2
 
         starts = np.random.default_rng(0).uniform(-1, 1, (RANDOM_STARTS, size * len(names)))
         bounds = [(-1, 1)] * starts.shape[1]
         best = max(-optimize.minimize(lambda each: -information(each), start, bounds=bounds).fun for start in starts)
+        rows.append({"Regression": name.capitalize(), "Batch": size, "Best (nats)": f"{best:.4f}"})
         for method in "greedy", "tuned":
             gaps, began = [], time.process_time()
             for seed in SEEDS:
@@ -117,7 +123,9 @@ def batches():
                 designs = stopwise.Campaign(policy).ask().designs
                 gaps.append(best - information([list(each.values()) for each in designs]))
             seconds = (time.process_time() - began) / len(SEEDS)
-            print(f"{name}, {method}: {best:.4f} nats, median shortfall {statistics.median(gaps):.4f}, {seconds:.0f} s")
+            rows[-1] |= {f"Shortfall of `{method}`": over_seeds(gaps, 4), f"Time of `{method}`": f"{seconds:.0f} s"}
+    method = f"`python benchmarks/pending.py batches`, seeds {listed(SEEDS)}. Times cover the training and the advice."
+    record("batches", rows, method)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import stats
+from recording import listed, over_episodes, over_seeds, record
 
 import stopwise
 from stopwise.evaluation.scoring import replay_episodes
@@ -45,22 +45,30 @@ def main() -> None:
     marker = train(goal=goal, method="greedy")
     baseline = experiments(train(method="greedy"), marker, options.campaigns)
 
-    def show(label: str, counts: np.ndarray) -> None:
-        saved = baseline - counts
-        print(
-            f"{label:<28} {counts.mean():.2f} ± {stats.sem(counts):.2f} experiments, "
-            f"{saved.mean():.2f} ± {stats.sem(saved):.2f} fewer; {np.mean(counts == HORIZON):.1%} reach the horizon",
-            flush=True,
-        )
+    def row(label: str, counts: list[np.ndarray]) -> dict[str, str]:
+        return {
+            "Doses chosen by": label,
+            "Experiments": over_episodes(counts, 1),
+            "Fewer than the first": over_episodes([baseline - each for each in counts], 2),
+            "Reach the horizon": f"{np.mean(np.array(counts) == HORIZON):.1%}",
+        }
 
-    show("greedy on information", baseline)
-    show("greedy on precision", experiments(marker, marker, options.campaigns))
+    counts, times = [], []
     for seed in options.seeds:
-        start = time.perf_counter()
+        start = time.process_time()
         policy = train(goal=goal, seed=seed)
-        show(
-            f"tuned, seed {seed} ({time.perf_counter() - start:.0f} s)", experiments(policy, marker, options.campaigns)
-        )
+        times.append(time.process_time() - start)
+        counts.append(experiments(policy, marker, options.campaigns))
+    rows = [
+        row("Greedy on information", [baseline]) | {"Fewer than the first": ""},
+        row("Greedy on the precision", [experiments(marker, marker, options.campaigns)]),
+        row("The default method on the precision", counts) | {"Training (s)": over_seeds(times, 0)},
+    ]
+    method = (
+        f"`python benchmarks/precision.py`, seeds {listed(options.seeds)}, on {options.campaigns:,} campaigns of at "
+        f"most {HORIZON}.\nThe target is an sd of {options.sd} for `{options.name}`. Differences are paired."
+    )
+    record("precision", rows, method)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ import time
 
 import numpy as np
 import torch
+from recording import record
 from torch.distributions import Bernoulli, Uniform
 
 import stopwise
@@ -23,6 +24,7 @@ TESTS = {(3, 1.1, 0): 0.666, (5, 1.1, 0): 0.622, (10, 1.2, 0): 0.563, (5, 1.1, 1
 LOWEST_SCORE, HIGHEST_SCORE = -4.0, 7.0
 
 NULLS, ALTERNATIVE, LEVEL, POWER, MOST_PATIENTS = (0.3, 0.5, 0.7), (0.3, 0.7), 0.05, 0.8, 60
+OTHER_NULLS = 0.1, 0.2, 0.4, 0.6, 0.8, 0.9  # at which no rate is stated
 
 
 def group_sequential(policy, size, delay=0, spacing=0.001):
@@ -123,13 +125,16 @@ def trained(problem, **options):
 
 
 def run_group_sequential():
-    print("groups inflation delay   level   power    size   least  seconds")
+    rows = []
     for (groups, inflation, delay), least in TESTS.items():
         options = {"cost": group_cost(groups, inflation), "rates": RATES, "delay": delay}
         policy, seconds = trained(GroupSequential(groups, inflation), **options)
         level, power, size = group_sequential(policy, inflation / groups, delay)
-        figures = f"{level:7.5f} {power:7.5f} {size:7.4f} {least:7.3f} {seconds:8.0f}"
-        print(f"{groups:6} {inflation:9} {delay:5} {figures}", flush=True)
+        row = {"Groups": groups, "Inflation": inflation, "Delay": delay, "Level": f"{level:.5f}"}
+        row |= {"Power": f"{power:.5f}", "Mean size": f"{size:.4f}", "The least": least}
+        rows.append(row | {"Training": f"{seconds:.0f} s"})
+    method = "`python benchmarks/rates.py`, seed 0. The script integrates the policy's decisions itself, on a grid."
+    record("group-sequential", rows, method)
 
 
 def run_two_arms():
@@ -139,9 +144,17 @@ def run_two_arms():
     rates.append(stopwise.Rate("approve", named[-1], at_least=POWER))
     policy, seconds = trained(TwoArms(), horizon=MOST_PATIENTS, cost=-1, rates=rates)
     ends = two_arm_ends(policy)
-    print(f"Two arms, trained in {seconds:.0f} s. The fixed test needs {fixed_test_size()} patients.")
-    for truth in [None, *truths, *((rate, rate) for rate in (0.1, 0.2, 0.4, 0.6, 0.8, 0.9))]:
-        print("{}: approves {:.4f}, with {:.2f} patients".format(truth or "the prior", *two_arms(ends, truth)))
+    rows = []
+    for truth in [None, *truths, *((rate, rate) for rate in OTHER_NULLS)]:
+        approval, patients = two_arms(ends, truth)
+        stated = f"At least {POWER}" if truth == ALTERNATIVE else f"At most {LEVEL}" * (truth in truths)
+        row = {"Response rates": "{} and {}".format(*truth) if truth else "From the prior", "Stated": stated}
+        rows.append(row | {"Approves": f"{approval:.4f}", "Mean patients": f"{patients:.1f}"})
+    method = (
+        f"`python benchmarks/rates.py`, seed 0, after {seconds:.0f} s of training. The figures are exact sums.\n"
+        f"A z-test of fixed size needs {fixed_test_size()} patients for the same rates."
+    )
+    record("two-arms", rows, method)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import pytorch_lightning  # noqa: F401 (so that importing it is not timed)
 import torch
+from recording import record
 from training_models import CASES, Edge
 
 import stopwise
@@ -25,6 +26,13 @@ RELEASE = "503b2f9"
 NOT_IN_RELEASE = {"arms"}  # it would take an hour
 EPISODES, SEED = 4000, 0  # of an evaluation
 GROWTH_ITERATIONS = 3
+LABELS = {
+    "edge": "An absorption edge, from Poisson counts",
+    "counts": "An A/B test on two binomial counts",
+    "two_arms": "Two arms of yes/no readings",
+    "source": "Source detection, which has no table",
+    "arms": "The best of ten Gaussian alternatives",
+}
 
 
 def timed(problem, folder=None, **settings):
@@ -60,29 +68,30 @@ def apart(source, **job):
 
 
 def compare(case, release, folder):
+    from stopwise.evaluation.summary import estimate  # The release runs this file too, and lacks that module.
+
     sides = {"now": ROOT / "src"} | ({} if case in NOT_IN_RELEASE else {"release": release})
-    seconds = {}
+    row = {"Model": LABELS[case]}
     for side, source in sides.items():
         policy = folder / f"{case}-{side}"
         found = apart(source, case=case, folder=str(policy))
         result = stopwise.evaluate(policy, episodes=EPISODES, seed=SEED, progress=False)
-        seconds[side] = found["seconds"]
-        print(
-            f"{case:<9} {side:<8} {found['seconds']:.1f} s, {found['megabytes']:.0f} MB; "
-            f"utility {result['utility']:.6g} ± {result['utility_se']:.2g} in {result['mean_stop']:.1f} experiments",
-            flush=True,
-        )
-    if "release" in seconds:
-        print(f"{case:<9} {seconds['release'] / seconds['now']:.1f} times faster", flush=True)
+        utility = estimate(result, "utility")
+        if side == "now":
+            row |= {"Training": f"{found['seconds']:.1f} s", "Memory": f"{found['megabytes']:.0f} MB"}
+            row |= {"Experiments": f"{result['mean_stop']:.1f}", "Utility": utility}
+        else:
+            row |= {f"Training of {RELEASE}": f"{found['seconds']:.1f} s", "Its utility": utility}
+    return row
 
 
 def growth():
     base = {"episodes": 256, "energies": 50, "horizon": 8}
-    first = apart(ROOT / "src", growth=base)
-    print(f"edge, {GROWTH_ITERATIONS} iterations at {base}: {first['seconds']:.1f} s, {first['megabytes']:.0f} MB")
-    for key, size in base.items():
-        found = apart(ROOT / "src", growth=base | {key: 10 * size})
-        print(f"  10 x {key}: {found['seconds'] / first['seconds']:.1f} x the time, {found['megabytes']:.0f} MB")
+    sizes = {"256 episodes, 50 designs, horizon 8": base}
+    sizes |= {f"Ten times the {key}": base | {key: 10 * size} for key, size in base.items()}
+    for label, size in sizes.items():
+        found = apart(ROOT / "src", growth=size)
+        yield {"Size": label, "Training": f"{found['seconds']:.1f} s", "Memory": f"{found['megabytes']:.0f} MB"}
 
 
 def main():
@@ -97,8 +106,14 @@ def main():
         folder = Path(name)
         archive = subprocess.check_output(["git", "archive", RELEASE, "src", "conf"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        for case in options.cases or [*CASES, "growth"]:
-            growth() if case == "growth" else compare(case, folder / "src", folder)
+        cases = [case for case in options.cases or CASES if case != "growth"]
+        rows = [compare(case, folder / "src", folder) for case in cases]
+    command = "`python benchmarks/training.py`"
+    if rows:
+        method = f"{command}, seed 0, at the default budget. Both policies meet the same {EPISODES:,} episodes."
+        record("training", rows, method, is_whole=len(rows) == len(CASES))
+    if not options.cases or "growth" in options.cases:
+        record("growth", list(growth()), f"{command}: {GROWTH_ITERATIONS} iterations on the absorption edge.")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,6 @@ hydra:
       - problem=pharmacokinetic method=greedy,random evaluation.episodes=6000
       - problem=temporal_discounting method=tuned evaluation.episodes=5000
       - problem=temporal_discounting method=greedy,random evaluation.episodes=2500
-      - problem=location_finding method=tuned iterations=24 evaluation.episodes=256 evaluation.contrastive=1000000
-      - problem=location_finding method=greedy evaluation.episodes=128 evaluation.contrastive=1000000
-      - problem=location_finding method=random evaluation.episodes=512 evaluation.contrastive=1000000
+      - problem=location_finding method=tuned iterations=24 evaluation.episodes=256
+      - problem=location_finding method=greedy evaluation.episodes=256
+      - problem=location_finding method=random evaluation.episodes=512

@@ -1,4 +1,4 @@
-# The default method against greedy on the two example studies. Run it from examples/, which holds their modules.
+# The default method against greedy on the two example studies. Run it from the checkout, for examples/.
 hydra:
   sweeper:
     params:
@@ -6,5 +6,5 @@ hydra:
       method: tuned,greedy
       evaluation.episodes: 4000
     cases:
-      - problem._target_=decay.Decay horizon=6 cost.value=-0.3
-      - problem._target_=dose_response.DoseResponse horizon=12 cost.value=-0.08
+      - problem._target_=examples.decay.Decay horizon=6 cost.value=-0.3
+      - problem._target_=examples.dose_response.DoseResponse horizon=12 cost.value=-0.08
