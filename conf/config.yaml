@@ -29,7 +29,7 @@ quick: false # shrink every budget left at null, and label the run as a trial of
 evaluation:
   episodes: null # held out; null scales with the horizon and the belief's size
   seed: 0 # runs with the same value meet the same parameters and noise
-  contrastive: null # prior samples for the sPCE and sNMC bounds; 0 leaves them out, and null is the problem's own
+  contrastive: null # prior samples for the sPCE, sNMC and sACE bounds; 0 leaves them out, and null is the problem's own
 
 # The keys below do not change the result.
 resume: false # continue the run in hydra.run.dir from its checkpoint

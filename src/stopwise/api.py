@@ -145,14 +145,14 @@ def evaluate(
         truth: values for some parameters, such as {"effect": 0}, in place of draws from the prior. The result then
             has the operating characteristics. A list of truths gives a list of results, which prints as a table and
             has `plot()` and `to_frame()`.
-        contrastive: the number of prior samples for the sPCE and sNMC bounds on the information, or 0 for none.
+        contrastive: the number of prior samples for the sPCE, sNMC and sACE bounds on the information, or 0 for none.
             By default it is the problem's `default_contrastive`, where the bounds apply.
         progress: whether to show progress on stderr.
 
     Returns:
-        The result, as `stopwise evaluate --json` prints it and docs/reference/formats.md describes it. An estimate such as
-        "utility" has its standard error under "utility_se". Its "warnings" are raised as Python warnings too.
-        It is a dict that also has a `plot()`.
+        The result, as `stopwise evaluate --json` prints it and docs/reference/formats.md describes it.
+        An estimate such as "utility" has its standard error under "utility_se".
+        Its "warnings" are raised as Python warnings too. It is a dict that also has a `plot()`.
 
     Example:
         >>> import stopwise

@@ -286,6 +286,6 @@ def test_it_can_be_compared_with_a_policy_on_a_grid(tmp_path, monkeypatch, capsy
     for belief in "gaussian", "grid":
         greedy(LinearGaussian(), horizon=1, belief=belief).save(tmp_path / belief)
     monkeypatch.chdir(tmp_path)
-    options = {"episodes": 20, "seed": 0, "contrastive": 0, "truth": ["theta=2"], "json": True}
+    options = {"episodes": 20, "seed": 0, "contrastive": 0, "truth": ["theta=2"], "json": True, "plot": None}
     evaluate_command.run(argparse.Namespace(policy="gaussian", against="grid", **options))
     assert json.loads(capsys.readouterr().out)["gain_over_against"] == pytest.approx(0, abs=1e-3)

@@ -32,7 +32,7 @@ def stored_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     A run is recognised by its settings, and their digest names a sweep's folders. So keys that came later are left out
     while they have their defaults, and classes keep their first import paths.
     """
-    later_defaults = {"goal": IMPLICIT_GOAL, "earlier": None, "batch": 1, "delay": 0, "rates": []}
+    later_defaults: dict[str, Any] = {"goal": IMPLICIT_GOAL, "earlier": None, "batch": 1, "delay": 0, "rates": []}
     stored = {}
     for key, value in settings.items():
         if key in later_defaults and value == later_defaults[key]:

@@ -61,6 +61,7 @@ class Campaign:
         >>> advice.stop, advice.design
         (False, {'design': 3.0})
         >>> campaign.tell(**advice.design, y=4.5)
+        1
         >>> advice = campaign.ask()
         >>> advice.stop, round(float(advice.posterior.mean["theta"]), 1)
         (True, 1.5)

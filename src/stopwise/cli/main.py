@@ -103,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--json", action="store_true", help="print JSON")
     evaluate.add_argument("--episodes", type=int, metavar="N", help="by default scaled to the problem")
     evaluate.add_argument("--seed", type=int, default=0, metavar="S", help="of the episodes (default 0)")
-    evaluate.add_argument("--contrastive", type=int, metavar="L", help="add the sPCE and sNMC bounds, from L samples")
+    evaluate.add_argument("--contrastive", type=int, metavar="L", help="add sPCE, sNMC and sACE, from L samples")
     evaluate.add_argument(
         "--against", type=Path, metavar="POLICY", help="compare with this policy on the same episodes"
     )

@@ -12,7 +12,8 @@ stopping depends on the history alone.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -29,6 +30,7 @@ _SAMPLES_AT_ONCE = 2**12
 _EPISODES_AT_ONCE = 2**6
 # Log likelihood ratios are clamped to this range, in which their exponentials are finite and not denormal.
 _LOG_RATIO_RANGE = -40.0, 70.0
+_SATURATION = 0.1  # nats. sPCE counts as saturated when it is this far under sACE
 
 # The proposal of sACE is the prior mixed with Gaussians, which are fitted to posterior draws and then widened.
 _MOST_ADAPTIVE_SAMPLES = 2**13
@@ -37,6 +39,13 @@ _WIDENINGS = 1.2, 3.0, 10.0  # multiples of each fitted Gaussian's sds
 _SHARES = 0.5, 0.3, 0.15  # of the samples, for each of those. The prior gives the rest.
 _RIDGE = 1e-3  # the share of each variance of a component that is added to it
 _LEAST_VARIANCE = 1e-14
+
+
+def lower_bound_key(result: Mapping[str, Any]) -> str:
+    """The key of a result's lower bound to quote: sPCE, which most papers give, unless its ceiling holds it down."""
+    if "sace" not in result:
+        return "spce"
+    return "sace" if result["sace"] - result["spce"] > _SATURATION else "spce"
 
 
 @torch.no_grad()
@@ -105,9 +114,13 @@ def _adaptive_terms(model: Model, history: History, truth: Tensor, fitted: Mixtu
     return log_likelihood[:, 0] - log_weights.logsumexp(1) + math.log(samples + 1)
 
 
+def _components(mixture: MixtureSameFamily) -> MultivariateNormal:
+    return cast(MultivariateNormal, mixture.component_distribution)
+
+
 def _draws_of(mixture: MixtureSameFamily, count: int) -> Tensor:
     """[B, count, D]. The mixture's own `sample` would draw from every component for each of them."""
-    normal, picks = mixture.component_distribution, mixture.mixture_distribution.sample((count,)).T
+    normal, picks = _components(mixture), mixture.mixture_distribution.sample((count,)).T
     rows = torch.arange(len(picks))[:, None]
     noise = torch.randn(*picks.shape, normal.loc.shape[-1], 1, dtype=normal.loc.dtype)
     return normal.loc[rows, picks] + (normal.scale_tril[rows, picks] @ noise)[..., 0]
@@ -135,7 +148,7 @@ def _gaussian_mixture(draws: Tensor) -> MixtureSameFamily:
 
 def _widened(mixture: MixtureSameFamily) -> MixtureSameFamily:
     """Each Gaussian at several widths, so that the tails are covered."""
-    normal, shares = mixture.component_distribution, mixture.mixture_distribution.probs
+    normal, shares = _components(mixture), mixture.mixture_distribution.probs
     factors = torch.cat([each * normal.scale_tril for each in _WIDENINGS], 1)
     wide = MultivariateNormal(normal.loc.repeat(1, len(_WIDENINGS), 1), scale_tril=factors, validate_args=False)
     return MixtureSameFamily(Categorical(torch.cat([each * shares for each in _SHARES], 1)), wide, validate_args=False)

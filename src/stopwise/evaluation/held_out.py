@@ -65,7 +65,7 @@ class EvaluationSettings:
     """How to evaluate a policy. A size of None is chosen to suit the decision problem.
 
     Attributes:
-        contrastive: the number of prior samples for the sPCE and sNMC bounds, or 0 to leave the bounds out.
+        contrastive: the number of prior samples for the sPCE, sNMC and sACE bounds, or 0 to leave the bounds out.
     """
 
     episodes: int | None = None

@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from stopwise.evaluation.bounds import lower_bound_key
 from stopwise.goals.rates import achieved_in_words
 
 Result = Mapping[str, Any]
@@ -223,6 +224,8 @@ def _comparisons(result: Result) -> _Rows:
     if "spce" in result:
         bounds = f"sPCE {estimate(result, 'spce')}, sNMC {estimate(result, 'snmc')}"
         rows.append(("information bounds", f"{bounds} ({result['contrastive_samples']:,} samples)"))
+        if lower_bound_key(result) == "sace":
+            rows.append(("tighter lower bound", f"sACE {estimate(result, 'sace')}, which has no ceiling as sPCE has"))
     if "gain_over_greedy" in result:
         experiments = f"{result['experiments_over_greedy']:+.2f} experiments"
         paired = f"paired on {result['greedy_episodes']:,} episodes"

@@ -72,6 +72,8 @@ def _row(case: Case, keys: list[str], cases: list[Case]) -> dict[str, Any]:
         row |= {"median regret": float(np.median(case.values("regret"))), "regret se": case.error("regret")}
     if "spce" in result:
         row |= {"sPCE": case.mean("spce"), "sPCE se": case.error("spce"), "sNMC": case.mean("snmc")}
+    if all("sace" in run.result for run in case.runs):
+        row |= {"sACE": case.mean("sace"), "sACE se": case.error("sace")}
     if "gain_over_fixed" in result:
         row["best fixed horizon"] = case.mean("best_fixed_horizon")
         row |= {"over it": case.mean("gain_over_fixed"), "over it se": case.error("gain_over_fixed")}

@@ -26,7 +26,7 @@ class Problem(Component):
         interest: the parameters whose information counts. By default all do.
         grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
         default_horizon: the most experiments, where the command line gives no `horizon`.
-        default_contrastive: prior samples for the sPCE and sNMC bounds, where an evaluation names no number.
+        default_contrastive: prior samples for the sPCE, sNMC and sACE bounds, where an evaluation names no number.
         max_horizon: the most experiments that the model can describe.
         max_risk: a design is allowed while the posterior probability of `unsafe` is at most this.
         exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.

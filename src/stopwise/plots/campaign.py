@@ -49,7 +49,7 @@ def plot_campaign(
 
 def _draw_trace(panel: Any, trace: Trace) -> None:
     advised = dict(enumerate(trace.advised, max([0, *trace.run, *trace.pending]) + 1))
-    kinds = [
+    kinds: list[tuple[str, Any, dict[str, Any]]] = [
         ("measured", trace.run, {"marker": "o", "color": COLOURS[0]}),
         ("pending", trace.pending, {"marker": "o", "color": COLOURS[0], "fillstyle": "none"}),
         ("advised", advised, {"marker": "*", "color": COLOURS[2], "markersize": 10}),

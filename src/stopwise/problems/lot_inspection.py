@@ -52,7 +52,7 @@ class LotInspection(Problem):
 
     def remember(self, state: PhysicalState, outcome: Values) -> Values:
         """The counts in each zone, and the buyer's log odds on a good lot."""
-        defects, counts = outcome["defects"], {}
+        defects, counts = outcome["defects"], dict[str, torch.Tensor]()
         is_here = [state["latest_zone"] == zone for zone in range(ZONES)]
         for kind, found in ("defective", defects), ("sound", ITEMS - defects):
             counts |= {f"{kind}_{zone}": state[f"{kind}_{zone}"] + found * is_here[zone] for zone in range(ZONES)}
