@@ -22,7 +22,8 @@ class Advice(Deferred):
     """Where a campaign stands, and what to do next.
 
     Attributes:
-        stop: whether to stop; `reason` says why, and is None otherwise.
+        stop: whether to stop.
+        reason: why to stop, or else None.
         design: the next design by name, or None on STOP.
         designs: all that are to be started now, of which `design` is the first. It is empty on STOP.
         risk: the design's posterior probability of `unsafe`. It is None on STOP, and if the problem has no such limit.
@@ -39,7 +40,8 @@ class Advice(Deferred):
         unreliable: whether one of them is that stopwise's own figures may be wrong: the posterior, the belief that
             the policy decided on, or the evidence for STOP.
         goal: the goal's name. The fields below are None under goals that lack them.
-        action, chance_wrong: the action that is best now, and the chance that another is in truth better.
+        action: the final action that is best now.
+        chance_wrong: the posterior probability that another action is in truth better.
         expected_payoff: what stopping now earns, before costs.
         targets: each `sd` and its `target`, by name.
     """

@@ -91,11 +91,17 @@ class Campaign:
     def ask(self, count: int | None = None, /, **conditions: Any) -> Advice:
         """The advice, given the rows so far. Its warnings are raised as Python warnings too.
 
-        With a `count`, as in `ask(8)`, `designs` holds up to so many experiments, which are chosen to run together.
-        Give those of the next experiment's conditions that are known. The advice is the best on average over the rest.
-
         While rows come one by one and the quick checks find nothing, the reference posterior and the warnings that
         rest on it are computed only when more than the decision is read from the advice.
+
+        Args:
+            count: as in `ask(8)`, the advice's `designs` then holds up to so many experiments, chosen to run together.
+                By default it holds the rest of the policy's batch, which is one design unless it was trained with more.
+            **conditions: those of the next experiment's conditions that are known. The advice is the best on average
+                over the rest.
+
+        Returns:
+            An `Advice`, with the decision, the posterior and any warnings.
         """
         snapshot = self._snapshot(count, **conditions)
         raised = snapshot.quick_warnings if snapshot.is_routine else []
@@ -132,6 +138,7 @@ class Campaign:
 
         Args:
             row: the row's number, from `tell` or from the advice's `pending`.
+            **readings: the values, by the name of their outcome or column.
 
         Example:
             >>> import stopwise
@@ -154,7 +161,11 @@ class Campaign:
         self._measurements.complete(number, own, extra)
 
     def forecast(self) -> Forecast:
-        """About how many experiments remain, simulated from the present posterior."""
+        """About how many experiments remain, from 64 simulations that start at the present posterior.
+
+        Returns:
+            A `Forecast`, with their `median` and their central 90% `interval`.
+        """
         return forecast(self._snapshot())
 
     def plot(self) -> "Figure":
@@ -173,7 +184,11 @@ class Campaign:
         return campaign_frame(self._model, *self._measurements.with_extras())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a campaign that is in memory to a new file, where it is recorded from then on."""
+        """Write a campaign that is in memory to a new file, where it is recorded from then on.
+
+        Args:
+            path: the file, which is xlsx or tab-separated if it ends in .xlsx or .tsv, and otherwise CSV.
+        """
         shown = require_path("path", path)
         file = file_for(self._model, shown.absolute(), self._layout)
         if isinstance(self._measurements, MeasurementList):

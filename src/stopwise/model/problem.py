@@ -18,31 +18,22 @@ class Problem(Component):
 
     Attributes:
         prior: for each parameter (θ), a torch or SciPy distribution, a `Choice`, a fixed number, or samples.
-            Parameters are independent, but for samples of one length and the entries of a vector.
+            Parameters are independent, but for samples of one length and the entries of a vector. The whole prior may
+            instead be a fit from PyMC, NumPyro or Stan, as ArviZ holds it.
         designs: an `Interval` or a `Choice` for each design (ξ). With none, only when to stop is learned.
         conditions: a distribution or a `Choice` for each value that is recorded but not chosen. `state` holds them.
         categories: for an outcome that counts from 0, the names of its values, or whole numbers as their codes.
         initial_state: the physical variables before the first experiment. `advance` and `remember` move them.
         interest: the parameters whose information counts. By default all do.
         grid_nodes: nodes along each parameter's axis, one number or one for each. By default a pilot run decides.
-        default_horizon: the most experiments, where the command line gives no `horizon`.
+        default_horizon: the most experiments, where training is given no `horizon`.
         default_contrastive: prior samples for the sPCE, sNMC and sACE bounds, where an evaluation names no number.
         max_horizon: the most experiments that the model can describe.
         max_risk: a design is allowed while the posterior probability of `unsafe` is at most this.
         exploration_scale: for `method=paper`, the sd of the first exploration noise, in the designs' own units.
             By default a tenth of each range.
 
-    Hooks:
-        likelihood(theta, design, state): a distribution for each outcome. It is the only one that is required.
-        advance(state, design), remember(state, outcome): the physical variables after an experiment and its reading.
-        allowed(design, state): a constraint on the designs.
-        unsafe(theta, design, state): whether a design would do harm. `max_risk` limits its posterior probability.
-        reward(theta, design, state): what running an experiment earns.
-        payoffs(theta), or payoffs(theta, state): what each final action earns, for `goal="decision"`.
-        quantities(theta): derived values, which posteriors report and goals may name.
-        propose(theta, state): candidate designs for the search.
-        symmetries(theta): parameter values that no experiment can tell from `theta`.
-        random_design(uniform): the design of `method=random`.
+    Of the methods, only `likelihood` is required. The others add a physical state, constraints, rewards and payoffs.
 
     An instance is what `stopwise.train` and `stopwise.posterior` take. A saved policy records the arguments of a
     subclass's constructor, and passes them again when it is loaded.
@@ -78,7 +69,7 @@ class Problem(Component):
         """A distribution for each outcome (y), given the state before the experiment.
 
         The tensors in `theta`, `design` and `state` broadcast against each other, so write an elementwise formula.
-        A vector parameter carries its own dimensions last. No gradient is ever taken.
+        A vector parameter carries its own dimensions last. The formula need not be differentiable.
         """
         raise NotImplementedError("define likelihood(self, theta, design, state)")
 
@@ -95,7 +86,7 @@ class Problem(Component):
         return True
 
     def unsafe(self, theta: Values, design: Values, state: PhysicalState) -> Tensor | bool:
-        """True where the design would do harm, if `theta` is the truth."""
+        """True where the design would do harm, if `theta` is the truth. `max_risk` limits its posterior probability."""
         return False
 
     def reward(self, theta: Values, design: Values, state: PhysicalState) -> Tensor | float:

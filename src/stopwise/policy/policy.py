@@ -59,7 +59,10 @@ class Decision(Deferred):
 
 
 class Policy:
-    """Chooses designs and decides when to stop. `stopwise.train` and `stopwise.load_policy` make one."""
+    """Chooses designs and decides when to stop. `stopwise.train` and `stopwise.load_policy` make one.
+
+    Pass it to `stopwise.evaluate` to see how good it is, and to `stopwise.Campaign` to advise a real study.
+    """
 
     def __init__(self, designer: Designer, stopping: Stopping, seed: int) -> None:
         self._controller = Controller(designer.cpu().eval(), stopping, seed)
@@ -68,10 +71,12 @@ class Policy:
 
     @property
     def problem(self) -> Problem:
+        """The problem that it was trained for."""
         return self._decision_problem.model.problem
 
     @property
     def horizon(self) -> int:
+        """The most experiments that it runs."""
         return self._decision_problem.horizon
 
     def __repr__(self) -> str:
@@ -82,12 +87,18 @@ class Policy:
 
     @own_default()
     def decide(self, designs: Any, observations: Any, conditions: Any = None) -> Decision:
-        """Decide after designs [..., k, d] and observations [..., k, n], as arrays or tensors; k may be 0.
+        """Decide what to do after a history, or after each of a batch [...] of them. It screens no reading.
 
-        Designs at the end that have no row of observations are pending.
-        A problem's `conditions` [..., k, c] may have one more row, for the next experiment; without it, the decision
-        is the best on average. A name comes back as its place in the list. The design comes back in double
-        precision if `designs` was a double-precision tensor or array.
+        Args:
+            designs: those of k experiments, [..., k, d], as a list, an array, a tensor or a data frame. k may be 0.
+                Designs at the end that have no row of observations are pending.
+            observations: their readings, [..., k, n]. NaN or None marks a missing one.
+            conditions: their conditions, [..., k, c], if the problem has any. One more row gives those of the next
+                experiment. Without it, the decision is the best on average.
+
+        Returns:
+            A `Decision`. In its design, a name comes back as its place in the list. The design is in double precision
+            if `designs` was a double-precision tensor or array.
         """
         model, controller = self._decision_problem.model, self._controller
         history, batch, pending = with_pending(model, designs, observations, conditions)
@@ -130,7 +141,11 @@ class Policy:
 
     @own_default()
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the policy to a folder, as JSON and safetensors."""
+        """Write the policy to a folder, as JSON and safetensors, for `stopwise.load_policy` and the commands.
+
+        Args:
+            path: the folder, whose files docs/reference/formats.md describes.
+        """
         save(require_path("path", path), self._controller, self._probe)
 
 
