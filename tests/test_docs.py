@@ -5,6 +5,8 @@ import os
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -40,6 +42,9 @@ def example(name, *arguments, monkeypatch):
         ["safety"],
         ["error-rates"],
         ["final-rules"],
+        ["notebooks"],
+        ["campaigns"],
+        ["contributing"],
     ],
     ids=lambda pages: pages[0],
 )
@@ -78,8 +83,66 @@ def test_links_lead_somewhere():
             path = page.parent / target if target else page
             assert path.exists(), (page, target)
             if anchor:
-                headings = path.read_text(encoding="utf-8").lower().replace("`", "")
-                assert f"# {anchor.replace('-', ' ')}\n" in headings, (page, anchor)
+                headings = re.findall("^#+ (.*)", path.read_text(encoding="utf-8").lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings], (page, anchor)
+
+
+def build_site(config, site):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--config-file", config, "--site-dir", site]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+
+@pytest.mark.slow
+def test_the_site_has_the_whole_reference_and_works_from_its_files(tmp_path):
+    built = build_site(ROOT / "mkdocs.yml", site := tmp_path / "site")
+    assert built.returncode == 0, built.stderr
+    python, commands, configuration = (
+        (site / "reference" / f"{name}.html").read_text(encoding="utf-8")
+        for name in ("python", "commands", "configuration")
+    )
+    assert all(f'id="stopwise.{name}"' in python for name in stopwise.__all__) and "<blockquote>" not in python
+    for path in (ROOT / "src" / "stopwise" / "cli").glob("*.py"):
+        if "\ndef run(options" in path.read_text(encoding="utf-8"):
+            assert f"usage: stopwise {path.stem} " in commands
+    assert all(f"{path.parent.name}={path.stem}<" in configuration for path in ROOT.glob("conf/*/*.yaml"))
+    notebook = "examples/first_campaign.ipynb"
+    assert (site / "source" / notebook).read_bytes() == (ROOT / notebook).read_bytes()
+    for page in set(site.rglob("*.html")) - {site / "404.html"}:
+        text = page.read_text(encoding="utf-8")
+        assert not re.search(r'<(script|link|img)[^>]* (src|href)="(https?:)?//', text), page
+        for target in re.findall(r'<\w+[^>]* (?:src|href)="(?!https?:)([^"#]+)', text):
+            assert (page.parent / target).is_file(), (page, target)
+
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("the search needs chromium")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page(offline=True)
+        page.goto((site / "guides" / "choosing.html").as_uri())
+        page.get_by_placeholder("Search").press_sequentially("Idempotency", delay=50)
+        page.locator(".md-search-result__link").first.click()
+        page.wait_for_url("**/guides/serving.html*")
+
+
+@pytest.mark.slow
+def test_a_broken_link_fails_the_build(tmp_path):
+    broken = "missing.md", "other.md#missing", "#missing", "../examples/missing.py", "missing.png", "/other.md"
+    shutil.copytree(ROOT / "docs" / "_theme", tmp_path / "docs" / "_theme")
+    for folder in "conf", "examples", "src":
+        (tmp_path / folder).mkdir()
+    config = (ROOT / "mkdocs.yml").read_text(encoding="utf-8").partition("\nnav:")[0]
+    (tmp_path / "mkdocs.yml").write_text(config, encoding="utf-8")
+    (tmp_path / "examples" / "study.py").write_text("print(1)\n")
+    (tmp_path / "docs" / "other.md").write_text("# Other\n\n## Part\n")
+
+    def build(*targets):
+        (tmp_path / "docs" / "index.md").write_text(" ".join(f"[A link]({target})" for target in targets))
+        return build_site(tmp_path / "mkdocs.yml", tmp_path / "site")
+
+    assert (built := build("other.md#part", "../examples/study.py")).returncode == 0, built.stderr
+    built = build(*broken)
+    assert built.returncode == 1 and f"Aborted with {len(broken)} warnings" in built.stdout + built.stderr
 
 
 @pytest.mark.slow
