@@ -8,8 +8,11 @@ from support import ROOT, Decay, held_out, problem_of, setting_of, standard_erro
 from torch import distributions as D
 
 import stopwise
+from stopwise._utils.shipped import build_option
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.particles import Particles
+from stopwise.methods.base import Plan
+from stopwise.methods.learner import start
 from stopwise.problems.best_arm import BestArm
 from stopwise.problems.linear_gaussian import LinearGaussian
 from stopwise.problems.nonlinear import Nonlinear
@@ -189,3 +192,18 @@ def test_among_many_alternatives_it_beats_the_best_policy_that_repeats_one():
 def test_five_coins_come_close_to_the_dynamic_program():
     result = held_out(train(BestArm(arms=5), 12, horizon=12, cost=-0.01, goal="decision"), 200).result
     assert result["regret"] < 0.003
+
+
+def test_expected_gains_stand_in_for_realised_ones_with_the_same_mean():
+    problem = runpy.run_path(str(ROOT / "examples" / "detour.py"))["Detour"]()
+    options = {"method": "tuned", "network": "summary", "stopping": "value", "curriculum": "none", "schedule": "linear"}
+    parts = [build_option(*each) for each in options.items()]
+    learner = start(Plan.budgeted(setting_of(problem, -0.1, 2, Grid(200)), *parts, 1, 200, 0))
+    episodes = learner.simulate(learner.explore)
+    data = learner.experience(episodes)
+    targets, realised = data.step_reward[data.stage == 0], episodes.step_reward[:, 0]
+    assert float(targets.mean()) == pytest.approx(float(realised.mean()), abs=1e-5)
+    # In a linear-Gaussian model, the gain is half the log of the ratio of variances, whatever the reading.
+    variance = episodes.record.moments[:, :2, 1] - episodes.record.moments[:, :2, 0] ** 2
+    exact = (variance[:, 0] / variance[:, 1]).log() / 2 - 0.1
+    assert (targets - exact).std() < 0.02 < 0.2 < (realised - exact).std()
