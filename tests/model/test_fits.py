@@ -99,6 +99,17 @@ def test_derived_variables_make_way_for_those_that_the_problem_names(draws):
         assert kept(dataset(a=a, b=b, replicates=np.random.default_rng(2).normal(size=(len(a), 50))), "a") == ["a", "b"]
 
 
+def test_a_variable_that_the_problem_computes_as_a_quantity_is_no_parameter(draws):
+    class Line(stopwise.Problem):
+        prior = dataset(a=draws[:, 0], b=draws[:, 1], root=-draws[:, 0] / draws[:, 1])
+
+        def quantities(self, theta):
+            return {"root": -theta["a"] / theta["b"]}
+
+    with warnings.catch_warnings(action="error"):
+        assert list(prior_entries(Line())) == ["a", "b"]
+
+
 def test_a_close_correlation_is_no_exact_relation(draws):
     slope = draws[:, 0]
     assert kept(dataset(slope=slope, intercept=-2000 * slope + draws[:, 2])) == ["slope", "intercept"]

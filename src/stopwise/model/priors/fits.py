@@ -12,6 +12,7 @@ from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
+import torch
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
 from stopwise.model.problem import Problem
@@ -44,6 +45,8 @@ def prior_entries(problem: Problem) -> Any:
         return prior
     key = f"{type(problem).__name__}.prior"
     variables, named = _variables(key, prior), {*_texts_in(problem), *_interest(problem)}
+    for name in _own_quantities(problem, variables):
+        del variables[name]
     faults = {name: fault for name, draws in variables.items() if (fault := _fault(draws))}
     kept = {name: draws for name, draws in variables.items() if name not in faults}
     for name in _leave_out_surplus(kept, named):
@@ -100,6 +103,17 @@ def _variables(key: str, fit: Any) -> dict[str, np.ndarray]:
             "whose variables have the dimensions `chain` and `draw`, or a dict such as {'a': fit.posterior['a']}."
         )
     return {name: flattened(each) for name, each in drawn.items()}
+
+
+def _own_quantities(problem: Problem, variables: dict[str, np.ndarray]) -> set[str]:
+    """The variables that the problem's `quantities` computes from the others, and that are therefore no parameters."""
+    numeric = {name: draws for name, draws in variables.items() if draws.dtype.kind in "biuf"}
+    theta = {name: torch.tensor(draws[:2].astype(np.float32)) for name, draws in numeric.items()}
+    with contextlib.suppress(Exception):  # A fault in the hook is reported when the problem is checked.
+        names = set(problem.quantities(theta)) & set(variables)
+        problem.quantities({name: each for name, each in theta.items() if name not in names})
+        return names if names != set(variables) else set()
+    return set()
 
 
 def _interest(problem: Problem) -> list[str]:
