@@ -16,6 +16,7 @@ from support import ROOT, Decay, Dye, Launch, Weighed, problem_of
 from torch.distributions import Normal
 
 import stopwise
+from stopwise._utils.notebooks import NotebookBar
 from stopwise.problems.linear_gaussian import LinearGaussian
 
 ODD = "<b>$x_{$ & $\\y$</b>"  # As HTML it has a tag, and as mathematics it does not parse.
@@ -130,6 +131,18 @@ def test_a_missing_library_is_named(linear, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(stopwise.StopwiseError, match="pip install pandas"):
         stopwise.Campaign(linear).to_frame()
+
+
+def test_a_bar_ends_full_unless_its_work_failed(monkeypatch):
+    shown = []
+    monkeypatch.setattr(NotebookBar, "display", lambda bar, *_, **__: shown.append(bar.n))
+    with NotebookBar(total=5) as bar:
+        bar.update(4)
+    assert shown[-1] == 5
+    with pytest.raises(KeyboardInterrupt), NotebookBar(total=5) as bar:
+        bar.update(2)
+        raise KeyboardInterrupt
+    assert shown[-1] == 2
 
 
 @pytest.mark.slow

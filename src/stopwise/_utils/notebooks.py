@@ -62,6 +62,11 @@ class NotebookBar(tqdm):
         self._output: Any = None
         super().__init__(file=io.StringIO(), **options)  # The line ends that tqdm writes go nowhere.
 
+    def __exit__(self, failure: Any, *details: Any) -> None:
+        if failure is None and not self.disable:  # A total may allow for work that turns out not to be needed.
+            self.n = self.total
+        super().__exit__(failure, *details)
+
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         from IPython.display import display
 
