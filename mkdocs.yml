@@ -99,6 +99,7 @@ nav:
       - gallery/life-test.md
       - gallery/plate-assay.md
       - gallery/slow-solver.md
+      - gallery/chwirut.md
   - Reference:
       - reference/python.md
       - reference/commands.md
