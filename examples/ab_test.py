@@ -9,6 +9,7 @@ from torch.distributions import Normal
 
 import stopwise
 
+# --8<-- [start:model]
 VISITORS_A_DAY = 2000  # in each of the two groups
 CONVERSION = 0.05  # of the old page
 EUROS_PER_POINT = 60_000  # a year's margin from one more percentage point of conversion
@@ -28,6 +29,9 @@ class Checkout(stopwise.Problem):
 
     def payoffs(self, theta: dict[str, Tensor]) -> dict[str, Tensor]:
         return {"ship": EUROS_PER_POINT * theta["lift"] - SHIPPING, "keep": torch.zeros_like(theta["lift"])}
+
+
+# --8<-- [end:model]
 
 
 def main() -> None:

@@ -15,6 +15,10 @@ from torch.distributions import Normal, Uniform
 
 import stopwise
 
+# --8<-- [start:model]
+NOISE = 3.3617  # NIST's certified residual sd
+MOST_READINGS, COST = 20, -0.12
+
 
 class Ultrasonic(stopwise.Problem):
     prior = {"b1": Uniform(0.0, 0.5), "b2": Uniform(0.002, 0.012), "b3": Uniform(0.004, 0.02)}
@@ -24,7 +28,10 @@ class Ultrasonic(stopwise.Problem):
 
     def likelihood(self, theta: dict[str, Tensor], design: dict[str, Tensor], state: dict) -> dict[str, Normal]:
         distance = design["distance"]
-        return {"response": Normal(torch.exp(-theta["b1"] * distance) / (theta["b2"] + theta["b3"] * distance), 3.3617)}
+        return {"response": Normal(torch.exp(-theta["b1"] * distance) / (theta["b2"] + theta["b3"] * distance), NOISE)}
+
+
+# --8<-- [end:model]
 
 
 def read(path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,7 +57,7 @@ def main() -> None:
         parser.error(str(error))
     choices = np.unique(distances)
     problem = Ultrasonic(choices.tolist())
-    policy = stopwise.train(problem, horizon=20, cost=-0.12, iterations=options.iterations)
+    policy = stopwise.train(problem, horizon=MOST_READINGS, cost=COST, iterations=options.iterations)
 
     def answer(wanted: float, order: np.ndarray, used: list[int]) -> int:
         """An unused reading at the wanted distance or, once those have run out, at the nearest that has one."""

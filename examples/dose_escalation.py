@@ -33,6 +33,7 @@ TRUTHS = [
 ]
 
 
+# --8<-- [start:model]
 class DoseEscalation(stopwise.Problem):
     """An experiment is a cohort. The chance of a toxicity is logistic in the log dose, and is a third at the MTD."""
 
@@ -64,6 +65,10 @@ class DoseEscalation(stopwise.Problem):
         for dose, above in zip(DOSES, [*DOSES[1:], math.inf], strict=True):
             payoffs[f"{dose} mg"] = 1.0 * ((dose <= mtd) & (mtd < above)) - 2.0 * (state["highest"] < dose)
         return payoffs
+
+
+SETTINGS = {"goal": "decision", "horizon": MOST_COHORTS, "cost": -0.01}
+# --8<-- [end:model]
 
 
 class Trial(NamedTuple):
@@ -127,6 +132,23 @@ def outcomes(trial: Trial, truth: tuple[float, ...]) -> list[int]:
     return [*choices, COHORT * len(trial.levels), overdosed, sum(trial.toxicities)]
 
 
+def right_dose(truth: tuple[float, ...]) -> str:
+    return "none" if (level := right_level(truth)) == NO_DOSE else f"{DOSES[level]} mg"
+
+
+def compare(policies: dict[str, Policy], count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """The outcomes [truths, count, 5] of each policy and of 3+3, which all meet the same patients in the same order."""
+    truths = [truth for truth in TRUTHS for _ in range(count)]
+    patients = np.random.default_rng(seed).random(
+        (len(truths), 2 * len(DOSES), COHORT)
+    )  # 3+3 may give each dose twice.
+    trials = {name: by_policy(policy, truths, patients) for name, policy in policies.items()}
+    trials["3+3"] = list(map(three_plus_three, truths, patients))
+    return {
+        name: np.reshape(list(map(outcomes, each, truths)), (len(TRUTHS), count, -1)) for name, each in trials.items()
+    }
+
+
 def print_row(label: str, name: str, found: np.ndarray) -> None:
     """The means of outcomes [truths, trials, 5], and their standard errors."""
     means, errors = found.mean((0, 1)), np.sqrt(found.var(1, ddof=1).mean(0) / found[..., 0].size)
@@ -142,26 +164,13 @@ def main() -> None:
     parser.add_argument("--iterations", type=int, help="fewer train faster, and worse")
     options = parser.parse_args()
 
-    policy = stopwise.train(
-        DoseEscalation(options.max_risk),
-        goal="decision",
-        horizon=MOST_COHORTS,
-        cost=-0.01,
-        iterations=options.iterations,
-    )
-    # Both designs meet the same patients in the same order. 3+3 may need two cohorts at every dose.
-    truths = [truth for truth in TRUTHS for _ in range(options.trials)]
-    patients = np.random.default_rng(0).random((len(truths), 2 * len(DOSES), COHORT))
-    trials = {"stopwise": by_policy(policy, truths, patients), "3+3": list(map(three_plus_three, truths, patients))}
-    found = {
-        name: np.reshape(list(map(outcomes, each, truths)), (len(TRUTHS), options.trials, -1))
-        for name, each in trials.items()
-    }
+    policy = stopwise.train(DoseEscalation(options.max_risk), iterations=options.iterations, **SETTINGS)
+    found = compare({"stopwise": policy}, options.trials)
     header = "right, %", "too high, %", "patients", "overdosed", "toxicities"
     print(f"{'right dose':<20}" + "".join(f"{name:>14}" for name in header))
     for place, truth in enumerate(TRUTHS):
         for name, each in found.items():
-            print_row("none" if (level := right_level(truth)) == NO_DOSE else f"{DOSES[level]} mg", name, each[[place]])
+            print_row(right_dose(truth), name, each[[place]])
     for name, each in found.items():
         print_row("mean", name, each)
 

@@ -3,14 +3,21 @@
 python examples/epidemic.py
 """
 
+from typing import TypeVar
+
 import numpy as np
 from scipy.integrate import solve_ivp
 from torch.distributions import Binomial, LogNormal
 
 import stopwise
 
+Share = TypeVar("Share")  # a number, an array or a tensor
+
+# --8<-- [start:model]
 TESTS = 400  # people in each survey
 LAST_DAY = 90
+FALSE_POSITIVES, DETECTED = 0.002, 0.9  # The test errs on 0.2% of people, and misses a tenth of the infectious.
+MOST_SURVEYS, COST = 5, -0.25
 
 
 def solve(theta: dict[str, float], inputs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -26,6 +33,10 @@ def solve(theta: dict[str, float], inputs: dict[str, np.ndarray]) -> dict[str, n
     return {"infectious": course.y[2]}
 
 
+def chance_positive(share: Share) -> Share:
+    return FALSE_POSITIVES + DETECTED * share
+
+
 class Epidemic(stopwise.Problem):
     prior = {"r0": LogNormal(0.9, 0.2), "infectious_days": LogNormal(1.6, 0.25)}
     designs = {"day": stopwise.Choice(range(1, LAST_DAY + 1))}
@@ -34,7 +45,7 @@ class Epidemic(stopwise.Problem):
 
     def likelihood(self, theta, design, state):
         share = self.model(theta, design)["infectious"]
-        return {"positives": Binomial(TESTS, 0.002 + 0.9 * share)}  # the test misses a tenth, and errs on 0.2%
+        return {"positives": Binomial(TESTS, chance_positive(share))}
 
     def advance(self, state, design):
         return {"today": design["day"]}
@@ -43,12 +54,15 @@ class Epidemic(stopwise.Problem):
         return design["day"] > state["today"]
 
 
+# --8<-- [end:model]
+
+
 if __name__ == "__main__":
-    policy = stopwise.train(Epidemic(), horizon=5, cost=-0.25)
+    policy = stopwise.train(Epidemic(), horizon=MOST_SURVEYS, cost=COST)
     campaign, random = stopwise.Campaign(policy), np.random.default_rng(0)
     while not (advice := campaign.ask()).stop:
         day = advice.design["day"]
         share = solve({"r0": 2.1, "infectious_days": 6.0}, {"day": np.array([day])})["infectious"][0]
-        campaign.tell(day=day, positives=(positives := random.binomial(TESTS, 0.002 + 0.9 * share)))
+        campaign.tell(day=day, positives=(positives := random.binomial(TESTS, chance_positive(share))))
         print(f"day {day:g}: {positives} of {TESTS} positive")
     print(advice.posterior)

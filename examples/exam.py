@@ -11,7 +11,8 @@ from torch.distributions import Bernoulli, Normal
 import stopwise
 
 _QUESTIONS = 1000
-_GUESSING = 0.2
+GUESSING = 0.2
+TARGET_SD, MOST_QUESTIONS = 0.3, 40
 
 
 def question_bank() -> dict[str, list]:
@@ -27,6 +28,7 @@ def question_bank() -> dict[str, list]:
 BANK = question_bank()
 
 
+# --8<-- [start:model]
 class Exam(stopwise.Problem):
     prior = {"ability": Normal(0.0, 1.0)}
     designs = {"question": stopwise.Choice(BANK, once=True)}
@@ -35,14 +37,17 @@ class Exam(stopwise.Problem):
     def likelihood(self, theta: dict[str, Tensor], design: dict, state: dict) -> dict[str, Bernoulli]:
         question = design["question"]
         knows = (question["sharpness"] * (theta["ability"] - question["difficulty"])).sigmoid()
-        return {"answer": Bernoulli(_GUESSING + (1 - _GUESSING) * knows)}
+        return {"answer": Bernoulli(GUESSING + (1 - GUESSING) * knows)}
+
+
+# --8<-- [end:model]
 
 
 def candidate(name: str, chance: random.Random) -> str:
     """Stands in for a person. The policy does not know that their ability is 0.8."""
     row = BANK["name"].index(name)
     knows = 1 / (1 + math.exp(-BANK["sharpness"][row] * (0.8 - BANK["difficulty"][row])))
-    return "right" if chance.random() < _GUESSING + (1 - _GUESSING) * knows else "wrong"
+    return "right" if chance.random() < GUESSING + (1 - GUESSING) * knows else "wrong"
 
 
 def main() -> None:
@@ -50,7 +55,8 @@ def main() -> None:
     parser.add_argument("--measurements", default="exam.csv", help="the campaign's file; it is continued if it exists")
     options = parser.parse_args()
 
-    policy = stopwise.train(Exam(), goal=stopwise.Precision({"ability": 0.3}), horizon=40, method="greedy")
+    goal = stopwise.Precision({"ability": TARGET_SD})
+    policy = stopwise.train(Exam(), goal=goal, horizon=MOST_QUESTIONS, method="greedy")
     campaign, chance = stopwise.Campaign(policy, options.measurements), random.Random(0)
     while not (advice := campaign.ask()).stop:
         question = advice.design["question"]
