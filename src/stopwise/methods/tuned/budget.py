@@ -9,7 +9,8 @@ from stopwise.model.rewards import has_rewards
 from stopwise.process.state import DecisionProblem
 
 _ITERATIONS_PER_DIMENSION = 12
-_EXPECTED_ITERATIONS_PER_DIMENSION = 8  # where `learns_from_expected_gains`
+_EXPECTED_ITERATIONS_PER_DIMENSION = 6  # where `learns_from_expected_gains`
+_FEWEST_EXPECTED_DIMENSIONS = 6  # A small problem may still need much exploration.
 _DIMINISHING_ITERATIONS_PER_DIMENSION = 7  # under diminishing returns, where greedy is nearly right
 _PLATEAU_ITERATIONS_PER_DIMENSION = 6  # for a decision, whose expected gains leave little noise to average out
 _FEWEST_PLATEAU_DIMENSIONS = 4
@@ -51,7 +52,7 @@ def iterations(decision_problem: DecisionProblem, one_step_gain: bool, shares_ac
     elif objective.returns_diminish:
         count = _DIMINISHING_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
     elif one_step_gain and learns_from_expected_gains(decision_problem):
-        count = _EXPECTED_ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
+        count = _EXPECTED_ITERATIONS_PER_DIMENSION * max(dimensions, _FEWEST_EXPECTED_DIMENSIONS) + _EXTRA_ITERATIONS
     else:
         count = _ITERATIONS_PER_DIMENSION * dimensions + _EXTRA_ITERATIONS
     return min(count, _MOST_ITERATIONS)
