@@ -16,7 +16,7 @@ from support import ROOT, Decay, Dye, Launch, Weighed, problem_of
 from torch.distributions import Normal
 
 import stopwise
-from stopwise._utils.notebooks import NotebookBar
+from stopwise._utils.terminal import NotebookBar
 from stopwise.problems.linear_gaussian import LinearGaussian
 
 ODD = "<b>$x_{$ & $\\y$</b>"  # As HTML it has a tag, and as mathematics it does not parse.
@@ -48,6 +48,11 @@ def test_a_result_is_still_a_dict(linear):
     assert designs.get_xlabel() == "design" and ["experiments", "1.00 on average (1: 100.0%)"] in cells(result)
     del result["utility"]
     assert result._repr_html_() is None
+
+
+def test_a_slice_of_results_is_still_shown_as_a_table(linear):
+    results = stopwise.evaluate(linear, truth=[{"theta": 0.0}, {"theta": 2.5}], episodes=4, progress=False)
+    assert results[1:].to_frame()["truth.theta"].tolist() == [2.5] and results[2:] == []
 
 
 def test_a_posterior_shows_its_closed_form():

@@ -1,14 +1,11 @@
 """Output for a notebook: tables, a progress bar, and the libraries that only some users have."""
 
 import importlib
-import io
 import sys
 from collections.abc import Sequence
 from html import escape
 from types import ModuleType
 from typing import Any
-
-from tqdm import tqdm
 
 from stopwise._utils.errors import StopwiseError
 
@@ -53,32 +50,3 @@ def html_output(*parts: str, notes: Sequence[str] = ()) -> str:
     """Tables and headings, then notes in plain text, as one output in which no dollar sign starts a formula."""
     paragraphs = "".join(f'<p style="margin: 0 0 0.4em">{escape(note)}</p>' for note in notes)
     return f'<div class="{_NO_MATHEMATICS}">{"".join(parts)}{paragraphs}</div>'
-
-
-class NotebookBar(tqdm):
-    """A progress bar that is one output, updated in place. It needs no widgets, and so survives in a saved notebook."""
-
-    def __init__(self, **options: Any) -> None:
-        self._output: Any = None
-        super().__init__(file=io.StringIO(), **options)  # The line ends that tqdm writes go nowhere.
-
-    def __exit__(self, failure: Any, *details: Any) -> None:
-        if failure is None and not self.disable:  # A total may allow for work that turns out not to be needed.
-            self.n = self.total
-        super().__exit__(failure, *details)
-
-    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        from IPython.display import display
-
-        text = str(self) if msg is None else msg  # It is empty when the bar vanishes.
-        content = {"text/plain": text, "text/html": text and self._html(text)}
-        if self._output is None:
-            self._output = display(content, raw=True, display_id=True)
-        else:
-            self._output.update(content, raw=True)
-        return True
-
-    def _html(self, text: str) -> str:
-        before, _, after = text.split("|", 2)
-        bar = f'<progress value="{self.n}" max="{self.total or 1}"></progress>'
-        return html_output(f"{escape(before)} {bar} {escape(after)}")

@@ -1,15 +1,18 @@
-"""Output for a terminal: progress bars on stderr, and commands for the user to paste."""
+"""Output for a terminal or a notebook: progress bars, and commands for the user to paste."""
 
+import io
 import os
 import shlex
 import subprocess
+import sys
 import time
 from collections.abc import Generator, Sequence
-from typing import TypeVar
+from html import escape
+from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from stopwise._utils.notebooks import NotebookBar, ipython_shell
+from stopwise._utils.notebooks import html_output, ipython_shell
 
 _SLOW = 1.0  # seconds after which `if_slow` shows its bar
 _TIME_UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
@@ -17,10 +20,52 @@ _TIME_UNITS = ("days", 86400), ("hours", 3600), ("minutes", 60), ("seconds", 1)
 _Item = TypeVar("_Item")
 
 
+class _Bar(tqdm):
+    """A progress bar that ends full, unless its work fails."""
+
+    def __exit__(self, failure: Any, *details: Any) -> None:
+        if failure is None and not self.disable:  # A total may allow for work that turns out not to be needed.
+            self.n = self.total
+        super().__exit__(failure, *details)
+
+
+class NotebookBar(_Bar):
+    """A progress bar that is one output, updated in place. It needs no widgets, and so survives in a saved notebook."""
+
+    def __init__(self, **options: Any) -> None:
+        self._output: Any = None
+        super().__init__(file=io.StringIO(), **options)  # The line ends that tqdm writes go nowhere.
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        from IPython.display import display
+
+        text = str(self) if msg is None else msg  # It is empty when the bar vanishes.
+        content = {"text/plain": text, "text/html": text and self._html(text)}
+        if self._output is None:
+            self._output = display(content, raw=True, display_id=True)
+        else:
+            self._output.update(content, raw=True)
+        return True
+
+    def _html(self, text: str) -> str:
+        before, _, after = text.split("|", 2)
+        bar = f'<progress value="{self.n}" max="{self.total or 1}"></progress>'
+        return html_output(f"{escape(before)} {bar} {escape(after)}")
+
+
+def _is_notebook() -> bool:
+    return hasattr(ipython_shell(), "kernel")
+
+
+def remark(text: str) -> None:
+    """Print a line above any progress bar. A notebook would show stderr in red, like an error."""
+    tqdm.write(text, sys.stdout if _is_notebook() else sys.stderr)
+
+
 def progress_bar(label: str, total: float, shown: bool, done: int = 0, leave: bool = True) -> tqdm:
     layout = "{desc:<10} {percentage:3.0f}%|{bar:24}| {elapsed}<{remaining}{postfix}"
     options = {"disable": not shown, "bar_format": layout, "mininterval": 0.5, "leave": leave}
-    kind = NotebookBar if hasattr(ipython_shell(), "kernel") else tqdm
+    kind = NotebookBar if _is_notebook() else _Bar
     return kind(desc=label, total=total, initial=done, **options)
 
 

@@ -46,6 +46,11 @@ class Result(dict[str, Any]):
 class Results(list[Result]):
     """The results at several truths. `print` and a notebook show them as tables."""
 
+    def __getitem__(self, place: Any) -> Any:
+        """A slice can still be shown and plotted."""
+        found = super().__getitem__(place)
+        return Results(found) if isinstance(place, slice) and found else found
+
     def plot(self) -> "Figure":
         """The operating characteristics against the truth."""
         from stopwise.plots.characteristics import plot_characteristics

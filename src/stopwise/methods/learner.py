@@ -4,7 +4,6 @@ import contextlib
 import logging
 import math
 import signal
-import sys
 import threading
 import time
 import warnings
@@ -18,11 +17,10 @@ from pytorch_lightning.core.optimizer import LightningOptimizer
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import Tensor
-from tqdm import tqdm
 
 from stopwise._utils.errors import StopwiseError, listed
 from stopwise._utils.randomness import derive_seed, seeded
-from stopwise._utils.terminal import duration, progress_bar
+from stopwise._utils.terminal import duration, progress_bar, remark
 from stopwise.methods.base import Plan
 from stopwise.policy.designers import Designer
 from stopwise.policy.policy import Policy
@@ -164,10 +162,9 @@ class _TimeEstimate:
         settings = [f"iterations={plan.iterations}", f"episodes={plan.episodes}"]
         if plan.decision_problem.horizon > _LONG_HORIZON:
             settings.append(f"horizon={plan.decision_problem.horizon}")
-        tqdm.write(
+        remark(
             f"Training will take up to about {duration(seconds)}. To shorten it, lower {listed(settings, ' or ')}; "
-            "method=greedy needs none.",
-            sys.stderr,
+            "method=greedy needs none."
         )
 
 
