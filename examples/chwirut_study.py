@@ -67,7 +67,7 @@ def whole_file(problem: Ultrasonic, distances: np.ndarray, responses: np.ndarray
         "NIST's certified least squares": certified,
     }
     rows = {
-        label: {name: f"{mean:.4g} ± {sd:.2g}" for name, (mean, sd) in zip(problem.prior, fit, strict=True)}
+        label: {name: f"{mean:.4g} ± {sd:#.2g}" for name, (mean, sd) in zip(problem.prior, fit, strict=True)}
         for label, fit in fits.items()
     }
     return comparison.table(rows, "Estimate ± sd")

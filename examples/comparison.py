@@ -26,6 +26,7 @@ COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"  # fr
 STOPWISE = "stopwise"  # the policy's name in tables and legends
 _FIGURE_INCHES, _DOTS_PER_INCH = (9.0, 3.6), 100
 _PRIOR_SDS = 4.5  # how far a grid reaches on each side
+_HEADROOM = 1.35  # A panel is made this much taller to hold its legend.
 _BINS = 6  # of a curve against the truth
 
 Array = TypeVar("Array", Tensor, np.ndarray)
@@ -200,11 +201,15 @@ def legend(panel: Axes, **placement: Any) -> None:
     panel.legend(frameon=False, fontsize="small", **placement)
 
 
-def draw_rounds(panel: Axes, campaigns: Campaigns, batch: int) -> None:
-    """The first campaign's readings against its designs, in a colour for each batch."""
-    for number, start in enumerate(range(0, campaigns.sizes[0], batch), 1):
-        panel.scatter(*(each[0, start : start + batch] for each in campaigns), alpha=0.75, label=f"Round {number}")
-    legend(panel)
+def legend_above(panel: Axes) -> None:
+    panel.set_ylim(0, _HEADROOM * panel.get_ylim()[1])
+    legend(panel, loc="upper center")
+
+
+def draw_rounds(panel: Axes, campaigns: Campaigns, batch: int, row: int = 0) -> None:
+    """One campaign's readings against its designs, in a colour for each batch."""
+    for number, start in enumerate(range(0, campaigns.sizes[row], batch), 1):
+        panel.scatter(*(each[row, start : start + batch] for each in campaigns), alpha=0.75, label=f"Round {number}")
 
 
 def draw_errors(panel: Axes, truths: np.ndarray, errors: Mapping[str, np.ndarray], **labels: str) -> None:
@@ -215,8 +220,8 @@ def draw_errors(panel: Axes, truths: np.ndarray, errors: Mapping[str, np.ndarray
         values = [rms(each[rows]) for rows in bins]
         heights, bars = list(map(np.mean, values)), list(map(standard_error, values))
         panel.errorbar(centres, heights, bars, marker="o", markersize=4, elinewidth=0.7, label=name)
-    panel.set(ylim=(0, 1.35 * panel.get_ylim()[1]), **labels)  # The top is left free for the legend.
-    legend(panel, loc="upper center")
+    panel.set(**labels)
+    legend_above(panel)
 
 
 def train(problem: stopwise.Problem, **options: Any) -> tuple["Policy", float]:

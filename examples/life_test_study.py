@@ -107,6 +107,7 @@ def draw(truths: np.ndarray, own: Campaigns, errors: dict[str, np.ndarray]) -> F
     left.plot(celsius, np.exp(log_median(celsius, truths[:, 0])), color="grey", linewidth=0.8, label="True median")
     left.axhline(TEST_HOURS, color="grey", linewidth=0.8, linestyle=":", label="End of a round")
     comparison.draw_rounds(left, own, UNITS)
+    comparison.legend(left)
     left.set(title="The first product's units", yscale="log", xlabel="Temperature, °C", ylabel="Hours")
     labels = {"title": "All products", "xlabel": "True log life in use", "ylabel": "RMS error of the log life"}
     comparison.draw_errors(right, truths[0], errors, **labels)

@@ -42,6 +42,7 @@ SETTINGS = {
 
 EPISODES = 200
 NODES = 181, 21
+WEAK_LOG_IC50 = 3.3  # The picture shows the compound that is nearest to this.
 
 
 def estimator() -> Grid:
@@ -51,10 +52,14 @@ def estimator() -> Grid:
 
 def draw(truths: np.ndarray, own: Campaigns, errors: dict[str, np.ndarray]) -> Figure:
     figure, left, right = comparison.two_panels()
+    weak = int(np.abs(truths[0] - WEAK_LOG_IC50).argmin())
     concentrations = np.geomspace(DILUTIONS[-1], DILUTIONS[0])
-    left.plot(concentrations, activity(concentrations, *truths[:, 0]), color="grey", linewidth=0.8, label="True curve")
-    comparison.draw_rounds(left, own, WELLS)
-    left.set(title="The first compound's wells", xscale="log", xlabel="Concentration, nM", ylabel="Activity, %")
+    left.plot(
+        concentrations, activity(concentrations, *truths[:, weak]), color="grey", linewidth=0.8, label="True curve"
+    )
+    comparison.draw_rounds(left, own, WELLS, weak)
+    comparison.legend(left, loc="lower left")
+    left.set(title="A weak compound's wells", xscale="log", xlabel="Concentration, nM", ylabel="Activity, %")
     labels = {"title": "All compounds", "xlabel": "True log₁₀ IC50 in nM", "ylabel": "RMS error of log₁₀ IC50"}
     comparison.draw_errors(right, truths[0], errors, **labels)
     return figure

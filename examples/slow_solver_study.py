@@ -76,7 +76,7 @@ def draw(true_chances: np.ndarray, campaigns: dict[str, Campaigns], information:
         right.ecdf(information[name], label=name)
     left.set(title="The first town's surveys", xlabel="Day", ylabel=f"Positive tests of {TESTS}")
     right.set(title="All towns", xlabel="Information, nats", ylabel="Share of towns with less")
-    comparison.legend(left)
+    comparison.legend_above(left)
     comparison.legend(right)
     return figure
 
