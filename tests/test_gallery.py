@@ -138,8 +138,12 @@ def test_simons_designs_are_those_that_a_search_finds(load):
 @pytest.mark.slow
 def test_the_sums_over_a_policys_trials_agree_with_its_own_rates(load):
     study = load("phase_two_study")
-    policy = stopwise.train(study.SingleArm(), horizon=42, batch=7, progress=False, **study.SETTINGS)
-    ends = study.endings(study.by_policy(policy.decide, 7))
+    rates = [
+        stopwise.Rate("approve", {"rate": 0.2}, at_most=0.2),
+        stopwise.Rate("approve", {"rate": 0.4}, at_least=0.6),
+    ]
+    policy = stopwise.train(study.SingleArm(), horizon=9, batch=3, progress=False, **study.SETTINGS | {"rates": rates})
+    ends = study.endings(study.by_policy(policy.decide, 3))
     for result in stopwise.evaluate(policy, truth=[{"rate": 0.2}, {"rate": 0.4}], episodes=20, progress=False):
         summed = study.characteristics(ends, result["truth"]["rate"])
         assert summed == pytest.approx((result["action_shares"]["approve"], result["mean_stop"]), abs=1e-5)
