@@ -81,7 +81,8 @@ def by_policy(decide: Callable, cohort: int) -> Design:
 
     def design(patients: int) -> tuple[np.ndarray, np.ndarray]:
         readings = np.tri(patients + 1, patients, -1)[..., None]
-        decisions = [decide(np.empty((patients + 1, patients + pending, 0)), readings) for pending in range(cohort)]
+        counts = range(1 if patients % cohort else cohort)  # A smaller cohort is the last.
+        decisions = [decide(np.empty((patients + 1, patients + pending, 0)), readings) for pending in counts]
         more = np.cumprod([~each.stop.numpy() for each in decisions], axis=0).sum(0)
         return more * (patients % cohort == 0), decisions[0].action.numpy() == APPROVE
 
