@@ -43,10 +43,12 @@ NEEDS = {
     "problem=lot_inspection": ["horizon=3"],
     "goal=precision": ["goal.targets={theta:0.3}"],
     "goal=reward": ["problem=bandit"],
+    "problem=phase_two": ["rates=[{action:approve,truth:{rate:0.4},at_least:0.5}]"],  # Its own need more patients.
+    "method=exact": ["problem=wald"],
 }
 NOT_INFORMATION = ["goal=decision", "goal=precision", "goal=variance", "problem=best_arm", "problem=wald"]
 NOT_INFORMATION += ["goal=reward", "problem=bandit", "problem=group_sequential"]
-NOT_INFORMATION += ["problem=lot_inspection"]
+NOT_INFORMATION += ["problem=lot_inspection", "problem=phase_two", "method=exact"]
 FAULTY = """
 import torch, stopwise
 from torch.distributions import Normal, Uniform
