@@ -157,6 +157,33 @@ def test_a_policy_may_end_on_a_smaller_batch():
     assert result["cost"] == pytest.approx(-6 * 0.09)
 
 
+def test_a_batch_for_a_precision_is_nearly_the_best_by_brute_force():
+    doses, noise, target, size = np.array([-2.0, -1.0, 0.0, 1.0, 2.0]), 0.08, 0.1, 3
+
+    class Assay(stopwise.Problem):
+        prior = {"middle": Normal(0.0, 1.5)}
+        designs = {"dose": stopwise.Choice(doses.tolist())}
+
+        def likelihood(self, theta, design, state):
+            return {"y": Normal(torch.sigmoid(2 * (design["dose"] - theta["middle"])), noise)}
+
+    nodes, truths = np.linspace(-7, 7, 281), stats.norm.ppf((np.arange(400) + 0.5) / 400, scale=1.5)
+    errors = np.random.default_rng(0).normal(0, noise, (len(truths), size))
+
+    def excess(batch):
+        """The mean log of the posterior variance over its target, where that is positive."""
+        at_nodes, at_truths = (stats.logistic.cdf(2 * (np.array(batch) - each[:, None])) for each in (nodes, truths))
+        distances = (((at_truths + errors)[:, None] - at_nodes) ** 2).sum(2)
+        weights = np.exp(-distances / (2 * noise**2) - nodes**2 / (2 * 1.5**2))
+        weights /= weights.sum(1, keepdims=True)
+        return np.log((weights @ nodes**2 - (weights @ nodes) ** 2) / target**2).clip(min=0).mean()
+
+    policy = greedy(Assay(), goal=stopwise.Precision({"middle": target}), horizon=15, batch=size)
+    advised = [each["dose"] for each in stopwise.Campaign(policy).ask().designs]
+    best = min(map(excess, itertools.combinations_with_replacement(doses, size)))
+    assert excess(advised) < best + 0.25 < excess([0.0] * size)
+
+
 def test_a_precision_stops_once_the_pending_readings_will_meet_it():
     # The sd after 1 to 3 readings is 0.33, 0.23 and 0.19.
     policy = greedy(LinearGaussian(), goal=stopwise.Precision({"theta": 0.2}), cost=-1, horizon=8, delay=4)

@@ -6,6 +6,7 @@ each. `subset` [L] says which of the R episodes each row of a call belongs to, a
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -151,7 +152,11 @@ def _gain_in(state: State, rows: Tensor, accuracy: Accuracy, estimator: Estimato
 
     def averaged(designs: Tensor, subset: Tensor, cost: Tensor) -> Estimate:
         each = designs.repeat_interleave(count, 0), fantasies.rows_of(subset), cost.repeat_interleave(count, 0)
-        return Estimate(*(fantasies.mean(part, rows[subset]) for part in in_fantasies(*each)))
+        found, mean = in_fantasies(*each), partial(fantasies.mean, rows=rows[subset])
+        gain, hints = fantasies.states.terminal.pooled(
+            fantasies.rows_of(rows[subset]), found.gain, found.hints, cost, mean
+        )
+        return Estimate(gain, mean(found.error), hints)
 
     return averaged
 

@@ -11,6 +11,7 @@ Inside the package, values and costs are multiples of the goal's `unit`, so that
 
 import copy
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -211,6 +212,15 @@ class TerminalValue:
         `expected` [L, C] is the expected improvement. A `final` gain is reported, so it must not include a tie-break.
         """
         return expected, cost.new_zeros(*cost.shape, 0)
+
+    def pooled(
+        self, rows: Tensor, gain: Tensor, hints: Tensor, cost: Tensor, mean: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the gain and hints of episodes with pending readings, from those in their fantasies `rows`.
+
+        `mean` takes the expectation over each episode's fantasies, and `cost` [L, C] is the episodes' own.
+        """
+        return mean(gain), mean(hints)
 
     def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
         """For a goal that needs rollouts, return whether a design's hints [B, H] and cost [B] make them needless."""

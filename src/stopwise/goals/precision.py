@@ -1,6 +1,6 @@
 """The goal of a set precision: continue until each named posterior sd is under its target, at the least cost."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -149,7 +149,24 @@ class PrecisionValue(TerminalValue):
         self, rows: Tensor, start: Tensor, expected: Tensor, after: Preposterior | None, cost: Tensor, final: bool
     ) -> tuple[Tensor, Tensor]:
         """The gain is an optimistic guess at the value of repeating the experiment until the target is met."""
-        objective, distance = self.objective, start.clamp(min=0).sum(1, keepdim=True)
+        gain, hints = self._of_repeating(_distance(start), expected, cost)
+        return gain.masked_fill(self.met[rows, None] & self.may_earn, 0), hints
+
+    def pooled(
+        self, rows: Tensor, gain: Tensor, hints: Tensor, cost: Tensor, mean: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The guess is made once, from the mean distance and improvement in the fantasies that miss the target.
+
+        A mean of guesses would favour the design that finishes the luckiest fantasies, and so repeat a pending one.
+        """
+        misses, distance = ~self.met[rows, None], _distance(self.start(rows)).to(gain)
+        share, improvement = mean(misses.to(gain)), hints[..., 0].square() * distance
+        if_missed = (mean(each * misses) / share for each in (distance, improvement))
+        own_gain, own_hints = self._of_repeating(*if_missed, cost)
+        return (share * own_gain).where(share > 0, mean(gain)), own_hints.where(share[..., None] > 0, mean(hints))
+
+    def _of_repeating(self, distance: Tensor, expected: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:
+        objective = self.objective
         # This many experiments are needed if each adds as much precision as this one.
         experiments = distance.expm1() / expected.expm1()
         each = (objective.step_penalty - cost).clamp(min=_CHEAPEST / objective.horizon)
@@ -159,7 +176,7 @@ class PrecisionValue(TerminalValue):
         hints = torch.stack([(expected / distance).sqrt(), experiments.log(), total_cost, chance], -1)
         gain = objective.target_reward * chance - total_cost - cost.clamp(max=0)
         if self.may_earn:  # An experiment that pays for itself is worth at least that.
-            gain = gain.where(cost <= 0, gain.clamp(min=0)).masked_fill(self.met[rows, None], 0)
+            gain = gain.where(cost <= 0, gain.clamp(min=0))
         return gain, hints
 
     def clearly_pays(self, hints: Tensor, cost: Tensor) -> Tensor:
@@ -186,6 +203,11 @@ class PrecisionValue(TerminalValue):
 
     def reason(self) -> str:
         return "the target is met" if self.met else "meeting the target is expected to cost more than it is worth"
+
+
+def _distance(excess: Tensor) -> Tensor:
+    """The total positive excess, [L, 1]."""
+    return excess.clamp(min=0).sum(1, keepdim=True)
 
 
 def _with_distance_left(excess: Tensor) -> Tensor:
