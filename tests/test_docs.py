@@ -51,7 +51,6 @@ def example(name, *arguments, monkeypatch):
 def test_pages(pages, work, cli, monkeypatch):
     monkeypatch.setattr(stopwise, "train", functools.partial(stopwise.train, iterations=2, episodes=16))
     monkeypatch.setenv("STOPWISE_CACHE", str(work / "cache"))
-    monkeypatch.delitem(sys.modules, "decay", raising=False)
     text = "".join(next(ROOT.glob(f"docs/**/{page}.md")).read_text(encoding="utf-8") for page in pages)
     blocks, names = re.findall(r"^```(python|sh|csv)\n(.*?)^```", text, re.MULTILINE | re.DOTALL), {}
     assert blocks
@@ -60,6 +59,7 @@ def test_pages(pages, work, cli, monkeypatch):
             Path("measurements.csv").write_text(code)
         elif file := re.match(r"# (\w+\.py)\n", code):
             Path(file[1]).write_text(code)
+            sys.modules.pop(Path(file[1]).stem, None)  # Another page or test may have had a module of this name.
         elif language == "python":
             exec(code, names)
         else:
