@@ -123,6 +123,11 @@ def about_rates(advice):
     return [note for note in advice.warnings if "error rates" in note]
 
 
+def test_equal_payoffs_are_not_said_to_make_an_action_right(policy):
+    advice = stopwise.Campaign(policy).ask()
+    assert advice.action and advice.chance_wrong is None and "wrong" not in str(advice)
+
+
 def test_a_campaign_that_keeps_to_the_plan_ends_in_the_policys_action(policy):
     for scores in [0.65, 0.65, 0.70], [0.65, 0.65, 1.2], [1.9]:
         advice, decision = told(policy, *scores).ask(), policy.decide(np.zeros((len(scores), 0)), np.c_[scores])

@@ -32,5 +32,5 @@ def expected_at_the_end(state: State) -> dict[str, Any]:
     return {
         "action": objective.actions[action],
         "expected_payoff": float(objective.earned(value)),
-        "chance_wrong": max(0.0, 1 - float(chances[action])) if len(objective.actions) > 1 else None,
+        "chance_wrong": max(0.0, 1 - float(chances[action])) if objective.can_be_wrong else None,
     }

@@ -94,8 +94,9 @@ def run_job(config: DictConfig) -> None:
 
 def _train(config: DictConfig, spec: RunSpec, folder: RunFolder, tracker: Tracker, progress: bool) -> dict[str, Any]:
     """Train from the folder's checkpoint, if it has one, then evaluate and save. Returns the result."""
-    learner = start(spec.plan)
-    began = time.monotonic() - folder.restore(learner)
+    began = time.monotonic()
+    learner = start(spec.plan)  # The exact method does all its work here.
+    began -= folder.restore(learner)
     if learner.iteration:
         _log.info("Resuming %s after iteration %d of %d.", folder.path, learner.iteration, learner.iterations)
     seconds, saved = time.monotonic() - began, time.monotonic()

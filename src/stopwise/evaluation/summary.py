@@ -201,7 +201,9 @@ def _findings(result: Result) -> _Rows:
         wrong = (
             f"{result['wrong_share']:.1%} ± {result['wrong_share_se']:.1%} ({_shares(result['wrong_action_shares'])})"
         )
-        rows += [("action taken", _shares(result["action_shares"])), ("wrong action", wrong)]
+        rows.append(("action taken", _shares(result["action_shares"])))
+        if result["wrong_share"] or "rates" not in result:  # Under equal payoffs, only the rates say what is wrong.
+            rows.append(("wrong action", wrong))
     rows += [("rate", achieved_in_words(each)) for each in result.get("rates", [])]
     if "unsafe_experiments" in result:
         count = f"{result['unsafe_experiments']:.3f} ± {result['unsafe_experiments_se']:.3f} experiments on average"

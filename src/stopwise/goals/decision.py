@@ -73,6 +73,7 @@ class Decision(Goal):
     stop_reason = "further experiments are expected to cost more than they add to the decision's payoff"
     typical_gain_share = 0.1
     has_plateaus = needs_policy_belief = True
+    has_regret = True  # Which action pays most depends on the parameters. Only error rates can do without that.
 
     def set_up(self, model: Model, cost: Cost, horizon: int) -> None:
         """The origin is what deciding at once earns, and the unit is what perfect information would add to that."""
@@ -103,6 +104,11 @@ class Decision(Goal):
             self.unit = next((float(size) for size in (self.unit, *sizes) if size > _TIE * abs(self.origin)), 1.0)
         elif self.unit == 0:
             self.unit = self.unit_without_regret(self.actions[leader])
+
+    @property
+    def can_be_wrong(self) -> bool:
+        """Whether the probability that another action pays more tells the user anything."""
+        return self.has_regret and len(self.actions) > 1
 
     def unit_without_regret(self, leader: str) -> float:
         """Return the unit for payoffs under which one action is always best, or refuse them."""
@@ -328,7 +334,7 @@ class DecisionValue(TerminalValue):
         return {
             "action": self.objective.actions[int(self.leader)],
             "expected_payoff": float(self.objective.earned(self.value)),
-            "chance_wrong": float(self.chance_wrong),
+            "chance_wrong": float(self.chance_wrong) if self.objective.can_be_wrong else None,
         }
 
     def reason(self) -> str:
@@ -371,10 +377,6 @@ class RuleValue(DecisionValue):
 
     def statistics(self, own: TerminalValue) -> dict[str, Tensor]:
         return super().statistics(own) | {"physical": self.physical, "stage": torch.full_like(self.leader, self.stage)}
-
-    def advice(self) -> dict[str, Any]:
-        """A single action cannot be the wrong choice, and a chance of 0 would be misread as that of the verdict."""
-        return super().advice() | ({"chance_wrong": None} if len(self.objective.actions) == 1 else {})
 
 
 def _of_leader(start: Tensor, moves: Tensor) -> Tensor:

@@ -204,7 +204,6 @@ class RatedDecision(Decision):
         truth_of: each rate's place among those, [R].
         errors: 1 where a rate counts an action as its error, and otherwise 0, [R, A].
         allowed: the highest allowed probability of each rate's error, [R].
-        has_regret: whether the payoffs alone make it worth knowing the parameters.
         width: at how many parameter values the truths' likelihoods are followed.
     """
 

@@ -21,6 +21,7 @@ from torch import Tensor
 from stopwise._utils.errors import StopwiseError, listed
 from stopwise._utils.randomness import derive_seed, seeded
 from stopwise._utils.terminal import duration, progress_bar, remark
+from stopwise.goals.rates import RatedDecision
 from stopwise.methods.base import Plan
 from stopwise.policy.designers import Designer
 from stopwise.policy.policy import Policy
@@ -162,9 +163,10 @@ class _TimeEstimate:
         settings = [f"iterations={plan.iterations}", f"episodes={plan.episodes}"]
         if plan.decision_problem.horizon > _LONG_HORIZON:
             settings.append(f"horizon={plan.decision_problem.horizon}")
+        ending = "." if isinstance(plan.decision_problem.goal, RatedDecision) else "; method=greedy needs none."
         remark(
-            f"Training will take up to about {duration(seconds)}. To shorten it, lower {listed(settings, ' or ')}; "
-            "method=greedy needs none."
+            f"Training will take up to about {duration(seconds)}. "
+            f"To shorten it, lower {listed(settings, ' or ')}{ending}"
         )
 
 
