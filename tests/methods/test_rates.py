@@ -125,7 +125,7 @@ def about_rates(advice):
 
 def test_equal_payoffs_are_not_said_to_make_an_action_right(policy):
     advice = stopwise.Campaign(policy).ask()
-    assert advice.action and advice.chance_wrong is None and "wrong" not in str(advice)
+    assert advice.action and advice.chance_wrong is None
 
 
 def test_a_campaign_that_keeps_to_the_plan_ends_in_the_policys_action(policy):

@@ -30,7 +30,7 @@ _SAMPLES_AT_ONCE = 2**12
 _EPISODES_AT_ONCE = 2**6
 # Log likelihood ratios are clamped to this range, in which their exponentials are finite and not denormal.
 _LOG_RATIO_RANGE = -40.0, 70.0
-_SATURATION = 0.1  # nats. sPCE counts as saturated when it is this far under sACE
+_SATURATION = 0.1  # nats. sPCE counts as saturated when it is this far under the information
 
 # The proposal of sACE is the prior mixed with Gaussians, which are fitted to posterior draws and then widened.
 _MOST_ADAPTIVE_SAMPLES = 2**13
@@ -39,6 +39,11 @@ _WIDENINGS = 1.2, 3.0, 10.0  # multiples of each fitted Gaussian's sds
 _SHARES = 0.5, 0.3, 0.15  # of the samples, for each of those. The prior gives the rest.
 _RIDGE = 1e-3  # the share of each variance of a component that is added to it
 _LEAST_VARIANCE = 1e-14
+
+
+def may_be_saturated(result: Mapping[str, Any]) -> bool:
+    """Whether sPCE and sNMC leave room for a better bound. If not, sACE is not worth its time."""
+    return bool(result["snmc"] - result["spce"] > _SATURATION)
 
 
 def lower_bound_key(result: Mapping[str, Any]) -> str:

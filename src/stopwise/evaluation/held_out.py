@@ -24,7 +24,7 @@ from stopwise.evaluation.baselines import (
     comparison_episodes,
     matching_fixed_size,
 )
-from stopwise.evaluation.bounds import adaptive_bound, contrastive_bounds
+from stopwise.evaluation.bounds import adaptive_bound, contrastive_bounds, may_be_saturated
 from stopwise.evaluation.calibration import (
     calibration,
     coverage,
@@ -247,7 +247,7 @@ def _bounds(scores: Scores, samples: int, stream: str, on_block: Callable[[int],
     reward = lower + scores.spent + scores.earned
     result = entry("spce", scores.at_stop(lower)) | entry("snmc", scores.at_stop(upper))
     result |= {"contrastive_samples": samples} | entry("spce_utility", scores.at_stop(reward))
-    if not decision_problem.model.inherits:
+    if may_be_saturated(result) and not decision_problem.model.inherits:
         adaptive = adaptive_bound(decision_problem, scores.episodes, scores.stage, samples, stream)
         result |= entry("sace", adaptive) | entry("sace_utility", adaptive + scores.at_stop(reward - lower))
     fixed = against_fixed_horizons(reward, scores.at_stop(reward))
