@@ -447,9 +447,11 @@ class PolicySelection:
         self.designer, self.stopping, self.objective = designer, stopping, designer.decision_problem.objective
         self.utilities: dict[Lookahead, Tensor] = {}
         self.usual = _usual_lookahead(designer)
+        has_choice = designer.decision_problem.model.designs.count > 1  # If not, the three run the same episodes.
         for lookahead in self.usual, _LEANING, _GREEDY_DESIGNS:
             designer.lookahead = lookahead
-            episodes = run(self._act, self._goes_on)
+            if has_choice or not self.utilities:
+                episodes = run(self._act, self._goes_on)
             self.utilities[lookahead] = self._utility(episodes, episodes.gain)
         self.utilities[_GREEDY] = self._utility(episodes, episodes.record)  # the same designs, with greedy's stops
 
