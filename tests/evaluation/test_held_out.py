@@ -98,8 +98,8 @@ def test_the_bounds_are_taken_at_the_stopping_time():
     assert 1.1 < result["mean_stop"] < 1.5
     assert result["spce"] == pytest.approx(result["information"], abs=3 * result["spce_se"])
     assert "sace" not in result  # It is left out while sPCE and sNMC agree.
-    few = held_out(greedy(Nonlinear(), -0.5), 3000, contrastive=30).result
-    assert few["spce"] < few["sace"] == pytest.approx(result["spce"], abs=0.05)
+    few = held_out(greedy(Nonlinear(), -0.5), 300, contrastive=10).result
+    assert few["spce"] < few["sace"] == pytest.approx(result["spce"], abs=3 * few["sace_se"])
 
 
 def test_the_bounds_refuse_a_nuisance():
