@@ -250,7 +250,8 @@ def test_a_saved_policy_notices_a_changed_reward(tmp_path):
 def test_training_finds_a_study_whose_first_experiments_lose(tmp_path):
     values, start = bandit_values(20, 1, fee=0.55)
     assert shortfall(greedy(Venture(), horizon=20), values, start) > 1  # Greedy never starts.
-    stopwise.train(Venture(), goal="reward", horizon=20, iterations=5, episodes=128, progress=False).save(tmp_path / "policy")
+    policy = stopwise.train(Venture(), goal="reward", horizon=20, iterations=5, episodes=128, progress=False)
+    policy.save(tmp_path / "policy")
     assert shortfall(stopwise.load_policy(tmp_path / "policy"), values, start) < 0.02
 
 

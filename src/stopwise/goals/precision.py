@@ -161,8 +161,8 @@ class PrecisionValue(TerminalValue):
         """
         misses, distance = ~self.met[rows, None], _distance(self.start(rows)).to(gain)
         share, improvement = mean(misses.to(gain)), hints[..., 0].square() * distance
-        if_missed = (mean(each * misses) / share for each in (distance, improvement))
-        own_gain, own_hints = self._of_repeating(*if_missed, cost)
+        distance, improvement = (mean(each * misses) / share for each in (distance, improvement))
+        own_gain, own_hints = self._of_repeating(distance, improvement, cost)
         return (share * own_gain).where(share > 0, mean(gain)), own_hints.where(share[..., None] > 0, mean(hints))
 
     def _of_repeating(self, distance: Tensor, expected: Tensor, cost: Tensor) -> tuple[Tensor, Tensor]:

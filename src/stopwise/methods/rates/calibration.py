@@ -45,7 +45,7 @@ class Errors(NamedTuple):
     def of(cls, terms: Tensor, sample: Sample) -> "Errors":
         """From each of the sample's episodes' weight if it erred, and otherwise 0, [B, R]."""
         means = terms.unflatten(0, (sample.replicates, -1)).double().mean(1)
-        return cls(means.mean(0), (means.var(0) / len(means)).sqrt(), sample.sources, sample.count)
+        return cls(means.mean(0), (means.var(0) / len(means)).sqrt(), sample.sources, sample.episodes)
 
     @classmethod
     def pooled(cls, parts: Sequence["Errors"]) -> "Errors":
@@ -75,7 +75,7 @@ class Calibration:
         """The row of `sample.stops` at which each episode stops, [B]."""
         stops = self.sample.stops
         rows = (stops.gain + stops.slopes @ shifts <= 0).nonzero()[:, 0]
-        return rows.new_zeros(self.sample.count).scatter_reduce(
+        return rows.new_zeros(self.sample.episodes).scatter_reduce(
             0, stops.episode[rows], rows, "amin", include_self=False
         )
 
@@ -184,7 +184,7 @@ def nearest_errors(objective: RatedDecision, sample: Sample, tolerance: float = 
     It is None unless the episodes prove that every rule passes some limit by more than the factor `tolerance`.
     """
     stops = sample.stops
-    last = stops.episode.new_zeros(sample.count).scatter_reduce(0, stops.episode, torch.arange(len(stops.gain)), "amax")
+    last = stops.episode.new_zeros(sample.episodes).scatter_reduce(0, stops.episode, torch.arange(len(stops.gain)), "amax")
     evidence, weights = stops.evidence.rows(last), stops.weights[last]
     evidence = evidence._replace(shortfalls=torch.zeros_like(evidence.shortfalls))
 

@@ -66,10 +66,10 @@ class Stops(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """`count` episodes, of which number e was drawn at source e mod `sources`, in independent runs of equal length."""
+    """Episodes, of which number e was drawn at source e mod `sources`, in independent runs of equal length."""
 
     stops: Stops
-    count: int
+    episodes: int
     sources: int
     replicates: int
     steps: Steps | None

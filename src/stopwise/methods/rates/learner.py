@@ -155,7 +155,7 @@ class RatesLearner(Learner):
         """Fresh episodes, `size` times as many as an iteration's. The purpose names their random numbers."""
         stream, count = f"rates/{purpose}/{self.plan.seed}/{self.iteration}", int(size * self.plan.episodes)
         found = sample(self.designer, self.plan.stopping, self.plan.seed, count, stream, reach, **straying)
-        self.episodes_simulated += found.count
+        self.episodes_simulated += found.episodes
         return found
 
     def iterate(self) -> dict[str, float]:
@@ -405,7 +405,7 @@ def _at_random(appraisal: Appraisal) -> Tensor:
 
 def _flattened(transitions: _Transitions) -> dict[str, Tensor]:
     """The transitions as a checkpoint can hold them."""
-    flat = {}
+    flat: dict[str, Tensor] = {}
     for name, value in transitions._asdict().items():
         flat |= {f"{name}.{k}": v for k, v in value._asdict().items()} if isinstance(value, Evidence) else {name: value}
     return flat
@@ -418,9 +418,8 @@ def _joined(replay: list[dict[str, Tensor]]) -> _Transitions:
         parts.append(part | {"sequel": (part["sequel"] + first).where(part["sequel"] >= 0, -1)})
         first += len(part["sequel"])
     flat = join(parts, torch.cat, 0)
-    return _Transitions(
-        *(
-            flat[name] if name in flat else Evidence(*(flat[f"{name}.{k}"] for k in Evidence._fields))
-            for name in _Transitions._fields
-        )
-    )
+    fields: dict[str, Any] = {
+        name: flat[name] if name in flat else Evidence(*(flat[f"{name}.{k}"] for k in Evidence._fields))
+        for name in _Transitions._fields
+    }
+    return _Transitions(**fields)
