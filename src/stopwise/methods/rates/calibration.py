@@ -184,7 +184,9 @@ def nearest_errors(objective: RatedDecision, sample: Sample, tolerance: float = 
     It is None unless the episodes prove that every rule passes some limit by more than the factor `tolerance`.
     """
     stops = sample.stops
-    last = stops.episode.new_zeros(sample.episodes).scatter_reduce(0, stops.episode, torch.arange(len(stops.gain)), "amax")
+    last = stops.episode.new_zeros(sample.episodes).scatter_reduce(
+        0, stops.episode, torch.arange(len(stops.gain)), "amax"
+    )
     evidence, weights = stops.evidence.rows(last), stops.weights[last]
     evidence = evidence._replace(shortfalls=torch.zeros_like(evidence.shortfalls))
 
