@@ -2,14 +2,16 @@ import csv
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support import ROOT, TINY
 
 from stopwise.experiments import claims
+from stopwise.experiments.paper import _moves_by_stage
 from stopwise.experiments.report import Section, Table, write_report
-from stopwise.experiments.runs import Case, difference
+from stopwise.experiments.runs import Case, Run, difference
 
 SERIAL = "hydra.launcher.n_jobs=1"
 
@@ -100,3 +102,13 @@ def test_every_shipped_sweep_composes(name, work, cli, monkeypatch):
     monkeypatch.setattr(sweep, "run_sweep", lambda *arguments: jobs.extend(sweep.list_jobs(*arguments)))
     assert cli("train", f"multirun={name}", "seed=0")[0] == 0
     assert len({job.folder.path for job in jobs}) == len(jobs) > 1
+
+
+def test_the_figure_of_moves_has_the_moves_that_were_run():
+    class Moved:
+        episodes = {"designs": np.full((5, 4, 2), 0.1), "stage": np.array([4, 4, 2, 1, 1])}
+        tracked = SimpleNamespace(parameters={"seed": "0"})
+        performed = Run.performed
+
+    figure = _moves_by_stage({"cost": Case({"horizon": "4"}, [Moved()])})
+    assert [len(panel.collections[0].get_offsets()) for panel in figure.axes] == [5, 3, 2, 2]

@@ -292,7 +292,7 @@ def _moves_by_stage(cases: Mapping[str, Case]) -> Figure:
         for stage, panel in enumerate(panels):
             for run, colour in zip(case.runs, COLOURS, strict=False):
                 moves = run.performed(stage)[:500]
-                panel.scatter(*moves.T, studies=6 if stage else 30, color=colour, alpha=0.5, linewidths=0)
+                panel.scatter(*moves.T, s=6 if stage else 30, color=colour, alpha=0.5, linewidths=0)
             panel.set(xlim=(-0.27, 0.27), ylim=(-0.27, 0.27), aspect="equal", xlabel="move x")
             panel.set_title(f"{name}, k = {stage}", fontsize=10)
         panels[0].set_ylabel("move y")
