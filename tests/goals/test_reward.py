@@ -276,7 +276,7 @@ def test_training_weighs_learning_against_earning_when_rewards_depend_on_the_sta
         {"method": "paper", "iterations": 30},
         {"method": "sac", "iterations": 6},
     ],
-    ids=str,
+    ids=["information", "decision", "precision", "paper", "sac"],
 )
 def test_experiments_that_pay_for_themselves_are_all_run(options):
     settings = {"goal": "reward", "horizon": 3, "cost": -1.0, "iterations": 2, "episodes": 64} | options
