@@ -1,4 +1,4 @@
-"""Output for a notebook: tables, a progress bar, and the libraries that only some users have."""
+"""Output for a notebook: tables, and the libraries that only some users have."""
 
 import importlib
 import sys

@@ -227,7 +227,7 @@ def _comparisons(result: Result) -> _Rows:
         bounds = f"sPCE {estimate(result, 'spce')}, sNMC {estimate(result, 'snmc')}"
         rows.append(("information bounds", f"{bounds} ({result['contrastive_samples']:,} samples)"))
         if lower_bound_key(result) == "sace":
-            rows.append(("tighter lower bound", f"sACE {estimate(result, 'sace')}, which has no ceiling as sPCE has"))
+            rows.append(("tighter lower bound", f"sACE {estimate(result, 'sace')}, which unlike sPCE has no ceiling"))
     if "gain_over_greedy" in result:
         experiments = f"{result['experiments_over_greedy']:+.2f} experiments"
         paired = f"paired on {result['greedy_episodes']:,} episodes"
