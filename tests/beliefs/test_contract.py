@@ -12,7 +12,7 @@ from torch.distributions import Normal
 from stopwise import Interval
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.independent import Independent
-from stopwise.beliefs.particles import Particles
+from stopwise.beliefs.particles import HamiltonianParticles, Particles
 from stopwise.beliefs.summary import PosteriorSummary
 from stopwise.model.model import Model
 from stopwise.problems.linear_gaussian import LinearGaussian
@@ -127,6 +127,24 @@ def test_taken_episodes_go_on_alone(belief):
     )
     for found, wanted in (both, exact), (taken, exact[rows]):
         assert LINEAR.values(found.mean)["theta"].tolist() == pytest.approx((3 * wanted).tolist(), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "belief",
+    [Grid(400), Particles(), HamiltonianParticles(), Independent(400)],
+    ids=["grid", "particles", "hamiltonian", "independent"],
+)
+@pytest.mark.parametrize("design", [0.1, 30.0], ids=["reweighted", "resampled"])
+def test_a_copy_and_its_original_go_on_alone(belief, design):
+    def after(reading):
+        return LINEAR.replay(torch.tensor([[[1.0], [design]]]), torch.tensor([[[2.0], [reading]]]))
+
+    original = belief.follow(LINEAR, after(0.0).until(1), seed=0)
+    for each, reading in (original.copy(), 1.5 * design), (original, 2.5 * design):
+        each.update(after(reading))
+        alone = belief.follow(LINEAR, after(reading), seed=0)
+        for name in "mean", "covariance", "information", "log_marginal", "unreliable":
+            assert torch.equal(getattr(each, name), getattr(alone, name)), name
 
 
 @pytest.mark.parametrize(("nodes", "coarse"), [(50, True), (300, False)])

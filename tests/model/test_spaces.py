@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stopwise import Choice, Interval, StopwiseError
+from stopwise.emulator.cache import fingerprint
 from stopwise.model.spaces import DesignSpace
 
 
@@ -46,3 +47,16 @@ def test_landmarks_hold_the_bounds_and_zero():
 def test_bad_spaces_are_refused(make, message):
     with pytest.raises(StopwiseError, match=message):
         make()
+
+
+def test_writing_to_the_list_of_designs_leaves_the_space_alone():
+    space = DesignSpace({"x": Choice([1, 2]), "y": Choice([0.1])})
+    space.every(torch.float64).zero_()
+    assert space.every(torch.float64).tolist() == [[1, 0.1], [2, 0.1]]
+
+
+def test_using_a_space_leaves_the_fingerprint_of_a_solver_that_refers_to_it():
+    space = DesignSpace({"x": Choice([1, 2])})
+    before = fingerprint(lambda: space)
+    space.clip(space.every(torch.float32))
+    assert fingerprint(lambda: space) == before

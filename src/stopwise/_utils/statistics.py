@@ -37,3 +37,8 @@ def control_coefficients(values: Tensor, controls: Tensor) -> Tensor:
         return controls.new_zeros(controls.shape[1])
     controls = controls * (controls.std(0) > _LEAST_SPREAD)
     return torch.linalg.pinv(controls.T @ controls, rtol=1e-6, hermitian=True) @ (controls.T @ values.double())
+
+
+def all_finite(*tensors: Tensor) -> bool:
+    """Whether every number is finite. A finite sum shows that in one operation, but an infinite one may be overflow."""
+    return all(math.isfinite(each.sum().item()) or bool(each.isfinite().all()) for each in tensors)

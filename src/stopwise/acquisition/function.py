@@ -50,6 +50,9 @@ class Candidates(NamedTuple):
 
     def columns(self, index: Tensor) -> "Candidates":
         """Each episode's candidates at its own indices [B, m]."""
+        if len(index) == 1:
+            places = index[0]
+            return Candidates(*(part.index_select(1, places) for part in self))
         return Candidates(*(part.take_along_dim(index if part.dim() == 2 else index[..., None], 1) for part in self))
 
     def best(self, count: int = 1) -> "Candidates":
@@ -120,9 +123,9 @@ class AcquisitionFunction:
         In an episode that allows no design at all, every figure is 0.
         """
         subset = torch.arange(len(designs), device=designs.device) if subset is None else subset
-        constraints, rows = self.state.constraints, self.rows[subset]
-        if not constraints.exist:
+        if not (constraints := self.state.constraints).exist:
             return self._evaluated(designs, subset)
+        rows = self.rows[subset]
         permitted, blocked = constraints.permit(designs, rows), constraints.blocked[rows, None]
         found = self._evaluated(designs.where(permitted[..., None], constraints.interior_points[rows]), subset)
         parts = found.gain, found.cost, found.score.masked_fill(~permitted, -math.inf), found.error

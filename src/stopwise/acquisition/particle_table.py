@@ -57,16 +57,17 @@ class ParticleGain:
             if episodes > 1:
                 return torch.cat(list(map(self._information, designs.chunk(2), rows.chunk(2))))
             return torch.cat([self._information(half, rows) for half in designs.chunk(2, 1)], 1)
-        weights = weights_of(self._posteriors.log_weights[rows]).float()
+        weights = weights_of(self._posteriors.log_weights.index_select(0, rows)).float()
         means = torch.bmm(self._table(designs, rows), weights[..., None]).view(episodes, 3, count)
         return (entropy_of(means[:, :2], 1) - means[:, 2]).clamp_(min=LEAST_GAIN)
 
     def _table(self, designs: Tensor, rows: Tensor) -> Tensor:
-        model, coordinates = self._posteriors.model, self._posteriors.particles.coordinates[rows]
+        model, coordinates = self._posteriors.model, self._posteriors.particles.coordinates
         if len(self._history) == 1 and len(rows) == 1:
             table = _stateless_table(model, TensorKey(coordinates), TensorKey(designs))
             if table is not None:
                 return table
+        coordinates = coordinates[rows]
         theta, physical = model.values(coordinates.mT[:, None, None]), self._history.physical[rows, -1]
         outcomes = model.predict(theta, designs[:, None, :, None], physical[:, None, None, None], self._history.stage)
         return _tabulated(model, outcomes, designs, coordinates)

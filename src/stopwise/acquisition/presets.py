@@ -4,6 +4,7 @@ A search screens many designs roughly, scores the promising ones, improves the b
 few finalists again. An `Effort` sets the size of each step, and an `Accuracy` that of each estimate.
 """
 
+import functools
 from dataclasses import dataclass, replace
 
 from stopwise.process.state import DecisionProblem
@@ -187,22 +188,29 @@ def shared_out(accuracy: Accuracy, fantasies: int) -> Accuracy:
 
 def adapted(accuracy: Accuracy, decision_problem: DecisionProblem, is_shared: bool) -> Accuracy:
     """The accuracy with more draws where they are needed or cheap."""
-    model, fine = decision_problem.model, accuracy.draws >= FINALIST_ACCURACY.draws
+    model = decision_problem.model
+    has_noisy_groups = model.parameters.has_nuisance and not decision_problem.belief.noise_free
+    return _adapted(accuracy, model.one_yes_no, model.parameters.size, has_noisy_groups, is_shared)
+
+
+@functools.cache
+def _adapted(accuracy: Accuracy, is_yes_no: bool, dimensions: int, has_noisy_groups: bool, is_shared: bool) -> Accuracy:
+    fine = accuracy.draws >= FINALIST_ACCURACY.draws
     if accuracy.reweighted:
         return accuracy
     if accuracy == SCREENING_ACCURACY:
         multiple = 1
     elif accuracy in (STOP_SCREENING_ACCURACY, AUDIT_SCREENING_ACCURACY):
-        multiple = _MORE_DRAWS_FOR_YES_NO_STOPS if model.one_yes_no else 1
+        multiple = _MORE_DRAWS_FOR_YES_NO_STOPS if is_yes_no else 1
     else:
-        multiple = _MORE_DRAWS if model.parameters.size > 2 or model.one_yes_no else 1
+        multiple = _MORE_DRAWS if dimensions > 2 or is_yes_no else 1
     if is_shared:
         multiple = (
             _MORE_DRAWS * multiple
             if accuracy in (SCREENING_ACCURACY, STOP_SCREENING_ACCURACY, AUDIT_SCREENING_ACCURACY)
             else _FIRST_STAGE_DRAWS
         )
-    noisy_groups = fine and model.parameters.has_nuisance and not decision_problem.belief.noise_free
+    noisy_groups = fine and has_noisy_groups
     return replace(
         accuracy,
         draws=min(accuracy.draws * multiple, _MOST_DRAWS),

@@ -75,6 +75,8 @@ def search(
     if state.is_shared:
         found = _search(state, for_first_stage(effort), rows[:1], score, suggestions, estimator)
         return found.rows(torch.zeros_like(rows))
+    if len(rows) == 1:
+        return _search(state, effort, rows, score, suggestions, estimator)
     space, (rows, places) = state.model.designs, state.distinct(rows)  # Identical histories share one search.
     width = max(space.size, 1) * (space.count if _screens_all(state, effort) else 2 * effort.pool * space.size + _FEW)
     width = max(width, kept_numbers(state.terminal, state.posteriors) // _NUMBERS_PER_CANDIDATE)
@@ -120,7 +122,7 @@ def _search(
     suggestions: Tensor | None,
     estimator: Estimator | None,
 ) -> Candidates:
-    space, subset = state.model.designs, torch.arange(len(rows), device=rows.device)
+    space = state.model.designs
     if effort.finalists and _judges_all(state, effort, score):
         every = space.every(state.model.dtype).to(rows.device).expand(len(rows), -1, -1)
         return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(every)
@@ -136,7 +138,8 @@ def _search(
         first = tried.distinct_best(effort.starts, space)
         count, key = first.score.shape[1], f"{state.seed}/{state.stage}"
         apart = Candidates(*(part.flatten(0, 1)[:, None] for part in first))
-        reached = local_search(acquisition, apart, subset.repeat_interleave(count), space, effort, key)
+        subset = torch.arange(len(rows), device=rows.device).repeat_interleave(count)
+        reached = local_search(acquisition, apart, subset, space, effort, key)
         tried = joined(tried, Candidates(*(part.unflatten(0, (-1, count)).flatten(1, 2) for part in reached)))
     if not effort.finalists or (table and table.covered.all()):  # A table would give the same gains again.
         return tried

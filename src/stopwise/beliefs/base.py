@@ -17,6 +17,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.mixins import Component
+from stopwise._utils.statistics import all_finite
 from stopwise._utils.torch_runtime import yield_to_other_processes
 from stopwise.model.declarations import locate
 from stopwise.model.history import History
@@ -238,8 +239,8 @@ class BeliefState(ABC):
         return self.unreliable
 
     def _require_finite(self, history: History) -> None:
-        if (wrong := ~(self.information.isfinite() & self.log_evidence.isfinite())).any():
-            row = int(wrong.nonzero()[0])
+        if not all_finite(self.information, self.log_evidence):
+            row = int((~(self.information.isfinite() & self.log_evidence.isfinite())).nonzero()[0])
             names = self.model.designs.names + self.model.outcome_names
             values = torch.cat([history.designs[row, -1], history.observations[row, -1]]).tolist()
             place = ", ".join(f"{name}={value:.6g}" for name, value in zip(names, values, strict=True))

@@ -20,6 +20,7 @@ _INDEPENDENCE_PERIOD = 4  # every fourth step uses the independence proposal
 _STEP_SCALE = 2.4  # over the square root of twice the dimension, it is the best step for a Gaussian
 _LOG_STEP_RANGE = 2.5  # steps are shortened at random, by up to this much on a log scale
 _JUMP_CHANCE = 0.1  # of stepping by a whole difference, which can jump between modes
+_PRODUCTS_AT_ONCE = 2**15  # A covariance that needs more is computed row by row, to stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ def weighted_moments(coordinates: Tensor, weights: Tensor) -> tuple[Tensor, Tens
     mean = (coordinates * weights[:, None]).sum(2)
     centred = coordinates - mean[..., None]
     weighted = centred * weights[:, None]
+    if centred.numel() * centred.shape[1] <= _PRODUCTS_AT_ONCE:
+        return mean, (weighted[:, None] * centred[:, :, None]).sum(3)
     return mean, torch.stack([(weighted * row[:, None]).sum(2) for row in centred.unbind(1)], 1)
 
 

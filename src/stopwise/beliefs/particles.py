@@ -6,6 +6,7 @@ resampled systematically, and rejuvenated by the MCMC moves of `mcmc.py`. `Hamil
 instead, for models with many parameters and a differentiable likelihood.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import require_count
 from stopwise._utils.randomness import even_points, generator, seeded
+from stopwise._utils.statistics import all_finite
 from stopwise.beliefs.base import BeliefState, InferenceMethod, Pilot, Table, Tabulator, blocks, weights_of
 from stopwise.beliefs.gradients import LogPosterior, NoGradientError, probe
 from stopwise.beliefs.hmc import QUARTER_TURN, Chains
@@ -175,6 +177,13 @@ class ParticleBeliefState(BeliefState):
         clone._order = None if self._order is None else self._order[rows]
         return clone
 
+    def copy(self) -> Self:
+        """Only the particles and their weights are ever overwritten, so the rest is shared."""
+        clone = copy.copy(self)
+        clone.particles = Population(*(part.clone() for part in self.particles.parts()))
+        clone.log_weights = self.log_weights.clone()
+        return clone
+
     def _update(self, history: History) -> None:
         self._reweight(history)
         self._summarise(history)
@@ -183,12 +192,14 @@ class ParticleBeliefState(BeliefState):
         """Bring the particles and the evidence up to date with the history's last reading."""
         particles = self.particles
         particles.earlier.add_(particles.latest)
-        self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
-        for rows in blocks(self.count, self.size):
-            particles.latest[rows] = latest_log_likelihood(
-                self.model, particles.coordinates[rows].mT, history.rows(rows)
-            )
-        if not particles.latest.isfinite().all():
+        if self.count == 1:
+            particles.latest.copy_(latest_log_likelihood(self.model, particles.coordinates.mT, history))
+        else:
+            for rows in blocks(self.count, self.size):
+                particles.latest[rows] = latest_log_likelihood(
+                    self.model, particles.coordinates[rows].mT, history.rows(rows)
+                )
+        if not all_finite(particles.latest):
             self.log_evidence = particles.latest.sum(1)
             self._require_finite(history)
         self._temper(history)
@@ -218,6 +229,7 @@ class ParticleBeliefState(BeliefState):
         """Bring the latest likelihood in by powers that leave enough effective particles, moving them in between."""
         if self.count == 1 and self._took_whole_reading():
             return
+        self.log_evidence, self.unreliable = torch.zeros_like(self.information), self.unreliable.clone()
         rows = torch.arange(self.count, device=self.log_weights.device)
         remaining = torch.ones_like(self.information)
         for round_number in range(MAX_ROUNDS + 1):
@@ -337,6 +349,11 @@ class HamiltonianBeliefState(ParticleBeliefState):
     def take(self, rows: Tensor) -> Self:
         clone = super().take(rows)
         clone.step_sizes = self.step_sizes[rows]
+        return clone
+
+    def copy(self) -> Self:
+        clone = super().copy()
+        clone.step_sizes = self.step_sizes.clone()
         return clone
 
     def holding(self, particles: Population, log_evidence: Tensor) -> Self:

@@ -62,7 +62,7 @@ from stopwise.goals.decision import DecisionValue, has_final_rule
 from stopwise.goals.rates import RatedDecision
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import Measurements
-from stopwise.measurements.table import PENDING, Value
+from stopwise.measurements.table import PENDING
 from stopwise.model.costs import exact_price
 from stopwise.model.history import History
 from stopwise.model.rewards import has_rewards
@@ -106,7 +106,7 @@ class CampaignState:
         self.history, self.cost = self.model.start(1), 0.0
         self.state = State(controller.decision_problem, 1, controller.seed)
         self.screening = Screening(self.model, 1, leave_out=True)
-        self.values: list[dict[str, Value]] = []
+        self.rows: list[Row] = []
         self.pending: list[int] = []
         self.improbable: list[int] = []
         self.outside: list[int] = []
@@ -124,42 +124,46 @@ class CampaignState:
 
     def is_prefix_of(self, rows: list[Row]) -> bool:
         """Whether these rows start with those that have been taken, so that they can be caught up with."""
-        return self._is_consistent and [row.values for row in rows[: len(self.values)]] == self.values
+        if not self._is_consistent:
+            return False
+        if rows[: len(self.rows)] == self.rows:  # This is quick, since they are mostly the very same objects.
+            return True
+        return [row.values for row in rows[: len(self.rows)]] == [row.values for row in self.rows]
 
     def rewound(self, rows: list[Row]) -> "CampaignState":
         """The latest checkpoint from which these rows can be caught up with, or else the start."""
-        same = (row.values == values for row, values in zip(rows, self.values, strict=False))
+        same = (row.values == own.values for row, own in zip(rows, self.rows, strict=False))
         shared, checkpoint = sum(takewhile(bool, same)), self._checkpoint if self._is_consistent else None
-        while checkpoint and len(checkpoint.values) > shared:
+        while checkpoint and len(checkpoint.rows) > shared:
             checkpoint = checkpoint._checkpoint
         if checkpoint is None:
             return CampaignState(self.controller)
         earlier = checkpoint._copy()
-        earlier.screening, earlier._is_consistent = self.screening.rewound(len(earlier.values)), True
+        earlier.screening, earlier._is_consistent = self.screening.rewound(len(earlier.rows)), True
         return earlier
 
     def _copy(self) -> "CampaignState":
         """A copy that goes on independently, but for its screening."""
         twin = copy.copy(self)
-        twin.values, twin.pending, twin.outside = list(self.values), list(self.pending), list(self.outside)
+        twin.rows, twin.pending, twin.outside = list(self.rows), list(self.pending), list(self.outside)
         twin.violations, twin._predictive_check = dict(self.violations), self._predictive_check.copy()
         return twin
 
     def catch_up(self, path: Path, rows: list[Row]) -> None:
         self._is_consistent = False  # It stays so if an error or an interrupt comes in between.
-        for row in if_slow("reading", rows[len(self.values) :]):
+        for row in if_slow("reading", rows[len(self.rows) :]):
             self._add_row(path, row)
         self._is_consistent = True
 
     def _add_row(self, path: Path, row: Row) -> None:
-        stage = len(self.values)
+        stage = len(self.rows)
         if row.pending:
-            if not self._checkpoint or stage - len(self._checkpoint.values) >= _CHECKPOINT_SPACING:
+            if not self._checkpoint or stage - len(self._checkpoint.rows) >= _CHECKPOINT_SPACING:
                 self._checkpoint = self._copy()
                 self.screening.checkpoints |= {stage}
             self.pending.append(stage)
         self.history, outside, violation = with_row(self.model, self.history, path, row)
-        self.values.append(row.values)
+        self.rows.append(row)
         if outside:
             self.outside.append(stage)
         if self.history.stage > stage:
@@ -208,7 +212,7 @@ class CampaignState:
 
     def _stepped(self, own: History) -> State:
         """The policy's state after the history's last row. The present one is left as it is."""
-        return _caught_up(self.state, own, self.values)
+        return _caught_up(self.state, own, self.rows)
 
     def _leave_out(self, own: History, ignored: frozenset[int]) -> History:
         """The policy's history without these readings. If an earlier one's status changes, the state is rebuilt."""
@@ -217,7 +221,7 @@ class CampaignState:
         own = decision_problem.model.ignoring(own, ignored)
         self.history = history = replace(self.model.ignoring(self.history, ignored), ignored=frozenset())
         if changes_the_past:
-            self.state = _caught_up(State(decision_problem, 1, self.controller.seed), own.until(stage), self.values)
+            self.state = _caught_up(State(decision_problem, 1, self.controller.seed), own.until(stage), self.rows)
             self.cost = sum(self._price(history, each) for each in range(history.stage))
         return own
 
@@ -231,12 +235,12 @@ class CampaignState:
         return IMPROBABLE if any(each < _EARLY_ROWS for each in self.improbable) else _SUSPECT_LATER
 
 
-def _caught_up(state: State, history: History, values: Sequence[Mapping[str, Value]]) -> State:
-    """A copy of the state that is stepped to the end of a history, whose rows have these values."""
+def _caught_up(state: State, history: History, rows: Sequence[Row]) -> State:
+    """A copy of the state that is stepped to the end of a history, which holds these rows."""
     state = copy.copy(state)
     state.posteriors = state.posteriors.copy()
     for stage in range(state.stage, history.stage):
-        awaited = [values[stage][name] is PENDING for name in state.model.outcome_names]
+        awaited = [rows[stage].values[name] is PENDING for name in state.model.outcome_names]
         record = history if stage + 1 == history.stage else history.until(stage + 1)
         if any(awaited) and not all(awaited):
             state = step_in_part(state, record, torch.tensor(awaited))
@@ -374,8 +378,7 @@ class Snapshot:
             and has_final_rule(self.state.objective)
             and not isinstance(self.state.objective, RatedDecision)
         ):
-            values = [row.values for row in self.measurements.rows]
-            state = _caught_up(self.state, self.reference.history.to(self.state.model.dtype), values)
+            state = _caught_up(self.state, self.reference.history.to(self.state.model.dtype), self.measurements.rows)
             if state.pending:
                 return expected_at_the_end(state)
         return self._terminal.advice()
@@ -431,6 +434,9 @@ class Adviser:
     @torch.no_grad()
     @own_default()
     def campaign_state(self, path: Path, measurements: Measurements) -> CampaignState:
+        return self._state_at(path, measurements)
+
+    def _state_at(self, path: Path, measurements: Measurements) -> CampaignState:
         rows = own_rows(self.controller.decision_problem.model, path, measurements).rows
         if not (self._state and self._state.is_prefix_of(rows)):
             self._state = self._state.rewound(rows) if self._state else CampaignState(self.controller)
@@ -450,7 +456,7 @@ class Adviser:
     ) -> Snapshot:
         """`conditions` are those of the next experiment that are known, and `count` is how many to choose."""
         count = None if count is None else require_count("count", count, 1, MAX_HORIZON)
-        campaign_state, previous = self.campaign_state(path, measurements), self._latest
+        campaign_state, previous = self._state_at(path, measurements), self._latest
         measurements = own_rows(campaign_state.model, path, measurements)
         given = given_conditions(campaign_state.model, conditions)
         if not (previous and (previous.path, previous.measurements) == (path, measurements)):
@@ -475,6 +481,6 @@ def _is_next_row(previous: Snapshot | None, campaign_state: CampaignState) -> bo
     """Whether one result has come since that decision, or else only experiments have been started."""
     if previous is None:
         return False
-    started = len(campaign_state.values) - len(previous.measurements.rows)
+    started = len(campaign_state.rows) - len(previous.measurements.rows)
     results = started - len(campaign_state.pending) + len(previous.pending)
     return results == 1 or (results == 0 and bool(campaign_state.pending))

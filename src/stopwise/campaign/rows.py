@@ -22,7 +22,7 @@ from stopwise.measurements.cell_values import given_value
 from stopwise.measurements.contents import Row
 from stopwise.measurements.files import MeasurementFile, Measurements
 from stopwise.measurements.layout import PLAIN, Layout, checked_layout
-from stopwise.measurements.table import MISSING_WORD, PENDING, Value, locate
+from stopwise.measurements.table import MISSING_WORD, PENDING, Value, Vocabulary, locate
 from stopwise.model.arrays import (
     allowed,
     beyond_bounds,
@@ -82,7 +82,8 @@ def part_of_row(
     """Like `new_row`, for any of a row's values."""
     vocabulary, names = vocabulary_of(model), [name for name in model.header if name in values]
     try:
-        own = _checked(model, {name: layout.translated(name, values[name], vocabulary) for name in names}, place)
+        given = {name: layout.translated(name, values[name], vocabulary) for name in names}
+        own = _checked(model, vocabulary, given, place)
     except ColumnError as error:
         raise ColumnError(f"{error} Nothing was written.", error.column) from None
     return own, {name: value for name, value in values.items() if name not in own}
@@ -95,7 +96,8 @@ def given_conditions(model: Model, conditions: Mapping[str, Any]) -> dict[str, f
         if name not in model.conditions.names:
             known = listed(model.conditions.names) or "none"
             raise ColumnError(f"{name!r} is no condition: the problem has {known}.", name)
-        if not (isinstance(value := _checked(model, {name: each}, "{}")[name], float) and math.isfinite(value)):
+        value = _checked(model, vocabulary_of(model), {name: each}, "{}")[name]
+        if not (isinstance(value, float) and math.isfinite(value)):
             raise ColumnError(f"{name}={each!r}: give a finite number, or leave it out.", name)
         given[name] = value
     return given
@@ -107,8 +109,8 @@ def conditions_tensor(model: Model, given: Mapping[str, float]) -> Tensor | None
     return torch.tensor([values], dtype=torch.float64) if values else None
 
 
-def _checked(model: Model, given: Mapping[str, Any], place: str) -> dict[str, Value]:
-    vocabulary, values = vocabulary_of(model), {}
+def _checked(model: Model, vocabulary: Vocabulary, given: Mapping[str, Any], place: str) -> dict[str, Value]:
+    values = {}
     for name, each in given.items():
         try:
             values[name] = given_value(vocabulary, name, each)

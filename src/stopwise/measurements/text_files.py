@@ -5,6 +5,7 @@ import locale
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice, pairwise
 from pathlib import Path
 
@@ -144,9 +145,10 @@ class TextFile:
             return None
         if any(len(line.cells) != len(table.header.line.cells) for line in [*table.lines[-1:], *lines]):
             return None
-        if not (tidy(table.header.line.cells[-1]) and keeps_style(self.style, replace(table, lines=lines))):
+        later = replace(table, lines=lines)
+        if not (tidy(table.header.line.cells[-1]) and keeps_style(self.style, later)):
             return None
-        if not table.lines or without_remarks(self.path, replace(table, lines=lines), self.vocabulary).lines != lines:
+        if not table.lines or without_remarks(self.path, later, self.vocabulary).lines != lines:
             return None
         return replace(self, content=content, text=self.text + text, table=replace(table, lines=table.lines + lines))
 
@@ -359,8 +361,7 @@ def split(text: str, delimiter: str) -> Iterator[Line]:
     if delimiter == " ":
         yield from _split_at_spaces(text)
         return
-    cell = _cell_pattern(delimiter)
-    blank = re.compile(rf"(?:[ \t{re.escape(delimiter)}]*+[\r\n]++)*+")
+    cell, blank = _cell_pattern(delimiter), _blank_pattern(delimiter)
     declared = _SEPARATOR_LINE.match(text)
     position, number = (declared.end(), 2) if declared else (0, 1)
     while position < len(text):
@@ -380,6 +381,13 @@ def split(text: str, delimiter: str) -> Iterator[Line]:
             yield line
 
 
+@cache
+def _blank_pattern(delimiter: str) -> re.Pattern[str]:
+    """Matches any number of empty rows."""
+    return re.compile(rf"(?:[ \t{re.escape(delimiter)}]*+[\r\n]++)*+")
+
+
+@cache
 def _cell_pattern(delimiter: str) -> re.Pattern[str]:
     """Matches a cell. Its groups are the text in quotes, or else the plain text, and what ends the cell."""
     between = re.escape(delimiter)
@@ -414,7 +422,7 @@ def _split_at_spaces(text: str) -> Iterator[Line]:
 
 
 def _count_lines(text: str) -> int:
-    return text.count("\n") + text.count("\r") - text.count("\r\n")
+    return text.count("\n") + (text.count("\r") - text.count("\r\n") if "\r" in text else 0)
 
 
 def _decodings(path: Path, content: bytes) -> Iterator[tuple[str, str]]:

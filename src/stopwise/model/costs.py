@@ -128,6 +128,8 @@ def stage_costs(cost: Cost, horizon: int) -> list[float] | None:
 
 def price(cost: Cost, model: Model, designs: Tensor, physical: Tensor, stage: int, unit: float = 1.0) -> Tensor:
     """The costs [...] of designs [..., d] from physical states that broadcast with them, as multiples of `unit`."""
+    if type(cost) is Constant:
+        return torch.full(designs.shape[:-1], cost.value / unit, dtype=torch.float32, device=designs.device)
     return (exact_price(cost, model, designs, physical, stage) / unit).float().to(designs.device)
 
 

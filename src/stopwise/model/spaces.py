@@ -6,6 +6,7 @@ Networks and searches see each design as a unit coordinate in [-1, 1].
 import math
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from stopwise._utils.errors import StopwiseError, listed, require_number, requir
 _MOST_SHOWN = 8  # values of a Choice that a message lists
 _MOST_LANDMARK_OPTIONS = 24  # a Choice with more options contributes only three landmarks
 _MOST_LANDMARKS = 32  # with more combinations than this, only three are used
+
+# Derived tables are cached apart from their objects, whose attributes are part of an emulated solver's fingerprint.
+_CACHED_TABLES = 32
 
 
 class Interval:
@@ -100,7 +104,7 @@ class Choice:
         return self._table.to(unit)[index]
 
     def _nearest(self, value: Tensor) -> Tensor:
-        return torch.bucketize(value.contiguous(), ((self._table[1:] + self._table[:-1]) / 2).to(value))
+        return torch.bucketize(value.contiguous(), _midpoints(self).to(value))
 
     def _to_unit(self, value: Tensor) -> Tensor:
         return (2 * self._nearest(value) + 1).to(value) / len(self.values) - 1
@@ -144,8 +148,7 @@ class DesignSpace:
 
     def every(self, dtype: torch.dtype) -> Tensor:
         """All the designs of a finite space, [count, d]."""
-        values = [axis._table.to(dtype) for axis in self.axes.values() if isinstance(axis, Choice)]
-        return _crossed(values).to(dtype)
+        return _every(self).to(dtype, copy=True)
 
     def places(self, name: str, designs: Tensor) -> Tensor:
         """The indices [...] in one choice's list of options that the designs [..., d] select."""
@@ -187,6 +190,16 @@ class DesignSpace:
             return _crossed(per_axis)
         picks = [torch.stack([points[0], points[len(points) // 2], points[-1]]) for points in per_axis]
         return torch.stack(picks, -1)
+
+
+@lru_cache(maxsize=_CACHED_TABLES)
+def _midpoints(choice: Choice) -> Tensor:
+    return (choice._table[1:] + choice._table[:-1]) / 2
+
+
+@lru_cache(maxsize=_CACHED_TABLES)
+def _every(space: DesignSpace) -> Tensor:
+    return _crossed([axis._table for axis in space.choices.values()])
 
 
 def _crossed(by_axis: list[Tensor]) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError
 from stopwise._utils.randomness import seeded
+from stopwise._utils.statistics import all_finite
 from stopwise.beliefs.base import blocks
 from stopwise.goals.base import BLOCKED, Goal
 from stopwise.model.history import History
@@ -280,7 +281,7 @@ def _written(table: Any, values: Any, rows: Tensor, column: int, shape: tuple[in
 
 
 def require_finite(action: Action, stage: int) -> None:
-    if not (action.design.isfinite().all() and action.gain.isfinite().all()):
+    if not all_finite(action.design, action.gain):
         raise StopwiseError(
             f"The policy's design or gain is NaN at stage {stage}: the likelihood, the cost or the reward is NaN at a "
             "design it tried, or training has diverged, in which case lower the learning rate."

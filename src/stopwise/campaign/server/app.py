@@ -161,7 +161,7 @@ class CampaignService:
             campaign_state = self._adviser.campaign_state(self.shown_path, Measurements(rows, []))
         except ColumnError as error:  # It concerns an earlier row, so this request is not at fault.
             raise StopwiseError(str(error)) from error
-        stage = len(campaign_state.values) - sum(each.number >= row.number for each in rows)
+        stage = len(campaign_state.rows) - sum(each.number >= row.number for each in rows)
         with_row(campaign_state.model, campaign_state.history.until(stage), self.shown_path, row)
         for name in self.model.designs.names + self.model.conditions.names:
             if not math.isfinite(torch.tensor(row.values[name], dtype=torch.float64).to(self.model.dtype)):
