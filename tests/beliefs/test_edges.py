@@ -184,8 +184,8 @@ def test_the_policys_own_belief_in_single_precision(name, belief):
     (prior, outcome, readings, exact), (belief, slack) = CONJUGATE[name], OWN_BELIEFS[belief]
     model, observations = Model(problem_with(prior, outcome)), torch.tensor(readings)[None, :, None]
     model = model.in_precision(torch.float32)
-    posteriors = belief.follow(model, model.replay(0 * observations, observations), 0)
-    assert_matches(PosteriorSummary(posteriors, None, torch.Size()), exact, slack)
+    history = model.replay(0 * observations, observations)
+    assert_matches(PosteriorSummary(belief.follow(model, history, 0), history, torch.Size()), exact, slack)
 
 
 def variants(visitors):
@@ -272,3 +272,26 @@ def test_a_campaign_on_lifetimes_under_a_vague_prior():
     for life in 7.0, 2.0:
         campaign.tell(x=0.5, y=life)
     assert_matches(campaign.ask().posterior, stats.gamma(2.01, scale=1 / 9.01))
+
+
+@pytest.mark.parametrize("top", [0.66, 0.72, 0.76, 0.8])
+def test_a_hard_edge_in_the_tail_of_a_piled_prior_leaves_the_quantiles_right(top):
+    prior = {"a": D.Gamma(0.3, 1.9), "b": D.Normal(0.0, 1.0)}
+    problem = problem_of(prior, lambda t, d: {"y": D.Uniform(t["a"] - 2, t["a"] + 2)})
+    found, gamma = stopwise.posterior(problem, [[0.0]], [[top - 2]]), stats.gamma(0.3, scale=1 / 1.9)
+    exact = gamma.ppf(0.99 * gamma.cdf(top))
+    assert float(found.interval(0.98)["a"][1]) == pytest.approx(exact, abs=0.05 * float(found.sd["a"]))
+
+
+def test_particles_give_the_sd_of_a_heavy_tailed_parameter_and_quantity():
+    prior = {"a": D.LogNormal(torch.zeros(2), 2.0), "b": D.Normal(0.0, 2.0)}
+    problem = problem_of(
+        prior,
+        lambda t, d: {
+            name: D.Normal(each, 2.0) for name, each in zip("uvw", [*t["a"].log().unbind(-1), t["b"]], strict=True)
+        },
+        quantities=lambda self, t: {"c": t["b"].exp()},
+    )
+    found, exact = stopwise.posterior(problem, [[0.0]], [[0.0, 0.0, 0.0]]), stats.lognorm(2**0.5)
+    assert [*found.sd["a"].tolist(), float(found.sd["c"])] == pytest.approx([exact.std()] * 3, rel=0.02)
+    assert [*found.mean["a"].tolist(), float(found.mean["c"])] == pytest.approx([exact.mean()] * 3, rel=0.01)

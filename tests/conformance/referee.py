@@ -373,13 +373,25 @@ class Referee:
         return NEGLIGIBLE * goal.stake(self)
 
     def gain(self, goal, design, beside=0.0):
-        """`beside` is a larger gain, if this one matters only in comparison with that."""
-        estimates = (self._estimate(goal, design, level) for level in range(GAIN_LEVELS))
-        for (coarse, _), (fine, lost) in itertools.pairwise(estimates):
-            allowed = AGREEMENT * max(abs(fine), beside) + self.floor(goal) / 10
-            if lost <= AGREEMENT / 2 and abs(coarse - fine) <= allowed:
-                return float(fine)
-        raise Unresolved("the gain does not converge")
+        """`beside` is a larger gain, if this one matters only in comparison with that.
+
+        Two resolutions can agree because both miss the same rare readings. If those could matter, a third must agree
+        too, provided that it can be computed.
+        """
+        estimates, agreed = (self._estimate(goal, design, level) for level in range(GAIN_LEVELS)), None
+        try:
+            for (coarse, _), (fine, lost) in itertools.pairwise(estimates):
+                allowed = AGREEMENT * max(abs(fine), beside) + self.floor(goal) / 10
+                agrees = lost <= AGREEMENT / 2 and abs(coarse - fine) <= allowed
+                if agrees and (agreed is not None or lost * goal.stake(self) <= allowed):
+                    return float(fine)
+                agreed = float(fine) if agrees else None
+        except Unresolved:
+            if agreed is None:
+                raise
+        if agreed is None:
+            raise Unresolved("the gain does not converge")
+        return agreed
 
     def survey(self, goal):
         """Designs with their gains: every design of a finite space, or an even scan of an interval."""

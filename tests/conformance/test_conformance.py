@@ -25,6 +25,23 @@ def test_nothing_is_silently_wrong(index):
         pytest.skip(f"The referee has no answer: {record['details'][verdicts.UNRESOLVED]}.")
 
 
+HARD_CASES = {
+    "rough scores mislead the search": (2718, 104),
+    "a heavy tail on a thin ridge": (1225, 458),
+    "a hard edge in a wide cell": (1225, 543),
+    "the referee's rule misses a rare reading": (1225, 545),
+    "close designs under many parameters": (1225, 658),
+    "particles lose a far mode": (1225, 700),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD_CASES)
+def test_a_hard_case_is_not_silently_wrong(name):
+    record = verdicts.run(*HARD_CASES[name])
+    assert not report.has_failed(record), report.as_script(record)
+
+
 def test_a_seed_and_an_index_fix_a_case():
     first, again, other = (verdicts.draw(seed, 3).case().study.script for seed in (1, 1, 2))
     assert first == again != other

@@ -13,7 +13,7 @@ from torch import Tensor
 from stopwise._utils.randomness import even_points, generator, lattice_points
 from stopwise.acquisition.presets import Accuracy
 from stopwise.beliefs.base import BeliefState
-from stopwise.beliefs.importance import every_value, importance_sample, sobol_levels
+from stopwise.beliefs.importance import every_value, importance_sample, is_degenerate, sobol_levels
 from stopwise.beliefs.mcmc import cholesky
 from stopwise.model.history import History
 
@@ -24,8 +24,6 @@ _POOL_SURPLUS = 4  # The groups' values are taken from a pool of this many times
 _MORE_GROUPS = 3  # Times the groups where the parameters of interest have several dimensions.
 _RIDGE = 1.0  # The ridge penalty of matching the groups' moments to the pool's.
 _LEAST_WEIGHT = 0.1  # A group's least weight, as a share of an even one.
-
-_LEAST_EFFECTIVE = 0.03  # Below this effective sample size, as a share, the belief's own draws are the better guide.
 
 
 class Points(NamedTuple):
@@ -88,16 +86,11 @@ def _reweighted(posteriors: BeliefState, history: History, rows: Tensor, count: 
         return Points(*exact)
     levels = sobol_levels(count, posteriors.model.parameters.size)
     coordinates, weights = importance_sample(posteriors, history, rows, levels)
-    if (failed := _degenerate(weights)).any():
+    if (failed := is_degenerate(weights)).any():
         draws = posteriors.draw_corrected(count, history, rows[failed], afresh=True)
         order = _halves(count).byte().argsort(stable=True).to(draws.device)
         coordinates[failed], weights[failed] = draws[:, order].to(coordinates), 1 / count
     return Points(coordinates, weights, halves=torch.arange(count, device=weights.device) < count // 2)
-
-
-def _degenerate(weights: Tensor) -> Tensor:
-    """Whether a few importance samples hold all the weight, as they do between far modes in many dimensions, [R]."""
-    return ~(weights.square().sum(1) * _LEAST_EFFECTIVE * weights.shape[1] < 1)
 
 
 def nuisance_groups(
@@ -123,7 +116,7 @@ def _reweighted_groups(
     interest, nuisance = sobol_levels(count, wanted), sobol_levels(accuracy.members, space.size - wanted)
     levels = torch.cat([interest.repeat_interleave(len(nuisance), 0), nuisance.repeat(count, 1)], 1)
     coordinates, weights = importance_sample(posteriors, history, rows, levels)
-    if (failed := _degenerate(weights)).any():
+    if (failed := is_degenerate(weights)).any():
         pool = posteriors.draw_corrected(accuracy.draws, history, rows[failed], afresh=True)[..., :wanted]
         values, shares = _representatives(pool, count) if wanted == 1 else _balanced(pool, count)
         drawn = _with_nuisance(posteriors, history, rows[failed], values, shares, accuracy.members)

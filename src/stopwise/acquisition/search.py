@@ -144,7 +144,11 @@ def _search(
     if not effort.finalists or (table and table.covered.all()):  # A table would give the same gains again.
         return tried
     finalists = tried.distinct_best(effort.finalists * (2 if space.count < torch.inf else 1), space)
-    return AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(finalists.design)
+    found = AcquisitionFunction(state, rows, effort.finalist_accuracy, score)(finalists.design)
+    if state.objective.has_plateaus and not effort.finalist_accuracy.reweighted:
+        # A decision's gain may rest on rare readings. If the rough estimates miss those, they have misled the search.
+        return found._replace(error=found.error.maximum((found.gain - finalists.gain).abs()))
+    return found
 
 
 def _first_designs(
@@ -267,8 +271,13 @@ def _may_have_wrong_sign(found: Candidates, usual_error: float = _USUAL_ERROR) -
     return found.net.abs() <= _CLEARLY * torch.maximum(found.error, usual_error * found.gain.abs()) + LEAST_GAIN
 
 
-def is_close_call(found: Candidates, decision_problem: DecisionProblem) -> Tensor:
+def is_close_call(found: Candidates, state: State) -> Tensor:
     """Whether a search on the belief's own draws may have made the wrong choice of stopping, or of a design."""
+    decision_problem, model = state.decision_problem, state.model
+    is_noisy = model.parameters.size >= _MANY_DIMENSIONS and not decision_problem.belief.noise_free
+    if is_noisy and model.designs.size and state.terminal.tabulator:
+        # In many dimensions, particles give the moves of posterior means too roughly to rank the designs.
+        return torch.ones_like(found.gain, dtype=torch.bool)
     if not decision_problem.objective.has_plateaus:
         return _may_have_wrong_sign(found)
     usual_error = _USUAL_ERROR if decision_problem.belief.noise_free else _USUAL_ERROR_OF_PARTICLES

@@ -99,7 +99,13 @@ class _Adaptive(CellBeliefState):
         if before < math.inf:  # relax a tolerance that could not be met, or every later reading would try again
             reached = zip(self.axes, roughness, strict=True)
             self._tolerances = [max(_tolerance(axis), min(2 * each, _UNRELIABLE_ROUGHNESS)) for axis, each in reached]
-        self.unreliable = self.unreliable | (max(roughness) > _UNRELIABLE_ROUGHNESS)
+        if max(roughness) > _UNRELIABLE_ROUGHNESS:
+            self.unreliable = torch.ones_like(self.unreliable)
+            return
+        axes = [axis.sharpened(marginal[0]) for axis, marginal in zip(self.axes, self._marginals, strict=True)]
+        if axes != self.axes:
+            self._restart(axes, history.until(history.stage - 1))
+            super()._update(history)  # type: ignore[safe-super]
 
     def _roughness(self) -> list[float]:
         return [axis.roughness(marginal[0]) for axis, marginal in zip(self.axes, self._marginals, strict=True)]

@@ -39,6 +39,12 @@ _KEPT_SHARE, _CORE_SHARE, _TAIL_SHARE = 0.3, 0.3, 0.4  # refined cells follow th
 _TAIL_POWER = 0.25  # the cells for the tails are spread in proportion to this power of the density
 _SINGULAR_POWER = 0.98  # a distribution function that grows from a bound by a lower power has infinite density there
 
+# A hard edge of the posterior, which bounded noise makes, may lie anywhere within its cell.
+_EDGE_RATIO = 10.0  # two neighbouring cells hold an edge if their densities differ by this factor
+_LEAST_EDGE_PROBABILITY = 1e-3  # of the two cells, below which the edge moves no usual quantile
+_WIDEST_EDGE = 0.05  # in posterior sds; cells that are further apart are divided
+_EDGE_PARTS = 8  # into which each of them is divided
+
 
 class Axis:
     """The cells along one parameter's coordinate: even, or widening outwards under a heavy-tailed prior.
@@ -157,6 +163,24 @@ class GradedAxis(Axis):
         share += _TAIL_SHARE * levels((marginal / self.widths) ** _TAIL_POWER * self.widths)
         edges = np.interp(np.linspace(0, 1, self.nodes + 1), share / share[-1], places)
         return GradedAxis(self.parameter, torch.from_numpy(edges), self.nodes)
+
+    def sharpened(self, marginal: Tensor) -> "GradedAxis":
+        """The axis with finer cells at the marginal's hard edges, or else itself.
+
+        The cell of an edge in a tail has too little probability to make the axis rough, yet it may be very wide.
+        """
+        if self.exact:
+            return self
+        values, masses = self.values(torch.float64), marginal.double()
+        sd = (masses @ (values - masses @ values).square()).sqrt()
+        lower, higher = (masses / self.widths).unfold(0, 2, 1).aminmax(dim=1)
+        is_edge = (higher > _EDGE_RATIO * lower) & (masses[1:] + masses[:-1] > _LEAST_EDGE_PROBABILITY)
+        places = (is_edge & (values.diff().abs() > _WIDEST_EDGE * sd)).nonzero()[:, 0]
+        cells = torch.cat([places, places + 1]).unique()
+        if not len(cells := cells[self.divisible[cells]]):
+            return self
+        inner = self.edges[cells, None] + self.widths[cells, None] * torch.arange(1, _EDGE_PARTS) / _EDGE_PARTS
+        return GradedAxis(self.parameter, torch.cat([self.edges, inner.flatten()]).unique(), self.nodes)
 
 
 @functools.lru_cache(maxsize=8)

@@ -26,6 +26,7 @@ _WIDER = 0.8  # The proposal's extra sd in one or two dimensions. It shrinks in 
 _LEAST_SPREAD = 2e-3  # The least variance across a ridge. The marginals' knots are too rough to follow a thinner one.
 _NEAREST = 1e-12  # The closest that a coordinate comes to a bound.
 _NEGLIGIBLE = -32.0  # A point with a lower log weight is ignored.
+_LEAST_EFFECTIVE = 0.03  # Below this effective sample size, as a share, the belief's own draws are the better guide.
 _BLOCK_NUMBERS = 2**18
 
 # The mixture proposal.
@@ -61,6 +62,11 @@ def importance_sample(
     coordinates, log_stretches = transform.bounded(free.mT)
     log_proposal = -0.5 * noise.square().sum(1) - log_slopes.sum(1) - log_stretches.sum(2)
     return _weighted(model, history.rows(rows), coordinates, log_proposal, transform, draws)
+
+
+def is_degenerate(weights: Tensor) -> Tensor:
+    """Whether a few importance samples hold all the weight, as they do between far modes in many dimensions, [R]."""
+    return ~(weights.square().sum(1) * _LEAST_EFFECTIVE * weights.shape[1] < 1)
 
 
 def mixture_sample(

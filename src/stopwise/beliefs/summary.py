@@ -1,7 +1,7 @@
 """The posterior as a user reads it: by name, in the parameters' own units."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -16,6 +16,8 @@ from stopwise._utils.randomness import generator
 from stopwise._utils.torch_runtime import own_default
 from stopwise.beliefs.base import BeliefState
 from stopwise.beliefs.gaussian import is_gaussian
+from stopwise.beliefs.importance import importance_sample, is_degenerate, sobol_levels
+from stopwise.beliefs.particles import ParticleBeliefState
 from stopwise.model.derived import Derived
 from stopwise.model.history import History
 from stopwise.model.model import Model, add_log_likelihoods
@@ -28,6 +30,11 @@ if TYPE_CHECKING:
 
 _QUANTILE_DRAWS, _MANY_DRAWS = 8192, 32_768  # for modes and samples, and for covariances and densities
 _LEAST_RESULTANT = 1e-6  # an angle with a shorter mean resultant length has no mean direction
+
+# Heavy tails, which few particles reach.
+_ROUGH_SD = 0.02  # the relative standard error from which an sd is estimated again, on importance samples
+_TAIL_SAMPLES = 32_768
+_LEAST_SD_SHARE = 0.7  # if those give less than this share of the particles' sd, they have missed a far mode
 
 # Discrete parameters.
 _MOST_VALUES, _SHOWN_VALUES = 200, 6  # that are listed in `probabilities`, and in words
@@ -92,7 +99,9 @@ class PosteriorSummary:
 
         for values, weights in self._posteriors.tables(tabulate):
             mean = values @ weights[..., None]
-            parts.append(torch.cat([mean, ((values - mean).square() @ weights[..., None]).sqrt()], -1))
+            sd = ((values - mean).square() @ weights[..., None]).sqrt()
+            steadier = self._steadied(mean[..., 0], sd[..., 0], values.mT, weights, lambda each: tabulate(each).mT)
+            parts.append(torch.stack(steadier, -1))
         moments = torch.cat(parts).split([shape.numel() for shape in hook.shapes.values()], 1)
         for (name, shape), both in zip(hook.shapes.items(), moments, strict=True):
             self.mean[name], self.sd[name] = (each.reshape(self._batch + shape) for each in both.unbind(-1))
@@ -105,12 +114,43 @@ class PosteriorSummary:
         else:
             mean = _circular_mean(values, weights, period, parameter.value((parameter.lower + parameter.upper) / 2))
             values, self.periods[name] = unwrapped(values, mean[:, None], period), period
-        self.mean[name] = self._shaped(mean)
-        self.sd[name] = self._shaped((weights * (values - mean[:, None]).square()).sum(1).sqrt())
+        sd = (weights * (values - mean[:, None]).square()).sum(1).sqrt()
+        if period is None and not parameter.discrete:
+            mean, sd = self._steadied(
+                mean, sd, values, weights, lambda each: parameter.value(dict(self._space.split(each))[parameter])
+            )
+        self.mean[name], self.sd[name] = self._shaped(mean), self._shaped(sd)
         if parameter.discrete and (table := _value_probabilities(values, weights)):
             choice = self._posteriors.model.priors.choices.get(name)
             labels = dict(zip(choice.values, choice.names, strict=True)) if choice and choice.names else {}
             self.probabilities[name] = {labels.get(value, value): self._shaped(each) for value, each in table.items()}
+
+    def _steadied(
+        self, mean: Tensor, sd: Tensor, values: Tensor, weights: Tensor, function: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """A mean and an sd [B, ...], from importance samples wherever a single posterior's particles give them roughly.
+
+        `values` [B, m, ...] are the `function` of the belief's own coordinates, which have these `weights`.
+        """
+        if self._batch or not isinstance(self._posteriors, ParticleBeliefState):
+            return mean, sd
+        error = _sampled_moments(values, weights)[2]
+        if not (error > _ROUGH_SD).any() or self._tail_sample is None:
+            return mean, sd
+        coordinates, weights = self._tail_sample
+        new_mean, new_sd, new_error = _sampled_moments(function(coordinates), weights)
+        is_better = (error > _ROUGH_SD) & (new_error < error) & (new_sd > _LEAST_SD_SHARE * sd)
+        return new_mean.to(mean).where(is_better, mean), new_sd.to(sd).where(is_better, sd)
+
+    @cached_property
+    def _tail_sample(self) -> tuple[Tensor, Tensor] | None:
+        """Importance samples and their weights, unless they fail, as they do in many dimensions."""
+        levels, rows = sobol_levels(_TAIL_SAMPLES, self._space.size), torch.zeros(1, dtype=torch.long)
+        try:
+            coordinates, weights = importance_sample(self._posteriors, self._history, rows, levels)
+        except StopwiseError:  # the model may refuse parameters that are far beyond the posterior
+            return None
+        return None if is_degenerate(weights) else (coordinates, weights)
 
     @cached_property
     @own_default()
@@ -296,6 +336,15 @@ def likeliest(chances: dict[Any, float]) -> str:
     shown = sorted(sorted(chances, key=lambda value: -chances[value])[:_SHOWN_VALUES])
     rest = f" or others ({1 - sum(chances[value] for value in shown):.0%})" if len(shown) < len(chances) else ""
     return " or ".join(f"{value} ({chances[value]:.0%})" for value in shown) + rest
+
+
+def _sampled_moments(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the sd and the sd's relative standard error [B, ...], of samples [B, m, ...] with weights [B, m]."""
+    weights = weights.reshape(weights.shape[:2] + (1,) * (values.dim() - 2))
+    mean = (weights * values).sum(1)
+    squares = (values - mean[:, None]).square()
+    variance = (weights * squares).sum(1)
+    return mean, variance.sqrt(), (weights * (squares / variance[:, None] - 1)).norm(dim=1) / 2
 
 
 def _circular_mean(values: Tensor, weights: Tensor, period: Tensor, middle: Tensor) -> Tensor:

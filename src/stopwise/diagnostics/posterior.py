@@ -13,7 +13,7 @@ from stopwise.acquisition.function import Candidates
 from stopwise.acquisition.presets import AUDIT_SEARCH, STOP_CHECK_SEARCH
 from stopwise.acquisition.rewards import USUAL_ERROR
 from stopwise.acquisition.search import refined, search
-from stopwise.beliefs.base import differing_parameters
+from stopwise.beliefs.base import differing_parameters, parameters_above
 from stopwise.beliefs.gaussian import Gaussian, is_gaussian
 from stopwise.beliefs.grid import Grid
 from stopwise.beliefs.summary import Mode, PosteriorSummary, modes_in_words
@@ -37,6 +37,7 @@ _LACK_OF_FIT = {
 
 # Checks of a policy's decision against the campaign's more accurate posterior.
 _DISAGREEMENT = 0.3  # the Kolmogorov-Smirnov distance from which the policy's own belief is unreliable
+_LOST_SPREAD = 2.0  # it is also unreliable if the true sd is this many times its own
 _COST_MARGIN = 1.1  # a STOP is questioned if an experiment is worth this many times its cost
 _NEGLIGIBLE_GAIN = 1e-4  # in the objective's unit
 
@@ -189,13 +190,25 @@ def belief_warnings(state: State, screened: ScreenedPosterior) -> list[str]:
     on_a_grid = isinstance(belief, Grid)
     if not on_a_grid and own.unreliable.any():
         fault = "The policy's own particles collapsed"
-    elif names := differing_parameters(own, screened.posteriors, _DISAGREEMENT):
+    elif names := differing_parameters(own, screened.posteriors, _DISAGREEMENT) or _too_narrow(state, screened):
         fault = f"The policy's own belief has lost track of {listed(names)}"
     else:
         return []
     remedy = "a larger belief.nodes, or belief=particles" if on_a_grid else "a larger belief.count"
     remedy = f"belief=particles and {remedy}" if isinstance(belief, Gaussian) else remedy
     return [f"{fault}, so this advice is unreliable, though the posterior shown is not affected. Train with {remedy}."]
+
+
+def _too_narrow(state: State, screened: ScreenedPosterior) -> list[str]:
+    """The parameters whose spread the policy's particles miss, under a goal that rests on posterior means.
+
+    A far mode may have too little probability to keep a particle, and yet hold most of the variance.
+    """
+    if state.decision_problem.belief.noise_free or state.terminal.tabulator is None:
+        return []
+    own, reference = (each.covariance[0].diagonal().sqrt() for each in (state.posteriors, screened.posteriors))
+    discrete = [each.name for each in state.model.parameters.parameters if each.discrete]
+    return [name for name in parameters_above(state.model, reference / own, _LOST_SPREAD) if name not in discrete]
 
 
 def stop_warnings(decision_problem: DecisionProblem, screened: ScreenedPosterior) -> list[str]:

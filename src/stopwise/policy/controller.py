@@ -207,7 +207,7 @@ class Controller:
             # A policy can always stop after one more experiment, so that one's net gain is a lower bound.
             doubtful, one_step = gain <= 0, proposal.one_step if careful else None
             if one_step:
-                doubtful |= is_close_call(one_step, self.decision_problem)[:, 0]
+                doubtful |= is_close_call(one_step, state)[:, 0]
             if len(rows := (doubtful & is_open).nonzero()[:, 0]):
                 best = (careful_search(state, rows) if careful else search(state, STOP_CHECK_SEARCH, rows)).best()
                 better = (best.net[:, 0] > gain[rows]) | bool(one_step)
