@@ -25,6 +25,7 @@ PANELS = {1: (40, 1.6), 2: (18, 1.5), 3: (12, 1.4)}  # the same for each outcome
 FEW_VALUES = 8  # An outcome with no more than these does not count there.
 SUBCELLS, MOST_SUBCELLS = 7, 1e6  # along each axis of a cell, and in all
 PLACING_PASSES = 3
+FIRST_CELLS = {1: 40, 2: 2}  # times the nodes, in the first pass. One axis can afford enough to find narrow modes.
 FEW_CELLS = 100  # effective ones in the first pass, under which it may have missed a part of a ridge
 SCAN_SCORE, SCAN_CELLS = 6.0, (40, 3000)  # the reach of a scan for that, and its cells along the ridge and across it
 FARTHEST_SCORE = 14.0  # of the prior, that the grid can reach
@@ -301,7 +302,7 @@ class Referee:
         return edges | {name: np.union1d(edges[name], score) for name, score in jumps.items()}
 
     def _first_edges(self, name, count):
-        edges = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, 2 * count)
+        edges = np.linspace(-FARTHEST_SCORE, FARTHEST_SCORE, FIRST_CELLS[len(self._continuous)] * count)
         if name not in self.near:
             return edges
         centre = self._score(name, self.near[name])

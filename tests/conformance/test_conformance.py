@@ -32,6 +32,7 @@ HARD_CASES = {
     "the referee's rule misses a rare reading": (1225, 545),
     "close designs under many parameters": (1225, 658),
     "particles lose a far mode": (1225, 700),
+    "particles misjudge narrow modes": (1225, 975),
 }
 
 

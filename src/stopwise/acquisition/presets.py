@@ -65,6 +65,8 @@ STOP_FINALIST_ACCURACY = Accuracy(draws=512, nodes=48, groups=24, members=64, af
 LIVE_SCREENING_ACCURACY = Accuracy(draws=256, nodes=16, groups=8, members=16, reweighted=True)
 LIVE_ACCURACY = Accuracy(draws=512, nodes=32, groups=16, members=32, reweighted=True)
 LIVE_FINALIST_ACCURACY = Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True)
+# A check of a reported gain on the reference posterior's own draws.
+REVIEW_ACCURACY = Accuracy(draws=1024, nodes=64, groups=32, members=64, final=True)
 # The steps by which one reported gain is refined, until two of them agree.
 REFINEMENTS = [
     Accuracy(draws=2048, nodes=64, groups=32, members=64, reweighted=True, final=True),

@@ -48,6 +48,7 @@ from stopwise.campaign.safety import Advised, advised, risk_violation, risk_warn
 from stopwise.diagnostics.posterior import (
     belief_warnings,
     emulator_warnings,
+    gain_warnings,
     memory_warnings,
     mode_warnings,
     posterior_warnings,
@@ -399,19 +400,7 @@ class Snapshot:
         unreliable = posterior_warnings(reference)
         unreliable += belief_warnings(self.state, reference) if self.is_open else []
         unreliable += emulator_warnings(reference) + risk_warnings(self._advised, reference.posteriors)
-        if (
-            self.controller.decision_problem.objective.gain_is_floor
-            and self._refined_gain
-            and self._refined_gain.uncertain
-        ):
-            unreliable.append(self._refined_gain.warning())
-        may_go_on = (
-            self.is_open and len(self.given) == self.model.conditions.size and not self.state.constraints.blocked
-        )
-        # The audit knows nothing of pending rows, and would ask for their information again.
-        if may_go_on and self._known["stop"] and self.controller.checks_its_stops and not self.pending:
-            history = self.model.given(reference.history, self.model.conditions_of(self.state.history)[:, -1])
-            unreliable += stop_warnings(self.controller.decision_problem, replace(reference, history=history))
+        unreliable += self._decision_warnings(bool(posterior.separate_modes))
         found = {
             "posterior": posterior,
             "information": float(posterior.information),
@@ -420,6 +409,27 @@ class Snapshot:
             "unreliable": bool(unreliable),
         }
         return found | goal_fields
+
+    def _decision_warnings(self, has_separate_modes: bool) -> list[str]:
+        """The warnings about the reported gain, and about a STOP."""
+        decision_problem, reference, verdict = self.controller.decision_problem, self.reference, self._verdict
+        gain = self._refined_gain if decision_problem.objective.gain_is_floor else None
+        notes = [gain.warning()] if gain and gain.uncertain else []
+        # The checks below know nothing of pending rows, and would ask for their information again.
+        if (
+            not verdict
+            or self.pending
+            or len(self.given) < self.model.conditions.size
+            or self.state.constraints.blocked
+        ):
+            return notes
+        history = self.model.given(reference.history, self.model.conditions_of(self.state.history)[:, -1])
+        reference = replace(reference, history=history)
+        if has_separate_modes and gain and verdict.is_rough and not (notes or decision_problem.belief.noise_free):
+            notes += gain_warnings(decision_problem, reference, verdict.design, float(gain.gain))
+        if self._known["stop"] and self.controller.checks_its_stops:
+            notes += stop_warnings(decision_problem, reference)
+        return notes
 
 
 class Adviser:

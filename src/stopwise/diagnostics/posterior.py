@@ -9,8 +9,8 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseWarning, listed
 from stopwise._utils.torch_runtime import own_default
-from stopwise.acquisition.function import Candidates
-from stopwise.acquisition.presets import AUDIT_SEARCH, STOP_CHECK_SEARCH
+from stopwise.acquisition.function import Candidates, evaluate_design
+from stopwise.acquisition.presets import AUDIT_SEARCH, REVIEW_ACCURACY, STOP_CHECK_SEARCH
 from stopwise.acquisition.rewards import USUAL_ERROR
 from stopwise.acquisition.search import refined, search
 from stopwise.beliefs.base import differing_parameters, parameters_above
@@ -38,6 +38,7 @@ _LACK_OF_FIT = {
 # Checks of a policy's decision against the campaign's more accurate posterior.
 _DISAGREEMENT = 0.3  # the Kolmogorov-Smirnov distance from which the policy's own belief is unreliable
 _LOST_SPREAD = 2.0  # it is also unreliable if the true sd is this many times its own
+_GAIN_DISAGREEMENT, _SURE_ERRORS = 0.25, 3.0  # two gains disagree by over this share, plus this many errors
 _COST_MARGIN = 1.1  # a STOP is questioned if an experiment is worth this many times its cost
 _NEGLIGIBLE_GAIN = 1e-4  # in the objective's unit
 
@@ -211,11 +212,35 @@ def _too_narrow(state: State, screened: ScreenedPosterior) -> list[str]:
     return [name for name in parameters_above(state.model, reference / own, _LOST_SPREAD) if name not in discrete]
 
 
+def _state_of(decision_problem: DecisionProblem, screened: ScreenedPosterior) -> State:
+    decision_problem = replace(decision_problem, model=screened.posteriors.model, belief=screened.belief)
+    return State.holding(decision_problem, screened.history, screened.posteriors)
+
+
+def gain_warnings(
+    decision_problem: DecisionProblem, screened: ScreenedPosterior, design: Tensor, net_gain: float
+) -> list[str]:
+    """Warns if this posterior gives the design [1, d] another net gain than the policy reports, in the user's unit.
+
+    Importance samples cannot correct the weights that a few particles give to narrow, separate modes.
+    """
+    state = _state_of(decision_problem, screened)
+    found, unit = evaluate_design(state, design.to(state.model.dtype), REVIEW_ACCURACY), state.objective.unit
+    allowed = _GAIN_DISAGREEMENT * found.gain + _SURE_ERRORS * found.error + _NEGLIGIBLE_GAIN
+    is_forbidden = found.score.isneginf()  # as a design at the risk limit may be, under this posterior
+    if is_forbidden or (found.net - net_gain / unit).abs() <= allowed:
+        return []
+    return [
+        f"The policy's own particles misjudge the separate modes, so this advice is unreliable: the expected gain is "
+        f"{net_gain:.3g} by them, and {unit * float(found.net):.3g} by the posterior shown. Train with a larger "
+        "belief.count."
+    ]
+
+
 def stop_warnings(decision_problem: DecisionProblem, screened: ScreenedPosterior) -> list[str]:
     """Warns if the evidence that no experiment pays is weak."""
-    model = screened.posteriors.model
-    decision_problem = replace(decision_problem, model=model, belief=screened.belief)
-    state = State.holding(decision_problem, screened.history, screened.posteriors)
+    state = _state_of(decision_problem, screened)
+    model, decision_problem = state.model, state.decision_problem
     if state.constraints.blocked:
         return []
 
