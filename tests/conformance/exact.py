@@ -43,6 +43,9 @@ class Study(stopwise.Problem):
             self.initial_state = {"events": 0.0}
             self.remember = lambda state, outcome: {"events": state["events"] + outcome["y"]}
             self.payoffs = lambda theta, state: self.actions(theta, state["events"] >= 1)
+        if "tally" in traits:  # It changes nothing, but its values are those of the designs.
+            self.initial_state = {**self.initial_state, "tally": 0.0}
+            self.advance = lambda state, design: {"tally": state["tally"] + (self.dose(design) < 1)}
         if "allowed" in traits:
             self.allowed = lambda design, state: (self.dose(design) < 2) | torch.as_tensor(state["stage"] > 0)
         if "reward" in traits:
@@ -229,6 +232,7 @@ def draw(seed, index):
         name for name, chance in chances.items() if rng.random() < chance and (design_count > 1 or name != "once")
     ]
     traits += ["carry-over"] * ("remember" in traits and rng.random() < 0.5)
+    traits += ["tally"] * (design_count > 1 and index % 3 == 1)
     goal = str(rng.choice(["decision"] * 3 + ["information", "variance"] + ["reward"] * ("reward" in traits)))
     batch, delay = [(1, 0), (1, 0), (1, 0), (2, 0), (1, 1), (2, 1), (1, 2)][rng.integers(7)]
     horizon = min(6, int(math.log(MOST_LEAVES) / math.log(design_count * (2 if outcome == "event" else 3))))

@@ -60,6 +60,11 @@ def row_keys(numbers: NDArray[np.integer]) -> Keys:
     return keys
 
 
+def paired_keys(first: Keys, second: Keys) -> Keys:
+    """A key [B] for each ordered pair. Their sum would not do, since two values could change places in it."""
+    return row_keys(np.stack([first, second], 1))
+
+
 def physical_keys(physical: Tensor) -> Keys:
     """A key [B] for each physical state [B, s], which ignores the order in which a total was added up."""
     fraction, exponent = torch.frexp(physical.double())
@@ -155,8 +160,8 @@ class HistoryKeys:
         total, precise = total.repeat(len(history), 1), history.to(self._model.dtype)
         for stage in range(history.stage):
             total += self._signatures_at(precise, stage)
-        keys = self._signatures.keys(self._signatures.normalised(total)[0]) + state_keys(self._model, history)
-        return torch.from_numpy(keys.view(np.int64))
+        posteriors = self._signatures.keys(self._signatures.normalised(total)[0])
+        return torch.from_numpy(paired_keys(posteriors, state_keys(self._model, history)).view(np.int64))
 
     def _signatures_at(self, history: History, stage: int) -> Tensor:
         parts = [history.designs[:, stage], history.physical[:, stage], history.observations[:, stage].nan_to_num(0)]
