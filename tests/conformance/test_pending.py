@@ -18,3 +18,9 @@ def test_the_referee_notices_gains_that_ignore_what_is_pending(monkeypatch):
 
 def ignoring_pending(after):
     return lambda cls, decision_problem, history, seed, pending=0: after(cls, decision_problem, history, seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("index", [380, 740])
+def test_a_gain_that_hangs_on_rare_pending_readings_is_right_or_flagged(index):
+    assert not pending.check(1225, index)

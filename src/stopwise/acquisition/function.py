@@ -159,7 +159,10 @@ def _gain_in(state: State, rows: Tensor, accuracy: Accuracy, estimator: Estimato
         gain, hints = fantasies.states.terminal.pooled(
             fantasies.rows_of(rows[subset]), found.gain, found.hints, cost, mean
         )
-        return Estimate(gain, mean(found.error), hints)
+        error = mean(found.error)
+        if accuracy.final:
+            error = error.maximum(fantasies.sampling_error(found.gain, rows[subset]))
+        return Estimate(gain, error, hints)
 
     return averaged
 

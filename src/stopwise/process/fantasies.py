@@ -63,6 +63,12 @@ def simulated_count(goal: Goal) -> int:
     return _SENSITIVE_COUNT if goal.has_plateaus else _USUAL_COUNT
 
 
+def are_listed(model: Model, history: History, pending: tuple[Pending, ...], count: int) -> bool:
+    """Whether `count` fantasies can hold every way in which the pending readings may turn out."""
+    is_few = model.yes_no == model.outcome_names and 2 ** (len(pending) * len(model.yes_no)) <= count
+    return is_few and bool(history.observations[:, [each.stage for each in pending]].isnan().all())
+
+
 def likely_readings(
     terminal: TerminalValue,
     posteriors: BeliefState,
@@ -72,9 +78,8 @@ def likely_readings(
     seed: int,
 ) -> tuple[Tensor, Tensor]:
     """At most `count` sets of readings [B, K, P, n] for the P pending experiments, and their weights [B, K]."""
-    model, stages = posteriors.model, [each.stage for each in pending]
-    is_listed = model.yes_no == model.outcome_names and 2 ** (len(stages) * len(model.yes_no)) <= count
-    if is_listed and history.observations[:, stages].isnan().all():
+    model = posteriors.model
+    if are_listed(model, history, pending, count):
         return _every_reading(posteriors, history, pending)
     is_few = count <= _SENSITIVE_COUNT
     sets = max(_FEWEST_SETS, _SETS_PER_FANTASY * count) if is_few else _MOST_SETS_ON_REAL_DATA

@@ -5,6 +5,7 @@ A step is two events. `start` pays for an experiment and makes it pending, and `
 """
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -26,7 +27,7 @@ from stopwise.model.outcomes.censoring import EXACT, MISSING
 from stopwise.model.problem import Values
 from stopwise.model.rewards import SIMULATED_DRAWS, has_rewards
 from stopwise.model.safety import has_risk_limit
-from stopwise.process.fantasies import Pending, fantasy_count, likely_readings
+from stopwise.process.fantasies import Pending, are_listed, fantasy_count, likely_readings
 from stopwise.process.rewards import PosteriorRewards
 from stopwise.process.risk import RiskSample
 
@@ -111,6 +112,7 @@ class Fantasies(NamedTuple):
 
     states: "State"  # B × K episodes with nothing pending, in which each episode's fantasies are adjacent
     weights: Tensor  # [B, K]
+    is_sample: bool  # If so, they are in the order of their strata. If not, they are exact.
 
     def rows_of(self, rows: Tensor) -> Tensor:
         """The rows of `states` [R × K] that belong to the episodes `rows` [R]."""
@@ -122,6 +124,17 @@ class Fantasies(NamedTuple):
         weights = self.weights[rows]
         values = values.unflatten(0, weights.shape)
         return (values * weights.view(*weights.shape, *[1] * (values.dim() - 2)).to(values)).sum(1)
+
+    def sampling_error(self, values: Tensor, rows: Tensor) -> Tensor:
+        """The standard error [R, C] of `mean`, for values [R × K, C].
+
+        Each stratum has one fantasy. So its noise is judged by how far that lies off the line through its neighbours.
+        """
+        weights = self.weights[rows]
+        values = values.unflatten(0, weights.shape)
+        if not self.is_sample:
+            return torch.zeros_like(values[:, 0])
+        return (values.diff(2, 1) * weights[:, 1:-1, None]).norm(dim=1) / math.sqrt(6)  # 1 + 2² + 1 variances
 
 
 class State:
@@ -329,7 +342,8 @@ class State:
             readings, weights = likely_readings(*arguments, count, self.seed)
             copies = self.take(self.rows.repeat_interleave(weights.shape[1]))
             copies.rough_risks = True
-            self._fantasies = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights)
+            is_sample = count > 1 and not are_listed(self.model, self.history, self.pending, count)
+            self._fantasies = Fantasies(with_readings(copies, readings.flatten(0, 1)), weights, is_sample)
         return self._fantasies
 
 
