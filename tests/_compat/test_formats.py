@@ -1,4 +1,4 @@
-"""What formats 1, 2 and 3 stored still opens, whole."""
+"""What earlier releases stored still opens, whole."""
 
 import contextlib
 import json
@@ -36,9 +36,11 @@ SETTINGS = [
 ]
 FORMAT_2 = ROOT / "tests" / "fixtures" / "format_2"
 FORMAT_3 = ROOT / "tests" / "fixtures" / "format_3"
+FORMAT_5 = ROOT / "tests" / "fixtures" / "format_5"
+EXACT_RECORDS = json.loads((FORMAT_5 / "policies" / "exact_decisions.json").read_text())
 RECORDS = {
     f"{folder.name}/policies/{name}": records
-    for folder in (FORMAT_2, FORMAT_3)
+    for folder in (FORMAT_2, FORMAT_3, FORMAT_5)
     for name, records in json.loads((folder / "policies" / "decisions.json").read_text()).items()
 }
 BEST_ARM = [
@@ -156,7 +158,7 @@ def test_a_tracked_sweep_is_reported_and_not_run_again(moved, tmp_path, monkeypa
 
 @pytest.fixture
 def load(monkeypatch, tmp_path):
-    """Opens a policy of format 2 or 3, with an empty emulator cache."""
+    """Opens a policy of format 2 or later, with an empty emulator cache."""
     monkeypatch.syspath_prepend(FORMAT_2)
     monkeypatch.syspath_prepend(FORMAT_3)
     monkeypatch.setenv("STOPWISE_CACHE", str(tmp_path / "cache"))
@@ -210,12 +212,22 @@ def test_a_policy_of_each_goal_and_belief_decides_much_as_it_did_and_can_be_save
         torch.testing.assert_close(now.expected_gain, gain, rtol=0.15, atol=margin)
         clear = (gain.abs() > margin) | (gain == 0)  # a target that is met leaves a gain of exactly 0
         assert now.stop[clear].tolist() == torch.tensor(then["stop"])[clear].tolist()
-        if "independent" not in name:  # two alike coins tie
+        if not name.endswith(("independent", "arms", "bandit")):  # arms that are alike tie
             now_design, design = map(decision_problem.model.designs.to_unit, (now.design, torch.tensor(then["design"])))
             going_on = gain > margin
             torch.testing.assert_close(now_design[going_on], design[going_on], rtol=0, atol=0.3)
     later = again.decide(*histories_of(again, then))
     assert torch.equal(later.design, now.design) and torch.equal(later.expected_gain, now.expected_gain)
+
+
+@pytest.mark.parametrize("name", EXACT_RECORDS)
+def test_an_exact_policy_decides_just_as_it_did(name, load):
+    policy = load(f"format_5/policies/{name}")
+    for then in EXACT_RECORDS[name]:
+        now = policy.decide(*histories_of(policy, then))
+        assert (now.stop.tolist(), now.design.tolist()) == (then["stop"], then["design"])
+        assert (None if now.action is None else now.action.tolist()) == then["action"]
+        assert now.expected_gain.tolist() == pytest.approx(then["expected_gain"], rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.slow
