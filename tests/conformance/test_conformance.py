@@ -33,6 +33,8 @@ HARD_CASES = {
     "close designs under many parameters": (1225, 658),
     "particles lose a far mode": (1225, 700),
     "particles misjudge narrow modes": (1225, 975),
+    "two estimates agree at the floor": (1226, 515),
+    "a rare value of interest": (1226, 568),
 }
 
 

@@ -113,6 +113,11 @@ def _reweighted_groups(
     if plain.halves is None:  # Every value is listed, and those of interest change slowest.
         return Groups(plain, len(plain.coordinates[0, :, :wanted].unique(dim=0)), True)
     count = accuracy.groups * (2 if wanted > 1 else 1)
+    # A rare value may hold most of what is left to learn, and evenly spread groups would pass over it.
+    if every := _shares_of_values(posteriors, plain.coordinates[..., :wanted], count, plain.weights):
+        values, shares = every
+        points = _with_nuisance(posteriors, history, rows, values.to(posteriors.mean), shares, accuracy.members)
+        return Groups(Points(points.coordinates.double(), points.weights.double()), values.shape[1], True)
     interest, nuisance = sobol_levels(count, wanted), sobol_levels(accuracy.members, space.size - wanted)
     levels = torch.cat([interest.repeat_interleave(len(nuisance), 0), nuisance.repeat(count, 1)], 1)
     coordinates, weights = importance_sample(posteriors, history, rows, levels)
@@ -145,8 +150,13 @@ def _with_nuisance(
     return Points(coordinates, weights.repeat_interleave(members, 1).to(coordinates) / members)
 
 
-def _shares_of_values(posteriors: BeliefState, pool: Tensor, most: int) -> tuple[Tensor, Tensor] | None:
-    """The values [B, G, w] and probabilities [B, G] of discrete parameters of interest, if there are at most `most`."""
+def _shares_of_values(
+    posteriors: BeliefState, pool: Tensor, most: int, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor] | None:
+    """The values [B, G, w] and probabilities [B, G] of discrete parameters of interest, if there are at most `most`.
+
+    The draws in the `pool` [B, M, w] may have `weights` [B, M].
+    """
     space = posteriors.model.parameters
     wanted = [parameter for parameter, _ in space.split(pool)]
     if not all(parameter.discrete for parameter in wanted):
@@ -160,7 +170,8 @@ def _shares_of_values(posteriors: BeliefState, pool: Tensor, most: int) -> tuple
         return None
     cells = torch.cartesian_prod(*(torch.arange(int(count)) for count in counts)).reshape(-1, len(counts))
     drawn = ((pool - low.to(pool)) * scale.to(pool)).floor()
-    shares = (drawn[:, None] == cells.to(pool)[:, None]).all(-1).float().mean(-1)
+    matches = (drawn[:, None] == cells.to(pool)[:, None]).all(-1)
+    shares = matches.float().mean(-1) if weights is None else (matches * weights[:, None]).sum(-1)
     return (low + (cells + 0.5) / scale).to(pool).expand(len(pool), -1, -1), shares / shares.sum(1, keepdim=True)
 
 

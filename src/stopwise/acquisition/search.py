@@ -336,8 +336,9 @@ def refined(state: State, rows: Tensor, designs: Tensor, sign_only: bool = False
         for coarser, accuracy in itertools.pairwise(REFINEMENTS):
             latest = AcquisitionFunction(state, rows[index, None], accuracy)(designs[index, None, None])
             error = torch.maximum((latest.gain - found.gain[index]).abs(), latest.error)
-            if state.model.parameters.size >= _MANY_DIMENSIONS:
-                # Two estimates may agree by chance, but the error cannot fall faster than that of plain Monte Carlo.
+            if state.model.parameters.size >= _MANY_DIMENSIONS or latest.gain <= _LEAST_ERROR:
+                # Two estimates may agree by chance, or because both are at the floor.
+                # But the error cannot fall faster than that of plain Monte Carlo.
                 error = error.maximum(found.error[index] * (coarser.draws / accuracy.draws) ** 0.5)
             for whole, part in zip(found, latest._replace(error=error), strict=True):
                 whole[index] = part[0]
