@@ -55,7 +55,7 @@ def peak_megabytes():
 def work(job):
     if "growth" in job:
         settings = CASES["edge"][1] | job["growth"]
-        return timed(Edge(settings.pop("energies")), iterations=GROWTH_ITERATIONS, **settings)
+        return timed(Edge(settings.pop("designs")), iterations=GROWTH_ITERATIONS, **settings)
     problem, settings = CASES[job["case"]]
     return timed(problem(), job["folder"], **settings)
 
@@ -86,7 +86,7 @@ def compare(case, release, folder):
 
 
 def growth():
-    base = {"episodes": 256, "energies": 50, "horizon": 8}
+    base = {"episodes": 256, "designs": 50, "horizon": 8}
     sizes = {"256 episodes, 50 designs, horizon 8": base}
     sizes |= {f"Ten times the {key}": base | {key: 10 * size} for key, size in base.items()}
     for label, size in sizes.items():
