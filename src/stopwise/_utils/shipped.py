@@ -1,13 +1,13 @@
 """Reads the options in `conf/` without Hydra, so that the Python interface has the command line's defaults."""
 
 import functools
-import importlib
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from stopwise._utils.errors import require_option
+from stopwise._utils.imports import import_quickly
 
 
 def shipped(folder: str) -> Path:
@@ -40,4 +40,4 @@ def build_option(group: str, option: object, **changes: Any) -> Any:
     if "_target_" not in arguments:
         return None
     module, _, name = arguments.pop("_target_").rpartition(".")
-    return getattr(importlib.import_module(module), name)(**arguments)
+    return getattr(import_quickly(module, freeze=False), name)(**arguments)

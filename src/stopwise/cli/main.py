@@ -1,7 +1,6 @@
 """The `stopwise` command. Each subcommand imports what it needs, so that none waits for another's libraries."""
 
 import argparse
-import gc
 import importlib
 import importlib.metadata
 import logging
@@ -11,10 +10,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from stopwise._utils.errors import StopwiseError, StopwiseWarning
+from stopwise._utils.imports import import_quickly
 
 
 class Terminated(BaseException):
@@ -33,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")  # a narrow locale must not turn a "±" into a crash
     signal.signal(signal.SIGTERM, _terminate)
     try:
-        import_quickly(f"stopwise.cli.{options.command}").run(options)
+        import_quickly(f"stopwise.cli.{options.command}", freeze=True).run(options)
     except StopwiseError as error:
         if os.environ.get("STOPWISE_TRACEBACK"):
             raise
@@ -63,22 +62,6 @@ def configure_logging() -> None:
         logger.warning("Warning: %s%s", message, place)
 
     warnings.showwarning = show
-
-
-def import_quickly(name: str) -> ModuleType:
-    """Import a command's module with the garbage collector paused.
-
-    The libraries create a million long-lived objects. Collecting over those, now and at exit, would add seconds to a
-    short command.
-    """
-    if name in sys.modules or not gc.isenabled():
-        return importlib.import_module(name)
-    gc.disable()
-    try:
-        return importlib.import_module(name)
-    finally:
-        gc.freeze()
-        gc.enable()
 
 
 def _terminate(*_: object) -> None:

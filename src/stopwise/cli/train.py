@@ -18,8 +18,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from stopwise._utils.errors import StopwiseError
+from stopwise._utils.imports import import_quickly
 from stopwise._utils.shipped import shipped
-from stopwise.cli.main import import_quickly
 
 _FOLDER_KEYS = "hydra.run.dir", "hydra.sweep.dir", "hydra.launcher.submitit_folder"
 _FILE_KEYS = ("earlier",)
@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _task(config: DictConfig) -> None:
-    job = import_quickly("stopwise.cli.job")  # only now, so that a mistyped override is reported at once
+    job = import_quickly("stopwise.cli.job", freeze=True)  # only now, so that a mistyped override is reported at once
     try:
         job.run_job(config)
     except StopwiseError as error:
