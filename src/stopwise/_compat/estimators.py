@@ -22,7 +22,7 @@ from stopwise.acquisition.presets import LEAST_GAIN, Accuracy
 from stopwise.acquisition.quadrature import GAUSSIAN_ENTROPY
 from stopwise.beliefs.base import BeliefState, blocks, weights_of
 from stopwise.beliefs.mcmc import cholesky
-from stopwise.beliefs.particles import conditional_gaussian
+from stopwise.beliefs.nuisance import conditional_gaussian
 from stopwise.goals.base import TerminalValue
 from stopwise.goals.decision import DecisionValue
 from stopwise.goals.estimands import Estimands

@@ -100,8 +100,10 @@ class PosteriorSummary:
         for values, weights in self._posteriors.tables(tabulate):
             mean = values @ weights[..., None]
             sd = ((values - mean).square() @ weights[..., None]).sqrt()
-            steadier = self._steadied(mean[..., 0], sd[..., 0], values.mT, weights, lambda each: tabulate(each).mT)
-            parts.append(torch.stack(steadier, -1))
+            corrected = self._corrected_for_tails(
+                mean[..., 0], sd[..., 0], values.mT, weights, lambda each: tabulate(each).mT
+            )
+            parts.append(torch.stack(corrected, -1))
         moments = torch.cat(parts).split([shape.numel() for shape in hook.shapes.values()], 1)
         for (name, shape), both in zip(hook.shapes.items(), moments, strict=True):
             self.mean[name], self.sd[name] = (each.reshape(self._batch + shape) for each in both.unbind(-1))
@@ -116,7 +118,7 @@ class PosteriorSummary:
             values, self.periods[name] = unwrapped(values, mean[:, None], period), period
         sd = (weights * (values - mean[:, None]).square()).sum(1).sqrt()
         if period is None and not parameter.discrete:
-            mean, sd = self._steadied(
+            mean, sd = self._corrected_for_tails(
                 mean, sd, values, weights, lambda each: parameter.value(dict(self._space.split(each))[parameter])
             )
         self.mean[name], self.sd[name] = self._shaped(mean), self._shaped(sd)
@@ -125,7 +127,7 @@ class PosteriorSummary:
             labels = dict(zip(choice.values, choice.names, strict=True)) if choice and choice.names else {}
             self.probabilities[name] = {labels.get(value, value): self._shaped(each) for value, each in table.items()}
 
-    def _steadied(
+    def _corrected_for_tails(
         self, mean: Tensor, sd: Tensor, values: Tensor, weights: Tensor, function: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
         """A mean and an sd [B, ...], from importance samples wherever a single posterior's particles give them roughly.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stopwise._utils.errors import StopwiseError, describe_failure
 from stopwise._utils.randomness import seeded
+from stopwise._utils.statistics import all_finite
 from stopwise.model.declarations import defines, locate
 from stopwise.model.model import Model
 from stopwise.model.problem import Values
@@ -68,7 +69,8 @@ class Derived:
             name: values[name].to(like.device).expand(like.shape[:2] + shape) for name, shape in self.shapes.items()
         }
         for name, value in found.items():
-            if not value.sum().isfinite() and len(wrong := (~value.isfinite()).nonzero()):
+            if not all_finite(value):
+                wrong = (~value.isfinite()).nonzero()
                 row, point = wrong[0, :2].tolist()
                 where = ", ".join(f"{key}={_in_words(each[row, point])}" for key, each in theta.items())
                 raise StopwiseError(
@@ -98,7 +100,8 @@ class Derived:
                     f"{self.place}: {name!r} has the wrong shape, {list(value.shape)} where theta and state broadcast "
                     f"to {batch}. Write an elementwise formula."
                 )
-            if not value.sum().isfinite() and len(wrong := (~value.isfinite()).nonzero()):
+            if not all_finite(value):
+                wrong = (~value.isfinite()).nonzero()
                 given = dict(theta) | dict(zip(self.model.state_names, physical.unbind(-1), strict=False))
                 index = wrong[0].tolist()
                 where = ", ".join(f"{key}={_in_words(_entry(each, index))}" for key, each in given.items())

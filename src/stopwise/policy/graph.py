@@ -30,7 +30,7 @@ from stopwise.model.outcomes.densities import IMPOSSIBLE
 from stopwise.policy.controller import Controller
 from stopwise.policy.networks import PaddedHistory
 from stopwise.process.fantasies import MOST_FANTASIES
-from stopwise.process.lattice import NEGLIGIBLE, HistoryKeys, NotListable, listed_readings, paired_keys, row_keys
+from stopwise.process.lattice import NEGLIGIBLE, HistoryKeys, NotListable, keys_with_pending, listed_readings
 from stopwise.process.risk import sample_width
 from stopwise.process.state import DecisionProblem, Experiment, State, receive, start
 
@@ -353,8 +353,7 @@ class _MergingWalk(_Walk):
         self.sample: _SampledWalk | None = None
 
     def _group(self, record: History, pending: Tensor) -> tuple[Tensor, Tensor]:
-        awaited = row_keys(pending.flatten(1).double().numpy().view(np.int64))
-        keys = paired_keys(self.keys(record).numpy().view(np.uint64), awaited)
+        keys = keys_with_pending(self.keys(record).numpy().view(np.uint64), pending)
         places = torch.from_numpy(np.unique(keys, return_inverse=True)[1])
         nodes = int(places.max()) + 1
         orders = 1 if is_exact(self.controller) else min(max(self.compared // nodes, _FEWEST_ORDERS), _MOST_ORDERS)

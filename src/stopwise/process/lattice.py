@@ -60,9 +60,14 @@ def row_keys(numbers: NDArray[np.integer]) -> Keys:
     return keys
 
 
-def paired_keys(first: Keys, second: Keys) -> Keys:
+def _paired_keys(first: Keys, second: Keys) -> Keys:
     """A key [B] for each ordered pair. Their sum would not do, since two values could change places in it."""
     return row_keys(np.stack([first, second], 1))
+
+
+def keys_with_pending(keys: Keys, designs: Tensor) -> Keys:
+    """A key [B] for each of the keys together with its pending designs [B, p, d], in their order."""
+    return _paired_keys(keys, row_keys(designs.flatten(1).double().contiguous().numpy().view(np.int64)))
 
 
 def physical_keys(physical: Tensor) -> Keys:
@@ -161,7 +166,7 @@ class HistoryKeys:
         for stage in range(history.stage):
             total += self._signatures_at(precise, stage)
         posteriors = self._signatures.keys(self._signatures.normalised(total)[0])
-        return torch.from_numpy(paired_keys(posteriors, state_keys(self._model, history)).view(np.int64))
+        return torch.from_numpy(_paired_keys(posteriors, state_keys(self._model, history)).view(np.int64))
 
     def _signatures_at(self, history: History, stage: int) -> Tensor:
         parts = [history.designs[:, stage], history.physical[:, stage], history.observations[:, stage].nan_to_num(0)]

@@ -37,7 +37,15 @@ from stopwise.methods.exact.symmetry import exchangeable_arms, ignores_order
 from stopwise.model.history import History
 from stopwise.model.model import Model, predict_without_state
 from stopwise.model.problem import Values
-from stopwise.process.lattice import NEGLIGIBLE, NotListable, listed_readings, mixed, paired_keys, row_keys, state_keys
+from stopwise.process.lattice import (
+    NEGLIGIBLE,
+    NotListable,
+    keys_with_pending,
+    listed_readings,
+    mixed,
+    row_keys,
+    state_keys,
+)
 from stopwise.process.state import DecisionProblem
 
 _MOST_DESIGNS = 4096
@@ -400,8 +408,7 @@ class Lattice:
             model.extend(states.settled.rows(context), designs, observations),
             states.pending[context, 1:],
         )
-        awaited = row_keys(pending.flatten(1).contiguous().numpy().view(np.int64))
-        first, kinds = distinct(paired_keys(state_keys(model, settled), awaited))
+        first, kinds = distinct(keys_with_pending(state_keys(model, settled), pending))
         contexts = kinds[_places(possible)] if model.remembers else np.broadcast_to(kinds, possible.shape)
         later = _States(kinds[:0], kinds[:0], settled, pending, states.least_design[context.numpy()])
         return contexts, _in_contexts(later, first, kinds[:0], kinds[:0])
